@@ -1,0 +1,1 @@
+"""Gradients of long time integrations, parallel in time."""

@@ -1,0 +1,33 @@
+"""The errors that tapebraid raises, apart from ValueError and TypeError."""
+
+from typing import Any
+
+
+class TapebraidError(Exception):
+    """Base class of every failure that is not a bad argument."""
+
+
+class ConvergenceError(TapebraidError):
+    """An iteration did not reach its tolerance.
+
+    Attributes
+    ----------
+    result : Result or None
+        The last iterate of a solve. None when an inner solve failed.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class NonFiniteError(TapebraidError):
+    """A function or its derivative gave NaN or infinity."""
+
+
+class AdjointError(TapebraidError):
+    """A derivative is missing, cannot be generated, or is wrong."""
+
+
+class BatchError(TapebraidError):
+    """A vectorized function mixes time points."""

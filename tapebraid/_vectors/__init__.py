@@ -1,0 +1,1 @@
+"""Vector spaces: nested arrays and opaque vectors, stored as blocks of points."""
