@@ -31,3 +31,7 @@ class AdjointError(TapebraidError):
 
 class BatchError(TapebraidError):
     """A vectorized function mixes time points."""
+
+
+class NoTangentError(AdjointError):
+    """A function has no forward-mode derivative, though it may have an adjoint."""
