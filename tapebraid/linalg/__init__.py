@@ -1,0 +1,5 @@
+"""Matrix products and linear solves that a time step can be differentiated through."""
+
+from tapebraid.linalg._constant import factorize, matvec
+
+__all__ = ["factorize", "matvec"]

@@ -1,0 +1,111 @@
+"""`matvec` and `factorize`: a constant matrix inside a step."""
+
+from typing import Any
+
+import numpy as np
+
+from tapebraid._traced import is_box, is_jax
+from tapebraid.linalg import _plain
+from tapebraid.linalg._arrays import as_matrix, as_numbers, check_finite, check_operand
+from tapebraid.linalg._factors import Factors, factor
+
+
+def matvec(A: Any, x: Any) -> Any:
+    """Multiply by a constant matrix, differentiably in `x`.
+
+    Parameters
+    ----------
+    A : array or SciPy sparse matrix, shape (m, n)
+        Real or complex. It must not depend on the state or the parameters.
+    x : array, shape (n,) or (n, k)
+        One vector, or one for each of k time points.
+
+    Returns
+    -------
+    array, shape (m,) or (m, k)
+        ``A @ x``, in the precision of `x`.
+    """
+    A = as_matrix(A, "tb.linalg.matvec")
+    x = _operand(x, A.shape[1], "tb.linalg.matvec: x")
+    if type(x) is np.ndarray:
+        return _plain.product(A, x, False)
+    if is_box(x):
+        from tapebraid.linalg import _autograd
+
+        return _autograd.product(_autograd.snapshot(A), x, False)
+    from tapebraid.linalg import _jax
+
+    return _jax.product(A, x)
+
+
+def factorize(A: Any) -> "Solve":
+    """Factorise a constant matrix once, for any number of differentiable solves.
+
+    Parameters
+    ----------
+    A : array or SciPy sparse matrix, shape (n, n)
+        Real or complex. It must not depend on the state or the parameters. Changing it
+        afterwards does not affect the solves.
+
+    Returns
+    -------
+    solve : callable
+        ``solve(b)`` gives x with ``A @ x = b``, for `b` of shape (n,) or (n, k), in the shape and
+        precision of `b`. ``solve(b, adjoint=True)`` solves with the conjugate transpose of `A`.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square, not finite, or singular to working precision.
+    """
+    A = as_matrix(A, "tb.linalg.factorize")
+    if A.shape[0] != A.shape[1] or not A.shape[0]:
+        raise ValueError(
+            f"tb.linalg.factorize: A has shape {A.shape}, but must be square and not empty"
+        )
+    check_finite(A, "tb.linalg.factorize")
+    try:
+        return Solve(factor(A))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"tb.linalg.factorize: A, of shape {A.shape}, is singular to working precision, so "
+            "A x = b has no unique solution. Look for an empty row or a missing boundary condition"
+        ) from None
+
+
+class Solve:
+    """The function that `factorize` returns."""
+
+    __slots__ = ("_factors",)
+
+    def __init__(self, factors: Factors) -> None:
+        self._factors = factors
+
+    def __call__(self, b: Any, *, adjoint: bool = False) -> Any:
+        """Solve ``A @ x = b``, or ``A.conj().T @ x = b``, for `b` of shape (n,) or (n, k)."""
+        factors = self._factors
+        b = _operand(b, factors.n, "solve of tb.linalg.factorize: b")
+        if type(b) is np.ndarray:
+            solution, conjugate = _plain.solution, np.conj
+        elif is_box(b):
+            from tapebraid.linalg import _autograd
+
+            solution, conjugate = _autograd.solution, _autograd.conjugate
+        else:
+            from tapebraid.linalg import _jax
+
+            solution, conjugate = _jax.solution, _jax.conjugate
+        if adjoint and factors.dtype.kind == "c":
+            return conjugate(solution(factors, conjugate(b), True))
+        return solution(factors, b, bool(adjoint))
+
+    def __repr__(self) -> str:
+        return f"<solve with a factorised {self._factors.n} × {self._factors.n} matrix>"
+
+
+def _operand(x: Any, n: int, name: str) -> Any:
+    plain = type(x) is np.ndarray and x.dtype.kind in "fc"
+    if not (plain or (is_box(x) and hasattr(x, "shape")) or is_jax(x)):
+        x = as_numbers(x, name)
+    check_operand(x.shape, n, name)
+    return x

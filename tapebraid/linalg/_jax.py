@@ -1,0 +1,63 @@
+"""`tapebraid.linalg` on JAX arrays. Matrices stay NumPy arrays, so nothing here keeps a tracer."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tapebraid.linalg import _plain
+from tapebraid.linalg._arrays import check_finite, is_sparse, result_dtype
+from tapebraid.linalg._factors import Factors, Inverse
+
+conjugate = jnp.conj
+
+
+def _promoted(x: Any, matrix: np.dtype[Any]) -> Any:
+    return x.astype(jax.dtypes.canonicalize_dtype(result_dtype(matrix, x.dtype)))
+
+
+def product(matrix: Any, x: Any) -> Any:
+    check_finite(matrix, "tb.linalg.matvec")
+    x = _promoted(x, matrix.dtype)
+    if not is_sparse(matrix):
+        return jnp.matmul(matrix.astype(x.dtype), x, precision="highest")
+    entries = matrix.tocoo(copy=True)
+    terms = entries.data.astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1)) * x[entries.col]
+    return jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype).at[entries.row].add(terms)
+
+
+def solution(factors: Factors, b: Any, transposed: bool) -> Any:
+    if isinstance(factors, Inverse):
+        return product(factors.inverse.T if transposed else factors.inverse, b)
+    # A is constant, so JAX needs the product only for its shape.
+    return jax.lax.custom_linear_solve(
+        lambda x: x,
+        _promoted(b, factors.dtype),
+        solve=lambda _, b: _solve_on_host(factors, b, transposed),
+        transpose_solve=lambda _, b: _solve_on_host(factors, b, not transposed),
+    )
+
+
+def _solve_on_host(factors: Factors, b: Any, transposed: bool) -> Any:
+    """Call the factors back from compiled code.
+
+    The callback may run on a thread where 64-bit types are off, so numbers cross as raw words.
+    """
+    parts = jnp.stack([b.real, b.imag], axis=-1) if b.dtype.kind == "c" else b
+    words = jax.lax.bitcast_convert_type(parts, jnp.uint32)
+    callback = partial(_solve_words, factors, transposed, b.shape, b.dtype)
+    like = jax.ShapeDtypeStruct(words.shape, words.dtype)
+    words = jax.pure_callback(callback, like, words, vmap_method="expand_dims")
+    parts = jax.lax.bitcast_convert_type(words, parts.dtype)
+    return jax.lax.complex(parts[..., 0], parts[..., 1]) if b.dtype.kind == "c" else parts
+
+
+def _solve_words(
+    factors: Factors, transposed: bool, shape: tuple[int, ...], dtype: np.dtype[Any], words: Any
+) -> Any:
+    # vmap puts its axes first; they join the columns of one solve.
+    b = np.ascontiguousarray(words).reshape(-1).view(dtype).reshape(-1, *shape).swapaxes(0, 1)
+    x = _plain.solution(factors, b.reshape(factors.n, -1), transposed).reshape(b.shape)
+    return np.ascontiguousarray(x.swapaxes(0, 1)).view(np.uint32).reshape(words.shape)
