@@ -1,0 +1,1 @@
+"""tapebraid against its peers and against plain loops: run ``python -m benchmarks --help``."""

@@ -1,0 +1,77 @@
+"""Sides written in C: the wake problem by a sequential loop, and by an installed XBraid.
+
+The compiler is ``$CC`` (or cc), and ``$MPICC`` (or mpicc) for an XBraid that was built with MPI.
+``$CFLAGS`` replaces the default of ``-O3 -march=native``.
+"""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from .sample import Sample, Unavailable, rusage_mib
+
+SOURCES = Path(__file__).resolve().parent / "c"
+
+
+def find_xbraid(path: str) -> tuple[Path, Path]:
+    """Return the folder of braid.h, and libbraid.a, in a source tree or an installation prefix."""
+    root = Path(path)
+    for headers, libraries in [(".", "."), ("braid", "braid"), ("include", "lib")]:
+        library = root / libraries / "libbraid.a"
+        if (root / headers / "braid.h").is_file() and library.is_file():
+            return root / headers, library
+    raise FileNotFoundError(
+        f"expected braid.h and libbraid.a in {root}, in its braid/, or in its include/ and lib/; "
+        "give the path of an XBraid that has been built"
+    )
+
+
+def _compiler(variable: str, default: str) -> list[str]:
+    command = shlex.split(os.environ.get(variable) or default)
+    if shutil.which(command[0]) is None:
+        raise Unavailable(f"needs the C compiler {command[0]}: install it, or set {variable}")
+    return [*command, *shlex.split(os.environ.get("CFLAGS", "-O3 -march=native"))]
+
+
+def _run(compiler: list[str], driver: str, libraries: list[Path], *arguments: float) -> Sample:
+    with tempfile.TemporaryDirectory() as scratch:
+        program = Path(scratch, "driver")
+        inputs = [SOURCES / driver, SOURCES / "wake.c", *libraries]
+        subprocess.run([*compiler, *inputs, "-lm", "-o", program], check=True)
+        command = [str(program), *map(str, arguments)]
+        with subprocess.Popen(command, cwd=scratch, stdout=subprocess.PIPE, text=True) as child:
+            assert child.stdout is not None
+            printed = child.stdout.read()
+            _, status, usage = os.wait4(child.pid, 0)  # its own peak, without the compiler's
+            child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, command, printed)
+    figures = json.loads(printed.splitlines()[-1])
+    found = {name: [figures.pop(name)] for name in ("objective", "grad")}
+    return Sample(found, figures | {"peak_mib": rusage_mib(usage)})
+
+
+def sequential(steps: int, rho: float = 2.0) -> Sample:
+    """J and dJ/dρ by one loop forwards and one backwards."""
+    return _run(_compiler("CC", "cc"), "sequential.c", [], steps, rho)
+
+
+def xbraid(
+    path: str | None, steps: int, levels: int, coarsening: int, atol: float, rho: float = 2.0
+) -> Sample:
+    """J and dJ/dρ by XBraid's piggyback iteration, on one rank."""
+    if path is None:
+        raise Unavailable("needs XBraid (github.com/XBraid/xbraid), optimised: pass --xbraid PATH")
+    headers, library = find_xbraid(path)
+    # Only a build with MPI refers to its symbols without also holding stubs that define them.
+    symbols = subprocess.run(["nm", library], capture_output=True, text=True, check=True).stdout
+    if " T MPI_Init\n" in symbols or " T _MPI_Init\n" in symbols:
+        compiler = [*_compiler("CC", "cc"), "-Dbraid_SEQUENTIAL"]
+    else:
+        compiler = _compiler("MPICC", "mpicc")
+    arguments = steps, rho, levels, coarsening, atol
+    return _run([*compiler, f"-I{headers}"], "piggyback.c", [library], *arguments)

@@ -1,0 +1,82 @@
+"""What one would write without tapebraid: plain loops over a model's own step and objective.
+
+The models' objectives are zero at index 0, so each loop adds its terms from index 1.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tapebraid import TimePoint
+
+from .problems import build
+from .sample import Sample, answer, timed, timed_after_compiling
+
+
+def _unpack(model: str, steps: int, backend: str | None) -> tuple[Any, Any, Any, float]:
+    problem, p = build(model, steps, backend)
+    t = np.asarray(problem.t)
+    return problem, np.asarray(problem.u0, dtype=float), p, float(t[-1] - t[0]) / steps
+
+
+def numpy_loop(steps: int) -> Sample:
+    """The wake problem forwards and backwards, with its hand-written adjoints on single states."""
+    problem, u0, p, dt = _unpack("wake", steps, "manual")
+    step, objective = problem.step, problem.objective
+    step_adjoint, objective_adjoint = step.adjoint, objective.adjoint
+
+    def loops() -> tuple[float, float]:
+        at = [TimePoint(i * dt, dt, i) for i in range(steps + 1)]
+        u, total = [u0], 0.0
+        for i in range(steps):
+            u.append(step(u[i], p, at[i]))
+            total += objective(u[i + 1], p, at[i + 1])
+        bar, grad = np.zeros_like(u0), 0.0
+        for i in reversed(range(steps)):
+            bar = bar + objective_adjoint(u[i + 1], p, at[i + 1], 1.0)[0]
+            bar, p_bar = step_adjoint(u[i], p, at[i], bar)
+            grad += p_bar
+        return total, grad
+
+    (total, grad), figures = timed(loops)
+    return Sample(answer(objective=total, grad=grad), figures)
+
+
+def autograd_loop(model: str, steps: int, backend: str | None = None) -> Sample:
+    """autograd through a ``for`` loop."""
+    import autograd
+
+    problem, u0, p, dt = _unpack(model, steps, backend)
+    step, objective = problem.step, problem.objective
+
+    def loop(p: Any) -> Any:
+        u, at, total = u0, TimePoint(0.0, dt, 0), 0.0
+        for i in range(1, steps + 1):
+            u = step(u, p, at)
+            at = TimePoint(i * dt, dt, i)
+            total = total + objective(u, p, at)
+        return total
+
+    (total, grad), figures = timed(lambda: autograd.value_and_grad(loop)(p))
+    return Sample(answer(objective=total, grad=grad), figures)
+
+
+def jax_scan(steps: int, checkpoint: bool = False) -> Sample:
+    """The compiled gradient of a ``lax.scan`` over the wake problem."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    problem, u0, p, dt = _unpack("wake", steps, "jax")
+    step, objective = problem.step, problem.objective
+
+    def scan(p: Any) -> Any:
+        def body(u: Any, i: Any) -> tuple[Any, Any]:
+            u = step(u, p, TimePoint(i * dt, dt, i))
+            return u, objective(u, p, TimePoint((i + 1) * dt, dt, i + 1))
+
+        indices = jax.numpy.arange(steps)
+        return jax.lax.scan(jax.checkpoint(body) if checkpoint else body, u0, indices)[1].sum()
+
+    compiled = jax.jit(jax.value_and_grad(scan))
+    (total, grad), figures = timed_after_compiling(lambda: jax.device_get(compiled(p)))
+    return Sample(answer(objective=total, grad=grad), figures)

@@ -1,0 +1,26 @@
+"""The models under measurement, at the parameters that both sides of a row use."""
+
+from typing import Any
+
+import numpy as np
+
+import tapebraid as tb
+from tapebraid import models
+
+from .sample import Answer, answer
+
+PARAMETERS = {"wake": 2.0, "fisher": 3.0, "van_der_pol": 0.8}
+
+
+def build(model: str, steps: int, backend: str | None = None) -> tuple[tb.Problem, Any]:
+    """Return the problem and its parameters. Only wake has a choice of backend."""
+    problem = getattr(models, model)(steps, *([backend] if backend else []))
+    return problem, {"c": np.zeros(steps)} if model == "control" else PARAMETERS[model]
+
+
+def answer_of(result: Any, gradient: bool = True) -> Answer:
+    """What a solve found: J, and its gradient or else the last state."""
+    if not gradient:
+        return answer(objective=result.objective, final=result.final)
+    grad = result.grad["c"] if isinstance(result.grad, dict) else result.grad
+    return answer(objective=result.objective, grad=grad)
