@@ -1,0 +1,77 @@
+"""Crank-Nicolson for the wake, with h = dt/2.
+
+A step first solves for the new oscillator (z1, w1), which does not depend on the wake v. The
+whole new state is then linear in (z1, w1, u): one product with `propagator(dt)`.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+import tapebraid as tb
+from tapebraid.models._common import Array
+
+END = 30.0
+POINTS = 100
+SIZE = 2 + POINTS
+DX = 1 / POINTS
+VISCOSITY = 1e-5
+WEIGHTS = np.concatenate([[1.0, 1.0], np.full(POINTS, DX)]) / END
+"""J = Σ dt · WEIGHTS · u²"""
+
+NEWTON_ITERATIONS = 200
+NEWTON_TOLERANCE = 1e-9  # Convergence is quadratic, so such a correction leaves round-off.
+
+
+def _wake_rates() -> tuple[Array, Array]:
+    """A and b of v' = A v + b z."""
+    # Each row gives one of v_0 … v_101 in terms of (z, v_1 … v_100).
+    padded = np.eye(POINTS + 2, POINTS + 1)
+    padded[0, :2] = np.array([DX, VISCOSITY]) / (DX + VISCOSITY)
+    padded[-1, -2:] = -1.0, 2.0
+    left, centre, right = padded[:-2], padded[1:-1], padded[2:]
+    slope = (centre - left) / DX
+    slope[1:] = (3 * centre[1:] - 4 * left[1:] + left[:-1]) / (2 * DX)
+    rates = VISCOSITY * (right - 2 * centre + left) / DX**2 - slope
+    return rates[:, 1:], rates[:, 0]
+
+
+@lru_cache(maxsize=32)
+def propagator(dt: float) -> Array:
+    """The matrix of shape (102, 104) that takes (z1, w1, z, w, v) to (z1, w1, v1)."""
+    rates, inflow = _wake_rates()
+    h, identity = dt / 2, np.eye(POINTS)
+    explicit = np.zeros((POINTS, 2 + SIZE))
+    explicit[:, 0] = explicit[:, 2] = h * inflow
+    explicit[:, 4:] = identity + h * rates
+    matrix = np.vstack([np.eye(2, 2 + SIZE), np.linalg.solve(identity - h * rates, explicit)])
+    # Entries fall off geometrically away from the diagonal. Those far below round-off would
+    # hide that the matrix is banded, and lead to subnormal numbers, which are slow.
+    matrix[np.abs(matrix) < 1e-19] = 0.0
+    return matrix
+
+
+def explicit_half(z: Array, w: Array, rho: Array, h: float) -> tuple[Array, Array]:
+    """The known side (a, b) of z1 − h·w1 = a, w1 − h(ρ(1 − z1²)w1 − z1) = b."""
+    return z + h * w, w + h * (rho * (1 - z * z) * w - z)
+
+
+def newton_correction(w1: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
+    """What Newton's method subtracts from `w1`, once z1 is eliminated."""
+    z1 = a + h * w1
+    diagonal = 1 - h * rho * (1 - z1 * z1)
+    return (diagonal * w1 + h * z1 - b) / (diagonal + h * h * (1 + 2 * rho * z1 * w1))
+
+
+def newton(w1: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
+    """The root from the guess `w1`, for plain numbers or arrays. NaN passes through."""
+    for _ in range(NEWTON_ITERATIONS):
+        correction = newton_correction(w1, a, b, rho, h)
+        w1 = w1 - correction
+        moving = abs(correction) > NEWTON_TOLERANCE * (1 + abs(w1))
+        if not (moving.any() if isinstance(moving, np.ndarray) else moving):
+            return w1
+    raise tb.ConvergenceError(
+        f"Newton's method found no new state of the wake's oscillator for dt = {2 * h:g}. "
+        "Use more steps or fewer levels."
+    )
