@@ -1,0 +1,92 @@
+"""``tapebraid demo``: the gradient of the wake problem."""
+
+from __future__ import annotations
+
+import json
+import time
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tapebraid as tb
+from tapebraid import models, plot
+from tapebraid._extras import require
+
+RTOL = 1e-10  # Ten decimals are shown.
+
+
+def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
+    """Solve on all ranks, and report on the first."""
+    comm = tb.world()
+    figure = None if picture is None else _figure_for(picture)
+    problem = models.wake(steps, backend="manual")
+    if comm.rank == 0 and not as_json:
+        print(f"Wake problem: N = {steps}, ρ = {rho:g}, {_some(comm.size, 'rank')}", flush=True)
+
+    start = time.perf_counter()
+    result = tb.solve(problem, rho, comm=comm, rtol=RTOL, progress=False if as_json else None)
+    seconds = time.perf_counter() - start
+
+    if comm.rank == 0:
+        if as_json:
+            run = {"steps": steps, "rho": rho, "ranks": comm.size, "seconds": seconds}
+            print(json.dumps(_summary(result) | run), flush=True)
+        else:
+            print(*_report(result, seconds), sep="\n", flush=True)
+    if figure is not None:
+        _draw(result, figure)
+        if comm.rank == 0:
+            figure.savefig(picture, dpi=150)
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _summary(result: Any) -> dict[str, Any]:
+    return {
+        "objective": float(result.objective),
+        "grad": float(result.grad),
+        "iterations": int(result.iterations),
+        "state_residuals": [float(x) for x in result.history.state],
+        "adjoint_residuals": [float(x) for x in result.history.adjoint],
+    }
+
+
+def _report(result: Any, seconds: float) -> list[str]:
+    row = "{:>9}  {:>14}  {:>16}"
+    residuals = zip_longest(result.history.state, result.history.adjoint)
+    table = [
+        row.format(k, *("" if x is None else f"{x:.2e}" for x in pair)).rstrip()
+        for k, pair in enumerate(residuals, 1)
+    ]
+    if table:
+        table = ["", row.format("iteration", "state residual", "adjoint residual"), *table]
+    return [
+        *table,
+        "",
+        f"J     = {result.objective:.10f}",
+        f"dJ/dρ = {result.grad:.10f}",
+        f"{_some(result.iterations, 'iteration')} of state and adjoint in {seconds:.2f} s",
+    ]
+
+
+def _figure_for(path: Path) -> Any:
+    """An empty figure. It is made before the solve, so that a bad path costs no waiting."""
+    figure = require("matplotlib.figure", "plot", "--plot").Figure((11, 4), layout="constrained")
+    formats = sorted(f".{name}" for name in figure.canvas.get_supported_filetypes())
+    if path.suffix.lower() not in formats:
+        raise ValueError(f"--plot needs a name that ends in one of {' '.join(formats)}, got {path}")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot cannot write {path}: there is no directory {path.parent}")
+    return figure
+
+
+def _draw(result: Any, figure: Any) -> None:
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    plot.convergence(result, left).set_title("Convergence")
+    points = len(result.final) - 2
+    x = np.arange(1, points + 1) / points
+    plot.space_time(result, right, field=lambda u: u[2:], x=x, label="v").set_title("The wake")
