@@ -3,6 +3,7 @@
 The models' objectives are zero at index 0, so each loop adds its terms from index 1.
 """
 
+import gc
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,14 @@ def numpy_loop(steps: int) -> Sample:
 
 
 def autograd_loop(model: str, steps: int, backend: str | None = None) -> Sample:
-    """autograd through a ``for`` loop."""
+    """autograd through a ``for`` loop, with Python's cycle collector off.
+
+    Left on, the collector walks the growing graph again and again, which takes longer than the
+    gradient itself and would flatter tapebraid.
+    """
     import autograd
 
+    gc.disable()
     problem, u0, p, dt = _unpack(model, steps, backend)
     step, objective = problem.step, problem.objective
 
@@ -61,11 +67,11 @@ def autograd_loop(model: str, steps: int, backend: str | None = None) -> Sample:
     return Sample(answer(objective=total, grad=grad), figures)
 
 
-def jax_scan(steps: int, checkpoint: bool = False) -> Sample:
+def jax_scan(steps: int) -> Sample:
     """The compiled gradient of a ``lax.scan`` over the wake problem."""
     import jax
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
     problem, u0, p, dt = _unpack("wake", steps, "jax")
     step, objective = problem.step, problem.objective
 
@@ -74,8 +80,7 @@ def jax_scan(steps: int, checkpoint: bool = False) -> Sample:
             u = step(u, p, TimePoint(i * dt, dt, i))
             return u, objective(u, p, TimePoint((i + 1) * dt, dt, i + 1))
 
-        indices = jax.numpy.arange(steps)
-        return jax.lax.scan(jax.checkpoint(body) if checkpoint else body, u0, indices)[1].sum()
+        return jax.lax.scan(body, u0, jax.numpy.arange(steps))[1].sum()
 
     compiled = jax.jit(jax.value_and_grad(scan))
     (total, grad), figures = timed_after_compiling(lambda: jax.device_get(compiled(p)))

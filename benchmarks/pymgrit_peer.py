@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
-import pymgrit
+import pymgrit  # type: ignore[import-untyped]
 
 from tapebraid import TimePoint
 
@@ -12,7 +12,7 @@ from .problems import build
 from .sample import Sample, answer, timed
 
 
-class State(pymgrit.Vector):  # type: ignore[misc]  # PyMGRIT has no annotations
+class State(pymgrit.Vector):  # type: ignore[misc]
     """An array behind PyMGRIT's vector interface."""
 
     def __init__(self, values: Any) -> None:

@@ -70,7 +70,7 @@ def _autograd_row(model: str, steps: int, target: float, **backend: str) -> Row:
         f"autograd-{model.replace('_', '-')}",
         f'{model}, N = {steps}, "autograd", default options',
         side("solver:default", AUTOGRAD, model=model, steps=steps, **backend),
-        "autograd through a plain loop",
+        "autograd through a plain loop, `gc` off",
         once(side("loops:autograd_loop", AUTOGRAD, model=model, steps=steps, **backend)),
         [as_fast(target)],
     )
