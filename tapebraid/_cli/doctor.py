@@ -26,7 +26,7 @@ EXTRAS = {
     "hypothesis": "testing",
     "mpi4py": "mpich",
 }
-TRIAL = "from mpi4py import MPI; print('ranks=%d;' % MPI.COMM_WORLD.Get_size())"
+TRIAL = "from tapebraid._comm.launch import world; print('ranks=%d;' % world().size)"
 TRIAL_SECONDS = 20
 
 
@@ -73,11 +73,7 @@ def _package(name: str) -> str:
 def _mpi_name() -> str | None:
     """The MPI library, if one loads."""
     try:
-        import mpi4py
-
-        if launcher() is None:
-            mpi4py.rc.initialize = False  # MPI_Init may abort, and the name is known without it.
-        return library_name(load_mpi())
+        return library_name(load_mpi(initialize=False))  # MPI_Init may abort.
     except ImportError:
         return None
 
@@ -120,7 +116,7 @@ def _trial(mpiexec: str) -> str:
     sizes = re.findall(r"ranks=(\d+);", output)
     if sizes == ["2", "2"]:
         return "matches the library (2 trial ranks found each other)"
-    if "1" in sizes:
+    if "1" in sizes or "does not match" in output:
         return f"PROBLEM: does not match the library; use the mpiexec of {_mpi_name()}"
     reason = next((line for line in output.splitlines() if re.search(r"\w", line)), "no output")
     return f"PROBLEM: could not start 2 trial ranks ({reason.strip()})"

@@ -1,6 +1,7 @@
 """Finds out whether an MPI launcher started this process, and loads MPI only if so."""
 
 import os
+import sys
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -64,9 +65,13 @@ def _count(variable: str | None) -> int | None:
     return int(text) if text.isdecimal() else None
 
 
-def load_mpi() -> ModuleType:
-    """The module `mpi4py.MPI`."""
+def load_mpi(*, initialize: bool) -> ModuleType:
+    """The module `mpi4py.MPI`. Without `initialize`, the import leaves MPI_Init for later."""
     try:
+        import mpi4py
+
+        if not initialize and "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no MPI library.
         cause = str(error).partition("\n")[0]
@@ -103,15 +108,31 @@ def world() -> Any:
     started = launcher()
     if started is None:
         return Alone()
-    mpi = load_mpi()
-    comm = mpi.COMM_WORLD
-    size = comm.Get_size()
+    # Under a launcher that speaks only PMIx, an MPICH without it aborts inside MPI_Init.
+    only_pmix = "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
+    mpi = load_mpi(initialize=not only_pmix)
+    if not mpi.Is_initialized():
+        if only_pmix and _is_mpich_without_pmix(mpi):
+            raise _mismatch(started, mpi, "speaks PMIx, but this MPI does not")
+        level = sys.modules["mpi4py"].rc.thread_level
+        mpi.Init_thread(getattr(mpi, f"THREAD_{level.upper()}"))
+    size = mpi.COMM_WORLD.Get_size()
     if started.size not in (None, size) or started.rank >= size:
         ranks = "several" if started.size is None else started.size
-        remedy = "srun's --mpi option that suits it, or " if started.name == "srun" else ""
-        raise TapebraidError(
-            f"The launcher ({started.name}) started {ranks} ranks, but MPI counts {size}: the "
-            f"launcher does not belong to the library that mpi4py loaded, {library_name(mpi)}. "
-            f"Use {remedy}the mpiexec of that library, or install mpi4py for the launcher's MPI"
-        )
-    return comm
+        raise _mismatch(started, mpi, f"started {ranks} ranks, but MPI counts {size}")
+    return mpi.COMM_WORLD
+
+
+def _is_mpich_without_pmix(mpi: ModuleType) -> bool:
+    """True only where the build options prove it: they name no PMI library at all."""
+    lines = mpi.Get_library_version().lower().splitlines()
+    return any(line.startswith("mpich configure") and "pmi" not in line for line in lines)
+
+
+def _mismatch(started: Launcher, mpi: ModuleType, symptom: str) -> TapebraidError:
+    option = "the --mpi option of srun that suits it, or " if started.name == "srun" else ""
+    return TapebraidError(
+        f"The launcher ({started.name}) {symptom}: it does not match the library that mpi4py "
+        f"loaded, {library_name(mpi)}. Use {option}the mpiexec of that library, or install "
+        "mpi4py for the launcher's MPI"
+    )
