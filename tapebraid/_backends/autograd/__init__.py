@@ -1,41 +1,28 @@
-"""Derivatives generated with autograd."""
+"""Derivatives of functions written with autograd.
 
-import warnings
+Autograd's primitives report to a trace of our own (`trace`, `box`). Its operations are
+differentiated by the rules in `elementwise`, `indexing` and `rules`, or else by those registered
+with autograd (`borrowed`). `sweeps` runs through a trace, and `codegen` compiles the reverse sweep
+of one that keeps coming up.
+"""
+
 from collections.abc import Callable
 from typing import Any
 
-import autograd.numpy  # noqa: F401  (registers the array boxes)
-import numpy as np
-from autograd.builtins import make_sequence
-from autograd.core import make_vjp
-from autograd.tracer import getval, isbox
-
 from tapebraid._backends import PointAdjoint
-from tapebraid._vectors.tree import Tree, flatten
+from tapebraid._backends.autograd.derivative import Derivative
+from tapebraid._backends.autograd.programs import Programs
+from tapebraid._vectors.tree import Tree
 
-
-def _like(x: Any, like: Any) -> Any:
-    x = x if np.iscomplexobj(like) else np.real(x)
-    return np.array(np.broadcast_to(x, np.shape(like)), np.result_type(like, 1.0))[()]
+# A program holds nothing of the function that it came from, so all functions and solves share them.
+_PROGRAMS = Programs()
 
 
 def vjp(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...], bar: Tree
 ) -> tuple[Tree, ...]:
-    leaves, structure = flatten(args)
-    seeds: list[Any] = []
-
-    def flat(boxes: Any) -> Any:
-        outs, result = flatten(function(*structure.build(boxes), *constants))
-        bars = result.leaves(bar)
-        seeds.extend(_like(np.conj(b), getval(y)) for y, b in zip(outs, bars, strict=True))
-        return make_sequence(tuple, *outs)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Output seems independent")
-        pull, _ = make_vjp(flat, tuple(leaves))
-    bars = map(_like, map(np.conj, pull(tuple(seeds))), leaves)
-    return tuple(structure.build(bars))
+    """The bar of each of `args`, given the bar of ``function(*args, *constants)``."""
+    return Derivative(function, _PROGRAMS).vjp(args, constants, bar)
 
 
 def jvp(
@@ -44,20 +31,16 @@ def jvp(
     constants: tuple[Any, ...],
     tangents: tuple[Tree, ...],
 ) -> Tree:
-    from autograd.core import JVPNode
-    from autograd.tracer import new_box, trace_stack
+    """The derivative of ``function(*args, *constants)`` along `tangents`.
 
-    leaves, structure = flatten(args)
-    with trace_stack.new_trace() as level:
-        pairs = zip(leaves, structure.leaves(tangents), strict=True)
-        boxes = [new_box(x, level, JVPNode.new_root(dx)) for x, dx in pairs]
-        outs, result = flatten(function(*structure.build(boxes), *constants))
-    return result.build(_like(y._node.g if isbox(y) else 0.0, getval(y)) for y in outs)
+    Raises
+    ------
+    NoTangentError
+        If the result depends on a primitive that has no forward rule.
+    """
+    return Derivative(function, _PROGRAMS).jvp(args, constants, tangents)
 
 
 def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
-    def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> tuple[Tree, Tree]:
-        u_bar, p_bar = vjp(function, (u, p), (at,), bar)
-        return u_bar, p_bar
-
-    return adjoint
+    """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""
+    return Derivative(function, _PROGRAMS).adjoint

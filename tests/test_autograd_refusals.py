@@ -1,0 +1,326 @@
+"""What users write in a step: the gradient is right, or the error says what to write instead."""
+
+import inspect
+import math
+import warnings
+
+import autograd
+import autograd.numpy as np
+import numpy
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from autograd.extend import VJPNode, defjvp, defvjp, primitive, register_notrace
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tapebraid._backends import autograd as backend
+from tapebraid._errors import AdjointError, ConvergenceError, NoTangentError
+
+U = numpy.array([1.0, 2.0, 3.0])
+BAR = numpy.array([1.0, -2.0, 0.5])
+D = numpy.array([[2.0, 1, 0], [0, 3, 1], [1, 0, 4]])
+A = scipy.sparse.csc_array(D)
+LU = scipy.sparse.linalg.splu(A)
+
+
+def vjp(function, u=U, bar=BAR):
+    return backend.vjp(function, (u,), (), bar)[0]
+
+
+def plain_roll(u):
+    shifted = numpy.roll(u, 1)  # here
+    return u + shifted
+
+
+def plain_dot(u):
+    return u + D.dot(u)  # here
+
+
+def plain_result(u):
+    v = numpy.array([u[1], -u[0], u[2]])  # here
+    return 2 * v
+
+
+def plain_in_the_middle(u):
+    return np.sum(np.sin(u) * numpy.roll(np.cos(u), 1)) * u  # here
+
+
+def assigns(u):
+    v = 2 * u
+    v[0] = 0  # here
+    return v
+
+
+def adds_to_an_entry(u):
+    v = np.sin(u)
+    v[0] += 1  # here
+    return v
+
+
+def fills_zeros(u):
+    v = np.zeros(3)
+    v[0] = u[1]  # here
+    return v
+
+
+def fills_a_slice(u):
+    v = np.zeros_like(u)
+    v[1:] = u[1:] - u[:-1]  # here
+    return v
+
+
+def accumulates(u):
+    v = np.zeros(3)
+    v += u  # here
+    return v
+
+
+def copies(u):
+    return u.copy()  # here
+
+
+def calls_a_method(u):
+    return u.dot(D)  # here
+
+
+def converts(u):
+    return u * float(u[0])  # here
+
+
+def uses_math(u):
+    return u * math.sin(u[0])  # here
+
+
+def sparse_product(u):
+    return A @ u  # here
+
+
+def sparse_product_from_the_right(u):
+    return u @ A  # here
+
+
+def sparse_method(u):
+    return A.dot(np.sin(u))  # here
+
+
+def sparse_solve(u):
+    return scipy.sparse.linalg.spsolve(A, u)  # here
+
+
+def sparse_factors(u):
+    return LU.solve(u)  # here
+
+
+def dense_scipy(u):
+    return scipy.linalg.solve(D, u)  # here
+
+
+def lacks_a_rule(u):
+    v = np.cumprod(u)  # here
+    return v + 1
+
+
+def pads_by_the_mean(u):
+    return np.pad(u, 1, "mean")[2:]  # here
+
+
+@primitive
+def scaled(x, factor=1.0):
+    return x * factor
+
+
+defvjp(scaled, lambda ans, x, factor=1.0: lambda g: g * factor, lambda ans, x, _: lambda g: g * x)
+
+
+def passes_a_keyword(u):
+    return scaled(u, factor=u[0])  # here
+
+
+def has_a_rule_that_does_not_sum(u):
+    return scaled(u, u[0])  # here
+
+
+def closes_over(u):
+    return primitive(lambda x: x * u)(u)  # here
+
+
+@pytest.mark.parametrize(
+    ("function", "remedy"),
+    [
+        (plain_roll, "import autograd.numpy"),
+        (plain_dot, "A @ u"),
+        (plain_result, "import autograd.numpy"),
+        (plain_in_the_middle, "import autograd.numpy"),
+        (assigns, "np.concatenate"),
+        (adds_to_an_entry, "np.concatenate"),
+        (fills_zeros, "np.stack"),
+        (fills_a_slice, "np.concatenate"),
+        (accumulates, "a = a + b"),
+        (copies, "np.copy(u)"),
+        (calls_a_method, "np.dot(u, v)"),
+        (converts, "float()"),
+        (uses_math, "np.sin(u)"),
+        (sparse_product, "tb.linalg.matvec"),
+        (sparse_product_from_the_right, "tb.linalg.matvec"),
+        (sparse_method, "tb.linalg.matvec"),
+        (sparse_solve, "tb.linalg.factorize"),
+        (sparse_factors, "tb.linalg.factorize"),
+        (dense_scipy, "autograd.scipy"),
+        (lacks_a_rule, "defvjp"),
+        (pads_by_the_mean, "mode='mean'"),
+        (passes_a_keyword, "positional"),
+        (has_a_rule_that_does_not_sum, "shape (3,) for argument 1, of shape ()"),
+        (closes_over, "closure"),
+    ],
+)
+def test_a_refusal_gives_the_line_and_the_remedy(function, remedy):
+    lines, first = inspect.getsourcelines(function)
+    [line] = [number for number, text in enumerate(lines, first) if "# here" in text]
+    with pytest.raises(AdjointError) as caught:
+        vjp(function)
+    assert remedy in str(caught.value)
+    assert f"{__file__}:{line}\n" in str(caught.value)
+    assert_allclose(autograd.grad(lambda x: np.sum(x**2))(U), 2 * U)
+    assert_allclose(vjp(lambda u: u**2), 2 * U * BAR)
+
+
+def test_the_original_error_is_chained():
+    with pytest.raises(AdjointError) as caught:
+        vjp(assigns)
+    assert isinstance(caught.value.__cause__, TypeError)
+
+
+@pytest.mark.parametrize("error", [ConvergenceError("no root"), KeyError("rate")])
+def test_the_functions_own_errors_pass_unchanged(error):
+    def step(u):
+        raise error
+
+    with pytest.raises(type(error)) as caught:
+        vjp(step)
+    assert caught.value is error
+
+
+def test_a_call_without_a_rule_may_steer_a_branch():
+    def step(u):
+        return 2 * u if np.cumprod(u)[-1] > 5 else 3 * u
+
+    assert_allclose(vjp(step), 2 * BAR)
+    assert_allclose(backend.jvp(step, (U,), (), (BAR,)), 2 * BAR)
+
+
+@pytest.mark.parametrize(
+    "use", [lambda old, u: old * u, lambda old, u: np.sin(old), lambda o, u: o]
+)
+def test_a_traced_value_in_a_cache_is_refused(use):
+    cache = {}
+
+    def step(u):
+        return use(cache.setdefault("old", 2 * u), u)
+
+    vjp(step)
+    with pytest.raises(AdjointError, match="kept from another call"):
+        vjp(step)
+
+
+@pytest.mark.parametrize("n", [3, 200], ids=["small", "large"])
+@pytest.mark.parametrize("frozen_view", [False, True])
+def test_scratch_arrays_may_be_refilled(n, frozen_view):
+    rng = numpy.random.default_rng(0)
+    scratch, rows = numpy.empty((n, n)), numpy.empty(n, int)
+    matrix = numpy.broadcast_to(scratch, (n, n)) if frozen_view else scratch
+
+    def step(u, p, at):
+        for fill, order in at:
+            scratch[:], rows[:] = fill, order
+            u = (matrix @ u)[rows] * matrix[0] + np.dot(u, matrix)
+        scratch[:], rows[:] = numpy.nan, 0
+        return u
+
+    adjoint = backend.repeated_adjoint(step)
+    for _ in range(3):
+        stages = [(rng.normal(size=(n, n)), rng.permutation(n)) for _ in range(2)]
+        first, second = (fill[0][:, None] * fill[order] + fill.T for fill, order in stages)
+        u, bar = rng.normal(size=(2, n))
+        assert_allclose(adjoint(u, None, stages, bar)[0], bar @ second @ first, 1e-9)
+
+
+def test_a_primitive_and_its_rule_may_reuse_buffers():
+    result, result_bar = numpy.empty(3), numpy.empty(3)
+    square = primitive(lambda x: numpy.multiply(x, x, out=result))
+
+    def rule(ans, x):
+        def pull(g):
+            g *= 2
+            return numpy.multiply(g, x, out=result_bar)
+
+        return pull
+
+    defvjp(square, rule)
+
+    def step(u):
+        first = square(u)[:] * u
+        return first + square(3 * u) + square(u + 1)
+
+    bar = BAR.copy()
+    assert_allclose(vjp(step, bar=bar), BAR * (3 * U**2 + 18 * U + 2 * (U + 1)))
+    assert_array_equal(bar, BAR)
+
+
+def test_a_rule_may_use_autograd_and_plain_numpy():
+    cube = primitive(lambda x: x**3)
+    defvjp(cube, lambda ans, x: autograd.make_vjp(lambda y: y * y * y)(x)[0])
+    defjvp(cube, lambda g, ans, x: numpy.array([3 * a * a * b for a, b in zip(x, g, strict=True)]))
+    assert_allclose(vjp(lambda u: cube(2 * u)), 24 * U**2 * BAR)
+    assert_allclose(backend.jvp(lambda u: cube(2 * u), (U,), (), (BAR,)), 24 * U**2 * BAR)
+
+
+def test_a_primitive_without_a_forward_rule_has_its_own_error():
+    with pytest.raises(NoTangentError, match="scaled"):
+        backend.jvp(scaled, (U,), (), (BAR,))
+
+
+def test_what_the_user_registers_as_untraced_is_constant():
+    largest = primitive(lambda x: float(max(x)))
+    register_notrace(VJPNode, largest)
+    assert_allclose(vjp(lambda u: u * math.sqrt(largest(u))), math.sqrt(3) * BAR)
+
+
+def test_autograds_own_rules_are_left_alone():
+    assert_allclose(vjp(lambda u: np.pad(u, 1, "wrap")[2:]), BAR[[2, 0, 1]])
+    with pytest.raises(AssertionError, match="constant mode"):
+        autograd.grad(lambda u: np.pad(u, 1, "wrap")[0])(U)
+
+
+def test_trees_constants_and_unused_inputs():
+    def step(u, p, at):
+        x, (y, _) = u["x"], u["rest"]
+        return {"a": [x * y, at], "b": (x, x), "c": np.split(x, [1])}
+
+    u = {"x": U, "rest": (numpy.float32(2), numpy.ones((2, 2)))}
+    bar = {"b": [BAR, BAR], "a": (BAR, 1.0), "c": [BAR[:1], BAR[1:]]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        u_bar, p_bar = backend.repeated_adjoint(step)(u, None, 7, bar)
+        assert_array_equal(vjp(lambda u: 1.0, bar=1.0), numpy.zeros(3))
+    assert p_bar is None
+    assert_allclose(u_bar["x"], 5 * BAR)
+    assert type(u_bar["rest"]) is tuple and type(u_bar["rest"][0]) is numpy.float32
+    assert u_bar["rest"][0] == U @ BAR
+    assert_array_equal(u_bar["rest"][1], numpy.zeros((2, 2)))
+
+    tangent = backend.jvp(step, (u, None), (7,), ({"x": BAR, "rest": (1.0, None)}, None))
+    assert_allclose(tangent["a"][0], 2 * BAR + U)
+    assert tangent["a"][1] == 0
+    assert_allclose(tangent["c"][1], BAR[1:])
+
+
+def test_results_share_no_memory_and_arguments_may_be_read_only():
+    u, bar = U.copy(), BAR.copy()
+    u.flags.writeable = bar.flags.writeable = False
+    adjoint = backend.repeated_adjoint(lambda u, p, at: (u + p, u[::-1], u + p))
+    for _ in range(20):
+        u_bar, p_bar = adjoint(u, u, None, (bar, bar, bar))
+        assert_allclose(u_bar, 2 * BAR + BAR[::-1])
+        u_bar += 1
+        p_bar -= 2 * BAR
+        assert_array_equal(p_bar, 0)
