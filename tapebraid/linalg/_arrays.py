@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._errors import AdjointError
-from tapebraid._traced import hides_traced, is_traced
+from tapebraid._traced import hides_traced, is_box, is_jax, is_traced
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -19,7 +19,7 @@ def as_numbers(value: Any, name: str) -> Any:
     if hides_traced(value):
         raise AdjointError(
             f"{name} holds traced values in a list or in an array of dtype object, which would "
-            "lose their derivatives. Build it with autograd.numpy or jax.numpy, not plain NumPy"
+            "lose their derivatives. Make it one array with autograd.numpy or jax.numpy"
         )
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
@@ -28,6 +28,16 @@ def as_numbers(value: Any, name: str) -> Any:
             f"that converts to dtype {array.dtype}"
         )
     return array
+
+
+def as_operand(value: Any, name: str) -> Any:
+    """`value` as an array of NumPy, autograd or JAX."""
+    if (type(value) is np.ndarray and value.dtype.kind in "fc") or is_jax(value):
+        return value
+    if is_box(value):
+        # A traced tuple or list has no shape, and is refused for the traced values it holds.
+        return value if hasattr(value, "shape") else as_numbers(list(value), name)
+    return as_numbers(value, name)
 
 
 def as_matrix(matrix: Any, caller: str) -> Any:
@@ -68,11 +78,3 @@ def result_dtype(matrix: np.dtype[Any], operand: np.dtype[Any]) -> np.dtype[Any]
     if operand.kind not in "fc":
         operand = np.dtype(float)
     return np.promote_types(operand, np.complex64 if matrix.kind == "c" else np.float32)
-
-
-def cast_like(bar: Any, value: Any) -> Any:
-    """`bar` in the dtype of `value`. The bar of a real value is the real part."""
-    dtype = np.result_type(value)
-    if bar.dtype == dtype:
-        return bar
-    return (bar if dtype.kind == "c" else bar.real).astype(dtype)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._traced import is_box, is_jax
+from tapebraid._traced import is_box
 from tapebraid.linalg import _plain
-from tapebraid.linalg._arrays import as_matrix, as_numbers, check_finite, check_operand
+from tapebraid.linalg._arrays import as_matrix, as_operand, check_finite, check_operand
 from tapebraid.linalg._factors import Factors, factor
 
 
@@ -104,8 +104,6 @@ class Solve:
 
 
 def _operand(x: Any, n: int, name: str) -> Any:
-    plain = type(x) is np.ndarray and x.dtype.kind in "fc"
-    if not (plain or (is_box(x) and hasattr(x, "shape")) or is_jax(x)):
-        x = as_numbers(x, name)
+    x = as_operand(x, name)
     check_operand(x.shape, n, name)
     return x

@@ -1,0 +1,61 @@
+"""The easy case of `newton` for one point, with as few NumPy calls as can be.
+
+A sequential sweep solves 1e5 tiny systems from good guesses, and its time goes to overhead.
+"""
+
+from math import isfinite, sqrt
+from typing import Any
+
+import numpy as np
+
+from tapebraid._implicit.newton import TARGET, patience
+from tapebraid._implicit.points import POINT, Function
+from tapebraid._implicit.settings import Precision, Settings
+
+
+def quick_newton(precision: Precision, settings: Settings, f: Function, x: Any, r: Any) -> Any:
+    """The root of f near `x`, where f is `r`; or None, unless whole steps converge briskly."""
+    n, half, tiny = len(x), precision.half, precision.tiny
+    target, steps = TARGET * precision.eps, patience(n)
+    loose, size = settings.rtol or settings.atol, None
+    for _ in range(settings.max_iter):
+        if size is None:
+            values = x.tolist()
+            otherwise = max(map(abs, values)) or 1.0
+            columns, y, h = [], x.copy(), []
+            for j, value in enumerate(values):
+                y[j] = value + half * (abs(value) or otherwise)
+                columns.append(f(y))
+                h.append(y[j] - x[j])
+                y[j] = value
+            jacobian = (np.array(columns) - r).T / np.array(h)
+            inverse, size = _invert(jacobian), abs(jacobian)
+            step = inverse.dot(r)
+            ratios = r / (size.dot(abs(x)) + tiny)
+            error = min(sqrt(ratios.dot(ratios) / n), 1.0)
+        x = x - step
+        r = f(x)
+        step, magnitude = inverse.dot(r), abs(x)
+        scale = size.dot(magnitude) + tiny
+        ratios = r / scale
+        last, error = error, sqrt(ratios.dot(ratios) / n)
+        if error <= target:
+            if not isfinite(sum(scale.tolist())):
+                return None
+            pairs = zip(step.tolist(), magnitude.tolist(), strict=True)
+            return x - step if all(abs(d) <= precision.quarter * m for d, m in pairs) else x
+        if not error < last / 2:
+            return None
+        if error * (error / last) ** steps > target:
+            size = None
+        elif loose and (abs(step) <= settings.atol + settings.rtol * magnitude).all():
+            return x - step
+    return None
+
+
+def _invert(matrix: Any) -> Any:
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix.tolist()
+        if det := a * d - b * c:
+            return np.array([[d / det, -b / det], [-c / det, a / det]], matrix.dtype)
+    return POINT.invert(matrix)

@@ -1,0 +1,25 @@
+"""Tells an iteration that has stalled on round-off from one that has failed."""
+
+from typing import Any
+
+from tapebraid._implicit.points import Function, Point
+from tapebraid._implicit.settings import Precision
+
+
+def is_roundoff(
+    on: Point, precision: Precision, residual: Function, x: Any, r: Any, step: Any, scale: Any
+) -> Any:
+    """Whether the residual `r` at `x` is mere noise on a smooth trend that crosses zero there.
+
+    Cancellation hides the true size of an equation's terms from its `scale`: near x = 0,
+    exp(x) - 1 is a staircase with steps of eps. Seen from further off along `step`, such a
+    residual is straight, and `r` is a small part of its rise. Where there is no root, it is bent
+    or flat.
+    """
+    reach = 100 * (precision.half * abs(x) + precision.noise)
+    direction = step / abs(step).max(axis=0)
+    wide = direction / abs(direction / reach).max(axis=0)
+    ahead, behind = residual(x + wide), residual(x - wide)
+    rise = abs(ahead - behind)
+    straight = (abs(ahead + behind - 2 * r) <= rise / 4) & (abs(r) <= rise / 50)
+    return (straight | (abs(r) <= precision.noise * scale)).all(axis=0)
