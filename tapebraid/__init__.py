@@ -1,1 +1,56 @@
-"""Gradients of long time integrations, parallel in time."""
+"""Gradients of long time integrations, parallel in time.
+
+Decorate a time step with `step`, describe the integration as a `Problem`, and `solve` it.
+"""
+
+from tapebraid import linalg
+from tapebraid._comm.launch import world
+from tapebraid._driver.problem import Problem
+from tapebraid._driver.result import Result
+from tapebraid._driver.solve import solve
+from tapebraid._errors import (
+    AdjointError,
+    BatchError,
+    ConvergenceError,
+    NonFiniteError,
+    TapebraidError,
+)
+from tapebraid._functions.function import objective, step
+from tapebraid._functions.timepoint import TimePoint
+from tapebraid._grid.block import Block
+from tapebraid._grid.grid import Grid
+from tapebraid._grid.transfer import Transfer
+from tapebraid._implicit import fixed_point, root
+from tapebraid._methods.method import Method
+from tapebraid._methods.mgrit import MGRIT
+from tapebraid._methods.parareal import Parareal
+from tapebraid._methods.sequential import Sequential
+from tapebraid._tape.tape import Tape
+from tapebraid._vectors.opaque import VectorSpace
+
+__all__ = [
+    "MGRIT",
+    "AdjointError",
+    "BatchError",
+    "Block",
+    "ConvergenceError",
+    "Grid",
+    "Method",
+    "NonFiniteError",
+    "Parareal",
+    "Problem",
+    "Result",
+    "Sequential",
+    "Tape",
+    "TapebraidError",
+    "TimePoint",
+    "Transfer",
+    "VectorSpace",
+    "fixed_point",
+    "linalg",
+    "objective",
+    "root",
+    "solve",
+    "step",
+    "world",
+]

@@ -1,0 +1,133 @@
+"""Ranks simulated by threads that take turns, each with a logical clock.
+
+This is an aid for tests and for scaling studies. It runs nothing in parallel.
+"""
+
+import math
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tapebraid._comm.transport import Alarm, Lane, Transport
+from tapebraid._errors import TapebraidError
+
+T = TypeVar("T")
+
+
+class ThreadRank(Transport):
+    """One simulated rank. Pass it wherever a communicator is expected.
+
+    Its clock advances by the processor time that its own thread uses. A message arrives
+    ``latency + bytes / bandwidth`` after it was sent, and its receiver waits until then.
+    """
+
+    def __init__(self, rank: int, world: "_World") -> None:
+        self.rank, self.size = rank, world.size
+        self._world = world
+        self._inbox: dict[tuple[int, Lane], deque[tuple[float, Any]]] = defaultdict(deque)
+        self._alarms = 0
+        self._wakeup = threading.Condition(world.turn)
+        self._offset = 0.0
+
+    @property
+    def clock(self) -> float:
+        """Simulated seconds. Only this rank's own thread may read it."""
+        return time.thread_time() + self._offset
+
+    def _set_clock(self, now: float) -> None:
+        self._offset = now - time.thread_time()
+
+    def post(self, message: Any, dest: int, lane: Lane) -> None:
+        world, now = self._world, self.clock
+        peer = world.ranks[dest]
+        arrival = now + world.latency + _nbytes(message) / world.bandwidth
+        peer._inbox[self.rank, lane].append((arrival, message))
+        peer._alarms += lane == Lane.ALARM
+        world.waiting.discard(dest)
+        peer._wakeup.notify()
+        self._set_clock(now)
+
+    def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
+        world, now = self._world, self.clock
+        queue = self._inbox[source, lane]
+        while not queue:
+            if alert and self._alarms:
+                raise Alarm
+            world.waiting.add(self.rank)
+            if world.stuck():
+                world.waiting.discard(self.rank)
+                raise TapebraidError(
+                    f"Deadlock: rank {self.rank} waits for a message that rank {source} will "
+                    "never send. Give every recv a send that comes before it."
+                )
+            self._wakeup.wait()
+        arrival, message = queue.popleft()
+        self._alarms -= lane == Lane.ALARM
+        self._set_clock(max(now, arrival))
+        return message
+
+    def alarmed(self) -> bool:
+        return self._alarms > 0
+
+    def close(self, *, orderly: bool) -> None:
+        pass
+
+
+class _World:
+    def __init__(self, size: int, latency: float, bandwidth: float) -> None:
+        self.size, self.latency, self.bandwidth = size, latency, bandwidth
+        self.turn = threading.Lock()  # held by the one rank that runs
+        self.waiting: set[int] = set()
+        self.running = size
+        self.ranks = [ThreadRank(rank, self) for rank in range(size)]
+
+    def stuck(self) -> bool:
+        return len(self.waiting) == self.running
+
+
+def lone_rank() -> ThreadRank:
+    """A world of one rank, which is the calling thread."""
+    return _World(1, 0.0, math.inf).ranks[0]
+
+
+def run_ranks(
+    size: int,
+    program: Callable[[ThreadRank], T],
+    *,
+    latency: float = 0.0,
+    bandwidth: float = math.inf,
+) -> list[T]:
+    """What ``program(comm)`` returns on each of `size` simulated ranks; or its first error."""
+    world = _World(size, latency, bandwidth)
+    results: dict[int, T] = {}
+    errors: dict[int, BaseException] = {}
+
+    def run(comm: ThreadRank) -> None:
+        with world.turn:
+            comm._set_clock(0.0)
+            try:
+                results[comm.rank] = program(comm)
+            except BaseException as error:
+                errors[comm.rank] = error
+            world.running -= 1
+            if world.running and world.stuck():
+                world.ranks[min(world.waiting)]._wakeup.notify()
+
+    threads = [threading.Thread(target=run, args=(comm,), daemon=True) for comm in world.ranks]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise next(iter(errors.values()))
+    return [results[rank] for rank in range(size)]
+
+
+def _nbytes(message: Any) -> int:
+    if isinstance(message, (list, tuple)):
+        return sum(map(_nbytes, message))
+    return message.nbytes if isinstance(message, np.ndarray) else 8

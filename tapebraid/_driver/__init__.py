@@ -1,0 +1,1 @@
+"""The driver: state and adjoint iterations, stopping and results, for any method."""

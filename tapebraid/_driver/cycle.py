@@ -1,0 +1,147 @@
+"""One iteration of a method on its own tape, and the adjoint iteration that this tape defines."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tapebraid._driver.scheme import Scheme
+from tapebraid._errors import NonFiniteError
+from tapebraid._grid.block import Block
+from tapebraid._grid.trajectory import Trajectory
+from tapebraid._tape.linear import Clone, Recv, Send
+from tapebraid._tape.recorder import Derivatives
+from tapebraid._vectors.space import Data
+
+
+@dataclass
+class Forward:
+    """What an iteration found. Blocks are this rank's part; numbers are global."""
+
+    next: Data
+    """H(u)"""
+    measured: Data
+    """The C-points of the trajectory to which all the rest belongs."""
+    states: Trajectory
+    final: Data
+    objective: float
+    residual: float
+    norm: float
+    change: float
+    """‖H(u) - u‖, which estimates the error of u."""
+
+
+@dataclass
+class Backward:
+    """What an adjoint iteration found."""
+
+    next: Data
+    """∇J + Hᵀ ū"""
+    grad: Data
+    grad_u0: Data
+    residual: float
+    norm: float
+    objective_error: float
+    """The adjoint-weighted residual: to first order, the error of J."""
+
+
+class Cycle:
+    """Runs the method once from `x`. `backward` then plays the tape, any number of times."""
+
+    def __init__(self, scheme: Scheme, x: Data, *, recording: bool) -> None:
+        setup, space = scheme.setup, scheme.setup.space
+        grid, u = scheme.open(scheme.points, x, recording=recording)
+        measurement = grid._measurement
+        out = scheme.checked(grid, scheme.method.iterate(grid, u[:]), "iterate")
+        if measurement.start is None:
+            grid.measure(out)
+        measured = measurement.start
+        assert measured is not None
+        first = u[:1]
+        if setup.problem.periodic:
+            first = _wrapped(measurement.final)
+            unchanged = len(out) == 1 and out._var.ref.slot is measured._var.ref.slot
+            out = (first if unchanged else _wrapped(grid.sweep(out[-1:])[-1:])).merge(out[1:])
+        self.recorder, self.measurement = u._recorder, measurement
+        self.recorder.open = False
+        self.scheme, self.u, self.p, self.out = scheme, u._var.ref, grid._p.ref, out._var.ref
+
+        self._r = space.combine((1, measurement.arrivals._var.data), (-1, measured[1:]._var.data))
+        r0 = space.combine((1, first._var.data), (-1, measured[:1]._var.data))
+        following, data = scheme.iterate_from(out._var.data), measured._var.data
+        self._change = space.combine((1, following), (-1, x))
+        self.total, *squares = setup.channel.sum(
+            measurement.total.data[0, 0],
+            space.dot(self._r, self._r) + space.dot(r0, r0),
+            space.dot(data, data),
+            space.dot(self._change, self._change),
+        )
+        if not math.isfinite(self.total):
+            raise NonFiniteError("The sum of the objective overflows. Scale the objective down.")
+        self.forward = Forward(
+            following,
+            data,
+            measurement.states,
+            measurement.final._var.data,
+            setup.objective(self.total),
+            *map(math.sqrt, squares),
+        )
+        self._last: tuple[Data, Data] | None = None
+
+    def backward(self, x_bar: Data) -> Backward:
+        """One adjoint iteration from `x_bar`.
+
+        It is affine in `x_bar`, so after the first, only the difference from the last goes down
+        the tape, and the objective need not be differentiated again.
+        """
+        scheme, setup = self.scheme, self.scheme.setup
+        space, free = setup.space, slice(scheme.fixed, None)
+        bars = Derivatives(setup.channel)
+        seed = self.out._replace(rows=self.out.rows[free])
+        bars.add(seed, 1, x_bar[free])
+        if self._last is None:
+            total_bar, self._direct = setup.objective_bars(self.total)
+            bars.add(self.measurement.total.ref, 1, total_bar)
+            self._p_bar, self._weighted = setup.p_space.zeros(1), 0.0
+        else:
+            bars.add(seed, -1, self._last[0][free])
+        arrivals = self.measurement.arrivals._var.ref
+        self.recorder.reverse(bars, {self.u.slot, self.p.slot, arrivals.slot})
+
+        u_bar = bars.view(self.u)
+        self._weighted += space.dot(bars.view(arrivals), self._r)
+        self._p_bar = self._p_bar + bars.view(self.p)
+        if self._last is not None:
+            space.accumulate(u_bar, 1, self._last[1])
+        self._last = (x_bar, u_bar)
+        return self._reduce(x_bar[free], u_bar[free], u_bar[: scheme.fixed])
+
+    def _reduce(self, old: Data, new: Data, u0_bar: Data) -> Backward:
+        """Sum the ranks' parts, in one exchange."""
+        setup, space = self.scheme.setup, self.scheme.setup.space
+        step = space.combine((1, new), (-1, old))
+        change = self._change[self.scheme.fixed :]
+        sums = [space.dot(step, step), space.dot(new, new), space.dot(new, change), self._weighted]
+        parts: tuple[Any, ...] = (np.array(sums), self._p_bar, [space.pack(u0_bar)] * len(u0_bar))
+        totals, p_bar, first = setup.channel.allreduce(
+            parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
+        )
+        grad, grad_u0 = p_bar + self._direct, space.unpack(first[0]) if first else space.zeros(1)
+        setup.add_initial_bar(grad_u0, grad)
+        assert self._last is not None
+        residual, norm = np.sqrt(totals[:2]).tolist()
+        return Backward(self._last[1], grad, grad_u0, residual, norm, float(abs(totals[2:]).max()))
+
+
+def _wrapped(last: Block) -> Block:
+    """The state at the last point, moved to index 0."""
+    recorder, owner = last._recorder, last._partition.owner
+    first = last._blank(range(1))
+    if len(last._var) and len(first._var):
+        recorder.record(Clone(first._var, last._var))
+    elif len(last._var):
+        recorder.record(Send(recorder.channel, last._var, owner(0)))
+    elif len(first._var):
+        recorder.record(Recv(recorder.channel, first._var, owner(last.points[0])))
+    return first

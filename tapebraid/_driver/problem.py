@@ -1,0 +1,90 @@
+"""The description of a time integration and its objective."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from tapebraid._functions.adapters import check_pair, is_pair
+from tapebraid._functions.function import Function
+from tapebraid._grid.timeline import Timeline
+from tapebraid._vectors.choose import adopt_state, check_space
+from tapebraid._vectors.opaque import VectorSpace
+from tapebraid._vectors.space import Data
+
+
+class Problem:
+    """u_{i+1} = step(u_i, p, at_i), and J = postprocess(Σ objective + terminal, p).
+
+    The arguments are kept as attributes of the same names.
+
+    Parameters
+    ----------
+    step : callable ``(u, p, at) -> u``
+        Usually decorated with `step`. Its backend differentiates the undecorated functions.
+    u0 : state, or callable ``p -> state``, or a pair (function, adjoint)
+        A state is a number, an array, or a dict, tuple or list of these.
+    t : array_like of shape (N + 1,)
+        Increasing times.
+    objective : callable ``(u, p, at) -> float``, optional
+        Summed over i = 0...N.
+    terminal : callable ``(u, p, at) -> float``, optional
+        Added for i = N.
+    postprocess : callable ``(total, p) -> float``, or a pair (function, adjoint), optional
+    per_step : keys of a dict p
+        Their arrays have one row per step. A step sees its own row, an objective that of the
+        step before it.
+    space : VectorSpace, optional
+        For states of your own type.
+    periodic : bool
+        Solve for u_0 = u_N. The sum then runs over i = 1...N, and `u0` is only a guess.
+    """
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        u0: Any,
+        t: ArrayLike,
+        objective: Callable[..., Any] | None = None,
+        *,
+        terminal: Callable[..., Any] | None = None,
+        postprocess: Any = None,
+        per_step: Iterable[Any] = (),
+        space: VectorSpace | None = None,
+        periodic: bool = False,
+    ) -> None:
+        self.step = _function(step, "step", "step")
+        self.objective = None if objective is None else _function(objective, "objective")
+        self.terminal = None if terminal is None else _function(terminal, "terminal")
+        self.postprocess = postprocess
+        if postprocess is not None:
+            check_pair(postprocess, "postprocess", "(total, p)")
+            if objective is None and terminal is None:
+                raise ValueError("postprocess has nothing to work on. Give objective or terminal.")
+        check_space(space)
+        self.u0, self.space = u0, space
+        if not (callable(u0) or is_pair(u0)):
+            adopt_state(u0, "u0", space)
+        self._timeline = Timeline(t)
+        self.per_step = (per_step,) if isinstance(per_step, str) else tuple(per_step)
+        self.periodic = bool(periodic)
+
+    @property
+    def t(self) -> Data:
+        return self._timeline.t
+
+    @t.setter
+    def t(self, t: ArrayLike) -> None:
+        self._timeline = Timeline(t)
+
+    def __repr__(self) -> str:
+        return f"<Problem: {len(self.t) - 1} steps from t = {self.t[0]:g} to {self.t[-1]:g}>"
+
+
+def _function(given: Any, name: str, role: str = "objective") -> Callable[..., Any]:
+    if not callable(given):
+        raise TypeError(f"{name} must be a function f(u, p, at), not a {type(given).__name__}.")
+    if isinstance(given, Function) and given._role != role:
+        raise TypeError(f"{name} must be decorated with @tb.{role}, not @tb.{given._role}.")
+    function: Callable[..., Any] = given
+    return function

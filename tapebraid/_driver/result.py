@@ -1,0 +1,169 @@
+"""What a solve returns."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import connect
+from tapebraid._driver.depth import depth_of
+from tapebraid._driver.guess import Snapshot
+from tapebraid._driver.iteration import Iteration
+from tapebraid._driver.log import Log
+from tapebraid._driver.setup import Setup
+from tapebraid._grid.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The work of a solve, summed over the ranks.
+
+    Attributes
+    ----------
+    steps, adjoints : tuple of int
+        Time points stepped, and stepped backwards, on each level.
+    forward_cycles, reverse_cycles : int
+        Passes of the method and of its adjoint.
+    tape_nodes, tape_bytes : int
+        The size of the last iteration's tape.
+    messages : int
+    seconds : float
+        Wall-clock time on the slowest rank.
+    ranks : int
+    """
+
+    steps: tuple[int, ...]
+    adjoints: tuple[int, ...]
+    forward_cycles: int
+    reverse_cycles: int
+    tape_nodes: int
+    tape_bytes: int
+    messages: int
+    seconds: float
+    ranks: int
+
+
+class Result:
+    """The outcome of `solve`, the same on every rank.
+
+    Attributes
+    ----------
+    objective : float or None
+        J.
+    grad : shaped like p, or None
+        dJ/dp, the path through ``u0(p)`` included.
+    grad_u0 : shaped like the state, or None
+        dJ/du0 at fixed p. Zero when periodic.
+    final : state
+        The state at the last time.
+    t : ndarray of shape (N + 1,)
+    converged : bool
+    iterations : int
+        Piggyback iterations; when frozen, state and adjoint iterations together.
+    history : History
+    stats : Stats
+    method : Method
+        The method that gave this result, with the depth that ``levels=None`` chose.
+    notes : tuple of str
+        What the solver chose for you, and why.
+    """
+
+    def __init__(
+        self, iteration: Iteration, log: Log, converged: bool, comm: Any, started: float
+    ) -> None:
+        scheme, forward, backward = iteration.scheme, iteration.forward, iteration.backward
+        setup = scheme.setup
+        space, history = setup.space, log.history
+        self.objective: Any = forward.objective if setup.has_objective else None
+        self.grad: Any = None if backward is None else setup.p_space.value(backward.grad)
+        self.grad_u0: Any = None if backward is None else space.value(backward.grad_u0)
+        [final] = setup.channel.allreduce([space.pack(forward.final)] * len(forward.final))
+        self.final: Any = space.value(space.unpack(final))
+        self.t = setup.timeline.t
+        self.converged = converged
+        frozen = iteration.settings.adjoint == "frozen"
+        self.iterations = len(history.state) + frozen * len(history.adjoint)
+        self.history = history
+        self.stats = _stats(setup, log, started)
+        self.method = scheme.method
+        self.notes = tuple(log.notes)
+        self._comm = comm
+        self._snapshot = Snapshot(
+            self.t,
+            space,
+            setup.p_space,
+            scheme.points.step,
+            depth_of(scheme.method, setup.timeline.steps),
+            Trajectory((scheme.own, iteration.x)),
+            Trajectory() if backward is None else Trajectory((scheme.own, iteration.x_bar)),
+            forward.states,
+        )
+
+    def states(self, indices: Any = None) -> Any:
+        """The states at `indices`, with time on the first axis of each array. Collective.
+
+        Parameters
+        ----------
+        indices : int, slice or sequence of int, optional
+            As NumPy would index `t`; all points by default. A single int gives one state.
+            Opaque states come as a list.
+        """
+        snapshot = self._snapshot
+        with connect(self._comm) as channel, channel.together():
+            chosen = _select(indices, len(self.t))
+            channel.require_same(indices=[chosen])
+            wanted, places = np.unique(chosen, return_inverse=True)
+            data = snapshot.states.gather(channel, snapshot.space, wanted)
+        assert data is not None
+        if not np.array_equal(wanted, chosen):
+            data = data[places.ravel()]
+        return snapshot.space.export(data) if chosen.ndim else snapshot.space.value(data)
+
+    def __repr__(self) -> str:
+        parts = [f"{'converged' if self.converged else 'NOT converged'}"]
+        parts.append(f"{self.iterations} iterations in {self.stats.seconds:.3g} s")
+        if self.objective is not None:
+            parts.append(f"objective {self.objective:.10g}")
+        if isinstance(self.grad, float):
+            parts.append(f"grad {self.grad:.10g}")
+        elif self.grad is not None:
+            space = self._snapshot.p_space
+            parts.append(f"|grad| {np.linalg.norm(space.block([self.grad])):.6g}")
+        return f"<Result: {', '.join(parts)}>"
+
+
+def _select(indices: Any, count: int) -> np.ndarray:
+    if indices is None or isinstance(indices, slice):
+        return np.arange(count)[indices or slice(None)]
+    given = np.asarray(indices)
+    if given.ndim > 1 or (given.size and given.dtype.kind not in "iub"):
+        raise TypeError(f"indices must be an int, a slice or a list of ints, not {indices!r}.")
+    try:
+        return np.asarray(np.arange(count)[given if given.size else slice(0)])
+    except IndexError:
+        raise ValueError(f"indices must lie in 0...{count - 1}, but are {indices!r}.") from None
+
+
+def _stats(setup: Setup, log: Log, started: float) -> Stats:
+    channel = setup.channel
+    points = [kernel.work.points for kernel in setup.model.steps.values()]
+    mine = (points, *log.tape, channel.messages, time.perf_counter() - started)
+    counters, nodes, nbytes, messages, seconds = zip(*channel.allgather(mine), strict=True)
+    every = [counter for rank in counters for counter in rank]
+    levels = range(1 + max(level for counter in every for _, level in counter))
+
+    def per_level(*operations: str) -> tuple[int, ...]:
+        return tuple(sum(c[op, level] for c in every for op in operations) for level in levels)
+
+    return Stats(
+        per_level("apply", "scan"),
+        per_level("adjoint", "scan_adjoint"),
+        log.cycles[0],
+        log.cycles[1],
+        sum(nodes),
+        sum(nbytes),
+        sum(messages),
+        max(seconds),
+        channel.size,
+    )

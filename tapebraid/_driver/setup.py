@@ -1,0 +1,97 @@
+"""A problem bound to one value of p and to one set of ranks."""
+
+from typing import Any, Literal
+
+from tapebraid._comm.channel import Channel
+from tapebraid._driver.problem import Problem
+from tapebraid._functions import adapters
+from tapebraid._functions.kernel import Kernel
+from tapebraid._functions.kernels import make_kernel
+from tapebraid._functions.parameters import Parameters
+from tapebraid._grid.model import Model
+from tapebraid._vectors.arrays import SCALARS
+from tapebraid._vectors.choose import adopt_parameters, adopt_state
+from tapebraid._vectors.space import Data
+
+
+class Setup:
+    """The spaces, kernels and inputs of one solve. Collective."""
+
+    def __init__(self, problem: Problem, p: Any, channel: Channel) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
+        self.problem, self.channel, self.timeline = problem, channel, problem._timeline
+        self.p_space, self.p = adopt_parameters(p)
+        self.once = self.timeline.for_steps(range(1), 1, 0)
+        """The time given to the functions that ignore it."""
+        step = adapters.point_rules(problem.step, "step", "autograd")
+        whole = Parameters(self.p_space)
+
+        u0, initial = problem.u0, None
+        if callable(u0) or adapters.is_pair(u0):
+            initial = adapters.initial_rules(u0, step.backend)
+            u0 = initial.plain(0.0, whole.whole(self.p), next(self.once.points()))
+        order: Literal["C", "F"] = "F" if step.vectorized else "C"
+        self.space, self.u0 = adopt_state(u0, "u0(p)" if initial else "u0", problem.space, order)
+        self.initial: Kernel | None = None
+        if initial is not None:
+            self.initial = make_kernel(initial, SCALARS, self.space, whole, channel)
+        self.postprocess: Kernel | None = None
+        if problem.postprocess is not None:
+            rules = adapters.postprocess_rules(problem.postprocess, step.backend)
+            self.postprocess = make_kernel(rules, SCALARS, SCALARS, whole, channel)
+
+        model = self.model = Model(self.timeline, step, self._parameters(p), channel)
+        model.periodic = problem.periodic
+        for role in ("objective", "terminal"):
+            if (given := getattr(problem, role)) is not None:
+                rules = adapters.point_rules(given, role, step.backend)
+                setattr(model, role, model.kernel(rules, self.space))
+        self.has_objective = model.objective is not None or model.terminal is not None
+
+        # u0(p) may differ by round-off between machines, and only rank 0's is used.
+        given_u0 = [] if initial or problem.space else [self.u0]
+        channel.require_same(
+            p=[self.p_space, self.p],
+            t=[self.timeline.t],
+            u0=[None if problem.space else self.space, *given_u0],
+            problem=[self.has_objective, problem.periodic, problem.per_step],
+        )
+
+    def _parameters(self, p: Any) -> Parameters:
+        keys, steps = self.problem.per_step, self.timeline.steps
+        if keys and not isinstance(p, dict):
+            raise TypeError(f"per_step={keys} needs p to be a dict, not a {type(p).__name__}.")
+        if unknown := [key for key in keys if key not in p]:
+            raise ValueError(f"per_step names {unknown}, but the keys of p are {list(p)}.")
+        parameters = Parameters(self.p_space, [key for key in p if key in keys] if keys else ())
+        for leaf, by_row in zip(self.p_space.leaves, parameters.by_row, strict=True):
+            if by_row and leaf.shape[:1] != (steps,):
+                raise ValueError(
+                    f"p{leaf.path} is per_step, so it needs one row for each of the {steps} steps "
+                    f"(one fewer than the times), but has shape {leaf.shape}."
+                )
+        return parameters
+
+    def objective(self, total: float) -> float:
+        """J, from the sum over time."""
+        if self.postprocess is None:
+            return total
+        out = SCALARS.empty(1)
+        self.postprocess.apply(SCALARS.block([total]), self.once, self.p, out)
+        return float(out[0, 0])
+
+    def objective_bars(self, total: float) -> tuple[Data, Data]:
+        """∂J/∂total and ∂J/∂p"""
+        total_bar, p_bar = SCALARS.block([1.0]), self.p_space.zeros(1)
+        if self.postprocess is not None:
+            one, total_bar = total_bar, SCALARS.zeros(1)
+            at = SCALARS.block([total])
+            self.postprocess.adjoint(at, self.once, self.p, one, total_bar, p_bar)
+        return total_bar, p_bar
+
+    def add_initial_bar(self, u0_bar: Data, p_bar: Data) -> None:
+        """The path from p to J through u0(p)."""
+        if self.initial is not None and not self.problem.periodic:
+            unused = SCALARS.zeros(1)
+            self.initial.adjoint(unused, self.once, self.p, u0_bar, SCALARS.zeros(1), p_bar)

@@ -1,0 +1,139 @@
+"""The entry point: from a problem and its parameters to states, objective and gradient."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import connect
+from tapebraid._driver import depth, vetting
+from tapebraid._driver.attempts import run_given, run_open
+from tapebraid._driver.guess import Guess
+from tapebraid._driver.iteration import Iteration, Outcome
+from tapebraid._driver.log import Log, progress_bar
+from tapebraid._driver.problem import Problem
+from tapebraid._driver.result import Result
+from tapebraid._driver.settings import Settings, default_rtol
+from tapebraid._driver.setup import Setup
+from tapebraid._errors import ConvergenceError
+from tapebraid._functions.timepoint import TimePoint
+from tapebraid._methods.method import Method
+from tapebraid._methods.mgrit import MGRIT
+
+
+def solve(
+    problem: Problem,
+    p: Any,
+    method: Method | None = None,
+    *,
+    comm: Any = None,
+    gradient: bool = True,
+    guess: Any = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_iter: int = 100,
+    adjoint: str = "frozen",
+    anderson: int = 0,
+    strict: bool = True,
+    on_state: Callable[[Any, TimePoint], object] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Solve for the states, the objective J and its gradient. Collective.
+
+    Parameters
+    ----------
+    problem : Problem
+    p : number, array, or a dict, tuple or list of these
+        The parameters, the same on every rank.
+    method : Method, optional
+        ``MGRIT()`` by default.
+    comm : mpi4py communicator, optional
+        The ranks to spread time over. None is this process alone.
+    gradient : bool
+    guess : state, callable ``t -> state``, or Result, optional
+        By default, one sweep of the coarsest grid. A result brings its adjoint too.
+    rtol, atol : float
+        State and adjoint each need a residual of at most ``atol + rtol * norm``. Unless `rtol`
+        is 0, J and the gradient also need an estimated relative error of at most `rtol`, or one
+        at the level of round-off. None is 1e-8 for float64 and 1e-4 for float32.
+    max_iter : int
+        The most iterations; when frozen, for state and adjoint each.
+    adjoint : {"frozen", "piggyback"}
+        Converge the state and then replay a tape, or update both in each iteration.
+    anderson : int
+        The depth of Anderson acceleration of both iterations; 0 is off.
+    strict : bool
+        If False, return the last iterate in place of raising `ConvergenceError`.
+    on_state : callable ``(u, at)``, optional
+        Called for each time point of the solution, in order, on the rank that owns it.
+    progress : bool, optional
+        Show a progress bar on rank 0. By default only on a terminal or in a notebook.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ConvergenceError, NonFiniteError, AdjointError, BatchError
+        On every rank, as is any error from your own functions.
+    """
+    started = time.perf_counter()
+    # Overflow on a coarse level is handled, and every result is checked: warnings only mislead.
+    quiet = np.errstate(**{kind: "ignore" for kind, now in np.geterr().items() if now == "warn"})
+    with connect(comm) as channel, quiet:
+        with channel.together():
+            method = _checked(method, on_state)
+            setup = Setup(problem, p, channel)
+            rtol = default_rtol(setup.space.eps) if rtol is None else rtol
+            gradient = bool(gradient) and setup.has_objective
+            settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson)
+            channel.require_same(method=_fingerprint(method, setup), **{"An option": [settings]})
+            first = Guess(guess, setup)
+            vetting.before(setup, gradient=gradient)
+            log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
+        with closing(log):
+            run = run_open if depth.is_open(method) else run_given
+            iteration, outcome = run(setup, method, settings, first, log)
+        converged = outcome is Outcome.CONVERGED
+        with channel.together():
+            if converged and gradient:
+                vetting.after(setup, iteration.forward.states)
+            if on_state is not None and (converged or not strict):
+                _report_states(iteration, on_state)
+            result = Result(iteration, log, converged, comm, started)
+    if strict and not converged:
+        cause = depth.describe(iteration, outcome)
+        message = f"{cause[0].upper()}{cause[1:]}. {depth.remedy(iteration, outcome)}"
+        raise ConvergenceError(message, result)
+    return result
+
+
+def _checked(method: Any, on_state: Any) -> Method:
+    if on_state is not None and not callable(on_state):
+        raise TypeError(f"on_state must be a function (u, at), not {on_state!r}.")
+    if method is None:
+        return MGRIT()
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be an instance such as tb.MGRIT(), tb.Parareal(slices=8) or "
+            f"tb.Sequential(), not {method!r}."
+        )
+    return method
+
+
+def _fingerprint(method: Method, setup: Setup) -> list[Any]:
+    """What is known of a method by value. Other attributes may rightly differ between ranks."""
+    plain = (type(None), bool, int, float, str, tuple)
+    options = vars(method).values() if type(method).__module__.startswith("tapebraid.") else ()
+    simple = [value for value in options if isinstance(value, plain)]
+    return [type(method).__name__, method.spacing(setup.timeline.steps), simple]
+
+
+def _report_states(iteration: Iteration, on_state: Callable[[Any, TimePoint], object]) -> None:
+    setup = iteration.scheme.setup
+    for index, state in setup.channel.watch(iteration.forward.states.in_order()):
+        [(_, times)] = setup.timeline.for_objective(range(index, index + 1))
+        on_state(setup.space.value(state), next(times.points()))

@@ -1,0 +1,1 @@
+"""Decorated functions, and the kernels that run them on blocks of points."""

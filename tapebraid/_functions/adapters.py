@@ -1,0 +1,57 @@
+"""Rules for the functions that are not decorated, in the common form f(u, p, at)."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tapebraid._functions.function import Function, name_of
+from tapebraid._functions.rules import Rules
+
+
+def check_pair(given: Any, name: str, signature: str) -> Any:
+    if not (callable(given) or is_pair(given)):
+        raise TypeError(
+            f"{name} must be a function {signature} or a pair (function, adjoint), not {given!r}."
+        )
+    return given
+
+
+def is_pair(given: Any) -> bool:
+    return isinstance(given, (tuple, list)) and len(given) == 2 and all(map(callable, given))
+
+
+def _split(given: Any) -> tuple[Callable[..., Any], Any]:
+    return (given[0], given[1]) if is_pair(given) else (given, None)
+
+
+def point_rules(given: Any, role: str, backend: str) -> Rules:
+    """A step, an objective or a terminal objective, decorated or not."""
+    if isinstance(given, Function):
+        return given._rules
+    return Rules(given, f"the {role} {name_of(given)}", backend)
+
+
+def transfer_rules(given: Any, role: str, backend: str) -> Rules:
+    """``f(u, level)``"""
+    f, adjoint = _split(given)
+    rules = Rules(lambda u, p, at: f(u, at.level), f"the {role} function {name_of(f)}", backend)
+    if adjoint is not None:
+        rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, at.level, bar), None)
+    return rules
+
+
+def initial_rules(given: Any, backend: str) -> Rules:
+    """``u0(p)``, as a function of an unused number u."""
+    f, adjoint = _split(given)
+    rules = Rules(lambda u, p, at: f(p), f"the u0 function {name_of(f)}", backend)
+    if adjoint is not None:
+        rules.hand_adjoint = lambda u, p, at, bar: (0.0, adjoint(p, bar))
+    return rules
+
+
+def postprocess_rules(given: Any, backend: str) -> Rules:
+    """``postprocess(total, p)``"""
+    f, adjoint = _split(given)
+    rules = Rules(lambda u, p, at: f(u, p), f"the postprocess function {name_of(f)}", backend)
+    if adjoint is not None:
+        rules.hand_adjoint = lambda u, p, at, bar: adjoint(u, p, bar)
+    return rules

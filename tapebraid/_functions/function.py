@@ -1,0 +1,176 @@
+"""The decorators @step and @objective."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, Literal, TypeVar, overload
+
+import numpy as np
+
+from tapebraid import _backends
+from tapebraid._backends.batch import batch_of
+from tapebraid._functions.recording import record_call
+from tapebraid._functions.rules import Rules
+from tapebraid._functions.timepoint import TimePoint
+from tapebraid._tape.operators import Recorded
+from tapebraid._vectors.arrays import as_inexact
+from tapebraid._vectors.tree import flatten, tree_map
+
+F = TypeVar("F", bound=Callable[..., Any])
+Role = Literal["step", "objective"]
+
+
+class Function:
+    """A step or an objective ``f(u, p, at)``, with its derivatives.
+
+    Attributes
+    ----------
+    vectorized : bool
+    backend : str
+        As given to the decorator.
+    """
+
+    def __init__(self, call: Callable[..., Any], role: Role, vectorized: bool, backend: str):
+        if isinstance(call, Function):
+            raise TypeError(f"{call._rules.name} is decorated already. Decorate it once.")
+        if not callable(call):
+            raise TypeError(
+                f"@tb.{role} decorates a function f(u, p, at), not {call!r}. Options go by "
+                f"keyword: @tb.{role}(vectorized=True)."
+            )
+        functools.update_wrapper(self, call, updated=())
+        self._role = role
+        self._rules = Rules(call, f"the {role} {name_of(call)}", backend, vectorized)
+
+    @property
+    def vectorized(self) -> bool:
+        return self._rules.vectorized
+
+    @property
+    def backend(self) -> str:
+        return self._rules.backend
+
+    def __call__(self, u: Any, p: Any, at: TimePoint) -> Any:
+        """On plain values, just the call. On recorded values, a node on their tape."""
+        if isinstance(u, Recorded) or isinstance(p, Recorded):
+            return record_call(self._rules, self._role, u, p, at)
+        if not self._rules.vectorized:
+            return self._rules.call(u, p, at)
+        with self._context(at):
+            return self._rules.call(u, p, at)
+
+    def adjoint(self, u: Any, p: Any, at: TimePoint, bar: Any) -> tuple[Any, Any]:
+        """(u_bar, p_bar) = ((∂f/∂u)ᵀ bar, (∂f/∂p)ᵀ bar), shaped like `u` and `p`."""
+        rules = self._rules
+        u, p, bar = _floats(u, "u"), _floats(p, "p"), _floats(bar, "bar")
+        with self._context(at):
+            if rules.hand_adjoint is None:
+                u_bar, p_bar = _backends.load(rules.backend).vjp(rules.call, (u, p), (at,), bar)
+                return u_bar, p_bar
+            u_bar, p_bar = rules.hand_adjoint(u, p, at, bar)
+        leaves, structure = flatten(p)
+        pairs = zip(leaves, structure.leaves(p_bar, zeros=True), strict=True)
+        return u_bar, structure.build(0 * x if x_bar is None else x_bar for x, x_bar in pairs)
+
+    def tangent(self, u: Any, p: Any, at: TimePoint, du: Any, dp: Any) -> Any:
+        """∂f/∂u du + ∂f/∂p dp, shaped like the result.
+
+        Without a way to compute it exactly, this is a finite difference, and a warning says so.
+        """
+        with self._context(at):
+            return self._rules.tangent(
+                _floats(u, "u"), _floats(p, "p"), at, _floats(du, "du"), _floats(dp, "dp")
+            )
+
+    def def_adjoint(self, adjoint: F) -> F:
+        """Register ``adjoint(u, p, at, bar) -> (u_bar, p_bar)``; `p_bar` may be None."""
+        self._rules = replace(self._rules, hand_adjoint=_callable(adjoint), verdicts={})
+        return adjoint
+
+    def def_tangent(self, tangent: F) -> F:
+        """Register ``tangent(u, p, at, du, dp)``, the directional derivative."""
+        self._rules = replace(self._rules, hand_tangent=_callable(tangent), verdicts={})
+        return tangent
+
+    def _context(self, at: TimePoint) -> AbstractContextManager[None]:
+        shape = np.shape(at.t) if self._rules.vectorized else ()
+        return batch_of(shape[0] if shape else None)
+
+    def __repr__(self) -> str:
+        return f"<{self._rules.name.removeprefix('the ')}>"
+
+
+def name_of(function: Any) -> str:
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _callable(rule: F) -> F:
+    if not callable(rule):
+        raise TypeError(f"A derivative must be a function, not {rule!r}.")
+    return rule
+
+
+def _floats(tree: Any, name: str) -> Any:
+    """A copy of `tree` in floating point. Leaves that are not numbers are opaque states."""
+
+    def convert(leaf: Any) -> Any:
+        is_numeric = isinstance(leaf, (int, float, complex, np.ndarray, np.generic))
+        return as_inexact(leaf, name).copy()[()] if is_numeric else leaf
+
+    return tree_map(convert, tree)
+
+
+def _decorate(function: Any, role: Role, vectorized: bool, backend: str) -> Any:
+    if backend not in _backends.NAMES:
+        raise ValueError(
+            f"backend must be one of {_backends.NAMES}, not {backend!r}. A hand-written adjoint "
+            "needs no backend: register it with def_adjoint."
+        )
+    if vectorized and backend == "jax":
+        raise ValueError(
+            'With backend="jax", write the function for one time point and leave out '
+            "vectorized=True: it is batched for you."
+        )
+    decorate = functools.partial(Function, role=role, vectorized=bool(vectorized), backend=backend)
+    return decorate if function is None else decorate(function)
+
+
+@overload
+def step(
+    function: Callable[..., Any], /, *, vectorized: bool = ..., backend: str = ...
+) -> Function: ...
+@overload
+def step(
+    *, vectorized: bool = ..., backend: str = ...
+) -> Callable[[Callable[..., Any]], Function]: ...
+def step(function: Any = None, /, *, vectorized: bool = False, backend: str = "autograd") -> Any:
+    """Declare ``f(u, p, at)`` to be a time step: it returns the state at ``at.t + at.dt``.
+
+    Parameters
+    ----------
+    vectorized : bool
+        Each array of the state has a last axis of k independent time points, for any k ≥ 1.
+        ``at.t`` and ``at.index`` then have shape (k,).
+    backend : {"autograd", "jax"}
+        What generates the derivatives that are not hand-written.
+    """
+    return _decorate(function, "step", vectorized, backend)
+
+
+@overload
+def objective(
+    function: Callable[..., Any], /, *, vectorized: bool = ..., backend: str = ...
+) -> Function: ...
+@overload
+def objective(
+    *, vectorized: bool = ..., backend: str = ...
+) -> Callable[[Callable[..., Any]], Function]: ...
+def objective(
+    function: Any = None, /, *, vectorized: bool = False, backend: str = "autograd"
+) -> Any:
+    """Declare ``f(u, p, at)`` to be one time point's real contribution to the objective.
+
+    The options are those of `step`. Vectorized, it returns shape (k,).
+    """
+    return _decorate(function, "objective", vectorized, backend)

@@ -1,0 +1,95 @@
+"""A user's function together with its derivatives, hand-written or generated."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tapebraid import _backends
+from tapebraid._errors import AdjointError, NoTangentError
+from tapebraid._functions.timepoint import TimePoint
+from tapebraid._vectors.opaque import VectorSpace
+from tapebraid._vectors.tree import Tree, flatten, tree_map
+
+Opaque = tuple[VectorSpace | None, VectorSpace | None]
+"""The user's vector operations for a function's argument u and for its result, where opaque."""
+
+
+class FiniteDifferenceWarning(UserWarning):
+    """A tangent was approximated, because no exact one is to be had."""
+
+
+@dataclass(eq=False)
+class Rules:
+    """``call(u, p, at)`` and the ways to differentiate it. All take and give plain values."""
+
+    call: Callable[..., Any]
+    name: str
+    """How messages speak of it, such as "the step euler"."""
+    backend: str = "autograd"
+    vectorized: bool = False
+    hand_adjoint: Callable[..., Any] | None = None
+    hand_tangent: Callable[..., Any] | None = None
+    verdicts: dict[Any, Any] = field(default_factory=dict)
+    """What the first-use guards found, so that they need not run again."""
+
+    def plain(self, u: Any, p: Tree, at: TimePoint) -> Any:
+        """One call outside any kernel."""
+        return self.call(u, p, at)
+
+    def adjoint(self, *, opaque: bool = False) -> Callable[..., Any]:
+        """``(u, p, at, bar) -> (u_bar, p_bar)``, for the calls of one solve or one tape."""
+        if self.hand_adjoint is not None:
+            return self.hand_adjoint
+        if opaque:
+            raise AdjointError(
+                f"No adjoint can be generated for {self.name}, because its state is opaque. "
+                "Write one, and register it with def_adjoint or give a pair (function, adjoint)."
+            )
+        return _backends.load(self.backend).repeated_adjoint(self.call)
+
+    def tangent(
+        self, u: Any, p: Tree, at: TimePoint, du: Any, dp: Tree, ops: Opaque = (None, None)
+    ) -> Any:
+        """The derivative along (du, dp). It is never derived from the adjoint."""
+        if self.hand_tangent is not None:
+            return self.hand_tangent(u, p, at, du, dp)
+        reason = "it has a hand-written adjoint but no tangent"
+        if self.hand_adjoint is None and ops == (None, None):
+            try:
+                return _backends.load(self.backend).jvp(self.call, (u, p), (at,), (du, dp))
+            except NoTangentError as error:
+                reason = str(error).rstrip(".")
+        warnings.warn(
+            f"The tangent of {self.name} is a finite difference, good to about two thirds of the "
+            f"digits: {reason}. For an exact one, use def_tangent.",
+            FiniteDifferenceWarning,
+            stacklevel=2,
+        )
+        return self._difference(u, p, at, du, dp, ops)
+
+    def _difference(self, u: Any, p: Tree, at: TimePoint, du: Any, dp: Tree, ops: Opaque) -> Any:
+        """A central difference, with a step that is small beside every leaf that it moves."""
+        inner, outer = ops
+        arrays, directions = ((u, p), (du, dp)) if inner is None else (p, dp)
+        leaves, structure = flatten(arrays)
+        pairs = zip(leaves, structure.leaves(directions), strict=True)
+        sizes = [(np.linalg.norm(np.ravel(x)), np.linalg.norm(np.ravel(dx))) for x, dx in pairs]
+        if inner is not None:
+            sizes.append((np.sqrt(inner.dot(u, u)), np.sqrt(inner.dot(du, du))))
+        eps = max((np.finfo(np.result_type(x)).eps for x in leaves), default=np.finfo(float).eps)
+        h = float(eps) ** (1 / 3) / (float(max(dx / (x or 1.0) for x, dx in sizes)) or 1.0)
+
+        def value(h: float) -> Any:
+            out = self.plain(_sum(inner, h, du, 1.0, u), _sum(None, h, dp, 1.0, p), at)
+            return _sum(outer, 0.0, out, 1.0, out)  # a copy: `out` may be reused
+
+        return _sum(outer, 0.5 / h, value(h), -0.5 / h, value(-h))
+
+
+def _sum(ops: VectorSpace | None, a: float, x: Any, b: float, y: Any) -> Any:
+    if ops is None:
+        return tree_map(lambda x, y: a * x + b * y, x, y)
+    return ops.sum(a, x, b, ops.clone(y))

@@ -1,0 +1,62 @@
+"""The time points of a block, as functions are told of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from tapebraid._functions.timepoint import TimePoint
+from tapebraid._vectors.space import Data
+
+
+@dataclass(frozen=True)
+class Times:
+    """When each point of a block is."""
+
+    t: Data
+    dt: Any
+    """A float on a uniform grid, else an array like `t`."""
+    index: range
+    level: int
+    rows: range
+    """The row of the per-step parameters that each point sees."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, part: slice) -> "Times":
+        dt = self.dt if isinstance(self.dt, float) else self.dt[part]
+        return Times(self.t[part], dt, self.index[part], self.level, self.rows[part])
+
+    def points(self) -> Iterator[TimePoint]:
+        dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
+        return map(TimePoint, self.t.tolist(), dt, self.index, repeat(self.level))
+
+    def batch(self) -> TimePoint:
+        dt = self.dt if isinstance(self.dt, float) else self.dt.copy()
+        index = np.arange(self.index.start, self.index.stop, self.index.step)
+        return TimePoint(self.t.copy(), dt, index, self.level)
+
+
+class OneTime(Times):
+    """A user's own TimePoint, passed on as it is. Its fields may be arrays."""
+
+    at: TimePoint
+
+    def __init__(self, at: TimePoint) -> None:
+        index = int(np.ravel(at.index)[0])
+        t, dt = np.ravel(at.t)[:1].astype(float), float(np.ravel(at.dt)[0])
+        super().__init__(t, dt, range(index, index + 1), at.level, range(1))
+        self.at = at._make(np.array(x) if isinstance(x, np.ndarray) else x for x in at)
+
+    def __getitem__(self, part: slice) -> Times:
+        return self
+
+    def points(self) -> Iterator[TimePoint]:
+        return iter([self.at])
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop if indices.stop >= 0 else None, indices.step)

@@ -1,0 +1,243 @@
+"""One level of the time grid, with the recorded operations that methods are written in."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from copy import copy
+from typing import Any
+
+from tapebraid._functions import actions
+from tapebraid._functions.kernel import Kernel
+from tapebraid._functions.times import Times, as_slice
+from tapebraid._grid.block import Block
+from tapebraid._grid.measurement import Measurement
+from tapebraid._grid.model import Model
+from tapebraid._grid.timeline import shifted
+from tapebraid._grid.transfer import Transfer
+from tapebraid._tape.linear import Clone, Recv, Send
+from tapebraid._tape.recorder import Var
+from tapebraid._vectors.space import Data
+
+
+class Grid:
+    """A level of the time grid. Every operation is collective, batched and recorded.
+
+    Below, Φ is one step of this level, and the optional block `g` is added after each step:
+    ``u_i = Φ(u_{i-1}) + g_i``. It must hold every point that is stepped to.
+
+    Attributes
+    ----------
+    points : range
+        The fine-grid indices of this level's points.
+    level : int
+        What steps see as ``at.level``.
+    """
+
+    def __init__(
+        self, model: Model, p: Var, u: Block, example: Data, measurement: Measurement
+    ) -> None:
+        self.points = range(model.timeline.steps + 1)
+        self.level = 0
+        self._model, self._p, self._measurement = model, p, measurement
+        self._recorder, self._partition = u._recorder, u._partition
+        self._space, self._example = u._var.space, example
+        self._transfers: tuple[Kernel, Kernel] | None = None
+
+    def coarsen(self, factor: int, transfer: Transfer | None = None) -> "Grid":
+        """The next level: every `factor`-th point, and coarser in space too with `transfer`."""
+        coarse = copy(self)
+        coarse.points = self.points[:: whole_number(factor, "factor", 1)]
+        coarse.level, coarse._transfers = self.level + 1, None
+        if transfer is not None:
+            down, up, coarse._example = self._model.transfer(
+                transfer, self.level, self._space, self._example
+            )
+            coarse._space, coarse._transfers = down.target, (down, up)
+        return coarse
+
+    def restrict(self, u: Block) -> Block:
+        """States of the next finer level, as states of this one. The points stay the same."""
+        return u if self._transfers is None else self._transfer(self._transfers[0], u)
+
+    def prolong(self, u: Block) -> Block:
+        """States of this level, as states of the next finer one. The points stay the same."""
+        return u if self._transfers is None else self._transfer(self._transfers[1], u)
+
+    def step(self, u: Block, g: Block | None = None) -> Block:
+        """One step from each point of `u`, all at once. The grid's last point takes none."""
+        self._check(u, g)
+        stride, own = self.points.step, self._partition.own
+        if self.points[-1] in u.points:
+            u = u[:-1]
+        out = u._blank(shifted(u.points, stride))
+        sources, targets = own(u.points), own(out.points)
+        record, channel = self._recorder.record, self._recorder.channel
+
+        def step_rows(into: Var, start: Var, points: range) -> None:
+            if points:
+                record(actions.Step(self._kernel, into, start, self._p, self._times(points)))
+
+        # At most one state leaves this rank and one comes in. They travel while the rest is
+        # stepped, and so do their adjoints.
+        if sources and sources[-1] + stride not in targets:
+            record(Send(channel, u._var[-1:], self._partition.owner(sources[-1] + stride)))
+            sources = sources[:-1]
+        arriving = len(targets) - len(sources)
+        step_rows(out._var[arriving:], u._var[: len(sources)], sources)
+        if arriving:
+            before = shifted(targets[:1], -stride)
+            ghost = self._recorder.blank(self._space, 1)
+            record(Recv(channel, ghost, self._partition.owner(before[0])))
+            step_rows(out._var[:1], ghost, before)
+        if g is not None:
+            out._write(g.at(out.points), add=True)
+        return out
+
+    def sweep(self, u: Block, g: Block | None = None, steps: int | None = None) -> Block:
+        """Step sequentially from the first point of `u`, to the end or for at most `steps` steps.
+
+        The result holds the starting point and every point reached.
+        """
+        self._check(u, g)
+        if not len(u):
+            raise ValueError("sweep needs a block with a point to start from, not an empty one.")
+        points = self.points[self.points.index(u.points[0]) :]
+        if steps is not None:
+            points = points[: whole_number(steps, "steps", 0) + 1]
+        forcing = None if g is None else g.at(points[1:])._var
+        stride, own, owner = points.step, self._partition.own(points), self._partition.owner
+        record, channel = self._recorder.record, self._recorder.channel
+        if not own:
+            return u._blank(points)
+
+        ghosts = int(own[0] != points[0])  # a row for the state before this rank's first
+        chain = self._recorder.variable(self._space, self._space.zeros(len(own) + ghosts))
+        if forcing is not None:
+            record(Clone(chain[1:], forcing))
+        if ghosts:
+            record(Recv(channel, chain[:1], owner(own[0] - stride)))
+        else:
+            record(Clone(chain[:1], u._var[:1]))
+        if sources := range(own[0] - ghosts * stride, own[-1], stride):
+            record(actions.Sweep(self._kernel, chain, self._p, self._times(sources)))
+        if own[-1] != points[-1]:
+            record(Send(channel, chain[-1:], owner(own[-1] + stride)))
+        return u._with(points, chain[ghosts:])
+
+    def fill(self, u: Block, g: Block | None = None) -> Block:
+        """F-relaxation: step from each point of `u` up to the next, or to the end after the last.
+
+        The result holds `u` and every point reached.
+        """
+        first, *rest = self._f_relax(u, g)
+        return first.merge(*rest)
+
+    def advance(self, u: Block, g: Block | None = None) -> Block:
+        """F- then C-relaxation: where the steps from each point of `u` arrive at the next.
+
+        The result is at the points of ``u[1:]``.
+        """
+        return self._advance(u, g, lambda states: None, u[:-1])
+
+    def measure(self, u: Block) -> Block:
+        """`advance`, while the driver takes the objective and the residual from these states.
+
+        Call it once in an iteration, on the finest level, with a state for every C-point.
+        """
+        measurement = self._begin_measurement(u)
+        measurement.arrivals = self._advance(u, None, measurement.visit, u)
+        return measurement.arrivals
+
+    def _begin_measurement(self, u: Block) -> Measurement:
+        self._check(u, None)
+        measurement = self._measurement
+        if self.level or measurement.start is not None or u.points != measurement.points:
+            raise ValueError(
+                "Call grid.measure once in an iteration, on the finest grid, with a block at "
+                f"{measurement.points}. Elsewhere use grid.advance."
+            )
+        measurement.start = u[:]
+        return measurement
+
+    def _advance(
+        self, u: Block, g: Block | None, visit: Callable[[Block], None], starts: Block
+    ) -> Block:
+        """Visit the intervals that begin at `starts`, and step on from their ends."""
+        self._check(u, g)
+        if not len(starts):
+            return u[:0]
+        ends = shifted(u.points[1:], -self.points.step)  # the points just before the arrivals
+        lasts = []
+        for states in self._f_relax(starts, g):
+            visit(states)
+            if states.points.step == ends.step and ends and ends[0] in states.points:
+                lasts.append(states.at(ends))  # the last F-points, stepped in lockstep
+            elif states.points[-1] in ends:
+                lasts.append(states[-1:])  # the end of one interval, swept by itself
+        return self.step(lasts[0].merge(*lasts[1:]), g) if lasts else u[:0]
+
+    def _f_relax(self, u: Block, g: Block | None) -> Iterator[Block]:
+        """The states of the intervals that start at `u`, in blocks."""
+        self._check(u, g)
+        length = u.points.step // self.points.step
+        if self._one_by_one(len(u), length):
+            # Last interval first: a rank then starts on its own before it waits for a neighbour.
+            for i in reversed(range(len(u))):
+                yield self.sweep(u[i : i + 1], g, length - 1)
+            return
+        yield u
+        for _ in range(length - 1):
+            u = self.step(u, g)
+            if not len(u):
+                return
+            yield u
+
+    def _one_by_one(self, intervals: int, length: int) -> bool:
+        """Whether to sweep each interval by itself, and not all of them in lockstep."""
+        few = 4 * self._partition.size if self._kernel.batched else length
+        return length > 1 and (intervals == 1 or (length >= 16 and intervals <= few))
+
+    @property
+    def _kernel(self) -> Kernel:
+        return self._model.step(self._space)
+
+    def _times(self, points: range) -> Times:
+        return self._model.timeline.for_steps(points, self.points.step, self.level)
+
+    def _transfer(self, kernel: Kernel, u: Block) -> Block:
+        self._check_space(u, kernel.space)
+        own = self._partition.own(u.points)
+        out = self._recorder.blank(kernel.target, len(own))
+        times = Times(self._model.timeline.t[as_slice(own)], 0.0, own, self.level - 1, own)
+        if own:
+            self._recorder.record(actions.Transfer(kernel, out, u._var, self._p, times))
+        return u._with(u.points, out)
+
+    def _check_space(self, u: Any, space: Any) -> None:
+        if not isinstance(u, Block):
+            raise TypeError(f"A grid works on blocks of states, not on a {type(u).__name__}.")
+        u._check_on(self._recorder)
+        if u._var.space != space:
+            raise ValueError(
+                f"Expected states of the form {space!r}, not {u._var.space!r}. Bring the block "
+                "to the right level with restrict or prolong."
+            )
+
+    def _check(self, u: Block, g: Block | None) -> None:
+        for block in (u,) if g is None else (u, g):
+            self._check_space(block, self._space)
+        if any(index not in self.points for index in u.points[:2]):
+            raise ValueError(
+                f"A block at {u.points} does not lie on level {self.level}, whose points are "
+                f"{self.points}. Select some of those, as in u.at(grid.points)."
+            )
+
+    def __repr__(self) -> str:
+        return f"<level {self.level} at {self.points}>"
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)

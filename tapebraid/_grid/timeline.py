@@ -1,0 +1,102 @@
+"""The times of a problem, and how its points are shared among ranks."""
+
+from bisect import bisect_left, bisect_right
+from typing import Any
+
+import numpy as np
+
+from tapebraid._functions.times import Times, as_slice
+
+
+class Timeline:
+    """N + 1 increasing times."""
+
+    def __init__(self, t: Any) -> None:
+        try:
+            given = np.asarray(t)
+        except ValueError as error:
+            raise ValueError(f"t must be a flat array of times: {error}") from None
+        if given.dtype.kind not in "iuf":
+            raise TypeError(f"t must hold real numbers, not {given.dtype} values.")
+        if given.ndim != 1 or len(given) < 2:
+            raise ValueError(
+                f"t must be a 1-D array of at least two times, but has shape {given.shape}. "
+                "For N steps up to T, use np.linspace(0, T, N + 1)."
+            )
+        self.t = given.astype(float)
+        self.t.flags.writeable = False
+        self.steps = len(given) - 1
+        if not np.isfinite(self.t).all():
+            i = int(np.argmin(np.isfinite(self.t)))
+            raise ValueError(f"t must be finite, but t[{i}] is {self.t[i]}.")
+        if not (np.diff(self.t) > 0).all():
+            i = int(np.argmin(np.diff(self.t) > 0))
+            raise ValueError(
+                f"t must increase, but t[{i}] = {self.t[i]} and t[{i + 1}] = {self.t[i + 1]}. "
+                "np.unique(t) sorts times and drops repeats."
+            )
+        dt = float(self.t[-1] - self.t[0]) / self.steps
+        eps = float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
+        slack = min(4 * eps * np.abs(self.t).max(), 0.01 * dt)
+        uniform = np.abs(self.t - (self.t[0] + dt * np.arange(len(given)))).max() <= slack
+        self.dt = dt if uniform else None
+
+    def for_steps(self, points: range, stride: int, level: int) -> Times:
+        """What a step from each of `points`, over `stride` fine steps, is told."""
+        t = self.t[as_slice(points)]
+        if self.dt is not None:
+            return Times(t, self.dt * stride, points, level, points)
+        return Times(t, self.t[as_slice(shifted(points, stride))] - t, points, level, points)
+
+    def for_objective(self, points: range) -> list[tuple[slice, Times]]:
+        """What an objective is told, in parts: index 0 stands alone, as no step leads to it."""
+        parts = []
+        start = int(0 in points)
+        if start:
+            zero = np.zeros(1) if self.dt is None else 0.0
+            parts.append((slice(1), Times(self.t[:1], zero, range(1), 0, range(1))))
+        if later := points[start:]:
+            t, before = self.t[as_slice(later)], shifted(later, -1)
+            dt = t - self.t[as_slice(before)] if self.dt is None else self.dt
+            parts.append((slice(start, None), Times(t, dt, later, 0, before)))
+        return parts
+
+
+class Partition:
+    """Each rank owns one stretch of the indices 0...steps, on every level. It may be empty.
+
+    Stretches begin at multiples of `spacing` if there are enough of those for all ranks, so
+    that an F-interval of the finest level lies on one rank.
+    """
+
+    def __init__(self, steps: int, spacing: int, size: int, rank: int) -> None:
+        unit = spacing if -(-steps // spacing) >= size else 1
+        units = -(-steps // unit)
+        self._bounds = [unit * -(-units * r // size) for r in range(size)] + [steps + 1]
+        self.size, self.rank = size, rank
+        self.aligned = unit == spacing
+
+    def owner(self, index: int) -> int:
+        return bisect_right(self._bounds, index) - 1
+
+    def positions(self, points: range) -> slice:
+        """Where in `points` this rank's own are."""
+        first, end = self._bounds[self.rank : self.rank + 2]
+        return slice(bisect_left(points, first), bisect_left(points, end))
+
+    def own(self, points: range) -> range:
+        return points[self.positions(points)]
+
+
+def shifted(points: range, by: int) -> range:
+    return range(points.start + by, points.stop + by, points.step)
+
+
+def locate(part: range, whole: range) -> slice | None:
+    """The slice of `whole` that is `part`; None if there is none."""
+    if not part:
+        return slice(0, 0)
+    stride, rest = divmod(part.step, whole.step) if len(part) > 1 else (1, 0)
+    if rest or part[0] not in whole or part[-1] not in whole:
+        return None
+    return slice(whole.index(part[0]), whole.index(part[-1]) + 1, stride)

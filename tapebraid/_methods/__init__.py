@@ -1,0 +1,1 @@
+"""Parallel-in-time methods: one iteration each, with no derivative and no message."""

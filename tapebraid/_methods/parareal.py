@@ -1,0 +1,31 @@
+"""Parareal: fine steps on all slices at once, corrected by one coarse step per slice."""
+
+from dataclasses import dataclass
+
+from tapebraid._grid.block import Block
+from tapebraid._grid.grid import Grid, whole_number
+from tapebraid._methods.method import Method
+
+
+@dataclass(frozen=True)
+class Parareal(Method):
+    """The Parareal iteration, u_{i+1} ← G(u_i new) + F(u_i old) - G(u_i old).
+
+    Parameters
+    ----------
+    slices : int
+        The most time slices, best a multiple of the number of ranks. Each has ⌈N / slices⌉ steps,
+        and the last what is left. G is one step over a slice, with ``at.level == 1``.
+    """
+
+    slices: int
+
+    def __post_init__(self) -> None:
+        whole_number(self.slices, "slices", 1)
+
+    def spacing(self, steps: int) -> int:
+        return -(-steps // self.slices)
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        coarse = grid.coarsen(u.points.step)
+        return coarse.sweep(u, grid.measure(u) - coarse.step(u))

@@ -1,0 +1,36 @@
+"""Plain time stepping, as a method whose only C-point is the initial state."""
+
+from dataclasses import dataclass
+
+from tapebraid._grid.block import Block
+from tapebraid._grid.checkpoints import measure_with_checkpoints
+from tapebraid._grid.grid import Grid, whole_number
+from tapebraid._methods.method import Method
+
+
+@dataclass(frozen=True)
+class Sequential(Method):
+    """One sweep forwards and one backwards. Ranks take turns, each storing its own stretch.
+
+    Parameters
+    ----------
+    checkpoints : int, optional
+        Store at most this many states on a rank, and recompute the others on a binomial
+        schedule. By default every state is stored.
+    """
+
+    checkpoints: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.checkpoints is not None:
+            whole_number(self.checkpoints, "checkpoints", 1)
+
+    def spacing(self, steps: int) -> int:
+        return steps + 1
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        if self.checkpoints is None:
+            grid.measure(u)
+        else:
+            measure_with_checkpoints(grid, u, self.checkpoints)
+        return u

@@ -1,0 +1,164 @@
+"""Variables, the list of actions on them, and the two sweeps over that list.
+
+A variable is written by one or more actions, each filling or adding to some of its rows, and is
+read only after the last of them. Its derivative is therefore complete by the time a sweep needs
+it, and every derivative rule is an accumulation.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tapebraid._comm.channel import Channel
+from tapebraid._vectors.space import Data, Space
+
+
+@dataclass(eq=False, frozen=True)
+class Slot:
+    """The identity of a block of points. It holds no data, so actions can keep it for free."""
+
+    space: Space
+    count: int
+
+
+class Ref(NamedTuple):
+    """Some rows of a slot."""
+
+    slot: Slot
+    rows: range
+
+    def of(self, data: Data) -> Data:
+        return data[self.rows.start : self.rows.stop : self.rows.step]
+
+
+@dataclass(frozen=True)
+class Var:
+    """Some rows of a slot, with their values. Slicing gives a view, and records nothing."""
+
+    ref: Ref
+    data: Data
+
+    @property
+    def space(self) -> Space:
+        return self.ref.slot.space
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getitem__(self, rows: slice) -> "Var":
+        return Var(Ref(self.ref.slot, self.ref.rows[rows]), self.data[rows])
+
+
+class Derivatives:
+    """The adjoints, or the tangents, of one sweep. What is absent is zero."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
+        self._blocks: dict[Slot, Data] = {}
+
+    def read(self, ref: Ref) -> Data | None:
+        block = self._blocks.get(ref.slot)
+        return None if block is None else ref.of(block)
+
+    def view(self, ref: Ref) -> Data:
+        """The derivative of `ref`, to read or to add to."""
+        slot = ref.slot
+        if slot not in self._blocks:
+            self._blocks[slot] = slot.space.zeros(slot.count)
+        return ref.of(self._blocks[slot])
+
+    def add(self, ref: Ref, a: complex, x: Data | None) -> None:
+        if x is None:
+            return
+        slot = ref.slot
+        if slot not in self._blocks and len(ref.rows) == slot.count:
+            self._blocks[slot] = slot.space.combine((a, x))
+        else:
+            slot.space.accumulate(self.view(ref), a, x)
+
+    def release(self, slot: Slot) -> None:
+        self._blocks.pop(slot, None)
+
+
+class Action(ABC):
+    """One node of a tape. Its constructor is its forward rule.
+
+    Attributes
+    ----------
+    kind : str
+        Which action it is.
+    """
+
+    kind: str
+
+    @abstractmethod
+    def transpose(self, bars: Derivatives) -> None:
+        """Add the share of the output's adjoint to the adjoints of the inputs."""
+
+    @abstractmethod
+    def tangent(self, dots: Derivatives) -> None:
+        """Add the effect of the inputs' tangents to the tangent of the output."""
+
+    def stored(self) -> Iterable[Data]:
+        """The values that this node keeps alive."""
+        return ()
+
+    def __repr__(self) -> str:
+        return f"<{self.kind}>"
+
+
+class Recorder:
+    """This rank's actions, in order. With `recording` off they run and are forgotten."""
+
+    def __init__(self, channel: Channel, *, recording: bool = True) -> None:
+        self.channel = channel
+        self.recording = recording
+        self.open = True
+        self.actions: list[Action] = []
+        self._born: list[tuple[int, Slot]] = []
+
+    def variable(self, space: Space, data: Data) -> Var:
+        """A new variable that holds `data`: an input, or room for actions to write to."""
+        slot = Slot(space, len(data))
+        if self.recording:
+            self._born.append((len(self.actions), slot))
+        return Var(Ref(slot, range(len(data))), data)
+
+    def blank(self, space: Space, count: int) -> Var:
+        return self.variable(space, space.empty(count))
+
+    def record(self, action: Action) -> None:
+        if self.recording:
+            self.actions.append(action)
+
+    def check_open(self) -> None:
+        if not self.open:
+            raise ValueError(
+                "This recorded value belongs to a tape that has closed. Use it inside the `with` "
+                "block, or the iteration, that made it; or record its plain value on a new tape."
+            )
+
+    def reverse(self, bars: Derivatives, keep: Collection[Slot]) -> None:
+        """Transpose every action, last first. Only the adjoints in `keep` outlive their use."""
+        born = list(self._born)
+        for position in reversed(range(len(self.actions))):
+            while born and born[-1][0] > position:
+                slot = born.pop()[1]
+                if slot not in keep:
+                    bars.release(slot)
+            self.actions[position].transpose(bars)
+
+    def forward(self, dots: Derivatives) -> None:
+        """Push tangents through every action, first to last."""
+        for action in self.actions:
+            action.tangent(dots)
+
+    def nbytes(self) -> int:
+        """The size of the values that the actions keep alive."""
+        sizes = {}
+        for action in self.actions:
+            for data in action.stored():
+                whole = data if data.base is None else data.base
+                sizes[id(whole)] = whole.nbytes
+        return sum(sizes.values())

@@ -1,0 +1,256 @@
+"""States and parameters that are nested arrays. A block holds each point as one flat row."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tapebraid._vectors.space import Cursor, Data, Space
+from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten
+
+
+class ShapeError(StructureError):
+    """A leaf has the wrong shape."""
+
+    def __init__(self, path: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
+        super().__init__(f"shape {shape}{_where(path)} in place of {expected}")
+        self.shape, self.expected = shape, expected
+
+
+class ComplexError(StructureError):
+    """A complex value was given for a real leaf."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(f"complex values{_where(path)} in place of real ones")
+        self.path = path
+
+
+def _where(path: str) -> str:
+    return f" at {path}" if path else ""
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One array of a point, and the columns of a block that hold it."""
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    start: int
+    is_number: bool = field(compare=False)
+    """Given as a Python number, and handed back as one."""
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    def conform(self, value: Any, shape: tuple[int, ...]) -> Any:
+        """`value`, after checking that it has `shape` and fits this leaf's type."""
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise StructureError(f"a {type(value).__name__}{_where(self.path)} in place of numbers")
+        if array.shape != shape:
+            raise ShapeError(self.path, array.shape, shape)
+        if array.dtype.kind == "c" and self.dtype.kind != "c":
+            raise ComplexError(self.path)
+        return array
+
+
+def as_inexact(value: Any, name: str) -> NDArray[Any]:
+    """`value` as a float or complex array; integers become float64."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array: {error}") from error
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them, for instance with .filled(0).")
+    if array.dtype.kind in "biu":
+        return array.astype(np.float64)
+    if array.dtype.kind not in "fc":
+        raise TypeError(
+            f"{name} must be a number, an array of numbers, or a dict, tuple or list of these, "
+            f"not a {type(value).__name__}. Let your function capture other settings by closure; "
+            "a state of your own type needs a tb.VectorSpace, passed as space=."
+        )
+    return array
+
+
+class ArraySpace(Space):
+    """The trees that are nested, shaped and typed like `template`.
+
+    With `wide`, blocks are stored in double precision whatever the leaves are, so that long sums
+    lose nothing. With order "F", each entry is contiguous over time, as batches want it.
+    """
+
+    def __init__(
+        self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
+    ) -> None:
+        values, self.structure = flatten(template)
+        self.order = order
+        self.leaves: list[Leaf] = []
+        self.size = 0
+        for path, value in zip(self.structure.paths(), values, strict=True):
+            array = as_inexact(value, name + path)
+            is_number = type(value) in (bool, int, float, complex)
+            self.leaves.append(Leaf(path, array.shape, array.dtype, self.size, is_number))
+            self.size += array.size
+        dtypes = [leaf.dtype for leaf in self.leaves] or [np.dtype(float)]
+        self.dtype = np.result_type(*dtypes, *([np.float64] if wide else []))
+        self.is_complex = self.dtype.kind == "c"
+        self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
+        self.nbytes = self.size * self.dtype.itemsize
+
+    def _key(self) -> tuple[Structure, tuple[Leaf, ...]]:
+        return self.structure, tuple(self.leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, ArraySpace) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        described = (f"{leaf.dtype}{list(leaf.shape)}" for leaf in self.leaves)
+        return str(self.structure.build(described))
+
+    def like(self, value: Any) -> "ArraySpace":
+        return ArraySpace(value, "the state", order=self.order)
+
+    # Linear algebra
+
+    def empty(self, count: int) -> Data:
+        return np.empty((count, self.size), self.dtype, self.order)
+
+    def zeros(self, count: int) -> Data:
+        return np.zeros((count, self.size), self.dtype, self.order)
+
+    def assign(self, y: Data, a: complex, x: Data) -> None:
+        if a == 1:
+            y[...] = x
+        else:
+            np.multiply(x, a, out=y)
+
+    def accumulate(self, y: Data, a: complex, x: Data) -> None:
+        if a == 1:
+            y += x
+        elif a == -1:
+            y -= x
+        else:
+            y += a * x
+
+    def dot(self, x: Data, y: Data) -> float:
+        # einsum reads strided blocks in place, and sums single precision in double.
+        parts = [(x.real, y.real), (x.imag, y.imag)] if self.is_complex else [(x, y)]
+        wide = np.promote_types(x.real.dtype, np.float64)
+        return sum(float(np.einsum("ij,ij->", a, b, dtype=wide)) for a, b in parts)
+
+    def norms(self, x: Data) -> list[float]:
+        # hypot neither underflows nor overflows, and a gradient can be as small as 1e-200.
+        parts = (np.abs(view).ravel() for view in self.views(x))
+        return [float(np.hypot.reduce(part, initial=0.0)) for part in parts]
+
+    def finite(self, x: Data) -> NDArray[np.bool_]:
+        return np.asarray(np.isfinite(x).all(axis=1))
+
+    def first_non_finite(self, x: Data) -> int | None:
+        return None if np.isfinite(x).all() else super().first_non_finite(x)
+
+    def jitter(self, x: Data, phase: Data, size: float) -> Data:
+        out = self.empty(len(x))
+        np.multiply(x, 1 + size * np.cos(phase[:, None] + 2.4 * np.arange(self.size)), out=out)
+        return out
+
+    # To and from the user's form
+
+    def views(self, x: Data) -> list[Data]:
+        """For each leaf, a writable view of shape (k, ...) into the block `x`."""
+        views = []
+        for leaf in self.leaves:
+            # Splitting one axis never copies.
+            view = x[:, leaf.columns].reshape((len(x), *leaf.shape))
+            views.append(view.real if self.is_complex and leaf.dtype.kind != "c" else view)
+        return views
+
+    def _blank(self, x: Data) -> None:
+        """Real leaves are written through their real parts, so clear the imaginary ones."""
+        if self.is_complex:
+            for leaf in self.leaves:
+                if leaf.dtype.kind != "c":
+                    x[:, leaf.columns].imag = 0
+
+    def cursor(self, x: Data) -> Cursor:
+        cursors = list(map(leaf_cursor, self.leaves, self.views(x)))
+        structure = self.structure
+        if structure.kind is None:
+            return cursors[0]
+
+        def get(i: int) -> Tree:
+            return structure.build([cursor.get(i) for cursor in cursors])
+
+        def put(i: int, tree: Tree) -> None:
+            self._blank(x[i : i + 1])
+            for cursor, value in zip(cursors, structure.leaves(tree), strict=True):
+                cursor.put(i, value)
+
+        def add(i: int, tree: Tree) -> None:
+            for cursor, value in zip(cursors, structure.leaves(tree), strict=True):
+                cursor.add(i, value)
+
+        return Cursor(get, put, add)
+
+    def batch(self, x: Data) -> Tree:
+        """A copy of the block `x` as a vectorized function takes it: time on the last axis."""
+        pairs = zip(self.leaves, self.views(x), strict=True)
+        return self.structure.build(
+            [np.array(time_last(view), leaf.dtype, order="C") for leaf, view in pairs]
+        )
+
+    def put_batch(self, x: Data, tree: Tree, *, add: bool = False) -> None:
+        """Check what a vectorized function returned, and write or add it to the block `x`."""
+        if not add:
+            self._blank(x)
+        values = self.structure.leaves(tree)
+        for leaf, view, value in zip(self.leaves, self.views(x), values, strict=True):
+            target = time_last(view)
+            if add:
+                target += leaf.conform(value, target.shape)
+            else:
+                target[...] = leaf.conform(value, target.shape)
+
+    def export(self, x: Data) -> Tree:
+        pairs = zip(self.leaves, self.views(x), strict=True)
+        return self.structure.build([np.array(view, leaf.dtype, order="C") for leaf, view in pairs])
+
+    def value(self, x: Data) -> Tree:
+        pairs = zip(self.leaves, self.structure.leaves(self.export(x[:1])), strict=True)
+        return self.structure.build([a[0].item() if leaf.is_number else a[0] for leaf, a in pairs])
+
+
+def time_last(x: Data) -> Data:
+    return x.transpose(*range(1, x.ndim), 0)
+
+
+def leaf_cursor(leaf: Leaf, view: Data) -> Cursor:
+    shape, dtype, conform = leaf.shape, leaf.dtype, leaf.conform
+    usual = np.ndarray if shape else dtype.type
+
+    def get(i: int) -> Any:
+        return view[i].astype(dtype)
+
+    def put(i: int, value: Any) -> None:
+        if type(value) is not usual or value.shape != shape or value.dtype != dtype:
+            value = conform(value, shape)
+        view[i] = value
+
+    def add(i: int, value: Any) -> None:
+        if type(value) is not usual or value.shape != shape or value.dtype != dtype:
+            value = conform(value, shape)
+        view[i] += value
+
+    plain_scalar = not shape and view.dtype == dtype
+    return Cursor(view.__getitem__ if plain_scalar else get, put, add)
+
+
+SCALARS = ArraySpace(0.0, "the objective")
