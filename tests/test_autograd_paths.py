@@ -90,7 +90,7 @@ def test_random_steps_agree_with_plain_autograd(lines, patience, seed):
 
     rng = numpy.random.default_rng(seed)
     derivative = Derivative(step, programs.Programs(patience))
-    for batch in [(), (), (), (), (), (N,), (N,), (130,), (130,), (1,), ()]:
+    for batch in [(), (), (), (), (), (N,), (N,), (520,), (520,), (1,), ()]:
         u, p, at, bar = point(rng, batch)
         OUTSIDE["rate"], OUTSIDE["weights"][:] = rng.normal(), rng.normal(size=N)
         u_bar, p_bar = derivative.adjoint(u, p, at, bar)

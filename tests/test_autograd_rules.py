@@ -1,9 +1,11 @@
 """Each rule of the autograd backend, against finite differences of the plain function."""
 
+import autograd.numpy as np
 import autograd.scipy.special
 import numpy
 import pytest
 
+from tapebraid._backends.autograd import memory
 from tapebraid._backends.autograd.derivative import Derivative
 from tapebraid._backends.autograd.programs import Programs
 from tapebraid._errors import AdjointError, NoTangentError
@@ -87,7 +89,7 @@ ANY = [f"np.{name}(a)" for name in UNARY.split()] + [
     np.fft.irfft(a, n=5, norm="forward") + np.fft.irfft(a[:, :2], n=5)
     np.fft.irfftn(a, (4, 8), (0, 1))
     np.split(a, 2, axis=1)[0] * np.split(a, [2], axis=1)[1]
-    np.sum([s, s * s]) + np.mean([s, b[0]])
+    np.sum([s, s * s]) + np.mean(np.array([s, b[0]]))
     """.strip().splitlines()
 ]
 REAL = [
@@ -143,9 +145,8 @@ REFUSED = [
 
 
 def compiled(expression):
-    return eval(
-        f"lambda a, b, c, s: {expression}", {**globals(), "special": autograd.scipy.special}
-    )
+    names = {"np": np, "special": autograd.scipy.special, "grad": autograd.grad}
+    return eval(f"lambda a, b, c, s: {expression}", {**globals(), **names})
 
 
 def draw(rng, shape, kind):
@@ -191,6 +192,13 @@ def test_real(expression):
 @pytest.mark.parametrize("expression", ANY)
 def test_complex(expression):
     check(expression, complex)
+
+
+@pytest.mark.parametrize("expression", ANY + REAL + REVERSE_ONLY)
+def test_no_rule_reads_a_dropped_value(expression, monkeypatch):
+    monkeypatch.setattr(memory, "LARGE", 1)
+    # Inputs are never dropped, so the arguments must be intermediate values.
+    check(f"(lambda a, b, c: {expression})(1 * a, 1 * b, 1 * c)", float, expression in ANY + REAL)
 
 
 @pytest.mark.parametrize("expression", REVERSE_ONLY)

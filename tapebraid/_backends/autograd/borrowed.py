@@ -9,6 +9,7 @@ from autograd.tracer import isbox
 
 from tapebraid._backends.autograd.diagnosis import HIDDEN, NO_RULE, caller, message
 from tapebraid._backends.autograd.linear import is_array, to_bar, to_tangent
+from tapebraid._backends.autograd.memory import outline
 from tapebraid._errors import AdjointError, NoTangentError, TapebraidError
 
 _PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
@@ -16,7 +17,7 @@ _PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
 
 def is_foreign(primitive: Any) -> bool:
     """Whether `primitive` is the user's, so that it or its rules may work in place."""
-    module = getattr(primitive.fun, "__module__", None) or ""
+    module = getattr(getattr(primitive, "fun", None), "__module__", None) or ""
     return not module.startswith(("autograd.", "numpy", "tapebraid."))
 
 
@@ -65,6 +66,7 @@ class Borrowed:
             if primitive not in primitive_vjps:
                 raise NotImplementedError("autograd has no rule for it")
             self._vjp = primitive_vjps[primitive](positions, *self._call)
+            self._call = None, [outline(arg) for arg in args], {}  # The rule holds what it needs.
 
     def push(self, tangents: Sequence[Any]) -> Any:
         ans = self._call[0]

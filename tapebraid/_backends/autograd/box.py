@@ -15,7 +15,9 @@ from autograd.tracer import Box, box_types
 
 from tapebraid._backends.autograd.diagnosis import caller
 from tapebraid._backends.autograd.elementwise import ELEMENTWISE
-from tapebraid._backends.autograd.trace import Node, Trace, node_at
+from tapebraid._backends.autograd.linear import ARRAYS
+from tapebraid._backends.autograd.node import node_of
+from tapebraid._backends.autograd.trace import Trace
 
 LEVEL = -0.5
 """Autograd counts nested traces from 0 in a global. Lying below them all, ours needs no count: it
@@ -49,9 +51,13 @@ def _binary(primitive: Any, compute: Callable[[Any, Any], Any], reflected: bool)
             values.append(other)
         elif kind is np.ndarray:
             y, j = other, trace.operand(other, rule.reads_arguments)
-        elif kind is ArrayBox and other._trace == LEVEL and other._node.trace is trace:
-            j = other._node.slot
-            y = values[j]
+        elif (
+            kind is ArrayBox
+            and other._trace == LEVEL
+            and other._node.trace is trace
+            and isinstance(other._value, ARRAYS)
+        ):
+            y, j = other._value, other._node.slot
         else:
             return primitive(other, self) if reflected else primitive(self, other)
         result = _new(TracedBox)
@@ -63,6 +69,8 @@ def _binary(primitive: Any, compute: Callable[[Any, Any], Any], reflected: bool)
             result._value = ans = compute(self._value, y)
             ops.append((rule, self._slot, j))
         values.append(ans)
+        if trace.lean:
+            trace.thin((y, self._value) if reflected else (self._value, y))
         return result
 
     return method
@@ -75,6 +83,8 @@ def _unary(primitive: Any, compute: Callable[[Any], Any]) -> Any:
         trace, ans = self._record, compute(self._value)
         trace.ops.append((rule, self._slot))
         trace.values.append(ans)
+        if trace.lean:
+            trace.thin((self._value,))
         return box(trace, len(trace.ops) - 1, ans)
 
     return method
@@ -100,6 +110,16 @@ _OPERATORS = {
 }
 
 
+def _by_name(_: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    """For the versions of autograd whose box leaves ufuncs to NumPy."""
+    if method != "__call__" or "out" in kwargs or not hasattr(anp, ufunc.__name__):
+        return NotImplemented
+    return getattr(anp, ufunc.__name__)(*inputs, **kwargs)
+
+
+_dispatch = getattr(ArrayBox, "__array_ufunc__", _by_name)
+
+
 class TracedBox(ArrayBox):  # type: ignore[misc]
     """A NumPy array or scalar at a slot of a trace."""
 
@@ -118,10 +138,7 @@ class TracedBox(ArrayBox):  # type: ignore[misc]
     __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)
     shape = property(operator.attrgetter("_value.shape"))
     ndim = property(operator.attrgetter("_value.ndim"))
-
-    @property
-    def _node(self) -> Node:
-        return node_at(self._record, self._slot, self._value)
+    _node = property(node_of)
 
     def __getitem__(self, index: Any) -> Any:
         if not self._value.ndim or type(index) in box_types:
@@ -141,7 +158,7 @@ class TracedBox(ArrayBox):  # type: ignore[misc]
                     ans = left @ x
                     slot = trace.record(anp.matmul, ans, (left, x), {}, (1,), (self._slot,))
                     return box(trace, slot, ans)
-        return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
+        return _dispatch(self, ufunc, method, *inputs, **kwargs)
 
     @property
     def __array_struct__(self) -> NoReturn:

@@ -10,8 +10,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from tapebraid._backends.autograd import memory
 from tapebraid._backends.autograd.elementwise import ARGUMENTS, NAMESPACE, Elementwise
 from tapebraid._backends.autograd.indexing import GATHER, VIEW, scatter_add
+from tapebraid._backends.autograd.joining import CONCATENATE, STACK, places
 from tapebraid._backends.autograd.linear import Linear, is_array, to_bar
 from tapebraid._backends.autograd.sweeps import add_bars, fresh
 from tapebraid._backends.autograd.trace import CALL, Trace
@@ -20,6 +22,7 @@ Program = Callable[[list[Any], dict[int, Linear], Sequence[Any]], list[Any]]
 """``(values, linears, seeds) -> bars``, as from `sweeps.reverse`."""
 
 _HELPERS = {"add_bars": add_bars, "fresh": fresh, "scatter_add": scatter_add, "to_bar": to_bar}
+_SCALING = re.compile(r"g [*/] (ans|x|y)")
 _VARIABLE = re.compile(r"\b(g|ans|x|y|z)\b")
 
 
@@ -62,10 +65,25 @@ class _Writer:
                 self.lines.append(f"b{i}[v[{index}]] += b{slot}")
             else:
                 self.lines.append(f"scatter_add(b{i}, v[{index}], b{slot})")
+        elif rule is STACK or rule is CONCATENATE:
+            self._join(slot, rule, operands)
         else:
             self._elementwise(slot, rule, operands)
-        if is_array(self.values[slot]) and self.values[slot].size > 512:
-            self.lines.append(f"del b{slot}")  # The next array can then reuse its place in cache.
+        if self._is_large(slot):
+            self.lines.append(f"b{slot} = bars = None")  # The next array can reuse its memory.
+
+    def _is_large(self, slot: int) -> bool:
+        return is_array(self.values[slot]) and self.values[slot].size >= memory.LARGE
+
+    def _join(self, slot: int, rule: str, operands: Sequence[int]) -> None:
+        parts = [self.values[i] for i in operands]
+        for place, i, part in zip(places(rule, parts), operands, parts, strict=True):
+            if type(self.ops[i]) is tuple:
+                index = place if isinstance(place, int) else f"{place.start}:{place.stop}"
+                term = f"b{slot}[{index}]"
+                if part.dtype != self.values[slot].dtype:
+                    term = f"to_bar({term}, v[{i}])"
+                self.add(i, term, owned=self.owned[slot])  # The parts do not overlap.
 
     def _elementwise(self, slot: int, rule: Elementwise, operands: Sequence[int]) -> None:
         ans = self.values[slot]
@@ -76,7 +94,8 @@ class _Writer:
             for formula, i in zip(rule.formulas, operands, strict=True)
             if formula and type(self.ops[i]) is tuple
         ]
-        for formula, i in terms:
+        in_place = self.owned[slot] and self._is_large(slot)
+        for number, (formula, i) in enumerate(terms, 1):
             x = self.values[i]
             term = _VARIABLE.sub(lambda match: names[match[0]], formula)
             # Only doubles are sure to keep their dtype through every formula.
@@ -84,6 +103,9 @@ class _Writer:
             if alike and x.shape == ans.shape:
                 if formula == "-g" and i in self.owned:
                     self.add(i, f"b{slot}", owned=False, sign="-")
+                elif in_place and number == len(terms) and _SCALING.fullmatch(formula):
+                    self.lines.append(f"b{slot} {formula[2]}= {names[formula[4:]]}")
+                    self.add(i, f"b{slot}", owned=True)
                 else:
                     passed_on = len(terms) == 1 and self.owned[slot]
                     self.add(i, term, owned=formula != "g" or passed_on)
@@ -114,7 +136,8 @@ class _Writer:
     def result(self, slot: int) -> str:
         """An expression for the bar of `slot` that nothing else refers to."""
         if slot not in self.owned:
-            return f"fresh(None, v[{slot}])"
+            value = self.values[slot]
+            return f"np.zeros({value.shape}, v[{slot}].dtype){'' if value.ndim else '[()]'}"
         if self.owned[slot]:
             return f"b{slot}" if self.values[slot].ndim else f"b{slot}[()]"
         return f"fresh(b{slot}, v[{slot}])"

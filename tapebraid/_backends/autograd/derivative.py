@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from autograd.builtins import DictBox, SequenceBox
+from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import isbox
 
-from tapebraid._backends.autograd import sweeps
+from tapebraid._backends.autograd import memory, sweeps
 from tapebraid._backends.autograd.box import LEVEL, TracedBox, box
 from tapebraid._backends.autograd.constants import Snapshots
 from tapebraid._backends.autograd.diagnosis import STALE, Refusal, explain
-from tapebraid._backends.autograd.linear import is_array, to_bar, to_tangent
+from tapebraid._backends.autograd.linear import ARRAYS, to_bar, to_tangent
 from tapebraid._backends.autograd.programs import Programs
 from tapebraid._backends.autograd.trace import INPUT, Trace
 from tapebraid._errors import TapebraidError
@@ -71,6 +72,9 @@ class Derivative:
 
         def enter(leaf: Any) -> TracedBox:
             leaf = _inexact(leaf)
+            if leaf.size >= memory.LARGE and trace.reverse:
+                trace.lean = True
+                memory.keep_heap()
             return box(trace, trace.add(INPUT, leaf), leaf)
 
         self._snapshots.next_trace()
@@ -80,6 +84,8 @@ class Derivative:
             result = self._function(*boxed, *constants)
             if type(result) is TracedBox and result._record is trace:
                 return inputs, _LEAF, [result._slot]
+            if type(result) is ArrayBox:
+                return inputs, _LEAF, [_slot(trace, result)]
             leaves, structure = flatten(_map(_unpack, result))
             return inputs, structure, [_slot(trace, leaf) for leaf in leaves]
         except Refusal as error:
@@ -102,6 +108,8 @@ class Derivative:
 
 def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:
     """`tree_map` for one tree, at a fraction of its cost."""
+    if isinstance(tree, ARRAYS):
+        return function(tree)
     if isinstance(tree, dict):
         return {key: _map(function, item) for key, item in tree.items()}
     if isinstance(tree, (tuple, list)):
@@ -112,7 +120,7 @@ def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:
 
 def _inexact(leaf: Any) -> Any:
     """A NumPy array or scalar, with integers as float64."""
-    if not is_array(leaf):
+    if not isinstance(leaf, ARRAYS):
         leaf = np.asarray(leaf)[()]
     return leaf if leaf.dtype.kind in "fc" else leaf.astype(float)
 
@@ -137,7 +145,7 @@ def _slot(trace: Trace, leaf: Any) -> int:
 
 def _seed(bar: Any, value: Any) -> Any:
     """`bar` in the shape and dtype of `value`. Either may be constant along axes of the other."""
-    if not is_array(bar):
+    if not isinstance(bar, ARRAYS):
         bar = np.asarray(bar)
     if bar.shape != value.shape and np.broadcast_shapes(bar.shape, value.shape) != bar.shape:
         bar = np.broadcast_to(bar, value.shape)

@@ -52,9 +52,13 @@ NAMESPACE: dict[str, Any] = {
 
 
 class Elementwise:
-    """The derivative of one function. A formula of None stands for zero."""
+    """The derivative of one function. A formula of None stands for zero.
 
-    __slots__ = ("formulas", "partials", "reads_arguments")
+    `reads` has, for each formula, the positions of the arguments in it, and `RESULT` for `ans`.
+    """
+
+    __slots__ = ("formulas", "partials", "reads", "reads_arguments")
+    RESULT = len(ARGUMENTS)
 
     def __init__(self, *formulas: str | None) -> None:
         self.formulas = formulas
@@ -62,7 +66,11 @@ class Elementwise:
         self.partials: list[Callable[..., Any] | None] = [
             eval(header + formula, NAMESPACE) if formula else None for formula in formulas
         ]
-        self.reads_arguments = any(re.search(r"\b[xyz]\b", formula or "") for formula in formulas)
+        self.reads = [
+            {i for i, name in enumerate((*ARGUMENTS, "ans")) if re.search(rf"\b{name}\b", f or "")}
+            for f in formulas
+        ]
+        self.reads_arguments = any(read - {self.RESULT} for read in self.reads)
 
 
 _CHOICE = ("g * share(x, y, ans)", "g * share(y, x, ans)")

@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+ARRAYS = (np.ndarray, np.generic)
+
 Map = Callable[[Any], Any]
 
 Partial = tuple[Map, Map]
@@ -30,25 +32,36 @@ class Linear(Protocol):
 
 
 class Partials:
-    """A derivative given argument by argument."""
+    """A derivative given argument by argument, of which those at `positions` are traced."""
 
-    __slots__ = ("_operands", "_partials", "_result")
+    __slots__ = ("_result", "_terms")
 
-    def __init__(self, partials: Sequence[Partial], operands: Sequence[Any], result: Any) -> None:
-        self._partials, self._operands, self._result = partials, operands, result
+    def __init__(
+        self,
+        partials: Sequence[Partial | None],
+        positions: Sequence[int],
+        args: Sequence[Any],
+        result: Any,
+    ) -> None:
+        self._result = result
+        self._terms: list[tuple[Map, Map, Any]] = []
+        for i in positions:
+            partial = partials[i] if i < len(partials) else None
+            if partial is None or not isinstance(args[i], ARRAYS):
+                raise NotImplementedError("no rule for one of its traced arguments")
+            self._terms.append((*partial, args[i]))
 
     def push(self, tangents: Sequence[Any]) -> Any:
-        terms = [push(dx) for (push, _), dx in zip(self._partials, tangents, strict=True)]
+        terms = [push(dx) for (push, _, _), dx in zip(self._terms, tangents, strict=True)]
         return to_tangent(sum(terms[1:], terms[0]), self._result)
 
     def pull(self, bar: Any) -> Sequence[Any]:
-        pairs = zip(self._partials, self._operands, strict=True)
-        return [to_bar(pull(bar), x) for (_, pull), x in pairs]
+        return [to_bar(pull(bar), x) for _, pull, x in self._terms]
 
 
 def is_array(value: Any) -> bool:
     """Whether a recorded value is numeric, and not a container such as the result of `split`."""
-    return isinstance(value, (np.ndarray, np.generic))
+    return isinstance(value, ARRAYS)
 
 
 def to_bar(bar: Any, value: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from autograd.core import vspace
 
 from tapebraid._backends.autograd.indexing import GATHER, VIEW, scatter_add
+from tapebraid._backends.autograd.joining import CONCATENATE, STACK, places
 from tapebraid._backends.autograd.linear import is_array, to_bar, to_tangent
 from tapebraid._backends.autograd.trace import CALL, Trace
 
@@ -14,7 +15,7 @@ from tapebraid._backends.autograd.trace import CALL, Trace
 def forward(trace: Trace, tangents: Sequence[Any], outputs: Sequence[int]) -> list[Any]:
     """The tangents of the slots `outputs`, from those of the first slots. None stands for zero."""
     ops, values = trace.ops, trace.values
-    dots = [*tangents, *[None] * (len(ops) - len(tangents))]
+    dots: list[Any] = [*tangents, *[None] * (len(ops) - len(tangents))]
     for slot in sorted(_needed(ops, outputs)):
         (rule, *operands), ans = ops[slot], values[slot]
         given = [dots[i] for i in operands]
@@ -27,6 +28,11 @@ def forward(trace: Trace, tangents: Sequence[Any], outputs: Sequence[int]) -> li
             )
         elif rule is VIEW or rule is GATHER:
             dots[slot] = given[0][values[operands[1]]]
+        elif rule is STACK or rule is CONCATENATE:
+            dots[slot] = np.zeros(ans.shape, ans.dtype)
+            for place, dx in zip(places(rule, [values[i] for i in operands]), given, strict=True):
+                if dx is not None:
+                    dots[slot][place] = dx
         else:
             args = [values[i] for i in operands]
             terms = [
@@ -83,6 +89,10 @@ def reverse(trace: Trace, outputs: Sequence[int], seeds: Sequence[Any], inputs: 
                 bars[i][index] += g
             else:
                 scatter_add(bars[i], index, g)
+        elif rule is STACK or rule is CONCATENATE:
+            for place, i in zip(places(rule, [values[i] for i in operands]), operands, strict=True):
+                if type(ops[i]) is tuple:
+                    add(i, to_bar(g[place], values[i]))
         else:
             args = [values[i] for i in operands]
             for partial, i in zip(rule.partials, operands, strict=True):

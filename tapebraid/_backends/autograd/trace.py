@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import autograd.numpy as anp
 import numpy as np
-from autograd.core import VJPNode
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import notrace_primitives
 
 from tapebraid._backends.autograd.borrowed import Borrowed, Missing, is_foreign
 from tapebraid._backends.autograd.constants import Snapshots
 from tapebraid._backends.autograd.diagnosis import STALE, Place, Refusal
-from tapebraid._backends.autograd.elementwise import ELEMENTWISE
+from tapebraid._backends.autograd.elementwise import ELEMENTWISE, Elementwise
 from tapebraid._backends.autograd.indexing import GATHER, VIEW, is_basic
-from tapebraid._backends.autograd.linear import Linear, Partials, is_array
-from tapebraid._backends.autograd.rules import RULES
+from tapebraid._backends.autograd.joining import CONCATENATE, STACK
+from tapebraid._backends.autograd.linear import ARRAYS, Linear, Partials
+from tapebraid._backends.autograd.memory import is_outline, outline
+from tapebraid._backends.autograd.rules import LINEAR, RULES
 from tapebraid._backends.autograd.rules.table import primitive as named
 from tapebraid._errors import TapebraidError
 
@@ -25,6 +24,7 @@ CALL = "call"
 
 _GETITEM = ArrayBox.__getitem__
 _ARRAY = named("_array_from_scalar_or_array")
+_STACK, _CONCATENATE = named("array_from_args"), named("concatenate_args")
 _NUMBERS = (float, int, complex, np.generic)
 
 
@@ -35,8 +35,8 @@ class Trace:
     ----------
     ops : list
         For an operation ``(rule, *operand slots)``, for an input `INPUT`, and for a constant its
-        type: so a slot has a derivative if its entry is a tuple. The rule is an `Elementwise`,
-        `VIEW`, `GATHER` or `CALL`.
+        type or None: so a slot has a derivative if its entry is a tuple. The rule is an
+        `Elementwise`, `VIEW`, `GATHER`, `STACK`, `CONCATENATE` or `CALL`.
     values : list
         The value of each slot. Nothing writes to them.
     shapes : list
@@ -44,6 +44,8 @@ class Trace:
         a sweep, whatever the values.
     linears : dict
         The derivative of each `CALL`, by slot.
+    lean : bool
+        Whether large values give way to their `outline` unless the reverse sweep reads them.
     converted : Place or None
         Where NumPy last made an array of objects from a traced value.
     """
@@ -52,6 +54,7 @@ class Trace:
         "_reused",
         "converted",
         "keep",
+        "lean",
         "linears",
         "ops",
         "reverse",
@@ -66,7 +69,7 @@ class Trace:
         self.linears: dict[int, Linear] = {}
         self.converted: Place | None = None
         self.keep, self.reverse = snapshots.keep, reverse
-        self._reused = False
+        self.lean = self._reused = False
 
     def close(self) -> None:
         """Release the values, which a box that the user has kept would otherwise hold on to."""
@@ -77,7 +80,7 @@ class Trace:
         """The slot of a new value, whose shape and dtype are noted."""
         self.ops.append(op)
         self.values.append(value)
-        self.shapes.append((value.shape, value.dtype) if is_array(value) else type(value))
+        self.shapes.append((value.shape, value.dtype) if isinstance(value, ARRAYS) else type(value))
         return len(self.values) - 1
 
     def operand(self, constant: Any, is_read: bool) -> int:
@@ -91,10 +94,27 @@ class Trace:
 
     def index(self, ans: Any, slot: int, index: Any) -> int:
         """The slot of ``ans = values[slot][index]``."""
-        basic = is_basic(index)
+        basic = type(index) is int or is_basic(index)
         self.ops.append(None)
         self.values.append(index if basic else self.keep(index))
-        return self.add((VIEW if basic else GATHER, slot, len(self.values) - 1), ans)
+        op = VIEW if basic else GATHER, slot, len(self.values) - 1
+        return self.add(op, outline(ans) if self.lean and not self._reused else ans)
+
+    def thin(self, args: Sequence[Any]) -> None:
+        """Hold just what the formulas of the last operation read, given its actual arguments."""
+        rule, *slots = self.ops[-1]
+        traced = [type(self.ops[slot]) is tuple for slot in slots]
+        reads = {i for n, read in enumerate(rule.reads) if traced[n] for i in read}
+        for i, slot in enumerate(slots):
+            if traced[i] and i in reads:
+                self.values[slot] = self._actual(slot, args[i])
+        if Elementwise.RESULT not in reads:
+            self.values[-1] = outline(self.values[-1])
+
+    def _actual(self, slot: int, argument: Any) -> Any:
+        """The value of `slot`, which was passed as `argument`."""
+        value = self.values[slot]
+        return argument if self.lean and is_outline(value) else value
 
     def record(
         self,
@@ -106,30 +126,57 @@ class Trace:
         slots: Sequence[int],
     ) -> int:
         """The slot of ``ans = primitive(*args, **kwargs)``, with `slots` at `positions`."""
-        if type(ans) in (float, complex):
+        if not isinstance(ans, ARRAYS):
+            if type(ans) not in (float, complex):
+                self.keep(ans)  # It must hide no traced value.
+                return self._record_call(primitive, ans, args, kwargs, positions, slots)
             ans = np.asarray(ans)[()]
-        if not is_array(ans):
-            self.keep(ans)  # It must hide no traced value.
-        elif ans.dtype.kind not in "fc":
+        if ans.dtype.kind not in "fc":
             return self.add(None, self.keep(ans))
-        elif self._reused and ans.base is not None:
+        if self._reused and ans.base is not None:
             ans = ans.copy()
-        elif primitive is _ARRAY and self._is_like(ans, slots[0]):
-            return slots[0]
+        for slot in slots:
+            if not isinstance(self.values[slot], ARRAYS) or kwargs:
+                return self._record_call(primitive, ans, args, kwargs, positions, slots)
 
-        if is_array(ans) and not kwargs:
-            rule = ELEMENTWISE.get(primitive)
-            if rule and len(args) == len(rule.formulas) and self._are_arrays(slots):
-                if len(slots) < len(args):
-                    traced = dict(zip(positions, slots, strict=True))
-                    slots = [
-                        traced[i] if i in traced else self.operand(arg, rule.reads_arguments)
-                        for i, arg in enumerate(args)
-                    ]
-                return self.add((rule, *slots), ans)
-            if primitive is _GETITEM and positions[0] == 0 and args[0].ndim:
+        if primitive is _ARRAY:
+            x = self.values[slots[0]]
+            if x.shape == ans.shape and x.dtype == ans.dtype and not self._reused:
+                return slots[0]
+        elif rule := ELEMENTWISE.get(primitive):
+            if len(args) == len(rule.formulas):
+                slots = self._with_constants(args, positions, slots, 0, rule.reads_arguments)
+                slot = self.add((rule, *slots), ans)
+                if self.lean:
+                    self.thin(args)
+                return slot
+        elif primitive is _GETITEM:
+            if positions[0] == 0 and self.values[slots[0]].ndim:
                 return self.index(ans, slots[0], args[1])
+        elif primitive is _STACK:
+            if not args[0] and not args[1]:
+                op = STACK, *self._with_constants(args, positions, slots, 2, False)
+                return self.add(op, outline(ans) if self.lean else ans)
+        elif primitive is _CONCATENATE and args[0] in (0, -ans.ndim):
+            op = CONCATENATE, *self._with_constants(args, positions, slots, 1, False)
+            return self.add(op, outline(ans) if self.lean else ans)
         return self._record_call(primitive, ans, args, kwargs, positions, slots)
+
+    def _with_constants(
+        self,
+        args: Sequence[Any],
+        positions: tuple[int, ...],
+        slots: Sequence[int],
+        first: int,
+        is_read: bool,
+    ) -> Sequence[int]:
+        """The slots of ``args[first:]``."""
+        if len(slots) == len(args) - first:
+            return slots
+        complete, traced = [], iter(slots)
+        for i in range(first, len(args)):
+            complete.append(next(traced) if i in positions else self.operand(args[i], is_read))
+        return complete
 
     def _record_call(
         self,
@@ -140,53 +187,48 @@ class Trace:
         positions: tuple[int, ...],
         slots: Sequence[int],
     ) -> int:
-        traced = dict(zip(positions, slots, strict=True))
-        values, keep = self.values, self.keep
-        args = tuple([values[traced[i]] if i in traced else keep(x) for i, x in enumerate(args)])
-        kwargs = keep(kwargs) if kwargs else kwargs
-        traced = {i: slot for i, slot in traced.items() if type(self.ops[slot]) is tuple}
-        if not traced:
+        keep, kept, count = self.keep, list(args), 0
+        unread = self.lean and len(slots) == 1 and primitive in LINEAR
+        op: list[Any] = [CALL]
+        active = []
+        for i, arg in enumerate(args):
+            if count == len(slots) or positions[count] != i:
+                kept[i] = keep(arg)
+                continue
+            slot, count = slots[count], count + 1
+            kept[i] = self.values[slot] if unread else self._actual(slot, arg)
+            if type(self.ops[slot]) is tuple:
+                op.append(slot)
+                active.append(i)
+        if not active:
             return self.add(None, ans)
         if primitive not in RULES and is_foreign(primitive):
             # It may return the same buffer from each call, and so spoil views of it as well.
             ans, self._reused = keep(ans), True
-        slot = self.add((CALL, *traced.values()), ans)
+        stored = outline(ans) if self.lean and not self._reused else ans
+        slot = self.add(tuple(op), stored)
+        kwargs = keep(kwargs) if kwargs else kwargs
         try:
-            self.linears[slot] = self._linearize(primitive, ans, args, kwargs, tuple(traced))
+            linear = self._linearize(primitive, stored if unread else ans, kept, kwargs, active)
         except (TapebraidError, MemoryError):
             raise
         except Exception as error:
-            self.linears[slot] = Missing(primitive, error)
+            linear = Missing(primitive, error)
+        self.linears[slot] = linear
         return slot
 
     def _linearize(
-        self,
-        primitive: Any,
-        ans: Any,
-        args: Sequence[Any],
-        kwargs: dict[str, Any],
-        positions: tuple[int, ...],
+        self, primitive: Any, ans: Any, args: list[Any], kwargs: dict[str, Any], active: list[int]
     ) -> Linear:
-        operands = [args[i] for i in positions]
-        if primitive in RULES and all(map(is_array, operands)):
-            partials = RULES[primitive](ans, *args, **kwargs)
+        if (rule := RULES.get(primitive)) and isinstance(args[active[0]], ARRAYS):
+            partials = rule(ans, *args, **kwargs)
             if partials is not None:
-                chosen = [f for i in positions if i < len(partials) and (f := partials[i])]
-                if len(chosen) < len(positions):
-                    raise NotImplementedError("no rule for one of its traced arguments")
-                return Partials(chosen, operands, ans)
+                return Partials(partials, active, args, ans)
         elif primitive in ELEMENTWISE and (
             kwargs or len(args) > len(ELEMENTWISE[primitive].formulas)
         ):
             raise NotImplementedError("no rule for its optional arguments")
-        return Borrowed(primitive, ans, args, kwargs, positions, self.reverse)
-
-    def _is_like(self, ans: Any, slot: int) -> bool:
-        x = self.values[slot]
-        return is_array(x) and x.shape == ans.shape and x.dtype == ans.dtype
-
-    def _are_arrays(self, slots: Sequence[int]) -> bool:
-        return all(is_array(self.values[slot]) for slot in slots)
+        return Borrowed(primitive, ans, tuple(args), kwargs, tuple(active), self.reverse)
 
 
 class _Closed(list[Any]):
@@ -200,64 +242,3 @@ class _Closed(list[Any]):
 
 
 _CLOSED = _Closed()
-
-
-class Node:
-    """What autograd hangs on a box, and calls to record a primitive: here, a slot of a trace."""
-
-    __slots__ = ("slot", "trace")
-    slot: int
-    trace: Trace
-
-    def __init__(
-        self,
-        ans: Any,
-        primitive: Any,
-        args: Sequence[Any],
-        kwargs: dict[str, Any],
-        positions: tuple[int, ...],
-        parents: Sequence["Node"],
-    ) -> None:
-        trace = parents[0].trace
-        slots = [parent.slot for parent in parents if parent.trace is trace]
-        if len(slots) < len(parents):
-            raise Refusal(STALE)
-        self.trace = trace
-        self.slot = trace.record(primitive, ans, args, kwargs, positions, slots)
-        if _is_complex(ans):
-            self.__class__ = _ComplexNode
-
-
-class _ComplexNode(Node):
-    """Autograd tells by a node's class which functions to skip, and sign(z) is not constant."""
-
-    __slots__ = ()
-
-
-def node_at(trace: Trace, slot: int, value: Any) -> Node:
-    """The node of a `value` that has been recorded already."""
-    node = object.__new__(_ComplexNode if _is_complex(value) else Node)
-    node.trace, node.slot = trace, slot
-    return node
-
-
-def _is_complex(value: Any) -> bool:
-    return bool(value.dtype.kind == "c") if is_array(value) else type(value) is complex
-
-
-class _Untraced:
-    """The primitives with no derivative: autograd's and the user's, but for `traced`."""
-
-    def __init__(self, *traced: Any) -> None:
-        self._traced = frozenset(traced)
-        self._also = frozenset({anp.signbit, anp.digitize})
-        self._autograds = notrace_primitives[VJPNode]
-
-    def __contains__(self, primitive: Any) -> bool:
-        if primitive in self._autograds:
-            return primitive not in self._traced
-        return primitive in self._also
-
-
-notrace_primitives[Node] = _Untraced(anp.full_like)
-notrace_primitives[_ComplexNode] = _Untraced(anp.full_like, anp.sign)

@@ -5,6 +5,6 @@ autograd's own tables as they are.
 """
 
 from tapebraid._backends.autograd.rules import differences, fourier, layout, products, reductions
-from tapebraid._backends.autograd.rules.table import RULES
+from tapebraid._backends.autograd.rules.table import LINEAR, RULES
 
-__all__ = ["RULES", "differences", "fourier", "layout", "products", "reductions"]
+__all__ = ["LINEAR", "RULES", "differences", "fourier", "layout", "products", "reductions"]

@@ -8,7 +8,7 @@ from tapebraid._backends.autograd.linear import Partial
 from tapebraid._backends.autograd.rules.table import require, rule
 
 
-@rule("cumsum")
+@rule("cumsum", linear=True)
 def _cumsum(ans: Any, x: Any, axis: Any = None, dtype: Any = None) -> list[Partial]:
     def pull(g: Any) -> Any:
         return np.flip(np.cumsum(np.flip(g, axis), axis), axis).reshape(x.shape)
@@ -16,7 +16,7 @@ def _cumsum(ans: Any, x: Any, axis: Any = None, dtype: Any = None) -> list[Parti
     return [(lambda dx: np.cumsum(dx, axis), pull)]
 
 
-@rule("diff")
+@rule("diff", linear=True)
 def _diff(ans: Any, x: Any, n: int = 1, axis: int = -1) -> list[Partial]:
     before = (slice(None),) * (axis % x.ndim)
     require(n <= x.shape[axis], "more differences than entries")
@@ -34,7 +34,7 @@ def _diff(ans: Any, x: Any, n: int = 1, axis: int = -1) -> list[Partial]:
     return [(lambda dx: np.diff(dx, n, axis), pull)]
 
 
-@rule("gradient")
+@rule("gradient", linear=True)
 def _gradient(
     ans: Any, x: Any, *spacing: Any, axis: Any = None, edge_order: Any = 1
 ) -> list[Partial]:

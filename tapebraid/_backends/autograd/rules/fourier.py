@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.autograd.linear import Partial
-from tapebraid._backends.autograd.rules.table import RULES, primitive, require
+from tapebraid._backends.autograd.rules.table import require, rule
 
 _OTHER_NORM: dict[Any, Any] = {
     None: "forward",
@@ -69,6 +69,6 @@ def _along_axes(kind: str, default: Any) -> Callable[..., list[Partial]]:
 
 
 for _kind in ("fft", "ifft", "rfft", "irfft"):
-    RULES[primitive(f"fft.{_kind}")] = _along_one_axis(_kind)
-    RULES[primitive(f"fft.{_kind}2")] = _along_axes(_kind, (-2, -1))
-    RULES[primitive(f"fft.{_kind}n")] = _along_axes(_kind, None)
+    rule(f"fft.{_kind}", linear=True)(_along_one_axis(_kind))
+    rule(f"fft.{_kind}2", linear=True)(_along_axes(_kind, (-2, -1)))
+    rule(f"fft.{_kind}n", linear=True)(_along_axes(_kind, None))

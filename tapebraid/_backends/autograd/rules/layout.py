@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.autograd.linear import Partial
-from tapebraid._backends.autograd.rules.table import RULES, Rule, primitive, require, rule, same
+from tapebraid._backends.autograd.rules.table import Rule, require, rule, same
 
 
-@rule("_astype broadcast_to copy")
+@rule("_astype broadcast_to copy", linear=True)
 def _copy(ans: Any, x: Any, *args: Any, **kwargs: Any) -> list[Partial]:
     return [(same, same)]
 
@@ -36,34 +36,34 @@ def _reshaping(ans: Any, x: Any, order: Any = "C") -> list[Partial]:
     ]
 
 
-RULES[primitive("ravel")] = _reshaping
+rule("ravel", linear=True)(_reshaping)
 
 
-@rule("reshape")
+@rule("reshape", linear=True)
 def _reshape(ans: Any, x: Any, shape: Any = None, order: Any = "C", **_: Any) -> list[Partial]:
     return _reshaping(ans, x, order)
 
 
-@rule("squeeze expand_dims")
+@rule("squeeze expand_dims", linear=True)
 def _squeeze(ans: Any, x: Any, axis: Any = None) -> list[Partial]:
     return _reshaping(ans, x)
 
 
-@rule("atleast_1d atleast_2d atleast_3d")
+@rule("atleast_1d atleast_2d atleast_3d", linear=True)
 def _at_least(ans: Any, x: Any) -> list[Partial]:
     return _reshaping(ans, x)
 
 
-@rule("transpose")
+@rule("transpose", linear=True)
 def _transpose(ans: Any, x: Any, axes: Any = None) -> list[Partial]:
     inverse = None if axes is None else np.argsort(np.atleast_1d(axes) % x.ndim)
     return [(lambda dx: dx.transpose(axes), lambda g: g.transpose(inverse))]
 
 
-@rule("roll")
+@rule("roll", linear=True)
 def _roll(ans: Any, x: Any, shift: Any, axis: Any = None) -> list[Partial]:
     def pull(g: Any) -> Any:
-        if type(shift) is int and g.size and (axis == 0 or (axis is None and g.ndim == 1)):
+        if type(shift) is int and g.size and (axis == 0 or g.ndim == 1):
             cut = shift % len(g)  # Most of np.roll's time on a small array goes on its arguments.
             return np.concatenate((g[cut:], g[:cut]))
         return np.roll(g, np.negative(shift), axis)
@@ -82,7 +82,7 @@ def _part(ans: Any, index: Any, shape: tuple[int, ...]) -> Partial:
     return push, lambda g: g[index].reshape(shape)
 
 
-@rule("concatenate_args")
+@rule("concatenate_args", linear=True)
 def _concatenate(ans: Any, axis: Any, *parts: Any) -> list[Partial | None]:
     before = () if axis is None else (slice(None),) * (axis % ans.ndim)
     partials: list[Partial | None] = [None]
@@ -125,7 +125,7 @@ for _name in (
     *("tile", "repeat", "resize", "take", "take_along_axis", "delete"),
     *("diag", "diagflat", "diagonal", "triu", "tril", "rot90", "rollaxis"),
 ):
-    RULES[primitive(_name)] = _moving(getattr(np, _name))
+    rule(_name, linear=True)(_moving(getattr(np, _name)))
 
 
 def _undone_by(function: Callable[..., Any], inverse: Callable[..., Any]) -> Rule:
@@ -136,12 +136,12 @@ def _undone_by(function: Callable[..., Any], inverse: Callable[..., Any]) -> Rul
 
 
 for _name in ("flip", "flipud", "fliplr", "swapaxes"):
-    RULES[primitive(_name)] = _undone_by(getattr(np, _name), getattr(np, _name))
-RULES[primitive("fft.fftshift")] = _undone_by(np.fft.fftshift, np.fft.ifftshift)
-RULES[primitive("fft.ifftshift")] = _undone_by(np.fft.ifftshift, np.fft.fftshift)
+    rule(_name, linear=True)(_undone_by(getattr(np, _name), getattr(np, _name)))
+rule("fft.fftshift", linear=True)(_undone_by(np.fft.fftshift, np.fft.ifftshift))
+rule("fft.ifftshift", linear=True)(_undone_by(np.fft.ifftshift, np.fft.fftshift))
 
 
-@rule("pad")
+@rule("pad", linear=True)
 def _pad(
     ans: Any, x: Any, pad_width: Any, mode: Any = "constant", *, constant_values: Any = 0
 ) -> list[Partial]:

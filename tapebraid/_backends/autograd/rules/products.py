@@ -8,7 +8,7 @@ from tapebraid._backends.autograd.linear import Partial
 from tapebraid._backends.autograd.rules.table import require, rule
 
 
-@rule("dot matmul")
+@rule("dot matmul", linear=True)
 def _product(ans: Any, a: Any, b: Any) -> list[Partial] | None:
     a, b = np.asarray(a), np.asarray(b)
     if not (0 < a.ndim <= 2 and 0 < b.ndim <= 2):
@@ -23,7 +23,7 @@ def _product(ans: Any, a: Any, b: Any) -> list[Partial] | None:
     return [(lambda da: da @ b, pull_a), (lambda db: a @ db, pull_b)]
 
 
-@rule("outer")
+@rule("outer", linear=True)
 def _outer(ans: Any, a: Any, b: Any) -> list[Partial]:
     return [
         (lambda da: np.outer(da, b), lambda g: (g @ np.ravel(b)).reshape(a.shape)),

@@ -42,14 +42,14 @@ def _count(x: Any, axes: Axes) -> int:
     return math.prod(x.shape[i] for i in axes)
 
 
-@rule("sum")
+@rule("sum", linear=True)
 def _sum(
     ans: Any, x: Any, axis: Any = None, dtype: Any = None, out: Any = None, keepdims: Any = False
 ) -> list[Partial]:
     return _weighted(ans, x, axis, out, None)
 
 
-@rule("mean")
+@rule("mean", linear=True)
 def _mean(
     ans: Any, x: Any, axis: Any = None, dtype: Any = None, out: Any = None, keepdims: Any = False
 ) -> list[Partial]:

@@ -17,6 +17,9 @@ keyword, for a call that must be refused. It should put off all work until a map
 RULES: dict[Any, Rule] = {}
 """By autograd's primitive."""
 
+LINEAR: set[Any] = set()
+"""Primitives whose rule, with one traced argument, reads no entry of that or of the result."""
+
 R = TypeVar("R", bound=Rule)
 
 
@@ -27,11 +30,13 @@ def primitive(name: str) -> Any:
     return getattr(module, f"_primitive_{function}", None) or getattr(module, function)
 
 
-def rule(names: str) -> Callable[[R], R]:
+def rule(names: str, linear: bool = False) -> Callable[[R], R]:
     """Register the decorated function as the rule of each of `names`."""
 
     def register(function: R) -> R:
-        RULES.update(dict.fromkeys(map(primitive, names.split()), function))
+        primitives = [primitive(name) for name in names.split()]
+        RULES.update(dict.fromkeys(primitives, function))
+        LINEAR.update(primitives if linear else ())
         return function
 
     return register
