@@ -1,30 +1,34 @@
 """What one would write without tapebraid: plain loops over a model's own step and objective.
 
-The models' objectives are zero at index 0, so each loop adds its terms from index 1.
+They call the functions without their decorators, so that none of tapebraid's overhead counts for
+the baseline. The models' objectives are zero at index 0, so each loop adds its terms from index 1.
 """
 
 import gc
+import inspect
 from typing import Any
 
 import numpy as np
 
 from tapebraid import TimePoint
+from tapebraid.models._wake.manual import objective_adjoint, step_adjoint
 
 from .problems import build
 from .sample import Sample, answer, timed, timed_after_compiling
 
 
-def _unpack(model: str, steps: int, backend: str | None) -> tuple[Any, Any, Any, float]:
+def _unpack(model: str, steps: int, backend: str | None) -> tuple[Any, Any, Any, Any, float]:
+    """The bare step and objective, u0, p and dt."""
     problem, p = build(model, steps, backend)
     t = np.asarray(problem.t)
-    return problem, np.asarray(problem.u0, dtype=float), p, float(t[-1] - t[0]) / steps
+    assert problem.objective is not None
+    step, objective = inspect.unwrap(problem.step), inspect.unwrap(problem.objective)
+    return step, objective, np.asarray(problem.u0, dtype=float), p, float(t[-1] - t[0]) / steps
 
 
 def numpy_loop(steps: int) -> Sample:
     """The wake problem forwards and backwards, with its hand-written adjoints on single states."""
-    problem, u0, p, dt = _unpack("wake", steps, "manual")
-    step, objective = problem.step, problem.objective
-    step_adjoint, objective_adjoint = step.adjoint, objective.adjoint
+    step, objective, u0, p, dt = _unpack("wake", steps, "manual")
 
     def loops() -> tuple[float, float]:
         at = [TimePoint(i * dt, dt, i) for i in range(steps + 1)]
@@ -52,8 +56,7 @@ def autograd_loop(model: str, steps: int, backend: str | None = None) -> Sample:
     import autograd
 
     gc.disable()
-    problem, u0, p, dt = _unpack(model, steps, backend)
-    step, objective = problem.step, problem.objective
+    step, objective, u0, p, dt = _unpack(model, steps, backend)
 
     def loop(p: Any) -> Any:
         u, at, total = u0, TimePoint(0.0, dt, 0), 0.0
@@ -72,8 +75,7 @@ def jax_scan(steps: int) -> Sample:
     import jax
 
     jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-    problem, u0, p, dt = _unpack("wake", steps, "jax")
-    step, objective = problem.step, problem.objective
+    step, objective, u0, p, dt = _unpack("wake", steps, "jax")
 
     def scan(p: Any) -> Any:
         def body(u: Any, i: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
-"""The wake problem's states by PyMGRIT, with the very step that tapebraid's side uses."""
+"""The wake problem's states by PyMGRIT, with tapebraid's own step, less its decorator."""
 
+import inspect
 import logging
 from typing import Any
 
@@ -58,7 +59,7 @@ class Level(pymgrit.Application):  # type: ignore[misc]
         self.vector_t_start = self.vector_template.clone()
         # One dt for the level: differences of times would defeat the step's cached propagator.
         self.at = TimePoint(0.0, float(t[-1] - t[0]) / (t.size - 1))
-        self.function, self.p = problem.step, p
+        self.function, self.p = inspect.unwrap(problem.step), p
 
     def step(self, u_start: State, t_start: float, t_stop: float) -> State:
         return State(self.function(u_start.values, self.p, self.at))
