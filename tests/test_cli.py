@@ -52,7 +52,8 @@ def test_demo_prints_the_papers_gradient_with_no_extra_installed():
 
 
 @pytest.mark.parametrize(
-    ("steps", "rho"), [(1, 2), (2, 2), (3, 0), (97, 2), (500, 3), (1009, 0.5), (6000, 4)]
+    ("steps", "rho"),
+    [(1, 2), (2, 2), (3, 0), (8, 2), (31, 2), (32, 2), (97, 2), (500, 3), (1009, 0.5), (6000, 4)],
 )
 def test_demo_is_right_on_any_grid(capsys, steps, rho):
     assert main(["demo", "--steps", str(steps), "--rho", str(rho), "--json"]) == 0

@@ -120,8 +120,11 @@ def test_solve_equals_autograd_through_a_loop(name):
 
 @pytest.mark.parametrize("backend", ["autograd", "manual", "jax"])
 def test_wake_backends_agree_on_three_levels(backend):
-    result = tb.solve(models.wake(2000, backend), 3.0, tb.MGRIT(3, coarsening=2), rtol=1e-11)
-    value = march(models.wake(2000, "manual"), 3.0 + 1e-30j, complex)
+    def start_of(wake):
+        return tb.Problem(wake.step, wake.u0, wake.t[:801], wake.objective)
+
+    result = tb.solve(start_of(models.wake(15000, backend)), 3.0, tb.MGRIT(3, 2), rtol=1e-11)
+    value = march(start_of(models.wake(15000, "manual")), 3.0 + 1e-30j, complex)
     close(result.objective, value.real, 1e-9)
     close(result.grad, value.imag * 1e30, 1e-9)
 
@@ -144,17 +147,19 @@ def test_hand_written_wake_derivatives_equal_autograds(name, shape, dt):
     close(rho_bar or 0.0, expected[1], 1e-12)
 
 
-@pytest.mark.parametrize("dt", [5e-4, 8e-3, 0.3])
+@pytest.mark.parametrize("dt", [5e-4, 8e-3, 0.3, 1.0])
 def test_wake_oscillator_is_solved_to_round_off(dt):
     u = np.random.default_rng(1).uniform(-2, 2, (102, 50))
     v = models.wake(1, "manual").step(u, 2.0, tb.TimePoint(np.zeros(50), dt))
     rates = sum(np.array([w, 2 * (1 - z * z) * w - z]) for z, w in (u[:2], v[:2]))
-    close(v[:2], u[:2] + dt / 2 * rates, 1e-15)
+    close(v[:2], u[:2] + dt / 2 * rates, 1e-14)
 
 
-def test_wake_raises_when_newton_cycles():
-    with pytest.raises(tb.ConvergenceError, match="Use more steps"):
-        march(models.wake(32, "manual"), 2.0)
+def test_wake_picks_the_same_root_in_a_batch_and_alone():
+    u = np.random.default_rng(2).uniform(-3, 3, (102, 200))
+    step = models.wake(1, "manual").step
+    alone = [step(point, 2.0, tb.TimePoint(0.0, 2.0)) for point in u.T]
+    close(step(u, 2.0, tb.TimePoint(np.zeros(200), 2.0)).T, np.array(alone), 1e-12)
 
 
 @pytest.mark.parametrize("name", SMALL)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import tapebraid as tb
@@ -13,13 +14,15 @@ from tapebraid.models._wake import scheme
 
 
 def newton(w: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
-    """`scheme.newton` as a compiled loop, which gives NaN where that raises."""
+    """The iteration of `scheme.newton` as a compiled loop; NaN where it does not converge."""
+    # Outside a solve JAX may be computing in single precision.
+    tolerance = max(scheme.NEWTON_TOLERANCE, 100 * float(np.finfo(jnp.result_type(w)).eps))
 
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         w1, _, count = carry
         correction = scheme.newton_correction(w1, a, b, rho, h)
         w1 = w1 - correction
-        return w1, abs(correction) > scheme.NEWTON_TOLERANCE * (1 + abs(w1)), count + 1
+        return w1, h * abs(correction) > tolerance * (1 + abs(w)), count + 1
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         _, moving, count = carry

@@ -19,8 +19,9 @@ VISCOSITY = 1e-5
 WEIGHTS = np.concatenate([[1.0, 1.0], np.full(POINTS, DX)]) / END
 """J = Σ dt · WEIGHTS · u²"""
 
-NEWTON_ITERATIONS = 200
-NEWTON_TOLERANCE = 1e-9  # Convergence is quadratic, so such a correction leaves round-off.
+NEWTON_ITERATIONS = 16
+NEWTON_TOLERANCE = 1e-9
+"""For h·δ, where δ is the last correction. The error left is about 2ρ·z1·(h·δ)²: round-off."""
 
 
 def _wake_rates() -> tuple[Array, Array]:
@@ -63,15 +64,40 @@ def newton_correction(w1: Array, a: Array, b: Array, rho: Array, h: float) -> Ar
     return (diagonal * w1 + h * z1 - b) / (diagonal + h * h * (1 + 2 * rho * z1 * w1))
 
 
-def newton(w1: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
-    """The root from the guess `w1`, for plain numbers or arrays. NaN passes through."""
-    for _ in range(NEWTON_ITERATIONS):
-        correction = newton_correction(w1, a, b, rho, h)
-        w1 = w1 - correction
-        moving = abs(correction) > NEWTON_TOLERANCE * (1 + abs(w1))
-        if not (moving.any() if isinstance(moving, np.ndarray) else moving):
-            return w1
+def newton(w: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
+    """w1 from the guess `w`, for plain numbers or arrays. NaN passes through."""
+    w1, moving = _iterate(w, a, b, rho, h)
+    if moving is None:
+        return w1
+    # On steps of about 1 the iteration can wander, and round-off would then pick the root.
+    w1 = np.array(w1)
+    stray = (np.asarray(x)[moving].real for x in (w, a, b))
+    w1[moving] = np.vectorize(_nearest_root)(*stray, np.real(rho), h)
+    w1, moving = _iterate(w1[()], a, b, rho, h)
+    if moving is None:
+        return w1
     raise tb.ConvergenceError(
         f"Newton's method found no new state of the wake's oscillator for dt = {2 * h:g}. "
         "Use more steps or fewer levels."
     )
+
+
+def _iterate(w1: Array, a: Array, b: Array, rho: Array, h: float) -> tuple[Array, Array]:
+    """The last iterate, and where it has not converged: None if nowhere."""
+    limit = NEWTON_TOLERANCE * (1 + abs(w1))
+    for _ in range(NEWTON_ITERATIONS):
+        correction = newton_correction(w1, a, b, rho, h)
+        w1 = w1 - correction
+        moving = h * abs(correction) > limit
+        if not (moving.any() if isinstance(moving, np.ndarray) else moving):
+            return w1, None
+    return w1, moving
+
+
+def _nearest_root(w: float, a: float, b: float, rho: float, h: float) -> float:
+    """The equation for w1 is a cubic: its real root that lies nearest to `w`."""
+    cubic = [h**3 * rho, 2 * h**2 * rho * a, 1 + h**2 - h * rho * (1 - a * a), h * a - b]
+    if not np.isfinite(cubic).all():
+        return np.nan
+    roots = np.roots(cubic)
+    return float(min(roots[roots.imag == 0].real, key=lambda root: abs(root - w)))
