@@ -15,12 +15,14 @@ from tapebraid._vectors.tree import flatten, tree_map
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from tapebraid import Result
+
 __all__ = ["convergence", "scaling", "space_time"]
 
 _MOST_CURVES = 6
 
 
-def convergence(result: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def convergence(result: Result, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """Plot the residuals of state and adjoint against the iteration, on a log scale.
 
     Parameters
@@ -54,7 +56,7 @@ def convergence(result: Any, ax: Axes | None = None, *, label: str | None = None
 
 
 def space_time(
-    result: Any,
+    result: Result,
     ax: Axes | None = None,
     *,
     field: Callable[[Any], Any] | None = None,

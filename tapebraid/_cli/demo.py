@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import textwrap
 import time
 from itertools import zip_longest
 from pathlib import Path
@@ -14,7 +15,7 @@ import tapebraid as tb
 from tapebraid import models, plot
 from tapebraid._extras import require
 
-RTOL = 1e-10  # Ten decimals are shown.
+RTOL = 1e-9
 
 
 def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
@@ -45,7 +46,7 @@ def _some(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def _summary(result: Any) -> dict[str, Any]:
+def _summary(result: tb.Result) -> dict[str, Any]:
     return {
         "objective": float(result.objective),
         "grad": float(result.grad),
@@ -55,7 +56,7 @@ def _summary(result: Any) -> dict[str, Any]:
     }
 
 
-def _report(result: Any, seconds: float) -> list[str]:
+def _report(result: tb.Result, seconds: float) -> list[str]:
     row = "{:>9}  {:>14}  {:>16}"
     residuals = zip_longest(result.history.state, result.history.adjoint)
     table = [
@@ -64,8 +65,12 @@ def _report(result: Any, seconds: float) -> list[str]:
     ]
     if table:
         table = ["", row.format("iteration", "state residual", "adjoint residual"), *table]
+    notes = [
+        textwrap.fill(f"Note: {note}.", 80, subsequent_indent=6 * " ") for note in result.notes
+    ]
     return [
         *table,
+        *(["", *notes] if notes else []),
         "",
         f"J     = {result.objective:.10f}",
         f"dJ/dρ = {result.grad:.10f}",
@@ -84,7 +89,7 @@ def _figure_for(path: Path) -> Any:
     return figure
 
 
-def _draw(result: Any, figure: Any) -> None:
+def _draw(result: tb.Result, figure: Any) -> None:
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
     plot.convergence(result, left).set_title("Convergence")
     points = len(result.final) - 2
