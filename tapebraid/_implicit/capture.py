@@ -14,14 +14,14 @@ Builder = Callable[[Sequence[Any]], Any]
 """Makes an object again, with the given values in place of those lifted out of it."""
 
 # A closure may hold a large cache, which is too slow to search in every step.
-_LARGEST_SEARCHED = 256
+_LARGEST_SEARCHED = 1000
 
 
 def lift(item: Any) -> tuple[list[Any], Builder]:
     """The traced values and the arrays within `item`, and its builder.
 
-    Arrays are lifted, and closures copied, because a derivative may call the function after an
-    array has been refilled or a loop variable has moved on.
+    Arrays are lifted, and closures copied, because a rule may call the function after an array
+    has been refilled or a loop variable has moved on.
     """
     values: list[Any] = []
     return values, _lift(item, values, (), True) or (lambda _: item)
@@ -43,7 +43,7 @@ def _lift(item: Any, values: list[Any], within: tuple[int, ...], arrays: bool) -
     if type(item) is partial:
         parts = _lift((item.func, item.args, item.keywords), values, within, arrays)
         return parts and (lambda new: _partial(*parts(new)))
-    if not isinstance(item, (dict, tuple, list)) or (not arrays and len(item) > _LARGEST_SEARCHED):
+    if not isinstance(item, (dict, tuple, list)):
         return None
     keys, children = (
         (list(item), list(item.values())) if isinstance(item, dict) else (None, list(item))
@@ -58,7 +58,7 @@ def _lift(item: Any, values: list[Any], within: tuple[int, ...], arrays: bool) -
     def build(new: Sequence[Any]) -> Any:
         items = [builder(new) if builder else child for builder, child in slots]
         if keys is not None:
-            return (dict if kind.__module__ == "collections" else kind)(zip(keys, items))  # noqa: B905
+            return dict(zip(keys, items, strict=True))
         return kind(*items) if hasattr(kind, "_fields") else kind(items)
 
     return build
@@ -82,7 +82,10 @@ def _lift_function(
         if name in _assigned(code):
             cells.append((None, cell))
         else:
-            builder = _lift(content, values, within, type(content) is np.ndarray)
+            # A dict or list may be a cache or a log, to be kept as it is unless it is traced.
+            mutable = isinstance(content, (dict, list))
+            large = mutable and len(content) > _LARGEST_SEARCHED
+            builder = None if large else _lift(content, values, within, not mutable)
             cells.append((builder, CellType(None if builder else content)))
 
     def build(new: Sequence[Any]) -> Any:

@@ -68,7 +68,8 @@ def newton(
             x2, r2, settled = _damp(
                 on, precision, f, (x, r, x1, r1), step, inverse, scale, fresh & ~stalled
             )
-            done = (x, r, step, xp.zeros_like(error), inverse, size, base, fresh)
+            # A negative error marks a stall.
+            done = (x, r, step, -xp.ones_like(error), inverse, size, base, fresh)
             return on.when(~(stalled | settled), lambda: renew(x2, r2), done)
 
         kept = (x1, r1, step1, error1, inverse, size, base, error1 < 0)
@@ -86,8 +87,9 @@ def newton(
         (*state, xp.zeros(r.shape[1:], "int32")[()]),
     )
     # The last step is already paid for, and removes a bias that would add up over time steps.
-    safe = abs(step) <= settings.atol + (precision.quarter + settings.rtol) * abs(x)
-    return Outcome(xp.where(safe.all(axis=0), x - step, x), error <= target, x, r)
+    limit = settings.atol + (precision.quarter + settings.rtol) * abs(x).max(axis=0)
+    safe = abs(step).max(axis=0) <= limit
+    return Outcome(on.where(safe, x - step, x), error <= target, error < 0, x, r)
 
 
 def _damp(

@@ -27,41 +27,49 @@ def picard(
     def on_a_jump(x: Any, gx: Any, scale: Any) -> Any:
         """Whether the iterates hop across a step that round-off has put into g."""
         r = gx - x
-        rough = abs(gx + g(gx) - 2 * g(x + r / 2)) >= abs(r) / 4
+        rough = abs(0.63 * gx + 0.37 * g(gx) - g(x + 0.37 * r)) >= abs(r) / 20
         rough = (rough & (abs(r) > precision.noise * scale)).any(axis=0)
         return rough & is_roundoff(on, precision, lambda y: g(y) - y, x, r, r, scale)
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        previous, x, last, tolerance, best, probing, count = state
+        previous, x, last, tolerance, best, least, probing, count = state
         live = last > tolerance
         gx = g(x)
         change = gx - x
         (scale,) = on.when(probing, lambda: (scale_with_coupling(x, gx),), (abs(gx) + floor,))
-        error = norm(change / scale)
+        error, length = norm(change / scale), norm(change)
 
         def stalled() -> tuple[Any, ...]:
-            # The longer no progress is made, the more of the error is put down to round-off.
-            relaxed = xp.minimum(1.4 * tolerance, precision.noise)
-            small = abs(change).max(axis=0) <= precision.half * abs(gx).max(axis=0)
-            stuck = live & (tolerance >= precision.noise) & (count % 32 == 0)
-            (settled,) = on.when(stuck, lambda: (on_a_jump(x, gx, scale),), (stuck,))
-            return on.where(settled, xp.zeros_like(error), error), relaxed, best, probing | small
+            # The longer no progress is made, the more of the error is put down to round-off. An
+            # iteration that has been slow so far is given more time.
+            growth = (1 + 20 / (count + 50)).astype(x.dtype)
+            relaxed = xp.minimum(growth * tolerance, precision.noise)
+            largest = abs(gx).max(axis=0)
+            stuck = live & (tolerance >= precision.noise)
+            # The far tail of a decaying field need never settle relative to its own size.
+            tails = (abs(change) <= precision.noise * (scale + precision.eps * largest)).all(axis=0)
+            probe = stuck & (count % 13 == 0)
+            (jump,) = on.when(probe, lambda: (on_a_jump(x, gx, scale),), (probe,))
+            settled = jump | stuck & tails
+            small = length <= precision.half * largest
+            return on.where(settled, xp.zeros_like(error), error), relaxed, probing | small
 
-        improved = (error, strict, error, probing)
-        error, tolerance, best, probing = on.when(live & (error >= best), stalled, improved)
+        idle = live & (error >= best) & (length >= least)
+        best, least = on.where(error < best, error, best), on.where(length < least, length, least)
+        error, tolerance, probing = on.when(idle, stalled, (error, strict, probing))
         if settings.rtol or settings.atol:
             # The error left is about change × rate / (1 - rate).
             allowed = settings.atol + settings.rtol * abs(gx) + floor
             rate = norm(change / allowed) / norm((x - previous) / allowed)
             close = (abs(change) <= (1 - rate) * allowed).all(axis=0)
             error = on.where(close, xp.zeros_like(error), error)
-        return x, gx, error, tolerance, best, probing, count + 1
+        return x, gx, error, tolerance, best, least, probing, count + 1
 
     error = norm((gx - x) / (abs(gx) + floor))
     strict = xp.full_like(error, target)[()]
     x, gx, error, tolerance, *_ = on.repeat(
         lambda state: (state[2] > state[3]) & (state[-1] < settings.max_iter),
         iterate,
-        (x, gx, error, strict, error, error < 0, xp.ones(x.shape[1:], "int32")[()]),
+        (x, gx, error, strict, error, norm(gx - x), error < 0, xp.ones(x.shape[1:], "int32")[()]),
     )
-    return Outcome(gx, error <= tolerance, x, gx)
+    return Outcome(gx, error <= tolerance, tolerance > target, x, gx)

@@ -36,9 +36,9 @@ class ForeignResultError(AdjointError):
     def __init__(self, settings: Settings, jax: bool = False) -> None:
         f = settings.letter
         super().__init__(
-            f"{settings.name}: {f} uses a traced value that it gets from an attribute of an "
-            "object or from a global variable, so the derivative through it would be lost. Pass "
-            f"it as an argument, alone or in a dict, tuple or list: {settings.name}({f}, x0, u, p)"
+            f"{settings.name}: {f} uses a traced value that it gets from an object's attribute, "
+            "a global or a nonlocal variable, so the derivative through it would be lost. Pass it "
+            f"as an argument, alone or in a dict, tuple or list: {settings.name}({f}, x0, u, p)"
         )
         self.jax = jax
 
@@ -107,7 +107,8 @@ def solve(equation: Equation, x: Any, value: Any) -> Any:
     if not _mixes_points(equation, x, value, masks if len(masks) < 5 else masks[1:2]):
         outcome = _iterate(BATCH, equation, x, value)
         converged = outcome.converged.all()
-        if converged and np.array_equal(equation(outcome.x), outcome.value):
+        sure = converged and not outcome.stalled.any()
+        if sure and np.array_equal(equation(outcome.x), outcome.value):
             return outcome.solution
         if not _mixes_points(equation, x, value, masks):
             if converged:

@@ -42,8 +42,7 @@ def quick_newton(precision: Precision, settings: Settings, f: Function, x: Any, 
         if error <= target:
             if not isfinite(sum(scale.tolist())):
                 return None
-            pairs = zip(step.tolist(), magnitude.tolist(), strict=True)
-            return x - step if all(abs(d) <= precision.quarter * m for d, m in pairs) else x
+            return x - step if step.dot(step) <= half * x.dot(x) else x
         if not error < last / 2:
             return None
         if error * (error / last) ** steps > target:

@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     solution: Any
     converged: Any
     """For each point."""
+    stalled: Any
+    """For each point, whether it stopped for lack of progress, which was put down to round-off."""
     x: Any
     """Where the user's function was last evaluated."""
     value: Any

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from autograd.core import make_jvp, make_vjp, vspace
 from autograd.extend import defjvp, defjvp_argnums, defvjp, defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
@@ -18,10 +17,10 @@ from tapebraid._backends.batch import batch_size
 from tapebraid._errors import AdjointError
 from tapebraid._implicit import plain
 from tapebraid._implicit.capture import Builder, lift
-from tapebraid._implicit.layout import Layout, result_leaves
+from tapebraid._implicit.layout import Layout
 from tapebraid._implicit.linear import solve_linear
+from tapebraid._implicit.linearization import Linearization
 from tapebraid._implicit.settings import Settings
-from tapebraid._traced import hides_traced
 from tapebraid._vectors.tree import Tree
 
 
@@ -43,36 +42,21 @@ class _Call:
         finally:
             batch_size.reset(token)
 
-    def evaluate(self, x: Any, values: Sequence[Any], traced: Any) -> Any:
-        """The user's function on packed vectors, as a function of the box `traced`."""
-        function, _, args = self.build(values)
-        layout = self.layout
-        result = function(_unpack(layout, x), *args)
-        if isbox(result) and not hasattr(result, "shape"):
-            boxes, build = lift(result)
-            result = build(boxes)
-        leaves = result_leaves(layout.structure, result, self.settings)
-        if any(map(hides_traced, leaves)):
-            raise AdjointError(
-                f"{self.settings.name}: {self.settings.letter} returned an array of dtype object, "
-                "so it passes traced values to plain NumPy. Write it with autograd.numpy"
-            )
-        if not any(map(isbox, leaves)):
-            return _constant(layout.pack(leaves), traced)
-        if layout.is_one_real_array and _is_packed(layout, leaves[0]):
-            return leaves[0]
-        return _pack(layout, *leaves)
+    def linearize(
+        self, x: Any, values: Sequence[Any], argnums: Sequence[int], reverse: bool
+    ) -> Linearization:
+        """Trace the user's function in `x`, and in the `values` at the primitive's `argnums`."""
 
-    def in_arguments(
-        self, x: Any, values: Sequence[Any], indices: Sequence[int]
-    ) -> Callable[[Any], Any]:
-        """`evaluate` as a function of the tuple of those `values` that are at `indices`."""
+        def function(x: Tree, chosen: Sequence[Any]) -> Tree:
+            traced = dict(zip(argnums, chosen, strict=True))
+            function, _, args = self.build([traced.get(i, v) for i, v in enumerate(values, 1)])
+            return function(x, *args)
 
-        def function(chosen: Any) -> Any:
-            replaced = {index: chosen[i] for i, index in enumerate(indices)}
-            return self.evaluate(x, [replaced.get(i, v) for i, v in enumerate(values)], chosen)
-
-        return function
+        function.__name__ = function.__qualname__ = (
+            f"{self.settings.letter} of {self.settings.name}"
+        )
+        chosen = [values[argnum - 1] for argnum in argnums]
+        return Linearization(function, self.layout, x, chosen, reverse)
 
 
 def solve(function: Callable[..., Tree], x0: Tree, args: Sequence[Any], settings: Settings) -> Tree:
@@ -94,18 +78,14 @@ def _solution(call: _Call, *values: Any) -> Any:
 def _solution_vjp(argnums: Sequence[int], x: Any, args: Any, _: Any) -> Callable[[Any], Any]:
     call, *values = args
     _refuse_second_order(call, values)
-    indices = [argnum - 1 for argnum in argnums]
-    # The caller may refill a constant array before the reverse pass.
-    values = [v if i in indices else np.copy(v) for i, v in enumerate(values)]
     with call.context():
-        in_x = make_vjp(lambda y: call.evaluate(y, values, y), x)[0]
-        in_arguments = call.in_arguments(x, values, indices)
-        in_values = make_vjp(in_arguments, tuple(values[i] for i in indices))[0]
+        linear = call.linearize(x, values, argnums, reverse=True)
 
     def vjp(bar: Any) -> Any:
         _refuse_second_order(call, [bar])
         with call.context():
-            return in_values(solve_linear(call.layout, call.settings, in_x, np.asarray(bar)))
+            w = solve_linear(call.layout, call.settings, linear.pull_to_x, np.asarray(bar, x.dtype))
+            return linear.pull_to_values(w)
 
     return vjp
 
@@ -113,31 +93,43 @@ def _solution_vjp(argnums: Sequence[int], x: Any, args: Any, _: Any) -> Callable
 def _solution_jvp(argnums: Sequence[int], tangents: Any, x: Any, args: Any, _: Any) -> Any:
     call, *values = args
     _refuse_second_order(call, [*values, *tangents])
-    indices = [argnum - 1 for argnum in argnums]
-    in_arguments = call.in_arguments(x, values, indices)
-    in_x = make_jvp(lambda y: call.evaluate(y, values, y), x)
     with call.context():
-        b = make_jvp(in_arguments, tuple(values[i] for i in indices))(tuple(tangents))[1]
-        return solve_linear(call.layout, call.settings, lambda v: in_x(v)[1], np.asarray(b))
+        _check_unchanged(call, x, values)
+        linear = call.linearize(x, values, argnums, reverse=False)
+        b = linear.push_from_values(tangents)
+        return solve_linear(call.layout, call.settings, linear.push_from_x, b)
+
+
+def _check_unchanged(call: _Call, x: Any, values: Sequence[Any]) -> None:
+    """A forward rule may run long after the call. By then, x must still be the solution."""
+    settings, precision = call.settings, call.layout.precision
+    function, _, args = call.build(values)
+    equation = plain.Equation(function, args, settings, call.layout)
+    moved = abs(plain.solve(equation, x, equation(x)) - x).max(axis=0)
+    size = abs(x).max(axis=0)
+    if np.any(
+        moved > 4 * (settings.atol + (settings.rtol + precision.half) * size + precision.eps)
+    ):
+        raise AdjointError(
+            f"{settings.name}: {settings.letter} reads an attribute or a global variable that has "
+            "changed since the solve, so its tangent would be wrong. Pass the value as an argument"
+        )
 
 
 def _refuse_second_order(call: _Call, values: Sequence[Any]) -> None:
     if any(map(isbox, values)):
-        raise AdjointError(
-            f"{call.settings.name} has first derivatives only under autograd, but is being "
-            "differentiated twice. Take differences of gradients, or use JAX"
-        )
+        raise _second_order(call.settings.name)
+
+
+def _second_order(name: str) -> AdjointError:
+    return AdjointError(
+        f"{name} has first derivatives only under autograd, but is being differentiated twice. "
+        "Take differences of gradients, or use JAX"
+    )
 
 
 defvjp_argnums(_solution, _solution_vjp)
 defjvp_argnums(_solution, _solution_jvp)
-
-
-# Packing, as primitives. The bar of a + ib is, for autograd, a_bar - i b_bar.
-
-
-def _is_packed(layout: Layout, leaf: Any) -> bool:
-    return bool(leaf.shape == layout.shape and leaf.dtype == layout.dtype)
 
 
 def _unpack(layout: Layout, packed: Any) -> Tree:
@@ -146,32 +138,17 @@ def _unpack(layout: Layout, packed: Any) -> Tree:
     return layout.structure.build([_leaf(layout, packed, i) for i in range(len(layout.shapes))])
 
 
-def _only(layout: Layout, leaves: dict[int, Any]) -> Any:
-    """Pack `leaves`, with zeros for those that are missing."""
-    return layout.pack([leaves.get(i, np.zeros(shape)) for i, shape in enumerate(layout.shapes)])
+def _leaf_vjp(_: Any, layout: Layout, packed: Any, i: int) -> Callable[[Any], Any]:
+    def vjp(bar: Any) -> Any:
+        if isbox(bar):
+            raise _second_order("An inner solve")
+        # The bar of a + ib is, for autograd, a_bar - i b_bar.
+        shapes = enumerate(layout.shapes)
+        return layout.pack([np.conj(bar) if j == i else np.zeros(shape) for j, shape in shapes])
 
-
-def _pack_vjp(argnums: Sequence[int], _: Any, args: Any, __: Any) -> Callable[[Any], Any]:
-    def bar_of(argnum: int, bar: Any) -> Any:
-        leaf = args[0].leaf(bar, argnum - 1)
-        return leaf.conj() if np.iscomplexobj(args[argnum]) else leaf.real
-
-    return lambda bar: [bar_of(argnum, bar) for argnum in argnums]
-
-
-def _pack_jvp(argnums: Sequence[int], tangents: Any, _: Any, args: Any, __: Any) -> Any:
-    return _only(args[0], {argnum - 1: t for argnum, t in zip(argnums, tangents, strict=True)})
+    return vjp
 
 
 _leaf = primitive(Layout.leaf)
-defvjp(_leaf, lambda _, layout, x, i: lambda bar: _only(layout, {i: np.conj(bar)}), argnums=[1])
+defvjp(_leaf, _leaf_vjp, argnums=[1])
 defjvp(_leaf, "same", argnums=[1])
-
-_pack = primitive(lambda layout, *leaves: layout.pack(leaves))
-defvjp_argnums(_pack, _pack_vjp)
-defjvp_argnums(_pack, _pack_jvp)
-
-# Ties a constant to the trace, which keeps autograd from warning that the input is unused.
-_constant = primitive(lambda value, traced: value)
-defvjp(_constant, lambda _, value, traced: lambda bar: vspace(traced).zeros(), argnums=[1])
-defjvp(_constant, None, argnums=[1])

@@ -40,7 +40,9 @@ conjugate = anp.conj
 def snapshot(matrix: Any) -> Any:
     """A copy for the reverse pass, since the caller may refill the matrix before then."""
     if isinstance(matrix, np.ndarray):
-        return matrix.copy()
+        clone = matrix.copy("K")
+        clone.flags.writeable = False  # This spares it a second copy by the backend.
+        return clone
     # A sparse matrix's own copy() validates the format, which takes longer than a small product.
     clone = copy.copy(matrix)
     vars(clone).update({k: v.copy() for k, v in vars(matrix).items() if isinstance(v, np.ndarray)})
