@@ -1,6 +1,7 @@
 """The kernel that suits a function's backend."""
 
 from tapebraid._comm.channel import Channel
+from tapebraid._extras import require
 from tapebraid._functions.kernel import Kernel
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
@@ -10,4 +11,9 @@ from tapebraid._vectors.space import Space
 def make_kernel(
     rules: Rules, space: Space, target: Space, parameters: Parameters, channel: Channel
 ) -> Kernel:
+    if rules.backend == "jax":
+        require("jax", "jax", 'A function with backend="jax"')
+        from tapebraid._functions.jax.kernel import JaxKernel
+
+        return JaxKernel(rules, space, target, parameters, channel)
     return Kernel(rules, space, target, parameters, channel)

@@ -1,0 +1,147 @@
+"""Derivatives of functions written with JAX.
+
+A function is traced anew for each use (`trace`), which is cheap and sees the present value of
+whatever it reads. Compiling is dear, so programs are kept (`cache`) under a description of what
+they compute (`fingerprint`).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tapebraid._backends import PointAdjoint
+from tapebraid._backends.jax.cache import programs_of
+from tapebraid._backends.jax.precision import double
+from tapebraid._backends.jax.refusals import explained
+from tapebraid._backends.jax.trace import Trace, pull_back
+from tapebraid._errors import AdjointError
+from tapebraid._traced import is_jax, is_traced
+from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tree_map
+
+__all__ = ["double", "jvp", "plain", "repeated_adjoint", "vjp"]
+
+
+def plain(function: Callable[..., Tree], u: Tree, p: Tree, at: Any, *, convert: bool) -> Tree:
+    """``function(u, p, at)`` in double precision, from and to NumPy.
+
+    With `convert`, the function is given JAX arrays, as it is in a solve. A caller who passes
+    JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
+    """
+    if any(map(is_jax, flatten((u, p, at))[0])):
+        return function(u, p, at)
+    with double():
+        if convert:
+            u, p = tree_map(_to_jax, (u, p))
+        with explained(_name(function)):
+            return tree_map(_to_numpy, function(u, p, at))
+
+
+def vjp(
+    function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...], bar: Tree
+) -> tuple[Tree, ...]:
+    """The bar of each of `args`, given the bar of ``function(*args, *constants)``."""
+    with double(), explained(_name(function)):
+        trace, leaves, inputs, outputs = _trace(function, args, constants)
+        bars = _conform(outputs, bar, trace.results, "bar")
+
+        def adjoint(captured: Any, leaves: Any, bars: Any) -> Any:
+            return pull_back(partial(trace.evaluate, captured), leaves, bars)
+
+        found = _run(function, trace, "vjp", adjoint, leaves, bars)
+    return tuple(inputs.build(found))
+
+
+def jvp(
+    function: Callable[..., Tree],
+    args: tuple[Tree, ...],
+    constants: tuple[Any, ...],
+    tangents: tuple[Tree, ...],
+) -> Tree:
+    """The derivative of ``function(*args, *constants)`` along `tangents`.
+
+    Raises
+    ------
+    NoTangentError
+        If the result depends on a ``jax.custom_vjp``.
+    """
+    with double(), explained(_name(function)):
+        trace, leaves, inputs, outputs = _trace(function, args, constants)
+        dots = _conform(inputs, tangents, leaves, "(du, dp)")
+
+        def tangent(captured: Any, leaves: Any, dots: Any) -> Any:
+            return jax.jvp(partial(trace.evaluate, captured), (leaves,), (dots,))[1]
+
+        return outputs.build(_run(function, trace, "jvp", tangent, leaves, dots))
+
+
+def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
+    """The adjoint of ``function(u, p, at)``, one point at a time. Kernels compile their own."""
+
+    def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> tuple[Tree, Tree]:
+        u_bar, p_bar = vjp(function, (u, p), (at,), bar)
+        return u_bar, p_bar
+
+    return adjoint
+
+
+def _trace(
+    function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
+) -> tuple[Trace, list[Any], Structure, Structure]:
+    leaves, inputs = flatten(args)
+    if not all(
+        isinstance(x, (np.ndarray, np.generic, float, complex)) or is_jax(x) for x in leaves
+    ):
+        raise AdjointError(
+            f"No derivative can be generated for {_name(function)}, because its state is opaque. "
+            "Write one, and register it with def_adjoint."
+        )
+    leaves, outputs = list(map(np.asarray, leaves)), []
+
+    def on_leaves(*leaves: Any) -> list[Any]:
+        values, structure = flatten(function(*inputs.build(leaves), *constants))
+        outputs.append(structure)
+        arrays = map(jnp.asarray, values)
+        return [a if jnp.issubdtype(a.dtype, jnp.inexact) else a.astype(float) for a in arrays]
+
+    return Trace(on_leaves, leaves), leaves, inputs, outputs[0]
+
+
+def _conform(structure: Structure, tree: Tree, like: Sequence[Any], name: str) -> list[Any]:
+    """The leaves of `tree`, shaped and typed as those in `like`."""
+    try:
+        values = structure.leaves(tree)
+    except StructureError as error:
+        raise ValueError(f"{name} holds {error}.") from None
+    arrays = []
+    for path, value, leaf in zip(structure.paths(), values, like, strict=True):
+        if np.shape(value) != leaf.shape:
+            raise ValueError(f"{name}{path} has shape {np.shape(value)} in place of {leaf.shape}.")
+        arrays.append(np.asarray(value if leaf.dtype.kind == "c" else np.real(value), leaf.dtype))
+    return arrays
+
+
+def _run(owner: Any, trace: Trace, kind: str, derivative: Any, *arguments: Any) -> list[Any]:
+    key = (kind, trace.key, trace.rules_key(derivative, *arguments))
+    program = programs_of(owner).get(key, derivative, (trace.constants, *arguments))
+    return list(map(_to_numpy, program(trace.constants, *arguments)))
+
+
+def _name(function: Any) -> str:
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return "the function" if name == "<lambda>" else f"the function {name}"
+
+
+def _to_jax(leaf: Any) -> Any:
+    if isinstance(leaf, (int, float, complex, np.ndarray, np.generic)):
+        array = np.asarray(leaf)
+        return jnp.array(array, float if array.dtype.kind in "biu" else None)
+    return leaf
+
+
+def _to_numpy(leaf: Any) -> Any:
+    """A 64-bit JAX array would lose half its digits in the first operation outside `double`."""
+    return np.array(leaf)[()] if is_jax(leaf) and not is_traced(leaf) else leaf

@@ -1,0 +1,127 @@
+"""A hashable description of what a jaxpr computes. When in doubt, two descriptions differ."""
+
+import hashlib
+import math
+from collections.abc import Hashable
+from functools import partial
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+
+
+class Fingerprint:
+    """Describes `jaxpr`, and arrays inside it by their values.
+
+    Attributes
+    ----------
+    key : hashable
+    has_rules : bool
+        Whether it calls a ``custom_jvp`` or ``custom_vjp``. Their rules are not described, so
+        equal keys then promise equal values but not equal derivatives.
+    """
+
+    def __init__(self, jaxpr: Jaxpr | ClosedJaxpr) -> None:
+        self.has_rules = False
+        self.key = self._value(jaxpr)
+
+    def _jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def define(variables: Any) -> Hashable:
+            for variable in variables:
+                numbers[variable] = len(numbers)
+            return tuple(variable.aval for variable in variables)
+
+        def use(atoms: Any) -> Hashable:
+            return tuple(
+                (a.aval, _array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms
+            )
+
+        parts = [define(jaxpr.constvars), define(jaxpr.invars)]
+        for eqn in jaxpr.eqns:
+            params = eqn.params
+            if eqn.primitive.name in _WITH_RULES:
+                self.has_rules = True
+                params = {k: v for k, v in params.items() if isinstance(v, (Jaxpr, ClosedJaxpr))}
+            parts.append((eqn.primitive, use(eqn.invars), self._value(params), define(eqn.outvars)))
+        return (*parts, use(jaxpr.outvars))
+
+    def _value(self, value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr):
+            return self._jaxpr(value.jaxpr), tuple(map(_array, value.consts))
+        if isinstance(value, Jaxpr):
+            return self._jaxpr(value)
+        if isinstance(value, dict):
+            return tuple((key, self._value(item)) for key, item in value.items())
+        if isinstance(value, (tuple, list)):
+            return tuple(map(self._value, value))
+        if isinstance(value, (np.ndarray, jax.Array)):
+            return _array(value)
+        if hasattr(value, "callback_func") and hasattr(value, "in_tree"):
+            return _callback(value.callback_func), value.in_tree
+        try:
+            hash(value)
+        except TypeError:
+            return _Same(value)
+        return type(value), value
+
+
+def _array(value: Any) -> Hashable:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        return str(value.dtype), _array(jax.random.key_data(value))
+    array = np.asarray(value)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if len(data) <= 64 else hashlib.sha256(data).digest()
+
+
+def _callback(value: Any, depth: int = 4) -> Hashable:
+    """A function that compiled code calls back: the same code, bound to the same objects."""
+    if value is None or isinstance(value, (bool, int, float, str, np.dtype)):
+        return type(value), repr(value)
+    parts: Any = None
+    if type(value) is tuple:
+        parts = value
+    elif type(value) is partial:
+        parts = (value.func, *value.args, *value.keywords.items())
+    elif type(value) is FunctionType and not value.__kwdefaults__:
+        try:
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        except ValueError:  # an empty cell
+            return _Same(value)
+        parts = (value.__code__, value.__globals__, value.__defaults__, *cells)
+    if parts is None or not depth:
+        return _Same(value)
+    return type(value), tuple(_callback(part, depth - 1) for part in parts)
+
+
+class _Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def widest(jaxpr: Jaxpr, varying: set[Any] | None = None) -> int:
+    """The bytes of the largest array that depends on the variables in `varying`, or on any."""
+    size = 0
+    for eqn in jaxpr.eqns:
+        inputs = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
+        if varying is None or not varying.isdisjoint(inputs):
+            if varying is not None:
+                varying.update(eqn.outvars)
+            # A batch that takes both branches of a cond copies the operands for each point.
+            held = [*eqn.outvars, *(inputs if eqn.primitive.name == "cond" else ())]
+            sizes = (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in held)
+            size = max(size, *sizes, *map(widest, jaxprs_in_params(eqn.params)), 0)
+    return size

@@ -1,0 +1,103 @@
+"""A function traced once, with the data that it read taken out of its code."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from tapebraid._backends.jax.fingerprint import Fingerprint, widest
+
+
+class Trace:
+    """``function(*examples)``, from a list of arrays to a list of arrays.
+
+    The arrays and most of the numbers that the function captured become arguments, so one
+    program serves for any data, and for any step size.
+
+    Attributes
+    ----------
+    captured : list
+        The arrays that the function read, as it found them.
+    constants : tuple
+        A copy of all that it read, for `evaluate`.
+    used : list of bool
+        Whether each argument is read.
+    results : list
+        The shape and type of each result.
+    key : hashable
+        Equal for traces that compute the same from their `constants` and arguments.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Any]], examples: Sequence[Any]) -> None:
+        # JAX remembers its traces by function, so give it one that it has never seen.
+        closed = jax.make_jaxpr(partial(function))(*examples)
+        self._jaxpr, numbers = _lift_numbers(closed.jaxpr)
+        self._count = len(numbers)
+        self.captured: list[Any] = closed.consts
+        self.constants = jax.device_put((np.array(numbers), *map(_snapshot, closed.consts)))
+        self.results: list[Any] = closed.out_avals
+        atoms = [*closed.jaxpr.outvars, *(a for eqn in closed.jaxpr.eqns for a in eqn.invars)]
+        read = {atom for atom in atoms if not isinstance(atom, Literal)}
+        self.used = [variable in read for variable in closed.jaxpr.invars]
+        fingerprint = Fingerprint(self._jaxpr)
+        self.key, self._has_rules = fingerprint.key, fingerprint.has_rules
+
+    def evaluate(self, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        """Run the trace, inside any transformation. An argument that is not used may be None."""
+        numbers, *arrays = constants
+        lifted = [
+            jax.lax.index_in_dim(numbers, i, keepdims=False).astype(variable.aval.dtype)
+            for i, variable in enumerate(self._jaxpr.constvars[: self._count])
+        ]
+        run = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, [*lifted, *arrays]))
+        return list(map(jnp.asarray, run(*arguments)))
+
+    def rules_key(self, derivative: Callable[..., Any], *examples: Any) -> Hashable:
+        """What the user's own rules add to `key` in ``derivative(constants, *examples)``."""
+        if not self._has_rules:
+            return None
+        return Fingerprint(jax.make_jaxpr(partial(derivative))(self.constants, *examples)).key
+
+    def widest(self, varying: Sequence[bool]) -> int:
+        """The bytes of the largest intermediate array that depends on the marked arguments."""
+        pairs = zip(self._jaxpr.invars, varying, strict=True)
+        return widest(self._jaxpr, {variable for variable, varies in pairs if varies})
+
+
+def pull_back(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:
+    """The adjoint of `function` at `x` under Re<x, y>. JAX's own transpose does not conjugate."""
+    _, transpose = jax.vjp(function, x)
+    return _conjugate(transpose(_conjugate(bar))[0])
+
+
+def _conjugate(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.conj(x) if x.dtype.kind == "c" else x, tree)
+
+
+def _snapshot(array: Any) -> Any:
+    """JAX may share the memory of a NumPy array, which its owner can change."""
+    return array if isinstance(array, jax.Array) else np.array(array)
+
+
+def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
+    """Make the real numbers in the outermost equations into the first constants."""
+    variables: list[Var] = []
+    numbers: list[float] = []
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+            return atom
+        variables.append(Var(atom.aval))
+        numbers.append(float(atom.val))
+        return variables[-1]
+
+    # The compiler turns powers into products and roots, if it knows the exponent.
+    eqns = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=[*variables, *jaxpr.constvars], eqns=eqns), numbers
