@@ -122,6 +122,16 @@ def test_factors_outlive_a_change_of_the_matrix(kind):
     close(solve(np.ones(len(dense))), expected)
 
 
+@pytest.mark.parametrize("diagonal", [0.0, 8.0])
+def test_wide_batch_with_pivoting_and_fill(diagonal):
+    n = 250
+    A = sparse.random(n, n, 0.02, random_state=0) + diagonal * sparse.eye(n)
+    A = A + 5 * sparse.eye(n).tocsr()[np.random.default_rng(0).permutation(n)]
+    solve, b = factorize(A), np.asfortranarray(random((n, 128)))
+    close(A @ solve(b), b)
+    close(A.T @ solve(b, adjoint=True), b)
+
+
 def test_ill_conditioned_solve_leaves_a_small_residual():
     A = 1 / (1 + np.add.outer(np.arange(9), np.arange(9)))
     b = A @ np.ones(9)

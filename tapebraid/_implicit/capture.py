@@ -53,7 +53,7 @@ def _lift(item: Any, values: list[Any], within: tuple[int, ...], arrays: bool) -
         return None
     # Keep no traced value alive in the builder.
     slots = [(b, None if b else child) for b, child in zip(builders, children, strict=True)]
-    kind = type(item)
+    kind: Any = type(item)
 
     def build(new: Sequence[Any]) -> Any:
         items = [builder(new) if builder else child for builder, child in slots]

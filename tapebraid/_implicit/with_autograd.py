@@ -62,7 +62,8 @@ class _Call:
 def solve(function: Callable[..., Tree], x0: Tree, args: Sequence[Any], settings: Settings) -> Tree:
     values, build = lift((function, x0, args))
     k = batch_size.get()
-    layout = plain.prepare(*build([getval(value) for value in values]), settings, k)[0].layout
+    function, x0, args = build([getval(value) for value in values])
+    layout = plain.prepare(function, x0, args, settings, k)[0].layout
     return _unpack(layout, _solution(_Call(build, settings, layout, k), *values))
 
 

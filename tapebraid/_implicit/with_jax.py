@@ -72,15 +72,16 @@ def solve(function: Callable[..., Tree], x0: Tree, args: Sequence[Any], settings
 
     def iterate(product: Function, b: Any) -> Any:
         limits = settings._replace(atol=0.0, max_iter=max(settings.max_iter, 10000))
-        g = lambda w: b + product(w)  # noqa: E731
-        w, converged, *_ = picard(_ON, precision, limits, g, b, g(b))
+        w, converged, *_ = picard(
+            _ON, precision, limits, lambda w: b + product(w), b, b + product(b)
+        )
         return jnp.where(converged, w, jnp.nan)
 
     def solve_tangent(product: Function, b: Any) -> Any:
         if settings.is_root or layout.n <= DIRECT:
             return solve_dense(_ON, jax.jacfwd(product)(jnp.zeros(b.shape, b.dtype)), b)
         # The residual is x - g(x), so the derivative of g is w - product(w).
-        inverse = lambda product, b: iterate(lambda w: w - product(w), b)  # noqa: E731
+        inverse: Any = lambda product, b: iterate(lambda w: w - product(w), b)  # noqa: E731
         return jax.lax.custom_linear_solve(product, b, inverse, inverse)
 
     start = [jnp.broadcast_to(leaf, s) for leaf, s in zip(guesses, layout.shapes, strict=True)]

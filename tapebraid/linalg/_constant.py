@@ -85,6 +85,7 @@ class Solve:
         """Solve ``A @ x = b``, or ``A.conj().T @ x = b``, for `b` of shape (n,) or (n, k)."""
         factors = self._factors
         b = _operand(b, factors.n, "solve of tb.linalg.factorize: b")
+        conjugate: Any
         if type(b) is np.ndarray:
             solution, conjugate = _plain.solution, np.conj
         elif is_box(b):

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from tapebraid.linalg._arrays import is_sparse
+from tapebraid.linalg._substitution import Substitution
 
 # Up to this size a dense product beats a sparse triangular solve.
 _SMALL = 200
+# From this many multiplications in a row on, substitution by blocks of rows beats SuperLU.
+_WIDE = 1500
 # A product with the inverse leaves a residual of about condition × eps, where LU leaves eps.
 _WELL_CONDITIONED = 1e3
 
 
 class Factors(ABC):
-    """Solves with A and with its transpose. Immutable, so that traces may share it."""
+    """Solves with A and with its transpose. It keeps nothing of a solve, so traces may share it."""
 
     def __init__(self, matrix: Any) -> None:
         self.n: int = matrix.shape[0]
@@ -71,6 +74,7 @@ class SparseLU(Factors):
         from scipy.sparse.linalg import splu
 
         super().__init__(matrix)
+        self._wide: dict[bool, Substitution | None] = {}
         size = abs(matrix)
         # Ordering A + Aᵀ halves the fill of a stencil, but only while pivots stay on the diagonal.
         dominant = np.all(2.001 * size.diagonal() >= np.ravel(size.sum(axis=0)))
@@ -80,6 +84,12 @@ class SparseLU(Factors):
             raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, b: Any, transposed: bool) -> Any:
+        if b.ndim == 2 and b.shape[1] * self.lu.nnz >= _WIDE * self.n:
+            if transposed not in self._wide:
+                substitution = Substitution(self.lu, transposed)
+                self._wide[transposed] = substitution if substitution.is_accurate else None
+            if wide := self._wide[transposed]:
+                return wide.solve(b)
         return self.lu.solve(b, "T" if transposed else "N")
 
 

@@ -48,7 +48,7 @@ def _solve_on_host(factors: Factors, b: Any, transposed: bool) -> Any:
     parts = jnp.stack([b.real, b.imag], axis=-1) if b.dtype.kind == "c" else b
     words = jax.lax.bitcast_convert_type(parts, jnp.uint32)
     callback = partial(_solve_words, factors, transposed, b.shape, b.dtype)
-    like = jax.ShapeDtypeStruct(words.shape, words.dtype)
+    like = jax.ShapeDtypeStruct(words.shape, words.dtype)  # type: ignore[no-untyped-call]
     words = jax.pure_callback(callback, like, words, vmap_method="expand_dims")
     parts = jax.lax.bitcast_convert_type(words, parts.dtype)
     return jax.lax.complex(parts[..., 0], parts[..., 1]) if b.dtype.kind == "c" else parts
