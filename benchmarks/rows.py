@@ -132,15 +132,14 @@ def _losing_rows(steps: int) -> list[Row]:
 def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     """Every row, at full size or small; ``xbraid`` is the path of an installed XBraid."""
     wake = 2_000 if quick else 60_000
-    fisher = 1_024 if quick else 32_768
     return [
         *_piggyback_rows(quick, xbraid),
         _autograd_row("wake", wake, 8, backend="autograd"),
-        _autograd_row("fisher", fisher, 15),
+        _autograd_row("fisher", 1_024 if quick else 32_768, 15),
         _autograd_row("van_der_pol", 1_000 if quick else 100_000, 30),
         _scan_row(wake),
         _overhead_row(256 if quick else 4_096),
-        _tenfold_row("tenfold", "fisher", fisher, memory=11),
+        _tenfold_row("tenfold", "fisher", 1_024 if quick else 16_384, memory=11),
         _tenfold_row("control", "control", 1_000 if quick else 100_000, memory=None),
         *_losing_rows(wake),
     ]
