@@ -35,3 +35,10 @@ class BatchError(TapebraidError):
 
 class NoTangentError(AdjointError):
     """A function has no forward-mode derivative, though it may have an adjoint."""
+
+
+class BareFormError(BatchError):
+    """A vectorized function turned out not to take a point without a time axis after all.
+
+    It never promised to, so the solve starts again and gives it batches only.
+    """

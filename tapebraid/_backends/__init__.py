@@ -46,3 +46,8 @@ def load(name: str) -> Backend:
     """The backend called `name`."""
     require(name, name, f"Generating a derivative with backend={name!r}")
     return cast(Backend, importlib.import_module(f"tapebraid._backends.{name}"))
+
+
+def load_jax() -> Any:
+    """The JAX backend, which also sets the precision that its functions are called in."""
+    return load("jax")

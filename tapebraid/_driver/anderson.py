@@ -23,6 +23,11 @@ class Anderson:
         """H has moved by a constant: the differences so far still hold, but not the next one."""
         self._last = None
 
+    def forget(self) -> None:
+        """H has changed, and nothing learned so far holds."""
+        self._differences.clear()
+        self._last = None
+
     def __call__(self, x: Data, h: Data) -> Data:
         """The next iterate, given h = H(x). Collective."""
         if not self._depth:

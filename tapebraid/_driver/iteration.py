@@ -89,6 +89,11 @@ class Iteration:
         while True:
             before = self.backward
             state_met = self._iterate_state(watch=False)
+            # While the states move more than the adjoint, each iteration has another Hᵀ.
+            forward = self.forward
+            if before and forward.change * before.norm > 0.1 * before.residual * forward.norm:
+                self._mix_adjoint.forget()
+            del forward
             adjoint_met = self._iterate_adjoint(watch=False)
             if not state_met:
                 self._watch(self.residuals)
@@ -206,7 +211,8 @@ class Iteration:
         self.errors = errors
         if not errors.acceptable:
             self._inaccuracies.append(max(errors.objective, errors.gradient))
-            if self._impatient and _slow(self._inaccuracies[1:]):
+            # Near a perfect fit, relative errors stay large for as long as the states improve.
+            if self._impatient and _slow(self._inaccuracies[1:]) and _slow(self._changes):
                 raise _Stop(Outcome.SLOW)
         return errors.acceptable
 

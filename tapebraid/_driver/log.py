@@ -37,13 +37,16 @@ def progress_bar(progress: bool | None, rank: int, name: str, **options: Any) ->
 
 class Log:
     def __init__(self, bar: Any) -> None:
+        self._bar = bar
+        self.restart()
+
+    def restart(self) -> None:
         self.history = History()
         self.notes: list[str] = []
         self.cycles = [0, 0]
         """Passes forwards and backwards, those that only measure round-off included."""
         self.tape = (0, 0)
         """Nodes and bytes of this rank's last tape."""
-        self._bar = bar
 
     def spend(self, forward: int, backward: int) -> None:
         self.cycles[0] += forward

@@ -17,7 +17,7 @@ from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.settings import Settings, default_rtol
 from tapebraid._driver.setup import Setup
-from tapebraid._errors import ConvergenceError
+from tapebraid._errors import BareFormError, ConvergenceError
 from tapebraid._functions.timepoint import TimePoint
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
@@ -82,8 +82,8 @@ def solve(
     """
     started = time.perf_counter()
     # Overflow on a coarse level is handled, and every result is checked: warnings only mislead.
-    quiet = np.errstate(**{kind: "ignore" for kind, now in np.geterr().items() if now == "warn"})
-    with connect(comm) as channel, quiet:
+    quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
+    with connect(comm) as channel, np.errstate(**quiet):
         with channel.together():
             method = _checked(method, on_state)
             setup = Setup(problem, p, channel)
@@ -95,12 +95,14 @@ def solve(
             vetting.before(setup, gradient=gradient)
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
         with closing(log):
-            run = run_open if depth.is_open(method) else run_given
-            iteration, outcome = run(setup, method, settings, first, log)
+            try:
+                iteration, outcome = _run(setup, method, settings, first, log)
+            except BareFormError:
+                vetting.forbid_bare(setup)
+                log.restart()
+                iteration, outcome = _run(setup, method, settings, first, log)
         converged = outcome is Outcome.CONVERGED
         with channel.together():
-            if converged and gradient:
-                vetting.after(setup, iteration.forward.states)
             if on_state is not None and (converged or not strict):
                 _report_states(iteration, on_state)
             result = Result(iteration, log, converged, comm, started)
@@ -109,6 +111,17 @@ def solve(
         message = f"{cause[0].upper()}{cause[1:]}. {depth.remedy(iteration, outcome)}"
         raise ConvergenceError(message, result)
     return result
+
+
+def _run(
+    setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log
+) -> tuple[Iteration, Outcome]:
+    run = run_open if depth.is_open(method) else run_given
+    iteration, outcome = run(setup, method, settings, guess, log)
+    if outcome is Outcome.CONVERGED:
+        with setup.channel.together():
+            vetting.after(setup, iteration.forward.states, gradient=settings.gradient)
+    return iteration, outcome
 
 
 def _checked(method: Any, on_state: Any) -> Method:

@@ -34,6 +34,7 @@ def transfer_rules(given: Any, role: str, backend: str) -> Rules:
     """``f(u, level)``"""
     f, adjoint = _split(given)
     rules = Rules(lambda u, p, at: f(u, at.level), f"the {role} function {name_of(f)}", backend)
+    rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, at.level, bar), None)
     return rules
@@ -43,6 +44,7 @@ def initial_rules(given: Any, backend: str) -> Rules:
     """``u0(p)``, as a function of an unused number u."""
     f, adjoint = _split(given)
     rules = Rules(lambda u, p, at: f(p), f"the u0 function {name_of(f)}", backend)
+    rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: (0.0, adjoint(p, bar))
     return rules
@@ -52,6 +54,7 @@ def postprocess_rules(given: Any, backend: str) -> Rules:
     """``postprocess(total, p)``"""
     f, adjoint = _split(given)
     rules = Rules(lambda u, p, at: f(u, p), f"the postprocess function {name_of(f)}", backend)
+    rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: adjoint(u, p, bar)
     return rules

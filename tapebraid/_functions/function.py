@@ -41,7 +41,7 @@ class Function:
             )
         functools.update_wrapper(self, call, updated=())
         self._role = role
-        self._rules = Rules(call, f"the {role} {name_of(call)}", backend, vectorized)
+        self._rules: Rules = Rules(call, f"the {role} {name_of(call)}", backend, vectorized)
 
     @property
     def vectorized(self) -> bool:
@@ -56,7 +56,7 @@ class Function:
         if isinstance(u, Recorded) or isinstance(p, Recorded):
             return record_call(self._rules, self._role, u, p, at)
         if not self._rules.vectorized:
-            return self._rules.call(u, p, at)
+            return self._rules.plain(u, p, at)
         with self._context(at):
             return self._rules.call(u, p, at)
 
@@ -93,7 +93,10 @@ class Function:
         self._rules = replace(self._rules, hand_tangent=_callable(tangent), verdicts={})
         return tangent
 
-    def _context(self, at: TimePoint) -> AbstractContextManager[None]:
+    def _context(self, at: TimePoint) -> AbstractContextManager[Any]:
+        if self.backend == "jax":
+            double: AbstractContextManager[Any] = _backends.load_jax().double()
+            return double
         shape = np.shape(at.t) if self._rules.vectorized else ()
         return batch_of(shape[0] if shape else None)
 

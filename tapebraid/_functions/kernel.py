@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from tapebraid._backends.batch import batch_of
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
-from tapebraid._errors import NonFiniteError
+from tapebraid._errors import BareFormError, NonFiniteError
 from tapebraid._functions.misfit import misfit
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
@@ -123,8 +123,9 @@ class Kernel:
             target.put_batch(out, result)
             return
         get, put = self.space.cursor(u).get, self.target.cursor(out).put
-        for i, (q, at) in enumerate(self._points(p, times)):
-            put(i, call(get(i), q, at))
+        with self._bare_form(lambda: self._apply(u, times, p, out)):
+            for i, (q, at) in enumerate(self._points(p, times)):
+                put(i, call(get(i), q, at))
 
     def _pull(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
         if not self._in_batch(len(u)):
@@ -142,14 +143,20 @@ class Kernel:
         self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data
     ) -> None:
         """Last point first, so that `bar` may be `u_bar` shifted by one."""
-        adjoint, back = self._adjoint, times[::-1]
+        adjoint, back, rows, i = self._adjoint, times[::-1], times.rows[::-1], 0
         get, get_bar = self.space.cursor(u[::-1]).get, self.target.cursor(bar[::-1]).get
         add, add_p = self.space.cursor(u_bar[::-1]).add, self.parameters.adder(p_bar)
-        for i, (row, (q, at)) in enumerate(zip(back.rows, self._points(p, back), strict=True)):
-            result = adjoint(get(i), q, at, get_bar(i))
-            x_bar, q_bar = result if type(result) is tuple and len(result) == 2 else _pair(result)
-            add(i, x_bar)
-            add_p(row, q_bar)
+
+        def as_batch() -> None:
+            one = slice(len(u) - 1 - i, len(u) - i)
+            self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar)
+
+        with self._bare_form(as_batch):
+            for i, (q, at) in enumerate(self._points(p, back)):
+                pair = adjoint(get(i), q, at, get_bar(i))
+                x_bar, q_bar = pair if type(pair) is tuple and len(pair) == 2 else _pair(pair)
+                add(i, x_bar)
+                add_p(rows[i], q_bar)
 
     def _push(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         tangent, rows = self.rules.tangent, times.rows
@@ -173,8 +180,14 @@ class Kernel:
                 self.space.accumulate(u[i + 1 : i + 2], 1, out)
             return
         call, (get, _, add) = self.rules.call, self.space.cursor(u)
-        for i, (q, at) in enumerate(self._points(p, times)):
-            add(i + 1, call(get(i), q, at))
+        i = 0
+
+        def as_batch() -> None:
+            self._apply(u[i : i + 1], times[i : i + 1], p, self.space.empty(1))
+
+        with self._bare_form(as_batch):
+            for i, (q, at) in enumerate(self._points(p, times)):
+                add(i + 1, call(get(i), q, at))
 
     def _scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         if not self._in_batch(1):
@@ -185,6 +198,20 @@ class Kernel:
             self._pull(u[one], times[one], p, u_bar[i + 1 : i + 2], u_bar[one], p_bar)
 
     # Bookkeeping
+
+    @contextmanager
+    def _bare_form(self, as_batch: Callable[[], None]) -> Iterator[None]:
+        """Tell a function's own failure from one that comes of leaving out its time axis."""
+        try:
+            yield
+        except Exception as error:
+            if self.batched:
+                self.bare = False
+                with suppress(Exception):
+                    as_batch()
+                    error = BareFormError(f"{self.rules.name} needs a time axis: {error}")
+                self.bare = not isinstance(error, BareFormError)
+            raise error
 
     def _arrays(self) -> tuple[ArraySpace, ArraySpace]:
         if isinstance(self.space, ArraySpace) and isinstance(self.target, ArraySpace):

@@ -32,11 +32,15 @@ class Rules:
     vectorized: bool = False
     hand_adjoint: Callable[..., Any] | None = None
     hand_tangent: Callable[..., Any] | None = None
+    source: Any = None
+    """The user's own function, where `call` only wraps it. Caches live as long as it does."""
     verdicts: dict[Any, Any] = field(default_factory=dict)
     """What the first-use guards found, so that they need not run again."""
 
     def plain(self, u: Any, p: Tree, at: TimePoint) -> Any:
         """One call outside any kernel."""
+        if self.backend == "jax":
+            return _backends.load_jax().plain(self.call, u, p, at, convert=not self.hand_adjoint)
         return self.call(u, p, at)
 
     def adjoint(self, *, opaque: bool = False) -> Callable[..., Any]:

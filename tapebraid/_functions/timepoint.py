@@ -20,5 +20,5 @@ class TimePoint(NamedTuple):
 
     t: Any
     dt: Any
-    index: Any = 0  # type: ignore[assignment]  # hides tuple.index
+    index: Any = 0
     level: int = 0

@@ -1,5 +1,6 @@
 """The time points of a block, as functions are told of them."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
@@ -49,7 +50,7 @@ class OneTime(Times):
         index = int(np.ravel(at.index)[0])
         t, dt = np.ravel(at.t)[:1].astype(float), float(np.ravel(at.dt)[0])
         super().__init__(t, dt, range(index, index + 1), at.level, range(1))
-        self.at = at._make(np.array(x) if isinstance(x, np.ndarray) else x for x in at)
+        self.at = copy.deepcopy(at)
 
     def __getitem__(self, part: slice) -> Times:
         return self

@@ -52,6 +52,8 @@ class Grid:
                 transfer, self.level, self._space, self._example
             )
             coarse._space, coarse._transfers = down.target, (down, up)
+        key = (coarse.level, coarse.points.step, coarse._space)
+        self._model.add_level(key, coarse._transfers, coarse._example)
         return coarse
 
     def restrict(self, u: Block) -> Block:

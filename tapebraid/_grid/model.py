@@ -1,5 +1,7 @@
 """The kernels of one problem, on each level."""
 
+from collections.abc import Callable
+
 from tapebraid._comm.channel import Channel
 from tapebraid._functions.adapters import transfer_rules
 from tapebraid._functions.kernel import Kernel
@@ -23,6 +25,10 @@ class Model:
         self.objective: Kernel | None = None
         self.terminal: Kernel | None = None
         self.steps: dict[Space, Kernel] = {}
+        self.levels: dict[tuple[int, int, Space], tuple[Kernel, Kernel] | None] = {}
+        """The coarse levels used so far, as (level, stride, space), with their transfers."""
+        self.vet: Callable[[int, int, Space, Data], None] | None = None
+        """Told of each coarse level, with an example state, before its first use."""
         self._step = step
         self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 
@@ -34,6 +40,14 @@ class Model:
         if space not in self.steps:
             self.steps[space] = self.kernel(self._step, space, space)
         return self.steps[space]
+
+    def add_level(
+        self, key: tuple[int, int, Space], transfers: tuple[Kernel, Kernel] | None, example: Data
+    ) -> None:
+        if key not in self.levels:
+            self.levels[key] = transfers
+            if self.vet is not None:
+                self.vet(*key, example)
 
     def transfer(
         self, transfer: Transfer, level: int, space: Space, example: Data

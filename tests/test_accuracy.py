@@ -1,0 +1,167 @@
+"""Cases where the residuals pass and the gradient is wrong, or the reverse: right or refused."""
+
+import autograd.numpy as anp
+import loops
+import numpy as np
+import pytest
+
+import tapebraid as tb
+from tapebraid import models
+
+ADJOINTS = pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
+DEPTHS = pytest.mark.parametrize("levels", [None, 2, 3])
+
+
+def right_or_refused(problem, p, levels, expected, rel=1e-7, **options):
+    """With an open depth, only the right answer will do."""
+    try:
+        result = tb.solve(problem, p, tb.MGRIT(levels), **options)
+    except (tb.ConvergenceError, tb.NonFiniteError):
+        if levels is None:
+            raise
+        return None
+    assert result.objective == pytest.approx(expected[0], rel=rel, abs=0)
+    assert result.grad == pytest.approx(expected[1], rel=rel, abs=0)
+    return result
+
+
+@tb.step(vectorized=True)
+def decay(u, p, at):
+    return u / (1 - p * at.dt)
+
+
+@ADJOINTS
+@DEPTHS
+@pytest.mark.parametrize(("end", "steps"), [(25, 400), (50, 200)])
+def test_objective_on_a_state_that_has_decayed(end, steps, levels, adjoint):
+    t, dt = np.linspace(0, end, steps + 1), end / steps
+    problem = tb.Problem(decay, 1.0, t, terminal=lambda u, p, at: u**2)
+    value = (1 + dt) ** (-2 * steps)
+    expected = value, 2 * end * value / (1 + dt)
+    result = right_or_refused(problem, -1.0, levels, expected, adjoint=adjoint)
+    assert result is None or result.grad_u0 == pytest.approx(2 * value, rel=1e-7, abs=0)
+
+
+@ADJOINTS
+@DEPTHS
+def test_gradient_hidden_behind_a_constant_part_of_the_objective(levels, adjoint):
+    @tb.step(vectorized=True)
+    def step(u, p, at):
+        return anp.stack([decay(u[0], p, at), u[1]])
+
+    t, dt = np.linspace(0, 25, 401), 25 / 400
+    problem = tb.Problem(step, np.ones(2), t, terminal=lambda u, p, at: anp.sum(u**2))
+    expected = 1.0, 50 * (1 + dt) ** -801
+    right_or_refused(problem, -1.0, levels, expected, adjoint=adjoint)
+
+
+@pytest.fixture(scope="module")
+def large_entry():
+    def rate(u, p):
+        return anp.stack([u[1], p * (1 - u[0] ** 2) * u[1] - u[0], 0 * u[2]])
+
+    step = tb.step(vectorized=True)(
+        lambda u, p, at: u + at.dt * rate(u + at.dt / 2 * rate(u, p), p)
+    )
+    energy = tb.objective(vectorized=True)(lambda u, p, at: at.dt * (u[0] ** 2 + u[1] ** 2))
+    problem = tb.Problem(step, np.array([1, 1, 1e5]), np.linspace(0, 30, 513), energy)
+    return problem, loops.sequential(problem, 0.8)
+
+
+@ADJOINTS
+@pytest.mark.parametrize("levels", [None, 2])
+def test_large_entry_does_not_hide_the_error(large_entry, levels, adjoint):
+    problem, expected = large_entry
+    assert right_or_refused(problem, 0.8, levels, expected, adjoint=adjoint) is not None
+
+
+def lorenz(end, steps):
+    def rate(u, rho):
+        x, y, z = u
+        return anp.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
+
+    @tb.step(vectorized=True)
+    def rk4(u, rho, at):
+        k1 = rate(u, rho)
+        k2 = rate(u + at.dt / 2 * k1, rho)
+        k3 = rate(u + at.dt / 2 * k2, rho)
+        return u + at.dt / 6 * (k1 + 2 * k2 + 2 * k3 + rate(u + at.dt * k3, rho))
+
+    height = tb.objective(vectorized=True)(lambda u, rho, at: at.dt * u[2] / end)
+    return tb.Problem(rk4, np.array([1.0, 1.0, 1.0]), np.linspace(0, end, steps + 1), height)
+
+
+@pytest.fixture(scope="module")
+def chaos():
+    problem = lorenz(40, 20000)
+    # Round-off decides this gradient, so the answer must take the very same forward steps.
+    u, du, total, derivative = problem.u0, np.zeros(3), 0.0, 0.0
+    for i in range(20000):
+        at = tb.TimePoint(problem.t[i], 0.002, i)
+        du = problem.step(u + 1e-40j * du, 28.0 + 1e-40j, at).imag / 1e-40
+        u = problem.step(u, 28.0, at)
+        total, derivative = total + 0.002 * u[2] / 40, derivative + 0.002 * du[2] / 40
+    return problem, (total, derivative)
+
+
+@pytest.mark.parametrize(("levels", "adjoint"), [(None, "frozen"), (3, "frozen"), (3, "piggyback")])
+def test_chaos_is_right_or_refused(chaos, levels, adjoint):
+    problem, expected = chaos
+    right_or_refused(
+        problem, 28.0, levels, expected, adjoint=adjoint, max_iter=100 - 80 * bool(levels)
+    )
+
+
+@ADJOINTS
+@pytest.mark.parametrize("levels", [None, 3])
+def test_perfect_fit_converges_to_a_zero_gradient(levels, adjoint):
+    model = models.van_der_pol(512)
+    data = np.array(loops.states(model, 0.8)).T
+    misfit = tb.objective(vectorized=True)(
+        lambda u, p, at: anp.sum((u - data[:, at.index]) ** 2, axis=0)
+    )
+    problem = tb.Problem(model.step, model.u0, model.t, misfit)
+    result = tb.solve(problem, 0.8, tb.MGRIT(levels), adjoint=adjoint)
+    assert result.method.levels == 3
+    assert abs(result.grad) < 1e-9
+    assert result.objective < 1e-20
+
+
+@ADJOINTS
+def test_gradient_that_cancels_at_an_optimum(adjoint):
+    model = models.van_der_pol(512)
+    _, slope, _ = loops.sequential(model, 0.8)
+    problem = tb.Problem(
+        model.step, model.u0, model.t, model.objective, postprocess=lambda J, p: J - slope * p
+    )
+    assert abs(tb.solve(problem, 0.8, tb.MGRIT(3), adjoint=adjoint).grad) < 1e-11
+
+
+@ADJOINTS
+def test_converged_state_does_not_stop_the_adjoint(adjoint):
+    problem = models.van_der_pol(256)
+    states = tb.solve(problem, 0.8, tb.Sequential(), gradient=False)
+    result = tb.solve(problem, 0.8, tb.MGRIT(3), guess=states, adjoint=adjoint)
+    assert result.history.state[0] < 1e-13
+    assert result.grad == pytest.approx(loops.sequential(problem, 0.8)[1], rel=1e-8)
+
+
+@ADJOINTS
+@pytest.mark.parametrize("p", [-1.0, np.float32(-1)])
+def test_float32_stays_float32_and_converges(p, adjoint):
+    energy = tb.objective(vectorized=True)(lambda u, p, at: at.dt * anp.sum(u**2, axis=0))
+    t = np.linspace(0, 2, 1001)
+    result = tb.solve(
+        tb.Problem(decay, np.ones(3, "f4"), t, energy), p, tb.MGRIT(3), adjoint=adjoint
+    )
+    value, grad, _ = loops.sequential(tb.Problem(decay, np.ones(3), t, energy), -1.0)
+    assert result.final.dtype == result.grad_u0.dtype == result.states().dtype == np.float32
+    assert type(result.grad) is type(p)
+    assert (result.objective, result.grad) == pytest.approx((value, grad), rel=1e-4)
+
+
+def test_objective_alone_is_accurate_too():
+    problem = tb.Problem(decay, 1.0, np.linspace(0, 25, 401), terminal=lambda u, p, at: u**2)
+    result = tb.solve(problem, -1.0, gradient=False)
+    assert result.grad is None
+    assert result.objective == pytest.approx((1 + 25 / 400) ** -800, rel=1e-7, abs=0)
