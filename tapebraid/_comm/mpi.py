@@ -49,7 +49,8 @@ class MPITransport(Transport):
         return self._comm.recv(None, source, lane)
 
     def alarmed(self) -> bool:
-        return self._comm.Iprobe(MPI.ANY_SOURCE, Lane.ALARM)
+        # A result may step again after its solve has ended, with kernels that still ask.
+        return bool(self._comm) and self._comm.Iprobe(MPI.ANY_SOURCE, Lane.ALARM)
 
     def close(self, *, orderly: bool) -> None:
         if orderly:

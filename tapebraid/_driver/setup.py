@@ -22,6 +22,8 @@ class Setup:
             raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
         self.problem, self.channel, self.timeline = problem, channel, problem._timeline
         self.p_space, self.p = adopt_parameters(p)
+        self.total = 0.0
+        """The latest sum over time."""
         self.once = self.timeline.for_steps(range(1), 1, 0)
         """The time given to the functions that ignore it."""
         step = adapters.point_rules(problem.step, "step", "autograd")
@@ -75,6 +77,7 @@ class Setup:
 
     def objective(self, total: float) -> float:
         """J, from the sum over time."""
+        self.total = total
         if self.postprocess is None:
             return total
         out = SCALARS.empty(1)
