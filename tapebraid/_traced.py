@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
-_PLAIN = frozenset({np.ndarray, float, int, complex, np.float64, np.float32, np.complex128})
+PLAIN = frozenset({np.ndarray, float, int, complex, np.float64, np.float32, np.complex128})
 
 
 def is_box(value: Any) -> bool:
     """Whether autograd is tracing `value`."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN:
         return False
     return isinstance(value, getattr(sys.modules.get("autograd.tracer"), "Box", ()))
 
 
 def is_jax(value: Any) -> bool:
     """Whether `value` is a JAX array, traced or not."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN:
         return False
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def is_traced(value: Any) -> bool:
     """Whether autograd or JAX is tracing `value`."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN:
         return False
     return is_box(value) or isinstance(value, getattr(sys.modules.get("jax.core"), "Tracer", ()))
 

@@ -321,6 +321,30 @@ def test_plain_numpy_inside_is_right_or_refused(differentiate):
         np.testing.assert_allclose(jacobians, [np.linalg.inv([[3, 1], [1, 3]])] * 2)
 
 
+def test_a_recorded_call_can_be_replayed_on_new_values():
+    calls = []
+
+    class Recorder(autograd.tracer.Node):
+        def __init__(self, value, primitive, args, kwargs, argnums, parents):
+            calls.append((primitive, list(args), argnums))
+
+        def initialize_root(self):
+            pass
+
+    def function(p):
+        c = 2.0
+        x = root(lambda x: c * x**2 - p, np.ones(1))
+        c = 5.0
+        return x
+
+    autograd.tracer.trace(Recorder.new_root(), function, np.array([8.0]))
+    primitive, args, (argnum,) = calls[-1]
+    args[argnum] = np.array([18.0])
+    x = primitive.fun(*args)
+    (bar,) = autograd.core.primitive_vjps[primitive]((argnum,), x, args, {})(np.ones(1))
+    np.testing.assert_allclose([x, bar], [[3], [1 / 12]], rtol=1e-14)
+
+
 def test_singular_jacobian_is_refused():
     with pytest.raises(AdjointError, match="singular at the solution"):
         autograd.grad(lambda p: root(lambda x: x**2 - p, 0.0))(0.0)
@@ -342,8 +366,9 @@ def test_jax_batches_and_gives_nan_only_where_it_fails():
 
 @both
 def test_jax_in_float32(solve):
-    f = jax.jit(jax.value_and_grad(lambda p: solve(lambda x: p * jnp.cos(x), 1.0)))
-    x, slope = f(1.0)
+    f = jax.jit(jax.value_and_grad(lambda p: solve(lambda x: p * jnp.cos(x), p, rtol=1e-7)))
+    with jax.enable_x64():
+        x, slope = jax.device_get(f(np.float32(1)))
     assert x.dtype == np.float32
     np.testing.assert_allclose([x, slope], [DOTTIE, DOTTIE / (1 + np.sin(DOTTIE))], rtol=1e-6)
 

@@ -9,7 +9,7 @@ import numpy as np
 from tapebraid._backends.batch import batch_size
 from tapebraid._implicit import plain
 from tapebraid._implicit.settings import Settings
-from tapebraid._traced import is_box, is_jax
+from tapebraid._traced import PLAIN, is_box, is_jax
 from tapebraid._vectors.tree import Tree
 
 
@@ -101,8 +101,7 @@ def _solve(
     with np.errstate(all="ignore"):
         if tracer is None:
             try:
-                equation, x, value = plain.prepare(function, x0, args, settings, batch_size.get())
-                return equation.layout.unpack(plain.solve(equation, x, value))
+                return plain.find(function, x0, args, settings, batch_size.get())
             except plain.ForeignResultError as captured:
                 tracer = "jax" if captured.jax else "autograd"
         if tracer == "autograd":
@@ -116,6 +115,8 @@ def _solve(
 
 def _tracer_of(items: Iterable[Any]) -> str | None:
     for item in items:
+        if type(item) in PLAIN:
+            continue
         if isinstance(item, (dict, tuple, list)):
             if tracer := _tracer_of(item.values() if isinstance(item, dict) else item):
                 return tracer

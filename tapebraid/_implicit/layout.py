@@ -127,6 +127,12 @@ def _cached(structure: Structure | None, shapes: Any, dtypes: Any, k: int | None
     return Layout(structure or LEAF, shapes, dtypes, k)
 
 
+@lru_cache(maxsize=64)
+def vector_layout(n: int) -> Layout:
+    """The layout of one point's n unknowns in float64."""
+    return Layout(LEAF, ((n,),), (np.dtype(float),), None)
+
+
 def check_results(layout: Layout, results: Sequence[Any], settings: Settings) -> None:
     for i, result in enumerate(results):
         if result.shape != layout.shapes[i]:

@@ -17,17 +17,21 @@ from tapebraid._implicit.layout import (
     guess_leaves,
     layout_for,
     result_leaves,
+    vector_layout,
 )
 from tapebraid._implicit.newton import newton
 from tapebraid._implicit.picard import picard
 from tapebraid._implicit.points import BATCH, POINT, Point, splits, weights
-from tapebraid._implicit.quick import quick_newton
-from tapebraid._implicit.settings import Outcome, Settings
+from tapebraid._implicit.quick import quick_newton, quick_scalar
+from tapebraid._implicit.settings import Outcome, Settings, precision_of
 from tapebraid._traced import hides_traced, is_box, is_jax
 from tapebraid._vectors.tree import Structure, Tree
 
 MAX_DENSE = 4096
 """The most unknowns of one point for which a dense Jacobian is formed."""
+
+_DOUBLE = np.dtype(float)
+_PRECISION = precision_of(_DOUBLE)
 
 
 class ForeignResultError(AdjointError):
@@ -71,15 +75,31 @@ class Equation:
         return layout.pack(results)
 
 
+def find(
+    function: Callable[..., Tree], x0: Tree, args: Sequence[Any], settings: Settings, k: int | None
+) -> Tree:
+    """The solution, by the shortest way that suits `x0`."""
+    if type(x0) is np.ndarray and x0.ndim == 1 and x0.dtype is _DOUBLE and x0.size and not k:
+        result = function(x0.copy(), *args)
+        if type(result) is np.ndarray and result.dtype is x0.dtype and result.shape == x0.shape:
+            equation = Equation(function, args, settings, vector_layout(x0.size))
+            return solve(equation, x0.copy(), result.copy())
+    elif isinstance(x0, float) and settings.is_root and not (settings.rtol or settings.atol):
+        result = function(x0, *args)
+        if type(result) in (float, np.float64):
+            x = quick_scalar(_PRECISION, settings, function, args, np.float64(x0), result)
+            if x is not None:
+                return x
+    equation, x, value = prepare(function, x0, args, settings, k)
+    return equation.layout.unpack(solve(equation, x, value))
+
+
 def prepare(
     function: Callable[..., Tree], x0: Tree, args: Sequence[Any], settings: Settings, k: int | None
 ) -> tuple[Equation, Any, Any]:
     """The equation, its packed guess, and its value there."""
-    if type(x0) is np.ndarray and x0.dtype.kind == "f" and x0.size and x0.ndim:
-        guesses, structure, result = [x0], LEAF, function(x0.copy(), *args)
-    else:
-        guesses, structure = guess_leaves(x0, settings)
-        result = function(structure.build(map(copy, guesses)), *args)
+    guesses, structure = guess_leaves(x0, settings)
+    result = function(structure.build(map(copy, guesses)), *args)
     results = _arrays(structure, result, settings)
     layout = layout_for(structure, guesses, results, k)
     equation = Equation(function, args, settings, layout)

@@ -3,6 +3,7 @@
 A sequential sweep solves 1e5 tiny systems from good guesses, and its time goes to overhead.
 """
 
+from collections.abc import Callable
 from math import isfinite, sqrt
 from typing import Any
 
@@ -22,13 +23,13 @@ def quick_newton(precision: Precision, settings: Settings, f: Function, x: Any, 
         if size is None:
             values = x.tolist()
             otherwise = max(map(abs, values)) or 1.0
-            columns, y, h = [], x.copy(), []
+            columns, y = np.empty((n, n), x.dtype), x.copy()
+            shifted = np.array([v + half * (abs(v) or otherwise) for v in values], x.dtype)
             for j, value in enumerate(values):
-                y[j] = value + half * (abs(value) or otherwise)
-                columns.append(f(y))
-                h.append(y[j] - x[j])
+                y[j] = shifted[j]
+                columns[j] = f(y)
                 y[j] = value
-            jacobian = (np.array(columns) - r).T / np.array(h)
+            jacobian = (columns - r).T / (shifted - x)
             inverse, size = _invert(jacobian), abs(jacobian)
             step = inverse.dot(r)
             ratios = r / (size.dot(abs(x)) + tiny)
@@ -49,6 +50,34 @@ def quick_newton(precision: Precision, settings: Settings, f: Function, x: Any, 
             size = None
         elif loose and (abs(step) <= settings.atol + settings.rtol * magnitude).all():
             return x - step
+    return None
+
+
+def quick_scalar(
+    precision: Precision, settings: Settings, f: Callable[..., Any], args: Any, x: Any, r: Any
+) -> Any:
+    """`quick_newton` to round-off for one float64, without arrays. `f` is the user's own."""
+    target, steps, tiny = TARGET * precision.eps, patience(1), precision.tiny
+    slope = None
+    for _ in range(settings.max_iter):
+        if slope is None:
+            shifted = x + precision.half * (abs(x) or 1.0)
+            if not isinstance(ahead := f(shifted, *args), float):
+                return None
+            slope = (ahead - r) / (shifted - x)
+            error = min(abs(r) / (abs(slope * x) + tiny), 1.0)
+        if not (slope and isfinite(slope)):
+            return None
+        x = x - r / slope
+        if not isinstance(r := f(x, *args), float):
+            return None
+        last, error = error, abs(r) / (abs(slope * x) + tiny)
+        if error <= target:
+            return x - r / slope if isfinite(x) else None
+        if not error < last / 2:
+            return None
+        if error * (error / last) ** steps > target:
+            slope = None
     return None
 
 
