@@ -75,6 +75,21 @@ def accumulates(u):
     return v
 
 
+def updates_a_slice(u):
+    v = 2 * u
+    inside = v[1:]
+    inside += u[:-1] ** 2  # here
+    return v
+
+
+def updates_in_a_helper(u):
+    def damp(v):
+        v *= 0.5  # here
+
+    damp(u)
+    return u
+
+
 def copies(u):
     return u.copy()  # here
 
@@ -156,6 +171,8 @@ def closes_over(u):
         (fills_zeros, "np.stack"),
         (fills_a_slice, "np.concatenate"),
         (accumulates, "a = a + b"),
+        (updates_a_slice, "v = v + w"),
+        (updates_in_a_helper, "v = v + w"),
         (copies, "np.copy(u)"),
         (calls_a_method, "np.dot(u, v)"),
         (converts, "float()"),
@@ -198,6 +215,17 @@ def test_the_functions_own_errors_pass_unchanged(error):
     with pytest.raises(type(error)) as caught:
         vjp(step)
     assert caught.value is error
+
+
+def test_an_update_in_place_is_right_where_nothing_else_sees_it():
+    def step(u):
+        u += u**2
+        u /= 2
+        return u
+
+    u = U.copy()
+    assert_allclose(vjp(step, u), (0.5 + U) * BAR)
+    assert_array_equal(u, U)
 
 
 def test_a_call_without_a_rule_may_steer_a_branch():
@@ -272,6 +300,24 @@ def test_a_rule_may_use_autograd_and_plain_numpy():
     defjvp(cube, lambda g, ans, x: numpy.array([3 * a * a * b for a, b in zip(x, g, strict=True)]))
     assert_allclose(vjp(lambda u: cube(2 * u)), 24 * U**2 * BAR)
     assert_allclose(backend.jvp(lambda u: cube(2 * u), (U,), (), (BAR,)), 24 * U**2 * BAR)
+
+
+def test_a_rule_may_read_what_its_call_left_behind():
+    last = {}
+
+    @primitive
+    def square(x):
+        last["slope"] = 2 * x
+        return x * x
+
+    defvjp(square, lambda ans, x: lambda g, slope=last["slope"]: slope * g)
+    defjvp(square, lambda g, ans, x: last["slope"] * g)
+
+    def step(u):
+        return square(square(u))
+
+    assert_allclose(vjp(step), 4 * U**3 * BAR)
+    assert_allclose(backend.jvp(step, (U,), (), (BAR,)), 4 * U**3 * BAR)
 
 
 def test_a_primitive_without_a_forward_rule_has_its_own_error():

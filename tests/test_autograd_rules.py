@@ -1,5 +1,7 @@
 """Each rule of the autograd backend, against finite differences of the plain function."""
 
+from copy import deepcopy
+
 import autograd.numpy as np
 import autograd.scipy.special
 import numpy
@@ -48,6 +50,7 @@ ANY = [f"np.{name}(a)" for name in UNARY.split()] + [
     np.array([b, a[0]], ndmin=4) + np.array(b, ndmin=2)
     np.stack([s, b[1], 2.0]) + np.hstack([s, b[:2]]) + np.vstack([a, b])[:, :3]
     np.append(b, s)
+    np.asarray(a) * deepcopy(b) * deepcopy(np.sin(c))
     np.tile(a, 2)
     np.tile(b, (2, 1, 2))
     np.repeat(a, 2, axis=-1)
@@ -111,12 +114,12 @@ REAL = [
     np.abs(a + 1j * b) + np.imag(np.conj(a * 1j + c) * s) + np.angle(s + 1j * b)
     special.logsumexp(a, axis=0)
     grad(lambda x: np.sum(np.sin(x * s) * x[0] * x[::-1] * x + x**3))(b)
+    np.linalg.cholesky(EYE + np.outer(b, a[0]))
     np.select([MASK, ~MASK], [a, a * a])
     """.strip().splitlines()
 ]
 REVERSE_ONLY = [
     "np.linalg.eigh(EYE * b + np.outer(b, b))[0]",
-    "np.linalg.cholesky(EYE + np.outer(b, b))",
     "np.linalg.det(EYE + np.outer(b, a[0])) + np.linalg.slogdet(EYE + b)[1]",
     "np.linalg.pinv(a)",
     "special.expit(a)",
@@ -129,6 +132,7 @@ REFUSED = [
     "np.pad(b, 1, 'reflect', reflect_type='odd')",
     "np.ravel(a.T, order='K')",
     "np.cumprod(b)",
+    "np.array(b, dtype=object) * b",
     "np.interp(s, [0, 1], [1, 3])",
     "np.gradient(a)[0]",
     "np.kron(a[None], a[:, :, None])",
@@ -145,7 +149,12 @@ REFUSED = [
 
 
 def compiled(expression):
-    names = {"np": np, "special": autograd.scipy.special, "grad": autograd.grad}
+    names = {
+        "np": np,
+        "special": autograd.scipy.special,
+        "grad": autograd.grad,
+        "deepcopy": deepcopy,
+    }
     return eval(f"lambda a, b, c, s: {expression}", {**globals(), **names})
 
 

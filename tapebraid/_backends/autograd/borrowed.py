@@ -7,18 +7,19 @@ import numpy as np
 from autograd.core import add_outgrads, primitive_jvps, primitive_vjps
 from autograd.tracer import isbox
 
-from tapebraid._backends.autograd.diagnosis import HIDDEN, NO_RULE, caller, message
+from tapebraid._backends.autograd.diagnosis import HIDDEN, NO_RULE, PASSED_ON, caller, message
 from tapebraid._backends.autograd.linear import is_array, to_bar, to_tangent
 from tapebraid._backends.autograd.memory import outline
-from tapebraid._errors import AdjointError, NoTangentError, TapebraidError
-
-_PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
+from tapebraid._errors import AdjointError, NoTangentError
 
 
 def is_foreign(primitive: Any) -> bool:
     """Whether `primitive` is the user's, so that it or its rules may work in place."""
-    module = getattr(getattr(primitive, "fun", None), "__module__", None) or ""
-    return not module.startswith(("autograd.", "numpy", "tapebraid."))
+    return not _module(primitive).startswith(("autograd.", "numpy", "tapebraid."))
+
+
+def _module(primitive: Any) -> str:
+    return getattr(getattr(primitive, "fun", None), "__module__", None) or ""
 
 
 def _name(primitive: Any) -> str:
@@ -60,7 +61,9 @@ class Borrowed:
         reverse: bool,
     ) -> None:
         self._primitive, self._positions, self._call = primitive, positions, (ans, args, kwargs)
-        self._foreign, self._place = is_foreign(primitive), caller()
+        self._foreign = is_foreign(primitive)
+        # Finding the line takes time, and tapebraid's rules raise errors of their own.
+        self._place = None if _module(primitive).startswith("tapebraid.") else caller()
         if reverse:
             # At once, as autograd does: a rule may read what the call has just left behind.
             if primitive not in primitive_vjps:
@@ -75,7 +78,7 @@ class Borrowed:
             tangent = rule(self._positions, [self._apart(dx) for dx in tangents], *self._call)
             tangent = self._received(tangent, ans)
             return to_tangent(tangent, ans) if is_array(ans) else tangent
-        except _PASSED_ON:
+        except PASSED_ON:
             raise
         except Exception as error:
             if self._foreign and not isinstance(error, (KeyError, NotImplementedError)):
@@ -87,7 +90,7 @@ class Borrowed:
         try:
             pairs = zip(self._vjp(self._apart(bar)), self._positions, strict=True)
             return [self._bar_of(position, x_bar) for x_bar, position in pairs]
-        except _PASSED_ON:
+        except PASSED_ON:
             raise
         except Exception as error:
             raise AdjointError(self._message(f"its rule raised {error!r}. {NO_RULE}")) from error

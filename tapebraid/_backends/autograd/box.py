@@ -90,6 +90,15 @@ def _unary(primitive: Any, compute: Callable[[Any], Any]) -> Any:
     return method
 
 
+def _augmented(binary: Any) -> Any:
+    def method(self: "TracedBox", other: Any) -> Any:
+        if type(self._value) is np.ndarray:
+            self._record.overwritten = caller()
+        return binary(self, other)
+
+    return method
+
+
 def _comparison(compare: Callable[[Any, Any], Any]) -> Any:
     def method(self: "TracedBox", other: Any) -> Any:
         return compare(self._value, other._value if type(other) is TracedBox else other)
@@ -133,6 +142,8 @@ class TracedBox(ArrayBox):  # type: ignore[misc]
     __mul__, __rmul__ = _OPERATORS[np.multiply]
     __truediv__, __rtruediv__ = _OPERATORS[np.divide]
     __pow__, __rpow__ = _OPERATORS[np.power]
+    __iadd__, __isub__, __ipow__ = map(_augmented, (__add__, __sub__, __pow__))
+    __imul__, __itruediv__ = map(_augmented, (__mul__, __truediv__))
     __neg__, __abs__ = _unary(anp.negative, operator.neg), _unary(anp.abs, abs)
     __lt__, __le__ = _comparison(operator.lt), _comparison(operator.le)
     __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)

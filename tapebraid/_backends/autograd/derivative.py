@@ -1,21 +1,29 @@
 """Traces a function of trees, and takes bars or tangents through the trace."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from autograd.builtins import DictBox, SequenceBox
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import isbox
+from autograd.tracer import getval, isbox
 
 from tapebraid._backends.autograd import memory, sweeps
 from tapebraid._backends.autograd.box import LEVEL, TracedBox, box
 from tapebraid._backends.autograd.constants import Snapshots
-from tapebraid._backends.autograd.diagnosis import STALE, Refusal, explain
+from tapebraid._backends.autograd.diagnosis import (
+    ALIASED,
+    OBJECTS,
+    PASSED_ON,
+    STALE,
+    Refusal,
+    explain,
+)
 from tapebraid._backends.autograd.linear import ARRAYS, to_bar, to_tangent
 from tapebraid._backends.autograd.programs import Programs
 from tapebraid._backends.autograd.trace import INPUT, Trace
-from tapebraid._errors import TapebraidError
+from tapebraid._errors import AdjointError
 from tapebraid._vectors.tree import Structure, Tree, flatten
 
 _LEAF = Structure()
@@ -31,6 +39,7 @@ class Derivative:
     def __init__(self, function: Callable[..., Tree], programs: Programs) -> None:
         self._function, self._programs = function, programs
         self._snapshots = Snapshots()
+        self._in_place = 0
 
     def adjoint(self, u: Tree, p: Tree, at: Any, bar: Tree) -> tuple[Tree, Tree]:
         u_bar, p_bar = self.vjp((u, p), (at,), bar)
@@ -51,17 +60,23 @@ class Derivative:
             trace.close()
 
     def jvp(self, args: Sequence[Tree], constants: Sequence[Any], tangents: Sequence[Tree]) -> Tree:
+        leaves, form = flatten(args)
+        pairs = zip(form.leaves(tangents, zeros=True), map(_inexact, leaves), strict=True)
+        dots = dict(
+            enumerate(dx if dx is None else to_tangent(np.asarray(dx), x) for dx, x in pairs)
+        )
         trace = Trace(self._snapshots, reverse=False)
+
+        def push_now(slot: int) -> None:
+            """As autograd does: a rule may read what its call has just left behind."""
+            with contextlib.suppress(AdjointError):  # It comes again if the result needs the slot.
+                sweeps.advance(trace, dots, [slot])
+
+        trace.after_borrowed = push_now
         try:
             _, structure, slots = self._run(trace, args, constants)
-            given = Structure.of(args).leaves(tangents, zeros=True)
-            dots = [
-                None if dx is None else to_tangent(np.asarray(dx), x)
-                for dx, x in zip(given, trace.values, strict=False)
-            ]
-            dots = sweeps.forward(trace, dots, slots)
             values = [_inexact(trace.values[slot]) for slot in slots]
-            return structure.build(map(sweeps.fresh, dots, values))
+            return structure.build(map(sweeps.fresh, sweeps.advance(trace, dots, slots), values))
         finally:
             trace.close()
 
@@ -83,27 +98,60 @@ class Derivative:
         try:
             result = self._function(*boxed, *constants)
             if type(result) is TracedBox and result._record is trace:
-                return inputs, _LEAF, [result._slot]
-            if type(result) is ArrayBox:
-                return inputs, _LEAF, [_slot(trace, result)]
-            leaves, structure = flatten(_map(_unpack, result))
-            return inputs, structure, [_slot(trace, leaf) for leaf in leaves]
-        except Refusal as error:
-            raise explain(self._function, error, trace.converted) from error
-        except (TapebraidError, MemoryError, FloatingPointError, Warning):
-            raise
+                structure, slots = _LEAF, [result._slot]
+            elif type(result) is ArrayBox:
+                structure, slots = _LEAF, [_slot(trace, result)]
+            else:
+                leaves, structure = flatten(result := _map(_unpack, result))
+                slots = [_slot(trace, leaf) for leaf in leaves]
+            if trace.overwritten:
+                self._check_aliases(args, constants, result)
+            return inputs, structure, slots
+        except PASSED_ON as error:
+            if not isinstance(error, Refusal):
+                raise
+            raise self._explain(error, trace) from error
         except Exception as error:
             if self._fails_untraced(args, constants):
                 raise
-            raise explain(self._function, error, trace.converted) from error
+            raise self._explain(error, trace) from error
+
+    def _explain(self, error: Exception, trace: Trace) -> AdjointError:
+        return explain(
+            self._function, error, {OBJECTS: trace.converted, ALIASED: trace.overwritten}
+        )
+
+    def _untraced(self, args: Sequence[Tree], constants: Sequence[Any]) -> list[Any]:
+        """The leaves of the result on plain values."""
+        copies = [_map(lambda x: _inexact(x).copy(), arg) for arg in args]
+        return [np.array(leaf) for leaf in flatten(self._function(*copies, *constants))[0]]
 
     def _fails_untraced(self, args: Sequence[Tree], constants: Sequence[Any]) -> bool:
         """Whether an error is the function's own, and has nothing to do with differentiation."""
         try:
-            self._function(*[_map(lambda x: _inexact(x).copy(), arg) for arg in args], *constants)
+            self._untraced(args, constants)
         except Exception:
             return True
         return False
+
+    def _check_aliases(self, args: Sequence[Tree], constants: Sequence[Any], result: Tree) -> None:
+        """Compare with a plain call, in the 1st, 2nd, 4th, 8th... trace that works in place."""
+        self._in_place += 1
+        if self._in_place.bit_count() == 1:
+            plain = self._untraced(args, constants)
+            traced = [getval(leaf) for leaf in flatten(result)[0]]
+            # A function that does not even repeat its own result cannot be judged this way.
+            if not _agree(plain, traced) and _agree(plain, self._untraced(args, constants)):
+                raise Refusal(ALIASED)
+
+
+def _agree(leaves: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether two results differ by no more than round-off."""
+    for x, y in zip(map(_inexact, leaves), others, strict=True):
+        tolerance = 1e3 * np.finfo(x.dtype).eps * np.abs(x).max(initial=0)
+        if x.shape != np.shape(y) or np.any(np.abs(x - y) > tolerance):
+            return False
+    return True
 
 
 def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:

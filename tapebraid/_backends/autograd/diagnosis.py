@@ -9,10 +9,13 @@ from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any
 
-from tapebraid._errors import AdjointError
+from tapebraid._errors import AdjointError, TapebraidError
 
 Place = tuple[str, int]
 """A file name and a line number."""
+
+PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
+"""Errors that say enough as they are."""
 
 _OWN_RULE = "give the function a hand-written adjoint with @f.def_adjoint"
 OBJECTS = (
@@ -28,6 +31,11 @@ HIDDEN = (
 STALE = (
     "it uses a traced value kept from another call. Do not cache what depends on the state or the "
     "parameters: compute it in each call"
+)
+ALIASED = (
+    "it updates an array in place and reads the change through another name or a slice, which "
+    "autograd does not follow. Write `v = v + w` for `v += w`, and return v or build the result "
+    "from it"
 )
 NO_RULE = (
     "Write it with other functions of autograd.numpy, give it a rule with autograd.extend.defvjp, "
@@ -82,11 +90,11 @@ def message(subject: str, place: Place | None, reason: str) -> str:
 
 
 def explain(
-    function: Callable[..., Any], error: Exception, converted: Place | None
+    function: Callable[..., Any], error: Exception, places: dict[str, Place | None]
 ) -> AdjointError:
     """The error to raise when `function` works on plain values, but raised `error` in a trace.
 
-    `converted` is where NumPy last turned a traced value into an array of objects.
+    `places` has, for the reasons that come to light only later, the line that is to blame.
     """
     frames = list(traceback.walk_tb(error.__traceback__))
     users = [(frame, line) for frame, line in frames if _is_users(frame)]
@@ -98,12 +106,12 @@ def explain(
         reason = _SPARSE
     elif isinstance(error, Refusal):
         reason = str(error)
-        if reason == OBJECTS:
-            place = converted or place
+        place = places.get(reason) or place
     else:
         reason = f"{_reason(error, source)} ({type(error).__name__}: {str(error)[:200]})"
-    name = getattr(function, "__name__", "the function")
-    return AdjointError(message(name, place or _definition(function), reason))
+    name = getattr(function, "__name__", "<lambda>")
+    subject = "the function" if name == "<lambda>" else name
+    return AdjointError(message(subject, place or _definition(function), reason))
 
 
 def _reason(error: Exception, source: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 LARGE = 2048
 """From this many entries on, it pays to drop an array that no rule reads."""
 
-_NAN = b"\xff" * 32
+_NAN: Any = b"\xff" * 32
 """NaN in any floating type, so that reading an outline by mistake cannot go unnoticed."""
 
 

@@ -39,6 +39,10 @@ class Node:
         if ans.dtype.kind == "c" if isinstance(ans, ARRAYS) else type(ans) is complex:
             self.__class__ = _ComplexNode
 
+    def __deepcopy__(self, memo: Any) -> "Node":
+        """A copy of a traced value belongs to the same trace."""
+        return self
+
 
 class _ComplexNode(Node):
     """Autograd tells by a node's class which functions to skip, and sign(z) is not constant."""

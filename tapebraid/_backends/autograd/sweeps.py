@@ -1,6 +1,6 @@
 """Derivatives of a whole trace, one operation after the other."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,24 @@ from tapebraid._backends.autograd.trace import CALL, Trace
 
 def forward(trace: Trace, tangents: Sequence[Any], outputs: Sequence[int]) -> list[Any]:
     """The tangents of the slots `outputs`, from those of the first slots. None stands for zero."""
+    return advance(trace, dict(enumerate(tangents)), outputs)
+
+
+def advance(trace: Trace, dots: dict[int, Any], outputs: Sequence[int]) -> list[Any]:
+    """As `forward`, from the tangents known so far, by slot. It adds those that it computes."""
     ops, values = trace.ops, trace.values
-    dots: list[Any] = [*tangents, *[None] * (len(ops) - len(tangents))]
-    for slot in sorted(_needed(ops, outputs)):
+    for slot in sorted(_needed(ops, outputs, dots)):
         (rule, *operands), ans = ops[slot], values[slot]
-        given = [dots[i] for i in operands]
+        given = [dots.get(i) for i in operands]
         if all(dx is None for dx in given):
-            continue
-        if rule is CALL:
+            dots[slot] = None
+        elif rule is CALL:
             pairs = zip(given, operands, strict=True)
             dots[slot] = trace.linears[slot].push(
                 [vspace(values[i]).zeros() if dx is None else dx for dx, i in pairs]
             )
         elif rule is VIEW or rule is GATHER:
-            dots[slot] = given[0][values[operands[1]]]
+            dots[slot] = dots[operands[0]][values[operands[1]]]
         elif rule is STACK or rule is CONCATENATE:
             dots[slot] = np.zeros(ans.shape, ans.dtype)
             for place, dx in zip(places(rule, [values[i] for i in operands]), given, strict=True):
@@ -41,16 +45,16 @@ def forward(trace: Trace, tangents: Sequence[Any], outputs: Sequence[int]) -> li
                 if partial and dx is not None
             ]
             dots[slot] = to_tangent(sum(terms[1:], terms[0]), ans) if terms else None
-    return [dots[slot] for slot in outputs]
+    return [dots.get(slot) for slot in outputs]
 
 
-def _needed(ops: Sequence[Any], outputs: Sequence[int]) -> set[int]:
-    """The operations on which `outputs` depend."""
+def _needed(ops: Sequence[Any], outputs: Sequence[int], known: Container[int]) -> set[int]:
+    """The operations on which `outputs` depend, back to those that are `known`."""
     needed: set[int] = set()
     pending = list(outputs)
     while pending:
         slot = pending.pop()
-        if slot not in needed and type(ops[slot]) is tuple and ops[slot]:
+        if slot not in needed and slot not in known and type(ops[slot]) is tuple and ops[slot]:
             needed.add(slot)
             pending.extend(ops[slot][1:])
     return needed

@@ -1,6 +1,6 @@
 """The record of one call of a function: its values, and the operations that made them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -8,7 +8,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 
 from tapebraid._backends.autograd.borrowed import Borrowed, Missing, is_foreign
 from tapebraid._backends.autograd.constants import Snapshots
-from tapebraid._backends.autograd.diagnosis import STALE, Place, Refusal
+from tapebraid._backends.autograd.diagnosis import OBJECTS, PASSED_ON, STALE, Place, Refusal
 from tapebraid._backends.autograd.elementwise import ELEMENTWISE, Elementwise
 from tapebraid._backends.autograd.indexing import GATHER, VIEW, is_basic
 from tapebraid._backends.autograd.joining import CONCATENATE, STACK
@@ -16,7 +16,6 @@ from tapebraid._backends.autograd.linear import ARRAYS, Linear, Partials
 from tapebraid._backends.autograd.memory import is_outline, outline
 from tapebraid._backends.autograd.rules import LINEAR, RULES
 from tapebraid._backends.autograd.rules.table import primitive as named
-from tapebraid._errors import TapebraidError
 
 INPUT = ()
 CALL = "call"
@@ -48,15 +47,21 @@ class Trace:
         Whether large values give way to their `outline` unless the reverse sweep reads them.
     converted : Place or None
         Where NumPy last made an array of objects from a traced value.
+    overwritten : Place or None
+        Where an array was last updated in place, as by ``+=``, which a box cannot imitate.
+    after_borrowed : callable or None
+        Is given the slot of each call with a `Borrowed` rule, as soon as that is recorded.
     """
 
     __slots__ = (
         "_reused",
+        "after_borrowed",
         "converted",
         "keep",
         "lean",
         "linears",
         "ops",
+        "overwritten",
         "reverse",
         "shapes",
         "values",
@@ -68,13 +73,15 @@ class Trace:
         self.shapes: list[Any] = []
         self.linears: dict[int, Linear] = {}
         self.converted: Place | None = None
+        self.overwritten: Place | None = None
+        self.after_borrowed: Callable[[int], None] | None = None
         self.keep, self.reverse = snapshots.keep, reverse
         self.lean = self._reused = False
 
     def close(self) -> None:
         """Release the values, which a box that the user has kept would otherwise hold on to."""
         self.ops = self.values = self.shapes = _CLOSED
-        self.linears = {}
+        self.linears, self.after_borrowed = {}, None
 
     def add(self, op: Any, value: Any) -> int:
         """The slot of a new value, whose shape and dtype are noted."""
@@ -132,6 +139,8 @@ class Trace:
                 return self._record_call(primitive, ans, args, kwargs, positions, slots)
             ans = np.asarray(ans)[()]
         if ans.dtype.kind not in "fc":
+            if ans.dtype.kind not in "biu":
+                raise Refusal(OBJECTS)
             return self.add(None, self.keep(ans))
         if self._reused and ans.base is not None:
             ans = ans.copy()
@@ -210,11 +219,13 @@ class Trace:
         kwargs = keep(kwargs) if kwargs else kwargs
         try:
             linear = self._linearize(primitive, stored if unread else ans, kept, kwargs, active)
-        except (TapebraidError, MemoryError):
+        except PASSED_ON:
             raise
         except Exception as error:
             linear = Missing(primitive, error)
         self.linears[slot] = linear
+        if self.after_borrowed and isinstance(linear, Borrowed):
+            self.after_borrowed(slot)
         return slot
 
     def _linearize(

@@ -9,7 +9,7 @@ from tapebraid._backends.autograd.linear import Partial
 from tapebraid._backends.autograd.rules.table import Rule, require, rule, same
 
 
-@rule("_astype broadcast_to copy", linear=True)
+@rule("_astype asarray asanyarray ascontiguousarray broadcast_to copy", linear=True)
 def _copy(ans: Any, x: Any, *args: Any, **kwargs: Any) -> list[Partial]:
     return [(same, same)]
 

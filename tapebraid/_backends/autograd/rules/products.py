@@ -70,12 +70,12 @@ def _solve(ans: Any, a: Any, b: Any) -> list[Partial]:
         return solution[..., 0] if vectors else solution
 
     def pull_b(g: Any) -> Any:
-        return solve(a.swapaxes(-1, -2), columns(g))
+        return solve(_t(a), columns(g))
 
     return [
         (
             lambda da: -solve(a, da @ columns(ans)),
-            lambda g: -columns(pull_b(g)) @ columns(ans).swapaxes(-1, -2),
+            lambda g: -columns(pull_b(g)) @ _t(columns(ans)),
         ),
         (lambda db: solve(a, columns(db)), pull_b),
     ]
@@ -83,8 +83,30 @@ def _solve(ans: Any, a: Any, b: Any) -> list[Partial]:
 
 @rule("linalg.inv")
 def _inverse(ans: Any, a: Any) -> list[Partial]:
-    transposed = ans.swapaxes(-1, -2)
-    return [(lambda da: -ans @ da @ ans, lambda g: -transposed @ g @ transposed)]
+    return [(lambda da: -ans @ da @ ans, lambda g: -_t(ans) @ g @ _t(ans))]
+
+
+@rule("linalg.cholesky")
+def _cholesky(ans: Any, a: Any) -> list[Partial]:
+    """dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ is `lower`. NumPy reads only the lower triangle of A."""
+    require(np.isrealobj(a), "a complex matrix")
+
+    def lower(m: Any) -> Any:
+        return np.tril(m) / (1 + np.eye(m.shape[-1]))
+
+    def push(da: Any) -> Any:
+        da = lower(da) + _t(lower(da))
+        return ans @ lower(np.linalg.solve(ans, _t(np.linalg.solve(ans, da))))
+
+    def pull(g: Any) -> Any:
+        s = np.linalg.solve(_t(ans), _t(np.linalg.solve(_t(ans), lower(_t(ans) @ g))))
+        return lower(s + _t(s))
+
+    return [(push, pull)]
+
+
+def _t(matrices: Any) -> Any:
+    return matrices.swapaxes(-1, -2)
 
 
 # Autograd's rules for the rest are right only in these cases.
@@ -95,6 +117,6 @@ def _kron(ans: Any, a: Any, b: Any) -> None:
     require(ans.ndim <= 2, "more than two axes")
 
 
-@rule("linalg.cholesky linalg.pinv linalg.slogdet")
+@rule("linalg.pinv linalg.slogdet")
 def _real_only(ans: Any, a: Any) -> None:
     require(np.isrealobj(a), "a complex matrix")
