@@ -206,6 +206,14 @@ def test_tolerance_bounds_the_error_and_saves_work(solve, option):
 
 
 @both
+@pytest.mark.parametrize("option", ["rtol", "atol"])
+def test_tolerance_copes_with_an_inexact_function(solve, option):
+    for x0 in np.linspace(0.1, 1.5, 30):
+        x = solve(lambda x: np.cos(x) + 1e-7 * np.sin(1e12 * x), x0, **{option: 1e-5})
+        assert abs(x - DOTTIE) < 1e-5
+
+
+@both
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}])
 def test_a_point_does_not_depend_on_its_batch(solve, options):
     u = np.random.default_rng(0).uniform(0.1, 1, (2, 7)) * np.logspace(-12, 0, 7)

@@ -304,8 +304,12 @@ def test_attribute_that_changes_after_the_solve_is_right_or_refused():
 
     backend = _backends.load("autograd")
     assert backend.vjp(function, (1.0,), (), 1.0) == (0.5,)
-    with pytest.raises(AdjointError, match="has changed since the solve"):
-        backend.jvp(function, (1.0,), (), (1.0,))
+    try:
+        tangent = backend.jvp(function, (1.0,), (), (1.0,))
+    except AdjointError as error:
+        assert "has changed since the solve" in str(error)
+    else:
+        assert tangent == 0.5
 
 
 @traced

@@ -10,10 +10,25 @@ import numpy as np
 
 from tapebraid._implicit.newton import invert
 from tapebraid._implicit.points import Function, Point
-from tapebraid._implicit.settings import Precision
+from tapebraid._implicit.settings import Precision, Settings
 
 
-def linearize(on: Point, precision: Precision, f: Function, x: Any, r: Any) -> tuple[Any, ...]:
+def increments(precision: Precision, settings: Settings, x: Any) -> Any:
+    """The steps to try first: the geometric mean of each unknown and the noise in it."""
+    size = abs(x)
+    if not size.all():
+        largest = size.max(axis=0)
+        size = np.where(size > 0, size, np.where(largest > 0, largest, 1)).astype(x.dtype)
+    if not (settings.rtol or settings.atol):
+        return precision.half * size
+    # A tolerance may stand for noise in f, which the steps must rise above.
+    noise = settings.atol + max(settings.rtol, precision.eps) * size
+    return (np.sqrt(np.minimum(noise, size)) * np.sqrt(size)).astype(x.dtype)
+
+
+def linearize(
+    on: Point, precision: Precision, settings: Settings, f: Function, x: Any, r: Any
+) -> tuple[Any, ...]:
     """What `invert` returns for the Jacobian of f at `x`, where f is `r`."""
     half, quarter = precision.half, precision.quarter
 
@@ -29,11 +44,7 @@ def linearize(on: Point, precision: Precision, f: Function, x: Any, r: Any) -> t
         # Round-off puts an error of about eps × spread / h into J⁻¹J.
         return inverse, size, spread, h, on.norm(spread / h) <= quarter / precision.eps
 
-    h = half * abs(x)
-    if not h.all():
-        largest = h.max(axis=0)
-        h = np.where(h > 0, h, np.where(largest > 0, largest, half)).astype(x.dtype)
-    state = attempt(h)
+    state = attempt(increments(precision, settings, x))
 
     def widen(turn: int) -> tuple[Any, ...]:
         inverse, _, spread, h, _ = state

@@ -154,7 +154,7 @@ def _iterate(on: Point, equation: Equation, x: Any, value: Any) -> Outcome:
     precision, settings = equation.layout.precision, equation.settings
     if not settings.is_root:
         return picard(on, precision, settings, equation, x, value)
-    linearize = partial(differences.linearize, on, precision, equation)
+    linearize = partial(differences.linearize, on, precision, settings, equation)
     return newton(on, precision, settings, equation, linearize, x, value)
 
 

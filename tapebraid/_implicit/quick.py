@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._implicit.differences import increments
 from tapebraid._implicit.newton import TARGET, patience
 from tapebraid._implicit.points import POINT, Function
 from tapebraid._implicit.settings import Precision, Settings
@@ -22,9 +23,11 @@ def quick_newton(precision: Precision, settings: Settings, f: Function, x: Any, 
     for _ in range(settings.max_iter):
         if size is None:
             values = x.tolist()
-            otherwise = max(map(abs, values)) or 1.0
             columns, y = np.empty((n, n), x.dtype), x.copy()
-            shifted = np.array([v + half * (abs(v) or otherwise) for v in values], x.dtype)
+            if loose or not all(values):
+                shifted = x + increments(precision, settings, x)
+            else:
+                shifted = np.array([v + half * abs(v) for v in values], x.dtype)
             for j, value in enumerate(values):
                 y[j] = shifted[j]
                 columns[j] = f(y)
