@@ -304,12 +304,10 @@ def test_attribute_that_changes_after_the_solve_is_right_or_refused():
 
     backend = _backends.load("autograd")
     assert backend.vjp(function, (1.0,), (), 1.0) == (0.5,)
-    try:
-        tangent = backend.jvp(function, (1.0,), (), (1.0,))
-    except AdjointError as error:
-        assert "has changed since the solve" in str(error)
-    else:
-        assert tangent == 0.5
+    assert backend.jvp(function, (1.0,), (), (1.0,)) == 0.5
+    # Within another solve, forward rules run only once that solve's function has returned.
+    with pytest.raises(AdjointError, match="has changed since the solve"):
+        backend.jvp(lambda p: root(lambda x: x - function(p), 0.0), (1.0,), (), (1.0,))
 
 
 @traced
