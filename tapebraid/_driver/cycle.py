@@ -47,9 +47,12 @@ class Backward:
 
 
 class Cycle:
-    """Runs the method once from `x`. `backward` then plays the tape, any number of times."""
+    """Runs the method once from `x`. `backward` then plays the tape, any number of times.
 
-    def __init__(self, scheme: Scheme, x: Data, *, recording: bool) -> None:
+    Without `estimates`, the fields `change` and `objective_error` are 0, which saves two blocks.
+    """
+
+    def __init__(self, scheme: Scheme, x: Data, *, recording: bool, estimates: bool = True) -> None:
         setup, space = scheme.setup, scheme.setup.space
         grid, u = scheme.open(scheme.points, x, recording=recording)
         measurement = grid._measurement
@@ -63,19 +66,23 @@ class Cycle:
             first = _wrapped(measurement.final)
             unchanged = len(out) == 1 and out._var.ref.slot is measured._var.ref.slot
             out = (first if unchanged else _wrapped(grid.sweep(out[-1:])[-1:])).merge(out[1:])
-        self.recorder, self.measurement = u._recorder, measurement
+        self.scheme, self.recorder = scheme, u._recorder
         self.recorder.open = False
-        self.scheme, self.u, self.p, self.out = scheme, u._var.ref, grid._p.ref, out._var.ref
+        self.u, self.p, self.out = u._var.ref, grid._p.ref, out._var.ref
+        self.measurement, self._arrivals = measurement, measurement.arrivals._var.ref
 
-        self._r = space.combine((1, measurement.arrivals._var.data), (-1, measured[1:]._var.data))
+        r = space.combine((1, measurement.arrivals._var.data), (-1, measured[1:]._var.data))
+        del measurement.arrivals
         r0 = space.combine((1, first._var.data), (-1, measured[:1]._var.data))
         following, data = scheme.iterate_from(out._var.data), measured._var.data
-        self._change = space.combine((1, following), (-1, x))
+        del out
+        change = space.combine((1, following), (-1, x)) if estimates else x[:0]
+        self._residuals = (r, change[scheme.fixed :]) if estimates and recording else None
         self.total, *squares = setup.channel.sum(
             measurement.total.data[0, 0],
-            space.dot(self._r, self._r) + space.dot(r0, r0),
+            space.dot(r, r) + space.dot(r0, r0),
             space.dot(data, data),
-            space.dot(self._change, self._change),
+            space.dot(change, change),
         )
         if not math.isfinite(self.total):
             raise NonFiniteError("The sum of the objective overflows. Scale the objective down.")
@@ -106,11 +113,12 @@ class Cycle:
             self._p_bar, self._weighted = setup.p_space.zeros(1), 0.0
         else:
             bars.add(seed, -1, self._last[0][free])
-        arrivals = self.measurement.arrivals._var.ref
-        self.recorder.reverse(bars, {self.u.slot, self.p.slot, arrivals.slot})
+        self.recorder.reverse(bars, {self.u.slot, self.p.slot, self._arrivals.slot})
 
         u_bar = bars.view(self.u)
-        self._weighted += space.dot(bars.view(arrivals), self._r)
+        if self._residuals is not None:
+            self._weighted += space.dot(bars.view(self._arrivals), self._residuals[0])
+        bars.release(self._arrivals.slot)
         self._p_bar = self._p_bar + bars.view(self.p)
         if self._last is not None:
             space.accumulate(u_bar, 1, self._last[1])
@@ -121,8 +129,8 @@ class Cycle:
         """Sum the ranks' parts, in one exchange."""
         setup, space = self.scheme.setup, self.scheme.setup.space
         step = space.combine((1, new), (-1, old))
-        change = self._change[self.scheme.fixed :]
-        sums = [space.dot(step, step), space.dot(new, new), space.dot(new, change), self._weighted]
+        by_change = 0.0 if self._residuals is None else space.dot(new, self._residuals[1])
+        sums = [space.dot(step, step), space.dot(new, new), by_change, self._weighted]
         parts: tuple[Any, ...] = (np.array(sums), self._p_bar, [space.pack(u0_bar)] * len(u0_bar))
         totals, p_bar, first = setup.channel.allreduce(
             parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))

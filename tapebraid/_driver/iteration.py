@@ -164,7 +164,9 @@ class Iteration:
             raise _Stop(Outcome.EXHAUSTED)
         self._cycle = None  # one iteration on the tape at a time
         vars(self).pop("forward", None)
-        cycle = self._cycle = Cycle(self.scheme, self.x, recording=settings.gradient)
+        cycle = self._cycle = Cycle(
+            self.scheme, self.x, recording=settings.gradient, estimates=settings.rtol > 0
+        )
         forward = self.forward = cycle.forward
         self.x = self._mix(self.x, forward.next)
         self.residuals.append(forward.residual)

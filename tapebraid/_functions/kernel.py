@@ -55,6 +55,11 @@ class Kernel:
         self._ops = (_ops_of(space), _ops_of(target))
         self._size = min(max(BATCH_BYTES // max(space.nbytes, target.nbytes, 1), 1), BATCH_POINTS)
 
+    @property
+    def batch_points(self) -> int:
+        """The most points in one batch."""
+        return self._size
+
     @cached_property
     def _adjoint(self) -> Callable[..., Any]:
         return self.rules.adjoint(opaque=self._ops != (None, None))
@@ -64,15 +69,16 @@ class Kernel:
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         """out_i = f(u_i)"""
         for part in self._parts(len(u)):
-            with self._running("apply", times[part]):
-                self._apply(u[part], times[part], p, out[part])
-                self._check_values(u[part], times[part], out[part])
+            states, when, results = u[part], times[part], out[part]
+            with self._running("apply", when):
+                self._apply(states, when, p, results)
+                self._check_values(states, when, results)
 
     def adjoint(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
         """u_bar_i += (∂f/∂u)ᵀ bar_i and p_bar += Σ (∂f/∂p)ᵀ bar_i"""
         for part in self._parts(len(u)):
             arguments = (u[part], times[part], p, bar[part], u_bar[part], p_bar)
-            with self._running("adjoint", times[part]):
+            with self._running("adjoint", arguments[1]):
                 self._pull(*arguments)
                 self._check_adjoints(*arguments)
 
@@ -226,10 +232,7 @@ class Kernel:
         return self.channel.watch(pairs)
 
     def _parts(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
-        """Cut `count` points into batches whose sizes differ by at most one."""
-        n = -(-count // self._size)
-        order = reversed(range(n)) if backwards else range(n)
-        return self.channel.watch(slice(count * j // n, count * (j + 1) // n) for j in order)
+        return self.channel.watch(cut(count, self._size, backwards=backwards))
 
     @contextmanager
     def _running(self, operation: str, times: Times) -> Iterator[None]:
@@ -287,6 +290,13 @@ class Kernel:
             "derivative there, like a norm or a root at zero: write np.sum(r**2) for "
             "np.linalg.norm(r)**2, and guard the argument of a function inside np.where."
         )
+
+
+def cut(count: int, most: int, *, backwards: bool = False) -> Iterator[slice]:
+    """Cut `count` points into parts of at most `most`, whose sizes differ by at most one."""
+    n = -(-count // most)
+    order = reversed(range(n)) if backwards else range(n)
+    return (slice(count * j // n, count * (j + 1) // n) for j in order)
 
 
 def _ops_of(space: Space) -> VectorSpace | None:

@@ -6,7 +6,7 @@ from copy import copy
 from typing import Any
 
 from tapebraid._functions import actions
-from tapebraid._functions.kernel import Kernel
+from tapebraid._functions.kernel import Kernel, cut
 from tapebraid._functions.times import Times, as_slice
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
@@ -67,10 +67,14 @@ class Grid:
     def step(self, u: Block, g: Block | None = None) -> Block:
         """One step from each point of `u`, all at once. The grid's last point takes none."""
         self._check(u, g)
+        return self._step(u, g)
+
+    def _step(self, u: Block, g: Block | None, into: Block | None = None) -> Block:
         stride, own = self.points.step, self._partition.own
         if self.points[-1] in u.points:
             u = u[:-1]
-        out = u._blank(shifted(u.points, stride))
+        reached = shifted(u.points, stride)
+        out = u._blank(reached) if into is None else into.at(reached)
         sources, targets = own(u.points), own(out.points)
         record, channel = self._recorder.record, self._recorder.channel
 
@@ -130,8 +134,15 @@ class Grid:
 
         The result holds `u` and every point reached.
         """
-        first, *rest = self._f_relax(u, g)
-        return first.merge(*rest)
+        self._check(u, g)
+        if not len(u):
+            return u
+        end = min(u.points[-1] + u.points.step, self.points[-1] + 1)
+        out = u._blank(range(u.points[0], end, self.points.step))
+        for tile in self._tiles(u):
+            for states in self._f_relax(tile, g):
+                out._write(states)
+        return out
 
     def advance(self, u: Block, g: Block | None = None) -> Block:
         """F- then C-relaxation: where the steps from each point of `u` arrive at the next.
@@ -158,6 +169,7 @@ class Grid:
                 f"{measurement.points}. Elsewhere use grid.advance."
             )
         measurement.start = u[:]
+        measurement.final = u._blank(self.points[-1:])  # as on the ranks that never see it
         return measurement
 
     def _advance(
@@ -165,38 +177,38 @@ class Grid:
     ) -> Block:
         """Visit the intervals that begin at `starts`, and step on from their ends."""
         self._check(u, g)
-        if not len(starts):
-            return u[:0]
-        ends = shifted(u.points[1:], -self.points.step)  # the points just before the arrivals
-        lasts = []
-        for states in self._f_relax(starts, g):
-            visit(states)
-            if states.points.step == ends.step and ends and ends[0] in states.points:
-                lasts.append(states.at(ends))  # the last F-points, stepped in lockstep
-            elif states.points[-1] in ends:
-                lasts.append(states[-1:])  # the end of one interval, swept by itself
-        return self.step(lasts[0].merge(*lasts[1:]), g) if lasts else u[:0]
+        out = u._blank(u.points[1:])
+        for tile in self._tiles(starts):
+            for states in self._f_relax(tile, g):
+                visit(states)
+            self._step(states[-1:] if len(tile) == 1 else states, g, out)
+        return out
+
+    def _tiles(self, u: Block) -> Iterator[Block]:
+        """The intervals that concern this rank, in groups that stay in the cache for all steps.
+
+        The last comes first, as it ends with a message to the next rank. The interval that runs
+        in from the rank before comes last, when its message has had time to arrive.
+        """
+        own = self._partition.positions(u.points)
+        count, kernel = own.stop - own.start, self._kernel
+        length = u.points.step // self.points.step
+        few_and_long = length >= 16 and count <= (4 if kernel.batched else length)
+        for part in cut(count, 1 if few_and_long else kernel.batch_points, backwards=True):
+            yield u[own.start + part.start : own.start + part.stop]
+        if own.start:
+            yield u[own.start - 1 : own.start]
 
     def _f_relax(self, u: Block, g: Block | None) -> Iterator[Block]:
-        """The states of the intervals that start at `u`, in blocks."""
-        self._check(u, g)
-        length = u.points.step // self.points.step
-        if self._one_by_one(len(u), length):
-            # Last interval first: a rank then starts on its own before it waits for a neighbour.
-            for i in reversed(range(len(u))):
-                yield self.sweep(u[i : i + 1], g, length - 1)
+        """The states of the intervals that start at `u`: in lockstep, or one in a single sweep."""
+        steps = u.points.step // self.points.step - 1
+        if len(u) == 1:
+            yield self.sweep(u, g, steps)
             return
         yield u
-        for _ in range(length - 1):
-            u = self.step(u, g)
-            if not len(u):
-                return
+        for _ in range(steps):
+            u = self._step(u, g)
             yield u
-
-    def _one_by_one(self, intervals: int, length: int) -> bool:
-        """Whether to sweep each interval by itself, and not all of them in lockstep."""
-        few = 4 * self._partition.size if self._kernel.batched else length
-        return length > 1 and (intervals == 1 or (length >= 16 and intervals <= few))
 
     @property
     def _kernel(self) -> Kernel:

@@ -1,5 +1,6 @@
 """States and parameters that are nested arrays. A block holds each point as one flat row."""
 
+import cmath
 import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -155,7 +156,11 @@ class ArraySpace(Space):
         return np.asarray(np.isfinite(x).all(axis=1))
 
     def first_non_finite(self, x: Data) -> int | None:
-        return None if np.isfinite(x).all() else super().first_non_finite(x)
+        # A sum of squares is the quickest look at a contiguous block. It may overflow, though.
+        flat = x.ravel("K") if x.flags.forc else None
+        if np.isfinite(x).all() if flat is None else cmath.isfinite(np.vdot(flat, flat)):
+            return None
+        return super().first_non_finite(x)
 
     def jitter(self, x: Data, phase: Data, size: float) -> Data:
         out = self.empty(len(x))
