@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid import _restart
 from tapebraid._comm.channel import connect
 from tapebraid._driver.depth import depth_of
-from tapebraid._driver.guess import Snapshot
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
 from tapebraid._driver.setup import Setup
+from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
 
 
@@ -88,7 +89,7 @@ class Result:
         self.stats = _stats(setup, log, started)
         self.method = scheme.method
         self.notes = tuple(log.notes)
-        self._comm = comm
+        self._comm, self._p = comm, setup.p
         self._snapshot = Snapshot(
             self.t,
             space,
@@ -119,6 +120,16 @@ class Result:
         if not np.array_equal(wanted, chosen):
             data = data[places.ravel()]
         return snapshot.space.export(data) if chosen.ndim else snapshot.space.value(data)
+
+    def save(self, path: Any) -> None:
+        """Write a restart file for `load`, replacing any old one atomically. Collective.
+
+        Parameters
+        ----------
+        path : str or Path
+            Used as it is: no ".npz" is added. The same on every rank; rank 0 writes.
+        """
+        _restart.write(path, self)
 
     def __repr__(self) -> str:
         parts = [f"{'converged' if self.converged else 'NOT converged'}"]

@@ -1,0 +1,71 @@
+"""Opaque states in a file: their packed buffers, which only the problem's space can unpack."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tapebraid._grid.snapshot import Snapshot
+from tapebraid._grid.trajectory import Indices, Trajectory
+from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.opaque import OpaqueSpace
+from tapebraid._vectors.space import Data, Space
+
+
+def describe(space: Space) -> dict[str, Any]:
+    """How the zero vector packs: all that can be compared of two opaque spaces."""
+    [zero] = space.pack(space.zeros(1))
+    return {"kind": "opaque", "dtype": zero.dtype.name, "shape": list(zero.shape)}
+
+
+def encode(name: str, buffers: Sequence[Data]) -> dict[str, Data]:
+    """The buffers end to end, and their shapes, which may differ from point to point."""
+    forms = {(buffer.dtype, buffer.ndim) for buffer in buffers}
+    if len(forms) > 1 or buffers[0].dtype.hasobject:
+        found = ", ".join(sorted(f"{ndim}-D {dtype}" for dtype, ndim in forms))
+        raise TypeError(
+            "To be saved, every state must pack to numbers of one dtype and one number of axes, "
+            f"but pack returned {found}."
+        )
+    return {
+        f"{name}/packed": np.concatenate([buffer.ravel() for buffer in buffers]),
+        f"{name}/shapes": np.array([buffer.shape for buffer in buffers], np.int64),
+    }
+
+
+class Buffers(Trajectory):
+    """States that stay packed until they are taken, so a rank unpacks only its own."""
+
+    def __init__(self, name: str, points: range, arrays: Mapping[str, Data]) -> None:
+        super().__init__()
+        flat, shapes = arrays[f"{name}/packed"], arrays[f"{name}/shapes"]
+        ends = np.cumsum(shapes.prod(axis=1))
+        if len(shapes) != len(points):
+            raise ValueError(f"{name} has {len(shapes)} points in place of {len(points)}")
+        flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
+        parts = zip(points, np.split(flat, ends[:-1]), shapes, strict=True)
+        self._buffers = {index: part.reshape(shape) for index, part, shape in parts}
+
+    def take(self, space: Space, wanted: Indices) -> tuple[NDArray[np.bool_], Data]:
+        found, out = np.isin(wanted, list(self._buffers)), space.empty(len(wanted))
+        out[found] = space.unpack([self._buffers[index] for index in wanted[found].tolist()])
+        return found, out
+
+
+@dataclass(frozen=True)
+class PackedSnapshot(Snapshot):
+    """Its `space` stands in for the problem's until it is fitted."""
+
+    packing: dict[str, Any] = field(default_factory=dict)
+
+    def fitted(self, t: Data, space: Space, p_space: ArraySpace) -> Snapshot:
+        ours = describe(space) if isinstance(space, OpaqueSpace) else None
+        if ours is None or _words(ours) != _words(self.packing):
+            raise self.misfit("state", _words(self.packing), _words(ours) if ours else repr(space))
+        return Snapshot.fitted(replace(self, space=space), t, space, p_space)
+
+
+def _words(packing: dict[str, Any]) -> str:
+    return f"an opaque vector that packs to {packing['dtype']}{packing['shape']}"

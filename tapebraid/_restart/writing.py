@@ -1,0 +1,90 @@
+"""From a result, spread over its ranks, to a restart file."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from tapebraid._comm.channel import Channel, connect
+from tapebraid._grid.checkpoints import Recomputed
+from tapebraid._grid.snapshot import Snapshot
+from tapebraid._grid.trajectory import Trajectory, as_indices
+from tapebraid._restart import archive, nests, packed
+from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.space import Data, Space
+
+
+class Solved(Protocol):
+    """What is needed of a result."""
+
+    objective: Any
+    _comm: Any
+    _p: Data
+    _snapshot: Snapshot
+
+
+def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) -> None:
+    """Save `result`, and rank 0's `extra` arrays with it. Collective; only rank 0 writes."""
+    with connect(result._comm) as channel, channel.together():
+        path = archive.as_path(path)
+        channel.require_same(path=[path])
+        snapshot = result._snapshot
+        space, count = snapshot.space, len(snapshot.t)
+        parts = {
+            "state": (snapshot.iterate, snapshot.spacing),
+            "adjoint": (snapshot.adjoint, snapshot.spacing),
+        }
+        if (stride := _sample_stride(snapshot)) is not None:
+            parts["samples"] = (snapshot.states, stride)
+        arrays = {"t": snapshot.t, **nests.encode("p", snapshot.p_space, result._p)}
+        spacings = {}
+        for name, (trajectory, spacing) in parts.items():
+            if members := _collect(channel, name, space, trajectory, range(0, count, spacing)):
+                arrays.update(members)
+                spacings[name] = spacing
+        # On every rank, as the user's pack may be collective in space.
+        state = nests.describe(space) if isinstance(space, ArraySpace) else packed.describe(space)
+        if channel.rank == 0:
+            extra = {name: np.asarray(array) for name, array in (extra or {}).items()}
+            header = {
+                "state": state,
+                "p": nests.describe(snapshot.p_space),
+                "objective": result.objective,
+                "levels": snapshot.levels,
+                "spacing": {"state": snapshot.spacing, **spacings},
+                "extra": list(extra),
+            }
+            arrays.update({f"extra/{i}": array for i, array in enumerate(extra.values())})
+            archive.replace(path, {"header": np.array(json.dumps(header)), **arrays})
+
+
+def _sample_stride(snapshot: Snapshot) -> int | None:
+    """How densely to keep the solution where the C-points are few, as with `Sequential`.
+
+    Another method steps from the saved points to its own, and from √N of them that is both quick
+    and parallel. A run with checkpoints has neither the states nor the memory for it.
+    """
+    stride = math.isqrt(len(snapshot.t) - 1)
+    sparse = snapshot.spacing > 2 * stride
+    return stride if sparse and not isinstance(snapshot.states, Recomputed) else None
+
+
+def _collect(
+    channel: Channel, name: str, space: Space, trajectory: Trajectory, points: range
+) -> dict[str, Data]:
+    """On rank 0, the members for `trajectory` at `points`, if it has them all. Collective."""
+    held = [as_indices(own) for own, _ in trajectory.pieces()]
+    mine = np.unique(np.concatenate([np.zeros(0, np.int64), *held]))
+    mine = mine[mine % points.step == 0]
+    message = (mine, space.pack(trajectory.take(space, mine)[1]))
+    if channel.rank:
+        channel.send(message, 0)
+        return {}
+    indices, blocks = zip(message, *map(channel.recv, range(1, channel.size)), strict=True)
+    if not np.array_equal(np.concatenate(indices), as_indices(points)):
+        return {}
+    if isinstance(space, ArraySpace):
+        return nests.encode(name, space, np.concatenate(blocks))
+    return packed.encode(name, [buffer for block in blocks for buffer in block])
