@@ -1,14 +1,206 @@
-"""Trying the user's functions before a solve, and their derivatives on its solution."""
+"""Trying the user's functions before a solve, and their derivatives on its solution.
 
+Each rank works alone and keeps its own verdicts, so nothing here sends a message.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any
+
+from tapebraid._comm.channel import digest
 from tapebraid._driver.setup import Setup
+from tapebraid._driver.subjects import Solution, Subject, made_up, start_of, step_on, subjects
+from tapebraid._errors import BareFormError
+from tapebraid._functions.function import Function
+from tapebraid._functions.guards.adjoints import examine, wrong_adjoint
+from tapebraid._functions.guards.batching import Batching
+from tapebraid._functions.guards.differences import Verdict
+from tapebraid._functions.guards.directions import norm
+from tapebraid._functions.guards.first_call import first_call
+from tapebraid._functions.guards.probe import Sample
+from tapebraid._functions.guards.repeatability import require_repeatable
+from tapebraid._functions.guards.schedule import Schedule, peculiarities
+from tapebraid._functions.kernel import Work
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.space import Data, Space
+
+RTOL = 1e-4
+"""An adjoint's error is let through if, summed over all steps, it stays below this."""
+_MOST_VERDICTS = 256
 
 
 def before(setup: Setup, *, gradient: bool) -> None:
-    for kernel in (setup.model.step(setup.space), setup.model.objective):
-        if kernel is not None:
-            kernel.bare = kernel.rules.vectorized
+    """Refuse what can be seen to be wrong from u0 alone, and find who takes bare points."""
+    occasion = _Occasion(setup, gradient)
+    for subject in subjects(setup):
+        _admit(occasion, subject, setup.u0)
+    setup.model.vet = partial(_admit_level, occasion, set())
 
 
-def after(setup: Setup, states: Trajectory) -> None:
-    pass
+def after(setup: Setup, states: Trajectory, *, gradient: bool) -> None:
+    """Refuse what is wrong at the states that the result rests on."""
+    occasion = _Occasion(setup, gradient)
+    due = []
+    for subject in subjects(setup):
+        if subject.kernel.batched and not subject.kernel.bare:
+            occasion.schedule(subject, "before").bare = False  # it may have failed on the way
+        if (gradient or subject.probe.rules.vectorized) and occasion.is_due(subject, "after"):
+            due.append(subject)
+    levels = (*setup.model.levels,)
+    step = step_on(setup, 0, 1, setup.space)
+    coarse_is_due = gradient and levels and occasion.is_due(step, levels)
+    if not (due or coarse_is_due):
+        return
+    with _uncounted(step):
+        solution = Solution(setup, states)
+        for subject in due:
+            settled = _confirm(occasion, subject, solution)
+            occasion.passed(subject, "after", settled=settled)
+    if coarse_is_due and solution.points:
+        for subject, u in solution.coarse():
+            _require_adjoint(subject, solution.samples(subject, u), [u])
+    if coarse_is_due:
+        occasion.passed(step, levels, settled=True)
+
+
+def forbid_bare(setup: Setup) -> None:
+    """Give every vectorized function of this solve a time axis from now on."""
+    model, model.vet = setup.model, None
+    for kernel in (*model.steps.values(), model.objective, model.terminal):
+        if kernel is not None and kernel.rules.vectorized:
+            kernel.bare = False
+
+
+class _Occasion:
+    """One solve's inputs, as the schedules of the guards see them."""
+
+    def __init__(self, setup: Setup, gradient: bool) -> None:
+        self.setup, self.gradient = setup, gradient
+        size, t = norm(setup.space, setup.u0), setup.timeline.t
+        self._inputs = digest(setup.p, size, len(t), t[0], t[-1])
+
+    @cached_property
+    def _kind(self) -> Hashable:
+        setup, timeline = self.setup, self.setup.timeline
+        space, u0 = setup.space, setup.u0
+        start = peculiarities(space, u0) if isinstance(space, ArraySpace) else not norm(space, u0)
+        grid = timeline.dt is None, timeline.dt == 1, timeline.steps.bit_length()
+        return peculiarities(setup.p_space, setup.p), start, grid
+
+    def schedule(self, subject: Subject, stage: Hashable) -> Schedule:
+        setup, kernel = self.setup, subject.kernel
+        verdicts: dict[Any, Any] = kernel.rules.verdicts
+        given = getattr(setup.problem, subject.role)
+        if not isinstance(given, Function):
+            # Its rules last for one solve. Holding `given` keeps its id from being reused.
+            kept = vars(setup.problem).setdefault("_verdicts", {})
+            if kept.get(subject.role, (None,))[0] is not given:
+                kept[subject.role] = given, {}
+            verdicts = kept[subject.role][1]
+        layout = kernel.space, kernel.target, setup.p_space, tuple(kernel.parameters.by_row)
+        key = stage, subject.role, subject.level, layout, self.gradient, setup.channel.rank
+        if key not in verdicts and len(verdicts) >= _MOST_VERDICTS:
+            verdicts.clear()
+        schedule: Schedule = verdicts.setdefault(key, Schedule())
+        return schedule
+
+    def is_due(self, subject: Subject, stage: Hashable) -> bool:
+        return self.schedule(subject, stage).is_due(self._inputs, self._kind)
+
+    def passed(self, subject: Subject, stage: Hashable, *, settled: bool) -> None:
+        self.schedule(subject, stage).passed(self._inputs, self._kind, settled=settled)
+
+
+def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
+    setup, gradient, probe = occasion.setup, occasion.gradient, subject.probe
+    schedule = occasion.schedule(subject, "before")
+    if occasion.is_due(subject, "before"):
+        start = start_of(setup, subject, u0)
+        if not subject.level:
+            real = subject.role in ("u0", "step", "objective") and not setup.problem.periodic
+            first_call(probe, start, gradient=gradient, real=real and setup.channel.rank == 0)
+        samples, settled = made_up(setup, subject, u0), True
+        if probe.rules.backend != "jax" and not subject.level:  # what is compiled has no memory
+            others = (sample.points()[-1] for sample in samples)
+            settled = any(require_repeatable(probe, start, x, gradient=gradient) for x in others)
+        if probe.rules.vectorized:
+            batching = first_batching(subject, samples, gradient=gradient)
+            if batching is not None:
+                batching.require_independence(made_up=True)
+            if schedule.bare is not False:
+                schedule.bare = None if batching is None else batching.takes_bare_points()
+            settled = settled and batching is not None
+        if gradient and subject.role == "step" and probe.rules.hand_adjoint and not subject.level:
+            _require_adjoint(subject, [start], [sample.u for sample in samples[:1]])
+        occasion.passed(subject, "before", settled=settled)
+    if probe.rules.vectorized:
+        subject.kernel.bare = bool(schedule.bare)
+
+
+def _admit_level(
+    occasion: _Occasion, seen: set[Space], level: int, stride: int, space: Space, example: Data
+) -> None:
+    """Try the step on the first coarse level of each space, when a method first goes there."""
+    subject = step_on(occasion.setup, level, stride, space)
+    if subject.probe.rules.vectorized and space not in seen:
+        seen.add(space)
+        allowed = subject.kernel.bare or space != occasion.setup.space
+        _admit(occasion, subject, example)
+        if space == occasion.setup.space:  # the finest level shares the kernel
+            subject.kernel.bare = allowed and occasion.schedule(subject, "before").bare is not False
+
+
+def first_batching(
+    subject: Subject, samples: Sequence[Sample], *, gradient: bool
+) -> Batching | None:
+    """The first of `samples` at whose every point the function is defined."""
+    for sample in samples:
+        try:
+            return Batching(subject.probe, sample, gradient=gradient)
+        except Exception:
+            continue
+    return None
+
+
+def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
+    """Try a function on the solution. True if nothing was left open."""
+    probe, samples = subject.probe, solution.samples(subject)
+    if subject.role == "objective" and not any(probe.value(sample).any() for sample in samples):
+        samples = solution.observed(subject) or samples
+    for sample in samples if probe.rules.vectorized else ():
+        batching = first_batching(subject, [sample], gradient=occasion.gradient)
+        if batching is None:
+            continue
+        batching.require_independence(made_up=False)
+        if subject.kernel.bare and batching.bare_points_mislead():
+            occasion.schedule(subject, "before").bare = False
+            raise BareFormError(
+                f"{probe.title} gives other results for a state without a time axis than for a "
+                "batch of one."
+            )
+    states = [solution.u, solution.final] if subject.role != "postprocess" else []
+    return not occasion.gradient or _require_adjoint(subject, samples, states)
+
+
+def _require_adjoint(subject: Subject, samples: Sequence[Sample], states: Sequence[Data]) -> bool:
+    """Refuse a wrong adjoint. True if it was seen to be right for every argument."""
+    points = [point for sample in samples for point in sample.points()]
+    right: dict[str, bool] = {}
+    for finding in examine(subject.probe, points, subject.arguments, states, RTOL):
+        if finding.verdict is Verdict.WRONG:
+            raise wrong_adjoint(finding, timed=subject.timed)
+        name = finding.line.argument
+        right[name] = right.get(name, False) or finding.verdict is Verdict.RIGHT
+    return all(right.values())
+
+
+@contextmanager
+def _uncounted(step: Subject) -> Iterator[None]:
+    """Keep out of the statistics the steps that recompute a checkpointed trajectory."""
+    work, step.kernel.work = step.kernel.work, Work()
+    try:
+        yield
+    finally:
+        step.kernel.work = work

@@ -1,0 +1,136 @@
+"""Tries an adjoint at several points, for each argument in turn."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tapebraid._errors import AdjointError
+from tapebraid._functions.guards.differences import Differences, Finding, Verdict
+from tapebraid._functions.guards.directions import Random, direction, norm, outwards, scales
+from tapebraid._functions.guards.lines import Gauge, Line
+from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.space import Data
+
+_FEW = 8
+"""The entries of a leaf of p up to this size are also tried one by one: one may be far weaker."""
+_TINY = 1e-6
+
+
+def lines_through(
+    probe: Probe,
+    points: Sequence[Sample],
+    arguments: tuple[str, str],
+    states: Sequence[Data],
+    rng: Random,
+) -> Iterator[Line]:
+    """Lines for the state and for each leaf of p. An argument named "" is left out.
+
+    `states` give the scale of the state's entries, or span the directions of an opaque one.
+    """
+    u_name, p_name = arguments
+    space, p_space = probe.space, probe.parameters.space
+    for number, point in enumerate(points):
+        if u_name:
+            du = direction(space, point.u, states, rng)
+            if norm(space, du):
+                yield Line(probe, point, probe.p, u_name, du=du)
+        if not p_name:
+            continue
+        whole = outwards(p_space, probe.p, scales(p_space, probe.p), rng)
+        for leaf, by_row in zip(p_space.leaves, probe.parameters.by_row, strict=True):
+            columns = range(p_space.size)[leaf.columns]
+            parts = {"": leaf.columns} if columns else {}
+            if number == len(points) // 2 and 1 < len(columns) <= _FEW and not by_row:
+                names = (str(list(index)) for index in np.ndindex(leaf.shape))
+                parts |= {n: slice(i, i + 1) for n, i in zip(names, columns, strict=True)}
+            for suffix, part in parts.items():
+                dp = np.zeros_like(whole)
+                dp[:, part] = whole[:, part]
+                yield Line(probe, point, probe.p, p_name + leaf.path + suffix, dp=dp)
+
+
+def examine(
+    probe: Probe,
+    points: Sequence[Sample],
+    arguments: tuple[str, str],
+    states: Sequence[Data],
+    rtol: float,
+) -> Iterator[Finding]:
+    """A finding for each line through each of `points`."""
+    rng = np.random.default_rng(2)
+    opaque = not isinstance(probe.target, ArraySpace)
+    results = states if opaque and (probe.space is probe.target or not arguments[0]) else ()
+    differences = Differences(rtol, results, rng)
+    liveliest = None
+    if probe.space is probe.target and len(points) > 1:
+        liveliest = max(points, key=partial(_motion, probe))
+    for line in lines_through(probe, points, arguments, states, rng):
+        strict = line.point is liveliest
+        finding = differences.judge(line, strict=strict)
+        if finding.verdict in (Verdict.FLAT, Verdict.UNSURE) and line.dp is not None:
+            largest = float(np.abs(line.dp).max())
+            if largest < _TINY:  # p may be tiny by chance, and not by its units
+                unit = np.abs(line.dp) * np.where(line.p.real < 0, -1, 1) / largest
+                finding = differences.judge(replace(line, dp=unit), strict=strict)
+        if finding.verdict is Verdict.UNSURE and probe.rules.hand_tangent is not None:
+            finding = _ask_tangent(finding, results, rng)
+        yield finding
+
+
+def _motion(probe: Probe, point: Sample) -> float:
+    try:
+        return norm(probe.space, probe.space.combine((1, probe.value(point)), (-1, point.u)))
+    except Exception:
+        return 0.0
+
+
+def against_tangent(line: Line, others: Sequence[Data], rng: Random) -> Finding:
+    """The two sides of ⟨bar, J d⟩ = ⟨Jᵀ bar, d⟩, without a verdict."""
+    slope = line.tangent()
+    gauge = Gauge(line.probe, line.value(), slope, others, rng)
+    claimed, measured = line.claim(gauge.bar), gauge.read(slope)
+    return Finding(
+        Verdict.UNSURE, line, claimed, measured, gauge.size(slope), witness="its tangent"
+    )
+
+
+def _ask_tangent(unsure: Finding, others: Sequence[Data], rng: Random) -> Finding:
+    """Where differences cannot tell, a hand-written tangent can still expose a gross error."""
+    try:
+        here, nearby = (against_tangent(unsure.line.at(s), others, rng) for s in (0.0, 0.013))
+    except Exception:
+        return unsure
+    return replace(here, verdict=Verdict.WRONG) if min(here.error, nearby.error) > 0.02 else unsure
+
+
+def wrong_adjoint(finding: Finding, *, timed: bool) -> AdjointError:
+    """The error for a finding of WRONG. `timed` is whether the function depends on time."""
+    line, rules = finding.line, finding.line.probe.rules
+    claimed, measured = finding.claimed, finding.measured
+    digits = 4 + max(0, int(-np.log10(finding.gap / max(abs(claimed), abs(measured)))))
+    if rules.hand_adjoint is None:
+        remedy = (
+            f"Something hides that dependence from {rules.backend}: a value taken out of the "
+            "trace, a cache, or a primitive with a wrong rule. Remove it, or write the adjoint."
+        )
+    elif claimed == 0:
+        remedy = (
+            f"Add the missing term for {line.argument}. If you want no derivative for a value, "
+            "leave it out of p and capture it by closure."
+        )
+    elif abs(claimed + measured) < 0.01 * finding.gap:
+        remedy = "The sign is reversed."
+    else:
+        remedy = (
+            "Look for a missing term, factor or transpose, or for an inner solve whose tolerance "
+            "is too loose."
+        )
+    return AdjointError(
+        f"The {'generated' if rules.hand_adjoint is None else 'hand-written'} adjoint of "
+        f"{rules.name} is wrong with respect to {line.argument}"
+        f"{' ' + line.point.place if timed else ''}: along a test direction it gives "
+        f"{claimed:.{digits}g}, against {measured:.{digits}g} from {finding.witness}. {remedy}"
+    )

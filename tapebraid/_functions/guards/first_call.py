@@ -1,0 +1,55 @@
+"""One call of a function and of its adjoint, so that slips show before any long work."""
+
+import numpy as np
+
+from tapebraid._errors import AdjointError, BatchError, NonFiniteError
+from tapebraid._functions.guards.batching import LAST_AXIS
+from tapebraid._functions.guards.directions import any_bar
+from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._vectors.arrays import ShapeError
+from tapebraid._vectors.tree import StructureError
+
+_SLIPS = (AdjointError, BatchError, NameError, AttributeError, TypeError, ImportError)
+
+
+def first_call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> None:
+    """Raise what the function or its adjoint raises at `point`.
+
+    Unless the solve is sure to make this very call (`real`), the function may be undefined
+    there, and only errors that have nothing to do with the point are raised.
+    """
+    try:
+        value = probe.value(point)
+    except Exception as error:
+        _blame_time_axis(probe, point, error)
+        if real or _is_slip(error):
+            raise
+        return
+    if gradient:
+        try:
+            probe.adjoint(point, any_bar(probe.target, value, np.random.default_rng(0)))
+        except NonFiniteError:
+            pass  # the solve reports it, with the true bar
+        except Exception as error:
+            if real or _is_slip(error):
+                raise
+
+
+def _is_slip(error: Exception) -> bool:
+    return isinstance(error, _SLIPS) or isinstance(error.__context__, StructureError)
+
+
+def _blame_time_axis(probe: Probe, point: Sample, error: Exception) -> None:
+    """Raise a BatchError if the function is one for a bare point, marked as vectorized."""
+    if not probe.rules.vectorized or isinstance(error, BatchError):
+        return
+    if not isinstance(error.__context__, ShapeError) and type(error) is not ValueError:
+        return
+    try:
+        Probe(probe.kernel, probe.p, bare=True).value(point)
+    except Exception:
+        return
+    raise BatchError(
+        f"{probe.title} works on a state without a time axis, but fails with one: {error} "
+        f"{LAST_AXIS}"
+    ) from error
