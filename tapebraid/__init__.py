@@ -25,6 +25,8 @@ from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
+from tapebraid._optimize import least_squares, minimize, time_grid, value_and_grad
+from tapebraid._restart import load
 from tapebraid._tape.tape import Tape
 from tapebraid._vectors.opaque import VectorSpace
 
@@ -47,10 +49,15 @@ __all__ = [
     "Transfer",
     "VectorSpace",
     "fixed_point",
+    "least_squares",
     "linalg",
+    "load",
+    "minimize",
     "objective",
     "root",
     "solve",
     "step",
+    "time_grid",
+    "value_and_grad",
     "world",
 ]

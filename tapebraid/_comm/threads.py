@@ -91,7 +91,9 @@ class _World:
 
 def lone_rank() -> ThreadRank:
     """A world of one rank, which is the calling thread."""
-    return _World(1, 0.0, math.inf).ranks[0]
+    world = _World(1, 0.0, math.inf)
+    world.turn.acquire()  # it is always this rank's turn
+    return world.ranks[0]
 
 
 def run_ranks(
