@@ -1,0 +1,52 @@
+"""The restart file of a minimisation: the best design, its solve, and the yardstick of gtol."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from tapebraid import _restart
+from tapebraid._comm.channel import connect
+from tapebraid._driver.guess import Guess
+from tapebraid._driver.setup import Setup
+from tapebraid._optimize.search import Point, Search
+from tapebraid._vectors.space import Data
+
+
+class Checkpoint:
+    """Reads `path` if it exists, and is then an observer that keeps it up to date. Collective."""
+
+    def __init__(self, path: Any, search: Search, p0: Any) -> None:
+        if not isinstance(path, (str, os.PathLike)):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+        self._path = os.fspath(path)
+        self.saved: Any = None
+        if any(search.channel.allgather(os.path.exists(path))):
+            self.saved = _restart.load(path)
+            with connect(None) as alone:
+                setup = Setup(search.problem, p0, alone)
+                try:
+                    Guess(self.saved, setup)
+                except ValueError as error:
+                    raise ValueError(
+                        f"The checkpoint {self._path} belongs to another problem, and is left as "
+                        f"it is. Give another path, or remove it. As a guess: {error}"
+                    ) from None
+
+    def reference(self, point: Point) -> Data | None:
+        """The first projected gradient of the run that wrote the file, if its J was this one."""
+        extra = self.saved._extra
+        if not {"first_gradient", "objective"} <= extra.keys():
+            return None
+        objective, error = extra["objective"]
+        same = abs(point.objective - objective) <= 10 * (point.error + error)
+        return np.asarray(extra["first_gradient"]) if same else None
+
+    def __call__(self, search: Search) -> None:
+        best = search.best
+        extra = {
+            "first_gradient": search.reference,
+            "objective": np.array([best.objective, best.error]),
+        }
+        search.channel.allreduce(0)  # a rank that has failed is heard of here, not in the write
+        _restart.write(self._path, best.result, extra)

@@ -1,0 +1,106 @@
+"""J and its gradient as a plain function of p, for any optimiser."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from tapebraid._driver.problem import Problem
+from tapebraid._driver.result import Result
+from tapebraid._driver.solve import solve
+from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._vectors.arrays import ArraySpace
+
+BREAKDOWNS = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
+"""What a solve raises where the model blows up. Any other error is a fault of the program."""
+
+
+class ValueAndGrad:
+    """``p -> (J, grad)``, each solve starting from the state and adjoint of the last.
+
+    Attributes
+    ----------
+    result : Result or None
+        The last solve that succeeded.
+    cycles : int
+        Forward plus reverse cycles, over all calls.
+    """
+
+    def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
+        check_problem(problem)
+        self._problem = problem
+        self._options = {"progress": False, **checked_options(options, ["gradient"])}
+        self._guess = self._options.pop("guess", None)
+        self._space: ArraySpace | None = None
+        self.result: Result | None = None
+        self.cycles = 0
+
+    def __call__(self, p: Any) -> tuple[float, Any]:
+        space = ArraySpace(p, "p")
+        warm = self.result is not None and space == self._space
+        try:
+            result = self._solve(p, self.result if warm else self._guess)
+        except BREAKDOWNS:
+            if not warm:
+                raise
+            # States of a distant p can be a worse guess than none.
+            result = self._solve(p, self._guess)
+        self.result, self._space = result, space
+        return result.objective, result.grad
+
+    def _solve(self, p: Any, guess: Any) -> Result:
+        try:
+            result = solve(self._problem, p, guess=guess, **self._options)
+        except ConvergenceError as error:
+            self.cycles += cycles_of(error.result)
+            raise
+        self.cycles += cycles_of(result)
+        return result
+
+
+def value_and_grad(problem: Problem, **options: Any) -> ValueAndGrad:
+    """A function ``p -> (J, grad)`` that warm-starts each solve from the last.
+
+    It suits ``scipy.optimize.minimize(..., jac=True)``. With `comm`, calls are collective: run
+    the same optimiser on every rank.
+
+    Parameters
+    ----------
+    problem : Problem
+    **options
+        Those of `solve`, except `gradient`. `guess` serves wherever there is no warm start.
+
+    Returns
+    -------
+    callable
+        `grad` is shaped like `p`. The attribute ``result`` is the last solve, and ``cycles``
+        counts the forward and reverse cycles of all calls.
+    """
+    return ValueAndGrad(problem, options)
+
+
+def cycles_of(result: Result | None) -> int:
+    return 0 if result is None else result.stats.forward_cycles + result.stats.reverse_cycles
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
+    if problem.objective is None and problem.terminal is None:
+        raise ValueError("The problem has no J to differentiate. Give it objective or terminal.")
+
+
+def checked_options(options: Any, reserved: Collection[str]) -> dict[str, Any]:
+    """A copy of `options`, if all are keywords of `solve` and none is `reserved`."""
+    if not isinstance(options, Mapping):
+        raise TypeError(f"solve_options must be a dict of options of tb.solve, not {options!r}.")
+    _, _, *keywords = inspect.signature(solve).parameters
+    allowed = [name for name in keywords if name not in reserved]
+    for name in options:
+        if name not in allowed:
+            raise TypeError(
+                f"{name!r} is not an option to pass on to tb.solve here. "
+                f"Choose from {', '.join(allowed)}."
+            )
+    return dict(options)

@@ -1,0 +1,232 @@
+"""The entry point: from a problem and a first guess of its parameters to the best ones."""
+
+import math
+import numbers
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import connect
+from tapebraid._driver.log import progress_bar
+from tapebraid._driver.problem import Problem
+from tapebraid._grid.grid import whole_number
+from tapebraid._optimize.checkpoint import Checkpoint
+from tapebraid._optimize.design import Design
+from tapebraid._optimize.gradient import check_problem, checked_options
+from tapebraid._optimize.one_shot import OneShot
+from tapebraid._optimize.scaling import natural_scale
+from tapebraid._optimize.search import Search
+from tapebraid._optimize.with_scipy import OPTIONS, WITHOUT_BOUNDS, SciPyOptimizer
+
+_ONE_SHOT = "one-shot"
+_Optimizer = OneShot | SciPyOptimizer
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The outcome of `minimize`, the same on every rank.
+
+    Attributes
+    ----------
+    p : shaped like p0
+        The best parameters found.
+    objective : float
+    grad : shaped like p0
+        J and dJ/dp at `p`, to the accuracy of the solves.
+    converged : bool
+        Whether the projected gradient has met `gtol`.
+    message : str
+        Why the search ended.
+    iterations : int
+        Updates of the design.
+    cycles : int
+        Forward plus reverse cycles.
+    history : tuple of float
+        J at the start and after each update.
+    """
+
+    p: Any
+    objective: float
+    grad: Any
+    converged: bool
+    message: str
+    iterations: int
+    cycles: int
+    history: tuple[float, ...]
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Minimum: {verdict}, objective {self.objective:.10g}, {self.iterations} iterations, "
+            f"{self.cycles} cycles{'' if self.converged else '. ' + self.message}>"
+        )
+
+
+def minimize(
+    problem: Problem,
+    p0: Any,
+    optimizer: str = "L-BFGS-B",
+    *,
+    bounds: Any = None,
+    gtol: float = 1e-6,
+    max_iter: int = 1000,
+    checkpoint: Any = None,
+    comm: Any = None,
+    progress: bool | None = None,
+    solve_options: dict[str, Any] | None = None,
+) -> Minimum:
+    """Find parameters at which the problem's J is least, locally. Collective.
+
+    The parameters need no scaling. A trial at which the model blows up is retreated from.
+
+    Parameters
+    ----------
+    problem : Problem
+    p0 : number, array, or a dict, tuple or list of these
+        Where to start. It is moved inside the bounds.
+    optimizer : str
+        "one-shot", or one of SciPy's "L-BFGS-B", "TNC", "SLSQP", "trust-constr", "BFGS", "CG"
+        and "Newton-CG". The last three take no bounds.
+    bounds : optional
+        ``(lower, upper)``, each None, a number or shaped like `p0`; or a list with a pair for
+        each entry; or, for a dict `p0`, a dict of these for some of its keys.
+    gtol : float
+        The norm of the projected gradient to reach, relative to that of the first.
+    max_iter : int
+        The most updates of the design.
+    checkpoint : path, optional
+        A restart file, rewritten after each update. If it exists, the search resumes from it.
+    comm : mpi4py communicator, optional
+        The ranks to spread time over.
+    progress : bool, optional
+        Show a progress bar on rank 0. By default only on a terminal or in a notebook.
+    solve_options : dict, optional
+        Options of `solve`, such as ``{"method": tb.Sequential()}``.
+
+    Returns
+    -------
+    Minimum
+        With `p`, `objective`, `grad`, `converged`, `message`, `iterations`, `cycles` and
+        `history`. A search that does not converge returns too: look at `converged`.
+    """
+    with connect(comm) as channel, channel.together(), ExitStack() as cleanup:
+        check_problem(problem)
+        design = Design(p0, bounds)
+        name = _checked_name(optimizer, design)
+        options = checked_options(
+            {} if solve_options is None else solve_options,
+            ["comm", "gradient", "progress", "strict"],
+        )
+        guess = options.pop("guess", None)
+        options |= {"comm": comm, "progress": False}
+        limits = _checked_gtol(gtol), whole_number(max_iter, "max_iter", 0)
+        channel.require_same(
+            p0=[design.space, design.flat(p0)],
+            bounds=[design.lower, design.upper],
+            **{"An option": [name, limits, checkpoint is None]},
+        )
+        search = Search(problem, design, options, channel, *limits)
+        driver = OneShot(search) if name == _ONE_SHOT else SciPyOptimizer(search, name)
+        file = None if checkpoint is None else Checkpoint(checkpoint, search, p0)
+        if file is not None:
+            search.observers.append(file)
+        if (bar := progress_bar(progress, channel.rank, "minimize", unit=" updates")) is not None:
+            cleanup.callback(bar.close)
+            search.observers.append(partial(_show, bar))
+        _begin(search, driver, p0, guess, file)
+        _descend(search, driver)
+        return _outcome(search)
+
+
+def _begin(
+    search: Search, driver: _Optimizer, p0: Any, guess: Any, file: Checkpoint | None
+) -> None:
+    design = search.design
+    x0 = design.clip(design.flat(p0))
+    if file is None or file.saved is None:
+        point = driver.start(x0, guess)
+        reference = search.projected(point)
+    else:
+        point = driver.start(design.clip(design.flat(file.saved.p)), file.saved)
+        known = file.reference(point)
+        reference = search.projected(driver.start(x0, guess)) if known is None else known
+    search.begin(point, reference)
+
+
+def _descend(search: Search, driver: _Optimizer) -> None:
+    """Restart an optimiser that gives up, by turns in natural units and in the user's own.
+
+    The natural ones mislead where a parameter starts near zero by chance.
+    """
+    natural, fruitless = cycle([True, False]), 0
+    while fruitless < 2:
+        if search.finished:
+            driver.confirm()
+            if search.finished:
+                return
+        best, advances = search.best, search.advances
+        search.refresh()
+        if next(natural):
+            driver.descend(natural_scale(search.design, best.x, best.grad))
+        else:
+            driver.descend(np.ones(len(best.x)))
+        fruitless = 0 if search.advances > advances else fruitless + 1
+    driver.confirm()
+
+
+def _outcome(search: Search) -> Minimum:
+    best, design = search.best, search.design
+    reduction = search.reduction(best)
+    converged = reduction <= search.gtol
+    message = f"The projected gradient is {reduction:.1e} of the first, with gtol={search.gtol:g}."
+    if not converged and search.iterations >= search.max_iter:
+        message += f" Raise max_iter={search.max_iter} to go on."
+    elif not converged:
+        message += (
+            " No step lowers J any further. Either this is the optimum to round-off, or J is not "
+            "smooth, or the gradient is wrong, which tb.check would show."
+        )
+        if search.breakdown:
+            message += f" Bounds may help, as a trial ended in {search.breakdown}"
+    return Minimum(
+        design.nested(best.x),
+        best.objective,
+        design.nested(best.grad),
+        converged,
+        message,
+        search.iterations,
+        search.cycles,
+        tuple(search.history),
+    )
+
+
+def _show(bar: Any, search: Search) -> None:
+    best = search.best
+    shown = {"J": f"{best.objective:.8g}", "gradient": f"{search.slope(best):.1e}"}
+    bar.set_postfix(shown | {"cycles": search.cycles}, refresh=False)
+    bar.update(search.iterations - bar.n)
+
+
+def _checked_name(optimizer: Any, design: Design) -> str:
+    names = {name.lower(): name for name in (*OPTIONS, _ONE_SHOT)}
+    if not isinstance(optimizer, str) or optimizer.lower() not in names:
+        raise ValueError(
+            f"optimizer must be one of {', '.join(names.values())}, not {optimizer!r}. "
+            "tb.value_and_grad serves any other."
+        )
+    name = names[optimizer.lower()]
+    if design.bounded and name in WITHOUT_BOUNDS:
+        raise ValueError(f'optimizer="{name}" takes no bounds. Use "L-BFGS-B" or "one-shot".')
+    return name
+
+
+def _checked_gtol(gtol: Any) -> float:
+    if not isinstance(gtol, numbers.Real):
+        raise TypeError(f"gtol must be a number, not {gtol!r}.")
+    if not 0 <= float(gtol) < math.inf:
+        raise ValueError(f"gtol must be finite and at least 0, not {gtol}.")
+    return float(gtol)

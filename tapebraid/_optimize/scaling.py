@@ -1,0 +1,37 @@
+"""Units for the entries of x, in which a step of length 1 is a fair first try."""
+
+import numpy as np
+
+from tapebraid._optimize.design import Design
+from tapebraid._vectors.space import Data
+
+
+def natural_scale(design: Design, x: Data, grad: Data) -> Data:
+    """Between a quarter and a half of the norm of each leaf, or of each entry.
+
+    They are powers of two, so that scaling loses no bit and a bound is met exactly.
+    """
+    scale = np.ones(len(x))
+    for part in design.parts:
+        if part.stop > part.start:
+            scale[part] = _sizes(x[part], grad[part], design.upper[part] - design.lower[part])
+    return np.asarray(2.0 ** np.floor(np.log2(scale / 2)))
+
+
+def norm(x: Data) -> float:
+    """The 2-norm, without overflow or underflow."""
+    largest = float(np.abs(x).max(initial=0.0))
+    return largest * float(np.linalg.norm(x / largest)) if 0 < largest < np.inf else largest
+
+
+def _sizes(x: Data, grad: Data, widths: Data) -> Data:
+    root = np.sqrt(len(x))
+    common = norm(x) or root * min(1.0, widths.max() or 1.0)
+    known = (x != 0) & (grad != 0)
+    if known.sum() > 1:
+        # Entries in different units betray themselves: the smaller one is, the steeper J is in
+        # it. The entries of a field, some of which are small by chance, show no such pattern.
+        sizes, slopes = np.log10(abs(x[known])), np.log10(abs(grad[known]))
+        if np.std(sizes + slopes) < np.std(slopes) - 0.5:
+            return np.where(x != 0, abs(x), common)
+    return np.full(len(x), common)

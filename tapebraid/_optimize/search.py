@@ -1,0 +1,156 @@
+"""What all optimisers share: solves, the best design so far, and when to stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import Channel
+from tapebraid._driver.problem import Problem
+from tapebraid._driver.result import Result
+from tapebraid._driver.settings import default_rtol
+from tapebraid._driver.solve import solve
+from tapebraid._errors import ConvergenceError
+from tapebraid._optimize.design import Design
+from tapebraid._optimize.gradient import cycles_of
+from tapebraid._optimize.scaling import natural_scale, norm
+from tapebraid._vectors.space import Data
+
+_PATIENCE = 30
+"""Trials in a row that may lower neither J nor the gradient."""
+
+
+@dataclass
+class Point:
+    """J and its gradient at the design x."""
+
+    x: Data
+    objective: float
+    grad: Data
+    result: Result
+    error: float
+    """An estimate of the error of J."""
+    confirmed: bool = True
+    """Whether state, adjoint and gradient have converged to the tolerances of the solves."""
+
+    def rise_from(self, base: "Point") -> float:
+        """J here, less J at `base`.
+
+        Near an optimum that difference drowns in the error of J long before the gradient does.
+        The trapezoidal rule on the two gradients then takes its place.
+        """
+        rise, noise = self.objective - base.objective, self.error + base.error
+        if abs(rise) > noise:
+            return rise
+        estimate = float((self.grad + base.grad) @ (self.x - base.x)) / 2
+        return estimate if abs(estimate - rise) <= noise else rise
+
+
+@dataclass
+class Search:
+    """The state of one minimisation. It is the same on every rank."""
+
+    problem: Problem
+    design: Design
+    options: dict[str, Any]
+    """For `solve`."""
+    channel: Channel
+    gtol: float
+    max_iter: int
+    observers: list[Callable[["Search"], None]] = field(default_factory=list)
+    """Told of each new best point."""
+    cycles: int = 0
+    history: list[float] = field(default_factory=list)
+    breakdown: str = ""
+    """Why the last trial that failed did so."""
+    advances: int = 0
+    """How often J fell by more than its error, or the gradient to a new low."""
+    best: Point = field(init=False)
+    reference: Data = field(init=False)
+    """The first projected gradient."""
+    scale: Data = field(init=False)
+
+    def solve(self, problem: Problem, x: Data, guess: Any, **changes: Any) -> Result:
+        """Collective. All ranks take the x of rank 0, lest their arithmetic differ in a bit."""
+        [x] = self.channel.allreduce([] if self.channel.rank else [x])
+        try:
+            result = solve(problem, self.design.nested(x), guess=guess, **self.options | changes)
+        except ConvergenceError as error:
+            self.cycles += cycles_of(error.result)
+            raise
+        self.cycles += cycles_of(result)
+        return result
+
+    def evaluate(self, x: Data, guess: Any) -> Point:
+        result = self.solve(self.problem, x, guess)
+        error = self.rtol(result) * abs(result.objective)
+        return Point(x, result.objective, self.design.flat(result.grad), result, error)
+
+    def rtol(self, result: Result) -> float:
+        return self.options.get("rtol") or default_rtol(result._snapshot.space.eps)
+
+    # Progress
+
+    def begin(self, point: Point, reference: Data) -> None:
+        self.reference = reference
+        self.scale = natural_scale(self.design, point.x, point.grad)
+        self._mark, self._lowest, self._idle = point.objective, np.inf, 0
+        self.accept(point)
+
+    def accept(self, point: Point) -> None:
+        self.best = point
+        self.history.append(point.objective)
+        slope = self.slope(point)
+        if point.objective < self._mark - point.error or slope < 0.9 * self._lowest:
+            self._mark, self._lowest, self._idle = point.objective, min(slope, self._lowest), 0
+            self.advances += 1
+        else:
+            self._idle += 1
+        self._tell()
+
+    def revise(self, point: Point) -> None:
+        """Take better figures for the best design."""
+        self.best, self.history[-1] = point, point.objective
+        self._tell()
+
+    def reject(self, breakdown: Exception | None = None) -> None:
+        self._idle += 1
+        if breakdown is not None:
+            self.breakdown = f"{type(breakdown).__name__}: {breakdown}".partition("\n")[0]
+
+    def refresh(self) -> None:
+        self._idle = 0
+
+    def _tell(self) -> None:
+        for observer in self.observers:
+            observer(self)
+
+    # Stopping
+
+    def projected(self, point: Point) -> Data:
+        return np.where(self.design.free(point.x, point.grad), point.grad, 0.0)
+
+    def reduction(self, point: Point, scale: Data | float = 1.0) -> float:
+        """The norm of the projected gradient, over that of the first."""
+        now, first = norm(scale * self.projected(point)), norm(scale * self.reference)
+        return now / first if first else np.inf if now else 0.0
+
+    def slope(self, point: Point) -> float:
+        """The larger of the reductions in the user's units and in natural ones.
+
+        The first alone may be all one steep parameter, and say nothing of the others.
+        """
+        return max(self.reduction(point), self.reduction(point, self.scale))
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def finished(self) -> bool:
+        return self.slope(self.best) <= self.gtol or self.iterations >= self.max_iter
+
+    @property
+    def stalled(self) -> bool:
+        return self._idle >= _PATIENCE

@@ -1,0 +1,116 @@
+"""SciPy's optimisers, shown a well-scaled function that is finite everywhere."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from tapebraid._extras import require
+from tapebraid._optimize.gradient import BREAKDOWNS
+from tapebraid._optimize.scaling import norm
+from tapebraid._optimize.search import Point, Search
+from tapebraid._vectors.space import Data
+
+_MANY = 2**30
+# The search decides when to stop, so SciPy's own tests are switched off.
+OPTIONS: dict[str, dict[str, float]] = {
+    "L-BFGS-B": {"ftol": 0, "gtol": 0, "maxiter": _MANY, "maxfun": _MANY},
+    "TNC": {"ftol": 0, "gtol": 0, "xtol": 0, "maxfun": _MANY},
+    "SLSQP": {"ftol": 1e-30, "maxiter": _MANY},
+    "trust-constr": {"gtol": 0, "xtol": 1e-15, "barrier_tol": 1e-15, "maxiter": _MANY},
+    "BFGS": {"gtol": 0, "maxiter": _MANY},
+    "CG": {"gtol": 0, "maxiter": _MANY},
+    "Newton-CG": {"xtol": 1e-15, "maxiter": _MANY},
+}
+WITHOUT_BOUNDS = ("BFGS", "CG", "Newton-CG")
+
+_CLIFF = 1e4
+"""A rise of this many times the expected fall is a blow-up that has yet to overflow."""
+_NEAR = 1e-10
+"""Some optimisers only come this near to a bound, in scaled units."""
+
+
+class _Enough(Exception):
+    """Leaves SciPy's loop."""
+
+
+class SciPyOptimizer:
+    def __init__(self, search: Search, name: str) -> None:
+        self._search, self._name = search, name
+        self._scipy = require("scipy.optimize", "scipy", f"tb.minimize with optimizer={name!r}")
+
+    def start(self, x: Data, guess: Any) -> Point:
+        return self._search.evaluate(x, guess)
+
+    def descend(self, scale: Data) -> None:
+        """Go on from the best point until the search is finished or gets no further."""
+        search, design = self._search, self._search.design
+        box = self._scipy.Bounds(design.lower / scale, design.upper / scale)
+        with suppress(_Enough), warnings.catch_warnings():
+            # What SciPy would warn of shows in the verdict on convergence.
+            warnings.filterwarnings("ignore", module=r"scipy\.optimize")
+            self._scipy.minimize(
+                _Landscape(search, scale),
+                search.best.x / scale,
+                jac=True,
+                method=self._name,
+                bounds=box if design.bounded else None,
+                options=OPTIONS[self._name],
+            )
+
+    def confirm(self) -> None:
+        """Every point has been solved in full."""
+
+
+class _Landscape:
+    """J as a function of z = x / scale, with height 0 and slope 1 at the start."""
+
+    def __init__(self, search: Search, scale: Data) -> None:
+        self._search, self._scale = search, scale
+        self._unit = norm(scale * search.projected(search.best))
+        self._height = 0.0
+        """Of the best point, in the units of J."""
+
+    def __call__(self, z: Data) -> tuple[float, Data]:
+        if not np.isfinite(z).all():
+            raise _Enough
+        height, grad = self._at(self._inside(z * self._scale))
+        if self._search.finished or self._search.stalled:
+            raise _Enough
+        return height / self._unit, grad * self._scale / self._unit
+
+    def _inside(self, x: Data) -> Data:
+        design, near = self._search.design, _NEAR * self._scale
+        x = np.where(x - design.lower < near, design.lower, x)
+        return np.where(design.upper - x < near, design.upper, x)
+
+    def _at(self, x: Data) -> tuple[float, Data]:
+        search, base = self._search, self._search.best
+        if np.array_equal(x, base.x):
+            search.reject()
+            return self._height, base.grad
+        try:
+            point = search.evaluate(x, base.result)
+        except BREAKDOWNS as error:
+            search.reject(error)
+            return self._wall(x)
+        rise = point.rise_from(base)
+        if rise < 0:
+            self._height += rise
+            search.accept(point)
+            return self._height, point.grad
+        search.reject()
+        if rise > _CLIFF * self._unit * norm((x - base.x) / self._scale):
+            return self._wall(x)
+        return self._height + rise, point.grad
+
+    def _wall(self, x: Data) -> tuple[float, Data]:
+        """A parabola from the best point, whose minimum lies a tenth of the way to x.
+
+        Line searches interpolate, so they retreat from this, whereas infinity ends them.
+        """
+        base = self._search.best
+        step = (x - base.x) / self._scale
+        fall = abs(float(base.grad @ (x - base.x))) or self._unit * norm(step)
+        return self._height + 4 * fall, base.grad + 10 * fall * step / (step @ step) / self._scale
