@@ -1,5 +1,6 @@
 """A decorated function called on the values of a user's tape."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,30 @@ from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
 from tapebraid._functions.timepoint import TimePoint
 from tapebraid._functions.times import OneTime
+from tapebraid._tape.recorder import Action, Derivatives
 from tapebraid._tape.value import Value
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
+from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import flatten
+
+
+class _OnBatch(Action):
+    """A call on a value that is itself a batch. Its derivatives must be told so too."""
+
+    def __init__(self, call: Action, count: int) -> None:
+        self.kind, self._call, self._count = call.kind, call, count
+
+    def transpose(self, bars: Derivatives) -> None:
+        with batch_of(self._count):
+            self._call.transpose(bars)
+
+    def tangent(self, dots: Derivatives) -> None:
+        with batch_of(self._count):
+            self._call.tangent(dots)
+
+    def stored(self) -> Iterable[Data]:
+        return self._call.stored()
 
 
 def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value:
@@ -24,6 +46,12 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
     if not isinstance(at, TimePoint):
         raise TypeError(f"at must be a tb.TimePoint(t, dt), not {at!r}.")
     tape, recorder = recorded._tape, recorded._recorder
+    for name, given in (("u", u), ("p", p)):
+        if not isinstance(given, Value) and any(isinstance(x, Value) for x in flatten(given)[0]):
+            raise TypeError(
+                f"{name} is a {type(given).__name__} that holds recorded values. Record it as a "
+                'whole, as in tape.parameter({"a": 1.0, "b": 2.0}).'
+            )
     if not isinstance(u, Value):
         u = tape._constant(*adopt_state(u, "u"))
     if not isinstance(p, Value):
@@ -48,6 +76,8 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
 
     out = recorder.variable(kernel.target, kernel.target.zeros(1))
     action = Step if role == "step" else Access
-    with batch_of(shape[0] if shape and rules.vectorized else None):
-        recorder.record(action(kernel, out, u._var, p._var, OneTime(at)))
+    count = shape[0] if shape and rules.vectorized else None
+    with batch_of(count):
+        call = action(kernel, out, u._var, p._var, OneTime(at))
+    recorder.record(call if count is None else _OnBatch(call, count))
     return tape._derived(out, [rules.name, at], [u, p])

@@ -1,5 +1,6 @@
 """Operator overloading for recorded vectors: each operator becomes a sum on the tape."""
 
+import cmath
 import numbers
 from abc import ABC, abstractmethod
 from typing import Any, NoReturn, TypeVar
@@ -27,8 +28,8 @@ class Recorded(ABC):
         """Wrap `var`, the sum of `terms`."""
 
     def _become(self: V, other: V) -> V:
-        vars(self).update(vars(other))
-        return self
+        """The result of an in-place operator. By default it only rebinds the name."""
+        return other
 
     def _check_on(self, recorder: Recorder) -> None:
         self._recorder.check_open()
@@ -71,6 +72,9 @@ class Recorded(ABC):
     def __rsub__(self: V, other: Any) -> V:
         return self._sum((1, self._operand(other)), (-1, self))
 
+    def __pos__(self: V) -> V:
+        return self.clone()
+
     def __neg__(self: V) -> V:
         return self._sum((-1, self))
 
@@ -110,8 +114,15 @@ class Recorded(ABC):
             "function, or take .value, which has no derivative."
         )
 
-    __array__ = __array_function__ = __float__ = __bool__ = _refuse
-    __pow__ = __rtruediv__ = __matmul__ = __rmatmul__ = __abs__ = _refuse
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, (numbers.Number, np.ndarray)):  # or `if J == 0` would never hold
+            self._refuse()
+        return self is other
+
+    __hash__ = object.__hash__
+    __array__ = __array_function__ = __float__ = __int__ = __complex__ = __bool__ = _refuse
+    __pow__ = __rpow__ = __rtruediv__ = __matmul__ = __rmatmul__ = __abs__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
 
 def _number(factor: Any) -> complex:
@@ -124,6 +135,8 @@ def _number(factor: Any) -> complex:
             " Put other products inside a @tb.step or @tb.objective function."
         )
     number = complex(factor)
+    if not cmath.isfinite(number):
+        raise ValueError(f"A recorded value can be scaled by a finite number only, not {factor}.")
     return number if number.imag else number.real
 
 

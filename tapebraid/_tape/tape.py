@@ -1,15 +1,15 @@
 """The tape as users hold it: values in, derivatives out."""
 
 import numbers
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from tapebraid._comm.channel import Channel, connect, digest
+from tapebraid._comm.channel import connect
 from tapebraid._errors import TapebraidError
-from tapebraid._tape.linear import Allreduce, Recv, Send, sum_over_ranks
-from tapebraid._tape.recorder import Action, Derivatives, Recorder, Ref, Var
+from tapebraid._tape.linear import Allreduce, Recv, Send
+from tapebraid._tape.recorder import Action, Derivatives, Recorder, Var
+from tapebraid._tape.replicas import Lineage, Replicas
 from tapebraid._tape.value import Value
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state, check_space
@@ -32,13 +32,13 @@ class Tape:
     """
 
     _recorder: Recorder
+    _replicas: Replicas
 
     def __init__(self, comm: Any = None) -> None:
         self._comm = comm
         self._scopes = ExitStack()
-        self._lineages: dict[bytes, Ref] = {}
-        self._repeats: Counter[bytes] = Counter()
-        self._parameters: list[bytes] = []
+        self._parameters: list[Lineage | None] = []
+        self._sent_to_self = 0
         self._kernels: dict[Any, Any] = {}
 
     def __enter__(self) -> "Tape":
@@ -53,11 +53,10 @@ class Tape:
     @contextmanager
     def _recording(self) -> Iterator[None]:
         with connect(self._comm) as channel, channel.together():
-            self._recorder = Recorder(channel)
+            self._recorder, self._replicas = Recorder(channel), Replicas(channel.size)
             try:
                 yield
-                self._meet("the end of the tape")
-                channel.require_same(**{"A tape.parameter": self._parameters})
+                self._settle("the end of the tape")
             finally:
                 self._recorder.open = False
 
@@ -75,15 +74,15 @@ class Tape:
 
     def parameter(self, p: Any) -> Value:
         """Record a copy of `p` as an input that is the same on all ranks."""
-        self._open()
-        value = self._constant(*adopt_parameters(p, "The parameter"), "parameter")
-        self._parameters.append(digest(value._lineage))
-        return value
+        var = self._open().variable(*adopt_parameters(p, "The parameter"))
+        self._parameters.append(self._replicas.source(var, "parameter"))
+        return Value(self, var, self._parameters[-1])
 
     def send(self, value: Value, dest: int) -> None:
         """Send `value` to rank `dest`, without waiting. Messages arrive in the order sent."""
         recorder, var = self._open(), self._own(value, "value")._var
         dest = self._peer(dest, "dest")
+        self._sent_to_self += dest == recorder.channel.rank
         space = var.space
         recorder.channel.send(space if isinstance(space, ArraySpace) else None, dest)
         recorder.record(Send(recorder.channel, var, dest))
@@ -93,6 +92,13 @@ class Tape:
         recorder, source = self._open(), self._peer(source, "source")
         check_space(space)
         channel = recorder.channel
+        if source == channel.rank:
+            if not self._sent_to_self:
+                raise TapebraidError(
+                    f"Rank {source} waits for a value from itself, but has sent none. Give every "
+                    "tape.recv a tape.send that comes before it."
+                )
+            self._sent_to_self -= 1
         incoming = channel.recv(source)  # the value's space, or where the sender is instead
         if isinstance(incoming, str):
             raise TapebraidError(
@@ -116,7 +122,7 @@ class Tape:
         recorder.channel.require_same(**{"The shape of the value to allreduce": [var.space]})
         out = recorder.blank(var.space, 1)
         recorder.record(Allreduce(recorder.channel, out, var))
-        return self._derived(out, ["allreduce"], [])
+        return Value(self, out, self._replicas.source(out, "allreduce"))
 
     # Derivatives
 
@@ -132,7 +138,7 @@ class Tape:
             leaves = space.leaves if isinstance(space, ArraySpace) else []
             if len(leaves) != 1 or leaves[0].path or leaves[0].shape or space.is_complex:
                 raise ValueError(f"gradient needs a real number, not a {space!r}. Use tape.vjp.")
-            if self._shared(bars.channel, [objective._lineage]) == [False]:
+            if not self._replicas.is_one_value(bars.channel, objective._lineage):
                 raise ValueError(
                     "On several ranks, gradient needs a replicated objective: one value, the same "
                     "on all ranks. Sum the ranks' parts with tape.allreduce."
@@ -154,63 +160,40 @@ class Tape:
         """Jx: the tangent of each of `outputs`, given one for each of `inputs`. Collective."""
         with self._sweep() as dots:
             inputs, outputs = self._all_own(inputs, "inputs"), self._all_own(outputs, "outputs")
-            for value, seed in zip(inputs, _seeds(inputs, tangents, "tangents"), strict=True):
-                dots.add(value._origin[0], 1, seed)
+            seeds = _seeds(inputs, tangents, "tangents")
+            self._replicas.seed_tangents(dots, [value._origin for value in inputs], seeds)
             self._recorder.forward(dots)
             return tuple(value._var.space.value(dots.view(value._var.ref)) for value in outputs)
 
     def _pull(
         self, bars: Derivatives, outputs: Sequence[Value], seeds: Sequence[Any], inputs: Any
     ) -> tuple[Any, ...]:
-        """Each rank holds a part of a replicated value's adjoint: seed once, and sum at the end."""
-        channel = bars.channel
         outputs, inputs = self._all_own(outputs, "outputs"), self._all_own(inputs, "inputs")
-        shared = self._shared(channel, [value._lineage for value in outputs])
-        for value, seed, once in zip(outputs, _seeds(outputs, seeds, "bars"), shared, strict=True):
-            if channel.rank == 0 or not once:
-                bars.add(value._var.ref, 1, seed)
-
-        asked = channel.allreduce({value._origin[1] for value in inputs} - {None}, set.union)
-        everywhere = channel.allreduce(asked & self._lineages.keys(), set.intersection)
-        replicated = [self._lineages[name] for name in sorted(filter(None, everywhere))]
-        refs = [value._origin[0] for value in inputs]
-        self._recorder.reverse(bars, {ref.slot for ref in refs + replicated})
-        sums = {ref: sum_over_ranks(channel, ref.slot.space, bars.view(ref)) for ref in replicated}
-        return tuple(ref.slot.space.value(sums.get(ref, bars.view(ref))) for ref in refs)
+        named = [(value._var.ref, value._lineage) for value in outputs]
+        self._replicas.seed_adjoints(bars, named, _seeds(outputs, seeds, "bars"))
+        blocks = self._replicas.adjoints(self._recorder, bars, [value._origin for value in inputs])
+        return tuple(value._var.space.value(x) for value, x in zip(inputs, blocks, strict=True))
 
     @contextmanager
     def _sweep(self) -> Iterator[Derivatives]:
         if not hasattr(self, "_recorder") or self._recorder.open:
             self._open()
-            self._meet("a derivative")
+            self._settle("a derivative")
             yield Derivatives(self._recorder.channel)
         else:
             with connect(self._comm) as channel, channel.together():
+                for kernel in self._kernels.values():  # they listen on it for others' failures
+                    kernel.channel = channel
                 yield Derivatives(channel)
 
-    # Replicated values
+    # Values made by operators and decorated functions
 
-    def _constant(self, space: Space, data: Data, role: str = "constant") -> Value:
-        return self._derived(self._recorder.variable(space, data), [role, space], [])
+    def _constant(self, space: Space, data: Data) -> Value:
+        return self._derived(self._open().variable(space, data), ["constant", space], [])
 
     def _derived(self, var: Var, recipe: list[Any], operands: list[Value]) -> Value:
         """The value that `recipe` made from `operands`."""
-        if any(operand._lineage is None for operand in operands):
-            return Value(self, var, None)
-        content = var.space.pack(var.data) if self._recorder.channel.size > 1 else []
-        made = digest(*recipe, *(operand._lineage for operand in operands), *content)
-        self._repeats[made] += 1
-        lineage = digest(made, self._repeats[made])
-        self._lineages[lineage] = var.ref
-        return Value(self, var, lineage)
-
-    @staticmethod
-    def _shared(channel: Channel, lineages: list[bytes | None]) -> list[bool]:
-        """Which of `lineages` every rank has named."""
-        if channel.size == 1:
-            return [True] * len(lineages)
-        common = channel.allreduce(set(lineages) - {None}, set.intersection)
-        return [lineage in common for lineage in lineages]
+        return Value(self, var, self._replicas.derive(var, recipe, [x._lineage for x in operands]))
 
     # Checks
 
@@ -219,6 +202,11 @@ class Tape:
             raise ValueError("This tape is not recording yet. Write `with tb.Tape() as tape:`.")
         self._recorder.check_open()
         return self._recorder
+
+    def _settle(self, occasion: str) -> None:
+        """Check that what the ranks have recorded so far fits together."""
+        self._meet(occasion)
+        self._recorder.channel.require_same(**{"A tape.parameter": self._parameters})
 
     def _meet(self, occasion: str, *, in_flight: bool = False) -> None:
         """Tell every rank where this one is, so that an unmatched call is an error, not a hang."""
@@ -264,7 +252,7 @@ class Tape:
 
 
 def _seeds(values: Sequence[Value], seeds: Sequence[Any], name: str) -> list[Data]:
-    if not hasattr(seeds, "__len__") or len(seeds) != len(values):
+    if isinstance(seeds, dict) or not hasattr(seeds, "__len__") or len(seeds) != len(values):
         raise ValueError(f"{name} must be a sequence of {len(values)}: one for each value.")
     blocks = []
     for i, (value, seed) in enumerate(zip(values, seeds, strict=True)):
@@ -272,4 +260,6 @@ def _seeds(values: Sequence[Value], seeds: Sequence[Any], name: str) -> list[Dat
             blocks.append(value._var.space.block([seed]))
         except StructureError as error:
             raise ValueError(f"{name}[{i}] must be shaped like its value: {error}.") from None
+        if value._var.space.first_non_finite(blocks[-1]) is not None:
+            raise ValueError(f"{name}[{i}] holds NaN or infinity. Every entry must be finite.")
     return blocks
