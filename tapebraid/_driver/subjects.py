@@ -141,9 +141,15 @@ class Solution:
             found.insert(0, start_of(setup, subject, setup.u0))
         if len(self.final) and subject.role != "step":
             found.append(Sample(self.final, times_of(setup, subject, range(steps, steps + 1))))
+        if subject.role == "objective" and not any(subject.probe.value(x).any() for x in found):
+            return self._observed(subject) or found
         return found
 
-    def observed(self, objective: Subject) -> list[Sample]:
+    def scale_of(self, subject: Subject) -> list[Data]:
+        """States that show the sizes of entries, or span the directions of an opaque state."""
+        return [] if subject.role == "postprocess" else [self.u, self.final]
+
+    def _observed(self, objective: Subject) -> list[Sample]:
         """A point where the objective is not zero, for one that only counts at a few times."""
         for points, u in self._states.pieces():
             times = times_of(self._setup, objective, points)

@@ -11,10 +11,10 @@ from typing import Any
 from tapebraid._comm.channel import digest
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of, step_on, subjects
-from tapebraid._errors import BareFormError
+from tapebraid._errors import AdjointError, BareFormError
 from tapebraid._functions.function import Function
-from tapebraid._functions.guards.adjoints import examine, wrong_adjoint
-from tapebraid._functions.guards.batching import Batching
+from tapebraid._functions.guards.adjoints import examine, wrong
+from tapebraid._functions.guards.batching import first_batching
 from tapebraid._functions.guards.differences import Verdict
 from tapebraid._functions.guards.directions import norm
 from tapebraid._functions.guards.first_call import first_call
@@ -126,7 +126,7 @@ def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
             others = (sample.points()[-1] for sample in samples)
             settled = any(require_repeatable(probe, start, x, gradient=gradient) for x in others)
         if probe.rules.vectorized:
-            batching = first_batching(subject, samples, gradient=gradient)
+            batching = first_batching(probe, samples, gradient=gradient)
             if batching is not None:
                 batching.require_independence(made_up=True)
             if schedule.bare is not False:
@@ -152,25 +152,11 @@ def _admit_level(
             subject.kernel.bare = allowed and occasion.schedule(subject, "before").bare is not False
 
 
-def first_batching(
-    subject: Subject, samples: Sequence[Sample], *, gradient: bool
-) -> Batching | None:
-    """The first of `samples` at whose every point the function is defined."""
-    for sample in samples:
-        try:
-            return Batching(subject.probe, sample, gradient=gradient)
-        except Exception:
-            continue
-    return None
-
-
 def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
     """Try a function on the solution. True if nothing was left open."""
     probe, samples = subject.probe, solution.samples(subject)
-    if subject.role == "objective" and not any(probe.value(sample).any() for sample in samples):
-        samples = solution.observed(subject) or samples
     for sample in samples if probe.rules.vectorized else ():
-        batching = first_batching(subject, [sample], gradient=occasion.gradient)
+        batching = first_batching(probe, [sample], gradient=occasion.gradient)
         if batching is None:
             continue
         batching.require_independence(made_up=False)
@@ -180,8 +166,7 @@ def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
                 f"{probe.title} gives other results for a state without a time axis than for a "
                 "batch of one."
             )
-    states = [solution.u, solution.final] if subject.role != "postprocess" else []
-    return not occasion.gradient or _require_adjoint(subject, samples, states)
+    return not occasion.gradient or _require_adjoint(subject, samples, solution.scale_of(subject))
 
 
 def _require_adjoint(subject: Subject, samples: Sequence[Sample], states: Sequence[Data]) -> bool:
@@ -190,7 +175,7 @@ def _require_adjoint(subject: Subject, samples: Sequence[Sample], states: Sequen
     right: dict[str, bool] = {}
     for finding in examine(subject.probe, points, subject.arguments, states, RTOL):
         if finding.verdict is Verdict.WRONG:
-            raise wrong_adjoint(finding, timed=subject.timed)
+            raise AdjointError(wrong(finding, timed=subject.timed))
         name = finding.line.argument
         right[name] = right.get(name, False) or finding.verdict is Verdict.RIGHT
     return all(right.values())

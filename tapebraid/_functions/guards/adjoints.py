@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from tapebraid._errors import AdjointError
 from tapebraid._functions.guards.differences import Differences, Finding, Verdict
 from tapebraid._functions.guards.directions import Random, direction, norm, outwards, scales
 from tapebraid._functions.guards.lines import Gauge, Line
@@ -49,7 +48,7 @@ def lines_through(
             for suffix, part in parts.items():
                 dp = np.zeros_like(whole)
                 dp[:, part] = whole[:, part]
-                yield Line(probe, point, probe.p, p_name + leaf.path + suffix, dp=dp)
+                yield Line(probe, point, probe.p, p_name + leaf.path, dp=dp, entry=suffix)
 
 
 def examine(
@@ -58,8 +57,10 @@ def examine(
     arguments: tuple[str, str],
     states: Sequence[Data],
     rtol: float,
+    *,
+    forwards: bool = False,
 ) -> Iterator[Finding]:
-    """A finding for each line through each of `points`."""
+    """A finding for each line through each of `points`: on the tangent, if `forwards`."""
     rng = np.random.default_rng(2)
     opaque = not isinstance(probe.target, ArraySpace)
     results = states if opaque and (probe.space is probe.target or not arguments[0]) else ()
@@ -68,14 +69,14 @@ def examine(
     if probe.space is probe.target and len(points) > 1:
         liveliest = max(points, key=partial(_motion, probe))
     for line in lines_through(probe, points, arguments, states, rng):
-        strict = line.point is liveliest
+        strict, line = line.point is liveliest, replace(line, forwards=forwards)
         finding = differences.judge(line, strict=strict)
         if finding.verdict in (Verdict.FLAT, Verdict.UNSURE) and line.dp is not None:
             largest = float(np.abs(line.dp).max())
             if largest < _TINY:  # p may be tiny by chance, and not by its units
                 unit = np.abs(line.dp) * np.where(line.p.real < 0, -1, 1) / largest
                 finding = differences.judge(replace(line, dp=unit), strict=strict)
-        if finding.verdict is Verdict.UNSURE and probe.rules.hand_tangent is not None:
+        if finding.verdict is Verdict.UNSURE and probe.rules.hand_tangent and not forwards:
             finding = _ask_tangent(finding, results, rng)
         yield finding
 
@@ -106,21 +107,22 @@ def _ask_tangent(unsure: Finding, others: Sequence[Data], rng: Random) -> Findin
     return replace(here, verdict=Verdict.WRONG) if min(here.error, nearby.error) > 0.02 else unsure
 
 
-def wrong_adjoint(finding: Finding, *, timed: bool) -> AdjointError:
-    """The error for a finding of WRONG. `timed` is whether the function depends on time."""
+def wrong(finding: Finding, *, timed: bool) -> str:
+    """The message for a finding of WRONG. `timed` is whether the function depends on time."""
     line, rules = finding.line, finding.line.probe.rules
     claimed, measured = finding.claimed, finding.measured
     digits = 4 + max(0, int(-np.log10(finding.gap / max(abs(claimed), abs(measured)))))
-    if rules.hand_adjoint is None:
+    rule = "hand-written tangent" if line.forwards else "hand-written adjoint"
+    if rules.hand_adjoint is None and not line.forwards:
+        rule = "generated adjoint"
         remedy = (
             f"Something hides that dependence from {rules.backend}: a value taken out of the "
             "trace, a cache, or a primitive with a wrong rule. Remove it, or write the adjoint."
         )
     elif claimed == 0:
-        remedy = (
-            f"Add the missing term for {line.argument}. If you want no derivative for a value, "
-            "leave it out of p and capture it by closure."
-        )
+        remedy = f"Add the missing term for {line.argument}."
+        if line.dp is not None:
+            remedy += " If you want no derivative for it, capture it by closure and not in p."
     elif abs(claimed + measured) < 0.01 * finding.gap:
         remedy = "The sign is reversed."
     else:
@@ -128,9 +130,8 @@ def wrong_adjoint(finding: Finding, *, timed: bool) -> AdjointError:
             "Look for a missing term, factor or transpose, or for an inner solve whose tolerance "
             "is too loose."
         )
-    return AdjointError(
-        f"The {'generated' if rules.hand_adjoint is None else 'hand-written'} adjoint of "
-        f"{rules.name} is wrong with respect to {line.argument}"
+    return (
+        f"The {rule} of {rules.name} is wrong with respect to {line.argument}"
         f"{' ' + line.point.place if timed else ''}: along a test direction it gives "
         f"{claimed:.{digits}g}, against {measured:.{digits}g} from {finding.witness}. {remedy}"
     )

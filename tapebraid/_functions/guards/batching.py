@@ -6,7 +6,7 @@ blind to the order of the points, constant under small changes of the others, an
 function is refused only if its coupling lacks one of these three marks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -226,3 +226,13 @@ class Batching:
             except Exception:
                 continue
         return False
+
+
+def first_batching(probe: Probe, samples: Sequence[Sample], *, gradient: bool) -> Batching | None:
+    """For the first of `samples` at whose every point the function is defined."""
+    for sample in samples:
+        try:
+            return Batching(probe, sample, gradient=gradient)
+        except Exception:
+            continue
+    return None

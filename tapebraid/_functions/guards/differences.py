@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from itertools import pairwise
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class Finding:
     doubt: float = math.nan
     """A bound on the error of `measured`."""
     note: str = ""
+    loose: bool = False
+    """Whether the gap is put down to an inner iteration."""
     witness: str = "finite differences"
 
     @property
@@ -77,10 +80,10 @@ class Differences:
             if finding.verdict is Verdict.WRONG:
                 wrong.append(finding)
             if len(wrong) == 2:
-                excuse = self._excuse(finding, strict)
-                if excuse is None:
+                if not self._may_be_loose(finding, strict):
                     return wrong[0]
-                return replace(finding, verdict=Verdict.UNSURE, note=excuse)
+                note = f"off by {finding.error:.0e}, perhaps by the tolerance of an inner iteration"
+                return replace(finding, verdict=Verdict.UNSURE, note=note, loose=True)
         note = first.note or "finite differences do not agree among themselves"
         return replace(first, verdict=Verdict.UNSURE, note=note)
 
@@ -108,9 +111,9 @@ class Differences:
             return replace(finding, verdict=Verdict.UNSURE, note="the function is undefined nearby")
         best = min(ladder, key=lambda each: each.doubt)
         near = min(ladder, key=lambda each: each.gap + each.doubt)
-        if near.gap <= allowed + 2 * near.doubt and near.doubt <= 0.01 * near.size:
-            if near is best or best.gap <= allowed + 10 * best.doubt:
-                return near
+        agreed = near.gap <= allowed + 2 * near.doubt and best.gap <= allowed + 10 * best.doubt
+        if agreed and near.doubt <= 0.01 * near.size:
+            return near
         supported = near.gap < 0.3 * best.gap and near.doubt < best.gap
         converged = best.doubt <= 0.1 * best.size + 10 * noise / best.h
         if best.gap <= allowed + 10 * best.doubt or supported or not converged:
@@ -129,7 +132,7 @@ class Differences:
                 continue
         if len(slopes) < 3:
             return []
-        gaps = [gauge.distance(x[1], y[1]) for x, y in zip(slopes, slopes[1:], strict=False)]
+        gaps = [gauge.distance(x[1], y[1]) for x, y in pairwise(slopes)]
         return [
             replace(
                 finding,
@@ -141,9 +144,8 @@ class Differences:
             for i, (h, slope) in enumerate(slopes)
         ]
 
-    def _excuse(self, finding: Finding, strict: bool) -> str | None:
-        """Why a consistent disagreement may not be the adjoint's fault."""
-        loose = f"off by {finding.error:.0e}, as an inner iteration with a loose tolerance would be"
+    def _may_be_loose(self, finding: Finding, strict: bool) -> bool:
+        """Whether a consistent disagreement may come from an inner iteration that stops early."""
         line, probe = finding.line, finding.line.probe
         share = finding.error * (probe.reach if line.is_step else 1)
         steps = probe.space is probe.target and bool(np.all(line.point.times.dt))
@@ -151,11 +153,11 @@ class Differences:
             slope, value = line.difference(finding.h)
             gauge = Gauge(probe, value, slope, self.others, self.rng)
             if finding.claimed == 0:
-                return None
+                return False
             if finding.error < 0.1 and is_iterative(line, gauge, finding.gap):
-                return loose
+                return True
         except Exception:
-            return "the function is undefined nearby"
+            return True
         found = Trend.UNKNOWN
         if steps:
             found = trend(line, gauge, finding.h, finding.doubt, upwards=strict)
@@ -165,4 +167,4 @@ class Differences:
             Trend.FIRST_ORDER: False,
             Trend.UNKNOWN: finding.error < 10 * self.rtol and share < 100 * self.rtol,
         }
-        return loose if excused[found] else None
+        return excused[found]

@@ -18,10 +18,18 @@ class Line:
     probe: Probe
     point: Sample
     p: Data
-    argument: str
-    """Such as ``u`` or ``p['rate'][2]``."""
+    leaf: str
+    """Such as ``u`` or ``p['rate']``."""
     du: Data | None = None
     dp: Data | None = None
+    entry: str = ""
+    """Such as ``[2]``, if only one entry of the leaf moves."""
+    forwards: bool = False
+    """Whether the rule on trial is the tangent, and not the adjoint."""
+
+    @property
+    def argument(self) -> str:
+        return self.leaf + self.entry
 
     @property
     def is_step(self) -> bool:
@@ -33,7 +41,8 @@ class Line:
         if self.du is not None:
             u = self.probe.space.combine((1, self.point.u), (s, self.du))
             return replace(self, point=Sample(u, self.point.times))
-        return replace(self, p=self.p + s * self.dp)  # type: ignore[operator]
+        assert self.dp is not None
+        return replace(self, p=self.p + s * self.dp)
 
     def with_dt(self, factor: float) -> "Line":
         times = replace(self.point.times, dt=self.point.times.dt * factor)
@@ -53,7 +62,9 @@ class Line:
         return self.probe.tangent(self.point, du, dp, self.p)
 
     def claim(self, bar: Data) -> float:
-        """⟨bar, slope⟩, according to the adjoint."""
+        """⟨bar, slope⟩, according to the rule on trial."""
+        if self.forwards:
+            return self.probe.target.dot(bar, self.tangent())
         u_bar, p_bar = self.probe.adjoint(self.point, bar, self.p)
         if self.du is not None:
             return self.probe.space.dot(u_bar, self.du)

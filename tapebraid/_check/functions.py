@@ -1,0 +1,136 @@
+"""The rows of a report on one function: the guards of a solve, held to a stricter standard."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from tapebraid._check.report import Report
+from tapebraid._driver.setup import Setup
+from tapebraid._driver.subjects import Solution, Subject, made_up, start_of
+from tapebraid._errors import NonFiniteError
+from tapebraid._functions.guards.adjoints import against_tangent, examine, lines_through, wrong
+from tapebraid._functions.guards.batching import first_batching
+from tapebraid._functions.guards.differences import Finding, Verdict
+from tapebraid._functions.guards.first_call import first_call
+from tapebraid._functions.guards.probe import Sample
+from tapebraid._functions.guards.repeatability import require_repeatable
+from tapebraid._functions.rules import FiniteDifferenceWarning
+from tapebraid._vectors.space import Data
+
+_RTOL = 1e-6
+
+
+def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
+    """What can be tried from u0 alone. False if the function cannot even be called."""
+    probe, gradient = subject.probe, setup.has_objective
+    name, start, called = probe.name, start_of(setup, subject, setup.u0), False
+    with report._catching(name, "call"):
+        real = subject.role in ("u0", "step", "objective")
+        first_call(probe, start, gradient=gradient, real=real)
+        called = True
+    if not called:
+        return False
+    samples = made_up(setup, subject, setup.u0)
+    with report._catching(name, "repeatable"):
+        others = (sample.points()[-1] for sample in samples)
+        if any(require_repeatable(probe, start, x, gradient=gradient) for x in others):
+            report._add(name, "repeatable", "ok")
+    return True
+
+
+def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequence[Sample]) -> None:
+    name, probe, gradient = subject.probe.name, subject.probe, setup.has_objective
+    with report._catching(name, "batching"):
+        invented = first_batching(probe, made_up(setup, subject, setup.u0), gradient=gradient)
+        tried = [invented, *(first_batching(probe, [x], gradient=gradient) for x in real)]
+        batchings = [batching for batching in tried if batching is not None]
+        for batching in batchings:
+            batching.require_independence(made_up=batching is invented)
+        if not batchings:
+            report._add(name, "batching", "unsure", "undefined at the points tried")
+        elif all(batching.takes_bare_points() for batching in batchings):
+            report._add(name, "batching", "ok", "takes a bare point too")
+        else:
+            report._add(name, "batching", "ok", "needs its time axis, which slows sweeps")
+
+
+def check_derivatives(
+    report: Report, subject: Subject, samples: Sequence[Sample], solution: Solution
+) -> bool:
+    """True if an inner iteration seems to stop early."""
+    probe, name, loose = subject.probe, subject.probe.name, False
+    points = [point for sample in samples for point in sample.points()]
+    states = solution.scale_of(subject)
+    for rule in ("adjoint", "tangent") if probe.rules.hand_tangent else ("adjoint",):
+        with report._catching(name, rule):
+            forwards = rule == "tangent"
+            found = list(
+                examine(probe, points, subject.arguments, states, _RTOL, forwards=forwards)
+            )
+            _summarise(report, subject, rule, found)
+            loose = loose or any(finding.loose for finding in found)
+    with report._catching(name, "adjoint identity"):
+        _check_identity(report, subject, points, states, loose)
+    return loose
+
+
+def _summarise(report: Report, subject: Subject, rule: str, findings: list[Finding]) -> None:
+    """A row for each leaf that is wrong or in doubt, or else one for all."""
+    name, leaves = subject.probe.name, dict.fromkeys(each.line.leaf for each in findings)
+    clean = []
+    for leaf in leaves:
+        own = [each for each in findings if each.line.leaf == leaf]
+        faults = [each for each in own if each.verdict is Verdict.WRONG]
+        doubts = [each for each in own if each.verdict is Verdict.UNSURE]
+        if faults:
+            report._add(name, rule, "FAIL", wrong(faults[0], timed=subject.timed))
+        elif doubts and (
+            any(each.loose for each in own) or all(x.verdict is not Verdict.RIGHT for x in own)
+        ):
+            doubt = max(doubts, key=lambda each: each.loose)
+            report._add(name, rule, "unsure", f"with respect to {leaf}: {doubt.note}")
+        else:
+            clean.append(leaf)
+    if clean:
+        right = (x for x in findings if x.line.leaf in clean and x.verdict is Verdict.RIGHT)
+        errors = [each.error for each in right]
+        which = "" if len(clean) == len(leaves) else f"for {', '.join(clean)}, "
+        detail = "zero, like its differences"
+        if errors:
+            detail = f"matches finite differences to {max(*errors, subject.probe.eps):.0e}"
+        report._add(name, rule, "ok", which + detail)
+
+
+def _check_identity(
+    report: Report, subject: Subject, points: Sequence[Sample], states: Sequence[Data], loose: bool
+) -> None:
+    """⟨bar, J d⟩ = ⟨Jᵀ bar, d⟩, to round-off where the tangent is exact."""
+    probe, rng, findings = subject.probe, np.random.default_rng(5), []
+    limit = 3 * probe.eps**0.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FiniteDifferenceWarning)
+        for line in lines_through(probe, points, subject.arguments, states, rng):
+            try:
+                finding = against_tangent(line, (), rng)
+            except FiniteDifferenceWarning:
+                detail = "the tangent is only a finite difference; def_tangent makes this exact"
+                report._add(probe.name, "adjoint identity", "unsure", detail)
+                return
+            except NonFiniteError:
+                continue
+            if finding.error > limit:  # at a kink, the two rules may choose different sides
+                with suppress(Exception):
+                    nearby = against_tangent(line.at(0.013), (), rng)
+                    finding = nearby if nearby.error <= limit else finding
+            findings.append(finding)
+    if not findings:
+        return
+    worst = max(findings, key=lambda each: each.error)
+    if worst.error <= limit:
+        report._add(probe.name, "adjoint identity", "ok", f"to {max(worst.error, probe.eps):.0e}")
+        return
+    place = f" {worst.line.point.place}" if subject.timed else ""
+    detail = f"adjoint and tangent differ by {worst.error:.0e} for {worst.line.argument}{place}"
+    report._add(probe.name, "adjoint identity", "unsure" if loose else "FAIL", detail)
