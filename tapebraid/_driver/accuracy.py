@@ -59,7 +59,7 @@ class Accuracy:
         acceptable = error <= self._settings.rtol * size
         if not acceptable and (noise := self._noise(new, changes)):
             acceptable = error <= self._objective_noise(new, noise)
-        return Errors(_ratio(error, size), 0.0, acceptable)
+        return Errors(ratio(error, size), 0.0, acceptable)
 
     def judge(
         self,
@@ -84,8 +84,8 @@ class Accuracy:
                 acceptable = bool((errors <= allowed + gradient_noise).all()) and (
                     adjoint_met or new.residual <= adjoint_noise
                 )
-        worst = max(map(_ratio, errors, sizes), default=0.0)
-        return Errors(_ratio(new.objective_error, size), worst, acceptable)
+        worst = max(map(ratio, errors, sizes), default=0.0)
+        return Errors(ratio(new.objective_error, size), worst, acceptable)
 
     def _norms(self, grad: Data, grad_u0: Data) -> Data:
         return np.array(self._setup.p_space.norms(grad) + self._setup.space.norms(grad_u0))
@@ -99,7 +99,7 @@ class Accuracy:
 
     def _noise(self, forward: Forward, changes: Sequence[float]) -> float:
         """The relative round-off of the states; 0 while they are still converging."""
-        change = _ratio(forward.change, forward.norm)
+        change = ratio(forward.change, forward.norm)
         if change <= self._round_off:
             return self._round_off
         # A step with an inner tolerance of its own is noisier than floating point.
@@ -154,5 +154,5 @@ def _tail(residuals: Sequence[float]) -> float:
     return max(rate / (1 - rate), 1.0) if rate < 0.99 else 1.0 if rate >= 1 else 99.0
 
 
-def _ratio(error: float, size: float) -> float:
+def ratio(error: float, size: float) -> float:
     return float(error / size) if size else math.inf if error else 0.0

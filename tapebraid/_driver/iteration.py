@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from enum import Enum, auto
 
-from tapebraid._driver.accuracy import Accuracy, Errors
+from tapebraid._driver.accuracy import Accuracy, Errors, ratio
 from tapebraid._driver.anderson import Anderson
 from tapebraid._driver.cycle import Backward, Cycle, Forward
 from tapebraid._driver.log import Log
@@ -114,32 +114,41 @@ class Iteration:
         while True:
             self._converge_state()
             self._mix_adjoint.forget_last()
-            if not self.settings.rtol:
-                while not self._iterate_adjoint():
-                    pass
-                return
-            before = self._replay(finish=on_last_tape is not None)
+            with self.scheme.setup.model.replaying():
+                if not self.settings.rtol:
+                    while not self._iterate_adjoint():
+                        pass
+                    return
+                before = self._replay(finish=on_last_tape is not None)
             if on_last_tape is not None and self._accurate([on_last_tape, before]):
                 return
             on_last_tape = self.backward
 
     def _converge_state(self) -> None:
         """Until the residual passes, and the error is small too or has stopped falling."""
-        space, rtol = self.scheme.setup.space, self.settings.rtol
-        last_excess = math.inf
+        last = math.inf
         while True:
-            x, met = self.x, self._iterate_state()
-            forward = self.forward
-            error, size = forward.change, forward.norm
-            if self.backward is not None:  # then J's own error can be estimated
-                free = slice(self.scheme.fixed, None)
-                change = space.combine((1, forward.next[free]), (-1, x[free]))
-                [error] = self.scheme.setup.channel.sum(space.dot(self.x_bar[free], change))
-                size = abs(forward.objective)
-            if met and (not rtol or abs(error) <= rtol * size or abs(error) > last_excess / 2):
+            x = self.x
+            if not self._iterate_state():
+                continue
+            error = self._state_error(x) if self.settings.rtol else 0.0
+            if error <= self.settings.rtol or error > last / 2:
                 return
-            last_excess = abs(error) if met else math.inf
-            del forward
+            last = error
+
+    def _state_error(self, x: Data) -> float:
+        """A guess at the relative error of the last iterate `x`, to tell if a replay will pay."""
+        forward, setup = self.forward, self.scheme.setup
+        if self.backward is not None:
+            free = slice(self.scheme.fixed, None)
+            change = setup.space.combine((1, forward.next[free]), (-1, x[free]))
+            [weighted] = setup.channel.sum(setup.space.dot(self.x_bar[free], change))
+            return ratio(abs(weighted), abs(forward.objective))
+        error = ratio(forward.change, forward.norm)
+        if len(self._changes) > 1:  # J may have settled long before every state has
+            moved = abs(forward.objective - self._log.history.objective[-2])
+            error = min(error, ratio(moved, abs(forward.objective)) * ratio(*self._changes[:-3:-1]))
+        return error
 
     def _replay(self, *, finish: bool) -> Backward:
         """Iterate the adjoint until the gradient settles. Returns the last iterate but one."""

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -53,7 +53,8 @@ class Kernel:
         """Whether the vectorized function is known to take a point without a time axis too."""
         self.work = Work()
         self._ops = (_ops_of(space), _ops_of(target))
-        self._size = min(max(BATCH_BYTES // max(space.nbytes, target.nbytes, 1), 1), BATCH_POINTS)
+        point = max(space.planned_bytes, target.planned_bytes, 1)
+        self._size = min(max(BATCH_BYTES // point, 1), BATCH_POINTS)
 
     @property
     def batch_points(self) -> int:
@@ -63,6 +64,12 @@ class Kernel:
     @cached_property
     def _adjoint(self) -> Callable[..., Any]:
         return self.rules.adjoint(opaque=self._ops != (None, None))
+
+    def recall(self, on: bool) -> None:
+        """Say whether the same points will now be differentiated again and again, at one p."""
+        generated = self.rules.hand_adjoint is None and self.rules.backend == "autograd"
+        if generated and (on or "_adjoint" in vars(self)):
+            cast(Any, self._adjoint).recall(on)
 
     # Independent points
 

@@ -1,6 +1,7 @@
 """The kernels of one problem, on each level."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from tapebraid._comm.channel import Channel
 from tapebraid._functions.adapters import transfer_rules
@@ -40,6 +41,17 @@ class Model:
         if space not in self.steps:
             self.steps[space] = self.kernel(self._step, space, space)
         return self.steps[space]
+
+    @contextmanager
+    def replaying(self) -> Iterator[None]:
+        """While one tape is played many times, let the backend keep what it works out."""
+        try:
+            for kernel in self.steps.values():
+                kernel.recall(True)
+            yield
+        finally:
+            for kernel in self.steps.values():
+                kernel.recall(False)
 
     def add_level(
         self, key: tuple[int, int, Space], transfers: tuple[Kernel, Kernel] | None, example: Data

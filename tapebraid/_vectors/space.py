@@ -31,6 +31,11 @@ class Space(ABC):
     """The size of one point."""
     is_complex: bool = False
 
+    @property
+    def planned_bytes(self) -> int:
+        """The size of a point for cutting work into parts. Ranks that share a state agree on it."""
+        return self.nbytes
+
     @abstractmethod
     def empty(self, count: int) -> Data:
         """A block whose points are yet to be written."""

@@ -12,6 +12,7 @@ from typing import Any
 from tapebraid._backends import PointAdjoint
 from tapebraid._backends.autograd.derivative import Derivative
 from tapebraid._backends.autograd.programs import Programs
+from tapebraid._backends.autograd.recall import RecallingAdjoint
 from tapebraid._vectors.tree import Tree
 
 # A program holds nothing of the function that it came from, so all functions and solves share them.
@@ -43,4 +44,4 @@ def jvp(
 
 def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
     """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""
-    return Derivative(function, _PROGRAMS).adjoint
+    return RecallingAdjoint(function, _PROGRAMS)

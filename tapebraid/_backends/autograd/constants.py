@@ -20,9 +20,12 @@ class Snapshots:
     not use them. They are never written to, so traces in several threads can share them.
     """
 
-    __slots__ = ("_earlier", "_large")
+    __slots__ = ("_earlier", "_large", "_small", "copied")
 
-    def __init__(self) -> None:
+    def __init__(self, small: int = _SMALL) -> None:
+        self._small = small
+        self.copied = 0
+        """Bytes, in all."""
         self._earlier: dict[int, Any] = {}
         self._large: dict[int, Any] = {}
 
@@ -40,7 +43,10 @@ class Snapshots:
                 if any(type(item) in box_types for item in value.flat):
                     raise Refusal(OBJECTS)
                 return value.copy()
-            return value.copy("K") if value.nbytes <= _SMALL else self._keep_large(value)
+            if value.nbytes > self._small:
+                return self._keep_large(value)
+            self.copied += value.nbytes
+            return value.copy("K")
         if kind is tuple or kind is list:
             return kind(map(self.keep, value))
         if kind is dict:
@@ -56,6 +62,7 @@ class Snapshots:
         copy = self._large.get(address, self._earlier.get(address))
         if copy is None or copy.dtype != array.dtype or not np.array_equal(copy, array):
             copy = array.copy("K")
+            self.copied += array.nbytes
         self._large[address] = copy
         return copy
 

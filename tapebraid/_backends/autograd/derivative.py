@@ -1,6 +1,7 @@
 """Traces a function of trees, and takes bars or tangents through the trace."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,13 +21,17 @@ from tapebraid._backends.autograd.diagnosis import (
     Refusal,
     explain,
 )
-from tapebraid._backends.autograd.linear import ARRAYS, to_bar, to_tangent
+from tapebraid._backends.autograd.linear import ARRAYS, Partials, to_bar, to_tangent
 from tapebraid._backends.autograd.programs import Programs
 from tapebraid._backends.autograd.trace import INPUT, Trace
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.tree import Structure, Tree, flatten
 
 _LEAF = Structure()
+_SLOT_BYTES = 200
+"""What Python needs for one slot of a trace, beside its entries."""
+
+Pullback = Callable[[Tree], tuple[Tree, ...]]
 
 
 class Derivative:
@@ -36,9 +41,11 @@ class Derivative:
     sweep is reused, and only for a trace with the very same operations.
     """
 
-    def __init__(self, function: Callable[..., Tree], programs: Programs) -> None:
+    def __init__(
+        self, function: Callable[..., Tree], programs: Programs, snapshots: Snapshots | None = None
+    ) -> None:
         self._function, self._programs = function, programs
-        self._snapshots = Snapshots()
+        self._snapshots = snapshots or Snapshots()
         self._in_place = 0
 
     def adjoint(self, u: Tree, p: Tree, at: Any, bar: Tree) -> tuple[Tree, Tree]:
@@ -58,6 +65,43 @@ class Derivative:
             return tuple([_map(lambda _: next(bars), arg) for arg in args])
         finally:
             trace.close()
+
+    def linearize(
+        self, args: Sequence[Tree], constants: Sequence[Any]
+    ) -> tuple[Pullback, int | None]:
+        """`vjp` as a function of the bar alone, and its size in bytes.
+
+        The size is None if it must be used at once: a rule that is not ours may read what its
+        call has left behind.
+        """
+        trace, before = Trace(self._snapshots, reverse=True), self._snapshots.copied
+        try:
+            inputs, structure, slots = self._run(trace, args, constants)
+            kept = copy.copy(trace)
+        finally:
+            trace.close()
+        ops, values, linears = kept.ops, kept.values, kept.linears
+        active = [n for n, slot in enumerate(slots) if type(ops[slot]) is tuple]
+        outputs = [slots[n] for n in active]
+        program = self._programs.find(kept, outputs, inputs)
+        uncompiled = None if program else kept
+
+        def pullback(bar: Tree) -> tuple[Tree, ...]:
+            given = structure.leaves(bar)
+            seeds = [_conjugate(_seed(given[n], values[slots[n]])) for n in active]
+            if program is None:
+                assert uncompiled is not None
+                found = sweeps.reverse(uncompiled, outputs, seeds, inputs)
+            else:
+                found = program(values, linears, seeds)
+            bars = map(_conjugate, found)
+            return tuple([_map(lambda _: next(bars), arg) for arg in args])
+
+        if kept.lean or not all(type(linear) is Partials for linear in linears.values()):
+            return pullback, None
+        arrays = [value.nbytes for value in values[inputs:] if type(value) is np.ndarray]
+        copied = self._snapshots.copied - before
+        return pullback, sum(arrays) + copied + _SLOT_BYTES * (len(ops) + 8 * len(linears))
 
     def jvp(self, args: Sequence[Tree], constants: Sequence[Any], tangents: Sequence[Tree]) -> Tree:
         leaves, form = flatten(args)

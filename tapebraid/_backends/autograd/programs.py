@@ -31,14 +31,21 @@ class Programs:
         self, trace: Trace, outputs: Sequence[int], seeds: Sequence[Any], inputs: int
     ) -> list[Any]:
         """As `sweeps.reverse`."""
+        program = self.find(trace, outputs, inputs)
+        if program is None:
+            return sweeps.reverse(trace, outputs, seeds, inputs)
+        return program(trace.values, trace.linears, seeds)
+
+    def find(self, trace: Trace, outputs: Sequence[int], inputs: int) -> Program | None:
+        """The compiled sweep, if this path has come up often enough to have one."""
         path = tuple(trace.ops), tuple(trace.shapes), tuple(outputs)
         program = self._programs.get(path)
         if program is None:
             if len(trace.ops) > self._capacity or not self._is_frequent(hash(path)):
-                return sweeps.reverse(trace, outputs, seeds, inputs)
+                return None
             program = write_reverse(trace, outputs, inputs)
             self._store(path, program)
-        return program(trace.values, trace.linears, seeds)
+        return program
 
     def _is_frequent(self, digest: int) -> bool:
         count = self._counts.pop(digest, 0)
