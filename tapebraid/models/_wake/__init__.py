@@ -14,7 +14,7 @@ from tapebraid.models._wake.scheme import END, SIZE
 BACKENDS = ("autograd", "jax", "manual")
 
 
-def wake(steps: int = 60000, backend: str = "autograd") -> tb.Problem:
+def wake(steps: int = 60000, backend: str = "autograd", *, composed: bool = False) -> tb.Problem:
     """The model problem of Günther, Gauger and Schroder's paper on XBraid's adjoint.
 
     A Van der Pol oscillator z' = w, w' = ρ(1 − z²)w − z feeds an advection-diffusion equation
@@ -27,11 +27,16 @@ def wake(steps: int = 60000, backend: str = "autograd") -> tb.Problem:
         The number of time steps.
     backend : {"autograd", "jax", "manual"}
         Where derivatives come from. Those of "manual" are written by hand, and need only NumPy.
+    composed : bool
+        On coarse levels, advance v by the product of the fine steps' matrices in place of one
+        long step. That is still one matrix, and lets deep hierarchies converge. J is the same.
     """
     t = grid(END, steps)
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}")
     if backend != "manual":
         require(backend, backend, f"The wake model with backend={backend!r}")
-    step, objective = importlib.import_module(f"{__name__}.{backend}").functions()
+    step, objective = importlib.import_module(f"{__name__}.{backend}").functions(
+        END / steps if composed else 0.0
+    )
     return tb.Problem(step, np.ones(SIZE), t, objective)

@@ -18,18 +18,19 @@ register_notrace(VJPNode, untraced_newton)
 register_notrace(JVPNode, untraced_newton)
 
 
-def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint) -> Array:
+def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint, fine: float = 0.0) -> Array:
     h, w = at.dt / 2, u[1]
     a, b = scheme.explicit_half(u[0], w, rho, h)
     root = untraced_newton(w, a, b, rho, h)
     w1 = root - scheme.newton_correction(root, a, b, rho, h)
-    return np.dot(scheme.propagator(at.dt), np.concatenate([np.array([a + h * w1, w1]), u]))
+    return np.dot(scheme.propagator(at.dt, fine), np.concatenate([np.array([a + h * w1, w1]), u]))
 
 
 def mean_square(u: Array, rho: Array, at: tb.TimePoint) -> Array:
     return at.dt * np.dot(scheme.WEIGHTS, u * u)
 
 
-def functions() -> tuple[Any, Any]:
+def functions(fine: float) -> tuple[Any, Any]:
     """The decorated step and objective."""
-    return tb.step(vectorized=True)(crank_nicolson), tb.objective(vectorized=True)(mean_square)
+    step = scheme.composing(crank_nicolson, fine)
+    return tb.step(vectorized=True)(step), tb.objective(vectorized=True)(mean_square)

@@ -32,20 +32,23 @@ def newton(w: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
     return jnp.where(moving, jnp.nan, w1)
 
 
-def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint) -> Array:
+def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint, fine: float = 0.0) -> Array:
     h, w = at.dt / 2, u[1]
     a, b = scheme.explicit_half(u[0], w, rho, h)
     # At the root, one more Newton step changes nothing but has the derivative that the implicit
     # function theorem gives.
     root = newton(*lax.stop_gradient((w, a, b, rho)), h)
     w1 = root - scheme.newton_correction(root, a, b, rho, h)
-    return jnp.dot(scheme.propagator(at.dt), jnp.concatenate([jnp.stack([a + h * w1, w1]), u]))
+    return jnp.dot(
+        scheme.propagator(at.dt, fine), jnp.concatenate([jnp.stack([a + h * w1, w1]), u])
+    )
 
 
 def mean_square(u: Array, rho: Array, at: tb.TimePoint) -> Array:
     return at.dt * jnp.dot(scheme.WEIGHTS, u * u)
 
 
-def functions() -> tuple[Any, Any]:
+def functions(fine: float) -> tuple[Any, Any]:
     """The decorated step and objective."""
-    return tb.step(backend="jax")(crank_nicolson), tb.objective(backend="jax")(mean_square)
+    step = scheme.composing(crank_nicolson, fine)
+    return tb.step(backend="jax")(step), tb.objective(backend="jax")(mean_square)

@@ -21,9 +21,10 @@ from tapebraid.models._wake.banded import Banded
 
 
 @lru_cache(maxsize=32)
-def propagators(dt: float) -> tuple[Banded, Banded]:
+def propagators(dt: float, fine: float) -> tuple[Banded, Banded]:
     """The propagator and its transpose."""
-    return Banded(scheme.propagator(dt)), Banded(scheme.propagator(dt).T)
+    matrix = scheme.propagator(dt, fine)
+    return Banded(matrix), Banded(matrix.T)
 
 
 def leading(u: Array, count: int) -> Array:
@@ -47,31 +48,35 @@ def linearised(u: Array, rho: Array, h: float) -> tuple[Array, Array, Array, Arr
     return by_z, 1 + rho * gain, by_z1, 1 - rho * gain1 - h * by_z1, gain * w + gain1 * w1
 
 
-def propagate(z1: Array, w1: Array, u: Array, dt: float) -> Array:
+def propagate(z1: Array, w1: Array, u: Array, dt: float, fine: float) -> Array:
     stacked = np.empty((2 + len(u), *u.shape[1:]), u.dtype)
     stacked[0], stacked[1], stacked[2:] = z1, w1, u
-    return propagators(dt)[0].dot(stacked)
+    return propagators(dt, fine)[0].dot(stacked)
 
 
-def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint) -> Array:
+def crank_nicolson(u: Array, rho: Array, at: tb.TimePoint, fine: float = 0.0) -> Array:
     z, w = leading(u, 2)
     z1, w1 = oscillator(z, w, np.asarray(rho).item(), at.dt / 2)
-    return propagate(z1, w1, u, at.dt)
+    return propagate(z1, w1, u, at.dt, fine)
 
 
-def step_tangent(u: Array, rho: Array, at: tb.TimePoint, du: Array, drho: Array) -> Array:
+def step_tangent(
+    u: Array, rho: Array, at: tb.TimePoint, du: Array, drho: Array, fine: float = 0.0
+) -> Array:
     h = at.dt / 2
     by_z, by_w, by_z1, determinant, by_rho = linearised(u, rho, h)
     dz, dw = leading(du, 2)
     da = dz + h * dw
     dw1 = (by_z * dz + by_w * dw + by_z1 * da + by_rho * drho) / determinant
-    return propagate(da + h * dw1, dw1, du, at.dt)
+    return propagate(da + h * dw1, dw1, du, at.dt, fine)
 
 
-def step_adjoint(u: Array, rho: Array, at: tb.TimePoint, bar: Array) -> tuple[Array, Array]:
+def step_adjoint(
+    u: Array, rho: Array, at: tb.TimePoint, bar: Array, fine: float = 0.0
+) -> tuple[Array, Array]:
     h = at.dt / 2
     by_z, by_w, by_z1, determinant, by_rho = linearised(u, rho, h)
-    stacked_bar = propagators(at.dt)[1].dot(bar)
+    stacked_bar = propagators(at.dt, fine)[1].dot(bar)
     z1_bar, w1_bar, z_bar = leading(stacked_bar, 3)
     b_bar = (w1_bar + h * z1_bar) / determinant
     a_bar = z1_bar + by_z1 * b_bar
@@ -96,11 +101,11 @@ def objective_adjoint(u: Array, rho: Array, at: tb.TimePoint, bar: Array) -> tup
     return u_bar, None
 
 
-def functions() -> tuple[Any, Any]:
+def functions(fine: float) -> tuple[Any, Any]:
     """The decorated step and objective."""
-    step = tb.step(vectorized=True)(crank_nicolson)
-    step.def_adjoint(step_adjoint)
-    step.def_tangent(step_tangent)
+    step = tb.step(vectorized=True)(scheme.composing(crank_nicolson, fine))
+    step.def_adjoint(scheme.composing(step_adjoint, fine))
+    step.def_tangent(scheme.composing(step_tangent, fine))
     objective = tb.objective(vectorized=True)(mean_square)
     objective.def_adjoint(objective_adjoint)
     objective.def_tangent(objective_tangent)

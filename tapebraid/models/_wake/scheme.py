@@ -4,7 +4,9 @@ A step first solves for the new oscillator (z1, w1), which does not depend on th
 whole new state is then linear in (z1, w1, u): one product with `propagator(dt)`.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial, update_wrapper
+from typing import Any
 
 import numpy as np
 
@@ -38,18 +40,32 @@ def _wake_rates() -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=32)
-def propagator(dt: float) -> Array:
-    """The matrix of shape (102, 104) that takes (z1, w1, z, w, v) to (z1, w1, v1)."""
+def propagator(dt: float, fine: float = 0.0) -> Array:
+    """The matrix of shape (102, 104) that takes (z1, w1, z, w, v) to (z1, w1, v1).
+
+    Given `fine`, it is composed of steps of that length, between which z is interpolated.
+    """
     rates, inflow = _wake_rates()
-    h, identity = dt / 2, np.eye(POINTS)
-    explicit = np.zeros((POINTS, 2 + SIZE))
-    explicit[:, 0] = explicit[:, 2] = h * inflow
-    explicit[:, 4:] = identity + h * rates
-    matrix = np.vstack([np.eye(2, 2 + SIZE), np.linalg.solve(identity - h * rates, explicit)])
+    count = round(dt / fine) if fine else 1
+    h, identity = dt / count / 2, np.eye(POINTS)
+    solved = np.linalg.solve(identity - h * rates, np.column_stack([identity + h * rates, inflow]))
+    # One step of (v, z, its change per step), in which z grows linearly.
+    step = np.eye(POINTS + 2)
+    step[:POINTS] = np.column_stack([solved[:, :-1], 2 * h * solved[:, -1], h * solved[:, -1]])
+    step[POINTS, -1] = 1.0
+    by_v, by_z, by_change = np.split(np.linalg.matrix_power(step, count)[:POINTS], [-2, -1], axis=1)
+    zero = np.zeros((POINTS, 1))
+    wake = np.hstack([by_change / count, zero, by_z - by_change / count, zero, by_v])
+    matrix = np.vstack([np.eye(2, 2 + SIZE), wake])
     # Entries fall off geometrically away from the diagonal. Those far below round-off would
     # hide that the matrix is banded, and lead to subnormal numbers, which are slow.
     matrix[np.abs(matrix) < 1e-19] = 0.0
     return matrix
+
+
+def composing(function: Callable[..., Any], fine: float) -> Callable[..., Any]:
+    """`function`, whose last argument goes to `propagator`, with that argument set."""
+    return update_wrapper(partial(function, fine=fine), function) if fine else function
 
 
 def explicit_half(z: Array, w: Array, rho: Array, h: float) -> tuple[Array, Array]:
