@@ -4,6 +4,7 @@ Decorate a time step with `step`, describe the integration as a `Problem`, and `
 """
 
 from tapebraid import linalg
+from tapebraid._check import check
 from tapebraid._comm.launch import world
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
@@ -48,6 +49,7 @@ __all__ = [
     "TimePoint",
     "Transfer",
     "VectorSpace",
+    "check",
     "fixed_point",
     "least_squares",
     "linalg",

@@ -11,6 +11,7 @@ from tapebraid._functions.parameters import Parameters
 from tapebraid._grid.model import Model
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
+from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data
 
 
@@ -35,6 +36,8 @@ class Setup:
             u0 = initial.plain(0.0, whole.whole(self.p), next(self.once.points()))
         order: Literal["C", "F"] = "F" if step.vectorized else "C"
         self.space, self.u0 = adopt_state(u0, "u0(p)" if initial else "u0", problem.space, order)
+        if isinstance(self.space, OpaqueSpace):
+            channel.keep_in_step(self.space.anywhere)
         self.initial: Kernel | None = None
         if initial is not None:
             self.initial = make_kernel(initial, SCALARS, self.space, whole, channel)

@@ -11,6 +11,7 @@ from tapebraid._grid.model import Model
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
+from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
 
 _WINDOW_BYTES = 2**14
@@ -37,7 +38,9 @@ class Stepper:
     def __init__(self, model: Model, space: Space, p: Data, own: range) -> None:
         self.model, self.space, self.p, self.own = model, space, p, own
         self.step = model.step(space)
-        self._window = max(_WINDOW_BYTES // max(space.nbytes, 1), 1)
+        self._window = max(_WINDOW_BYTES // max(space.planned_bytes, 1), 1)
+        if isinstance(space, OpaqueSpace):  # an object may hold far more than it packs
+            self._window = min(self._window, 4)
 
     def times(self, first: int, last: int) -> Times:
         return self.model.timeline.for_steps(range(first, last), 1, 0)
@@ -91,7 +94,7 @@ class Checkpointed(Action):
                 access(points, states)
                 state = states[-1:].copy()
             index = goal
-            if keep:
+            if keep or index == self._last - 1:  # the transpose starts there
                 self._stack.append((index, state))
         out.data[:] = self._end = state
 
