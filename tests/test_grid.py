@@ -98,6 +98,23 @@ def test_merging_undoes_slicing(steps, stride, cut, size):
     assert evaluate(operation, steps, 2, size) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("code", "points"),
+    [
+        ("grid.coarsen(4).sweep(u)", [0, 4, 8]),
+        ("grid.coarsen(4).step(u)", [4, 8]),
+        ("u[:1].merge(grid.measure(u))", [0, 4, 8]),
+        ("grid.step(u)", [1, 5, 9]),
+        ("grid.fill(u)", range(11)),
+        ("grid.fill(u[:2])", range(8)),
+        ("grid.sweep(u[1:], steps=2)", [4, 5, 6]),
+    ],
+)
+def test_the_points_of_results(code, points):
+    found = evaluate(lambda grid, u: eval(code, {"grid": grid, "u": u[::4]}), 10, 4, 2)
+    assert list(found) == list(points)
+
+
 def in_place(grid, u):
     coarse = grid.coarsen(4)
     defect, v = grid.measure(u), coarse.restrict(u)

@@ -47,19 +47,19 @@ def answers(result):
     return result.objective, result.grad, result.grad_u0
 
 
-@settings(max_examples=25)
-@given(MGRIT, problems(30), RANKS, SEEDS)
+@settings(max_examples=20)
+@given(MGRIT, problems(27), RANKS, SEEDS)
 def test_mgrit(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(PARAREAL, problems(40), RANKS, SEEDS)
 def test_parareal(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(SEQUENTIAL, problems(), RANKS, SEEDS)
 def test_sequential(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)

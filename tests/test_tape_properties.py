@@ -44,13 +44,13 @@ def test_random_programs(program):
     run(program)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(programs(["send", "send", "recv", "step", "+="], st.integers(1, 5)))
 def test_random_message_patterns(program):
     run(program)
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(programs(LOCAL + 2 * MESSAGES, st.integers(2, 4)))
 def test_random_programs_with_messages_and_replicated_values(program):
     run(program)

@@ -5,7 +5,7 @@ implicit. λ is 1 for a real entry and 1 + i for a complex one. With a ≥ 1 eve
 long, is a contraction, so any sound method converges.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -77,69 +77,77 @@ def _decorated(decorator: Any, call: Any, tangent: Any, adjoint: Any, vectorized
     return function
 
 
+def _inner(x: Any, y: Any) -> Any:
+    return (x.conjugate() * y).real
+
+
 def _bend(x: Any, v: Any) -> Any:
     """The derivative of x / (2 + 2|x|²) along v. It is symmetric under Re⟨·, ·⟩."""
-    r = 1 + abs(x) ** 2
-    return v / (2 * r) - x * np.real(np.conj(x) * v) / r**2
+    r = 1 + _inner(x, x)
+    return v / (2 * r) - x * _inner(x, v) / r**2
 
 
-@dataclass(frozen=True)
+def _step(lam: complex, x: Any, p: Any, at: TimePoint) -> Any:
+    explicit = x / (2 + 2 * abs(x) ** 2) + p["force"] * np.cos(at.t)
+    return (x + at.dt * explicit) / (1 + at.dt * p["rate"] * lam)
+
+
+def _p_bar(p: Any, rate: Any, force: Any) -> dict[str, Any]:
+    """From the parts of each time point. Only a force with a time axis keeps them apart."""
+    return {"rate": rate.sum(), "force": force if np.ndim(p["force"]) else force.sum()}
+
+
 class _Rules:
-    """`step` and `cost` use operators alone, so that any backend can differentiate them too."""
+    """`step` and `cost` use operators alone, so that autograd can differentiate them too."""
 
-    like: Tree
+    def __init__(self, like: Tree) -> None:
+        leaves, structure = flatten(like)
+        self._leaves, self._build = structure.leaves, structure.build
+        self._lams = [1 + 1j if np.iscomplexobj(leaf) else 1.0 for leaf in leaves]
+        self._ranks = [np.ndim(leaf) for leaf in leaves]
 
-    def _map(self, function: Any, *trees: Tree) -> Tree:
-        """``function(λ, *leaves)``, for each leaf."""
-        lam = tree_map(lambda leaf: 1 + 1j if np.iscomplexobj(leaf) else 1.0, self.like)
-        return tree_map(function, lam, *trees)
+    def _zip(self, *trees: Tree) -> list[Any]:
+        """For each leaf, λ and its value in each of `trees`."""
+        return list(zip(self._lams, *map(self._leaves, trees), strict=True))
 
-    def _total(self, tree: Tree) -> Any:
+    def _total(self, leaves: Iterable[Any]) -> Any:
         """The sum of all entries, for each time point."""
-        leaves, structure = flatten(self.like)
-        pairs = zip(leaves, structure.leaves(tree), strict=True)
-        return sum(x.sum(axis=0) if np.ndim(leaf) else x for leaf, x in pairs)
-
-    def _p_bar(self, p: Any, rate: Any, force: Any) -> dict[str, Any]:
-        shared = np.ndim(p["force"]) == 0
-        return {"rate": np.sum(rate), "force": np.sum(force) if shared else force}
+        return sum(x.sum(axis=0) if n else x for n, x in zip(self._ranks, leaves, strict=True))
 
     def step(self, u: Tree, p: Any, at: TimePoint) -> Tree:
-        def entry(lam: complex, x: Any) -> Any:
-            explicit = x / (2 + 2 * abs(x) ** 2) + p["force"] * np.cos(at.t)
-            return (x + at.dt * explicit) / (1 + at.dt * p["rate"] * lam)
-
-        return self._map(entry, u)
+        return self._build(_step(lam, x, p, at) for lam, x in self._zip(u))
 
     def step_tangent(self, u: Tree, p: Any, at: TimePoint, du: Tree, dp: Any) -> Tree:
-        def entry(lam: complex, x: Any, y: Any, dx: Any) -> Any:
-            change = _bend(x, dx) + dp["force"] * np.cos(at.t) - dp["rate"] * lam * y
-            return (dx + at.dt * change) / (1 + at.dt * p["rate"] * lam)
+        def leaf(lam: complex, x: Any, dx: Any) -> Any:
+            by_p = dp["force"] * np.cos(at.t) - dp["rate"] * lam * _step(lam, x, p, at)
+            return (dx + at.dt * (_bend(x, dx) + by_p)) / (1 + at.dt * p["rate"] * lam)
 
-        return self._map(entry, u, self.step(u, p, at), du)
+        return self._build(leaf(*each) for each in self._zip(u, du))
 
     def step_adjoint(self, u: Tree, p: Any, at: TimePoint, bar: Tree) -> tuple[Tree, Any]:
-        w = self._map(lambda lam, b: b / np.conj(1 + at.dt * p["rate"] * lam), bar)
-        rate = self._map(lambda lam, y, w: np.real(np.conj(lam * y) * w), self.step(u, p, at), w)
-        force = np.cos(at.t) * self._total(tree_map(np.real, w))
-        u_bar = tree_map(lambda x, w: w + at.dt * _bend(x, w), u, w)
-        return u_bar, self._p_bar(p, -at.dt * self._total(rate), at.dt * force)
+        def leaf(lam: complex, x: Any, y_bar: Any) -> tuple[Any, Any, Any]:
+            w = y_bar / (1 + at.dt * p["rate"] * lam.conjugate())
+            return w + at.dt * _bend(x, w), _inner(lam * _step(lam, x, p, at), w), w.real
+
+        u_bar, rate, force = zip(*(leaf(*each) for each in self._zip(u, bar)), strict=True)
+        by_rate, by_force = -at.dt * self._total(rate), at.dt * np.cos(at.t) * self._total(force)
+        return self._build(u_bar), _p_bar(p, by_rate, by_force)
 
     def _energy(self, u: Tree) -> Any:
-        return self._total(tree_map(lambda x: abs(x) ** 2, u))
+        return self._total(abs(x) ** 2 for x in self._leaves(u))
 
     def cost(self, u: Tree, p: Any, at: TimePoint) -> Any:
         return _weight(at) * (p["rate"] * self._energy(u) + p["force"] ** 2)
 
     def cost_tangent(self, u: Tree, p: Any, at: TimePoint, du: Tree, dp: Any) -> Any:
-        energy = self._total(tree_map(lambda x, dx: 2 * np.real(np.conj(x) * dx), u, du))
+        energy = self._total(2 * _inner(x, dx) for _, x, dx in self._zip(u, du))
         direct = dp["rate"] * self._energy(u) + 2 * p["force"] * dp["force"]
         return _weight(at) * (p["rate"] * energy + direct)
 
     def cost_adjoint(self, u: Tree, p: Any, at: TimePoint, bar: Any) -> tuple[Tree, Any]:
-        w = bar * _weight(at)
-        u_bar = tree_map(lambda x: 2 * w * p["rate"] * x, u)
-        return u_bar, self._p_bar(p, w * self._energy(u), 2 * w * p["force"])
+        w = np.multiply(bar, _weight(at))
+        u_bar = self._build(2 * w * p["rate"] * x for x in self._leaves(u))
+        return u_bar, _p_bar(p, w * self._energy(u), 2 * w * p["force"])
 
 
 def _weight(at: TimePoint) -> Any:
