@@ -1,5 +1,6 @@
 """The restart file of a minimisation: the best design, its solve, and the yardstick of gtol."""
 
+import copy
 import os
 from typing import Any
 
@@ -19,19 +20,12 @@ class Checkpoint:
     def __init__(self, path: Any, search: Search, p0: Any) -> None:
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        self._path = os.fspath(path)
+        self._path = path
         self.saved: Any = None
         if any(search.channel.allgather(os.path.exists(path))):
             self.saved = _restart.load(path)
-            with connect(None) as alone:
-                setup = Setup(search.problem, p0, alone)
-                try:
-                    Guess(self.saved, setup)
-                except ValueError as error:
-                    raise ValueError(
-                        f"The checkpoint {self._path} belongs to another problem, and is left as "
-                        f"it is. Give another path, or remove it. As a guess: {error}"
-                    ) from None
+            with connect(None) as alone:  # refuse a file that does not fit before using its p
+                Guess(self.saved, Setup(search.problem, p0, alone))
 
     def reference(self, point: Point) -> Data | None:
         """The first projected gradient of the run that wrote the file, if its J was this one."""
@@ -48,5 +42,7 @@ class Checkpoint:
             "first_gradient": search.reference,
             "objective": np.array([best.objective, best.error]),
         }
+        result = copy.copy(best.result)
+        result.objective = best.objective  # one-shot solves leave out the postprocess
         search.channel.allreduce(0)  # a rank that has failed is heard of here, not in the write
-        _restart.write(self._path, best.result, extra)
+        _restart.write(self._path, result, extra)

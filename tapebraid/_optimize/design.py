@@ -51,7 +51,7 @@ class Design:
     def nested(self, x: Data) -> Tree:
         """The inverse of `flat`."""
         pairs = zip(self.space.leaves, self.parts, strict=True)
-        entries = [x[part].view(_wide(leaf.dtype)) for leaf, part in pairs]
+        entries: list[Data] = [x[part].view(_wide(leaf.dtype)) for leaf, part in pairs]
         return self.space.value(np.concatenate(entries)[None])
 
     def clip(self, x: Data) -> Data:

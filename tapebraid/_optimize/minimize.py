@@ -119,7 +119,7 @@ def minimize(
         name = _checked_name(optimizer, design)
         options = checked_options(
             {} if solve_options is None else solve_options,
-            ["comm", "gradient", "progress", "strict"],
+            ["comm", "gradient", "on_state", "progress", "strict"],
         )
         guess = options.pop("guess", None)
         options |= {"comm": comm, "progress": False}

@@ -19,7 +19,7 @@ class Selection:
 
     def __init__(self, key: Any) -> None:
         self._key = key
-        self._index = (*(key if isinstance(key, tuple) else (key,)), slice(None))
+        self._index: Any = (*(key if isinstance(key, tuple) else (key,)), slice(None))
 
     def value(self, u: Tree) -> Data:
         try:
@@ -75,14 +75,14 @@ def _nested(u: Tree) -> bool:
     return isinstance(u, (dict, tuple, list))
 
 
-def _one_array(seen: Any) -> Any:
+def _one_array(seen: Any) -> Data:
     if _nested(seen):
         raise ValueError(
             f"tb.least_squares compares one array with the data, but is given a "
             f"{type(seen).__name__}. Let observe be a key of the state, or a function that "
             "returns one array."
         )
-    return seen
+    return np.asarray(seen)
 
 
 def _points(u: Tree) -> list[Tree]:

@@ -18,11 +18,11 @@ from tapebraid._optimize.scaling import norm
 from tapebraid._optimize.search import Point, Search
 from tapebraid._vectors.space import Data
 
-_ROUGH = 1e-2
+_ROUGH = 1e-4
 """The rtol of the first solve, which finds MGRIT's depth and the first gradient."""
 _LAG = 0.1
 """The error that a gradient may have, relative to its norm, when the design moves on."""
-_ONE_ITERATION = {"adjoint": "piggyback", "max_iter": 1, "strict": False, "on_state": None}
+_ONE_ITERATION = {"adjoint": "piggyback", "max_iter": 1, "strict": False}
 
 
 class Piggyback:
@@ -41,12 +41,21 @@ class Piggyback:
 
     def rough(self, x: Data, guess: Any) -> Point:
         rtol = max(_ROUGH, self._search.options.get("rtol") or 0.0)
-        result = self._search.solve(self._total, x, guess, rtol=rtol, on_state=None)
-        point = self._point(x, result, confirmed=False)
-        return replace(point, error=max(point.error, self._last_change(x, result, point)))
+        result = self._search.solve(self._total, x, guess, rtol=rtol)
+        return self._vouched(self._point(x, result), 0.0)
 
     def exact(self, x: Data, guess: Any) -> Point:
-        return self._point(x, self._search.solve(self._total, x, guess), confirmed=True)
+        search = self._search
+        point = self._point(x, search.solve(self._total, x, guess), confirmed=True)
+        return self._vouched(point, search.gtol * norm(search.reference))
+
+    def _vouched(self, point: Point, enough: float) -> Point:
+        """`point`, unless `postprocess` magnifies the error of the sum: then J's own solve."""
+        search, result = self._search, point.result
+        before = self._point(point.x, result, total=result.history.objective[-2:][0])
+        if norm(point.grad - before.grad) > _LAG * max(norm(point.grad), enough):
+            return search.evaluate(point.x, result)
+        return replace(point, error=max(point.error, abs(point.objective - before.objective)))
 
     def estimate(self, x: Data, base: Point, scale: Data) -> Point:
         """The figures at x, iterating from `base`."""
@@ -99,16 +108,14 @@ class Piggyback:
             self._rate = tail
         return tail * now
 
-    def _point(self, x: Data, result: Result, *, confirmed: bool) -> Point:
-        search = self._search
-        objective, by_total, direct = self._postprocess(x, result.objective)
+    def _point(
+        self, x: Data, result: Result, *, total: float | None = None, confirmed: bool = False
+    ) -> Point:
+        search, total = self._search, result.objective if total is None else total
+        objective, by_total, direct = self._postprocess(x, total)
         grad = by_total * search.design.flat(result.grad) + direct
-        error = search.rtol(result) * max(abs(objective), abs(by_total * result.objective))
+        error = search.rtol(result) * max(abs(objective), abs(by_total * total))
         return Point(x, objective, grad, result, error, confirmed)
-
-    def _last_change(self, x: Data, result: Result, point: Point) -> float:
-        total = result.history.objective[-2:][0]
-        return abs(self._postprocess(x, total)[0] - point.objective)
 
     def _postprocess(self, x: Data, total: float) -> tuple[float, float, Data | float]:
         """J, ∂J/∂total and ∂J/∂x"""

@@ -1,0 +1,103 @@
+"""optimizer="one-shot": fewer cycles than full solves, and no claim that it cannot back."""
+
+import loops
+import numpy as np
+import pytest
+from toys import best_steering, steering
+
+import tapebraid as tb
+from tapebraid import models
+
+
+def test_control_in_at_most_half_the_cycles():
+    full, one_shot = (
+        tb.minimize(models.control(256), {"c": np.zeros(256)}, optimizer)
+        for optimizer in ("L-BFGS-B", "one-shot")
+    )
+    for best in (full, one_shot):
+        assert best.converged
+        assert best.objective == pytest.approx(0.0675005052, abs=1e-9)  # exact least squares
+    assert one_shot.cycles <= full.cycles / 2
+
+
+def test_a_target_through_postprocess_in_at_most_half_the_cycles():
+    problem = models.van_der_pol(256)
+    target = loops.objective(problem, 0.8)
+    problem.postprocess = lambda total, p: (total - target) ** 2
+    full, one_shot = (tb.minimize(problem, 0.5, name) for name in ("L-BFGS-B", "one-shot"))
+    for best in (full, one_shot):
+        assert best.converged
+        assert best.p == pytest.approx(0.8, abs=1e-6)
+    assert one_shot.cycles <= full.cycles / 2
+
+
+def test_a_postprocess_that_sees_p():
+    problem = models.decay(64)
+    problem.postprocess = lambda total, p: total**2 + 1e-3 * (p + 0.5) ** 2
+    best = tb.minimize(problem, -1.0, "one-shot")
+    value, grad, _ = loops.sequential(problem, best.p)
+    assert best.converged
+    assert best.objective == pytest.approx(value, rel=1e-8)
+    assert abs(grad) <= 1e-6 * abs(loops.sequential(problem, -1.0)[1])
+
+
+def test_a_postprocess_that_magnifies_the_error_of_the_sum():
+    """Solved to its own rtol, the sum has no correct digit left once the target is taken off."""
+    problem = models.van_der_pol(64)
+    target = loops.objective(problem, 0.8)
+    problem.postprocess = lambda total, p: (total - target) ** 2
+    options = {"method": tb.MGRIT(2, 2, "F"), "rtol": 1e-3}
+    best = tb.minimize(problem, 0.8001, "one-shot", gtol=1e-3, solve_options=options)
+    assert best.converged
+    assert abs(loops.sequential(problem, best.p)[1]) <= 1e-3 * loops.sequential(problem, 0.8001)[1]
+
+
+@pytest.mark.parametrize(
+    "method", [tb.Parareal(slices=4), tb.MGRIT(5, 2, "F"), tb.Sequential(checkpoints=4)], ids=str
+)
+def test_any_method(method):
+    c, least = best_steering(32)
+    problem, p0 = steering(32), {"c": np.zeros(32)}
+    best = tb.minimize(problem, p0, "one-shot", solve_options={"method": method})
+    assert best.converged
+    assert best.objective == pytest.approx(least, rel=1e-8)
+    np.testing.assert_allclose(best.p["c"], c, atol=1e-3)
+
+
+def test_a_depth_that_fails_further_on_is_given_up():
+    """Coarse Euler steps are stable at the first rate, and unstable at the true one."""
+    step = tb.step(lambda u, p, at: u + at.dt * p * (np.sin(at.t) - u), vectorized=True)
+    t = np.linspace(0, 32, 1025)
+    data = np.array(loops.states(tb.Problem(step, 0.0, t), 30.0))
+    problem = tb.Problem(step, 0.0, t, tb.least_squares(t, t, data))
+    assert tb.solve(problem, 1.0).method.levels > tb.solve(problem, 29.0).method.levels
+    best = tb.minimize(problem, 1.0, "one-shot", gtol=1e-9)
+    assert best.converged
+    assert best.p == pytest.approx(30, rel=1e-4)
+
+
+def test_a_periodic_problem():
+    """u' = p - u has the periodic solution u = p."""
+    step = tb.step(lambda u, p, at: u + at.dt * (p - u), vectorized=True)
+    t = np.linspace(0, 1, 17)
+    problem = tb.Problem(step, 0.0, t, tb.least_squares(t, [0.5, 1], [2, 4]), periodic=True)
+    best = tb.minimize(problem, 1.0, "one-shot")
+    assert best.converged
+    assert (best.p, best.objective) == pytest.approx((3, 2), rel=1e-5)
+
+
+def test_the_last_word_is_a_converged_solve(monkeypatch):
+    results = []
+
+    def solve(problem, p, **options):
+        results.append((p, tb.solve(problem, p, **options)))
+        return results[-1][1]
+
+    monkeypatch.setattr("tapebraid._optimize.search.solve", solve)
+    best = tb.minimize(steering(64), {"c": np.zeros(64)}, "one-shot", gtol=1e-2)
+    *between, (p, last) = results[1:]
+    assert all(result.iterations == 1 and not result.converged for _, result in between)
+    assert best.converged
+    assert last.converged
+    np.testing.assert_array_equal(p["c"], best.p["c"])
+    np.testing.assert_array_equal(last.grad["c"], best.grad["c"])
