@@ -1,11 +1,12 @@
 """Messages and collective operations that an error on any rank can interrupt."""
 
 import hashlib
+import itertools
 import operator
 import sys
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,8 +15,17 @@ from tapebraid._comm.failure import Failure
 from tapebraid._comm.launch import Alone
 from tapebraid._comm.threads import ThreadRank, lone_rank
 from tapebraid._comm.transport import Alarm, Lane, Transport
+from tapebraid._errors import TapebraidError
 
 T = TypeVar("T")
+
+_WORK_LANES = (Lane.DATA, Lane.COLLECTIVE)
+_VOTE_EVERY = 4
+"""Ranks that keep in step vote at every so many looks for an alarm, as a vote costs a `dot`."""
+
+
+class _End:
+    """The last message in a lane, from a rank that has left a failed scope."""
 
 
 class Channel:
@@ -26,28 +36,55 @@ class Channel:
     """
 
     def __init__(self, transport: Transport) -> None:
-        self._transport = transport
+        self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
-        self._sent: Counter[tuple[int, Lane]] = Counter()
-        self._received: Counter[tuple[int, Lane]] = Counter()
-        self._unread: dict[int, deque[Any]] = defaultdict(deque)
-        self.settled = True
-
-    @property
-    def messages(self) -> int:
+        self.messages = 0
         """How many messages this rank has sent."""
-        return self._sent.total()
+        self.settled = True
+        self._unread: dict[int, deque[Any]] = defaultdict(deque)
+        self._ended: set[tuple[int, Lane]] = set()
+        self._anywhere: Callable[[bool], bool] | None = None
+        self._looks = 0
+
+    def keep_in_step(self, anywhere: Callable[[bool], bool]) -> None:
+        """Stop at the same call as the ranks of other channels that share a state with this one.
+
+        They meet in the user's collectives, where none may be left waiting. ``anywhere(flag)``
+        tells whether the flag is set on any of them. From now on, a loop ends only by their
+        vote, and a wait only when its message will never come, which no timing can change.
+        """
+        self._anywhere = anywhere
+        self._interrupts.allowed = False
 
     def send(self, message: Any, dest: int, lane: Lane = Lane.DATA) -> None:
         """Send without waiting. Arrays in `message` must not change afterwards."""
-        self._transport.post(message, dest, lane)
-        self._sent[dest, lane] += 1
+        self._interrupts.busy = True
+        try:
+            self._transport.post(message, dest, lane)
+        finally:
+            self._interrupts.busy = False
+        self.messages += 1
+        self._interrupts.check()
 
     def recv(self, source: int, lane: Lane = Lane.DATA) -> Any:
         if lane == Lane.DATA and self._unread[source]:
             return self._unread[source].popleft()
-        message = self._transport.wait(source, lane, alert=lane != Lane.SETTLE)
-        self._received[source, lane] += 1
+        message = self._next(source, lane, alert=lane in _WORK_LANES and self._anywhere is None)
+        if message is _End:
+            raise Alarm
+        self._interrupts.check()
+        return message
+
+    def _next(self, source: int, lane: Lane, *, alert: bool) -> Any:
+        if (source, lane) in self._ended:
+            return _End
+        self._interrupts.busy = True
+        try:
+            message = self._transport.wait(source, lane, alert=alert)
+            if message is _End:
+                self._ended.add((source, lane))
+        finally:
+            self._interrupts.busy = False
         return message
 
     def unread(self, source: int, messages: list[Any]) -> None:
@@ -56,14 +93,26 @@ class Channel:
 
     def watch(self, items: Iterable[T]) -> Iterable[T]:
         """`items`, cut short when another rank fails. Wrap every long loop in this."""
-        return items if self.size == 1 else self._watch(items)
+        # A result may step again after its solve has ended, with kernels that still ask.
+        return items if self.size == 1 or self.settled else self._watch(items)
 
     def _watch(self, items: Iterable[T]) -> Iterator[T]:
         alarmed = self._transport.alarmed
         for item in items:
-            if alarmed():
+            if self._anywhere is not None:
+                self._vote(self._anywhere)
+            elif alarmed():
                 raise Alarm
             yield item
+
+    def _vote(self, anywhere: Callable[[bool], bool]) -> None:
+        self._looks += 1
+        alarmed = self._transport.alarmed()  # also lets MPI get on with large messages
+        if self._looks % _VOTE_EVERY or not anywhere(alarmed or self._interrupts.pending):
+            return
+        if self._interrupts.pending:
+            self._interrupts.deliver()
+        raise Alarm
 
     def allreduce(self, value: T, combine: Callable[[T, T], T] = operator.add) -> T:
         """`value` combined over the ranks, in their order. `combine` must not work in place."""
@@ -102,43 +151,99 @@ class Channel:
                 self.send(value, self.rank + span, lane)
         return value
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Either the body succeeds on all ranks, or one and the same error is raised on all.
 
         The channel is empty and usable afterwards. These scopes do not nest.
         """
-        if self.size == 1:
-            yield
-            return
-        self.settled = False
-        error = None
-        try:
-            yield
-            self.allreduce(0)  # wait for the others here, where an alarm is heard
-        except Alarm:
-            pass
-        except BaseException as caught:
-            error = caught
-        failure = self._settle(None if error is None else Failure.of(error, self.rank))
-        if failure is not None:
-            raise error if error is not None and failure.rank == self.rank else failure.rebuild()
+        return _Scope(self)
 
-    def _settle(self, failure: Failure | None) -> Failure | None:
+    def _begin(self) -> None:
+        self.settled = False
+        try:
+            self._interrupts.allowed = self._anywhere is None
+            self._interrupts.check()
+        except KeyboardInterrupt as interrupt:
+            self._end(interrupt)
+            raise
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        """Meet, before the same ranks make another connection, which no alarm can stop."""
+        allowed, self._interrupts.allowed = self._interrupts.allowed, False
+        try:
+            self.allreduce(0)
+            yield
+        finally:
+            self._interrupts.allowed = allowed
+        self._interrupts.check()
+
+    def _end(self, error: BaseException | None) -> None:
+        """Return if all went well, or if `error` is the one to raise; else raise that one."""
+        try:
+            if error is None:
+                self.allreduce(0)  # wait for the others here, where an alarm is heard
+            self._interrupts.allowed = False
+            own = error
+        except BaseException as caught:
+            self._interrupts.allowed = False
+            own = caught
+        failure = self._settle(own)
+        if failure is not None and failure.rank != self.rank:
+            raise failure.rebuild() from None
+        if isinstance(own, Alarm):
+            raise TapebraidError(
+                "The solve was stopped by a rank that shares a state with this one, and that "
+                "failed or was interrupted. See the error raised there."
+            ) from None
+        if own is not None and own is not error:
+            raise own
+
+    def _settle(self, error: BaseException | None) -> Failure | None:
         """Agree on the failure to raise, if any, and take the messages still under way."""
-        if failure is not None:
-            for rank in range(self.size):
-                self.send(None, rank, Lane.ALARM)
-        failures = self._tree([] if failure is None else [failure], operator.add, Lane.SETTLE)
-        if failures:
+        ranks, own = range(self.size), []
+        if error is not None:
+            if not isinstance(error, Alarm):
+                own.append(Failure.of(error, self.rank))
+                for rank in ranks:
+                    self.send(None, rank, Lane.ALARM)
+            self._end_lanes()
+        stopped, failures = self._tree(
+            (error is not None, own), lambda a, b: (a[0] or b[0], a[1] + b[1]), Lane.SETTLE
+        )
+        if stopped:
+            if error is None:
+                self._end_lanes()
+            for source, lane in itertools.product(ranks, _WORK_LANES):
+                while self._next(source, lane, alert=False) is not _End:
+                    pass
+            for failure in failures:
+                self.recv(failure.rank, Lane.ALARM)
             self._unread.clear()
-            for source, sent in enumerate(self._tree([+self._sent], operator.add, Lane.SETTLE)):
-                for lane in (Lane.DATA, Lane.COLLECTIVE, Lane.ALARM):
-                    while self._received[source, lane] < sent[self.rank, lane]:
-                        self._transport.wait(source, lane, alert=False)
-                        self._received[source, lane] += 1
+            self._ended.clear()
         self.settled = True
+        if any(failure.interrupt for failure in failures):
+            self._interrupts.forget()
         return min(failures, key=lambda each: not each.interrupt, default=None)
+
+    def _end_lanes(self) -> None:
+        for dest, lane in itertools.product(range(self.size), _WORK_LANES):
+            self.send(_End, dest, lane)
+
+
+class _Scope(AbstractContextManager[None]):
+    """Not a generator, which would turn another rank's StopIteration into a RuntimeError."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+
+    def __enter__(self) -> None:
+        if self._channel.size > 1:
+            self._channel._begin()
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._channel.size > 1:
+            self._channel._end(error)
 
 
 def digest(*parts: Any) -> bytes:
@@ -149,15 +254,23 @@ def digest(*parts: Any) -> bytes:
     return state.digest()
 
 
+_open: dict[Channel, Any] = {}
+"""The channels in use, oldest first, each with its communicator."""
+
+
 @contextmanager
 def connect(comm: Any) -> Iterator[Channel]:
-    """A channel among the ranks of `comm`. Collective."""
-    transport = _transport(comm)
-    channel = Channel(transport)
-    try:
-        yield channel
-    finally:
-        transport.close(orderly=channel.settled)
+    """A channel among the ranks of `comm`. Collective, and possible inside another's scope."""
+    outer = [each for each, its in _open.copy().items() if its is comm and not each.settled]
+    with outer[-1]._paused() if outer else nullcontext():
+        transport = _transport(comm)
+        channel = Channel(transport)
+        _open[channel] = comm
+        try:
+            yield channel
+        finally:
+            del _open[channel]
+            transport.close(orderly=channel.settled)
 
 
 def _transport(comm: Any) -> Transport:

@@ -1,17 +1,21 @@
 """Messages over MPI. Importing this module loads the MPI library."""
 
 import os
+import signal
 import time
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 from mpi4py.util import pkl5
 
 from tapebraid._comm.transport import Alarm, Lane, Transport
 
 _SPIN_SECONDS = 2e-3
 _yield = getattr(os, "sched_yield", lambda: None)
+_abandoned: list["MPITransport"] = []
+"""MPI may still read the buffers of their unfinished messages."""
 
 
 class MPITransport(Transport):
@@ -23,10 +27,16 @@ class MPITransport(Transport):
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        private, request = comm.Idup()
-        _until(request.Test)
-        self._comm = pkl5.Intracomm(private)
         self._pending: list[pkl5.Request] = []
+        if self.size > 1:
+            self.interrupts.install()
+        try:
+            self._private, request = comm.Idup()
+            self._until(request.Test)
+        except BaseException:
+            self.close(orderly=False)
+            raise
+        self._comm = pkl5.Intracomm(self._private)
 
     def post(self, message: Any, dest: int, lane: Lane) -> None:
         self._pending.append(self._comm.isend(message, dest, lane))
@@ -45,25 +55,33 @@ class MPITransport(Transport):
                 raise Alarm
             return False
 
-        _until(arrived)
+        self._until(arrived)
         return self._comm.recv(None, source, lane)
 
     def alarmed(self) -> bool:
-        # A result may step again after its solve has ended, with kernels that still ask.
-        return bool(self._comm) and self._comm.Iprobe(MPI.ANY_SOURCE, Lane.ALARM)
+        return self._comm.Iprobe(MPI.ANY_SOURCE, Lane.ALARM)
 
     def close(self, *, orderly: bool) -> None:
-        if orderly:
-            _until(self._flushed)
-            self._comm.Free()
+        freed = False
+        try:
+            if orderly:
+                self._until(self._flushed)
+                self._comm.Free()
+                freed = True
+        finally:
+            if not freed:
+                # Other ranks may be waiting for this one, so MPI_Finalize would never return.
+                _abandoned.append(self)
+                set_abort_status(128 + signal.SIGINT)
+            self.interrupts.remove()
 
-
-def _until(done: Callable[[], bool]) -> None:
-    """Spin briefly, then sleep between polls, so that ranks which share a core let others run."""
-    start = time.perf_counter()
-    while not done():
-        waited = time.perf_counter() - start
-        if waited < _SPIN_SECONDS:
-            _yield()
-        else:
-            time.sleep(min(waited / 50, 1e-3))
+    def _until(self, done: Callable[[], bool]) -> None:
+        """Spin briefly, then sleep between polls, so that ranks on one core let others run."""
+        start = time.perf_counter()
+        while not done():
+            self.interrupts.check_waiting()
+            waited = time.perf_counter() - start
+            if waited < _SPIN_SECONDS:
+                _yield()
+            else:
+                time.sleep(min(waited / 50, 1e-3))

@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
+
+from tapebraid._comm.interrupts import Interrupts
 
 
 class Lane(IntEnum):
@@ -23,6 +26,11 @@ class Transport(ABC):
 
     rank: int
     size: int
+
+    @cached_property
+    def interrupts(self) -> Interrupts:
+        """A transport between processes installs this, and checks it while it waits."""
+        return Interrupts()
 
     @abstractmethod
     def post(self, message: Any, dest: int, lane: Lane) -> None:

@@ -1,6 +1,8 @@
 """States of the user's own type."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,9 @@ from numpy.typing import NDArray
 
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.tree import StructureError
+
+_PLANNED_BYTES = 2**14
+"""Opaque states are stepped one by one, so any size will do, if it is the same on all ranks."""
 
 
 class VectorSpace(ABC):
@@ -39,29 +44,65 @@ class VectorSpace(ABC):
 
 
 class OpaqueSpace(Space):
-    """Blocks are arrays of objects. Stored objects never change, so blocks may share them."""
+    """Blocks are arrays of objects. Stored objects never change, so blocks may share them.
 
-    def __init__(self, ops: VectorSpace, template: Any) -> None:
+    Ranks that share a state in space must call the user's code in the same order. Their parts
+    may differ in size, so only `dot` may decide what is called next, and never `pack`.
+    """
+
+    def __init__(self, ops: VectorSpace, template: Any, coarsenings: int = 0) -> None:
         self.ops = ops
-        self._type = type(template)
-        self._zero = ops.sum(0.0, template, 0.0, ops.clone(template))
-        packed = np.asarray(ops.pack(template))
+        self._type, self._coarsenings = type(template), coarsenings
+        copy = self._vector("clone", ops.clone(template))
+        self._zero = self._vector("sum", ops.sum(0.0, template, 0.0, copy))
+        packed = self._packed(template)
         self.nbytes = packed.nbytes
         self.eps = float(np.finfo(packed.dtype if packed.dtype.kind in "fc" else float).eps)
 
+    @property
+    def planned_bytes(self) -> int:
+        return _PLANNED_BYTES
+
+    def _vector(self, method: str, value: Any) -> Any:
+        if not isinstance(value, self._type):
+            raise TypeError(
+                f"{type(self.ops).__name__}.{method} returned {_described(value)} in place of a "
+                f"{self._type.__name__}. It must return the vector, even if it works in place."
+            )
+        return value
+
+    def _packed(self, u: Any) -> NDArray[Any]:
+        value = self.ops.pack(u)
+        if not isinstance(value, np.ndarray) or value.dtype.hasobject:
+            given = "an array of objects" if isinstance(value, np.ndarray) else _described(value)
+            raise TypeError(
+                f"{type(self.ops).__name__}.pack returned {given}. It must return a NumPy array "
+                "of numbers; for raw bytes, use np.frombuffer(data, np.uint8)."
+            )
+        return value
+
+    def _key(self) -> tuple[int, int, int]:
+        # Restriction may leave one rank's part as large as it was, and shrink another's.
+        return id(self.ops), self.nbytes, self._coarsenings
+
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, OpaqueSpace) and other.ops is self.ops and other.nbytes == self.nbytes
-        )
+        return isinstance(other, OpaqueSpace) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash((id(self.ops), self.nbytes))
+        return hash(self._key())
 
     def __repr__(self) -> str:
         return f"{self._type.__name__} of {self.nbytes} bytes"
 
     def like(self, value: Any) -> "OpaqueSpace":
-        return OpaqueSpace(self.ops, value)
+        if value is None:
+            raise TypeError("restrict returned None. Return the coarser state.")
+        return OpaqueSpace(self.ops, value, self._coarsenings + 1)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether `flag` is set on any rank that shares these states. NaN carries it in `dot`."""
+        vote = self._plus(math.nan, self._zero, self._zero) if flag else self._zero
+        return math.isnan(self._dot(vote, vote))
 
     def empty(self, count: int) -> Data:
         return np.empty(count, object)
@@ -86,11 +127,21 @@ class OpaqueSpace(Space):
             y[i] = self._plus(a, vector, y[i])
 
     def dot(self, x: Data, y: Data) -> float:
-        return sum(float(np.real(self.ops.dot(a, b))) for a, b in zip(x, y, strict=True))
+        return sum((self._dot(a, b) for a, b in zip(x, y, strict=True)), 0.0)
+
+    def _dot(self, x: Any, y: Any) -> float:
+        value = self.ops.dot(x, y)
+        try:
+            return float(value.real)
+        except (AttributeError, TypeError):
+            raise TypeError(
+                f"{type(self.ops).__name__}.dot returned {_described(value)}. It must return one "
+                "number, on every rank."
+            ) from None
 
     def finite(self, x: Data) -> NDArray[np.bool_]:
         # By dot and not by pack: ranks that share a state in space then agree.
-        return np.array([np.isfinite(self.ops.dot(u, u)) for u in x], bool)
+        return np.array([math.isfinite(self._dot(u, u)) for u in x], bool)
 
     def jitter(self, x: Data, phase: Data, size: float) -> Data:
         out = self.empty(len(x))
@@ -103,8 +154,7 @@ class OpaqueSpace(Space):
 
         def own(value: Any) -> Any:
             if not isinstance(value, self._type):
-                given = "None" if value is None else f"a {type(value).__name__}"
-                raise StructureError(f"{given} in place of a {self._type.__name__}")
+                raise StructureError(f"{_described(value)} in place of a {self._type.__name__}")
             return clone(value)  # the function may reuse what it returned
 
         def put(i: int, value: Any) -> None:
@@ -116,11 +166,23 @@ class OpaqueSpace(Space):
 
         return Cursor(lambda i: clone(x[i]), put, add)
 
+    def block(self, values: Iterable[Any]) -> Data:
+        # These come from outside, and compiled code would run past the end of a shorter one.
+        out = super().block(values)
+        for u in out:
+            if (size := self._packed(u).nbytes) != self.nbytes:
+                raise StructureError(f"a {self._type.__name__} of {size} bytes")
+        return out
+
     def export(self, x: Data) -> list[Any]:
         return [self.ops.clone(u) for u in x]
 
     def pack(self, x: Data) -> list[NDArray[Any]]:
-        return [np.array(self.ops.pack(u), order="C") for u in x]
+        return [np.array(self._packed(u), order="C") for u in x]
 
     def unpack(self, message: Any) -> Data:
-        return self.block(self.ops.unpack(np.array(buffer)) for buffer in message)
+        return super().block(self._vector("unpack", self.ops.unpack(np.array(b))) for b in message)
+
+
+def _described(value: Any) -> str:
+    return "None" if value is None else f"a {type(value).__name__}"
