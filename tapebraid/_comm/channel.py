@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import operator
 import sys
+import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -38,6 +39,8 @@ class Channel:
     def __init__(self, transport: Transport) -> None:
         self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
+        self.waited = 0.0
+        """Seconds spent waiting for messages."""
         self.messages = 0
         """How many messages this rank has sent."""
         self.settled = True
@@ -69,7 +72,9 @@ class Channel:
     def recv(self, source: int, lane: Lane = Lane.DATA) -> Any:
         if lane == Lane.DATA and self._unread[source]:
             return self._unread[source].popleft()
+        start = time.perf_counter()
         message = self._next(source, lane, alert=lane in _WORK_LANES and self._anywhere is None)
+        self.waited += time.perf_counter() - start
         if message is _End:
             raise Alarm
         self._interrupts.check()

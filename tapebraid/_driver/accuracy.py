@@ -43,6 +43,7 @@ class Accuracy:
         self._scheme, self._setup, self._settings = scheme, scheme.setup, settings
         self._spent = spent
         self._trials = 0
+        self._last_worst = math.inf
         setup = scheme.setup
         # Round-off builds up along a trajectory like a random walk.
         self._round_off = 16 * setup.space.eps * math.sqrt(setup.timeline.steps)
@@ -75,8 +76,11 @@ class Accuracy:
         allowed = self._gradient_rtol * sizes
         adjoint_met = settings.met(new.residual, new.norm)
         acceptable = adjoint_met and bool((errors <= allowed).all())
+        worst = max(map(ratio, errors, sizes), default=0.0)
+        improving = worst < self._last_worst / 4 < math.inf  # so it is not round-off yet
+        self._last_worst = worst
         if not (acceptable and new.objective_error <= settings.rtol * size):
-            noise = self._noise(forward, changes)
+            noise = 0.0 if improving and not acceptable else self._noise(forward, changes)
             if not noise or new.objective_error > self._objective_noise(forward, noise):
                 acceptable = False
             elif not acceptable:
@@ -84,7 +88,6 @@ class Accuracy:
                 acceptable = bool((errors <= allowed + gradient_noise).all()) and (
                     adjoint_met or new.residual <= adjoint_noise
                 )
-        worst = max(map(ratio, errors, sizes), default=0.0)
         return Errors(ratio(new.objective_error, size), worst, acceptable)
 
     def _norms(self, grad: Data, grad_u0: Data) -> Data:

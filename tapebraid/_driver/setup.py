@@ -23,6 +23,8 @@ class Setup:
             raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
         self.problem, self.channel, self.timeline = problem, channel, problem._timeline
         self.p_space, self.p = adopt_parameters(p)
+        self.serial_seconds = 0.0
+        """Time spent on setting up and on checks, which more ranks would not shorten."""
         self.total = 0.0
         """The latest sum over time."""
         self.once = self.timeline.for_steps(range(1), 1, 0)
@@ -77,6 +79,10 @@ class Setup:
                     f"(one fewer than the times), but has shape {leaf.shape}."
                 )
         return parameters
+
+    def close(self) -> None:
+        """Break the reference cycle through the guards, so that memory is freed at once."""
+        self.model.vet = None
 
     def objective(self, total: float) -> float:
         """J, from the sum over time."""

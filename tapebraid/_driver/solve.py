@@ -93,8 +93,9 @@ def solve(
             channel.require_same(method=_fingerprint(method, setup), **{"An option": [settings]})
             first = Guess(guess, setup)
             vetting.before(setup, gradient=gradient)
+            setup.serial_seconds = time.perf_counter() - started - channel.waited
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
-        with closing(log):
+        with closing(log), closing(setup):
             try:
                 iteration, outcome = _run(setup, method, settings, first, log)
             except BareFormError:
@@ -120,7 +121,9 @@ def _run(
     iteration, outcome = run(setup, method, settings, guess, log)
     if outcome is Outcome.CONVERGED:
         with setup.channel.together():
+            start = time.perf_counter()
             vetting.after(setup, iteration.forward.states, gradient=settings.gradient)
+            setup.serial_seconds += time.perf_counter() - start
     return iteration, outcome
 
 

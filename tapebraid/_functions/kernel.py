@@ -29,9 +29,10 @@ BATCH_POINTS = 8192
 
 
 class Work:
-    """Points processed, and seconds spent, by (operation, level)."""
+    """Calls made, points processed and seconds spent, by (operation, level)."""
 
     def __init__(self) -> None:
+        self.calls: Counter[tuple[str, int]] = Counter()
         self.points: Counter[tuple[str, int]] = Counter()
         self.seconds: dict[tuple[str, int], float] = {}
 
@@ -254,8 +255,13 @@ class Kernel:
             raise
         finally:
             key = (operation, times.level)
+            seconds = time.perf_counter() - start
+            self.work.calls[key] += 1
             self.work.points[key] += len(times)
-            self.work.seconds[key] = self.work.seconds.get(key, 0.0) + time.perf_counter() - start
+            self.work.seconds[key] = self.work.seconds.get(key, 0.0) + seconds
+        if not (self.bare and len(times) == 1):
+            quickest = self.rules.quickest
+            quickest[operation] = min(seconds, quickest.get(operation, seconds))
 
     def _place(self, times: Times, i: int) -> str:
         return (

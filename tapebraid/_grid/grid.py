@@ -12,7 +12,7 @@ from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model
 from tapebraid._grid.timeline import shifted
-from tapebraid._grid.transfer import Transfer
+from tapebraid._grid.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Var
 from tapebraid._vectors.space import Data
@@ -44,6 +44,7 @@ class Grid:
 
     def coarsen(self, factor: int, transfer: Transfer | None = None) -> "Grid":
         """The next level: every `factor`-th point, and coarser in space too with `transfer`."""
+        check_transfer(transfer)
         coarse = copy(self)
         coarse.points = self.points[:: whole_number(factor, "factor", 1)]
         coarse.level, coarse._transfers = self.level + 1, None
@@ -67,7 +68,9 @@ class Grid:
     def step(self, u: Block, g: Block | None = None) -> Block:
         """One step from each point of `u`, all at once. The grid's last point takes none."""
         self._check(u, g)
-        return self._step(u, g)
+        out = self._step(u, g)
+        self._count(len(out), len(out))
+        return out
 
     def _step(self, u: Block, g: Block | None, into: Block | None = None) -> Block:
         stride, own = self.points.step, self._partition.own
@@ -106,6 +109,11 @@ class Grid:
         self._check(u, g)
         if not len(u):
             raise ValueError("sweep needs a block with a point to start from, not an empty one.")
+        out = self._sweep(u, g, steps)
+        self._count(1, len(out) - 1)
+        return out
+
+    def _sweep(self, u: Block, g: Block | None, steps: int | None) -> Block:
         points = self.points[self.points.index(u.points[0]) :]
         if steps is not None:
             points = points[: whole_number(steps, "steps", 0) + 1]
@@ -130,7 +138,7 @@ class Grid:
         return u._with(points, chain[ghosts:])
 
     def fill(self, u: Block, g: Block | None = None) -> Block:
-        """F-relaxation: step from each point of `u` up to the next, or to the end after the last.
+        """F-relaxation: step from each point of `u` to just short of where the next is due.
 
         The result holds `u` and every point reached.
         """
@@ -139,6 +147,7 @@ class Grid:
             return u
         end = min(u.points[-1] + u.points.step, self.points[-1] + 1)
         out = u._blank(range(u.points[0], end, self.points.step))
+        self._count(len(u), len(out) - len(u))
         for tile in self._tiles(u):
             for states in self._f_relax(tile, g):
                 out._write(states)
@@ -157,6 +166,7 @@ class Grid:
         Call it once in an iteration, on the finest level, with a state for every C-point.
         """
         measurement = self._begin_measurement(u)
+        u = u.at(measurement.points)  # one point alone may have any stride
         measurement.arrivals = self._advance(u, None, measurement.visit, u)
         return measurement.arrivals
 
@@ -178,6 +188,9 @@ class Grid:
         """Visit the intervals that begin at `starts`, and step on from their ends."""
         self._check(u, g)
         out = u._blank(u.points[1:])
+        if len(starts):
+            end = min(starts.points[-1] + starts.points.step, self.points[-1])
+            self._count(len(starts), (end - starts.points[0]) // self.points.step)
         for tile in self._tiles(starts):
             for states in self._f_relax(tile, g):
                 visit(states)
@@ -203,12 +216,16 @@ class Grid:
         """The states of the intervals that start at `u`: in lockstep, or one in a single sweep."""
         steps = u.points.step // self.points.step - 1
         if len(u) == 1:
-            yield self.sweep(u, g, steps)
+            yield self._sweep(u, g, steps)
             return
         yield u
         for _ in range(steps):
             u = self._step(u, g)
             yield u
+
+    def _count(self, chains: int, steps: int) -> None:
+        if chains and steps:
+            self._model.passes[self.level, chains, steps] += 1
 
     @property
     def _kernel(self) -> Kernel:

@@ -1,5 +1,6 @@
 """The kernels of one problem, on each level."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -30,6 +31,8 @@ class Model:
         """The coarse levels used so far, as (level, stride, space), with their transfers."""
         self.vet: Callable[[int, int, Space, Data], None] | None = None
         """Told of each coarse level, with an example state, before its first use."""
+        self.passes: Counter[tuple[int, int, int]] = Counter()
+        """The operations so far, as (level, independent chains, steps in all), over all ranks."""
         self._step = step
         self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 

@@ -19,3 +19,8 @@ class Transfer:
     def __init__(self, restrict: Any, prolong: Any) -> None:
         self.restrict = check_pair(restrict, "restrict", "(u, level)")
         self.prolong = check_pair(prolong, "prolong", "(u, level)")
+
+
+def check_transfer(transfer: Any) -> None:
+    if transfer is not None and not isinstance(transfer, Transfer):
+        raise TypeError(f"transfer must be a tb.Transfer(restrict, prolong), not {transfer!r}.")

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from itertools import islice, repeat
 
 from tapebraid._grid.grid import whole_number
-from tapebraid._grid.transfer import Transfer
+from tapebraid._grid.transfer import Transfer, check_transfer
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,7 @@ class Options:
             raise ValueError(f'cycle must be "V" or "F", not {self.cycle!r}.')
         if not (isinstance(self.weight, numbers.Real) and 0 < self.weight < math.inf):
             raise ValueError(f"weight must be a positive number, near 1, not {self.weight!r}.")
-        if self.transfer is not None and not isinstance(self.transfer, Transfer):
-            raise TypeError(
-                f"transfer must be a tb.Transfer(restrict, prolong), not {self.transfer!r}."
-            )
+        check_transfer(self.transfer)
 
     def _factors(self, steps: int) -> list[int]:
         """The factor of each coarsening. A grid of `steps` steps may not allow all `levels`."""
