@@ -1,7 +1,6 @@
 """A hashable description of what a jaxpr computes. When in doubt, two descriptions differ."""
 
 import hashlib
-import math
 from collections.abc import Hashable
 from functools import partial
 from types import FunctionType
@@ -9,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 
@@ -110,18 +109,3 @@ class _Same:
 
     def __hash__(self) -> int:
         return id(self.value)
-
-
-def widest(jaxpr: Jaxpr, varying: set[Any] | None = None) -> int:
-    """The bytes of the largest array that depends on the variables in `varying`, or on any."""
-    size = 0
-    for eqn in jaxpr.eqns:
-        inputs = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
-        if varying is None or not varying.isdisjoint(inputs):
-            if varying is not None:
-                varying.update(eqn.outvars)
-            # A batch that takes both branches of a cond copies the operands for each point.
-            held = [*eqn.outvars, *(inputs if eqn.primitive.name == "cond" else ())]
-            sizes = (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in held)
-            size = max(size, *sizes, *map(widest, jaxprs_in_params(eqn.params)), 0)
-    return size

@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from tapebraid._backends.jax.fingerprint import Fingerprint, widest
+from tapebraid._backends.jax.fingerprint import Fingerprint
+from tapebraid._backends.jax.footprint import widest
+from tapebraid._backends.jax.lifting import lift_numbers
 
 
 class Trace:
     """``function(*examples)``, from a list of arrays to a list of arrays.
 
     The arrays and most of the numbers that the function captured become arguments, so one
-    program serves for any data, and for any step size.
+    program serves for any data, and for any step size. Arrays that have not changed since the
+    trace `earlier` are shared with it.
 
     Attributes
     ----------
@@ -32,13 +36,23 @@ class Trace:
         Equal for traces that compute the same from their `constants` and arguments.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Any]], examples: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Any]],
+        examples: Sequence[Any],
+        earlier: "Trace | None" = None,
+    ) -> None:
         # JAX remembers its traces by function, so give it one that it has never seen.
         closed = jax.make_jaxpr(partial(function))(*examples)
-        self._jaxpr, numbers = _lift_numbers(closed.jaxpr)
+        jaxpr, variables, numbers = lift_numbers(closed.jaxpr)
+        self._jaxpr = jaxpr.replace(constvars=[*variables, *jaxpr.constvars])
         self._count = len(numbers)
         self.captured: list[Any] = closed.consts
-        self.constants = jax.device_put((np.array(numbers), *map(_snapshot, closed.consts)))
+        before = chain(earlier.constants[1:] if earlier else (), repeat(None))
+        self.constants: tuple[Any, ...] = (
+            jax.device_put(np.array([float(number.val) for number in numbers])),
+            *map(_snapshot, closed.consts, before),
+        )
         self.results: list[Any] = closed.out_avals
         atoms = [*closed.jaxpr.outvars, *(a for eqn in closed.jaxpr.eqns for a in eqn.invars)]
         read = {atom for atom in atoms if not isinstance(atom, Literal)}
@@ -78,26 +92,11 @@ def _conjugate(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.conj(x) if x.dtype.kind == "c" else x, tree)
 
 
-def _snapshot(array: Any) -> Any:
-    """JAX may share the memory of a NumPy array, which its owner can change."""
-    return array if isinstance(array, jax.Array) else np.array(array)
-
-
-def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
-    """Make the real numbers in the outermost equations into the first constants."""
-    variables: list[Var] = []
-    numbers: list[float] = []
-
-    def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
-            return atom
-        variables.append(Var(atom.aval))
-        numbers.append(float(atom.val))
-        return variables[-1]
-
-    # The compiler turns powers into products and roots, if it knows the exponent.
-    eqns = [
-        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
-        for eqn in jaxpr.eqns
-    ]
-    return jaxpr.replace(constvars=[*variables, *jaxpr.constvars], eqns=eqns), numbers
+def _snapshot(array: Any, earlier: Any) -> Any:
+    """A copy, because JAX may share the memory of a NumPy array, which its owner can change."""
+    if isinstance(array, jax.Array):
+        return array
+    array = np.asarray(array)
+    if earlier is not None and earlier.dtype == array.dtype and np.array_equal(earlier, array):
+        return earlier
+    return jax.device_put(np.array(array, order="C"))

@@ -1,5 +1,6 @@
 """A JAX function run on blocks: batches through vmap, and sweeps as one compiled loop."""
 
+import math
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,13 +17,15 @@ from tapebraid._errors import NoTangentError
 from tapebraid._functions.jax import loops
 from tapebraid._functions.jax.point import Arguments, Point
 from tapebraid._functions.jax.staging import Stage, cut
-from tapebraid._functions.kernel import Kernel
+from tapebraid._functions.kernel import BATCH_POINTS, Kernel
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
 from tapebraid._functions.times import OneTime, Times, as_slice
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
+BATCH_BYTES = 2**20
+"""More than for NumPy: a call costs more, and fused operations make fewer temporaries."""
 WORKSPACE_BYTES = 2**24
 """The most that a batch may need for any one intermediate array, such as a Jacobian."""
 PATIENCE = 0.25
@@ -41,6 +44,10 @@ class JaxKernel(Kernel):
         self, rules: Rules, space: Space, target: Space, parameters: Parameters, channel: Channel
     ) -> None:
         super().__init__(rules, space, target, parameters, channel)
+        pairs = zip(parameters.space.leaves, parameters.by_row, strict=True)
+        row_bytes = sum(8 * math.prod(leaf.shape[1:]) for leaf, by_row in pairs if by_row)
+        point_bytes = max(space.nbytes, target.nbytes, row_bytes, 1)
+        self._size = min(max(BATCH_BYTES // point_bytes, 1), BATCH_POINTS)
         self._programs = programs_of(rules.call if rules.source is None else rules.source)
         self._points_by_time: dict[Hashable, tuple[Times, Point | None]] = {}
         self._ready: dict[Hashable, Program] = {}
@@ -66,11 +73,21 @@ class JaxKernel(Kernel):
             x = self._arguments(point, size, u[part], times[part], p)
             x = x._replace(dot=self._stage.put("bar", bar[part], size, bar.dtype, 0))
             x_bar, shares = self._run(loops.adjoints, point, part, x)
+            shares = [
+                (i, _rows(share, part) if self.parameters.by_row[i] else np.asarray(share))
+                for i, share in enumerate(shares)
+                if share is not None
+            ]
+            padded = part.stop - part.start < size
+            if padded and not all(np.isfinite(share).all() for _, share in shares):
+                # A custom rule may fail on the padding's bar of zero. Single points have none.
+                for one in (slice(i, i + 1) for i in range(part.start, part.stop)):
+                    self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar)
+                continue
             u_bar[part] += _rows(x_bar, part)
-            views = self._leaves(p_bar, times[part])
-            for view, share, by_row in zip(views, shares, self.parameters.by_row, strict=True):
-                if share is not None:
-                    view += _rows(share, part) if by_row else np.asarray(share)
+            views = self._leaves(p_bar, times[part]) if shares else []
+            for i, share in shares:
+                views[i] += share
 
     def _push(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         rules, point, loop = self.rules, None, loops.values
@@ -96,7 +113,7 @@ class JaxKernel(Kernel):
         point = self._point("call", times)
         if point is None:
             return super()._scan(u, times, p)
-        size = self._sweep_size(len(times))
+        size = self._size  # a sweep stops at the last point, so its padding costs only a copy
         for part in self._paced((point, "forwards"), len(times)):
             later = u[part.start + 1 : part.stop + 1]
             x = self._arguments(point, size, later, times[part], p, pad=False)
@@ -106,7 +123,7 @@ class JaxKernel(Kernel):
         point = self._point("adjoint" if self.rules.hand_adjoint else "call", times)
         if point is None:
             return super()._scan_adjoint(u, times, p, u_bar, p_bar)
-        count, size, by_row = len(times), self._sweep_size(len(times)), self.parameters.by_row
+        count, size, by_row = len(times), self._size, self.parameters.by_row
         wanted = point.used.p
         if self.rules.hand_adjoint:
             wanted = [i in point.bar_leaves for i in range(len(by_row))]
@@ -142,9 +159,10 @@ class JaxKernel(Kernel):
         if not (isinstance(space, ArraySpace) and isinstance(target, ArraySpace)):
             return None
         function = rules.call if kind == "call" else getattr(rules, f"hand_{kind}")
+        earlier = next(reversed(self._most), None)
         try:
             with explained(rules.name):
-                point = Point(function, kind, space, target, self.parameters, times)
+                point = Point(function, kind, space, target, self.parameters, times, earlier)
         except Exception:
             if kind == "call" and rules.hand_adjoint is None:
                 raise
@@ -178,10 +196,6 @@ class JaxKernel(Kernel):
 
     def _batches(self, point: Point, count: int) -> Iterable[tuple[slice, int]]:
         return self.channel.watch(cut(count, self._most[point]))
-
-    def _sweep_size(self, count: int) -> int:
-        """A sweep stops at `count`, so its padding costs only a copy."""
-        return self._size
 
     def _paced(self, key: Hashable, count: int) -> Iterator[slice]:
         """Cut a sweep into runs that take about `PATIENCE` at most."""

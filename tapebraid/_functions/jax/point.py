@@ -11,7 +11,7 @@ from tapebraid._backends.jax.trace import Trace
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.timepoint import TimePoint
 from tapebraid._functions.times import OneTime, Times
-from tapebraid._traced import is_jax
+from tapebraid._traced import hides_traced, is_jax
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.tree import StructureError, Tree
 
@@ -44,6 +44,7 @@ class Point:
         target: ArraySpace,
         parameters: Parameters,
         times: Times,
+        earlier: "Point | None",
     ) -> None:
         p_space = parameters.space
         pairs = zip(p_space.leaves, parameters.by_row, strict=True)
@@ -52,7 +53,7 @@ class Point:
         dot = {"call": None, "adjoint": _row(target), "tangent": _row(space)}[kind]
         # Python numbers give weak types, so a time does not turn float32 into float64.
         examples = Arguments(_row(space), [0.0, 0.0, 0], p, dot, p if kind == "tangent" else None)
-        self._examples, self._tree = jax.tree.flatten(examples)
+        flat, self._tree = jax.tree.flatten(examples)
         self.bar_leaves: list[int] = []
         """The leaves of p for which a hand-written adjoint gives a bar."""
 
@@ -72,7 +73,7 @@ class Point:
             p_bar = [_conform(p_space.leaves[i], bars[i], shapes[i]) for i in self.bar_leaves]
             return [_pack(space, result[0]), *p_bar]
 
-        self.trace = Trace(on_rows, self._examples)
+        self.trace = Trace(on_rows, flat, earlier.trace if earlier else None)
         self.used: Arguments = self._tree.unflatten(self.trace.used)
         rows = parameters.by_row
         dots = {"call": (), "adjoint": (True,), "tangent": (True, rows)}[kind]
@@ -110,7 +111,8 @@ def _unpack(space: ArraySpace, row: Any) -> Tree:
 
 
 def _pack(space: ArraySpace, tree: Tree) -> Any:
-    pairs = zip(space.leaves, space.structure.leaves(tree), strict=True)
+    values = [tree] if space.structure.kind is None else space.structure.leaves(tree)
+    pairs = zip(space.leaves, values, strict=True)
     parts: Sequence[Any] = [
         _conform(leaf, value, leaf.shape).astype(space.dtype).ravel() for leaf, value in pairs
     ]
@@ -119,6 +121,8 @@ def _pack(space: ArraySpace, tree: Tree) -> Any:
 
 def _conform(leaf: Leaf, value: Any, shape: tuple[int, ...]) -> Any:
     """`value` after the checks that any other function's result gets."""
+    if hides_traced(value):  # a list of numbers, for an array
+        value = jnp.asarray(value)
     if not is_jax(value):
         return jnp.asarray(leaf.conform(value, shape))
     blank = np.zeros((), complex if value.dtype.kind == "c" else float)
