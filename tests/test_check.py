@@ -153,7 +153,7 @@ def test_a_long_problem_is_cheap_and_tried_at_late_times():
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (lambda u, p, at: None, "returned None"),
+        (lambda u, p, at: None, "NoneType"),
         (lambda u, p, at: u[1:], "shape (2,)"),
         (lambda u, p, at: u * at.time, "AttributeError"),
         (lambda u, p, at: u * (np.nan if at.index == 7 else 1), "at index 7"),
@@ -183,7 +183,10 @@ def test_it_changes_nothing():
     assert set(vars(problem)) == attributes and not step._rules.verdicts
     assert (u0 == U0).all() and (p["force"] == P["force"]).all()
     assert (np.random.get_state()[1] == seed).all()
-    assert tb.solve(problem, p).grad["rate"] == tb.solve(tb.Problem(flow, U0, T, energy), P).grad["rate"]
+    assert (
+        tb.solve(problem, p).grad["rate"]
+        == tb.solve(tb.Problem(flow, U0, T, energy), P).grad["rate"]
+    )
 
 
 def in_x(self, a, x, b, y):

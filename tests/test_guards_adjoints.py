@@ -308,6 +308,15 @@ def test_an_inner_iteration_with_a_loose_tolerance_passes(solver, tol, t):
     assert result.grad == pytest.approx(tight.grad, rel=100 * tol)
 
 
+@pytest.mark.parametrize("solver", ["picard", "newton"])
+def test_an_absolute_tolerance_that_never_binds_passes(solver):
+    loose, tight = (
+        tb.solve(tb.Problem(implicit(solver, tol), 2e-3 * U0, T, energy), 0.7, tb.Sequential())
+        for tol in (6e-5, 1e-15)
+    )
+    assert loose.grad == pytest.approx(tight.grad, rel=0.1)
+
+
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
 def test_krylov_solves_in_both_directions_pass(tol):
     n = 60

@@ -70,7 +70,8 @@ def check_derivatives(
                 examine(probe, points, subject.arguments, states, _RTOL, forwards=forwards)
             )
             _summarise(report, subject, rule, found)
-            loose = loose or any(finding.loose for finding in found)
+            if all(finding.verdict is not Verdict.WRONG for finding in found):
+                loose = loose or any(finding.loose for finding in found)
     with report._catching(name, "adjoint identity"):
         _check_identity(report, subject, points, states, loose)
     return loose

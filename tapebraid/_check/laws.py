@@ -84,18 +84,18 @@ class Laws:
                 return f"sum must return a·x + b·y, but returned a {type(total).__name__}."
             if not self._same(x, x_bits):
                 return f"sum must leave x as it is, but {call} changed it."
-            bits = self._bits(total)
+            bits, linear = self._bits(total), self._is_linear(total, a, b)
             if x_bits.dtype.kind in "fc":
                 expected, size = a * x_bits + b * y_bits, np.abs(x_bits) + np.abs(y_bits)
                 off = np.abs(bits - expected) > 1e-5 * size
                 header = (bits == x_bits) & (bits == y_bits)  # such as a length
-                if (off & ~header).any() or (off.any() and not self._is_linear(total, a, b)):
+                if (off & ~header).any() or (off.any() and not linear):
                     i = int(np.argmax(off & ~header) or np.argmax(off))
                     return (
                         f"sum must return a·x + b·y, but entry {i} of the packed {call} is "
                         f"{bits.flat[i]:.6g} in place of {expected.flat[i]:.6g}."
                     )
-            elif not self._is_linear(total, a, b):
+            elif not linear:
                 return f"dot({call}, z) must be a·dot(x, z) + b·dot(y, z): sum or dot is wrong."
             ops.sum(1.0, self._copy(self.x), 2.0, self._copy(self.y))
             if not self._same(total, bits):

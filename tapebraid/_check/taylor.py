@@ -39,6 +39,7 @@ def _from(ray: Ray, start: float) -> tuple[Status, str]:
     base, claimed = ray.value(start), ray.slope(start)
     largest, count = (4e-3, 9) if ray.eps < 1e-9 else (0.2, 6)
     quotients: list[float] = []
+    noise = 0.0
     best = (math.inf, math.nan)  # the doubt of a limit, and the limit
     for h in (largest / 4**k for k in range(count)):
         try:
@@ -64,12 +65,14 @@ def _from(ray: Ray, start: float) -> tuple[Status, str]:
     if not claimed and not any(quotients):
         return "ok", "J does not depend on it, and the gradient is zero"
     gap, scale = abs(limit - claimed), max(abs(limit), abs(claimed))
-    if gap > _RTOL * scale + 10 * doubt and doubt < 0.1 * scale:
+    # Steps too long to see a fine ripple agree among themselves, but not with the shortest.
+    steady = bool(quotients) and abs(quotients[-1] - limit) < 0.3 * gap + 10 * noise
+    if gap > _RTOL * scale + 10 * doubt and doubt < 0.1 * scale and steady:
         return "FAIL", (
             f"the remainder is of first order: along a test direction the gradient gives "
             f"{claimed:.8g}, but J has the slope {limit:.8g}"
         )
-    if doubt < 1e-3 * scale:
+    if max(gap, doubt) < 1e-3 * scale:
         return "ok", f"slope right to {max(gap, doubt) / scale:.0e}"
     return "unsure", "J is too rough, or changes too little, for its slope to be measured"
 

@@ -18,7 +18,7 @@ class Window:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, timeline = setup, setup.timeline
-        fit = max(_MOST_BYTES // max(setup.space.nbytes, 1), 4)
+        fit = max(_MOST_BYTES // max(setup.space.planned_bytes, 1), 4)
         self.steps = min(timeline.steps, _MOST_STEPS, fit)
         self._step = setup.model.step(setup.space)
         self._times = timeline.for_steps(range(self.steps), 1, 0)

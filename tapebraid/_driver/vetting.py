@@ -3,6 +3,7 @@
 Each rank works alone and keeps its own verdicts, so nothing here sends a message.
 """
 
+import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -33,7 +34,7 @@ _MOST_VERDICTS = 256
 
 def before(setup: Setup, *, gradient: bool) -> None:
     """Refuse what can be seen to be wrong from u0 alone, and find who takes bare points."""
-    occasion = _Occasion(setup, gradient)
+    occasion = _Occasion(weakref.proxy(setup), gradient)  # the setup will hold it, in `vet`
     for subject in subjects(setup):
         _admit(occasion, subject, setup.u0)
     setup.model.vet = partial(_admit_level, occasion, set())

@@ -150,11 +150,13 @@ class Batching:
             if cause is None and kind == _P_BAR and not loops and gap > max(1e-4, 1e3 * probe.eps):
                 cause = "its p_bar for a batch is not the sum of those for the points"
             large = gap > 0.25 * moved and gap > (1e-4 if made_up else 1e-2)
-            if cause is None and large and not loops:
+            worst = int(np.abs(batch - expected).max(axis=1).argmax())
+            # By itself, a point that starts within the tolerance takes no iteration at all.
+            idle = gap < 0.2 and np.array_equal(singles[worst], self.call.sample.u[worst])
+            if cause is None and large and not (loops or idle):
                 cause = "the result for a point depends on which others are in its batch"
             if cause is not None:
                 subject = probe.title if kind == _VALUE else f"The adjoint of {probe.name}"
-                worst = int(np.abs(batch - expected).max(axis=1).argmax())
                 place = "" if kind == _P_BAR else f" {self.call.sample.points()[worst].place}"
                 raise BatchError(
                     f"{subject} mixes time points: {cause}. A batch of {count} and its points one "
@@ -197,7 +199,10 @@ class Batching:
             t = times.t + s * others * (times.t.mean() - times.t + np.ptp(times.t) / 8)
             return Call(Sample(u, replace(times, t=t, dt=dt)), bar, p)
 
-        moves = {"state": lambda s: Call(Sample(u + s * du, times), bar, p), "time": later}
+        moves: dict[str, Callable[[float], Call]] = {
+            "state": lambda s: Call(Sample(u + s * du, times), bar, p),
+            "time": later,
+        }
         if kind == _U_BAR:
             moves["bar"] = lambda s: call._replace(bar=bar * (1 + s * column))
         if any(parameters.by_row):

@@ -15,7 +15,7 @@ import numpy as np
 
 from tapebraid._functions.guards.directions import Random
 from tapebraid._functions.guards.lines import Gauge, Line
-from tapebraid._functions.guards.tolerance import Trend, is_iterative, trend
+from tapebraid._functions.guards.tolerance import Trend, is_iterative, jumps_when_larger, trend
 from tapebraid._vectors.space import Data
 
 _OFFSETS = (0.013, 0.11, -0.009)
@@ -161,10 +161,9 @@ class Differences:
         found = Trend.UNKNOWN
         if steps:
             found = trend(line, gauge, finding.h, finding.doubt, upwards=strict)
-        excused = {
-            Trend.JUMPS: True,
-            Trend.HIGHER_ORDER: not strict or share < 10 * self.rtol,
-            Trend.FIRST_ORDER: False,
-            Trend.UNKNOWN: finding.error < 10 * self.rtol and share < 100 * self.rtol,
-        }
-        return excused[found]
+        if found is Trend.HIGHER_ORDER:
+            slight = share < 10 * self.rtol
+            return not strict or slight or jumps_when_larger(line, gauge, finding.h, finding.doubt)
+        if found is Trend.UNKNOWN:
+            return finding.error < 10 * self.rtol and share < 100 * self.rtol
+        return found is Trend.JUMPS

@@ -7,10 +7,13 @@ error of a wrong term is smooth in dt, and as a rule of first order.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from enum import Enum, auto
 from itertools import islice, pairwise
 
+from tapebraid._functions.guards.directions import norm
 from tapebraid._functions.guards.lines import Gauge, Line
+from tapebraid._functions.guards.probe import Sample
 
 
 class Trend(Enum):
@@ -76,6 +79,18 @@ def trend(line: Line, gauge: Gauge, h: float, doubt: float, *, upwards: bool) ->
             break
         below = error
     return Trend.HIGHER_ORDER
+
+
+def jumps_when_larger(line: Line, gauge: Gauge, h: float, doubt: float) -> bool:
+    """An absolute tolerance may never bind on a small state, so try one of about unit size."""
+    space, (u, times) = line.probe.space, line.point
+    size = norm(space, u)
+    if not 0 < size < 0.1:
+        return False
+    factor = min(1 / size, 1e3)
+    du = None if line.du is None else space.combine((factor, line.du))
+    larger = replace(line, point=Sample(space.combine((factor, u)), times), du=du)
+    return trend(larger, gauge, h, factor * doubt, upwards=True) is Trend.JUMPS
 
 
 def _jumps(errors: Sequence[float], doubt: float) -> bool:
