@@ -20,6 +20,9 @@ class Transfer:
         self.restrict = check_pair(restrict, "restrict", "(u, level)")
         self.prolong = check_pair(prolong, "prolong", "(u, level)")
 
+    def __repr__(self) -> str:
+        return "Transfer(...)"
+
 
 def check_transfer(transfer: Any) -> None:
     if transfer is not None and not isinstance(transfer, Transfer):

@@ -67,9 +67,12 @@ class MGRIT(Options, Method):
         arrived = fine.advance(u, g) if fine.level else fine.measure(u)
 
         # FAS: the coarse equation is forced so that it has the fine one's residual at u.
-        v = coarse.restrict(u)
-        solved = self._solve(grids[1:], v, coarse.restrict(arrived) - coarse.step(v), shape)
-        return solved if self.transfer is None else u + coarse.prolong(solved - v)
+        v, target = coarse.restrict(u), coarse.restrict(arrived)
+        solved = self._solve(grids[1:], v, target - coarse.step(v), shape)
+        if self.transfer is None:
+            return solved
+        # Correcting the arrivals, and not u, also relaxes what the coarse mesh cannot hold.
+        return u[:1].merge(arrived + coarse.prolong(solved[1:] - target))
 
     def _solve(self, grids: list[Grid], u: Block, g: Block, shape: str) -> Block:
         """Solve the equation of a coarse level approximately, from and to all of its points."""
