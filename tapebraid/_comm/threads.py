@@ -3,6 +3,7 @@
 This is an aid for tests and for scaling studies. It runs nothing in parallel.
 """
 
+import gc
 import math
 import threading
 import time
@@ -127,6 +128,23 @@ def run_ranks(
     if errors:
         raise next(iter(errors.values()))
     return [results[rank] for rank in range(size)]
+
+
+def time_ranks(
+    size: int, program: Callable[[ThreadRank], T], *, latency: float, bandwidth: float
+) -> tuple[T, float]:
+    """What `program` returns on rank 0, and the simulated seconds until the last rank is done."""
+    gc.collect()
+    thresholds = gc.get_threshold()
+    # A full collection would charge one rank for going through the objects of all.
+    gc.set_threshold(*thresholds[:2], 2**30)
+    try:
+        ends = run_ranks(
+            size, lambda comm: (program(comm), comm.clock), latency=latency, bandwidth=bandwidth
+        )
+    finally:
+        gc.set_threshold(*thresholds)
+    return ends[0][0], max(clock for _, clock in ends)
 
 
 def _nbytes(message: Any) -> int:

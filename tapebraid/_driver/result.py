@@ -14,6 +14,10 @@ from tapebraid._driver.log import Log
 from tapebraid._driver.setup import Setup
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._prediction import Costs, costs_of, speedup
+
+_REDUCTIONS = 10
+"""About how many a solve makes outside its cycles."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,15 @@ class Result:
         frozen = iteration.settings.adjoint == "frozen"
         self.iterations = len(history.state) + frozen * len(history.adjoint)
         self.history = history
-        self.stats = _stats(setup, log, started)
+        self._costs = costs_of(
+            setup.model,
+            spacing=scheme.points.step,
+            nbytes=space.nbytes,
+            reductions=sum(log.cycles) * (1 + bool(iteration.settings.anderson)) + _REDUCTIONS,
+            seconds=time.perf_counter() - started,
+            serial=setup.serial_seconds,
+        )
+        self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
         self.notes = tuple(log.notes)
         self._comm, self._p = comm, setup.p
@@ -131,6 +143,29 @@ class Result:
         """
         _restart.write(path, self)
 
+    def predict_speedup(self, ranks: Any, *, latency: float = 2e-6, bandwidth: float = 1e10) -> Any:
+        """Estimate how much faster than `Sequential` on one rank this solve is on `ranks` ranks.
+
+        It takes the same iterations, priced at the times that this run measured. It calls none
+        of your functions and sends no message. Ask a second solve, if the first one compiled.
+
+        Parameters
+        ----------
+        ranks : int or array of int
+            Each with a core to itself.
+        latency : float
+            Seconds that any message takes.
+        bandwidth : float
+            Bytes per second. The defaults are those of a fast cluster network.
+
+        Returns
+        -------
+        float, or ndarray shaped like `ranks`
+            Below 1 where sequential stepping wins. A periodic solve is compared with stepping
+            through one period.
+        """
+        return speedup(self._costs, ranks, latency, bandwidth)
+
     def __repr__(self) -> str:
         parts = [f"{'converged' if self.converged else 'NOT converged'}"]
         parts.append(f"{self.iterations} iterations in {self.stats.seconds:.3g} s")
@@ -156,16 +191,14 @@ def _select(indices: Any, count: int) -> np.ndarray:
         raise ValueError(f"indices must lie in 0...{count - 1}, but are {indices!r}.") from None
 
 
-def _stats(setup: Setup, log: Log, started: float) -> Stats:
-    channel = setup.channel
-    points = [kernel.work.points for kernel in setup.model.steps.values()]
-    mine = (points, *log.tape, channel.messages, time.perf_counter() - started)
-    counters, nodes, nbytes, messages, seconds = zip(*channel.allgather(mine), strict=True)
-    every = [counter for rank in counters for counter in rank]
-    levels = range(1 + max(level for counter in every for _, level in counter))
+def _stats(setup: Setup, costs: Costs, log: Log, started: float) -> Stats:
+    channel, step = setup.channel, costs.step
+    mine = (*log.tape, channel.messages, time.perf_counter() - started)
+    nodes, nbytes, messages, seconds = zip(*channel.allgather(mine), strict=True)
+    levels = range(1 + max(level for _, level in step.spent))
 
     def per_level(*operations: str) -> tuple[int, ...]:
-        return tuple(sum(c[op, level] for c in every for op in operations) for level in levels)
+        return tuple(sum(step.of(op, level).points for op in operations) for level in levels)
 
     return Stats(
         per_level("apply", "scan"),
