@@ -266,6 +266,8 @@ def test_direct_call_inside_the_users_own_transformation():
         return jax.lax.fori_loop(0, 2, lambda _, u: f(u, p, AT), jnp.ones(2)).sum()
 
     assert jax.grad(total)(2.0) == 36
+    f.def_adjoint(lambda u, p, at, bar: (3 * bar.at[0].mul(p), 3 * u[0] * bar[0]))
+    assert_close(f(np.ones(2), 2, AT), np.array([6.0, 3.0]))
 
 
 def test_bare_tape_sees_data_as_it_was_at_each_call():
@@ -313,7 +315,7 @@ def test_tangent_of_a_custom_vjp_is_a_difference():
 @pytest.mark.parametrize("inner", ["root", "fixed_point", "factorize", "solve_banded"])
 def test_inner_solves(inner):
     """Each is the same implicit step for u' = A u + p."""
-    n = 40
+    n = 40 if inner == "fixed_point" else 4  # a large one iterates for its adjoint too
     A = scipy.sparse.diags([1.0, -2.0, 0.5], [-1, 0, 1], shape=(n, n), format="csc")
     dense = A.toarray()
 

@@ -25,19 +25,27 @@ from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tr
 __all__ = ["double", "jvp", "plain", "repeated_adjoint", "vjp"]
 
 
-def plain(function: Callable[..., Tree], u: Tree, p: Tree, at: Any, *, convert: bool) -> Tree:
-    """``function(u, p, at)`` in double precision, from and to NumPy.
+def plain(
+    function: Callable[..., Tree], u: Tree, p: Tree, at: Any, *dots: Tree, convert: bool
+) -> Tree:
+    """``function(u, p, at, *dots)`` in double precision, from and to NumPy.
 
-    With `convert`, the function is given JAX arrays, as it is in a solve. A caller who passes
+    With `convert`, the function is given JAX arrays, as it is in a solve. Without, it may be
+    written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
     JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
     """
-    if any(map(is_jax, flatten((u, p, at))[0])):
-        return function(u, p, at)
+    if any(map(is_jax, flatten((u, p, at, dots))[0])):
+        return function(u, p, at, *dots)
     with double():
-        if convert:
-            u, p = tree_map(_to_jax, (u, p))
+        if not convert:
+            try:
+                return tree_map(_to_numpy, function(u, p, at, *dots))
+            except AttributeError as error:
+                if error.name != "at":
+                    raise
+        u, p, dots = tree_map(_to_jax, (u, p, dots))
         with explained(_name(function)):
-            return tree_map(_to_numpy, function(u, p, at))
+            return tree_map(_to_numpy, function(u, p, at, *dots))
 
 
 def vjp(

@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -12,6 +13,13 @@ CAPACITY = 256
 """The most programs of one function: one whose code differs in each solve must not fill memory."""
 
 Program = Callable[..., Any]
+
+# For programs as small as a time step, these more than halve the time to compile, and the code
+# runs as fast.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 class Programs:
@@ -25,11 +33,18 @@ class Programs:
         """`function` compiled for arguments like these. Equal keys must mean equal programs."""
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = jax.jit(function).lower(*arguments).compile()
+                self._compiled[key] = _compile(function, arguments)
                 if len(self._compiled) > CAPACITY:
                     self._compiled.popitem(last=False)
             self._compiled.move_to_end(key)
             return self._compiled[key]
+
+
+def _compile(function: Program, arguments: tuple[Any, ...]) -> Program:
+    lowered = jax.jit(function).lower(*arguments)
+    with suppress(jax.errors.JaxRuntimeError):  # not every release of XLA has these options
+        return lowered.compile(_QUICK)
+    return lowered.compile()
 
 
 _BY_ID: dict[int, Programs] = {}

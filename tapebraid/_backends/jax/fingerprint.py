@@ -7,6 +7,7 @@ from types import FunctionType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -50,7 +51,7 @@ class Fingerprint:
             parts.append((eqn.primitive, use(eqn.invars), self._value(params), define(eqn.outvars)))
         return (*parts, use(jaxpr.outvars))
 
-    def _value(self, value: Any) -> Hashable:
+    def _value(self, value: Any) -> Any:
         if isinstance(value, ClosedJaxpr):
             return self._jaxpr(value.jaxpr), tuple(map(_array, value.consts))
         if isinstance(value, Jaxpr):
@@ -71,14 +72,14 @@ class Fingerprint:
 
 
 def _array(value: Any) -> Hashable:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         return str(value.dtype), _array(jax.random.key_data(value))
     array = np.asarray(value)
     data = array.tobytes()
     return array.dtype, array.shape, data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 
-def _callback(value: Any, depth: int = 4) -> Hashable:
+def _callback(value: Any, depth: int = 4) -> Any:
     """A function that compiled code calls back: the same code, bound to the same objects."""
     if value is None or isinstance(value, (bool, int, float, str, np.dtype)):
         return type(value), repr(value)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
 _LOOPS = {"while": ("body_jaxpr", "body_nconsts"), "scan": ("jaxpr", "num_consts")}
 """The parameters of a loop that hold its body and the count of the body's constants."""
 
 
-def lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Var], list[Literal]]:
+def lift_numbers(jaxpr: Any) -> tuple[Any, list[Var], list[Literal]]:
     """`jaxpr` with new, unbound variables in place of real numbers; those, and the numbers.
 
     Numbers in the bodies of loops are found too. Those in other nested jaxprs stay.
@@ -17,9 +17,10 @@ def lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Var], list[Literal]]:
     numbers: list[Literal] = []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.shape or aval.dtype.kind != "f":
             return atom
-        variables.append(Var(atom.aval))
+        variables.append(Var(aval))
         numbers.append(atom)
         return variables[-1]
 
@@ -31,7 +32,7 @@ def lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Var], list[Literal]]:
     return jaxpr.replace(eqns=eqns), variables, numbers
 
 
-def _hoist(eqn: JaxprEqn) -> JaxprEqn:
+def _hoist(eqn: Any) -> Any:
     """Make the numbers in the body of a loop into the first of its constant operands."""
     body_name, count_name = _LOOPS.get(eqn.primitive.name, ("", ""))
     if body_name not in eqn.params or count_name not in eqn.params or eqn.effects:

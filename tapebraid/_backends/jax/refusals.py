@@ -4,16 +4,16 @@ import os
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import PurePath
 
 import jax
 from jax import errors
 
+from tapebraid import _errors
 from tapebraid._errors import AdjointError, NoTangentError
 
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep
-    for path in (jax.__file__, os.path.dirname(os.path.dirname(__file__)))
-)
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, _errors.__file__))
+_OTHERS = frozenset({"numpy", "scipy", "contextlib.py"})
 _TRACED = "u, p, at.t and at.index are traced, and so is at.dt on a non-uniform grid."
 _LOOKUP = "To look up data by at.index, write jnp.asarray(data)[at.index]."
 
@@ -111,9 +111,8 @@ def explained(name: str) -> Iterator[None]:
 def _line(error: Exception) -> str:
     """The innermost line of the user's own."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = frame.filename
-        if not path.startswith(_LIBRARIES) and not path.endswith("contextlib.py"):
-            if f"{os.sep}numpy{os.sep}" not in path and f"{os.sep}scipy{os.sep}" not in path:
-                source = f", in `{frame.line}`" if frame.line else ""
-                return f"{source} ({os.path.basename(path)}, line {frame.lineno})"
+        parts = PurePath(frame.filename).parts
+        if not frame.filename.startswith(_LIBRARIES) and _OTHERS.isdisjoint(parts):
+            source = f", in `{frame.line}`" if frame.line else ""
+            return f"{source} ({parts[-1]}, line {frame.lineno})"
     return ""

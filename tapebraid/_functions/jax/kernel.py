@@ -132,7 +132,7 @@ class JaxKernel(Kernel):
             x = self._arguments(point, size, u[part], times[part], p, pad=False)
             x = x._replace(dot=self._stage.put("bar", u_bar[part], size, u_bar.dtype))
             views = self._leaves(p_bar, times[part])
-            sums = [
+            sums: list[Any] = [
                 self._stage.put(("p_bar", i), view, size, view.dtype) if by_row[i] else view
                 for i, view in enumerate(views)
             ]

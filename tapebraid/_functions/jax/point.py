@@ -15,6 +15,8 @@ from tapebraid._traced import hides_traced, is_jax
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.tree import StructureError, Tree
 
+_Example: Any = jax.ShapeDtypeStruct
+
 
 class Arguments(NamedTuple):
     """The arrays of a call. Those that a trace does not use are None, as are those not given."""
@@ -49,10 +51,11 @@ class Point:
         p_space = parameters.space
         pairs = zip(p_space.leaves, parameters.by_row, strict=True)
         shapes = [leaf.shape[1:] if by_row else leaf.shape for leaf, by_row in pairs]
-        p = [jax.ShapeDtypeStruct(s, x.dtype) for s, x in zip(shapes, p_space.leaves, strict=True)]
+        p = [_Example(s, x.dtype) for s, x in zip(shapes, p_space.leaves, strict=True)]
         dot = {"call": None, "adjoint": _row(target), "tangent": _row(space)}[kind]
         # Python numbers give weak types, so a time does not turn float32 into float64.
         examples = Arguments(_row(space), [0.0, 0.0, 0], p, dot, p if kind == "tangent" else None)
+        self._tree: Any
         flat, self._tree = jax.tree.flatten(examples)
         self.bar_leaves: list[int] = []
         """The leaves of p for which a hand-written adjoint gives a bar."""
@@ -73,7 +76,7 @@ class Point:
             p_bar = [_conform(p_space.leaves[i], bars[i], shapes[i]) for i in self.bar_leaves]
             return [_pack(space, result[0]), *p_bar]
 
-        self.trace = Trace(on_rows, flat, earlier.trace if earlier else None)
+        self.trace: Trace = Trace(on_rows, flat, earlier.trace if earlier else None)
         self.used: Arguments = self._tree.unflatten(self.trace.used)
         rows = parameters.by_row
         dots = {"call": (), "adjoint": (True,), "tangent": (True, rows)}[kind]
@@ -90,7 +93,7 @@ class Point:
 
 
 def _row(space: ArraySpace) -> Any:
-    return jax.ShapeDtypeStruct((space.size,), space.dtype)
+    return _Example((space.size,), space.dtype)
 
 
 def _at(times: Times, t: Any, dt: Any, index: Any) -> TimePoint:
