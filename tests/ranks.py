@@ -1,5 +1,6 @@
 """Runs many scenarios in one MPI launch, and hands each one's outcome to its own test."""
 
+import importlib.util
 import pickle
 import sys
 import tempfile
@@ -7,10 +8,19 @@ import traceback
 from pathlib import Path
 
 
+def example(name):
+    """The module examples/`name`.py."""
+    path = Path(__file__).resolve().parent.parent / "examples" / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def launch(mpirun, size, module, timeout=240):
     """``{name: [outcome on rank 0, ...]}`` for ``module.scenarios(comm)``, a dict of functions."""
     with tempfile.TemporaryDirectory() as folder:
-        mpirun(size, [__file__, module, folder], timeout=timeout)
+        mpirun(size, ["-m", "mpi4py", __file__, module, folder], timeout=timeout)
         ranks = [pickle.loads(Path(folder, str(rank)).read_bytes()) for rank in range(size)]
     return _Outcomes({name: [each[name] for each in ranks] for name in ranks[0]})
 
