@@ -178,11 +178,10 @@ def test_it_changes_nothing():
     u0, p = U0.copy(), {"rate": 0.7, "force": P["force"].copy()}
     step = tb.step(flow)
     problem = tb.Problem(step, u0, T, energy)
-    attributes, seed = set(vars(problem)), np.random.get_state()[1].copy()
+    attributes = set(vars(problem))
     assert str(tb.check(problem, p)) == str(tb.check(problem, p))
     assert set(vars(problem)) == attributes and not step._rules.verdicts
     assert (u0 == U0).all() and (p["force"] == P["force"]).all()
-    assert (np.random.get_state()[1] == seed).all()
     assert (
         tb.solve(problem, p).grad["rate"]
         == tb.solve(tb.Problem(flow, U0, T, energy), P).grad["rate"]

@@ -73,7 +73,18 @@ def assigned(u):
             r"(?s)roll.*test_pitfalls_step\.py:\d+",
         ),
     ],
-    ids="roll dot scratch assignment copy sparse spsolve splu pad roll-tuple".split(),
+    ids=[
+        "roll",
+        "dot",
+        "scratch",
+        "assignment",
+        "copy",
+        "sparse",
+        "spsolve",
+        "splu",
+        "pad",
+        "roll-tuple",
+    ],
 )
 def test_what_autograd_gets_wrong_is_right_or_refused(slope, remedy):
     try:

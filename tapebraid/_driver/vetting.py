@@ -25,6 +25,7 @@ from tapebraid._functions.guards.schedule import Schedule, peculiarities
 from tapebraid._functions.kernel import Work
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
 
 RTOL = 1e-4
@@ -49,7 +50,7 @@ def after(setup: Setup, states: Trajectory, *, gradient: bool) -> None:
             occasion.schedule(subject, "before").bare = False  # it may have failed on the way
         if (gradient or subject.probe.rules.vectorized) and occasion.is_due(subject, "after"):
             due.append(subject)
-    levels = (*setup.model.levels,)
+    levels = tuple((level, _form(space)) for level, _, space in setup.model.levels)
     step = step_on(setup, 0, 1, setup.space)
     coarse_is_due = gradient and levels and occasion.is_due(step, levels)
     if not (due or coarse_is_due):
@@ -100,7 +101,8 @@ class _Occasion:
             if kept.get(subject.role, (None,))[0] is not given:
                 kept[subject.role] = given, {}
             verdicts = kept[subject.role][1]
-        layout = kernel.space, kernel.target, setup.p_space, tuple(kernel.parameters.by_row)
+        spaces = map(_form, (kernel.space, kernel.target, setup.p_space))
+        layout = *spaces, tuple(kernel.parameters.by_row)
         key = stage, subject.role, subject.level, layout, self.gradient, setup.channel.rank
         if key not in verdicts and len(verdicts) >= _MOST_VERDICTS:
             verdicts.clear()
@@ -112,6 +114,11 @@ class _Occasion:
 
     def passed(self, subject: Subject, stage: Hashable, *, settled: bool) -> None:
         self.schedule(subject, stage).passed(self._inputs, self._kind, settled=settled)
+
+
+def _form(space: Space) -> Hashable:
+    """Not an opaque space itself: it holds a state, and its size may differ between ranks."""
+    return type(space.ops) if isinstance(space, OpaqueSpace) else space
 
 
 def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
