@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tapebraid._comm.failure import message_of
 from tapebraid._driver import depth
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.iteration import Iteration, Outcome
@@ -27,7 +28,7 @@ def run_given(
             return iteration, iteration.run()
     except (NonFiniteError, ConvergenceError) as error:
         advice = depth.suspect(method, setup.timeline.t)
-        error.args = (f"{error} {advice}".strip(),)
+        error.args = (f"{message_of(error)} {advice}".strip(),)
         raise
 
 
@@ -59,7 +60,7 @@ def run_open(
             fewer = depth.after_error(error, levels)
             if fewer is None:
                 raise
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].split('. ')[0]}"
+            cause = f"{type(error).__name__}: {_first_sentence(message_of(error))}"
             guess.forget()
         else:
             spent = outcome is Outcome.EXHAUSTED
@@ -87,6 +88,10 @@ def _first_depth(setup: Setup, method: Method, guess: Guess, log: Log) -> int:
         reason = f"the coarsest grid should keep at least √N of the N = {steps} steps"
     log.notes.append(f"started with {_name(levels)}, because {reason}")
     return levels
+
+
+def _first_sentence(text: str) -> str:
+    return text.partition("\n")[0].partition(". ")[0]
 
 
 def _name(levels: int) -> str:

@@ -80,10 +80,6 @@ class Setup:
                 )
         return parameters
 
-    def close(self) -> None:
-        """Break the reference cycle through the guards, so that memory is freed at once."""
-        self.model.vet = None
-
     def objective(self, total: float) -> float:
         """J, from the sum over time."""
         self.total = total

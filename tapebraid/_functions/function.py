@@ -68,7 +68,7 @@ class Function:
             if rules.hand_adjoint is None:
                 u_bar, p_bar = _backends.load(rules.backend).vjp(rules.call, (u, p), (at,), bar)
                 return u_bar, p_bar
-            u_bar, p_bar = rules.hand_adjoint(u, p, at, bar)
+            u_bar, p_bar = rules.by_hand(rules.hand_adjoint, u, p, at, bar)
         leaves, structure = flatten(p)
         pairs = zip(leaves, structure.leaves(p_bar, zeros=True), strict=True)
         return u_bar, structure.build(0 * x if x_bar is None else x_bar for x, x_bar in pairs)

@@ -45,6 +45,12 @@ class Rules:
             return _backends.load_jax().plain(self.call, u, p, at, convert=not self.hand_adjoint)
         return self.call(u, p, at)
 
+    def by_hand(self, rule: Callable[..., Any], *arguments: Any) -> Any:
+        """One call of a hand-written derivative outside any kernel."""
+        if self.backend == "jax":
+            return _backends.load_jax().plain(rule, *arguments, convert=False)
+        return rule(*arguments)
+
     def adjoint(self, *, opaque: bool = False) -> Callable[..., Any]:
         """``(u, p, at, bar) -> (u_bar, p_bar)``, for the calls of one solve or one tape."""
         if self.hand_adjoint is not None:
@@ -61,7 +67,7 @@ class Rules:
     ) -> Any:
         """The derivative along (du, dp). It is never derived from the adjoint."""
         if self.hand_tangent is not None:
-            return self.hand_tangent(u, p, at, du, dp)
+            return self.by_hand(self.hand_tangent, u, p, at, du, dp)
         reason = "it has a hand-written adjoint but no tangent"
         if self.hand_adjoint is None and ops == (None, None):
             try:
