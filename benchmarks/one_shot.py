@@ -40,7 +40,7 @@ def control(quick: bool) -> Case:
 
 
 def wake(quick: bool) -> Case:
-    steps = 8_000 if quick else 60_000
+    steps = 12_000 if quick else 60_000
     problem = models.wake(steps, "manual")
     target = tb.solve(problem, 3.0, tb.Sequential(), gradient=False).objective
     problem.postprocess = (

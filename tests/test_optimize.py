@@ -141,7 +141,7 @@ def overflow(p):
 
 
 def huge(p):
-    return 1e250
+    return 1e250 * p
 
 
 @pytest.mark.parametrize(
@@ -209,13 +209,21 @@ def test_a_fault_of_the_program_is_not_taken_for_a_blow_up(optimizer):
 # Verdicts
 
 
+@both
+def test_a_wrong_adjoint_is_raised(optimizer):
+    with pytest.raises(tb.AdjointError):
+        tb.minimize(landscape(lambda p: p * p, lambda p: -2 * p), 1.0, optimizer)
+
+
 @every
-def test_a_wrong_gradient_is_not_converged(optimizer):
-    best = tb.minimize(landscape(lambda p: p * p, lambda p: -2 * p), 1.0, optimizer)
+def test_a_kink_is_not_converged(optimizer):
+    """SciPy's optimisers may call this a success."""
+    problem = landscape(lambda p: abs(p - np.pi), lambda p: 1.0 if p > np.pi else -1.0)
+    best = tb.minimize(problem, 1.0, optimizer)
     assert not best.converged
-    assert "tb.check" in best.message
-    assert best.objective == pytest.approx(1, rel=1e-5)
-    assert best.cycles < 500
+    assert "not smooth" in best.message
+    assert best.objective <= np.pi - 1
+    assert best.cycles < 1000
 
 
 @both

@@ -45,7 +45,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("method", [tb.MGRIT(levels=3), tb.Sequential()], ids=repr)
+@pytest.mark.parametrize("method", [tb.MGRIT(levels=3), tb.Sequential()], ids=["MGRIT", "loop"])
 def test_the_gradient_is_that_of_the_matrix_form(form, method):
     a, b = steering_matrix(STEPS)
     misfit = a @ CONTROLS - b

@@ -80,7 +80,7 @@ def test_every_kind_of_step(step, observe):
 
 
 @pytest.mark.parametrize(
-    "observe", [0, [2, 0, 2], np.s_[::2], np.s_[..., 1], U0 > 0, (curved, curved_adjoint)], ids=str
+    "observe", [0, [2, 0, 2], np.s_[::2], np.s_[..., 1], U0 > 0, (curved, curved_adjoint)]
 )
 @pytest.mark.parametrize("method", [None, tb.Sequential(checkpoints=3)])
 def test_what_is_observed(observe, method):
@@ -89,6 +89,17 @@ def test_what_is_observed(observe, method):
     data = RANDOM.normal(size=(6, *np.shape(function(U0))))
     problem = tb.Problem(by_hand(), U0, T, tb.least_squares(T, TIMES, data, observe))
     agree(tb.solve(problem, P, method), written_out(advance, U0, P, function, data))
+
+
+def test_an_observe_function_in_jax_keeps_double_precision():
+    import jax.numpy as jnp
+
+    data = RANDOM.normal(size=(6, 3))
+    misfit = tb.least_squares(T, TIMES, data, jnp.tanh, backend="jax")
+    result = tb.solve(tb.Problem(STEPS["jax"](), U0, T, misfit), P, tb.Sequential())
+    value, grad = written_out(advance, U0, P, anp.tanh, data)
+    assert result.objective == pytest.approx(value, rel=1e-12)
+    np.testing.assert_allclose(result.grad, grad, rtol=1e-11)
 
 
 @pytest.mark.parametrize("observe", ["v", lambda u: u["v"] * u["z"]])

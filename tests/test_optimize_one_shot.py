@@ -1,5 +1,9 @@
 """optimizer="one-shot": fewer cycles than full solves, and no claim that it cannot back."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import loops
 import numpy as np
 import pytest
@@ -101,3 +105,27 @@ def test_the_last_word_is_a_converged_solve(monkeypatch):
     assert last.converged
     np.testing.assert_array_equal(p["c"], best.p["c"])
     np.testing.assert_array_equal(last.grad["c"], best.grad["c"])
+
+
+@pytest.mark.parametrize("max_iter", [8, 1000])
+def test_estimates_that_lead_uphill_are_abandoned(monkeypatch, max_iter):
+    """Gradients taken without waiting for the adjoint stand in for any misjudged ones."""
+
+    def at_once(self, x, guess, scale):
+        options = {"adjoint": "piggyback", "max_iter": 1, "strict": False}
+        return self._point(x, self._search.solve(self._total, x, guess, **options))
+
+    monkeypatch.setattr("tapebraid._optimize.piggyback.Piggyback._follow", at_once)
+    problem, p0 = steering(32), {"c": np.zeros(32)}
+    best = tb.minimize(problem, p0, "one-shot", max_iter=max_iter)
+    assert best.objective <= best.history[0]
+    if max_iter == 1000:
+        assert best.converged
+        assert best.objective == pytest.approx(best_steering(32)[1], rel=1e-8)
+
+
+def test_the_benchmark_runs():
+    command = [sys.executable, "-m", "benchmarks.one_shot", "--quick", "--only", "control"]
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "| control, N = 20 |" in run.stdout

@@ -1,5 +1,6 @@
 """One-shot optimisation: the design moves while state and adjoint are still converging."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,13 @@ class OneShot:
 
     def __init__(self, search: Search) -> None:
         self._search, self._iteration = search, Piggyback(search)
+        self._hasty = True
+        """Whether to trust gradients that have not converged."""
 
     def start(self, x: Data, guess: Any) -> Point:
-        return self._iteration.rough(x, guess)
+        self._anchor = self._iteration.rough(x, guess)
+        """The last design whose figures come from a whole solve."""
+        return self._anchor
 
     def descend(self, scale: Data) -> None:
         """Go on from the best point until the search is finished or gets no further."""
@@ -38,7 +43,7 @@ class OneShot:
             if not fall > 0:
                 break
             try:
-                point = self._iteration.estimate(x, base, scale)
+                point = self._evaluate(x, base, scale)
             except BREAKDOWNS as error:
                 search.reject(error)
                 radius = length / 10
@@ -59,13 +64,35 @@ class OneShot:
                 setbacks += 1
                 self._iteration.distrust()
             if search.finished or setbacks > 1:
+                hasty = self._hasty
                 self.confirm()
+                if hasty and not self._hasty:  # what the estimates taught is void too
+                    curvature.forget()
+                    radius = 1.0
 
     def confirm(self) -> None:
-        """Converge state, adjoint and gradient at the best design."""
-        best = self._search.best
-        if not best.confirmed:
-            self._search.revise(self._iteration.exact(best.x, best.result))
+        """Converge state, adjoint and gradient at the best design.
+
+        If that shows the estimates to have led uphill, go back, and do without them.
+        """
+        search, anchor = self._search, self._anchor
+        if search.best.confirmed:
+            return
+        point = None
+        if search.best is not anchor:
+            with suppress(*BREAKDOWNS):
+                point = self._iteration.exact(search.best.x, search.best.result)
+            self._hasty = point is not None and point.rise_from(anchor) <= 0
+        if point is not None and self._hasty:
+            search.revise(point)
+        else:
+            search.retreat(self._iteration.exact(anchor.x, anchor.result))
+        self._anchor = search.best
+
+    def _evaluate(self, x: Data, base: Point, scale: Data) -> Point:
+        if self._hasty:
+            return self._iteration.estimate(x, base, scale)
+        return self._iteration.exact(x, base.result)
 
     def _trial(self, scale: Data, unit: float, radius: float, curvature: Curvature) -> Data:
         design, base = self._search.design, self._search.best

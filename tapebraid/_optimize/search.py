@@ -114,6 +114,11 @@ class Search:
         self.best, self.history[-1] = point, point.objective
         self._tell()
 
+    def retreat(self, point: Point) -> None:
+        """Go back to an earlier design, and forget the progress since."""
+        self._mark, self._lowest, self._idle = point.objective, self.slope(point), 0
+        self.revise(point)
+
     def reject(self, breakdown: Exception | None = None) -> None:
         self._idle += 1
         if breakdown is not None:
