@@ -27,7 +27,7 @@ class Fingerprint:
 
     def __init__(self, jaxpr: Jaxpr | ClosedJaxpr) -> None:
         self.has_rules = False
-        self.key = self._value(jaxpr)
+        self.key: Hashable = self._value(jaxpr)
 
     def _jaxpr(self, jaxpr: Jaxpr) -> Hashable:
         numbers: dict[Any, int] = {}
