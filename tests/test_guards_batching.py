@@ -161,6 +161,18 @@ def test_bare_points_are_not_used_otherwise(function):
     assert bare_calls(function) < 0.05
 
 
+def test_a_large_state_is_never_tried_bare():
+    weights, shapes = np.ones(2000), set()
+
+    @vectorized
+    def step(u, p, at):
+        shapes.add(u.shape)
+        return p * weights[:, None] * u  # of shape (n, n), for a bare point
+
+    tb.solve(tb.Problem(step, weights, T, energy), 0.9, tb.Sequential())
+    assert {len(shape) for shape in shapes} == {2}
+
+
 def test_a_bare_form_that_fails_in_a_later_branch():
     def step(u, p, at):
         return u - at.dt * p * (u[::-1, :] if np.any(at.index == 123) else u)

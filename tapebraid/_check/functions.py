@@ -53,7 +53,7 @@ def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequenc
         elif all(batching.takes_bare_points() for batching in batchings):
             report._add(name, "batching", "ok", "takes a bare point too")
         else:
-            report._add(name, "batching", "ok", "needs its time axis, which slows sweeps")
+            report._add(name, "batching", "ok", "always given a time axis")
 
 
 def check_derivatives(

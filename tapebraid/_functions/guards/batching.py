@@ -25,6 +25,8 @@ LAST_AXIS = (
     "np.max and norms an axis, as in np.sum(u, axis=0); write w[:, None] * u for a vector w; use "
     "at.t whole, with np.where in place of if. Or remove vectorized=True."
 )
+BARE_ENTRIES = 512
+"""Larger states gain little from the bare form, and in it ``w[:, None] * u`` has n² entries."""
 _ROUND_OFF = 16
 """In units of eps, on the scale of a result's entries and of their sensitivity."""
 
@@ -102,6 +104,8 @@ class Batching:
 
     def takes_bare_points(self) -> bool:
         """Whether a point without a time axis gives the same results, up to round-off."""
+        if self.space.size > BARE_ENTRIES:
+            return False
         bare = Probe(self.probe.kernel, self.probe.p, bare=True)
         try:
             results = self._one_by_one(bare, self.call)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tapebraid._errors import AdjointError, BatchError, NonFiniteError
-from tapebraid._functions.guards.batching import LAST_AXIS
+from tapebraid._functions.guards.batching import BARE_ENTRIES, LAST_AXIS
 from tapebraid._functions.guards.directions import any_bar
 from tapebraid._functions.guards.probe import Probe, Sample
-from tapebraid._vectors.arrays import ShapeError
+from tapebraid._vectors.arrays import ArraySpace, ShapeError
 from tapebraid._vectors.tree import StructureError
 
 _SLIPS = (AdjointError, BatchError, NameError, AttributeError, TypeError, ImportError)
@@ -42,6 +42,8 @@ def _is_slip(error: Exception) -> bool:
 def _blame_time_axis(probe: Probe, point: Sample, error: Exception) -> None:
     """Raise a BatchError if the function is one for a bare point, marked as vectorized."""
     if not probe.rules.vectorized or isinstance(error, BatchError):
+        return
+    if not isinstance(probe.space, ArraySpace) or probe.space.size > BARE_ENTRIES:
         return
     if not isinstance(error.__context__, ShapeError) and type(error) is not ValueError:
         return
