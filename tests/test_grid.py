@@ -135,6 +135,16 @@ def test_a_method_need_not_measure(case, spacing):
     assert_method(Written(lambda grid, u: u[:1].merge(grid.advance(u)), spacing), *case)
 
 
+def test_a_lone_c_point_is_measured_whatever_made_it():
+    def iterate(grid, u):
+        grid.measure(grid.fill(u)[:1])
+        return u
+
+    problem = tb.Problem(wobble, 1.0, range(4))
+    expected = tb.solve(problem, 0.0, tb.Sequential()).final
+    assert tb.solve(problem, 0.0, Written(iterate)).final == expected
+
+
 HALF = tb.Transfer(lambda u, level: u[:1], lambda u, level: np.repeat(u, 2))
 MISUSE = [
     (TypeError, "must return a block at the C-points", ["grid.measure(u)", "None"]),
@@ -152,6 +162,7 @@ MISUSE = [
     (ValueError, "empty", ["grid.sweep(u[:0])"]),
     (ValueError, "at least", ["grid.coarsen(0)", "grid.sweep(u, steps=-1)"]),
     (TypeError, "whole number", ["grid.coarsen(2.0)"]),
+    (TypeError, "must be a tb.Transfer", ["grid.coarsen(4, len)"]),
     (TypeError, "works on blocks", ["grid.step(np.ones(2))"]),
     (TypeError, "grid.step", ["same(u, 0.0, tb.TimePoint(0, 1))"]),
     (ValueError, "restrict or prolong", ["small.step(u)", "small.prolong(u)"]),
