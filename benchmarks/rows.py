@@ -129,6 +129,43 @@ def _losing_rows(steps: int) -> list[Row]:
     return rows
 
 
+def _many_ranks_rows(quick: bool) -> list[Row]:
+    """A gradient to 1e-6. Each `atol` is about the loosest that gives it, which the row checks."""
+    steps, ranks = (15_000, 16) if quick else (240_000, 256)
+
+    def work(composed: bool, factors: list[int], **stop: Any) -> dict[str, Any]:
+        method = {"levels": 3, "coarsening": [2, 2] if quick else factors, "relaxation": "F"}
+        stop = {"rtol": 1e-6} if quick else {"rtol": 0, **stop}
+        return {"steps": steps, "composed": composed, "method": method, **stop}
+
+    plain = work(False, [16, 4], adjoint="piggyback", atol=5e-5)
+    composed = work(True, [16, 8], atol=1e-7)
+    loop, wake = side("simulated:sequential", steps=steps), f'wake, N = {steps}, "manual"'
+    rows = [
+        Row(
+            name,
+            f"{wake}{note}, {ranks} simulated ranks, gradient to 1e-6",
+            side("simulated:simulated", ranks=ranks, **options),
+            "`Sequential`, same backend",
+            loop,
+            [as_fast(10)],
+            tolerance=1e-6,
+        )
+        for name, note, options in [
+            ("simulated", "", plain),
+            ("simulated-composed", ", `composed=True`", composed),
+        ]
+    ]
+    found = {2: replace(side("simulated:real", MPI, **plain), ranks=2)}
+    found |= {n: side("simulated:simulated", ranks=n, **plain) for n in (ranks // 4, ranks)}
+    prediction = side("simulated:predicted", ranks=list(found), **plain)
+    for name, (n, ours) in zip(("real", "some", "many"), found.items(), strict=True):
+        what = f"{wake}, {n} {'real' if ours.ranks > 1 else 'simulated'} ranks"
+        against, goal = "`predict_speedup` on 1 rank", the_time(per=f"on {n}")
+        rows.append(Row(f"predict-{name}", what, ours, against, prediction, [goal]))
+    return rows
+
+
 def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     """Every row, at full size or small; ``xbraid`` is the path of an installed XBraid."""
     wake = 2_000 if quick else 60_000
@@ -142,4 +179,5 @@ def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
         _tenfold_row("tenfold", "fisher", 1_024 if quick else 16_384, memory=11),
         _tenfold_row("control", "control", 1_000 if quick else 100_000, memory=None),
         *_losing_rows(wake),
+        *_many_ranks_rows(quick),
     ]

@@ -16,16 +16,16 @@ def run(study):
     if not study.root:
         return
     history = result.history
-    rows = zip(history.state, history.adjoint, history.objective, strict=True)
+    state, adjoint = _cells(history.state), _cells(history.adjoint)
+    rows = zip(state, adjoint, history.objective, strict=True)
     study.table(
         "history",
         "The piggyback iteration",
         f"N = {steps} and ρ = 2, from a guess of all ones, until both residuals are below 1e-9. "
-        "The two have different scales, so the lag is taken between their relative falls: to fall "
-        "to 1e-2, 1e-4 and 1e-6 of its first value, the state's residual needs "
-        f"{_falls(history.state)} iterations, and the adjoint's {_falls(history.adjoint)}.",
-        ["Iteration", "State residual", "Adjoint residual", "J"],
-        [[k, f"{r:.3e}", f"{s:.3e}", f"{J:.10f}"] for k, (r, s, J) in enumerate(rows, 1)],
+        "The adjoint's factors of reduction best match those that the state had "
+        f"{_lag(history)} iteration(s) earlier: that is its lag.",
+        ["Iteration", "State residual", "Factor", "Adjoint residual", "Factor", "J"],
+        [[k, *r, *s, f"{J:.10f}"] for k, (r, s, J) in enumerate(rows, 1)],
     )
 
     def draw(ax):
@@ -34,8 +34,15 @@ def run(study):
     study.figure("history", 1, draw)
 
 
-def _falls(residuals):
-    """After how many iterations the residuals first reach each fraction, on a log scale."""
-    fallen = np.maximum.accumulate(np.log10(residuals[0] / np.maximum(residuals, 1e-300)))
-    counts = np.interp([2, 4, 6], fallen, 1 + np.arange(len(fallen)), right=np.inf)
-    return ", ".join(f"{k:.1f}" if k < np.inf else f"over {len(fallen)}" for k in counts)
+def _factors(residuals):
+    return np.divide(residuals[1:], residuals[:-1])
+
+
+def _cells(residuals):
+    factors = ["", *(f"{factor:.3f}" for factor in _factors(residuals))]
+    return [(f"{r:.3e}", factor) for r, factor in zip(residuals, factors, strict=True)]
+
+
+def _lag(history):
+    state, adjoint = np.log(_factors(history.state)), np.log(_factors(history.adjoint))
+    return min(range(4), key=lambda k: np.median(abs(adjoint[k:] - state[: len(state) - k])))

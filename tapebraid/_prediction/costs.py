@@ -15,7 +15,7 @@ class Spent(NamedTuple):
 
 
 def total(parts: Iterable[Spent]) -> Spent:
-    return Spent(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    return Spent(*map(sum, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,53 @@
+"""The wake on more ranks than there are cores, and what `predict_speedup` expects of it.
+
+A simulated time is that of the real solver on in-process ranks with logical clocks: compute is
+measured, and messages take the time that `NETWORK` states.
+"""
+
+from typing import Any
+
+import tapebraid as tb
+from tapebraid import models
+from tapebraid._comm.threads import time_ranks
+
+from .problems import PARAMETERS, answer_of
+from .sample import Sample, timed
+
+NETWORK = {"latency": 2e-5, "bandwidth": 1e10}
+"""Simulated messages are not serialised, so the latency includes that cost."""
+
+
+def _solver(steps: int, composed: bool, method: dict[str, Any], **options: Any) -> Any:
+    problem, mgrit = models.wake(steps, "manual", composed=composed), tb.MGRIT(**method)
+    return lambda comm: tb.solve(problem, PARAMETERS["wake"], mgrit, comm=comm, **options)
+
+
+def real(**work: Any) -> Sample:
+    """The wall-clock time on the ranks that were started."""
+    solve, comm = _solver(**work), tb.world()
+    result, figures = timed(lambda: solve(comm))
+    return Sample(answer_of(result), figures | {"iterations": result.iterations})
+
+
+def simulated(ranks: int, **work: Any) -> Sample:
+    """The simulated time on ``ranks`` ranks."""
+    result, seconds = time_ranks(ranks, _solver(**work), **NETWORK)
+    return Sample(answer_of(result), {"seconds": seconds, "iterations": result.iterations})
+
+
+def sequential(steps: int) -> Sample:
+    """`tb.Sequential` by the clock of a simulated rank, which a busy machine slows alike."""
+    problem, p = models.wake(steps, "manual"), PARAMETERS["wake"]
+    result, seconds = time_ranks(1, lambda _: tb.solve(problem, p, tb.Sequential()), **NETWORK)
+    return Sample(answer_of(result), {"seconds": seconds})
+
+
+def predicted(ranks: list[int], **work: Any) -> Sample:
+    """The time of `tb.Sequential` over the speed-up that a run on one rank predicts.
+
+    That for n ranks is the figure "on n".
+    """
+    result = _solver(**work)(None)
+    seconds = sequential(work["steps"]).figures["seconds"]
+    times = {f"on {n}": seconds / result.predict_speedup(n, **NETWORK) for n in ranks}
+    return Sample(answer_of(result), {"seconds": result.stats.seconds, **times})
