@@ -1,14 +1,14 @@
 """The claims of examples/heat_2d.py, against the closed form in the Laplacian's eigenvectors."""
 
+import launches
 import numpy as np
 import pytest
-import ranks
 from numpy.testing import assert_allclose
 from scipy.fft import dstn
 
 import tapebraid as tb
 
-heat = ranks.example("heat_2d")
+heat = launches.example("heat_2d")
 
 
 def by_sine_modes(n, steps):

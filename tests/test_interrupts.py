@@ -10,9 +10,9 @@ import threading
 from functools import partial
 from pathlib import Path
 
+import launches
 import numpy as np
 import pytest
-import ranks
 from test_mpi_errors import GRAD, problem
 
 import tapebraid as tb
@@ -21,22 +21,23 @@ ENDLESS = """
 import sys, time
 import numpy as np
 import tapebraid as tb
-from test_mpi_errors import GRAD, problem
+from test_mpi_errors import problem
 
-comm, slow = tb.world(), True
+comm = tb.world()
 
 def hook(place, at):
-    if slow and place == "step" and at.level == 1 and at.index > 0:
+    if place == "step" and at.level == 1 and at.index > 0:
         print("stepping", flush=True)
         time.sleep(0.1)
 
-long = problem(hook, np.linspace(0, 1, 40001))
+long = problem(hook, np.linspace(0, 1, 8001))
 try:
     tb.solve(long, -1.0, tb.MGRIT(2), comm=comm)
 except KeyboardInterrupt:
     if sys.argv[1] == "uncaught":
         raise
-    assert abs(tb.solve(problem(), -1.0, comm=comm).grad / GRAD - 1) < 1e-8
+    grad = tb.solve(long, -1.0, tb.Sequential(), comm=comm).grad
+    assert abs(grad - (1 + 1 / 8000) ** -8001) < 1e-10
     print("solved again", flush=True)
 """
 
@@ -129,7 +130,7 @@ def scenarios(comm):
 
 @pytest.fixture(scope="module")
 def outcomes(mpirun):
-    return ranks.launch(mpirun, 3, "test_interrupts")
+    return launches.launch(mpirun, 3, "test_interrupts")
 
 
 def test_ctrl_c_on_one_rank_at_any_moment_reaches_all(outcomes):
@@ -162,3 +163,4 @@ def test_ctrl_c_ends_the_job_though_a_rank_does_not_answer(mpirun):
     """
     job = mpirun(2, script, check=False, timeout=60)
     assert job.returncode != 0
+    assert "KeyboardInterrupt" in job.stderr

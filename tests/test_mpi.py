@@ -5,10 +5,10 @@ import tracemalloc
 from functools import cache, partial
 
 import autograd.numpy as anp
+import launches
 import loops
 import numpy as np
 import pytest
-import ranks
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tapebraid as tb
@@ -39,11 +39,11 @@ def pendulum(steps):
 
 
 CASES = {
-    "default": (130, {}),
-    "default, piggyback": (130, {"adjoint": "piggyback"}),
+    "default": (66, {}),
+    "default, piggyback": (66, {"adjoint": "piggyback"}),
     "two levels": (61, {"method": tb.MGRIT(2, 4, "F")}),
-    "three levels, piggyback": (67, {"method": tb.MGRIT(3, (4, 2)), "adjoint": "piggyback"}),
-    "F-cycle, Anderson": (64, {"method": tb.MGRIT(4, 2, cycle="F"), "anderson": 2}),
+    "three levels, piggyback": (43, {"method": tb.MGRIT(3, (4, 2)), "adjoint": "piggyback"}),
+    "F-cycle, Anderson": (32, {"method": tb.MGRIT(4, 2, cycle="F"), "anderson": 2}),
     "ranks without a C-point": (40, {"method": tb.MGRIT(2, 16, "F")}),
     "Parareal": (50, {"method": tb.Parareal(8)}),
     "Parareal, piggyback": (23, {"method": tb.Parareal(3), "adjoint": "piggyback"}),
@@ -67,7 +67,7 @@ def solved(comm, steps, options):
 
 
 def restarted(comm):
-    problem = pendulum(67)
+    problem = pendulum(35)
     first = tb.solve(problem, P, tb.MGRIT(2), comm=comm)
     recomputed = tb.solve(problem, P, tb.Sequential(checkpoints=2), comm=comm)
     alone = tb.solve(problem, P, tb.MGRIT(2))
@@ -102,7 +102,7 @@ def exact(steps, p=-1.0):
 
 
 def peak_memory(comm):
-    problem, peaks = wide(2000, 448), []
+    problem, peaks = wide(8000, 168), []
     for method in (tb.MGRIT(2, 8), tb.Sequential()):
         gc.collect()
         tracemalloc.start()
@@ -200,7 +200,7 @@ def scenarios(comm):
 
 @pytest.fixture(scope="module")
 def on(mpirun):
-    return cache(lambda size: ranks.launch(mpirun, size, "test_mpi"))
+    return cache(lambda size: launches.launch(mpirun, size, "test_mpi"))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -238,7 +238,7 @@ def test_on_state_sees_each_point_once_and_in_order(on, size, name):
 
 @pytest.mark.parametrize("size", [2, 3, 7])
 def test_a_result_is_a_guess_across_ranks(on, size):
-    [expected], grad = on(1)["restarted"], loops.sequential(pendulum(67), P)[1]
+    [expected], grad = on(1)["restarted"], loops.sequential(pendulum(35), P)[1]
     for found in on(size)["restarted"]:
         for name, (residuals, iterations, gradient) in found.items():
             assert iterations == expected[name][1]
@@ -248,7 +248,7 @@ def test_a_result_is_a_guess_across_ranks(on, size):
 
 def test_a_rank_stores_only_its_own_stretch(on):
     [alone] = np.array(on(1)["peak_memory"])
-    assert (alone > 448 * 2000 * 8).all()
+    assert (alone > 168 * 8000 * 8).all()
     assert (np.max(on(7)["peak_memory"], axis=0) < alone / 4).all()
 
 

@@ -6,9 +6,9 @@ import threading
 import time
 from functools import partial
 
+import launches
 import numpy as np
 import pytest
-import ranks
 
 import tapebraid as tb
 
@@ -82,7 +82,7 @@ ERRORS = {
     "ValueError": (lambda: ValueError("boom"), [ValueError]),
     "KeyError": (lambda: KeyError("boom"), [KeyError]),
     "OSError": (lambda: OSError(errno.ENOENT, "boom", "data.h5"), [FileNotFoundError]),
-    "StopIteration": (lambda: StopIteration("boom"), [StopIteration]),
+    "AssertionError": (lambda: AssertionError("boom"), [AssertionError]),
     "Unicode": (lambda: UnicodeDecodeError("ascii", b"\xff", 0, 1, "boom"), [UnicodeDecodeError]),
     "LinAlgError": (lambda: np.linalg.LinAlgError("boom"), [np.linalg.LinAlgError]),
     "ConvergenceError": (lambda: tb.ConvergenceError("boom", lambda: 0), [tb.ConvergenceError]),
@@ -106,7 +106,9 @@ CASES = [
         itertools.product(PLACES, CULPRITS, METHODS), itertools.cycle(ERRORS), strict=False
     )
 ] + [("step", (1,), "open", name) for name in ERRORS]
-CASES = list(dict.fromkeys(CASES))
+# Python makes a RuntimeError of this one wherever it passes through a generator.
+ERRORS["StopIteration"] = (lambda: StopIteration("boom"), [StopIteration])
+CASES = [*dict.fromkeys(CASES), ("on_state", (1,), "sequential", "StopIteration")]
 
 
 def attempt(solve):
@@ -139,10 +141,12 @@ def failing(comm, place, culprits, method, name):
     armed = False
     return {
         "caught": all(isinstance(error, kind) for kind in kinds),
-        "text": "" if name == "unprintable" and comm.rank == culprits[0] else str(error),
+        "text": "" if type(error) is Unprintable else str(error),
         "code": getattr(error, "code", None) or getattr(error, "errno", None),
         "seconds": seconds,
-        "again": solve(METHODS[method if place == "adjoint" else "sequential"]).grad,
+        "again": solve(
+            METHODS[method if (place, culprits) == ("adjoint", (1,)) else "sequential"]
+        ).grad,
     }
 
 
@@ -231,7 +235,7 @@ def scenarios(comm):
 
 @pytest.fixture(scope="module")
 def outcomes(mpirun):
-    return ranks.launch(mpirun, SIZE, "test_mpi_errors")
+    return launches.launch(mpirun, SIZE, "test_mpi_errors")
 
 
 @pytest.mark.parametrize(("place", "culprits", "method", "name"), CASES, ids=str)

@@ -3,9 +3,9 @@
 import gc
 from functools import cache, partial
 
+import launches
 import numpy as np
 import pytest
-import ranks
 from numpy.testing import assert_allclose
 
 import tapebraid as tb
@@ -181,7 +181,7 @@ def scenarios(comm):
 
 @pytest.fixture(scope="module")
 def outcomes(mpirun):
-    launched = cache(lambda: ranks.launch(mpirun, 3, "test_opaque"))
+    launched = cache(lambda: launches.launch(mpirun, 3, "test_opaque"))
     return cache(lambda size, name: launched()[name] if size > 1 else [scenarios(None)[name]()])
 
 
@@ -263,7 +263,7 @@ def test_a_gradient_needs_a_hand_written_adjoint():
 
 @pytest.fixture(scope="module")
 def rod():
-    return ranks.example("c_stepper")
+    return launches.example("c_stepper")
 
 
 def dense_rod(p, points, steps):

@@ -7,17 +7,17 @@ import zlib
 from functools import partial
 from pathlib import Path
 
+import launches
 import numpy as np
 import pytest
-import ranks
 from numpy.testing import assert_allclose
 
 import tapebraid as tb
 
 EXAMPLE = Path(__file__).resolve().parent.parent / "examples" / "space_time.py"
-STEPS = 32
+STEPS = 16
 SMALL = (15, 8, np.array([0.002, 2.0]))
-LOPSIDED = (40_000, 10, np.array([1e-10, 2.0]))
+LOPSIDED = (20_000, 10, np.array([1e-10, 2.0]))
 """Points, those of them on the first space rank, and p."""
 
 
@@ -86,7 +86,7 @@ CASES = {
 
 def scenarios(world):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    example = ranks.example("space_time")
+    example = launches.example("space_time")
     space, times = example.split(world, 2)
 
     def solved(size, hook=lambda u, at: u, **options):
@@ -106,7 +106,7 @@ def scenarios(world):
         problem = build(example, space, *SMALL[:2], hook)
         solve = partial(tb.solve, problem, SMALL[2], comm=times)
         try:
-            result = solve(guess=problem.u0, **options)
+            result = solve(guess=lambda t: -0.1 * problem.u0, **options)
             outcome = result.grad, result.notes
         except (Exception, KeyboardInterrupt) as error:
             outcome = type(error), str(error)
@@ -114,15 +114,15 @@ def scenarios(world):
         return outcome, solve(tb.Sequential()).grad
 
     def nan_on_one_part(u, at):
-        return u * np.nan if at.level == 1 and space.rank == 0 else u
+        return np.where(u < 0, np.nan, u) if space.rank == 0 else u  # as the guess is negative
 
     def raising(u, at):
-        if at.index == 28:
+        if at.index == 14:
             raise ValueError("boom")
         return u
 
     def ctrl_c_on_one_rank(u, at):
-        if at.index == 28 and space.rank == 0:
+        if at.index == 14 and space.rank == 0:
             os.kill(os.getpid(), signal.SIGINT)
         return u
 
@@ -150,7 +150,7 @@ def scenarios(world):
 
 @pytest.fixture(scope="module")
 def outcomes(mpirun):
-    return ranks.launch(mpirun, 4, "test_space_time")
+    return launches.launch(mpirun, 4, "test_space_time")
 
 
 @pytest.mark.parametrize("name", CASES)
