@@ -1,5 +1,6 @@
 """What theory says of Parareal, two-level MGRIT and binomial checkpointing."""
 
+import gc
 from functools import cache
 from math import comb
 
@@ -9,6 +10,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid import models
+from tapebraid._grid.checkpoints import Checkpointed
 
 
 def iterates(problem, p, method, count, guess):
@@ -140,11 +142,24 @@ class Counting(tb.VectorSpace):
         return Counted(float(buffer[0]))
 
 
-def test_a_hundred_thousand_steps_with_fifty_states():
-    steps = 100_000
+@pytest.mark.parametrize("steps", [1500, 4000])
+def test_no_more_states_are_alive_than_the_checkpoints_and_a_few(steps):
     problem = decay(steps, wrap=Counted, unwrap=lambda u: u.x, space=Counting())
-    Counted.most = Counted.alive
-    result = tb.solve(problem, -0.5, tb.Sequential(checkpoints=50))
+    gc.collect()
+    Counted.most = before = Counted.alive
+    tb.solve(problem, -0.5, tb.Sequential(checkpoints=50))
+    assert 50 <= Counted.most - before <= 50 + 20
+
+
+def test_a_hundred_thousand_steps_with_fifty_states(monkeypatch):
+    steps, held, recompute = 100_000, set(), Checkpointed._state_before
+
+    def watched(action, index):
+        held.add(len(action.stored()))
+        return recompute(action, index)
+
+    monkeypatch.setattr(Checkpointed, "_state_before", watched)
+    result = tb.solve(decay(steps), -0.5, tb.Sequential(checkpoints=50))
     assert result.grad == pytest.approx((1 - 0.5 / steps) ** (steps - 1), rel=1e-10)
     assert result.stats.steps == (fewest_steps(steps, 50) + 1,)
-    assert 50 <= Counted.most <= 50 + 20
+    assert 50 <= max(held) <= 51  # and the state from which the last step is reversed
