@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from itertools import repeat
 from typing import Any, cast
-
-import numpy as np
 
 from tapebraid._backends.batch import batch_of
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
-from tapebraid._errors import BareFormError, NonFiniteError
+from tapebraid._errors import BareFormError, TapebraidError
+from tapebraid._functions.finite import check_adjoints, check_values
 from tapebraid._functions.misfit import misfit
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
@@ -80,7 +80,7 @@ class Kernel:
             states, when, results = u[part], times[part], out[part]
             with self._running("apply", when):
                 self._apply(states, when, p, results)
-                self._check_values(states, when, results)
+                check_values(self, states, when, results)
 
     def adjoint(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
         """u_bar_i += (∂f/∂u)ᵀ bar_i and p_bar += Σ (∂f/∂p)ᵀ bar_i"""
@@ -88,7 +88,7 @@ class Kernel:
             arguments = (u[part], times[part], p, bar[part], u_bar[part], p_bar)
             with self._running("adjoint", arguments[1]):
                 self._pull(*arguments)
-                self._check_adjoints(*arguments)
+                check_adjoints(self, self._pull, arguments)
 
     def tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         """out_i += ∂f/∂u du_i + ∂f/∂p dp"""
@@ -106,9 +106,9 @@ class Kernel:
                 try:
                     self._scan(states, times[part], p)
                 except Exception:  # perhaps only because an earlier step gave NaN
-                    self._check_values(states[:-1], times[part], states[1:])
+                    check_values(self, states[:-1], times[part], states[1:])
                     raise
-                self._check_values(states[:-1], times[part], states[1:])
+                check_values(self, states[:-1], times[part], states[1:])
 
     def scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1}, for i = ..., 1, 0; and likewise p_bar."""
@@ -116,7 +116,8 @@ class Kernel:
             bars = u_bar[part.start : part.stop + 1]
             with self._running("scan_adjoint", times[part]):
                 self._scan_adjoint(u[part], times[part], p, bars, p_bar)
-                self._check_adjoints(u[part], times[part], p, bars[1:], bars[:-1], p_bar)
+                arguments = (u[part], times[part], p, bars[1:], bars[:-1], p_bar)
+                check_adjoints(self, self._pull, arguments)
 
     def scan_tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data) -> None:
         """du_{i+1} += ∂f/∂u du_i + ∂f/∂p dp, for i = 0, 1, ..."""
@@ -136,14 +137,18 @@ class Kernel:
                 result = call(space.batch(u), self.parameters.batch(p, times.rows), times.batch())
             target.put_batch(out, result)
             return
-        get, put = self.space.cursor(u).get, self.target.cursor(out).put
+        put = self.target.cursor(out).put
         with self._bare_form(lambda: self._apply(u, times, p, out)):
-            for i, (q, at) in enumerate(self._points(p, times)):
-                put(i, call(get(i), q, at))
+            for i, x, q, at in self._points(u, p, times):
+                put(i, call(x, q, at))
 
     def _pull(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
         if not self._in_batch(len(u)):
-            self._pull_points(u, times, p, bar, u_bar, p_bar)
+            # Adding up at the end is quicker than point by point.
+            found = self.space.empty(len(u))
+            bars, put = self.target.copies(bar[::-1]), self.space.cursor(found[::-1]).put
+            self._pull_points(u, times, p, bar, bars, put, p_bar)
+            self.space.accumulate(u_bar, 1, found)
             return
         space, target = self._arrays()
         q = self.parameters.batch(p, times.rows)
@@ -154,23 +159,30 @@ class Kernel:
         self.parameters.add_batch(p_bar, times.rows, q_bar)
 
     def _pull_points(
-        self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data
+        self,
+        u: Data,
+        times: Times,
+        p: Data,
+        bar: Data,
+        bars: Iterator[Any],
+        store: Callable[[int, Any], None],
+        p_bar: Data,
     ) -> None:
-        """Last point first, so that `bar` may be `u_bar` shifted by one."""
+        """Last point first: take its bar from `bars`, the points of `bar`, and `store` u_bar."""
         adjoint, back, rows, i = self._adjoint, times[::-1], times.rows[::-1], 0
-        get, get_bar = self.space.cursor(u[::-1]).get, self.target.cursor(bar[::-1]).get
-        add, add_p = self.space.cursor(u_bar[::-1]).add, self.parameters.adder(p_bar)
+        add_p = self.parameters.adder(p_bar)
 
         def as_batch() -> None:
             one = slice(len(u) - 1 - i, len(u) - i)
-            self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar)
+            self._pull(u[one], times[one], p, bar[one], self.space.zeros(1), p_bar)
 
         with self._bare_form(as_batch):
-            for i, (q, at) in enumerate(self._points(p, back)):
-                pair = adjoint(get(i), q, at, get_bar(i))
+            for i, x, q, at in self._points(u[::-1], p, back):
+                pair = adjoint(x, q, at, next(bars))
                 x_bar, q_bar = pair if type(pair) is tuple and len(pair) == 2 else _pair(pair)
-                add(i, x_bar)
-                add_p(rows[i], q_bar)
+                store(i, x_bar)
+                if q_bar is not None:
+                    add_p(rows[i], q_bar)
 
     def _push(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         tangent, rows = self.rules.tangent, times.rows
@@ -181,10 +193,10 @@ class Kernel:
                 result = tangent(space.batch(u), q, times.batch(), space.batch(du), dq)
             target.put_batch(out, result, add=True)
             return
-        get, get_du = self.space.cursor(u).get, self.space.cursor(du).get
+        dus = self.space.copies(du)
         add, dqs = self.target.cursor(out).add, self.parameters.points(dp, rows)
-        for i, (dq, (q, at)) in enumerate(zip(dqs, self._points(p, times), strict=True)):
-            add(i, tangent(get(i), q, at, get_du(i), dq, self._ops))
+        for i, x, q, at in self._points(u, p, times):
+            add(i, tangent(x, q, at, next(dus), next(dqs), self._ops))
 
     def _scan(self, u: Data, times: Times, p: Data) -> None:
         if self._in_batch(1):
@@ -200,12 +212,15 @@ class Kernel:
             self._apply(u[i : i + 1], times[i : i + 1], p, self.space.empty(1))
 
         with self._bare_form(as_batch):
-            for i, (q, at) in enumerate(self._points(p, times)):
+            for i, _, q, at in self._points(None, p, times):
                 add(i + 1, call(get(i), q, at))
 
     def _scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         if not self._in_batch(1):
-            self._pull_points(u, times, p, u_bar[1:], u_bar[:-1], p_bar)
+            # Each bar is read only after the point behind it has added to it.
+            bars = map(self.space.cursor(u_bar).get, range(len(times), 0, -1))
+            add = self.space.cursor(u_bar[-2::-1]).add
+            self._pull_points(u, times, p, u_bar[1:], bars, add, p_bar)
             return
         for i in self.channel.watch(reversed(range(len(times)))):
             one = slice(i, i + 1)
@@ -235,9 +250,13 @@ class Kernel:
             "opaque one. Remove vectorized=True."
         )
 
-    def _points(self, p: Data, times: Times) -> Iterable[tuple[Any, TimePoint]]:
-        pairs = zip(self.parameters.points(p, times.rows), times.points(), strict=True)
-        return self.channel.watch(pairs)
+    def _points(
+        self, u: Data | None, p: Data, times: Times
+    ) -> Iterable[tuple[int, Any, Any, TimePoint]]:
+        """For each point, its position and the arguments (u, p, at)."""
+        states = repeat(None) if u is None else self.space.copies(u)
+        qs = self.parameters.points(p, times.rows)
+        return self.channel.watch(zip(range(len(times)), states, qs, times.points(), strict=False))
 
     def _parts(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
         return self.channel.watch(cut(count, self._size, backwards=backwards))
@@ -252,6 +271,11 @@ class Kernel:
             raise misfit(self.rules, operation, error, self.target) from None
         except Exception as error:
             mark_level(error, times.level)
+            if hasattr(error, "add_note") and not isinstance(error, TapebraidError):
+                first, last = times.index[0], times.index[-1]
+                error.add_note(
+                    f"In {self.rules.name}, on level {times.level}, at an index from {first} to {last}."
+                )
             raise
         finally:
             key = (operation, times.level)
@@ -262,47 +286,6 @@ class Kernel:
         if not (self.bare and len(times) == 1):
             quickest = self.rules.quickest
             quickest[operation] = min(seconds, quickest.get(operation, seconds))
-
-    def _place(self, times: Times, i: int) -> str:
-        return (
-            f"at index {times.index[i]} (t = {times.t[i]:.6g}) on level {times.level}, "
-            f"rank {self.channel.rank}"
-        )
-
-    def _check_values(self, u: Data, times: Times, out: Data) -> None:
-        i = self.target.first_non_finite(out)
-        if i is not None:
-            size = np.sqrt(self.space.dot(u[i : i + 1], u[i : i + 1]))
-            raise NonFiniteError(
-                f"NaN or infinity came from {self.rules.name} {self._place(times, i)}, given a "
-                f"state of norm {size:.3g}. Look for an unstable step size, a division by zero, "
-                "or a root or logarithm of a negative number."
-            )
-
-    def _check_adjoints(
-        self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data
-    ) -> None:
-        def finite(x_bar: Data, q_bar: Data, rows: range) -> bool:
-            return self.space.first_non_finite(x_bar) is None and self.parameters.finite(
-                q_bar, rows
-            )
-
-        if finite(u_bar, p_bar, times.rows):
-            return
-        # p_bar is a sum over the batch, so find the culprit by going through it again.
-        x_bar, q_bar = self.space.zeros(1), self.parameters.space.zeros(1)
-        for i in reversed(range(len(u))):
-            one = slice(i, i + 1)
-            self._pull(u[one], times[one], p, bar[one], x_bar, q_bar)
-            if not finite(x_bar, q_bar, times[one].rows):
-                break
-        size = np.sqrt(self.target.dot(bar[one], bar[one]))
-        raise NonFiniteError(
-            f"NaN or infinity came from the adjoint of {self.rules.name} {self._place(times, i)}, "
-            f"given a bar of norm {size:.3g}. If that norm is moderate, the function has no "
-            "derivative there, like a norm or a root at zero: write np.sum(r**2) for "
-            "np.linalg.norm(r)**2, and guard the argument of a function inside np.where."
-        )
 
 
 def cut(count: int, most: int, *, backwards: bool = False) -> Iterator[slice]:

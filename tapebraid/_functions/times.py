@@ -33,7 +33,8 @@ class Times:
 
     def points(self) -> Iterator[TimePoint]:
         dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
-        return map(TimePoint, self.t.tolist(), dt, self.index, repeat(self.level))
+        fields = zip(self.t.tolist(), dt, self.index, repeat(self.level))
+        return map(tuple.__new__, repeat(TimePoint), fields)  # twice as fast as TimePoint(...)
 
     def batch(self) -> TimePoint:
         dt = self.dt if isinstance(self.dt, float) else self.dt.copy()

@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from tapebraid._comm.channel import Channel
 from tapebraid._vectors.space import Data, Space
 
@@ -159,6 +161,6 @@ class Recorder:
         sizes = {}
         for action in self.actions:
             for data in action.stored():
-                whole = data if data.base is None else data.base
+                whole = data.base if isinstance(data.base, np.ndarray) else data
                 sizes[id(whole)] = whole.nbytes
         return sum(sizes.values())

@@ -2,12 +2,14 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._vectors.memory import allocate
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten
 
@@ -122,10 +124,10 @@ class ArraySpace(Space):
     # Linear algebra
 
     def empty(self, count: int) -> Data:
-        return np.empty((count, self.size), self.dtype, self.order)
+        return allocate((count, self.size), self.dtype, self.order, zeroed=False)
 
     def zeros(self, count: int) -> Data:
-        return np.zeros((count, self.size), self.dtype, self.order)
+        return allocate((count, self.size), self.dtype, self.order, zeroed=True)
 
     def assign(self, y: Data, a: complex, x: Data) -> None:
         if a == 1:
@@ -205,6 +207,12 @@ class ArraySpace(Space):
 
         return Cursor(get, put, add)
 
+    def copies(self, x: Data) -> Iterator[Tree]:
+        copied = self.export(x)  # in one go; each point is then a row of it
+        if self.structure.kind is None:
+            return iter(copied)
+        return map(self.structure.build, zip(*self.structure.leaves(copied), strict=True))
+
     def batch(self, x: Data) -> Tree:
         """A copy of the block `x` as a vectorized function takes it: time on the last axis."""
         pairs = zip(self.leaves, self.views(x), strict=True)
@@ -252,7 +260,11 @@ def leaf_cursor(leaf: Leaf, view: Data) -> Cursor:
     def add(i: int, value: Any) -> None:
         if type(value) is not usual or value.shape != shape or value.dtype != dtype:
             value = conform(value, shape)
-        view[i] += value
+        if shape:
+            row = view[i]
+            row += value
+        else:
+            view[i] += value
 
     plain_scalar = not shape and view.dtype == dtype
     return Cursor(view.__getitem__ if plain_scalar else get, put, add)

@@ -1,7 +1,7 @@
 """What the tape needs of a vector space: linear algebra on blocks of points."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,6 +107,10 @@ class Space(ABC):
         for i, value in enumerate(values):
             put(i, value)
         return out
+
+    def copies(self, x: Data) -> Iterator[Any]:
+        """A private copy of each point of `x`, in the user's form."""
+        return map(self.cursor(x).get, range(len(x)))
 
     def value(self, x: Data) -> Any:
         """A copy of the first point of `x`, for the user."""
