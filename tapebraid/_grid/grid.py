@@ -11,10 +11,11 @@ from tapebraid._functions.times import Times, as_slice
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model
-from tapebraid._grid.timeline import shifted
+from tapebraid._grid.timeline import shifted, sweep_group
 from tapebraid._grid.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Var
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
 
@@ -109,14 +110,22 @@ class Grid:
         self._check(u, g)
         if not len(u):
             raise ValueError("sweep needs a block with a point to start from, not an empty one.")
-        out = self._sweep(u, g, steps)
-        self._count(1, len(out) - 1)
-        return out
+        points = self._stretch(u, None if steps is None else whole_number(steps, "steps", 0))
+        self._count(1, len(points) - 1)
+        count = sweep_group(self._partition.size, len(points) - 1, self._space.nbytes)
+        if count == 1 or not isinstance(self._space, ArraySpace):
+            return self._sweep(u, g, steps)
+        few = copy(self)
+        few._partition = self._partition.grouped(count)
+        g = None if g is None else g.at(points[1:])._moved(few._partition)
+        return few._sweep(u[:1]._moved(few._partition), g, steps)._moved(self._partition)
+
+    def _stretch(self, u: Block, steps: int | None) -> range:
+        points = self.points[self.points.index(u.points[0]) :]
+        return points if steps is None else points[: steps + 1]
 
     def _sweep(self, u: Block, g: Block | None, steps: int | None) -> Block:
-        points = self.points[self.points.index(u.points[0]) :]
-        if steps is not None:
-            points = points[: whole_number(steps, "steps", 0) + 1]
+        points = self._stretch(u, steps)
         forcing = None if g is None else g.at(points[1:])._var
         stride, own, owner = points.step, self._partition.own(points), self._partition.owner
         record, channel = self._recorder.record, self._recorder.channel

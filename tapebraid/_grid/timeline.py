@@ -1,11 +1,16 @@
 """The times of a problem, and how its points are shared among ranks."""
 
 from bisect import bisect_left, bisect_right
+from copy import copy
+from math import isqrt
 from typing import Any
 
 import numpy as np
 
 from tapebraid._functions.times import Times, as_slice
+
+_GATHERED_BYTES = 2**22
+"""The most that one rank takes on from its neighbours, to sweep it for them."""
 
 
 class Timeline:
@@ -79,6 +84,22 @@ class Partition:
     def owner(self, index: int) -> int:
         return bisect_right(self._bounds, index) - 1
 
+    def grouped(self, count: int) -> "Partition":
+        """The partition in which the first of every `count` ranks owns the stretches of all."""
+        other, size = copy(self), self.size
+        other._bounds = [self._bounds[min(-(-r // count) * count, size)] for r in range(size + 1)]
+        return other
+
+    def shares(self, points: range) -> list[tuple[int, range]]:
+        """Each rank that owns some of `points`, with those."""
+        shares = []
+        while points:
+            rank = self.owner(points[0])
+            count = bisect_left(points, self._bounds[rank + 1])
+            shares.append((rank, points[:count]))
+            points = points[count:]
+        return shares
+
     def positions(self, points: range) -> slice:
         """Where in `points` this rank's own are."""
         first, end = self._bounds[self.rank : self.rank + 2]
@@ -86,6 +107,16 @@ class Partition:
 
     def own(self, points: range) -> range:
         return points[self.positions(points)]
+
+
+def sweep_group(ranks: int, steps: int, nbytes: int) -> int:
+    """How many neighbouring ranks should leave a sweep to one of them.
+
+    A sweep waits at every boundary between ranks. Groups gather and scatter all at the same time,
+    so groups of √ranks cut the messages in series from `ranks` to about 3 √ranks.
+    """
+    count = min(isqrt(ranks), _GATHERED_BYTES * ranks // max(steps * nbytes, 1))
+    return count if count >= 3 and steps > 3 * count else 1
 
 
 def shifted(points: range, by: int) -> range:
