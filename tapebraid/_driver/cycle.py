@@ -106,7 +106,9 @@ class Cycle:
         space, free = setup.space, slice(scheme.fixed, None)
         bars = Derivatives(setup.channel)
         seed = self.out._replace(rows=self.out.rows[free])
-        bars.add(seed, 1, x_bar[free])
+        # From zero, only the objective's path is alive, and the coarse levels are skipped.
+        if self._last is not None or x_bar.dtype == object or x_bar[free].any():
+            bars.add(seed, 1, x_bar[free])
         if self._last is None:
             total_bar, self._direct = setup.objective_bars(self.total)
             bars.add(self.measurement.total.ref, 1, total_bar)
