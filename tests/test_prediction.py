@@ -62,6 +62,12 @@ def test_messages_and_serial_work_add_their_time():
     assert predict(replace(parareal(), serial=1e9), 100) == pytest.approx(1, rel=1e-3)
 
 
+def test_a_gathered_sweep_has_fewer_hops():
+    costs = parareal()
+    scattered, gathered = (N / predict(replace(costs, gathers=g), 100, 1.0) for g in (False, True))
+    assert scattered - gathered == pytest.approx(CYCLES * (99 - 9 - 2), rel=1e-3)
+
+
 class Jacobi(tb.Method):
     def spacing(self, steps):
         return 32

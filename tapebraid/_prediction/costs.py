@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from tapebraid._functions.kernel import Kernel
 from tapebraid._grid.model import Model
+from tapebraid._vectors.arrays import ArraySpace
 
 
 class Spent(NamedTuple):
@@ -62,6 +63,8 @@ class Costs:
     """Setting up and checking, on the slowest rank."""
     rest: float
     """All else but waiting: sums of vectors, transfers, the tape."""
+    gathers: bool = False
+    """Whether a sweep may be left to a few of the ranks."""
 
     def __add__(self, other: "Costs") -> "Costs":
         return replace(
@@ -83,7 +86,8 @@ def costs_of(
     rest = max(seconds - model.channel.waited - serial - inside, 0.0)
     steps, passes = model.timeline.steps, dict(model.passes)
     mine = Costs(steps, spacing, nbytes, passes, step, objective, reductions, serial, rest)
-    return model.channel.allreduce(mine)
+    gathers = all(isinstance(space, ArraySpace) for space in model.steps)
+    return model.channel.allreduce(replace(mine, gathers=gathers))
 
 
 def _usage(kernel: Kernel) -> Usage:

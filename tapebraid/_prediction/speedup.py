@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._grid.timeline import sweep_group
 from tapebraid._prediction.costs import Costs, Spent, Usage, total
 
 NODE = 5e-5
@@ -51,7 +52,7 @@ def speedup(costs: Costs, ranks: Any, latency: float, bandwidth: float) -> Any:
     if costs.spacing > costs.steps:  # the solve is itself sequential, and ranks take turns
         alone = costs.serial + costs.rest
         alone += costs.step.everything.seconds + costs.objective.everything.seconds
-        sweeps = 1 + any(_spent(costs.step, _DIRECTIONS[1], 0))
+        sweeps = sum(_spent(costs.step, direction, 0).points > 0 for direction in _DIRECTIONS)
         values = alone / (alone + sweeps * (np.minimum(counts, costs.steps) - 1.0) * message)
     else:
         times = [_parallel(costs, int(n), message, HANDLING + latency) for n in counts.flat]
@@ -80,10 +81,14 @@ def _parallel(costs: Costs, ranks: int, message: float, hop: float) -> float:
             forward = _spent(step, _DIRECTIONS[0], level).points
             if repeats := count * _spent(step, direction, level).points / max(forward, 1):
                 price = _price(step, direction, level)
-                seconds += repeats * _pass(price, level, chains, steps, ranks, message)
+                sweep = chains == 1 and costs.gathers
+                group = sweep_group(ranks, steps, costs.nbytes) if sweep else 1
+                seconds += repeats * _pass(price, level, chains, steps, ranks // group, message)
+                if group > 1:  # messages to and from a group's first rank travel side by side
+                    seconds += repeats * 2 * (message + (group - 1) * NODE)
         price, share = _price(costs.objective, direction, 0), -(-intervals // ranks)
-        once = costs.spacing * price.batches(share) if share > 4 else None
-        once = once or share * price.batches(costs.spacing)
+        rounds, width = (costs.spacing, share) if share > 4 else (share, costs.spacing)
+        once = rounds * price.batches(width)
         seconds += once * _spent(costs.objective, direction, 0).points / (costs.steps + 1)
     return seconds
 
