@@ -86,7 +86,7 @@ if __name__ == "__main__":
     parser.add_argument("--space", type=int, default=1, help="how many ranks share a state")
     parser.add_argument("--quick", action="store_true", help="a small grid")
     options = parser.parse_args()
-    points, steps = (15, 32) if options.quick else (63, 1024)
+    points, steps = (15, 16) if options.quick else (63, 1024)
 
     world = MPI.COMM_WORLD
     if not 1 <= options.space <= points or world.size % options.space:

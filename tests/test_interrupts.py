@@ -37,7 +37,7 @@ except KeyboardInterrupt:
     if sys.argv[1] == "uncaught":
         raise
     grad = tb.solve(long, -1.0, tb.Sequential(), comm=comm).grad
-    assert abs(grad - (1 + 1 / 8000) ** -8001) < 1e-10
+    assert abs(grad - 48 / 8000 * (1 + 1 / 8000) ** -49) < 1e-14  # J is the 48th state
     print("solved again", flush=True)
 """
 

@@ -139,14 +139,13 @@ def failing(comm, place, culprits, method, name):
     )
     error, seconds = attempt(partial(solve, METHODS[method]))
     armed = False
+    again = method if (place, culprits) == ("adjoint", (1,)) else "sequential"  # the quickest
     return {
         "caught": all(isinstance(error, kind) for kind in kinds),
         "text": "" if type(error) is Unprintable else str(error),
         "code": getattr(error, "code", None) or getattr(error, "errno", None),
         "seconds": seconds,
-        "again": solve(
-            METHODS[method if (place, culprits) == ("adjoint", (1,)) else "sequential"]
-        ).grad,
+        "again": solve(METHODS[again]).grad,
     }
 
 
