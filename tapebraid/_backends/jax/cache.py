@@ -14,12 +14,8 @@ CAPACITY = 256
 
 Program = Callable[..., Any]
 
-# For programs as small as a time step, these more than halve the time to compile, and the code
-# runs as fast.
-_QUICK: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+# Splitting a program as small as a time step only makes it slower to compile.
+_QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 
 
 class Programs:
