@@ -145,9 +145,11 @@ class Iteration:
             [weighted] = setup.channel.sum(setup.space.dot(self.x_bar[free], change))
             return ratio(abs(weighted), abs(forward.objective))
         error = ratio(forward.change, forward.norm)
-        if len(self._changes) > 1:  # J may have settled long before every state has
+        if len(self._changes) > 1:
+            # J may settle long before every state does. It is a weaker sign, hence the margin.
             moved = abs(forward.objective - self._log.history.objective[-2])
-            error = min(error, ratio(moved, abs(forward.objective)) * ratio(*self._changes[:-3:-1]))
+            rate = ratio(self._changes[-1], self._changes[-2])
+            error = min(error, 100 * rate * ratio(moved, abs(forward.objective)))
         return error
 
     def _replay(self, *, finish: bool) -> Backward:

@@ -53,6 +53,7 @@ class Kernel:
         self.bare = False
         """Whether the vectorized function is known to take a point without a time axis too."""
         self.work = Work()
+        self._recalling = False
         self._ops = (_ops_of(space), _ops_of(target))
         point = max(space.planned_bytes, target.planned_bytes, 1)
         self._size = min(max(BATCH_BYTES // point, 1), BATCH_POINTS)
@@ -69,8 +70,9 @@ class Kernel:
     def recall(self, on: bool) -> None:
         """Say whether the same points will now be differentiated again and again, at one p."""
         generated = self.rules.hand_adjoint is None and self.rules.backend == "autograd"
-        if generated and (on or "_adjoint" in vars(self)):
+        if generated and on != self._recalling:
             cast(Any, self._adjoint).recall(on)
+            self._recalling = on
 
     # Independent points
 
@@ -151,9 +153,16 @@ class Kernel:
             self.space.accumulate(u_bar, 1, found)
             return
         space, target = self._arrays()
-        q = self.parameters.batch(p, times.rows)
+
+        def arguments() -> tuple[Any, Any, TimePoint]:
+            return space.batch(u), self.parameters.batch(p, times.rows), times.batch()
+
         with batch_of(len(u)):
-            result = self._adjoint(space.batch(u), q, times.batch(), target.batch(bar))
+            if self._recalling:  # states on a tape neither move nor change
+                key = (u.ctypes.data, times.index, times.level)
+                result = cast(Any, self._adjoint).of_batch(key, arguments, target.batch(bar))
+            else:
+                result = self._adjoint(*arguments(), target.batch(bar))
         x_bar, q_bar = _pair(result)
         space.put_batch(u_bar, x_bar, add=True)
         self.parameters.add_batch(p_bar, times.rows, q_bar)
@@ -272,10 +281,8 @@ class Kernel:
         except Exception as error:
             mark_level(error, times.level)
             if hasattr(error, "add_note") and not isinstance(error, TapebraidError):
-                first, last = times.index[0], times.index[-1]
-                error.add_note(
-                    f"In {self.rules.name}, on level {times.level}, at an index from {first} to {last}."
-                )
+                span = f"an index from {times.index[0]} to {times.index[-1]}"
+                error.add_note(f"In {self.rules.name}, on level {times.level}, at {span}.")
             raise
         finally:
             key = (operation, times.level)

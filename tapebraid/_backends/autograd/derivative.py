@@ -85,6 +85,7 @@ class Derivative:
         outputs = [slots[n] for n in active]
         program = self._programs.find(kept, outputs, inputs)
         uncompiled = None if program else kept
+        forms = [_map(lambda _: 0, arg) for arg in args]
 
         def pullback(bar: Tree) -> tuple[Tree, ...]:
             given = structure.leaves(bar)
@@ -95,11 +96,13 @@ class Derivative:
             else:
                 found = program(values, linears, seeds)
             bars = map(_conjugate, found)
-            return tuple([_map(lambda _: next(bars), arg) for arg in args])
+            return tuple([_map(lambda _: next(bars), form) for form in forms])
 
-        if kept.lean or not all(type(linear) is Partials for linear in linears.values()):
+        if not all(type(linear) is Partials for linear in linears.values()):
             return pullback, None
-        arrays = [value.nbytes for value in values[inputs:] if type(value) is np.ndarray]
+        # Outlines and views have a base, and no memory of their own. u is a view of a copy.
+        arrays = [x.nbytes for x in values if type(x) is np.ndarray and x.base is None]
+        arrays += [x.nbytes for x in flatten(args[0])[0]]
         copied = self._snapshots.copied - before
         return pullback, sum(arrays) + copied + _SLOT_BYTES * (len(ops) + 8 * len(linears))
 
