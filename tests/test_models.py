@@ -187,3 +187,10 @@ def test_other_bad_arguments_are_refused():
         models.wake(backend="torch")
     with pytest.raises(ValueError, match="multiple of 1214"):
         models.pinene(1000)
+
+
+@pytest.mark.parametrize("backend", ["manual", "autograd"])
+def test_wake_takes_rho_as_scipy_passes_it(backend):
+    problem = models.wake(300, backend)
+    as_number = tb.solve(problem, 2.0, tb.Sequential()).grad
+    assert tb.solve(problem, np.array([2.0]), tb.Sequential()).grad == pytest.approx([as_number])

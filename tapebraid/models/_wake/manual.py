@@ -83,7 +83,9 @@ def step_adjoint(
     u_bar = stacked_bar[2:]
     u_bar[0] = z_bar + a_bar + by_z * b_bar
     u_bar[1] = h * a_bar + by_w * b_bar
-    return u_bar, by_rho * b_bar if u.ndim == 1 else by_rho.dot(b_bar)
+    rho_bar = by_rho * b_bar if u.ndim == 1 else by_rho.dot(b_bar)
+    # SciPy's optimisers pass ρ with shape (1,).
+    return u_bar, np.full(rho.shape, rho_bar) if isinstance(rho, np.ndarray) else rho_bar
 
 
 def mean_square(u: Array, rho: Array, at: tb.TimePoint) -> Array:
