@@ -1,8 +1,11 @@
 """Solves on real MPI ranks give what one process gives, and that is what a plain loop gives."""
 
 import gc
+import subprocess
+import sys
 import tracemalloc
 from functools import cache, partial
+from pathlib import Path
 from unittest import mock
 
 import autograd.numpy as anp
@@ -281,3 +284,18 @@ def test_200_solves_leak_no_communicator(on):
     for before, after, with_leak, grad in on(2)["many_solves"]:
         assert before == after != with_leak
         assert grad == pytest.approx(exact(4), rel=1e-8)
+
+
+def test_one_process_needs_no_mpi_library():
+    script = """
+import sys
+sys.modules["mpi4py"] = None  # importing it now fails
+import tapebraid as tb
+from test_mpi import wide
+
+result = tb.solve(wide(3, 40), -1.0, comm=tb.world())
+print(result.grad, len(result.states()))
+"""
+    folder = Path(__file__).parent
+    grad, count = subprocess.check_output([sys.executable, "-c", script], cwd=folder).split()
+    assert (float(grad), int(count)) == (pytest.approx(exact(40), rel=1e-8), 41)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from types import MemberDescriptorType
+from typing import Any
 
 from tapebraid._errors import TapebraidError
 
@@ -51,7 +52,7 @@ class Failure:
 
     def _instance(self, kind: type[BaseException], text: str) -> BaseException:
         """Constructors differ from class to class, so none of the user's is called."""
-        builtin = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+        builtin: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
         error: BaseException = builtin.__new__(kind)
         BaseException.__init__(error, text)
         for name, pickled in self.attributes.items():

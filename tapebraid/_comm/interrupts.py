@@ -36,7 +36,8 @@ class Interrupts:
 
     def remove(self) -> None:
         """Put the earlier handler back, and hand it a Ctrl-C that is still due."""
-        if signal.getsignal(signal.SIGINT) is self:
+        current: object = signal.getsignal(signal.SIGINT)
+        if current is self:
             signal.signal(signal.SIGINT, self._previous)
         if self.pending:
             self._previous(signal.SIGINT, None)
