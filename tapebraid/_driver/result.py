@@ -147,7 +147,9 @@ class Result:
         """Estimate how much faster than `Sequential` on one rank this solve is on `ranks` ranks.
 
         It takes the same iterations, priced at the times that this run measured. It calls none
-        of your functions and sends no message. Ask a second solve, if the first one compiled.
+        of your functions and sends no message. Ask a run on few ranks, whose batches are large,
+        and a second solve if the first one compiled. It assumes that no rank is ever delayed, so
+        for hundreds of ranks it can be twice too hopeful.
 
         Parameters
         ----------

@@ -73,7 +73,9 @@ def _sequential(costs: Costs) -> float:
 def _parallel(costs: Costs, ranks: int, message: float, hop: float) -> float:
     """`message` is the time of one that carries a state, and `hop` of one in a reduction."""
     step, intervals = costs.step, -(-costs.steps // costs.spacing)
-    seconds = costs.serial + costs.rest / min(ranks, intervals)
+    calls = step.everything.calls + costs.objective.everything.calls
+    shared = max(costs.rest - calls * NODE, 0.0)  # the calls are counted anew below
+    seconds = costs.serial + shared / min(ranks, intervals)
     seconds += costs.reductions * 2 * math.ceil(math.log2(min(ranks, costs.steps))) * hop
     for direction in _DIRECTIONS:
         for (level, chains, steps), count in costs.passes.items():
