@@ -103,6 +103,7 @@ REAL = [
     np.mod(5 * a, b) + np.hypot(a, s) + np.arctan2(c, b) + np.logaddexp(a, b) + np.logaddexp2(a, s)
     np.clip(a, 0.3, 0.6) + np.clip(b, c, None) + np.clip(a, c, s) + a.clip(0.4, None)
     np.clip(a, a_min=0.3, a_max=0.6)
+    np.clip(a, [0.1, 0.3, 0.5, 0.7], c) + np.clip(s, None, b)
     np.max(a) + np.min(a, 0) + a.max(axis=-1, keepdims=True) + np.max(a, axis=(0, 1))
     np.sort(a) + np.sort(a, axis=0) + np.sort(a, None)[:4]
     np.partition(np.ravel(np.outer(a, b)), 20)

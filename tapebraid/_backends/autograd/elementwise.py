@@ -28,7 +28,7 @@ def _log_base(x: Any, ans: Any) -> Any:
     return np.log(np.where(x, x, 1).astype(ans.dtype))
 
 
-def _share(x: Any, y: Any, ans: Any) -> Any:
+def share(x: Any, y: Any, ans: Any) -> Any:
     """The part of a maximum or minimum that falls to x: a half at a tie."""
     return (x == ans) / (1.0 + (x == y))
 
@@ -45,7 +45,7 @@ NAMESPACE: dict[str, Any] = {
     "np": np,
     "power_slope": _power_slope,
     "log_base": _log_base,
-    "share": _share,
+    "share": share,
     "sinc_slope": _sinc_slope,
 }
 """The names that formulas may use."""

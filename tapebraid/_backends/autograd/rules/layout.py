@@ -1,10 +1,12 @@
 """Functions that copy, move, join or choose entries."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.autograd.elementwise import share
 from tapebraid._backends.autograd.linear import Partial
 from tapebraid._backends.autograd.rules.table import Rule, require, rule, same
 
@@ -172,11 +174,17 @@ def _partition(ans: Any, x: Any, kth: Any, axis: Any = -1) -> list[Partial]:
 def _clip(
     ans: Any, x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
 ) -> list[Partial]:
+    """As ``minimum(maximum(x, low), high)``: each side of a tie gets a half."""
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
-    at_high = np.False_ if high is None else ans == high
-    at_low = np.False_ if low is None else (ans == low) & ~at_high
 
-    def masked(mask: Any) -> Partial:
-        return (lambda dx: dx * mask), (lambda g: g * mask)
+    def scale(position: int, g: Any) -> Any:
+        raised = x if low is None else np.maximum(x, low)
+        if position == 2:
+            return g * share(high, raised, ans)
+        if high is not None:
+            g = g * share(raised, high, ans)
+        if low is not None:
+            g = g * (share(low, x, raised) if position else share(x, low, raised))
+        return g
 
-    return [masked(~(at_low | at_high)), masked(at_low), masked(at_high)]
+    return [(partial(scale, position),) * 2 for position in range(3)]
