@@ -115,3 +115,16 @@ def test_constants_rounded_outside_a_solve():
         assert states(np.array([0.1, 0.2]))[0] == 0.1
         assert states(jnp.array([0.5, 3.0]))[0] == 0.5
         assert states(jnp.array([0.1, 0.2]), "f")[0] == np.float32(0.1)
+
+
+@pytest.mark.parametrize(
+    ("step", "p", "message"),
+    [
+        (lambda u, p, at: u + p, [1.0, 2.0], "needs an array where it is given a list"),
+        (lambda u, p, at: sum(u for _ in range(p)), 2, "If p is a count or an index"),
+    ],
+)
+def test_a_list_or_an_int_in_p_is_named(step, p, message):
+    problem = tb.Problem(tb.step(backend="jax")(step), np.ones(2), [0, 1])
+    with pytest.raises(TypeError, match=message):
+        tb.solve(problem, p, tb.Sequential())

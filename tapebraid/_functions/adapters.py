@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from tapebraid._functions.function import Function, name_of
+from tapebraid._functions.function import Function, described
 from tapebraid._functions.rules import Rules
 
 
@@ -27,13 +27,14 @@ def point_rules(given: Any, role: str, backend: str) -> Rules:
     """A step, an objective or a terminal objective, decorated or not."""
     if isinstance(given, Function):
         return given._rules
-    return Rules(given, f"the {role} {name_of(given)}", backend)
+    role = "terminal objective" if role == "terminal" else role
+    return Rules(given, described(role, given), backend)
 
 
 def transfer_rules(given: Any, role: str, backend: str) -> Rules:
     """``f(u, level)``"""
     f, adjoint = _split(given)
-    rules = Rules(lambda u, p, at: f(u, at.level), f"the {role} function {name_of(f)}", backend)
+    rules = Rules(lambda u, p, at: f(u, at.level), described(f"{role} function", f), backend)
     rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, at.level, bar), None)
@@ -43,7 +44,7 @@ def transfer_rules(given: Any, role: str, backend: str) -> Rules:
 def initial_rules(given: Any, backend: str) -> Rules:
     """``u0(p)``, as a function of an unused number u."""
     f, adjoint = _split(given)
-    rules = Rules(lambda u, p, at: f(p), f"the u0 function {name_of(f)}", backend)
+    rules = Rules(lambda u, p, at: f(p), described("u0 function", f), backend)
     rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: (0.0, adjoint(p, bar))
@@ -53,7 +54,7 @@ def initial_rules(given: Any, backend: str) -> Rules:
 def postprocess_rules(given: Any, backend: str) -> Rules:
     """``postprocess(total, p)``"""
     f, adjoint = _split(given)
-    rules = Rules(lambda u, p, at: f(u, p), f"the postprocess function {name_of(f)}", backend)
+    rules = Rules(lambda u, p, at: f(u, p), described("postprocess function", f), backend)
     rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: adjoint(u, p, bar)

@@ -41,7 +41,7 @@ class Function:
             )
         functools.update_wrapper(self, call, updated=())
         self._role = role
-        self._rules: Rules = Rules(call, f"the {role} {name_of(call)}", backend, vectorized)
+        self._rules: Rules = Rules(call, described(role, call), backend, vectorized)
 
     @property
     def vectorized(self) -> bool:
@@ -104,8 +104,10 @@ class Function:
         return f"<{self._rules.name.removeprefix('the ')}>"
 
 
-def name_of(function: Any) -> str:
-    return str(getattr(function, "__name__", type(function).__name__))
+def described(role: str, function: Any) -> str:
+    """How messages speak of it: "the step euler", but not "the step step"."""
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return f"the {role}" if name in role.split() else f"the {role} {name}"
 
 
 def _callable(rule: F) -> F:

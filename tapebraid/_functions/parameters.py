@@ -20,7 +20,7 @@ class Parameters:
     """
 
     def __init__(self, space: ArraySpace, per_step: Collection[Any] = ()) -> None:
-        self.space = space
+        self.space, self.per_step = space, per_step
         prefixes = tuple(f"[{key!r}]" for key in per_step)
         self.by_row = [leaf.path.startswith(prefixes) for leaf in space.leaves]
         self._seen = [

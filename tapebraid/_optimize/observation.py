@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._functions import adapters
-from tapebraid._functions.function import name_of
+from tapebraid._functions.function import described
 from tapebraid._functions.rules import Rules
 from tapebraid._functions.timepoint import TimePoint
 from tapebraid._vectors.space import Data
@@ -47,7 +47,7 @@ class Mapping:
 
     def __init__(self, given: Any, backend: str) -> None:
         f, adjoint = given if adapters.is_pair(given) else (given, None)
-        name = f"the observe function {name_of(f)}"
+        name = described("observe function", f)
         self._rules = Rules(lambda u, p, at: f(u), name, backend, source=f)
         if adjoint is not None:
             self._rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, bar), None)

@@ -46,6 +46,10 @@ _SPARSE = (
     "`tb.linalg.matvec(A, u)` for `A @ u`, and `solve = tb.linalg.factorize(A)`, then `solve(b)`, "
     "for spsolve or splu"
 )
+_FOURIER = (
+    "autograd cannot differentiate numpy.fft or scipy.fft. Use `import autograd.numpy as np`, and "
+    "then np.fft"
+)
 _ASSIGNMENT = (
     "autograd cannot differentiate a write into an array. Build a new one from its parts: "
     "`np.concatenate([np.zeros_like(v[:1]), v[1:]])` or `np.where(mask, 0.0, v)` for `v[0] = 0`, "
@@ -107,6 +111,8 @@ def explain(
     elif isinstance(error, Refusal):
         reason = str(error)
         place = places.get(reason) or place
+    elif any(_module(frame).startswith(("numpy.fft.", "scipy.fft")) for frame, _ in frames):
+        reason = _FOURIER
     else:
         reason = f"{_reason(error, source)} ({type(error).__name__}: {str(error)[:200]})"
     name = getattr(function, "__name__", "<lambda>")
@@ -127,7 +133,8 @@ def _reason(error: Exception, source: str) -> str:
         )
     if re.search(r"\]\s*[-+*/]?=(?!=)", source) and not re.search(r"\b(math\.|float\()", source):
         return _ASSIGNMENT
-    if "out=" in text or (re.search(r"[-+*/@]=", source) and "ufunc" in text):
+    operator = re.search(r"ufunc '(add|subtract|multiply|(true_)?divide|power|matmul)'", text)
+    if "out=" in text or (operator and re.search(r"[-+*/@]=", source)):
         return _IN_PLACE
     if re.search(r"real number|(float|int|complex)\(\) (first )?argument|__(round|index)__", text):
         return _NUMBER

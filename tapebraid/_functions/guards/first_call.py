@@ -5,6 +5,8 @@ import numpy as np
 from tapebraid._errors import AdjointError, BatchError, NonFiniteError
 from tapebraid._functions.guards.batching import BARE_ENTRIES, LAST_AXIS
 from tapebraid._functions.guards.directions import any_bar
+from tapebraid._functions.guards.fourier import require_transforms_in_space
+from tapebraid._functions.guards.parameter_types import blame_integers, blame_lists
 from tapebraid._functions.guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace, ShapeError
 from tapebraid._vectors.tree import StructureError
@@ -19,8 +21,23 @@ def first_call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> No
     there, and only errors that have nothing to do with the point are raised.
     """
     try:
+        _call(probe, point, gradient=gradient, real=real)
+    except BatchError:
+        raise
+    except Exception as error:
+        blame_integers(probe, error)
+        blame_lists(probe, point, error, gradient=gradient)
+        raise
+    if gradient:
+        require_transforms_in_space(probe, point)
+
+
+def _call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> None:
+    try:
         value = probe.value(point)
     except Exception as error:
+        if gradient:
+            require_transforms_in_space(probe, point)
         _blame_time_axis(probe, point, error)
         if real or _is_slip(error):
             raise
@@ -45,7 +62,9 @@ def _blame_time_axis(probe: Probe, point: Sample, error: Exception) -> None:
         return
     if not isinstance(probe.space, ArraySpace) or probe.space.size > BARE_ENTRIES:
         return
-    if not isinstance(error.__context__, ShapeError) and type(error) is not ValueError:
+    if not isinstance(error.__context__, ShapeError) and (
+        type(error) is not ValueError or isinstance(error.__context__, StructureError)
+    ):
         return
     try:
         Probe(probe.kernel, probe.p, bare=True).value(point)
