@@ -119,6 +119,26 @@ def test_a_gradient_that_is_wrongly_zero():
     assert "Taylor test in p" in failures(report)
 
 
+@pytest.mark.parametrize("measured", [5, 290], ids=["in the window", "after it"])
+def test_a_parameter_that_a_cache_has_frozen_is_named(measured):
+    solvers, t = {}, np.linspace(0, 1, 301)
+
+    def step(u, p, at):
+        if at.dt not in solvers:
+            solvers[at.dt] = tb.linalg.factorize(np.eye(3) - at.dt * p["rate"] * A)
+        return solvers[at.dt](u + at.dt * p["force"])
+
+    report = tb.check(tb.Problem(step, U0, t, tb.least_squares(t, [t[measured]], [U0])), P)
+    assert report.ok
+    assert "unsure dependence on p the gradient is exactly zero for p['rate']. If" in text(report)
+
+
+def test_an_error_above_the_limit_is_put_down_to_the_differences():
+    report = tb.check(tb.Problem(lambda u, p, at: u + 1e-6 * at.dt * p, 1.0, T, energy), 0.5)
+    [error] = re.findall(r"ok adjoint matches finite differences to (\S+), within", text(report))
+    assert float(error) > 1e-6
+
+
 def test_a_periodic_problem():
     def forced(u, p, at):
         return u + at.dt * (np.sin(2 * np.pi * at.t) - p * u)

@@ -277,3 +277,10 @@ def test_a_slip_in_the_last_function_shows_before_any_long_work(terminal, error)
     with pytest.raises(error):
         tb.solve(tb.Problem(step, W, np.arange(10000), terminal=terminal), 0.9)
     assert len(calls) < 20
+
+
+def test_check_doubts_a_function_with_another_answer_for_a_bare_point():
+    step = vectorized(lambda u, p, at: np.fft.ifft((np.fft.fft(u).T * np.exp(-p * W)).T).real)
+    report = tb.check(tb.Problem(step, W, T), 0.3)  # nothing is traced without an objective
+    assert report.ok
+    assert "unsure batching it accepts a point without a time axis" in " ".join(str(report).split())

@@ -20,6 +20,12 @@ from tapebraid._functions.rules import FiniteDifferenceWarning
 from tapebraid._vectors.space import Data
 
 _RTOL = 1e-6
+_BARE_ENTRIES = 2048
+"""Without a time axis, ``w[:, None] * u`` has n² entries."""
+_TWO_ANSWERS = (
+    "it accepts a point without a time axis, but gives another result than for a batch. Only "
+    "batches are used: see that it is written for them, with axis=0 in np.fft, np.diff and the like"
+)
 
 
 def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
@@ -52,14 +58,19 @@ def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequenc
             report._add(name, "batching", "unsure", "undefined at the points tried")
         elif all(batching.takes_bare_points() for batching in batchings):
             report._add(name, "batching", "ok", "takes a bare point too")
+        elif batchings[0].space.size <= _BARE_ENTRIES and any(
+            batching.bare_points_mislead() for batching in batchings
+        ):
+            report._add(name, "batching", "unsure", _TWO_ANSWERS)
         else:
             report._add(name, "batching", "ok", "always given a time axis")
 
 
 def check_derivatives(
     report: Report, subject: Subject, samples: Sequence[Sample], solution: Solution
-) -> bool:
-    """True if an inner iteration seems to stop early."""
+) -> tuple[bool, set[str]]:
+    """Whether an inner iteration seems to stop early, and the leaves that move the result."""
+    felt: set[str] = set()
     probe, name, loose = subject.probe, subject.probe.name, False
     points = [point for sample in samples for point in sample.points()]
     states = solution.scale_of(subject)
@@ -70,11 +81,12 @@ def check_derivatives(
                 examine(probe, points, subject.arguments, states, _RTOL, forwards=forwards)
             )
             _summarise(report, subject, rule, found)
+            felt |= {each.line.leaf for each in found if each.verdict is not Verdict.FLAT}
             if all(finding.verdict is not Verdict.WRONG for finding in found):
                 loose = loose or any(finding.loose for finding in found)
     with report._catching(name, "adjoint identity"):
         _check_identity(report, subject, points, states, loose)
-    return loose
+    return loose, felt
 
 
 def _summarise(report: Report, subject: Subject, rule: str, findings: list[Finding]) -> None:
@@ -101,6 +113,8 @@ def _summarise(report: Report, subject: Subject, rule: str, findings: list[Findi
         detail = "zero, like its differences"
         if errors:
             detail = f"matches finite differences to {max(*errors, subject.probe.eps):.0e}"
+            if max(errors) > _RTOL:
+                detail += ", within their own error"
         report._add(name, rule, "ok", which + detail)
 
 

@@ -19,7 +19,7 @@ def check_gradient(report: Report, window: Window, states: Data, *, loose: bool)
     setup, rng = window.setup, np.random.default_rng(4)
     space, p_space, p = setup.space, setup.p_space, setup.p
     whole = window.steps == setup.timeline.steps
-    subject = "gradient" if whole else f"gradient over the first {window.steps} steps"
+    subject = _subject(window)
     eps, rest = max(space.eps, p_space.eps), space.zeros(1)
 
     def along_p(dp: Data) -> Ray:
@@ -54,6 +54,31 @@ def check_gradient(report: Report, window: Window, states: Data, *, loose: bool)
             eps,
         )
         run("Taylor test in u0", ray)
+
+
+def check_zeros(report: Report, window: Window, felt: set[str]) -> None:
+    """Name the leaves of p whose gradient is exactly zero, on which differences agree too.
+
+    Where J is stationary in u0 and all of p, that says nothing against a leaf that was `felt` by
+    one of the functions.
+    """
+    setup, subject = window.setup, _subject(window)
+    with report._catching(subject, "dependence on p"):
+        p_bar, u_bar = window.gradient(setup.p, setup.space.zeros(1))
+        excused = set() if p_bar.any() or norm(setup.space, u_bar) else felt
+        pairs = zip(setup.p_space.leaves, setup.p_space.views(p_bar), strict=True)
+        zeros = [f"p{leaf.path}" for leaf, bar in pairs if bar.size and not bar.any()]
+        if names := ", ".join(name for name in zeros if name not in excused):
+            detail = (
+                f"the gradient is exactly zero for {names}. If J should depend on that, look for a "
+                "cache or a closure that holds an earlier value, as in a factorisation"
+            )
+            report._add(subject, "dependence on p", "unsure", detail)
+
+
+def _subject(window: Window) -> str:
+    whole = window.steps == window.setup.timeline.steps
+    return "gradient" if whole else f"gradient over the first {window.steps} steps"
 
 
 def _periodic(setup: Setup, dp: Data, eps: float) -> Ray:

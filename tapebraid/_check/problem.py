@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._check.functions import check_batching, check_calls, check_derivatives
-from tapebraid._check.gradient import check_gradient
+from tapebraid._check.gradient import check_gradient, check_zeros
 from tapebraid._check.laws import Laws
 from tapebraid._check.report import Report
 from tapebraid._check.window import Tiled, Window
@@ -70,6 +70,7 @@ def _check_functions(report: Report, setup: Setup) -> None:
     states = window.march(setup.p, setup.space.zeros(1))
     solution = Solution(setup, Tiled(states, setup.timeline.steps))
     complete, loose = len(working) == len(functions), False
+    felt: set[str] = set()
     if complete:
         setup.total = float(window.total(states, setup.p)[0, 0])
     for subject in working:
@@ -78,6 +79,8 @@ def _check_functions(report: Report, setup: Setup) -> None:
             if subject.probe.rules.vectorized:
                 check_batching(report, setup, subject, samples)
             if setup.has_objective or subject.probe.rules.hand_adjoint is not None:
-                loose = check_derivatives(report, subject, samples, solution) or loose
+                early, leaves = check_derivatives(report, subject, samples, solution)
+                loose, felt = loose or early, felt | leaves
     if complete and setup.has_objective:
         check_gradient(report, window, states, loose=loose)
+        check_zeros(report, window, felt)
