@@ -307,3 +307,34 @@ def test_an_uncaught_error_ends_the_job(mpirun):
     assert job.returncode == 1
     assert "KeyError: 'boom'" in job.stderr
     assert "went on" not in job.stdout
+
+
+def test_a_collective_call_on_one_rank_gives_an_error_or_a_reminder(mpirun):
+    run = mpirun(
+        2,
+        """
+        import contextlib, io, tapebraid as tb
+        from tapebraid._comm import mpi
+
+        comm = tb.world()
+        problem = tb.Problem(lambda u, p, at: p * u, 1.0, [0, 1, 2])
+        result = tb.solve(problem, 0.5, comm=comm)
+        try:
+            result.states() if comm.rank == 0 else tb.solve(problem, 0.5, comm=comm)
+        except tb.TapebraidError as error:
+            assert "Rank 0 is at result.states, but rank 1 is at a solve" in str(error)
+        else:
+            raise AssertionError
+
+        class Stderr(io.StringIO):
+            def flush(self):
+                comm.send(self.getvalue(), 1)
+
+        mpi._REMINDER_SECONDS = 0.0
+        if comm.rank == 1:  # comes only once rank 0 has missed it
+            print(comm.recv(source=0))
+        with contextlib.redirect_stderr(Stderr()) if comm.rank == 0 else contextlib.nullcontext():
+            assert result.states(-1) == 0.25
+        """,
+    )
+    assert "rank 0 is still waiting for the others at result.states" in run.stdout

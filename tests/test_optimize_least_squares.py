@@ -209,3 +209,17 @@ def test_commensurate_times_give_a_uniform_grid():
 def test_bad_grids(arguments, error, message):
     with pytest.raises(error, match=message):
         tb.time_grid(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("given", "kind", "message"),
+    [
+        ({"data": [1.0, None]}, TypeError, "data holds None. Mark a missing value with NaN"),
+        ({"data": ["1", "2"]}, TypeError, "data must be an array of numbers"),
+        ({"data": [[1.0, 2.0], None]}, ValueError, "rows of data must all have one shape"),
+        ({"data": [1.0, 2.0], "weights": [1, None]}, TypeError, "weights holds None"),
+    ],
+)
+def test_measurements_that_are_not_numbers(given, kind, message):
+    with pytest.raises(kind, match=message):
+        tb.least_squares([0, 1, 2], [1, 2], **given)

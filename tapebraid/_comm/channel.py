@@ -15,7 +15,7 @@ import numpy as np
 from tapebraid._comm.failure import Failure
 from tapebraid._comm.launch import Alone
 from tapebraid._comm.threads import ThreadRank, lone_rank
-from tapebraid._comm.transport import Alarm, Lane, Transport
+from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport
 from tapebraid._errors import TapebraidError
 
 T = TypeVar("T")
@@ -36,7 +36,9 @@ class Channel:
     when a rank fails. Their order of summation is fixed, and every rank gets the same bits.
     """
 
-    def __init__(self, transport: Transport) -> None:
+    def __init__(self, transport: Transport, call: str) -> None:
+        self._unconfirmed: str | None = call
+        """The user's call, until all ranks are known to be in the same."""
         self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
         self.waited = 0.0
@@ -135,6 +137,8 @@ class Channel:
             return
         first, *others = self.allgather({name: digest(*v) for name, v in described.items()})
         for rank, other in enumerate(others, 1):
+            if other.keys() != first.keys():
+                raise _apart(f"a comparison of {list(first)}", rank, f"one of {list(other)}")
             for name in first:
                 if other[name] != first[name]:
                     raise ValueError(
@@ -168,8 +172,14 @@ class Channel:
         try:
             self._interrupts.allowed = self._anywhere is None
             self._interrupts.check()
-        except KeyboardInterrupt as interrupt:
-            self._end(interrupt)
+            if self._unconfirmed is not None:
+                call, self._unconfirmed = self._unconfirmed, None
+                first, *others = self.allgather(call)
+                for rank, other in enumerate(others, 1):
+                    if other != first:
+                        raise _apart(first, rank, other)
+        except BaseException as error:
+            self._end(error)
             raise
 
     @contextmanager
@@ -251,6 +261,10 @@ class _Scope(AbstractContextManager[None]):
             self._channel._end(error)
 
 
+def _apart(first: str, rank: int, other: str) -> TapebraidError:
+    return TapebraidError(f"Rank 0 is at {first}, but rank {rank} is at {other}. {ALL_RANKS}")
+
+
 def digest(*parts: Any) -> bytes:
     """A fingerprint of arrays, by their bytes, and of other things, by their repr."""
     state = hashlib.blake2b(digest_size=16)
@@ -264,12 +278,15 @@ _open: dict[Channel, Any] = {}
 
 
 @contextmanager
-def connect(comm: Any) -> Iterator[Channel]:
-    """A channel among the ranks of `comm`. Collective, and possible inside another's scope."""
+def connect(comm: Any, call: str = "a solve or a tape") -> Iterator[Channel]:
+    """A channel among the ranks of `comm`. Collective, and possible inside another's scope.
+
+    `call` names what the user has called. The first scope refuses ranks that differ in it.
+    """
     outer = [each for each, its in _open.copy().items() if its is comm and not each.settled]
     with outer[-1]._paused() if outer else nullcontext():
-        transport = _transport(comm)
-        channel = Channel(transport)
+        transport = _transport(comm, call)
+        channel = Channel(transport, call)
         _open[channel] = comm
         try:
             yield channel
@@ -278,7 +295,7 @@ def connect(comm: Any) -> Iterator[Channel]:
             transport.close(orderly=channel.settled)
 
 
-def _transport(comm: Any) -> Transport:
+def _transport(comm: Any, call: str) -> Transport:
     if isinstance(comm, ThreadRank):
         return comm
     if comm is None or isinstance(comm, Alone):
@@ -292,4 +309,4 @@ def _transport(comm: Any) -> Transport:
         raise ValueError("comm is COMM_NULL or has been freed. Call this only on its members.")
     from tapebraid._comm.mpi import MPITransport
 
-    return MPITransport(comm)
+    return MPITransport(comm, call)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,10 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 from mpi4py.util import pkl5
 
-from tapebraid._comm.transport import Alarm, Lane, Transport
+from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport
 
 _SPIN_SECONDS = 2e-3
+_REMINDER_SECONDS = 10.0
 _yield = getattr(os, "sched_yield", lambda: None)
 _abandoned: list["MPITransport"] = []
 """MPI may still read the buffers of their unfinished messages."""
@@ -25,18 +27,28 @@ class MPITransport(Transport):
     Every wait is a polling loop, which alarms and Ctrl-C can both end.
     """
 
-    def __init__(self, comm: MPI.Intracomm) -> None:
+    def __init__(self, comm: MPI.Intracomm, call: str) -> None:
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._pending: list[pkl5.Request] = []
         if self.size > 1:
             self.interrupts.install()
         try:
             self._private, request = comm.Idup()
-            self._until(request.Test)
+            self._join(request, call)
         except BaseException:
             self.close(orderly=False)
             raise
         self._comm = pkl5.Intracomm(self._private)
+
+    def _join(self, request: MPI.Request, call: str) -> None:
+        """A rank that will never come cannot be told from a late one, so this is no error."""
+        if self.rank == 0:
+            late = time.perf_counter() + _REMINDER_SECONDS
+            self._until(lambda: request.Test() or time.perf_counter() > late)
+            if not request.Test():
+                reminder = f"tapebraid: rank 0 is still waiting for the others at {call}."
+                print(reminder, ALL_RANKS, file=sys.stderr, flush=True)
+        self._until(request.Test)
 
     def post(self, message: Any, dest: int, lane: Lane) -> None:
         self._pending.append(self._comm.isend(message, dest, lane))

@@ -7,6 +7,10 @@ from typing import Any
 
 from tapebraid._comm.interrupts import Interrupts
 
+ALL_RANKS = (
+    "Make collective calls on all ranks, in the same order, and not under `if comm.rank == 0`."
+)
+
 
 class Lane(IntEnum):
     """Messages keep their order within a lane. The lanes are the only MPI tags in use."""

@@ -123,7 +123,7 @@ class Result:
             Opaque states come as a list.
         """
         snapshot = self._snapshot
-        with connect(self._comm) as channel, channel.together():
+        with connect(self._comm, "result.states") as channel, channel.together():
             chosen = _select(indices, len(self.t))
             channel.require_same(indices=[chosen])
             wanted, places = np.unique(chosen, return_inverse=True)

@@ -1,6 +1,6 @@
 """Trying the user's functions before a solve, and their derivatives on its solution.
 
-Each rank works alone and keeps its own verdicts, so nothing here sends a message.
+Each rank works alone and keeps its own verdicts. Ranks only compare their measurements.
 """
 
 import weakref
@@ -36,7 +36,10 @@ _MOST_VERDICTS = 256
 def before(setup: Setup, *, gradient: bool) -> None:
     """Refuse what can be seen to be wrong from u0 alone, and find who takes bare points."""
     occasion = _Occasion(weakref.proxy(setup), gradient)  # the setup will hold it, in `vet`
-    for subject in subjects(setup):
+    functions = subjects(setup)
+    data = [subject.probe.rules.data for subject in functions]
+    setup.channel.require_same(**{"The data of tb.least_squares": [b"".join(data)]})
+    for subject in functions:
         _admit(occasion, subject, setup.u0)
     setup.model.vet = partial(_admit_level, occasion, set())
 

@@ -34,6 +34,8 @@ class Rules:
     hand_tangent: Callable[..., Any] | None = None
     source: Any = None
     """The user's own function, where `call` only wraps it. Caches live as long as it does."""
+    data: bytes = b""
+    """A fingerprint of the measurements that it holds, on which ranks must agree."""
     quickest: dict[str, float] = field(default_factory=dict)
     """By operation, the seconds of the shortest call so far: what even the least batch costs."""
     verdicts: dict[Any, Any] = field(default_factory=dict)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tapebraid import _backends
+from tapebraid._comm.channel import digest
 from tapebraid._functions.function import Function, objective
 from tapebraid._functions.timepoint import TimePoint
 from tapebraid._grid.timeline import Timeline
@@ -56,9 +57,8 @@ def least_squares(
         raise ValueError(f"backend must be one of {_backends.NAMES}, not {backend!r}.")
     grid = Timeline(t).t
     indices = locate(grid, times)
-    misfit = _Misfit(
-        grid, indices, *_checked(data, weights, indices), observation(observe, backend)
-    )
+    measured = _checked(data, weights, indices)
+    misfit = _Misfit(grid, indices, *measured, observation(observe, backend))
 
     @objective(vectorized=True)
     def least_squares(u: Tree, p: Tree, at: TimePoint) -> Any:
@@ -66,6 +66,7 @@ def least_squares(
 
     least_squares.def_adjoint(lambda u, p, at, bar: (misfit.adjoint(u, at, bar), None))
     least_squares.def_tangent(lambda u, p, at, du, dp: misfit.tangent(u, at, du))
+    least_squares._rules.data = digest(indices, *measured)
     return least_squares
 
 
@@ -162,7 +163,7 @@ class _Misfit:
 
 def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
     """Data and weights of one shape, both zero where a value is missing."""
-    values = as_inexact(np.ma.getdata(data), "data")
+    values = _numbers(data, "data", "Mark a missing value with NaN.")
     if values.shape[:1] != indices.shape:
         raise ValueError(
             f"data must have a row for each of the {len(indices)} times, but has shape "
@@ -173,7 +174,8 @@ def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
         raise ValueError("data holds infinity. Mark a missing value with NaN.")
     if missing.all():
         raise ValueError("data holds no value that is not missing, so there is nothing to fit.")
-    given = as_inexact(1.0 if weights is None else np.ma.filled(weights, np.nan), "weights")
+    given = _numbers(1.0 if weights is None else weights, "weights", "Give 0 to ignore a value.")
+    given = np.where(np.ma.getmask(weights), np.nan, given)
     try:
         given = np.where(missing, 0.0, np.broadcast_to(given, values.shape))
     except ValueError:
@@ -184,6 +186,22 @@ def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
     if np.iscomplexobj(given) or not ((given >= 0) & (given < np.inf)).all():
         raise ValueError("weights must be real, finite and at least 0 wherever there is data.")
     return np.where(missing, 0.0, values), given.astype(float)
+
+
+def _numbers(given: Any, name: str, for_none: str) -> Data:
+    """`given` as an array of floats, without its mask."""
+    try:
+        array = np.asarray(np.ma.getdata(given))
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} must all have one shape. {for_none}") from error
+    if array.dtype.kind in "biufc":
+        return as_inexact(array, name)
+    if any(entry is None for entry in array.flat):
+        raise TypeError(f"{name} holds None. {for_none}")
+    raise TypeError(
+        f"{name} must be an array of numbers, but has dtype {array.dtype}. Convert it, as in "
+        f"np.array({name}, float)."
+    )
 
 
 def _per_point(batch: Data) -> Data:

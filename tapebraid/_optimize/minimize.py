@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import os
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -40,7 +41,7 @@ class Minimum:
     converged : bool
         Whether the projected gradient has met `gtol`.
     message : str
-        Why the search ended.
+        Why the search ended, and from which file it resumed, if any.
     iterations : int
         Updates of the design.
     cycles : int
@@ -57,9 +58,12 @@ class Minimum:
     iterations: int
     cycles: int
     history: tuple[float, ...]
+    _resumed: bool = field(default=False, compare=False)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
+        if self._resumed:
+            verdict += " after resuming from its checkpoint"
         return (
             f"<Minimum: {verdict}, objective {self.objective:.10g}, {self.iterations} iterations, "
             f"{self.cycles} cycles{'' if self.converged else '. ' + self.message}>"
@@ -113,7 +117,7 @@ def minimize(
         With `p`, `objective`, `grad`, `converged`, `message`, `iterations`, `cycles` and
         `history`. A search that does not converge returns too: look at `converged`.
     """
-    with connect(comm) as channel, channel.together(), ExitStack() as cleanup:
+    with connect(comm, "tb.minimize") as channel, channel.together(), ExitStack() as cleanup:
         check_problem(problem)
         design = Design(p0, bounds)
         name = _checked_name(optimizer, design)
@@ -139,7 +143,7 @@ def minimize(
             search.observers.append(partial(_show, bar))
         _begin(search, driver, p0, guess, file)
         _descend(search, driver)
-        return _outcome(search)
+        return _outcome(search, None if file is None or file.saved is None else checkpoint)
 
 
 def _begin(
@@ -178,13 +182,13 @@ def _descend(search: Search, driver: _Optimizer) -> None:
     driver.confirm()
 
 
-def _outcome(search: Search) -> Minimum:
+def _outcome(search: Search, resumed_from: Any) -> Minimum:
     best, design = search.best, search.design
     reduction = search.reduction(best)
     converged = reduction <= search.gtol
     message = f"The projected gradient is {reduction:.1e} of the first, with gtol={search.gtol:g}."
     if not converged and search.iterations >= search.max_iter:
-        message += f" Raise max_iter={search.max_iter} to go on."
+        message += f" The search stopped at max_iter={search.max_iter}: raise it to go on."
     elif not converged:
         message += (
             " No step lowers J any further. Either this is the optimum to round-off, or J is not "
@@ -192,6 +196,8 @@ def _outcome(search: Search) -> Minimum:
         )
         if search.breakdown:
             message += f" Bounds may help, as a trial ended in {search.breakdown}"
+    if resumed_from is not None:
+        message = f"Resumed from {os.fspath(resumed_from)}, in place of p0. {message}"
     return Minimum(
         design.nested(best.x),
         best.objective,
@@ -201,6 +207,7 @@ def _outcome(search: Search) -> Minimum:
         search.iterations,
         search.cycles,
         tuple(search.history),
+        resumed_from is not None,
     )
 
 

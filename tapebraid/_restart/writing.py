@@ -27,7 +27,7 @@ class Solved(Protocol):
 
 def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) -> None:
     """Save `result`, and rank 0's `extra` arrays with it. Collective; only rank 0 writes."""
-    with connect(result._comm) as channel, channel.together():
+    with connect(result._comm, "result.save") as channel, channel.together():
         path = archive.as_path(path)
         channel.require_same(path=[path])
         snapshot = result._snapshot

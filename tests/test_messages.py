@@ -1,0 +1,77 @@
+"""A newcomer's slips are named by their true cause, with a remedy."""
+
+import autograd.numpy as np
+import numpy
+import pytest
+import scipy.fft
+
+import tapebraid as tb
+
+T = np.linspace(0, 1, 9)
+U0 = np.array([1.0, 2.0, 3.0])
+
+
+def solve(step, p=0.3, u0=U0, **options):
+    problem = tb.Problem(step, u0, T, lambda u, p, at: np.sum(u**2), **options)
+    return tb.solve(problem, p, tb.Sequential())
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("kind", [list, tuple])
+def test_a_sequence_for_an_array_state(kind, vectorized):
+    @tb.step(vectorized=vectorized)
+    def step(u, p, at):
+        return kind([u[1], p * u[0], u[2]])
+
+    with pytest.raises(ValueError, match=rf"^The step returned a {kind.__name__} .* np\.array"):
+        solve(step)
+
+
+@pytest.mark.parametrize(
+    ("term", "kind"),
+    [
+        (lambda u, w: w + u, tb.AdjointError),
+        (lambda u, w: np.sin(w), tb.AdjointError),
+        (lambda u, w: 0.5 * w, TypeError),
+        (lambda u, w: 2 * w, TypeError),
+    ],
+)
+def test_a_list_used_as_an_array(term, kind):
+    p = {"c": np.zeros(8), "w": [1.0, 2.0, 3.0]}
+    with pytest.raises(kind, match=r"list or tuple .*: p\['w'\]\. Give np\.array"):
+        solve(lambda u, p, at: u + term(u, p["w"]) + p["c"], p, per_step="c")
+
+
+def test_a_list_is_not_blamed_for_another_fault():
+    with pytest.raises(tb.AdjointError, match="plain NumPy function"):
+        solve(lambda u, p, at: p[0] * numpy.roll(u, 1), [1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("term", "kind"),
+    [(lambda u, n: sum(u for _ in range(n)), TypeError), (lambda u, n: u[n], IndexError)],
+)
+def test_an_int_in_p_used_as_one(term, kind):
+    with pytest.raises(kind, match=r"If p\['n'\] is a count or an index.*closure"):
+        solve(lambda u, p, at: u + p["rate"] * term(u, p["n"]), {"rate": 0.3, "n": 2})
+
+
+@pytest.mark.parametrize("module", [numpy.fft, scipy.fft])
+def test_a_plain_fft_beside_an_update_in_place(module):
+    def step(u, p, at):
+        u *= p * np.real(module.fft(u))
+        return u
+
+    with pytest.raises(tb.AdjointError, match=r"numpy\.fft or scipy\.fft\. Use `import autograd"):
+        solve(step)
+
+
+def test_a_search_says_where_it_stopped_and_that_it_resumed(tmp_path):
+    problem = tb.Problem(lambda u, p, at: p, 0.0, T[:2], terminal=lambda u, p, at: np.cosh(u - 3))
+    options = {"checkpoint": tmp_path / "fit.npz", "solve_options": {"method": tb.Sequential()}}
+    part = tb.minimize(problem, 1.0, max_iter=1, **options)
+    assert "stopped at max_iter=1: raise it" in part.message
+    assert "esum" not in part.message + repr(part)
+    rest = tb.minimize(problem, 1.0, **options)
+    assert rest.message.startswith(f"Resumed from {tmp_path / 'fit.npz'}")
+    assert "converged after resuming" in repr(rest)
