@@ -75,3 +75,15 @@ def test_a_search_says_where_it_stopped_and_that_it_resumed(tmp_path):
     rest = tb.minimize(problem, 1.0, **options)
     assert rest.message.startswith(f"Resumed from {tmp_path / 'fit.npz'}")
     assert "converged after resuming" in repr(rest)
+
+
+def test_a_list_as_a_per_step_control():
+    with pytest.raises(ValueError, match=r"p\['c'\] is per_step.* not a list of rows.*np\.array"):
+        solve(lambda u, p, at: u + p["c"], {"c": [0.0] * 8}, per_step="c")
+
+
+@pytest.mark.skipif(not hasattr(Exception, "add_note"), reason="notes need Python 3.11")
+def test_the_note_on_an_error_at_one_point():
+    with pytest.raises(KeyError) as failure:
+        solve(lambda u, p, at: {}["missing"])
+    assert failure.value.__notes__[0].endswith("at index 0.")
