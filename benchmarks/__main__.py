@@ -15,7 +15,7 @@ from .rows import all_rows
 
 
 def _parser() -> argparse.ArgumentParser:
-    listing = [f"  {r.name:21}{r.work}\n{'':23}against {r.against}" for r in all_rows()]
+    listing = [f"  {r.name:28}{r.work}\n{'':30}against {r.against}" for r in all_rows()]
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,

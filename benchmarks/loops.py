@@ -47,15 +47,17 @@ def numpy_loop(steps: int) -> Sample:
     return Sample(answer(objective=total, grad=grad), figures)
 
 
-def autograd_loop(model: str, steps: int, backend: str | None = None) -> Sample:
-    """autograd through a ``for`` loop, with Python's cycle collector off.
+def autograd_loop(
+    model: str, steps: int, backend: str | None = None, collector: bool = True
+) -> Sample:
+    """autograd through a ``for`` loop, with Python's cycle collector on or off.
 
-    Left on, the collector walks the growing graph again and again, which takes longer than the
-    gradient itself and would flatter tapebraid.
+    The collector walks the growing graph again and again, so whoever knows that turns it off.
     """
     import autograd
 
-    gc.disable()
+    if not collector:
+        gc.disable()
     step, objective, u0, p, dt = _unpack(model, steps, backend)
 
     def loop(p: Any) -> Any:

@@ -5,6 +5,7 @@ add a `Row` to `all_rows`. Sides that are equal are measured once, for all the r
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .comparison import Row, as_fast, peak_memory, the_memory, the_time
@@ -65,15 +66,18 @@ def _piggyback_rows(quick: bool, xbraid: str | None) -> list[Row]:
     ]
 
 
-def _autograd_row(model: str, steps: int, target: float, **backend: str) -> Row:
-    return Row(
+def _autograd_rows(model: str, steps: int, target: float, **backend: str) -> list[Row]:
+    loop = partial(side, "loops:autograd_loop", AUTOGRAD, model=model, steps=steps, **backend)
+    plain = Row(
         f"autograd-{model.replace('_', '-')}",
         f'{model}, N = {steps}, "autograd", default options',
         side("solver:default", AUTOGRAD, model=model, steps=steps, **backend),
-        "autograd through a plain loop, `gc` off",
-        once(side("loops:autograd_loop", AUTOGRAD, model=model, steps=steps, **backend)),
+        "autograd through a plain loop",
+        once(loop()),
         [as_fast(target)],
     )
+    tuned = replace(plain, against="that loop with `gc` off", theirs=once(loop(collector=False)))
+    return [plain, replace(tuned, name=f"{plain.name}-no-gc", goals=[as_fast()])]
 
 
 def _scan_row(steps: int) -> Row:
@@ -171,9 +175,9 @@ def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     wake = 2_000 if quick else 60_000
     return [
         *_piggyback_rows(quick, xbraid),
-        _autograd_row("wake", wake, 8, backend="autograd"),
-        _autograd_row("fisher", 1_024 if quick else 32_768, 15),
-        _autograd_row("van_der_pol", 1_000 if quick else 100_000, 30),
+        *_autograd_rows("wake", wake, 8, backend="autograd"),
+        *_autograd_rows("fisher", 1_024 if quick else 32_768, 15),
+        *_autograd_rows("van_der_pol", 1_000 if quick else 100_000, 30),
         _scan_row(wake),
         _overhead_row(256 if quick else 4_096),
         _tenfold_row("tenfold", "fisher", 1_024 if quick else 16_384, memory=11),
