@@ -6,7 +6,6 @@ import sys
 import tracemalloc
 from functools import cache, partial
 from pathlib import Path
-from unittest import mock
 
 import autograd.numpy as anp
 import launches
@@ -105,7 +104,6 @@ def exact(steps, p=-1.0):
     return (1 - p / steps) ** -(steps + 1)
 
 
-@mock.patch("tapebraid._vectors.memory._LARGE", np.inf)  # tracemalloc does not see mapped pages
 def peak_memory(comm):
     problem, peaks = wide(8000, 168), []
     for method in (tb.MGRIT(2, 8), tb.Sequential()):

@@ -16,7 +16,7 @@ from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._prediction import Costs, costs_of, speedup
 
-_REDUCTIONS = 10
+_REDUCTIONS = 12
 """About how many a solve makes outside its cycles."""
 
 

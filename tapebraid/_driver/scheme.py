@@ -1,5 +1,7 @@
 """A method bound to a problem: its C-points, and who owns them."""
 
+import numpy as np
+
 from tapebraid._driver.setup import Setup
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid, whole_number
@@ -45,7 +47,9 @@ class Scheme:
         return u._with(self.points, u._var)
 
     def iterate_from(self, data: Data) -> Data:
-        """A copy of `data` that starts from the initial state."""
+        """`data`, or if it does not start from the initial state, a copy that does."""
+        if data.dtype != object and np.array_equal(data[: self.fixed], self.setup.u0[: self.fixed]):
+            return data
         x = self.setup.space.combine((1, data))
         x[: self.fixed] = self.setup.u0[: self.fixed]
         return x

@@ -1,5 +1,7 @@
 """A problem bound to one value of p and to one set of ranks."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any, Literal
 
 from tapebraid._comm.channel import Channel
@@ -9,8 +11,9 @@ from tapebraid._functions.kernel import Kernel
 from tapebraid._functions.kernels import make_kernel
 from tapebraid._functions.parameters import Parameters
 from tapebraid._grid.model import Model
-from tapebraid._vectors.arrays import SCALARS
+from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
+from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data
 
@@ -74,11 +77,25 @@ class Setup:
         parameters = Parameters(self.p_space, [key for key in p if key in keys] if keys else ())
         for leaf, by_row in zip(self.p_space.leaves, parameters.by_row, strict=True):
             if by_row and leaf.shape[:1] != (steps,):
+                key = next(key for key in keys if leaf.path.startswith(f"[{key!r}]"))
+                if isinstance(p[key], (list, tuple)) and len(p[key]) == steps:
+                    raise ValueError(
+                        f"p[{key!r}] is per_step, so it must be an array with a row for each step, "
+                        f"not a {type(p[key]).__name__} of rows. Give np.array(...) of it."
+                    )
                 raise ValueError(
                     f"p{leaf.path} is per_step, so it needs one row for each of the {steps} steps "
                     f"(one fewer than the times), but has shape {leaf.shape}."
                 )
         return parameters
+
+    @contextmanager
+    def reusing_memory(self) -> Iterator[None]:
+        """Let each iteration build its tape in the memory of the last."""
+        with closing(Pool()) as pool:
+            if isinstance(self.space, ArraySpace):
+                self.space.pool = pool
+            yield
 
     def objective(self, total: float) -> float:
         """J, from the sum over time."""

@@ -95,7 +95,7 @@ def solve(
             vetting.before(setup, gradient=gradient)
             setup.serial_seconds = time.perf_counter() - started - channel.waited
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
-        with closing(log):
+        with closing(log), setup.reusing_memory():
             try:
                 iteration, outcome = _run(setup, method, settings, first, log)
             except BareFormError:

@@ -23,8 +23,8 @@ from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.tree import StructureError
 
-BATCH_BYTES = 2**19
-"""A batch and a few temporaries of its size should stay in a core's own cache."""
+BATCH_BYTES = 2**20
+"""Large enough to outweigh the cost of a call, and small enough to stay in the cache."""
 BATCH_POINTS = 8192
 
 
@@ -281,7 +281,8 @@ class Kernel:
         except Exception as error:
             mark_level(error, times.level)
             if hasattr(error, "add_note") and not isinstance(error, TapebraidError):
-                span = f"an index from {times.index[0]} to {times.index[-1]}"
+                first, last = times.index[0], times.index[-1]
+                span = f"index {first}" if first == last else f"an index from {first} to {last}"
                 error.add_note(f"In {self.rules.name}, on level {times.level}, at {span}.")
             raise
         finally:

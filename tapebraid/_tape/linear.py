@@ -13,9 +13,11 @@ class Sum(Action):
     kind = "sum"
 
     def __init__(self, out: Var, *terms: tuple[complex, Var], add: bool = False) -> None:
-        for a, x in terms:
-            (out.space.accumulate if add else out.space.assign)(out.data, a, x.data)
-            add = True
+        if add:
+            for a, x in terms:
+                out.space.accumulate(out.data, a, x.data)
+        else:
+            out.space.assign_sum(out.data, [(a, x.data) for a, x in terms])
         self._out = out.ref
         self._terms = [(a, x.ref) for a, x in terms]
 

@@ -2,14 +2,14 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tapebraid._vectors.memory import allocate
+from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten
 
@@ -87,6 +87,8 @@ class ArraySpace(Space):
     lose nothing. With order "F", each entry is contiguous over time, as batches want it.
     """
 
+    pool: Pool | None = None
+
     def __init__(
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
     ) -> None:
@@ -124,10 +126,19 @@ class ArraySpace(Space):
     # Linear algebra
 
     def empty(self, count: int) -> Data:
-        return allocate((count, self.size), self.dtype, self.order, zeroed=False)
+        allocate = np.empty if self.pool is None else self.pool.empty
+        return allocate((count, self.size), self.dtype, self.order)
 
     def zeros(self, count: int) -> Data:
-        return allocate((count, self.size), self.dtype, self.order, zeroed=True)
+        out = self.empty(count)
+        out.fill(0)
+        return out
+
+    def assign_sum(self, y: Data, terms: Sequence[tuple[complex, Data]]) -> None:
+        if [a for a, _ in terms] in ([1, 1], [1, -1]):  # in one pass
+            (np.add if terms[1][0] == 1 else np.subtract)(terms[0][1], terms[1][1], out=y)
+        else:
+            super().assign_sum(y, terms)
 
     def assign(self, y: Data, a: complex, x: Data) -> None:
         if a == 1:
@@ -210,7 +221,8 @@ class ArraySpace(Space):
     def copies(self, x: Data) -> Iterator[Tree]:
         copied = self.export(x)  # in one go; each point is then a row of it
         if self.structure.kind is None:
-            return iter(copied)
+            points: Iterator[Tree] = iter(copied)
+            return points
         return map(self.structure.build, zip(*self.structure.leaves(copied), strict=True))
 
     def batch(self, x: Data) -> Tree:

@@ -1,28 +1,56 @@
-"""Memory for blocks."""
+"""Memory for blocks, reused from one iteration to the next."""
 
-import mmap
-from contextlib import suppress
+import weakref
+from collections import defaultdict
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
 
 from tapebraid._vectors.space import Data
 
-_LARGE = 4 << 20
+_SMALL = 1 << 16
+"""Below this many bytes, malloc does as well."""
 
 
-def allocate(
-    shape: tuple[int, int], dtype: np.dtype[Any], order: Literal["C", "F"], *, zeroed: bool
-) -> Data:
-    """A new array.
+class Pool:
+    """Takes a block's memory back when the last view of it is gone.
 
-    A large one gets pages of its own. On the heap, the tape's many small blocks would split up
-    the hole that it leaves, and the heap would grow from one iteration to the next.
+    Each iteration frees a whole tape and builds one just like it. Left to malloc, that memory is
+    either returned to the system and faulted in again, or split up until the heap has to grow.
     """
-    nbytes = shape[0] * shape[1] * dtype.itemsize
-    if nbytes >= _LARGE and hasattr(mmap, "MADV_HUGEPAGE"):
-        with suppress(OSError):  # NumPy then finds the memory, or says how much is lacking
-            pages = mmap.mmap(-1, nbytes, flags=mmap.MAP_PRIVATE)
-            pages.madvise(mmap.MADV_HUGEPAGE)
-            return np.ndarray(shape, dtype, pages, order=order)
-    return np.zeros(shape, dtype, order) if zeroed else np.empty(shape, dtype, order)
+
+    def __init__(self) -> None:
+        self._free: dict[int, list[memoryview]] | None = defaultdict(list)
+        keep_heap()
+
+    def empty(self, shape: tuple[int, int], dtype: np.dtype[Any], order: Literal["C", "F"]) -> Data:
+        nbytes = shape[0] * shape[1] * dtype.itemsize
+        if self._free is None or nbytes < _SMALL:
+            return np.empty(shape, dtype, order)
+        unit = 1 << (nbytes.bit_length() - 8)  # sizes within 1% share their memory
+        size = -(-nbytes // unit) * unit
+        free = self._free[size]
+        memory = free.pop() if free else np.empty(size, np.uint8).data
+        # Through frombuffer, views refer to `flat` and not to the array behind `memory`.
+        flat = np.frombuffer(memory, dtype, shape[0] * shape[1])
+        weakref.finalize(flat, self._take_back, memory).atexit = False
+        return flat.reshape(shape, order=order)
+
+    def _take_back(self, memory: memoryview) -> None:
+        if self._free is not None:
+            self._free[memory.nbytes].append(memory)
+
+    def close(self) -> None:
+        """Free what is unused, and from now on whatever falls out of use."""
+        self._free = None
+
+
+@cache
+def keep_heap() -> None:
+    """Stop glibc from returning a batch's temporaries to the system, only to fault them in again.
+
+    It keeps free memory up to twice the largest block freed so far, if that is below 32 MiB: see
+    M_MMAP_THRESHOLD in mallopt(3). This block is never touched, so it takes no pages.
+    """
+    np.empty(31 << 20, np.uint8)

@@ -1,7 +1,7 @@
 """What the tape needs of a vector space: linear algebra on blocks of points."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,12 +91,16 @@ class Space(ABC):
         bad = np.flatnonzero(~self.finite(x))
         return int(bad[0]) if len(bad) else None
 
+    def assign_sum(self, y: Data, terms: Sequence[tuple[complex, Data]]) -> None:
+        """y = the sum of a x over the pairs (a, x)"""
+        self.assign(y, *terms[0])
+        for a, x in terms[1:]:
+            self.accumulate(y, a, x)
+
     def combine(self, *terms: tuple[complex, Data]) -> Data:
         """A new block: the sum of a x over the pairs (a, x)."""
         out = self.empty(len(terms[0][1]))
-        self.assign(out, *terms[0])
-        for a, x in terms[1:]:
-            self.accumulate(out, a, x)
+        self.assign_sum(out, terms)
         return out
 
     def block(self, values: Iterable[Any]) -> Data:

@@ -25,6 +25,7 @@ from tapebraid._backends.autograd.linear import ARRAYS, Partials, to_bar, to_tan
 from tapebraid._backends.autograd.programs import Programs
 from tapebraid._backends.autograd.trace import INPUT, Trace
 from tapebraid._errors import AdjointError
+from tapebraid._vectors.memory import keep_heap
 from tapebraid._vectors.tree import Structure, Tree, flatten
 
 _LEAF = Structure()
@@ -136,7 +137,7 @@ class Derivative:
             leaf = _inexact(leaf)
             if leaf.size >= memory.LARGE and trace.reverse:
                 trace.lean = True
-                memory.keep_heap()
+                keep_heap()
             return box(trace, trace.add(INPUT, leaf), leaf)
 
         self._snapshots.next_trace()

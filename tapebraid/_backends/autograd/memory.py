@@ -1,6 +1,5 @@
 """Keeps a trace of large arrays small, since fresh memory costs more than the arithmetic on it."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,3 @@ def outline(value: Any) -> Any:
 
 def is_outline(value: Any) -> bool:
     return type(value) is np.ndarray and value.base is _NAN
-
-
-@cache
-def keep_heap() -> None:
-    """Stop glibc from returning a trace's memory to the system, only to fault it in again.
-
-    It keeps free memory up to twice the largest block freed so far, if that is below 32 MiB: see
-    M_MMAP_THRESHOLD in mallopt(3). This block is never touched, so it takes no pages.
-    """
-    np.empty(31 << 20, np.uint8)
