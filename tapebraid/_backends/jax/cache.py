@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from tapebraid._backends.jax.fusing import lower_fused
+
 CAPACITY = 256
 """The most programs of one function: one whose code differs in each solve must not fill memory."""
 
@@ -25,18 +27,27 @@ class Programs:
         self._compiled: OrderedDict[Hashable, Program] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, function: Program, arguments: tuple[Any, ...]) -> Program:
-        """`function` compiled for arguments like these. Equal keys must mean equal programs."""
+    def get(
+        self, key: Hashable, function: Program, arguments: tuple[Any, ...], *, fuse: bool = False
+    ) -> Program:
+        """`function` compiled for arguments like these. Equal keys must mean equal programs.
+
+        `fuse` is for a loop over small arrays.
+        """
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = _compile(function, arguments)
+                self._compiled[key] = _compile(function, arguments, fuse)
                 if len(self._compiled) > CAPACITY:
                     self._compiled.popitem(last=False)
             self._compiled.move_to_end(key)
             return self._compiled[key]
 
 
-def _compile(function: Program, arguments: tuple[Any, ...]) -> Program:
+def _compile(function: Program, arguments: tuple[Any, ...], fuse: bool) -> Program:
+    if fuse and (fused := lower_fused(function, arguments)) is not None:
+        with suppress(jax.errors.JaxRuntimeError):
+            program: Program = fused.compile(_QUICK)
+            return program
     lowered = jax.jit(function).lower(*arguments)
     with suppress(jax.errors.JaxRuntimeError):  # not every release of XLA has these options
         return lowered.compile(_QUICK)

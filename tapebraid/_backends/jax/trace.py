@@ -76,8 +76,10 @@ class Trace:
             return None
         return Fingerprint(jax.make_jaxpr(partial(derivative))(self.constants, *examples)).key
 
-    def widest(self, varying: Sequence[bool]) -> int:
-        """The bytes of the largest intermediate array that depends on the marked arguments."""
+    def widest(self, varying: Sequence[bool] | None) -> int:
+        """The bytes of the largest intermediate array, or of those that marked arguments reach."""
+        if varying is None:
+            return widest(self._jaxpr)
         pairs = zip(self._jaxpr.invars, varying, strict=True)
         return widest(self._jaxpr, {variable for variable, varies in pairs if varies})
 

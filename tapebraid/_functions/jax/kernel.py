@@ -31,6 +31,7 @@ WORKSPACE_BYTES = 2**24
 PATIENCE = 0.25
 """Seconds that a sweep should run at most, before Python looks for interrupts and failures."""
 _DERIVATIVES = (loops.adjoints, loops.sweep_adjoint, loops.tangents)
+_SWEEPS = (loops.sweep, loops.sweep_adjoint)
 
 
 class JaxKernel(Kernel):
@@ -183,7 +184,8 @@ class JaxKernel(Kernel):
                 if loop in _DERIVATIVES and point.varies.dot is None:
                     rules_key = point.trace.rules_key(function, *arguments[1:])
                 key = (loop, len(x.u), point.key, rules_key)
-                program = self._programs.get(key, function, arguments)
+                fuse = loop in _SWEEPS and point.is_small()
+                program = self._programs.get(key, function, arguments, fuse=fuse)
             self._ready[loop, point, len(x.u)] = program
         return program(*arguments)
 

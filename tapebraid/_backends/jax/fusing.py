@@ -1,0 +1,45 @@
+"""A whole sweep as one machine-code function.
+
+On the CPU, XLA dispatches each operation of a loop's body by itself, which costs more than the
+arithmetic of a small step. It makes one function of a call that is marked as small, but marks only
+loops over about a kilobyte. So we mark ours, if they hold nothing that such a function lacks.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+RELEASES = {(0, 10)}
+"""The mark is XLA's private affair, so it is used only with the releases of JAX tested with it."""
+
+_PLAIN = """
+    abs add and atan2 broadcast_in_dim case cbrt ceil clamp compare concatenate constant convert
+    cosine divide dot_general dynamic_slice dynamic_update_slice exponential exponential_minus_one
+    floor iota is_finite log log_plus_one maximum minimum multiply negate not or pad power reduce
+    remainder reshape return reverse rsqrt select sign sine slice sqrt square subtract tanh
+    transpose while xor
+"""
+_OPERATION = re.compile(r"\b(?:stablehlo|chlo)\.([a-z_0-9]+)")
+_NEEDS_A_LIBRARY = re.compile(r"complex<|dot_general.*(batching_dims|-> tensor<\d+x\d)")
+
+
+def lower_fused(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any | None:
+    """`function` lowered with the mark; None if it cannot have it."""
+    if jax.__version_info__[:2] not in RELEASES or jax.default_backend() != "cpu":
+        return None
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    mark: Any = set_xla_metadata
+
+    def marked(*arguments: Any) -> Any:
+        # The mark goes to the call that made this value.
+        (first, *others), form = jax.tree.flatten(jax.jit(function)(*arguments))
+        first = mark(first, xla_cpu_small_call="true", inlineable="false")
+        return form.unflatten([first, *others])
+
+    lowered = jax.jit(marked).lower(*arguments)
+    text = lowered.as_text()
+    plain = set(_OPERATION.findall(text)) <= set(_PLAIN.split())
+    return lowered if plain and not _NEEDS_A_LIBRARY.search(text) else None
