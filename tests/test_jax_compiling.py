@@ -24,10 +24,10 @@ def compiled(monkeypatch):
     """The arguments of each program that is compiled."""
     found, get = [], cache.Programs.get
 
-    def spy(self, key, function, arguments):
+    def spy(self, key, function, arguments, **options):
         if key not in self._compiled:
             found.append(arguments)
-        return get(self, key, function, arguments)
+        return get(self, key, function, arguments, **options)
 
     monkeypatch.setattr(cache.Programs, "get", spy)
     return found
@@ -173,7 +173,7 @@ def test_slow_sweeps_come_back_to_python(monkeypatch):
     expected = tb.solve(problem, 0.7, tb.Sequential())
     counts, run = [], kernel.JaxKernel._run
 
-    def spy(self, loop, point, part, *arguments):
+    def spy(self, loop, point, part, *arguments, **options):
         counts.append(part.stop - part.start)
         return run(self, loop, point, part, *arguments)
 

@@ -13,6 +13,7 @@ from tapebraid._backends.jax.precision import double
 STEPS = 3
 RANDOM = np.random.default_rng(0)
 SMALL, LARGE = RANDOM.normal(size=(4, 4)), RANDOM.normal(size=(1000, 1000)) / 30
+KEY = jax.random.key(0)
 
 
 def elementwise(u, p):
@@ -35,12 +36,14 @@ RATES = {
     "elementwise": (elementwise, 7, True),
     "stencil": (stencil, 1000, True),
     "control flow": (control_flow, 5, True),
+    "unread arguments": (lambda u, p: np.arange(3.0) + 0 * lax.stop_gradient(p), 3, True),
     "matrix by vector": (lambda u, p: LARGE @ (p * u) + (u @ LARGE) * (u @ u) / 1e3, 1000, True),
     "matrix by matrix": (lambda u, p: (SMALL @ u.reshape(4, 4)).ravel() * p, 16, False),
     "fft": (lambda u, p: jnp.fft.irfft(jnp.fft.rfft(u) * p), 8, False),
     "scatter": (lambda u, p: u.at[np.array([0, 2])].add(p * u[:2]), 4, False),
     "sort": (lambda u, p: jnp.sort(jnp.sin(9 * u)) * p, 6, False),
     "solve": (lambda u, p: jnp.linalg.solve(SMALL + p * np.eye(4), u), 4, False),
+    "random key": (lambda u, p: p * u * jax.random.normal(KEY, u.shape), 4, False),
     "large": (lambda u, p: p * u, 2000, False),
 }
 

@@ -21,23 +21,32 @@ _PLAIN = """
     remainder reshape return reverse rsqrt select sign sine slice sqrt square subtract tanh
     transpose while xor
 """
+_REAL = re.compile(r"bool|u?int|float(32|64)")
 _OPERATION = re.compile(r"\b(?:stablehlo|chlo)\.([a-z_0-9]+)")
 _NEEDS_A_LIBRARY = re.compile(r"complex<|dot_general.*(batching_dims|-> tensor<\d+x\d)")
 
 
 def lower_fused(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any | None:
-    """`function` lowered with the mark; None if it cannot have it."""
+    """``function(constants, count, ...)`` lowered with the mark; None if it cannot have it."""
     if jax.__version_info__[:2] not in RELEASES or jax.default_backend() != "cpu":
+        return None
+    if not all(x.size and _REAL.match(str(x.dtype)) for x in jax.tree.leaves(arguments)):
         return None
     from jax.experimental.xla_metadata import set_xla_metadata
 
     mark: Any = set_xla_metadata
 
+    def reading_all(constants: Any, count: Any, *rest: Any) -> Any:
+        # XLA aborts if its optimiser leaves a marked call with an argument that nothing reads.
+        # No count is negative, but it cannot know that.
+        firsts = [x.ravel()[0].astype(count.dtype) for x in jax.tree.leaves((constants, rest))]
+        return function(constants, jax.lax.select(count < 0, sum(firsts), count), *rest)
+
     def marked(*arguments: Any) -> Any:
         # The mark goes to the call that made this value.
-        (first, *others), form = jax.tree.flatten(jax.jit(function)(*arguments))
+        first, *others = jax.tree.leaves(results := jax.jit(reading_all)(*arguments))
         first = mark(first, xla_cpu_small_call="true", inlineable="false")
-        return form.unflatten([first, *others])
+        return jax.tree.unflatten(jax.tree.structure(results), [first, *others])
 
     lowered = jax.jit(marked).lower(*arguments)
     text = lowered.as_text()

@@ -50,7 +50,7 @@ class Trace:
         self.captured: list[Any] = closed.consts
         before = chain(earlier.constants[1:] if earlier else (), repeat(None))
         self.constants: tuple[Any, ...] = (
-            jax.device_put(np.array([float(number.val) for number in numbers])),
+            jax.device_put(np.array([float(number.val) for number in numbers] or [0.0])),
             *map(_snapshot, closed.consts, before),
         )
         self.results: list[Any] = closed.out_avals
