@@ -322,7 +322,7 @@ def test_a_collective_call_on_one_rank_gives_an_error_or_a_reminder(mpirun):
         try:
             result.states() if comm.rank == 0 else tb.solve(problem, 0.5, comm=comm)
         except tb.TapebraidError as error:
-            assert "Rank 0 is at result.states, but rank 1 is at a solve" in str(error)
+            assert "Rank 0 is at result.states, but rank 1 is at tb.solve" in str(error)
         else:
             raise AssertionError
 

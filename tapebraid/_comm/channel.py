@@ -278,7 +278,7 @@ _open: dict[Channel, Any] = {}
 
 
 @contextmanager
-def connect(comm: Any, call: str = "a solve or a tape") -> Iterator[Channel]:
+def connect(comm: Any, call: str = "a check") -> Iterator[Channel]:
     """A channel among the ranks of `comm`. Collective, and possible inside another's scope.
 
     `call` names what the user has called. The first scope refuses ranks that differ in it.

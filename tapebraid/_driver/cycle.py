@@ -115,12 +115,13 @@ class Cycle:
             self._p_bar, self._weighted = setup.p_space.zeros(1), 0.0
         else:
             bars.add(seed, -1, self._last[0][free])
-        self.recorder.reverse(bars, {self.u.slot, self.p.slot, self._arrivals.slot})
+        weighed = [] if self._residuals is None else [self._arrivals.slot]
+        self.recorder.reverse(bars, {self.u.slot, self.p.slot, *weighed})
 
         u_bar = bars.view(self.u)
         if self._residuals is not None:
             self._weighted += space.dot(bars.view(self._arrivals), self._residuals[0])
-        bars.release(self._arrivals.slot)
+            bars.release(self._arrivals.slot)
         self._p_bar = self._p_bar + bars.view(self.p)
         if self._last is not None:
             space.accumulate(u_bar, 1, self._last[1])

@@ -83,7 +83,7 @@ def solve(
     started = time.perf_counter()
     # Overflow on a coarse level is handled, and every result is checked: warnings only mislead.
     quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
-    with connect(comm) as channel, np.errstate(**quiet):
+    with connect(comm, "tb.solve") as channel, np.errstate(**quiet):
         with channel.together():
             method = _checked(method, on_state)
             setup = Setup(problem, p, channel)

@@ -20,6 +20,11 @@ class _Call(Action):
     def stored(self) -> Iterable[Data]:
         return (self._u.data,)
 
+    def _pull(self, bars: Derivatives, bar: Data) -> None:
+        p_bar = bars.view(self._p.ref)  # first, as u and p may be one variable
+        u_bar, add = bars.target(self._u.ref)
+        self._kernel.adjoint(*self._arguments, bar, u_bar, p_bar, add=add)
+
 
 class Step(_Call):
     """out_i = Φ(u_i, p).   ū_i += (∂Φ/∂u)ᵀ out̄_i,  p̄ += (∂Φ/∂p)ᵀ out̄_i"""
@@ -33,8 +38,7 @@ class Step(_Call):
     def transpose(self, bars: Derivatives) -> None:
         bar = bars.read(self._out)
         if bar is not None:
-            u_bar, p_bar = bars.view(self._u.ref), bars.view(self._p.ref)
-            self._kernel.adjoint(*self._arguments, bar, u_bar, p_bar)
+            self._pull(bars, bar)
 
     def tangent(self, dots: Derivatives) -> None:
         du, dp = dots.view(self._u.ref), dots.view(self._p.ref)
@@ -79,9 +83,7 @@ class Access(_Call):
     def transpose(self, bars: Derivatives) -> None:
         bar = bars.read(self._out)
         if bar is not None:
-            each = np.repeat(bar, len(self._u), axis=0)
-            u_bar, p_bar = bars.view(self._u.ref), bars.view(self._p.ref)
-            self._kernel.adjoint(*self._arguments, each, u_bar, p_bar)
+            self._pull(bars, np.repeat(bar, len(self._u), axis=0))
 
     def tangent(self, dots: Derivatives) -> None:
         values = self._kernel.target.zeros(len(self._u))

@@ -8,6 +8,8 @@ from functools import cached_property
 from itertools import repeat
 from typing import Any, cast
 
+import numpy as np
+
 from tapebraid._backends.batch import batch_of
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
@@ -63,6 +65,12 @@ class Kernel:
         """The most points in one batch."""
         return self._size
 
+    def batches(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
+        """Cut `count` points into batches, whose sizes differ by at most one."""
+        n = -(-count // self._size)
+        order = reversed(range(n)) if backwards else range(n)
+        return (slice(count * j // n, count * (j + 1) // n) for j in order)
+
     @cached_property
     def _adjoint(self) -> Callable[..., Any]:
         return self.rules.adjoint(opaque=self._ops != (None, None))
@@ -84,12 +92,14 @@ class Kernel:
                 self._apply(states, when, p, results)
                 check_values(self, states, when, results)
 
-    def adjoint(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
-        """u_bar_i += (∂f/∂u)ᵀ bar_i and p_bar += Σ (∂f/∂p)ᵀ bar_i"""
+    def adjoint(
+        self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool = True
+    ) -> None:
+        """u_bar_i += (∂f/∂u)ᵀ bar_i, or = without `add`; and p_bar += Σ (∂f/∂p)ᵀ bar_i"""
         for part in self._parts(len(u)):
             arguments = (u[part], times[part], p, bar[part], u_bar[part], p_bar)
             with self._running("adjoint", arguments[1]):
-                self._pull(*arguments)
+                self._pull(*arguments, add)
                 check_adjoints(self, self._pull, arguments)
 
     def tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
@@ -144,13 +154,16 @@ class Kernel:
             for i, x, q, at in self._points(u, p, times):
                 put(i, call(x, q, at))
 
-    def _pull(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
+    def _pull(
+        self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool = True
+    ) -> None:
         if not self._in_batch(len(u)):
             # Adding up at the end is quicker than point by point.
-            found = self.space.empty(len(u))
+            found = self.space.empty(len(u)) if add else u_bar
             bars, put = self.target.copies(bar[::-1]), self.space.cursor(found[::-1]).put
             self._pull_points(u, times, p, bar, bars, put, p_bar)
-            self.space.accumulate(u_bar, 1, found)
+            if add:
+                self.space.accumulate(u_bar, 1, found)
             return
         space, target = self._arrays()
 
@@ -164,7 +177,7 @@ class Kernel:
             else:
                 result = self._adjoint(*arguments(), target.batch(bar))
         x_bar, q_bar = _pair(result)
-        space.put_batch(u_bar, x_bar, add=True)
+        space.put_batch(u_bar, x_bar, add=add)
         self.parameters.add_batch(p_bar, times.rows, q_bar)
 
     def _pull_points(
@@ -214,22 +227,23 @@ class Kernel:
                 self._apply(u[i : i + 1], times[i : i + 1], p, out)
                 self.space.accumulate(u[i + 1 : i + 2], 1, out)
             return
-        call, (get, _, add) = self.rules.call, self.space.cursor(u)
-        i = 0
+        call, i = self.rules.call, 0
 
         def as_batch() -> None:
             self._apply(u[i : i + 1], times[i : i + 1], p, self.space.empty(1))
 
-        with self._bare_form(as_batch):
+        with self._bare_form(as_batch), _by_rows(u) as rows:
+            get, _, add = self.space.cursor(rows)
             for i, _, q, at in self._points(None, p, times):
                 add(i + 1, call(get(i), q, at))
 
     def _scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         if not self._in_batch(1):
-            # Each bar is read only after the point behind it has added to it.
-            bars = map(self.space.cursor(u_bar).get, range(len(times), 0, -1))
-            add = self.space.cursor(u_bar[-2::-1]).add
-            self._pull_points(u, times, p, u_bar[1:], bars, add, p_bar)
+            with _by_rows(u_bar) as rows:
+                # Each bar is read only after the point behind it has added to it.
+                bars = map(self.space.cursor(rows).get, range(len(times), 0, -1))
+                add = self.space.cursor(rows[-2::-1]).add
+                self._pull_points(u, times, p, rows[1:], bars, add, p_bar)
             return
         for i in self.channel.watch(reversed(range(len(times)))):
             one = slice(i, i + 1)
@@ -268,7 +282,7 @@ class Kernel:
         return self.channel.watch(zip(range(len(times)), states, qs, times.points(), strict=False))
 
     def _parts(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
-        return self.channel.watch(cut(count, self._size, backwards=backwards))
+        return self.channel.watch(self.batches(count, backwards=backwards))
 
     @contextmanager
     def _running(self, operation: str, times: Times) -> Iterator[None]:
@@ -296,11 +310,15 @@ class Kernel:
             quickest[operation] = min(seconds, quickest.get(operation, seconds))
 
 
-def cut(count: int, most: int, *, backwards: bool = False) -> Iterator[slice]:
-    """Cut `count` points into parts of at most `most`, whose sizes differ by at most one."""
-    n = -(-count // most)
-    order = reversed(range(n)) if backwards else range(n)
-    return (slice(count * j // n, count * (j + 1) // n) for j in order)
+@contextmanager
+def _by_rows(block: Data) -> Iterator[Data]:
+    """`block` with each point contiguous, as a sweep wants it. Changes are written back."""
+    rows = np.ascontiguousarray(block)
+    try:
+        yield rows
+    finally:
+        if rows is not block:
+            block[...] = rows
 
 
 def _ops_of(space: Space) -> VectorSpace | None:

@@ -44,6 +44,8 @@ class Parameters:
 
     def batch(self, p: Data, rows: range) -> Tree:
         """p as a vectorized function sees it."""
+        if not any(self.by_row):
+            return self.whole(p)
         return self.space.structure.build(
             np.ascontiguousarray(time_last(array)) if by_row else array
             for array, by_row in zip(self._cut(p, rows), self.by_row, strict=True)
@@ -100,4 +102,5 @@ class Parameters:
                 target += leaf.conform(value, target.shape if by_row else leaf.shape)
 
     def finite(self, p_bar: Data, rows: range) -> bool:
-        return all(np.isfinite(view).all() for view in self._touched(p_bar, rows))
+        views = self._touched(p_bar, rows) if any(self.by_row) else [p_bar]
+        return all(np.isfinite(view).all() for view in views)

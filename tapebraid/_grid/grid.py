@@ -6,7 +6,7 @@ from copy import copy
 from typing import Any
 
 from tapebraid._functions import actions
-from tapebraid._functions.kernel import Kernel, cut
+from tapebraid._functions.kernel import Kernel
 from tapebraid._functions.times import Times, as_slice
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
@@ -216,7 +216,8 @@ class Grid:
         count, kernel = own.stop - own.start, self._kernel
         length = u.points.step // self.points.step
         few_and_long = length >= 16 and count <= (4 if kernel.batched else length)
-        for part in cut(count, 1 if few_and_long else kernel.batch_points, backwards=True):
+        singly = (slice(i, i + 1) for i in reversed(range(count)))
+        for part in singly if few_and_long else kernel.batches(count, backwards=True):
             yield u[own.start + part.start : own.start + part.stop]
         if own.start:
             yield u[own.start - 1 : own.start]

@@ -18,12 +18,15 @@ class Sum(Action):
                 out.space.accumulate(out.data, a, x.data)
         else:
             out.space.assign_sum(out.data, [(a, x.data) for a, x in terms])
-        self._out = out.ref
+        self._out, self._adds = out.ref, add
         self._terms = [(a, x.ref) for a, x in terms]
 
     def transpose(self, bars: Derivatives) -> None:
-        for a, x in self._terms:
-            bars.add(x, a.conjugate(), bars.read(self._out))
+        for n, (a, x) in reversed(list(enumerate(self._terms))):
+            if n == 0 and a == 1 and not self._adds:
+                bars.hand_on(self._out, x)
+            else:
+                bars.add(x, a.conjugate(), bars.read(self._out))
 
     def tangent(self, dots: Derivatives) -> None:
         for a, x in self._terms:

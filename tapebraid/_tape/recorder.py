@@ -58,6 +58,8 @@ class Derivatives:
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
         self._blocks: dict[Slot, Data] = {}
+        self.kept: Collection[Slot] = ()
+        """The slots whose derivatives are wanted after the sweep."""
 
     def read(self, ref: Ref) -> Data | None:
         block = self._blocks.get(ref.slot)
@@ -70,14 +72,27 @@ class Derivatives:
             self._blocks[slot] = slot.space.zeros(slot.count)
         return ref.of(self._blocks[slot])
 
-    def add(self, ref: Ref, a: complex, x: Data | None) -> None:
-        if x is None:
-            return
+    def target(self, ref: Ref) -> tuple[Data, bool]:
+        """The derivative of `ref`, and whether to add to it. If not, it is new: fill all of it."""
         slot = ref.slot
-        if slot not in self._blocks and len(ref.rows) == slot.count:
-            self._blocks[slot] = slot.space.combine((a, x))
+        if slot in self._blocks or len(ref.rows) < slot.count:
+            return self.view(ref), True
+        block = self._blocks[slot] = slot.space.empty(slot.count)
+        return block, False
+
+    def add(self, ref: Ref, a: complex, x: Data | None) -> None:
+        if x is not None:
+            block, add = self.target(ref)
+            (ref.slot.space.accumulate if add else ref.slot.space.assign)(block, a, x)
+
+    def hand_on(self, source: Ref, ref: Ref) -> None:
+        """Add the derivative of `source`, at its last use: without a copy, if that can be."""
+        whole = len(source.rows) == source.slot.count == ref.slot.count
+        free = source.slot not in self.kept and ref.slot not in self._blocks
+        if whole and free and source.slot in self._blocks:
+            self._blocks[ref.slot] = self._blocks.pop(source.slot)
         else:
-            slot.space.accumulate(self.view(ref), a, x)
+            self.add(ref, 1, self.read(source))
 
     def release(self, slot: Slot) -> None:
         self._blocks.pop(slot, None)
@@ -143,7 +158,7 @@ class Recorder:
 
     def reverse(self, bars: Derivatives, keep: Collection[Slot]) -> None:
         """Transpose every action, last first. Only the adjoints in `keep` outlive their use."""
-        born = list(self._born)
+        born, bars.kept = list(self._born), keep
         for position in reversed(range(len(self.actions))):
             while born and born[-1][0] > position:
                 slot = born.pop()[1]

@@ -52,7 +52,7 @@ class Tape:
 
     @contextmanager
     def _recording(self) -> Iterator[None]:
-        with connect(self._comm) as channel, channel.together():
+        with connect(self._comm, "a tape") as channel, channel.together():
             self._recorder, self._replicas = Recorder(channel), Replicas(channel.size)
             try:
                 yield
@@ -181,7 +181,7 @@ class Tape:
             self._settle("a derivative")
             yield Derivatives(self._recorder.channel)
         else:
-            with connect(self._comm) as channel, channel.together():
+            with connect(self._comm, "a tape") as channel, channel.together():
                 for kernel in self._kernels.values():  # they listen on it for others' failures
                     kernel.channel = channel
                 yield Derivatives(channel)

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -45,7 +46,7 @@ class Leaf:
     is_number: bool = field(compare=False)
     """Given as a Python number, and handed back as one."""
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
 

@@ -11,6 +11,18 @@ from tapebraid._vectors.space import Data
 
 _SMALL = 1 << 16
 """Below this many bytes, malloc does as well."""
+_ALIGNMENT = 64
+"""A cache line. JAX reads a contiguous array in place if it starts on one."""
+
+
+def aligned_bytes(count: int) -> Data:
+    memory = np.empty(count + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + count]
+
+
+def is_aligned(array: Data) -> bool:
+    return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
 
 
 class Pool:
@@ -31,7 +43,7 @@ class Pool:
         unit = 1 << (nbytes.bit_length() - 8)  # sizes within 1% share their memory
         size = -(-nbytes // unit) * unit
         free = self._free[size]
-        memory = free.pop() if free else np.empty(size, np.uint8).data
+        memory = free.pop() if free else aligned_bytes(size).data
         # Through frombuffer, views refer to `flat` and not to the array behind `memory`.
         flat = np.frombuffer(memory, dtype, shape[0] * shape[1])
         weakref.finalize(flat, self._take_back, memory).atexit = False

@@ -17,6 +17,7 @@ class Programs:
     patience : int
         A path is compiled once it has been swept this often. Compiling costs about as much as the
         default number of sweeps, so no sequence of paths can waste more than half of the time.
+        One sweep over large arrays costs as much.
     capacity : int
         The most slots to keep, over all programs. The oldest make room.
     """
@@ -41,15 +42,15 @@ class Programs:
         path = tuple(trace.ops), tuple(trace.shapes), tuple(outputs)
         program = self._programs.get(path)
         if program is None:
-            if len(trace.ops) > self._capacity or not self._is_frequent(hash(path)):
+            if len(trace.ops) > self._capacity or not self._is_frequent(hash(path), trace.lean):
                 return None
             program = write_reverse(trace, outputs, inputs)
             self._store(path, program)
         return program
 
-    def _is_frequent(self, digest: int) -> bool:
+    def _is_frequent(self, digest: int, large: bool) -> bool:
         count = self._counts.pop(digest, 0)
-        if count >= self._patience:
+        if count >= (min(self._patience, 1) if large else self._patience):
             return True
         if len(self._counts) >= 4096:
             self._counts.clear()

@@ -17,15 +17,13 @@ from tapebraid._errors import NoTangentError
 from tapebraid._functions.jax import loops
 from tapebraid._functions.jax.point import Arguments, Point
 from tapebraid._functions.jax.staging import Stage, cut
-from tapebraid._functions.kernel import BATCH_POINTS, Kernel
+from tapebraid._functions.kernel import BATCH_BYTES, BATCH_POINTS, Kernel
 from tapebraid._functions.parameters import Parameters
 from tapebraid._functions.rules import Rules
 from tapebraid._functions.times import OneTime, Times, as_slice
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
-BATCH_BYTES = 2**20
-"""More than for NumPy: a call costs more, and fused operations make fewer temporaries."""
 WORKSPACE_BYTES = 2**24
 """The most that a batch may need for any one intermediate array, such as a Jacobian."""
 PATIENCE = 0.25
@@ -48,7 +46,8 @@ class JaxKernel(Kernel):
         pairs = zip(parameters.space.leaves, parameters.by_row, strict=True)
         row_bytes = sum(8 * math.prod(leaf.shape[1:]) for leaf, by_row in pairs if by_row)
         point_bytes = max(space.nbytes, target.nbytes, row_bytes, 1)
-        self._size = min(max(BATCH_BYTES // point_bytes, 1), BATCH_POINTS)
+        size = min(max(BATCH_BYTES // point_bytes, 1), BATCH_POINTS)
+        self._size = size - size % 16 if size > 64 else size  # so that each batch starts aligned
         self._programs = programs_of(rules.call if rules.source is None else rules.source)
         self._points_by_time: dict[Hashable, tuple[Times, Point | None]] = {}
         self._ready: dict[Hashable, Program] = {}
@@ -62,15 +61,17 @@ class JaxKernel(Kernel):
         point = self._point("call", times)
         if point is None:
             return super()._apply(u, times, p, out)
-        for part, size in self._batches(point, len(u)):
+        for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             out[part] = _rows(self._run(loops.values, point, part, x), part)
 
-    def _pull(self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data) -> None:
+    def _pull(
+        self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool = True
+    ) -> None:
         point = self._point("adjoint" if self.rules.hand_adjoint else "call", times)
         if point is None:
-            return super()._pull(u, times, p, bar, u_bar, p_bar)
-        for part, size in self._batches(point, len(u)):
+            return super()._pull(u, times, p, bar, u_bar, p_bar, add)
+        for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             x = x._replace(dot=self._stage.put("bar", bar[part], size, bar.dtype, 0))
             x_bar, shares = self._run(loops.adjoints, point, part, x)
@@ -83,9 +84,10 @@ class JaxKernel(Kernel):
             if padded and not all(np.isfinite(share).all() for _, share in shares):
                 # A custom rule may fail on the padding's bar of zero. Single points have none.
                 for one in (slice(i, i + 1) for i in range(part.start, part.stop)):
-                    self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar)
+                    self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar, add)
                 continue
-            u_bar[part] += _rows(x_bar, part)
+            store = self.space.accumulate if add else self.space.assign
+            store(u_bar[part], 1, _rows(x_bar, part))
             views = self._leaves(p_bar, times[part]) if shares else []
             for i, share in shares:
                 views[i] += share
@@ -98,7 +100,7 @@ class JaxKernel(Kernel):
             point, loop = self._point("call", times), loops.tangents
         if point is None:
             return super()._push(u, times, p, du, dp, out)
-        for part, size in self._batches(point, len(u)):
+        for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             used = point.used.dp if rules.hand_tangent else point.used.p
             x = x._replace(
@@ -191,12 +193,12 @@ class JaxKernel(Kernel):
 
     # Cutting and staging
 
-    def _parts(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
+    def batches(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
         """Full batches and a rest, so that little is padded."""
         starts = range(0, count, self._size)[:: -1 if backwards else 1]
-        return self.channel.watch(slice(i, min(i + self._size, count)) for i in starts)
+        return (slice(i, min(i + self._size, count)) for i in starts)
 
-    def _batches(self, point: Point, count: int) -> Iterable[tuple[slice, int]]:
+    def _padded(self, point: Point, count: int) -> Iterable[tuple[slice, int]]:
         return self.channel.watch(cut(count, self._most[point]))
 
     def _paced(self, key: Hashable, count: int) -> Iterator[slice]:

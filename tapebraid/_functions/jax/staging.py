@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._vectors.memory import aligned_bytes, is_aligned
 from tapebraid._vectors.space import Data
 
-_ALIGNMENT = 64
-"""JAX reads a contiguous array in place if it starts at a multiple of this many bytes."""
 _RATIO = 16
 
 
@@ -36,6 +35,8 @@ class Stage:
 
     def put(self, name: Hashable, rows: Data, size: int, dtype: Any, pad: Any = None) -> Data:
         """`rows`, followed by `pad` up to `size` rows. With None, whatever was there follows."""
+        if len(rows) == size and rows.dtype == dtype and is_aligned(rows):
+            return rows  # JAX reads it in place, and writes to no argument
         buffer = self._buffers.get((name, size))
         if buffer is None:
             buffer = self._buffers[name, size] = _aligned((size, *rows.shape[1:]), np.dtype(dtype))
@@ -47,6 +48,6 @@ class Stage:
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Data:
     nbytes = int(np.prod(shape)) * dtype.itemsize
-    memory = np.zeros(nbytes + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + nbytes].view(dtype).reshape(shape)
+    memory = aligned_bytes(nbytes)
+    memory.fill(0)
+    return memory.view(dtype).reshape(shape)
