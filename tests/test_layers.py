@@ -11,7 +11,7 @@ import tapebraid as tb
 PACKAGE = Path(tb.__file__).parent
 LAYERS = [
     "_errors",
-    "_extras _traced",
+    "_arguments _extras _traced",
     "_vectors _comm",
     "_tape _backends",
     "_functions linalg _implicit",

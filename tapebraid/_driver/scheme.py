@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from tapebraid._arguments import whole_number
 from tapebraid._driver.setup import Setup
 from tapebraid._grid.block import Block
-from tapebraid._grid.grid import Grid, whole_number
+from tapebraid._grid.grid import Grid
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.timeline import Partition
 from tapebraid._methods.method import Method

@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from tapebraid._grid.grid import whole_number
+from tapebraid._arguments import whole_number
 
 
 @dataclass(frozen=True)

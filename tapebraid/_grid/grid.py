@@ -1,10 +1,10 @@
 """One level of the time grid, with the recorded operations that methods are written in."""
 
-import numbers
 from collections.abc import Callable, Iterator
 from copy import copy
 from typing import Any
 
+from tapebraid._arguments import whole_number
 from tapebraid._functions import actions
 from tapebraid._functions.kernel import Kernel
 from tapebraid._functions.times import Times, as_slice
@@ -274,11 +274,3 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"<level {self.level} at {self.points}>"
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)

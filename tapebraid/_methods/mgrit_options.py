@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import islice, repeat
 
-from tapebraid._grid.grid import whole_number
+from tapebraid._arguments import whole_number
 from tapebraid._grid.transfer import Transfer, check_transfer
 
 

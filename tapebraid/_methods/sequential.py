@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from tapebraid._arguments import whole_number
 from tapebraid._grid.block import Block
 from tapebraid._grid.checkpoints import measure_with_checkpoints
-from tapebraid._grid.grid import Grid, whole_number
+from tapebraid._grid.grid import Grid
 from tapebraid._methods.method import Method
 
 

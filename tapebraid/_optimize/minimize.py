@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._arguments import whole_number
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import progress_bar
 from tapebraid._driver.problem import Problem
-from tapebraid._grid.grid import whole_number
 from tapebraid._optimize.checkpoint import Checkpoint
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.gradient import check_problem, checked_options

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from tapebraid._grid.grid import whole_number
+from tapebraid._arguments import whole_number
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.timeline import Timeline
 from tapebraid._grid.trajectory import Trajectory

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tapebraid._arguments import whole_number
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.cycle import Cycle
@@ -16,7 +17,6 @@ from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError
-from tapebraid._grid.grid import whole_number
 from tapebraid._methods.method import Method
 from tapebraid._methods.sequential import Sequential
 from tapebraid._vectors.space import Data, Space
