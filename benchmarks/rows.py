@@ -41,7 +41,7 @@ def _piggyback_rows(quick: bool, xbraid: str | None) -> list[Row]:
     states = side("solver:piggyback", backend="manual", gradient=False, **cycle)
     two_ranks = replace(manual, ranks=2, needs=MPI)
     peer = side("compiled:xbraid", path=xbraid, **cycle)
-    pymgrit = once(side("pymgrit_peer:states", PYMGRIT, **cycle))
+    pymgrit = side("pymgrit_peer:states", PYMGRIT, **cycle)
     loop = side("loops:numpy_loop", steps=steps)
     work = f'wake, N = {steps}, piggyback, "manual"'
     in_jax = work.replace("manual", "jax")

@@ -173,7 +173,7 @@ def test_slow_sweeps_come_back_to_python(monkeypatch):
     expected = tb.solve(problem, 0.7, tb.Sequential())
     counts, run = [], kernel.JaxKernel._run
 
-    def spy(self, loop, point, part, *arguments, **options):
+    def spy(self, loop, point, part, *arguments):
         counts.append(part.stop - part.start)
         return run(self, loop, point, part, *arguments)
 

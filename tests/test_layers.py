@@ -53,7 +53,11 @@ def test_layers_import_one_way():
 
 @pytest.mark.parametrize("method", ["mgrit", "parareal"])
 def test_methods_hold_no_derivative_and_no_message(method):
-    assert set(imported(PACKAGE / "_methods" / f"{method}.py")) <= {"_grid", "_methods"}
+    assert set(imported(PACKAGE / "_methods" / f"{method}.py")) <= {
+        "_arguments",
+        "_grid",
+        "_methods",
+    }
 
 
 def test_every_public_name_is_in_the_reference():
