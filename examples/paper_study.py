@@ -25,7 +25,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", nargs="?", type=Path, default="study", help="default: study")
     parser.add_argument("--only", action="append", choices=PARTS, help="a part; may be repeated")
     parser.add_argument("--quick", action="store_true", help="a few cases, over a short time")
-    parser.add_argument("--repeats", type=int, default=1, help="runs behind each median time")
+    parser.add_argument("--repeats", type=int, default=1, help="time each case this often")
     args = parser.parse_args()
     if args.repeats < 1:
         parser.error(f"--repeats must be at least 1, got {args.repeats}")

@@ -1,9 +1,9 @@
 """Strong and weak scaling: measured on the ranks at hand, and simulated beyond them."""
 
-import statistics
 import time
 from functools import partial
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import tapebraid as tb
@@ -64,35 +64,36 @@ def run(study):
 
 def _series(study, solver, steps):
     """On rank 0, a run for each number of ranks."""
-
-    def timed(clock, ranks, method):
-        options = {"gradient": solver == "adjoint", "adjoint": "piggyback", "rtol": RTOL}
-        times = []
-        for _ in range(study.repeats):  # a new problem each time, so all pay for its first checks
-            result, seconds = clock(
-                ranks, partial(tb.solve, study.problem(steps), 2.0, method, **options)
-            )
-            times.append(seconds)
-        return result, statistics.median(times)
-
-    def answer(result):
-        return result.grad if solver == "adjoint" else result.objective
-
     most, measure = most_ranks(study, steps), partial(_measure, study)
     real = [2**k for k in range(min(most, study.comm.size).bit_length())]
-    simulated = [n for n in (most // 16, most // 4, most) if n > study.comm.size]
-    result, sequential = timed(measure, 1, tb.Sequential())
-    exact = answer(result) if study.root else None
-    for ranks in real + (simulated if study.root else []):
-        result, seconds = timed(measure if ranks in real else _simulate, ranks, METHOD)
-        if study.root:
-            if ranks == 1:
-                predict = result.predict_speedup
-            error, predicted = relative(answer(result), exact), predict(ranks, **NETWORK)
+    simulated = [n for n in (most // 16, most // 4, most) if n > study.comm.size and study.root]
+    cases = [(measure, 1, tb.Sequential()), *((measure, n, METHOD) for n in real)]
+    cases += [(_simulate, n, METHOD) for n in simulated]
+    options = {"gradient": solver == "adjoint", "adjoint": "piggyback", "rtol": RTOL}
+
+    def timed(clock, ranks, method):  # a new problem each time, so all pay for its first checks
+        result, seconds = clock(
+            ranks, partial(tb.solve, study.problem(steps), 2.0, method, **options)
+        )
+        if not study.root:
+            return None
+        answer = result.grad if solver == "adjoint" else result.objective
+        predicted = result.predict_speedup(real + simulated, **NETWORK)
+        return seconds, answer, result.iterations, predicted
+
+    rounds = []
+    for _ in range(study.repeats):  # in turn, so that a slow spell of the machine spoils no ratio
+        rounds.append([timed(*case) for case in cases])
+        study.meet()
+    if study.root:
+        quickest = [min(runs, key=itemgetter(0)) for runs in zip(*rounds, strict=True)]
+        (sequential, exact, *_), *runs = quickest
+        for ranks, run, predicted in zip(real + simulated, runs, runs[0][-1], strict=True):
+            seconds, answer, iterations, _ = run
+            error = relative(answer, exact)
             study.require(f"The {solver} solver, N = {steps}, {ranks} ranks", error, RTOL)
-            found = result.iterations, seconds, sequential, error, predicted
+            found = iterations, seconds, sequential, error, predicted
             yield Run(solver, steps, ranks, ranks not in real, *found)
-    study.meet()
 
 
 def _measure(study, ranks, solve):
@@ -116,7 +117,7 @@ def _simulate(ranks, solve):
 def _tables(study, runs):
     columns = ["Solver", "N", "Ranks", "How", "Iterations", "Time (s)", "Sequential (s)"]
     columns.append("Speed-up")
-    caption = f"{CAPTION} Runs behind each median time: {study.repeats}."
+    caption = f"{CAPTION} Each time is the least of {study.repeats}."
     study.table(
         "strong-scaling",
         "Strong scaling",
