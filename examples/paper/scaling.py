@@ -149,3 +149,5 @@ def _draw(study, runs, kind, *axes):
                 plot.scaling(*points, ax, kind=kind, label=f"N = {steps}", simulated=simulated)
         ax.set_title(f"The {solver} solver")
         ax.label_outer()
+        ax.get_legend().remove()  # one for both, where it hides no curve
+    ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
