@@ -267,3 +267,20 @@ def test_misuse_is_refused(error, message, code):
         names |= {"u": tape.state(np.ones(2)), "x": tape.state(1.0)}
         names["blob"] = tape.state(Blob(np.ones(2)), BLOBS)
         eval(code, globals() | names)
+
+
+def test_a_gradient_by_a_sum_and_by_its_terms():
+    square = tb.objective(lambda u, p, at: u**2)
+    with tb.Tape() as tape:
+        u, v = tape.state(1.0), tape.state(2.0)
+        w = u + v
+        total = square(w, tape.parameter(0.0), tb.TimePoint(0.0, 1.0))
+    assert tape.gradient(total, (w, u, v)) == (6.0, 6.0, 6.0)
+
+
+def test_one_value_as_state_and_as_parameters():
+    step = tb.step(lambda u, p, at: u * p**2)
+    with tb.Tape() as tape:
+        p = tape.parameter(2.0)
+        cube = step(p, p, tb.TimePoint(0.0, 1.0))
+    assert tape.vjp([cube], [1.0], [p]) == (12.0,)
