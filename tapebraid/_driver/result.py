@@ -149,7 +149,7 @@ class Result:
         It takes the same iterations, priced at the times that this run measured. It calls none
         of your functions and sends no message. Ask a run on few ranks, whose batches are large,
         and a second solve if the first one compiled. It assumes that no rank is ever delayed, so
-        for hundreds of ranks it can be twice too hopeful.
+        it tends to be hopeful.
 
         Parameters
         ----------
