@@ -1,4 +1,4 @@
-"""A user's function run on blocks: point by point, or in batches that fit the cache."""
+"""A user's function run on blocks: point by point, or in batches of a bounded size."""
 
 import time
 from collections import Counter
@@ -26,7 +26,7 @@ from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.tree import StructureError
 
 BATCH_BYTES = 2**20
-"""Large enough to outweigh the cost of a call, and small enough to stay in the cache."""
+"""Smaller batches pay more for calls, and larger ones for memory traffic."""
 BATCH_POINTS = 8192
 
 

@@ -207,7 +207,7 @@ class Grid:
         return out
 
     def _tiles(self, u: Block) -> Iterator[Block]:
-        """The intervals that concern this rank, in groups that stay in the cache for all steps.
+        """The intervals that concern this rank, in groups that take each step as one batch.
 
         The last comes first, as it ends with a message to the next rank. The interval that runs
         in from the rank before comes last, when its message has had time to arrive.

@@ -2,7 +2,7 @@
 
 On the CPU, XLA dispatches each operation of a loop's body by itself, which costs more than the
 arithmetic of a small step. It makes one function of a call that is marked as small, but marks only
-loops over about a kilobyte. So we mark ours, if they hold nothing that such a function lacks.
+loops that touch less than about a kilobyte. So we mark ours, if such a function can hold them.
 """
 
 import re
