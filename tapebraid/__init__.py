@@ -4,6 +4,7 @@ Decorate a time step with `step`, describe the integration as a `Problem`, and `
 """
 
 from tapebraid import linalg
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._check import check
 from tapebraid._comm.launch import world
 from tapebraid._driver.problem import Problem
@@ -17,7 +18,6 @@ from tapebraid._errors import (
     TapebraidError,
 )
 from tapebraid._functions.function import objective, step
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.transfer import Transfer

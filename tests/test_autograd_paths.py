@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from tapebraid._backends import autograd as backend
 from tapebraid._backends.autograd import programs
 from tapebraid._backends.autograd.derivative import Derivative
-from tapebraid._functions.timepoint import TimePoint
+from tapebraid._backends.timepoint import TimePoint
 
 N = 4
 DATA = numpy.linspace(-1, 1, 8)

@@ -10,9 +10,9 @@ import scipy.sparse
 
 import tapebraid as tb
 from tapebraid import models
+from tapebraid._backends.jax.staging import cut
+from tapebraid._backends.rules import FiniteDifferenceWarning
 from tapebraid._comm.threads import run_ranks
-from tapebraid._functions.jax.staging import cut
-from tapebraid._functions.rules import FiniteDifferenceWarning
 
 T = np.linspace(0, 1, 81)
 DATA = np.cos(3 * T)

@@ -11,10 +11,9 @@ import pytest
 import scipy.sparse
 
 import tapebraid as tb
-from tapebraid._backends.jax import cache
+from tapebraid._backends.jax import cache, kernel
 from tapebraid._backends.jax.trace import Trace
 from tapebraid._comm.threads import run_ranks
-from tapebraid._functions.jax import kernel
 
 T = np.linspace(0, 1, 11)
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from tapebraid._backends.rules import FiniteDifferenceWarning
 from tapebraid._check.report import Report
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of
@@ -16,7 +17,6 @@ from tapebraid._functions.guards.differences import Finding, Verdict
 from tapebraid._functions.guards.first_call import first_call
 from tapebraid._functions.guards.probe import Sample
 from tapebraid._functions.guards.repeatability import require_repeatable
-from tapebraid._functions.rules import FiniteDifferenceWarning
 from tapebraid._vectors.space import Data
 
 _RTOL = 1e-6

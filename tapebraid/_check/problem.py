@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.parameters import Parameters
 from tapebraid._check.functions import check_batching, check_calls, check_derivatives
 from tapebraid._check.gradient import check_gradient, check_zeros
 from tapebraid._check.laws import Laws
@@ -14,7 +15,6 @@ from tapebraid._driver.problem import Problem
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, subjects
 from tapebraid._functions import adapters
-from tapebraid._functions.parameters import Parameters
 from tapebraid._vectors.choose import adopt_parameters
 from tapebraid._vectors.opaque import VectorSpace
 

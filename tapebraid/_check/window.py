@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times
 from tapebraid._driver.setup import Setup
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.times import Times
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, Literal
 
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.kernels import make_kernel
+from tapebraid._backends.parameters import Parameters
 from tapebraid._comm.channel import Channel
 from tapebraid._driver.problem import Problem
 from tapebraid._functions import adapters
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.kernels import make_kernel
-from tapebraid._functions.parameters import Parameters
 from tapebraid._grid.model import Model
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state

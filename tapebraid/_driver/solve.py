@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
 from tapebraid._driver import depth, vetting
 from tapebraid._driver.attempts import run_given, run_open
@@ -18,7 +19,6 @@ from tapebraid._driver.result import Result
 from tapebraid._driver.settings import Settings, default_rtol
 from tapebraid._driver.setup import Setup
 from tapebraid._errors import BareFormError, ConvergenceError
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 

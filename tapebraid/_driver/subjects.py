@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times
 from tapebraid._driver.setup import Setup
 from tapebraid._functions.guards.directions import neighbours
 from tapebraid._functions.guards.probe import Probe, Sample
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.times import Times
 from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.space import Data, Space

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
+from tapebraid._backends.kernel import Work
 from tapebraid._comm.channel import digest
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of, step_on, subjects
@@ -22,7 +23,6 @@ from tapebraid._functions.guards.first_call import first_call
 from tapebraid._functions.guards.probe import Sample
 from tapebraid._functions.guards.repeatability import require_repeatable
 from tapebraid._functions.guards.schedule import Schedule, peculiarities
-from tapebraid._functions.kernel import Work
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace

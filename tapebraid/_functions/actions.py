@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.times import Times
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.space import Data
 

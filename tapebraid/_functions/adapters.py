@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from tapebraid._backends.rules import Rules
 from tapebraid._functions.function import Function, described
-from tapebraid._functions.rules import Rules
 
 
 def check_pair(given: Any, name: str, signature: str) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 
 from tapebraid import _backends
 from tapebraid._backends.batch import batch_of
+from tapebraid._backends.rules import Rules
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._functions.recording import record_call
-from tapebraid._functions.rules import Rules
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._tape.operators import Recorded
 from tapebraid._vectors.arrays import as_inexact
 from tapebraid._vectors.tree import flatten, tree_map

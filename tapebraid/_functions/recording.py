@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.batch import batch_of
+from tapebraid._backends.kernels import make_kernel
+from tapebraid._backends.parameters import Parameters
+from tapebraid._backends.rules import Rules
+from tapebraid._backends.timepoint import TimePoint
+from tapebraid._backends.times import OneTime
 from tapebraid._functions.actions import Access, Step
-from tapebraid._functions.kernels import make_kernel
-from tapebraid._functions.parameters import Parameters
-from tapebraid._functions.rules import Rules
-from tapebraid._functions.timepoint import TimePoint
-from tapebraid._functions.times import OneTime
 from tapebraid._tape.recorder import Action, Derivatives
 from tapebraid._tape.value import Value
 from tapebraid._vectors.arrays import SCALARS, ArraySpace

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from math import comb
 
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.times import Times
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.model import Model

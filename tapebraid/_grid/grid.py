@@ -5,9 +5,9 @@ from copy import copy
 from typing import Any
 
 from tapebraid._arguments import whole_number
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times, as_slice
 from tapebraid._functions import actions
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.times import Times, as_slice
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model

@@ -1,7 +1,7 @@
 """The objective and the residual of one trajectory."""
 
+from tapebraid._backends.kernel import Kernel
 from tapebraid._functions.actions import Access
-from tapebraid._functions.kernel import Kernel
 from tapebraid._grid.block import Block
 from tapebraid._grid.model import Model
 from tapebraid._grid.trajectory import Trajectory

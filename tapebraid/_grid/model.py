@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.kernels import make_kernel
+from tapebraid._backends.parameters import Parameters
+from tapebraid._backends.rules import Rules
 from tapebraid._comm.channel import Channel
 from tapebraid._functions.adapters import transfer_rules
-from tapebraid._functions.kernel import Kernel
-from tapebraid._functions.kernels import make_kernel
-from tapebraid._functions.parameters import Parameters
-from tapebraid._functions.rules import Rules
 from tapebraid._grid.timeline import Timeline
 from tapebraid._grid.transfer import Transfer
 from tapebraid._vectors.arrays import SCALARS

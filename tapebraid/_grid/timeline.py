@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._functions.times import Times, as_slice
+from tapebraid._backends.times import Times, as_slice
 
 _GATHERED_BYTES = 2**22
 """The most that one rank takes on from its neighbours, to sweep it for them."""

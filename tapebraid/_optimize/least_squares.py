@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tapebraid import _backends
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import digest
 from tapebraid._functions.function import Function, objective
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._grid.timeline import Timeline
 from tapebraid._optimize.observation import Mapping, Selection, observation
 from tapebraid._optimize.time_grid import locate

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.rules import Rules
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._functions import adapters
 from tapebraid._functions.function import described
-from tapebraid._functions.rules import Rules
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from tapebraid._functions.kernel import Kernel
+from tapebraid._backends.kernel import Kernel
 from tapebraid._grid.model import Model
 from tapebraid._vectors.arrays import ArraySpace
 

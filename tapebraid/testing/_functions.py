@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._functions.function import Function
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._tape.tape import Tape
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tapebraid._functions.rules import FiniteDifferenceWarning
+from tapebraid._backends.rules import FiniteDifferenceWarning
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 

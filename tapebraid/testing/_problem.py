@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._driver.problem import Problem
 from tapebraid._functions.function import Function, objective, step
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 
 STATES: dict[str, Tree] = {

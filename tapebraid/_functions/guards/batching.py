@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._backends.times import as_slice
 from tapebraid._errors import BatchError
 from tapebraid._functions.guards.directions import outwards, scales, signs
 from tapebraid._functions.guards.probe import Probe, Sample
-from tapebraid._functions.times import as_slice
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from tapebraid import _backends
 from tapebraid._backends.batch import batch_of
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._errors import BatchError
 from tapebraid._functions.guards.probe import Probe, Sample
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import flatten
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.kernels import make_kernel
+from tapebraid._backends.parameters import Parameters
 from tapebraid._errors import AdjointError
 from tapebraid._functions.guards.directions import any_bar
 from tapebraid._functions.guards.probe import Probe, Sample
-from tapebraid._functions.kernels import make_kernel
-from tapebraid._functions.parameters import Parameters
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import Tree
 

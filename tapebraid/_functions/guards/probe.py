@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tapebraid._functions.kernel import Kernel, Work
-from tapebraid._functions.times import Times
+from tapebraid._backends.kernel import Kernel, Work
+from tapebraid._backends.times import Times
 from tapebraid._vectors.space import Data
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._functions.times import as_slice
+from tapebraid._backends.times import as_slice
 from tapebraid._vectors.arrays import ArraySpace, leaf_cursor, time_last
 from tapebraid._vectors.space import Cursor, Data
 from tapebraid._vectors.tree import Tree

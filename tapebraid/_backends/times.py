@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._functions.timepoint import TimePoint
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._vectors.space import Data
 
 

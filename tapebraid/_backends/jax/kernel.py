@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.jax import loops
 from tapebraid._backends.jax.cache import Program, programs_of
+from tapebraid._backends.jax.point import Arguments, Point
 from tapebraid._backends.jax.precision import double, warn_of_rounded
 from tapebraid._backends.jax.refusals import explained
+from tapebraid._backends.jax.staging import Stage, cut
+from tapebraid._backends.kernel import BATCH_BYTES, BATCH_POINTS, Kernel
+from tapebraid._backends.parameters import Parameters
+from tapebraid._backends.rules import Rules
+from tapebraid._backends.times import OneTime, Times, as_slice
 from tapebraid._comm.channel import Channel
 from tapebraid._errors import NoTangentError
-from tapebraid._functions.jax import loops
-from tapebraid._functions.jax.point import Arguments, Point
-from tapebraid._functions.jax.staging import Stage, cut
-from tapebraid._functions.kernel import BATCH_BYTES, BATCH_POINTS, Kernel
-from tapebraid._functions.parameters import Parameters
-from tapebraid._functions.rules import Rules
-from tapebraid._functions.times import OneTime, Times, as_slice
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 

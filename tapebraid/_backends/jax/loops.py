@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tapebraid._backends.jax.point import Arguments, Point
 from tapebraid._backends.jax.trace import pull_back
-from tapebraid._functions.jax.point import Arguments, Point
 
 Bars = tuple[Any, list[Any]]
 """u_bar, and the bar of each leaf of p, which is None where it is zero."""

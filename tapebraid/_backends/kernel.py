@@ -11,15 +11,15 @@ from typing import Any, cast
 import numpy as np
 
 from tapebraid._backends.batch import batch_of
+from tapebraid._backends.finite import check_adjoints, check_values
+from tapebraid._backends.misfit import misfit
+from tapebraid._backends.parameters import Parameters
+from tapebraid._backends.rules import Rules
+from tapebraid._backends.timepoint import TimePoint
+from tapebraid._backends.times import Times
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
 from tapebraid._errors import BareFormError, TapebraidError
-from tapebraid._functions.finite import check_adjoints, check_values
-from tapebraid._functions.misfit import misfit
-from tapebraid._functions.parameters import Parameters
-from tapebraid._functions.rules import Rules
-from tapebraid._functions.timepoint import TimePoint
-from tapebraid._functions.times import Times
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space

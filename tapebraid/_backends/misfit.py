@@ -2,8 +2,8 @@
 
 import re
 
+from tapebraid._backends.rules import Rules
 from tapebraid._errors import AdjointError, BatchError
-from tapebraid._functions.rules import Rules
 from tapebraid._vectors.arrays import SCALARS, ComplexError, ShapeError
 from tapebraid._vectors.space import Space
 from tapebraid._vectors.tree import StructureError

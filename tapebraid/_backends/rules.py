@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid import _backends
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._errors import AdjointError, NoTangentError
-from tapebraid._functions.timepoint import TimePoint
 from tapebraid._vectors.opaque import VectorSpace
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 

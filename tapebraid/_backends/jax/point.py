@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from tapebraid._backends.jax.trace import Trace
-from tapebraid._functions.parameters import Parameters
-from tapebraid._functions.timepoint import TimePoint
-from tapebraid._functions.times import OneTime, Times
+from tapebraid._backends.parameters import Parameters
+from tapebraid._backends.timepoint import TimePoint
+from tapebraid._backends.times import OneTime, Times
 from tapebraid._traced import hides_traced, is_jax
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.tree import StructureError, Tree

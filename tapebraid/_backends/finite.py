@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tapebraid._backends.times import Times
 from tapebraid._errors import NonFiniteError
-from tapebraid._functions.times import Times
 from tapebraid._vectors.space import Data
 
 if TYPE_CHECKING:
-    from tapebraid._functions.kernel import Kernel
+    from tapebraid._backends.kernel import Kernel
 
 
 def check_values(kernel: "Kernel", u: Data, times: Times, out: Data) -> None:
