@@ -9,7 +9,7 @@ demo: .venv/.has-mpich
 	$(BIN)/tapebraid demo
 
 test: .venv/.has-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --dist loadfile
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import tempfile
 import textwrap
 from pathlib import Path
 
+import launches
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -28,7 +29,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-TESTS = Path(__file__).resolve().parent
+sys.path.extend(launches.FOLDERS)
 
 
 def _stop(job):
@@ -47,9 +48,6 @@ def _mpirun(ranks, script_or_args, timeout=120, check=True, env=None):
         pytest.fail('The MPI tests need mpiexec: run pip install ".[dev]"')
     changed = {**os.environ, **(env or {})}
     environment = {name: value for name, value in changed.items() if value is not None}
-    environment["PYTHONPATH"] = os.pathsep.join(
-        filter(None, [str(TESTS), environment.get("PYTHONPATH")])
-    )
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(script_or_args, str):
             script = Path(folder, "ranks.py")
@@ -67,7 +65,7 @@ def _mpirun(ranks, script_or_args, timeout=120, check=True, env=None):
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            env=environment,
+            env=launches.importing_tests(environment),
             start_new_session=True,
         )
         try:

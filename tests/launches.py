@@ -1,16 +1,27 @@
 """Runs many scenarios in one MPI launch, and hands each one's outcome to its own test."""
 
 import importlib.util
+import os
 import pickle
 import sys
 import tempfile
 import traceback
 from pathlib import Path
 
+TESTS = Path(__file__).resolve().parent
+# Test modules import each other by their base names, which are unique.
+FOLDERS = sorted({str(path.parent) for path in TESTS.rglob("test_*.py")})
+
+
+def importing_tests(environment=os.environ):
+    """`environment` for a process that imports from the tests."""
+    folders = filter(None, [*FOLDERS, environment.get("PYTHONPATH")])
+    return {**environment, "PYTHONPATH": os.pathsep.join(folders)}
+
 
 def example(name):
     """The module examples/`name`.py."""
-    path = Path(__file__).resolve().parent.parent / "examples" / f"{name}.py"
+    path = TESTS.parent / "examples" / f"{name}.py"
     spec = importlib.util.spec_from_file_location(name, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

@@ -64,3 +64,11 @@ def test_every_public_name_is_in_the_reference():
     page = (Path(__file__).parent.parent / "docs/reference.md").read_text(encoding="utf-8")
     index = page.partition("## ")[0]
     assert set(re.findall(r"`(\w+)`", index)) == set(tb.__all__)
+
+
+def test_tests_have_unique_names_and_hide_no_library():
+    tests = Path(__file__).parent
+    names = [path.name for path in tests.rglob("test_*.py")]
+    assert {name for name in names if names.count(name) > 1} == set()
+    # With an __init__.py, the folders jax and autograd would be imported in place of the libraries.
+    assert list(tests.rglob("__init__.py")) == []

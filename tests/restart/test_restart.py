@@ -18,7 +18,7 @@ import tapebraid as tb
 from tapebraid import _restart
 from tapebraid._comm.threads import run_ranks
 
-VERSION_1 = Path(__file__).parent / "data" / "restart-version-1.npz"
+VERSION_1 = Path(__file__).parents[1] / "data" / "restart-version-1.npz"
 METHOD = tb.MGRIT(levels=2)
 Pair = namedtuple("Pair", "x y")
 

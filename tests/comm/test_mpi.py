@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tracemalloc
 from functools import cache, partial
-from pathlib import Path
 
 import autograd.numpy as anp
 import launches
@@ -294,6 +293,6 @@ from test_mpi import wide
 result = tb.solve(wide(3, 40), -1.0, comm=tb.world())
 print(result.grad, len(result.states()))
 """
-    folder = Path(__file__).parent
-    grad, count = subprocess.check_output([sys.executable, "-c", script], cwd=folder).split()
+    command = [sys.executable, "-c", script]
+    grad, count = subprocess.check_output(command, env=launches.importing_tests()).split()
     assert (float(grad), int(count)) == (pytest.approx(exact(40), rel=1e-8), 41)

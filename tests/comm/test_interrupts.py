@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 from functools import partial
-from pathlib import Path
 
 import launches
 import numpy as np
@@ -50,7 +49,7 @@ def started(*command):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)},
+        env=launches.importing_tests(),
         preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
     )
     limit = threading.Timer(90, job.terminate)

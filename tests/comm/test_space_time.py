@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import tapebraid as tb
 
-EXAMPLE = Path(__file__).resolve().parent.parent / "examples" / "space_time.py"
+EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "space_time.py"
 STEPS = 16
 SMALL = (15, 8, np.array([0.002, 2.0]))
 LOPSIDED = (20_000, 10, np.array([1e-10, 2.0]))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tapebraid import models
 from tapebraid.testing import assert_method, problems
 
-EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 SHOOTING = EXAMPLES / "multiple_shooting.py"
 Shooting = runpy.run_path(str(SHOOTING))["Shooting"]
 

@@ -267,7 +267,7 @@ def robertson_by_hand(t, k):
 
 @pytest.mark.parametrize("method", [tb.Sequential(), tb.MGRIT(levels=2), None], ids=str)
 def test_implicit_robertson_kinetics(method):
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "robertson.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "robertson.py"))
     problem, rates = example["robertson"](64), example["RATES"]
     result = tb.solve(problem, rates, method)
     objective, gradient = robertson_by_hand(problem.t, rates)

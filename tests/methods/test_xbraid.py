@@ -10,7 +10,7 @@ import pytest
 import tapebraid as tb
 from tapebraid import models
 
-CASES = json.loads((Path(__file__).parent / "data/xbraid_histories.json").read_text())["cases"]
+CASES = json.loads((Path(__file__).parents[1] / "data/xbraid_histories.json").read_text())["cases"]
 # The two longest wake cases add a minute and 1 GB; set TAPEBRAID_LONG_TESTS=1 for them.
 LONGEST = 240000 if os.environ.get("TAPEBRAID_LONG_TESTS") else 60000
 V_CYCLES = [c for c in CASES if "cycle" not in c["method"] and c["steps"] <= LONGEST]

@@ -126,6 +126,6 @@ def test_estimates_that_lead_uphill_are_abandoned(monkeypatch, max_iter):
 
 def test_the_benchmark_runs():
     command = [sys.executable, "-m", "benchmarks.one_shot", "--quick", "--only", "control"]
-    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "| control, N = 20 |" in run.stdout
