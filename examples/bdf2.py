@@ -31,7 +31,7 @@ def problem(pairs):
         older, old = u
         long = at.dt - h  # h itself on the finest level
         first = bdf2(older, old, h, long, at.t + long, p)
-        return first, bdf2(old, first, long, h, at.t + at.dt, p)
+        return first, bdf2(old, first, long, h, at.t_next, p)
 
     @tb.objective
     def energy(u, p, at):

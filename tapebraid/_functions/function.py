@@ -150,7 +150,7 @@ def step(
     *, vectorized: bool = ..., backend: str = ...
 ) -> Callable[[Callable[..., Any]], Function]: ...
 def step(function: Any = None, /, *, vectorized: bool = False, backend: str = "autograd") -> Any:
-    """Declare ``f(u, p, at)`` to be a time step: it returns the state at ``at.t + at.dt``.
+    """Declare ``f(u, p, at)`` to be a time step: it returns the state at ``at.t_next``.
 
     Parameters
     ----------

@@ -48,10 +48,9 @@ class Timeline:
 
     def for_steps(self, points: range, stride: int, level: int) -> Times:
         """What a step from each of `points`, over `stride` fine steps, is told."""
-        t = self.t[as_slice(points)]
-        if self.dt is not None:
-            return Times(t, self.dt * stride, points, level, points)
-        return Times(t, self.t[as_slice(shifted(points, stride))] - t, points, level, points)
+        t, t_next = self.t[as_slice(points)], self.t[as_slice(shifted(points, stride))]
+        dt = t_next - t if self.dt is None else self.dt * stride
+        return Times(t, dt, points, level, points, t_next)
 
     def for_objective(self, points: range) -> list[tuple[slice, Times]]:
         """What an objective is told, in parts: index 0 stands alone, as no step leads to it."""

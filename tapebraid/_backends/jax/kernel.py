@@ -217,8 +217,8 @@ class JaxKernel(Kernel):
         self, point: Point, size: int, u: Data, times: Times, p: Data, *, pad: bool = True
     ) -> Arguments:
         """Padding repeats the last point, so it is as harmless to the function as that is."""
-        put, (uses_t, uses_dt, uses_index) = self._stage.put, point.used.clock
-        clock: list[Any] = [None, None, None]
+        put, (uses_t, uses_dt, uses_index, uses_next) = self._stage.put, point.used.clock
+        clock: list[Any] = [None] * 4
         if uses_t:
             clock[0] = put("t", times.t, size, float, times.t[-1])
         if uses_dt:
@@ -226,6 +226,8 @@ class JaxKernel(Kernel):
         if uses_index:
             index = np.arange(times.index.start, times.index.stop, times.index.step)
             clock[2] = put("index", index, size, np.int64, index[-1])
+        if uses_next:
+            clock[3] = put("t_next", times.t_next, size, float, times.t_next[-1])
         states = put("u", u, size, u.dtype, u[-1] if pad else None)
         return Arguments(states, clock, self._parameters("p", point.used.p, size, p, times))
 

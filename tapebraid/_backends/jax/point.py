@@ -18,13 +18,18 @@ from tapebraid._vectors.tree import StructureError, Tree
 _Example: Any = jax.ShapeDtypeStruct
 _SMALL_BYTES = 2**13
 
+# As a mere named tuple, it would lose t_next on its way into a function that the user has jitted.
+jax.tree_util.register_pytree_node(
+    TimePoint, lambda at: ((*at, at._t_next), None), lambda _, x: TimePoint(*x[:4], t_next=x[4])
+)
+
 
 class Arguments(NamedTuple):
     """The arrays of a call. Those that a trace does not use are None, as are those not given."""
 
     u: Any
     clock: Any
-    """[t, dt, index]"""
+    """[t, dt, index, t_next]"""
     p: Any
     """A list of leaves; of a per-step leaf, the point's own row."""
     dot: Any = None
@@ -55,7 +60,8 @@ class Point:
         p = [_Example(s, x.dtype) for s, x in zip(shapes, p_space.leaves, strict=True)]
         dot = {"call": None, "adjoint": _row(target), "tangent": _row(space)}[kind]
         # Python numbers give weak types, so a time does not turn float32 into float64.
-        examples = Arguments(_row(space), [0.0, 0.0, 0], p, dot, p if kind == "tangent" else None)
+        clock = [0.0, 0.0, 0, 0.0]
+        examples = Arguments(_row(space), clock, p, dot, p if kind == "tangent" else None)
         self._tree: Any
         flat, self._tree = jax.tree.flatten(examples)
         self._argument_bytes = max(8 * np.size(example) for example in flat)
@@ -82,7 +88,7 @@ class Point:
         self.used: Arguments = self._tree.unflatten(self.trace.used)
         rows = parameters.by_row
         dots = {"call": (), "adjoint": (True,), "tangent": (True, rows)}[kind]
-        self.varies = Arguments(True, [True] * 3, rows, *dots)
+        self.varies = Arguments(True, [True] * len(clock), rows, *dots)
         """Which arguments differ from point to point."""
         self.key = (self.trace.key, tuple(rows), tuple(self.bar_leaves))
 
@@ -102,12 +108,15 @@ def _row(space: ArraySpace) -> Any:
     return _Example((space.size,), space.dtype)
 
 
-def _at(times: Times, t: Any, dt: Any, index: Any) -> TimePoint:
+def _at(times: Times, t: Any, dt: Any, index: Any, t_next: Any) -> TimePoint:
     if isinstance(times, OneTime):
         # A user's own batch of times is a constant. A single time is traced, as in a solve.
         given = times.at
-        return given if any(map(np.ndim, given)) else given._replace(t=t, index=index)
-    return TimePoint(t, times.dt if isinstance(times.dt, float) else dt, index, times.level)
+        if any(map(np.ndim, given)):
+            return given
+        return given._replace(t=t, index=index, t_next=t_next)
+    dt = times.dt if isinstance(times.dt, float) else dt
+    return TimePoint(t, dt, index, times.level, t_next=t_next)
 
 
 def _unpack(space: ArraySpace, row: Any) -> Tree:

@@ -201,7 +201,8 @@ class Batching:
         def later(s: float) -> Call:
             dt = times.dt if isinstance(times.dt, float) else times.dt * (1 - s * others)
             t = times.t + s * others * (times.t.mean() - times.t + np.ptp(times.t) / 8)
-            return Call(Sample(u, replace(times, t=t, dt=dt)), bar, p)
+            moved = replace(times, t=t, dt=dt, t_next=times.t_next + (t - times.t))
+            return Call(Sample(u, moved), bar, p)
 
         moves: dict[str, Callable[[float], Call]] = {
             "state": lambda s: Call(Sample(u + s * du, times), bar, p),

@@ -53,6 +53,6 @@ def _transforms(probe: Probe, space: ArraySpace, point: Sample, count: int) -> l
     pairs = zip(leaves, probe.parameters.by_row, strict=True)
     p = structure.build(x.repeat(count, -1) if by_row else x for x, by_row in pairs)
     fields: list[Any] = [np.repeat(x, count) if np.ndim(x) else x for x in point.times.batch()]
-    at = TimePoint(*fields)
+    at = TimePoint(*fields, t_next=point.times.t_next.repeat(count))
     with batch_of(count), np.errstate(all="ignore"):
         return transforms(probe.rules.call, (space.batch(point.u.repeat(count, 0)), p), (at,))
