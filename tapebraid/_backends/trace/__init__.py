@@ -1,0 +1,1 @@
+"""Functions in plain NumPy: traced, differentiated and compiled."""

@@ -1,0 +1,280 @@
+"""Elementary functions of SIMD vectors, as LLVM IR.
+
+Each reduces its argument to a short interval, sums a polynomial there and undoes the reduction.
+Products that must be exact have short factors, so none relies on a fused multiply-add. A lane's
+result does not depend on the other lanes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from decimal import Context
+from fractions import Fraction
+from functools import partialmethod
+
+import numpy as np
+
+
+def definitions(name: str, width: int) -> dict[str, str]:
+    """Return the IR of ``@tb.NAME.WIDTH`` and of all that it calls, by symbol."""
+    body = _Body(width)
+    arguments = [_Value(body, f"%{letter}") for letter in ("xy" if name == "power" else "x")]
+    result = _FORMS[name](*arguments)
+    text = "\n".join([*body.lines, f"ret {result}"])
+    head = f"define internal {body.real} @tb.{name}.{width}({', '.join(map(str, arguments))})"
+    return {**body.needs, f"tb.{name}.{width}": f"{head} nounwind {{\n{text}\n}}"}
+
+
+class _Body:
+    """The instructions of one function, and the symbols that they need."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.real, self.integer, self.mask = (f"<{width} x {t}>" for t in ("double", "i64", "i1"))
+        self.lines: list[str] = []
+        self.needs: dict[str, str] = {}
+
+    def emit(self, instruction: str, kind: str = "") -> _Value:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return _Value(self, name, kind)
+
+    def value(self, x: _Value | float, kind: str = "") -> _Value:
+        if isinstance(x, _Value):
+            return x
+        entry = f"i64 {x}" if kind == self.integer else f"double 0x{_bits(x):016X}"
+        return _Value(self, f"<{', '.join([entry] * self.width)}>", kind)
+
+
+class _Value:
+    """A vector of doubles, integers or truth values, whose operators emit instructions."""
+
+    def __init__(self, body: _Body, name: str, kind: str = "") -> None:
+        self.body, self.name, self.kind = body, name, kind or body.real
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def op(self, op: str, other: _Value | float) -> _Value:
+        """Apply a binary instruction, named as for integers, or a comparison."""
+        prefix = "f" if self.kind == self.body.real else ""
+        kind = self.body.mask if "cmp" in op else self.kind
+        return self.body.emit(
+            f"{prefix}{op} {self}, {self.body.value(other, self.kind).name}", kind
+        )
+
+    __add__, __sub__ = partialmethod(op, "add"), partialmethod(op, "sub")
+    __mul__, __truediv__ = partialmethod(op, "mul"), partialmethod(op, "div")
+    __lt__, __gt__ = partialmethod(op, "cmp olt"), partialmethod(op, "cmp ogt")
+    __lshift__, __rshift__ = partialmethod(op, "shl"), partialmethod(op, "lshr")
+    __and__, __xor__ = partialmethod(op, "and"), partialmethod(op, "xor")
+
+    def __abs__(self) -> _Value:
+        return self.intrinsic("fabs")
+
+    def intrinsic(self, name: str, *others: _Value | float) -> _Value:
+        body, arguments = self.body, [self, *map(self.body.value, others)]
+        symbol = f"llvm.{name}.v{body.width}f64"
+        kinds = ", ".join(argument.kind for argument in arguments)
+        body.needs[symbol] = f"declare {body.real} @{symbol}({kinds})"
+        return body.emit(f"call {body.real} @{symbol}({', '.join(map(str, arguments))})")
+
+    def times_plus(self, factor: _Value | float, term: _Value | float) -> _Value:
+        return self.intrinsic("fmuladd", factor, term)
+
+    def select(self, yes: _Value | float, no: _Value | float) -> _Value:
+        return self.body.emit(f"select {self}, {self.body.value(yes)}, {self.body.value(no)}")
+
+    def cast(self) -> _Value:
+        """Read the bits of doubles as integers, or the reverse."""
+        kind = self.body.integer if self.kind == self.body.real else self.body.real
+        return self.body.emit(f"bitcast {self} to {kind}", kind)
+
+
+def _or_libm(easy: _Value, result: _Value, function: str, *arguments: _Value) -> _Value:
+    """Return `result` in the `easy` lanes, and the C library's answer in the others."""
+    body, real, width = result.body, result.kind, result.body.width
+    symbol, listed = f"tb.libm.{function}.{width}", ", ".join(map(str, arguments))
+    call = f"double @{function}({', '.join(f'double {a.name}i' for a in arguments)})"
+    body.needs[function] = f"declare double @{function}({', '.join(['double'] * len(arguments))})"
+    loop = [
+        f"define internal {real} @{symbol}({listed}) cold noinline nounwind optnone {{",
+        "entry:\nbr label %lane\nlane:\n%i = phi i32 [0, %entry], [%next, %lane]",
+        f"%before = phi {real} [zeroinitializer, %entry], [%after, %lane]",
+        *(f"{a.name}i = extractelement {a}, i32 %i" for a in arguments),
+        f"%one = call {call}\n%after = insertelement {real} %before, double %one, i32 %i",
+        f"%next = add i32 %i, 1\n%more = icmp ult i32 %next, {width}",
+        f"br i1 %more, label %lane, label %done\ndone:\nret {real} %after\n}}",
+    ]
+    body.needs[symbol] = "\n".join(loop)
+    lanes = body.emit(f"bitcast {easy} to i{width}", f"i{width}")
+    body.lines.append(f"%all = icmp eq {lanes}, -1\nbr i1 %all, label %easy, label %hard")
+    body.lines.append(f"easy:\nret {result}\nhard:")
+    return easy.select(result, body.emit(f"call {real} @{symbol}({listed})"))
+
+
+def _bits(x: float) -> int:
+    return int(np.float64(x).view(np.uint64))
+
+
+def _pieces(x: Fraction, count: int) -> list[float]:
+    """Write x as a sum of doubles, all but the last of at most 30 bits."""
+    heads = [Fraction(math.floor(x * 2 ** (29 * n)), 2 ** (29 * n)) for n in range(1, count)]
+    return [float(b - a) for a, b in zip([Fraction(0), *heads], [*heads, x], strict=True)]
+
+
+def _economise(term: Callable[[int], float], low: float, high: float, count: int) -> list[float]:
+    """Shorten the series Σ term(n) xⁿ to `count` terms, by Chebyshev polynomials on [low, high]."""
+    series = np.array([term(n) for n in range(count + 6)])
+    while len(series) > count:
+        chebyshev = np.polynomial.Chebyshev.basis(len(series) - 1, domain=[low, high])
+        powers = chebyshev.convert(kind=np.polynomial.Polynomial).coef
+        series = (series - series[-1] / powers[-1] * powers)[:-1]
+    return [float(coefficient) for coefficient in series]
+
+
+_LN2 = _pieces(Fraction(Context(prec=40).ln(2)), 2)
+_HALF_PI = _pieces(Fraction("3.14159265358979323846264338327950288419716939937510582") / 2, 4)
+_ROUND = 1.5 * 2**52  # Adding this rounds to an integer, which the sum holds in its last bits.
+
+# eʳ = 1 + r + r² EXP(r)          2 artanh s = 2s + s³ LOG(s²)
+# sin r = r + r³ SIN(r²)          cos r = 1 + r² COS(r²)
+_EXP = _economise(lambda n: 1 / math.factorial(n + 2), -0.347, 0.347, 11)
+_LOG = _economise(lambda n: 2 / (2 * n + 3), 0, 0.0295, 8)
+_SIN = _economise(lambda n: -((-1) ** n) / math.factorial(2 * n + 3), 0, 0.617, 6)
+_COS = _economise(lambda n: -((-1) ** n) / math.factorial(2 * n + 2), 0, 0.617, 7)
+
+
+def _horner(x: _Value, coefficients: Sequence[float]) -> _Value:
+    total = x.body.value(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total.times_plus(x, coefficient)
+    return total
+
+
+def _clip(x: _Value, low: float, high: float) -> _Value:
+    x = (x < low).select(low, x)
+    return (x > high).select(high, x)
+
+
+def _itself_if_tiny(x: _Value, result: _Value) -> _Value:
+    """Keep subnormal numbers and the sign of zero, in a function that starts as x."""
+    return (abs(x) < 2.0**-54).select(x, result)
+
+
+def _exp_parts(x: _Value, bias: int, extra: _Value | float = 0.0) -> tuple[_Value, _Value]:
+    """Return q, and k + bias in the last bits of an integer, where exp(x + extra) = 2ᵏ (1 + q)."""
+    rounded = x.times_plus(1 / math.log(2), _ROUND + bias)
+    k = rounded - (_ROUND + bias)
+    r = k.times_plus(-_LN2[0], x) + k.times_plus(-_LN2[1], extra)
+    return (r * r).times_plus(_horner(r, _EXP), r), rounded.cast()
+
+
+def _exp(x: _Value, extra: _Value | float = 0.0) -> _Value:
+    q, k = _exp_parts(_clip(x, -750, 750), 2 * 1023, extra)
+    half = k >> 1  # 2ᵏ may be out of range, but its two halves are not.
+    return (q + 1) * (half << 52).cast() * ((k - half) << 52).cast()
+
+
+def _expm1(x: _Value) -> _Value:
+    q, k = _exp_parts(_clip(x, -40, 710), 1022)
+    half = (k << 52).cast()
+    return _itself_if_tiny(x, half.times_plus(q, half - 0.5) * 2)
+
+
+def _tanh(x: _Value) -> _Value:
+    t = _expm1(_clip(abs(x) * 2, 0, 40))
+    return (t / (t + 2)).intrinsic("copysign", x)
+
+
+def _sinh(x: _Value) -> _Value:
+    t = _expm1(abs(x))
+    return _or_libm(abs(x) < 709, ((t + t / (t + 1)) * 0.5).intrinsic("copysign", x), "sinh", x)
+
+
+def _cosh(x: _Value) -> _Value:
+    e = _exp(abs(x))
+    return _or_libm(abs(x) < 709, e.times_plus(0.5, x.body.value(0.5) / e), "cosh", x)
+
+
+def _log_parts(x: _Value) -> tuple[_Value, _Value, _Value, _Value]:
+    """Return k, f, s and t, where x = 2ᵏ (1 + f), s = f / (2 + f) and log(1 + f) = 2s + st."""
+    subnormal, root = x < 2.0**-1022, _bits(math.sqrt(0.5))
+    bits = (x * subnormal.select(2.0**54, 1)).cast() + (_bits(1) - root)
+    k = ((bits >> 52) + _bits(_ROUND)).cast() - subnormal.select(_ROUND + 1077, _ROUND + 1023)
+    f = ((bits & (2**52 - 1)) + root).cast() - 1
+    s = f / (f + 2)
+    square = s * s
+    return k, f, s, square * _horner(square, _LOG)
+
+
+def _log(x: _Value, two: Sequence[float] = _LN2, e: float = 1, extra: _Value | float = 0) -> _Value:
+    """Return log x + extra, to the base in which 2 and e have the given logarithms."""
+    k, f, s, t = _log_parts(x)
+    small = s.times_plus(t - f, f)  # 2s = f − sf, which starts with an exact term.
+    result = k.times_plus(two[0], small.times_plus(e, k.times_plus(two[1], extra)))
+    special = x.op("cmp oeq", 0).select(-math.inf, (x < 0).select(math.nan, x))
+    return ((x > 0) & (x < math.inf)).select(result, special)
+
+
+def _log1p(x: _Value) -> _Value:
+    u = x + 1
+    return _itself_if_tiny(x, _log(u, extra=(x - (u - 1)) / u))
+
+
+def _head(x: _Value) -> _Value:
+    """Keep the first 26 bits, so that a product of two heads is exact."""
+    return (x.cast() & -(2**27)).cast()
+
+
+def _power(x: _Value, y: _Value) -> _Value:
+    """Return exp(y log x). The exponential magnifies errors, so log x is a head and a tail."""
+    k, f, s, t = _log_parts(x)
+    s_head, f_head, y_head, series = _head(s), _head(f), _head(y), s * t
+    s_tail = (f - s_head * 2 - s_head * f_head - s_head * (f - f_head)) / (f + 2)
+    whole, rest = k * _LN2[0], k.times_plus(_LN2[1], s_tail.times_plus(2, series))
+    head = _head(whole + s_head * 2 + rest)
+    tail = whole - head + s_head * 2 + rest
+    exponent = y_head * head
+    result = _exp(exponent, (y - y_head).times_plus(head, y * tail))
+    easy = (x > 0) & (x < math.inf) & (abs(exponent) < 750) & (abs(y * series) < 0.25)
+    zero = x.cast().op("icmp eq", 0) & (y > 0)  # A clamped base is not rare.
+    return _or_libm(easy.op("or", zero), zero.select(0, result), "pow", x, y)
+
+
+def _circular(x: _Value, name: str) -> _Value:
+    """Return sin, cos or tan from sin r and cos r, where x = kπ/2 + r."""
+    rounded = x.times_plus(2 / math.pi, _ROUND)
+    k, r = rounded - _ROUND, x
+    for piece in _HALF_PI:
+        r = k.times_plus(-piece, r)
+    square = r * r
+    sin = _itself_if_tiny(r, (r * square).times_plus(_horner(square, _SIN), r))
+    cos = square.times_plus(_horner(square, _COS), 1)
+
+    def sine(quarters: _Value) -> _Value:
+        value = (quarters & 1).op("icmp eq", 0).select(sin, cos)
+        return (value.cast() ^ ((quarters >> 1) << 63)).cast()
+
+    result = sine(rounded.cast() + int(name == "cos"))
+    if name == "tan":
+        result = result / sine(rounded.cast() + 1)
+    return _or_libm(abs(x) < 2**23, result, name, x)
+
+
+_FORMS: dict[str, Callable[..., _Value]] = {
+    "exp": _exp,
+    "expm1": _expm1,
+    "log": _log,
+    "log1p": _log1p,
+    "log2": lambda x: _log(x, (1, 0), 1 / math.log(2)),
+    "sin": lambda x: _circular(x, "sin"),
+    "cos": lambda x: _circular(x, "cos"),
+    "tan": lambda x: _circular(x, "tan"),
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "tanh": _tanh,
+    "power": _power,
+}
+NAMES = frozenset(_FORMS)
