@@ -22,10 +22,10 @@ def compiled(name, width, native=True):
     """Compile for this processor, or for the plainest of its family, which may have no FMA."""
     kind, letters = f"<{width} x double>", "xy" if name == "power" else "x"
     caller = [
-        "define void @run(ptr %out, ptr %px, ptr %py) {",
-        *(f"%{a} = load {kind}, ptr %p{a}, align 8" for a in letters),
+        f"define void @run({kind}* %out, {kind}* %px, {kind}* %py) {{",
+        *(f"%{a} = load {kind}, {kind}* %p{a}, align 8" for a in letters),
         f"%r = call {kind} @tb.{name}.{width}({', '.join(f'{kind} %{a}' for a in letters)})",
-        f"store {kind} %r, ptr %out, align 8\nret void\n}}",
+        f"store {kind} %r, {kind}* %out, align 8\nret void\n}}",
     ]
     module = llvm.parse_assembly("\n".join([*definitions(name, width).values(), *caller]))
     module.verify()
