@@ -15,7 +15,7 @@ LAYERS = [
     "_vectors _comm",
     "_tape _backends",
     "_functions linalg _implicit",
-    "_grid",
+    "_grid _guards",
     "_methods",
     "_restart _prediction",
     "_driver",

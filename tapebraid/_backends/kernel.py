@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from tapebraid import _backends
 from tapebraid._backends.batch import batch_of
 from tapebraid._backends.finite import check_adjoints, check_values
 from tapebraid._backends.misfit import misfit
@@ -17,13 +18,14 @@ from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.times import Times
+from tapebraid._backends.transform import Transform
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
 from tapebraid._errors import BareFormError, TapebraidError
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
-from tapebraid._vectors.tree import StructureError
+from tapebraid._vectors.tree import StructureError, flatten
 
 BATCH_BYTES = 2**20
 """Smaller batches pay more for calls, and larger ones for memory traffic."""
@@ -81,6 +83,41 @@ class Kernel:
         if generated and on != self._recalling:
             cast(Any, self._adjoint).recall(on)
             self._recalling = on
+
+    # What the guards ask
+
+    @property
+    def direct(self) -> "Kernel":
+        """A kernel that calls the user's own function, and not a trace of it."""
+        return self
+
+    @property
+    def proved(self) -> bool:
+        """Whether the function was traced, so that its shapes and derivatives need no test."""
+        return False
+
+    @property
+    def stateless(self) -> bool:
+        """Whether what runs is compiled, and so has no memory of earlier calls."""
+        return False
+
+    def transforms(self, u: Data, times: Times, p: Data) -> list[Transform]:
+        """The Fourier transforms that a vectorized function takes of the batch `u`, in order.
+
+        `times` is one point, which all states share. The list is empty if they cannot be seen.
+        """
+        if self.rules.hand_adjoint is not None or self.rules.backend != "autograd":
+            return []
+        _backends.load("autograd")
+        from tapebraid._backends.autograd.transforms import transforms
+
+        leaves, structure = flatten(self.parameters.batch(p, times.rows))
+        pairs = zip(leaves, self.parameters.by_row, strict=True)
+        q = structure.build(x.repeat(len(u), -1) if by_row else x for x, by_row in pairs)
+        fields: list[Any] = [np.repeat(x, len(u)) if np.ndim(x) else x for x in times.batch()]
+        at = TimePoint(*fields, t_next=times.t_next.repeat(len(u)))
+        with batch_of(len(u)), np.errstate(all="ignore"):
+            return transforms(self.rules.call, (self._arrays()[0].batch(u), q), (at,))
 
     # Independent points
 

@@ -11,12 +11,12 @@ from tapebraid._check.report import Report
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of
 from tapebraid._errors import NonFiniteError
-from tapebraid._functions.guards.adjoints import against_tangent, examine, lines_through, wrong
-from tapebraid._functions.guards.batching import first_batching
-from tapebraid._functions.guards.differences import Finding, Verdict
-from tapebraid._functions.guards.first_call import first_call
-from tapebraid._functions.guards.probe import Sample
-from tapebraid._functions.guards.repeatability import require_repeatable
+from tapebraid._guards.adjoints import against_tangent, examine, lines_through, wrong
+from tapebraid._guards.batching import first_batching
+from tapebraid._guards.differences import Finding, Verdict
+from tapebraid._guards.first_call import first_call
+from tapebraid._guards.probe import Sample
+from tapebraid._guards.repeatability import require_repeatable
 from tapebraid._vectors.space import Data
 
 _RTOL = 1e-6

@@ -10,7 +10,7 @@ from tapebraid._check.window import Window
 from tapebraid._driver.result import Result
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.solve import solve
-from tapebraid._functions.guards.directions import direction, norm, outwards, scales
+from tapebraid._guards.directions import direction, norm, outwards, scales
 from tapebraid._vectors.space import Data
 
 

@@ -16,6 +16,7 @@ class Settings:
     max_iter: int
     adjoint: str
     anderson: int
+    check: bool = True
 
     def __post_init__(self) -> None:
         _tolerance(self.rtol, "rtol")

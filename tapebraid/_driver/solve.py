@@ -36,6 +36,7 @@ def solve(
     max_iter: int = 100,
     adjoint: str = "frozen",
     anderson: int = 0,
+    check: bool = True,
     strict: bool = True,
     on_state: Callable[[Any, TimePoint], object] | None = None,
     progress: bool | None = None,
@@ -64,6 +65,9 @@ def solve(
         Converge the state and then replay a tape, or update both in each iteration.
     anderson : int
         The depth of Anderson acceleration of both iterations; 0 is off.
+    check : bool
+        False skips the first-use tests of derivatives, for a surrogate gradient or a step that is
+        inexact on purpose. Shapes and NaN are still checked.
     strict : bool
         If False, return the last iterate in place of raising `ConvergenceError`.
     on_state : callable ``(u, at)``, optional
@@ -89,10 +93,10 @@ def solve(
             setup = Setup(problem, p, channel)
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
-            settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson)
+            settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
             channel.require_same(method=_fingerprint(method, setup), **{"An option": [settings]})
             first = Guess(guess, setup)
-            vetting.before(setup, gradient=gradient)
+            vetting.before(setup, gradient=gradient, check=settings.check)
             setup.serial_seconds = time.perf_counter() - started - channel.waited
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
         with closing(log), setup.reusing_memory():
@@ -122,7 +126,8 @@ def _run(
     if outcome is Outcome.CONVERGED:
         with setup.channel.together():
             start = time.perf_counter()
-            vetting.after(setup, iteration.forward.states, gradient=settings.gradient)
+            states = iteration.forward.states
+            vetting.after(setup, states, gradient=settings.gradient, check=settings.check)
             setup.serial_seconds += time.perf_counter() - start
     return iteration, outcome
 

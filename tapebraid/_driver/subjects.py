@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times
 from tapebraid._driver.setup import Setup
-from tapebraid._functions.guards.directions import neighbours
-from tapebraid._functions.guards.probe import Probe, Sample
 from tapebraid._grid.trajectory import Trajectory, as_indices
+from tapebraid._guards.directions import neighbours
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.space import Data, Space
 
@@ -23,9 +24,14 @@ class Subject:
 
     role: str
     kernel: Kernel
-    probe: Probe
+    p: Data
     level: int = 0
     stride: int = 1
+    reach: int = 1
+
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.kernel, self.p, reach=self.reach)
 
     @property
     def arguments(self) -> tuple[str, str]:
@@ -48,7 +54,7 @@ def subjects(setup: Setup) -> list[Subject]:
         "terminal": model.terminal,
         "postprocess": setup.postprocess,
     }
-    found = [Subject(role, k, Probe(k, setup.p)) for role, k in kernels.items() if k is not None]
+    found = [Subject(role, k, setup.p) for role, k in kernels.items() if k is not None]
     found.insert(kernels["u0"] is not None, step_on(setup, 0, 1, setup.space))
     return found
 
@@ -56,7 +62,7 @@ def subjects(setup: Setup) -> list[Subject]:
 def step_on(setup: Setup, level: int, stride: int, space: Space) -> Subject:
     kernel = setup.model.step(space)
     reach = max(setup.timeline.steps // stride, 1)
-    return Subject("step", kernel, Probe(kernel, setup.p, reach=reach), level, stride)
+    return Subject("step", kernel, setup.p, level, stride, reach)
 
 
 def spread(last: int, count: int) -> range:
@@ -141,7 +147,8 @@ class Solution:
             found.insert(0, start_of(setup, subject, setup.u0))
         if len(self.final) and subject.role != "step":
             found.append(Sample(self.final, times_of(setup, subject, range(steps, steps + 1))))
-        if subject.role == "objective" and not any(subject.probe.value(x).any() for x in found):
+        sought = subject.role == "objective" and not subject.kernel.proved
+        if sought and not any(subject.probe.value(x).any() for x in found):
             return self._observed(subject) or found
         return found
 
@@ -165,7 +172,7 @@ class Solution:
         for (level, stride, space), transfers in setup.model.levels.items():
             if transfers is not None and transfers[0].space in states:
                 down, up = (
-                    Subject(role, kernel, Probe(kernel, setup.p), level - 1)
+                    Subject(role, kernel, setup.p, level - 1)
                     for role, kernel in zip(("restrict", "prolong"), transfers, strict=True)
                 )
                 fine = states[down.probe.space]

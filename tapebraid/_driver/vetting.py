@@ -7,23 +7,24 @@ import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
-from tapebraid._backends.kernel import Work
+from tapebraid._backends.kernel import Kernel, Work
 from tapebraid._comm.channel import digest
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of, step_on, subjects
 from tapebraid._errors import AdjointError, BareFormError
 from tapebraid._functions.function import Function
-from tapebraid._functions.guards.adjoints import examine, wrong
-from tapebraid._functions.guards.batching import first_batching
-from tapebraid._functions.guards.differences import Verdict
-from tapebraid._functions.guards.directions import norm
-from tapebraid._functions.guards.first_call import first_call
-from tapebraid._functions.guards.probe import Sample
-from tapebraid._functions.guards.repeatability import require_repeatable
-from tapebraid._functions.guards.schedule import Schedule, peculiarities
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._guards.adjoints import examine, wrong
+from tapebraid._guards.batching import first_batching
+from tapebraid._guards.differences import Verdict
+from tapebraid._guards.directions import norm
+from tapebraid._guards.first_call import first_call, require_time_axis
+from tapebraid._guards.probe import Sample
+from tapebraid._guards.repeatability import require_repeatable
+from tapebraid._guards.schedule import Schedule, peculiarities
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
@@ -33,29 +34,32 @@ RTOL = 1e-4
 _MOST_VERDICTS = 256
 
 
-def before(setup: Setup, *, gradient: bool) -> None:
+def before(setup: Setup, *, gradient: bool, check: bool) -> None:
     """Refuse what can be seen to be wrong from u0 alone, and find who takes bare points."""
-    occasion = _Occasion(weakref.proxy(setup), gradient)  # the setup will hold it, in `vet`
+    occasion = _Occasion(weakref.proxy(setup), gradient, check)  # the setup will hold it, in `vet`
     functions = subjects(setup)
-    data = [subject.probe.rules.data for subject in functions]
+    data = [subject.kernel.rules.data for subject in functions]
     setup.channel.require_same(**{"The data of tb.least_squares": [b"".join(data)]})
     for subject in functions:
         _admit(occasion, subject, setup.u0)
     setup.model.vet = partial(_admit_level, occasion, set())
 
 
-def after(setup: Setup, states: Trajectory, *, gradient: bool) -> None:
+def after(setup: Setup, states: Trajectory, *, gradient: bool, check: bool) -> None:
     """Refuse what is wrong at the states that the result rests on."""
-    occasion = _Occasion(setup, gradient)
+    occasion, model = _Occasion(setup, gradient, check), setup.model
     due = []
     for subject in subjects(setup):
-        if subject.kernel.batched and not subject.kernel.bare:
+        kernel = subject.kernel
+        if kernel.batched and not (kernel.proved or kernel.bare):
             occasion.schedule(subject, "before").bare = False  # it may have failed on the way
-        if (gradient or subject.probe.rules.vectorized) and occasion.is_due(subject, "after"):
+        tested = occasion.doubts(kernel) or kernel.rules.vectorized
+        if tested and occasion.is_due(subject, "after"):
             due.append(subject)
-    levels = tuple((level, _form(space)) for level, _, space in setup.model.levels)
+    levels = tuple((level, _form(space)) for level, _, space in model.levels)
     step = step_on(setup, 0, 1, setup.space)
-    coarse_is_due = gradient and levels and occasion.is_due(step, levels)
+    coarse = chain(model.steps.values(), *filter(None, model.levels.values()))
+    coarse_is_due = levels and any(map(occasion.doubts, coarse)) and occasion.is_due(step, levels)
     if not (due or coarse_is_due):
         return
     with _uncounted(step):
@@ -65,7 +69,8 @@ def after(setup: Setup, states: Trajectory, *, gradient: bool) -> None:
             occasion.passed(subject, "after", settled=settled)
     if coarse_is_due and solution.points:
         for subject, u in solution.coarse():
-            _require_adjoint(subject, solution.samples(subject, u), [u])
+            if occasion.doubts(subject.kernel):
+                _require_adjoint(subject, solution.samples(subject, u), [u])
     if coarse_is_due:
         occasion.passed(step, levels, settled=True)
 
@@ -81,10 +86,17 @@ def forbid_bare(setup: Setup) -> None:
 class _Occasion:
     """One solve's inputs, as the schedules of the guards see them."""
 
-    def __init__(self, setup: Setup, gradient: bool) -> None:
-        self.setup, self.gradient = setup, gradient
-        size, t = norm(setup.space, setup.u0), setup.timeline.t
-        self._inputs = digest(setup.p, size, len(t), t[0], t[-1])
+    def __init__(self, setup: Setup, gradient: bool, check: bool) -> None:
+        self.setup, self.gradient, self.check = setup, gradient, check
+
+    def doubts(self, kernel: Kernel) -> bool:
+        """Whether its adjoint is to be tested."""
+        return self.gradient and self.check and not kernel.proved
+
+    @cached_property
+    def _inputs(self) -> bytes:
+        setup, t = self.setup, self.setup.timeline.t
+        return digest(setup.p, norm(setup.space, setup.u0), len(t), t[0], t[-1])
 
     @cached_property
     def _kind(self) -> Hashable:
@@ -106,7 +118,8 @@ class _Occasion:
             verdicts = kept[subject.role][1]
         spaces = map(_form, (kernel.space, kernel.target, setup.p_space))
         layout = *spaces, tuple(kernel.parameters.by_row)
-        key = stage, subject.role, subject.level, layout, self.gradient, setup.channel.rank
+        tests = self.gradient, self.check, kernel.proved
+        key = stage, subject.role, subject.level, layout, tests, setup.channel.rank
         if key not in verdicts and len(verdicts) >= _MOST_VERDICTS:
             verdicts.clear()
         schedule: Schedule = verdicts.setdefault(key, Schedule())
@@ -125,29 +138,34 @@ def _form(space: Space) -> Hashable:
 
 
 def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
-    setup, gradient, probe = occasion.setup, occasion.gradient, subject.probe
+    kernel, vectorized = subject.kernel, subject.kernel.rules.vectorized
+    if kernel.proved and not vectorized:
+        return
+    setup, gradient, doubted = occasion.setup, occasion.gradient, occasion.doubts(kernel)
     schedule = occasion.schedule(subject, "before")
     if occasion.is_due(subject, "before"):
-        start = start_of(setup, subject, u0)
-        if not subject.level:
+        probe, start = subject.probe, start_of(setup, subject, u0)
+        if not subject.level and kernel.proved:
+            require_time_axis(probe, start)
+        elif not subject.level:
             real = subject.role in ("u0", "step", "objective") and not setup.problem.periodic
             first_call(probe, start, gradient=gradient, real=real and setup.channel.rank == 0)
         samples, settled = made_up(setup, subject, u0), True
-        if probe.rules.backend != "jax" and not subject.level:  # what is compiled has no memory
+        if not (kernel.proved or kernel.stateless or subject.level):
             others = (sample.points()[-1] for sample in samples)
-            settled = any(require_repeatable(probe, start, x, gradient=gradient) for x in others)
-        if probe.rules.vectorized:
+            settled = any(require_repeatable(probe, start, x, gradient=doubted) for x in others)
+        if vectorized:
             batching = first_batching(probe, samples, gradient=gradient)
             if batching is not None:
-                batching.require_independence(made_up=True)
-            if schedule.bare is not False:
+                batching.require_independence(made_up=True, adjoint=occasion.check)
+            if schedule.bare is not False and not kernel.proved:
                 schedule.bare = None if batching is None else batching.takes_bare_points()
             settled = settled and batching is not None
-        if gradient and subject.role == "step" and probe.rules.hand_adjoint and not subject.level:
+        if doubted and subject.role == "step" and probe.rules.hand_adjoint and not subject.level:
             _require_adjoint(subject, [start], [sample.u for sample in samples[:1]])
         occasion.passed(subject, "before", settled=settled)
-    if probe.rules.vectorized:
-        subject.kernel.bare = bool(schedule.bare)
+    if vectorized and not kernel.proved:
+        kernel.bare = bool(schedule.bare)
 
 
 def _admit_level(
@@ -155,11 +173,11 @@ def _admit_level(
 ) -> None:
     """Try the step on the first coarse level of each space, when a method first goes there."""
     subject = step_on(occasion.setup, level, stride, space)
-    if subject.probe.rules.vectorized and space not in seen:
+    if subject.kernel.rules.vectorized and space not in seen:
         seen.add(space)
         allowed = subject.kernel.bare or space != occasion.setup.space
         _admit(occasion, subject, example)
-        if space == occasion.setup.space:  # the finest level shares the kernel
+        if space == occasion.setup.space and not subject.kernel.proved:  # level 0 shares it
             subject.kernel.bare = allowed and occasion.schedule(subject, "before").bare is not False
 
 
@@ -170,14 +188,15 @@ def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
         batching = first_batching(probe, [sample], gradient=occasion.gradient)
         if batching is None:
             continue
-        batching.require_independence(made_up=False)
-        if subject.kernel.bare and batching.bare_points_mislead():
+        batching.require_independence(made_up=False, adjoint=occasion.check)
+        if subject.kernel.bare and not subject.kernel.proved and batching.bare_points_mislead():
             occasion.schedule(subject, "before").bare = False
             raise BareFormError(
                 f"{probe.title} gives other results for a state without a time axis than for a "
                 "batch of one."
             )
-    return not occasion.gradient or _require_adjoint(subject, samples, solution.scale_of(subject))
+    doubted = occasion.doubts(subject.kernel)
+    return not doubted or _require_adjoint(subject, samples, solution.scale_of(subject))
 
 
 def _require_adjoint(subject: Subject, samples: Sequence[Sample], states: Sequence[Data]) -> bool:

@@ -2,24 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from tapebraid._backends.autograd.box import box
 from tapebraid._backends.autograd.constants import Snapshots
-from tapebraid._backends.autograd.diagnosis import Place, caller
+from tapebraid._backends.autograd.diagnosis import caller
 from tapebraid._backends.autograd.linear import Linear
 from tapebraid._backends.autograd.rules.table import primitive as named
 from tapebraid._backends.autograd.trace import INPUT, Trace
+from tapebraid._backends.transform import Transform
 from tapebraid._vectors.tree import Tree, tree_map
-
-
-class Transform(NamedTuple):
-    """One call of a function of ``np.fft``, along `axes` of an array of `shape`."""
-
-    name: str
-    shape: tuple[int, ...]
-    axes: frozenset[int]
-    place: Place | None
 
 
 def _one(x: Any, n: Any = None, axis: Any = -1, *_: Any, **__: Any) -> Any:

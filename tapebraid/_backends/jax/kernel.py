@@ -55,6 +55,10 @@ class JaxKernel(Kernel):
         self._pace: dict[Hashable, int] = {}
         self._stage = Stage()
 
+    @property
+    def stateless(self) -> bool:
+        return True
+
     # One batch
 
     def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 
 
 class Probe:
-    """A kernel at one value of p. Its calls are not counted, and a sample is one batch.
+    """The user's own function at one p. Its calls are not counted, and a sample is one batch.
 
     Parameters
     ----------
@@ -41,9 +41,10 @@ class Probe:
         self.rules, self.space, self.target = kernel.rules, kernel.space, kernel.target
         self.parameters, self.p, self.reach = kernel.parameters, p, reach
         self.eps = max(kernel.space.eps, kernel.target.eps, kernel.parameters.space.eps)
-        self.kernel = copy.copy(kernel)
+        self.transforms = kernel.transforms
+        self.kernel = copy.copy(kernel.direct)
         self.kernel.work, self.kernel.bare = Work(), bare
-        self.kernel._size = max(kernel._size, 16)
+        self.kernel._size = max(self.kernel._size, 16)
 
     @property
     def name(self) -> str:

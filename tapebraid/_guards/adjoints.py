@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from tapebraid._functions.guards.differences import Differences, Finding, Verdict
-from tapebraid._functions.guards.directions import Random, direction, norm, outwards, scales
-from tapebraid._functions.guards.lines import Gauge, Line
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.differences import Differences, Finding, Verdict
+from tapebraid._guards.directions import Random, direction, norm, outwards, scales
+from tapebraid._guards.lines import Gauge, Line
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from tapebraid._errors import AdjointError, BatchError, NonFiniteError
-from tapebraid._functions.guards.batching import BARE_ENTRIES, LAST_AXIS
-from tapebraid._functions.guards.directions import any_bar
-from tapebraid._functions.guards.fourier import require_transforms_in_space
-from tapebraid._functions.guards.parameter_types import blame_integers, blame_lists
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.batching import BARE_ENTRIES, LAST_AXIS
+from tapebraid._guards.directions import any_bar
+from tapebraid._guards.fourier import require_transforms_in_space
+from tapebraid._guards.parameter_types import blame_integers, blame_lists
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace, ShapeError
 from tapebraid._vectors.tree import StructureError
 
@@ -30,6 +30,15 @@ def first_call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> No
         raise
     if gradient:
         require_transforms_in_space(probe, point)
+
+
+def require_time_axis(probe: Probe, point: Sample) -> None:
+    """The part of `first_call` that a trace does not prove: the function's use of a batch."""
+    require_transforms_in_space(probe, point)
+    try:
+        probe.value(point)
+    except Exception as error:
+        _blame_time_axis(probe, point, error)
 
 
 def _call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> None:

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from tapebraid._backends.times import as_slice
 from tapebraid._errors import BatchError
-from tapebraid._functions.guards.directions import outwards, scales, signs
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.directions import outwards, scales, signs
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
@@ -126,7 +126,7 @@ class Batching:
         limit = slack * _ROUND_OFF * self.probe.eps
         return all(self._size(kind, x - y) <= limit for kind, (x, y) in pairs)
 
-    def require_independence(self, *, made_up: bool) -> None:
+    def require_independence(self, *, made_up: bool, adjoint: bool = True) -> None:
         """Refuse a function that mixes time points. `made_up` states are far from steady."""
         probe, count = self.probe, len(self.call.bar)
         if count < 2:
@@ -138,8 +138,8 @@ class Batching:
                 f"{probe.title} or its adjoint works on one time point, but fails on {count} at "
                 f"once: {type(error).__name__}: {error} {LAST_AXIS}"
             ) from error
-        loops = False
-        for kind, (batch, singles) in enumerate(zip(together, self.singles, strict=True)):
+        loops, tried = False, together if adjoint else together[:1]
+        for kind, (batch, singles) in enumerate(zip(tried, self.singles, strict=False)):
             expected = singles.sum(axis=0, keepdims=True) if kind == _P_BAR else singles
             gap = self._size(kind, batch - expected)
             if gap <= max(_ROUND_OFF * probe.eps, 1e-11):

@@ -8,8 +8,8 @@ import numpy as np
 from tapebraid._backends.kernels import make_kernel
 from tapebraid._backends.parameters import Parameters
 from tapebraid._errors import AdjointError
-from tapebraid._functions.guards.directions import any_bar
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.directions import any_bar
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import Tree
 

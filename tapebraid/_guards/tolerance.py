@@ -11,9 +11,9 @@ from dataclasses import replace
 from enum import Enum, auto
 from itertools import islice, pairwise
 
-from tapebraid._functions.guards.directions import norm
-from tapebraid._functions.guards.lines import Gauge, Line
-from tapebraid._functions.guards.probe import Sample
+from tapebraid._guards.directions import norm
+from tapebraid._guards.lines import Gauge, Line
+from tapebraid._guards.probe import Sample
 
 
 class Trend(Enum):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tapebraid._functions.guards.directions import Random, blend, norm, signs
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.directions import Random, blend, norm, signs
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 

@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from tapebraid._functions.guards.directions import Random
-from tapebraid._functions.guards.lines import Gauge, Line
-from tapebraid._functions.guards.tolerance import Trend, is_iterative, jumps_when_larger, trend
+from tapebraid._guards.directions import Random
+from tapebraid._guards.lines import Gauge, Line
+from tapebraid._guards.tolerance import Trend, is_iterative, jumps_when_larger, trend
 from tapebraid._vectors.space import Data
 
 _OFFSETS = (0.013, 0.11, -0.009)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from tapebraid._errors import AdjointError
-from tapebraid._functions.guards.directions import any_bar
-from tapebraid._functions.guards.probe import Probe, Sample
+from tapebraid._guards.directions import any_bar
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.space import Data, Space
 
 _RANDOM = "gave different results in consecutive calls with the same arguments"
