@@ -1,24 +1,27 @@
 """The container: a versioned .npz without pickles, replaced atomically."""
 
 import glob
+import io
+import math
 import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.lib import format as npy
 
+from tapebraid._arguments import whole_number
 from tapebraid._vectors.space import Data
 
 FORMAT = "tapebraid restart"
 VERSION = 1
 
-_REMEDY = "It is left as it is. Use another copy, or start without it."
+T = TypeVar("T")
 
 
 def as_path(path: Any) -> str:
@@ -27,50 +30,87 @@ def as_path(path: Any) -> str:
     return os.path.expanduser(os.fsdecode(path))
 
 
-def damaged(path: str, cause: str) -> ValueError:
-    return ValueError(f"The restart file {path} is truncated or damaged: {cause}. {_REMEDY}")
+class Members:
+    """The arrays of an open file, each read when it is asked for and checked against its CRC.
+
+    Memory is taken only for bytes that have been read, never for a size that the file claims.
+    """
+
+    def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
+        self._archive = archive
+        self._allowance = 2**22 + 32 * size
+        """The bytes left to unpack. We never compress, but a user may have."""
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._archive.namelist()
+
+    def __getitem__(self, name: str) -> Data:
+        content = self._unpack(name)
+        start = io.BytesIO(content[: 2**16])
+        short = npy.read_magic(start) == (1, 0)
+        read_header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(start)
+        if dtype.hasobject:
+            raise ValueError(f"{name} is a pickle")
+        size = len(content) - start.tell()
+        if size != math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"{name} has {size} bytes, which is not {dtype}{list(shape)}")
+        flat = np.frombuffer(content, dtype, offset=start.tell())
+        return flat.reshape(shape, order="F" if fortran else "C")
+
+    def _unpack(self, name: str) -> bytearray:
+        try:
+            entry = self._archive.getinfo(f"{name}.npy")
+        except KeyError:
+            raise KeyError(name) from None
+        self._allowance -= entry.file_size
+        # zipfile cannot unpack the other methods a part at a time.
+        usual = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if self._allowance < 0 or not usual:
+            raise ValueError(
+                f"{name} claims {entry.file_size} bytes, which cannot be unpacked safely from a "
+                "file of this size. If you compressed it, write it again with np.savez"
+            )
+        content = bytearray()
+        with self._archive.open(entry) as member:
+            while part := member.read(2**20):
+                content += part
+        return content
 
 
-def read(path: str) -> dict[str, Data]:
-    """The arrays of a restart file, each checked against its CRC."""
+def read(path: str, interpret: Callable[[Members], T]) -> T:
+    """What `interpret` makes of a restart file. Whatever it raises means that this is damaged."""
     try:
         file = open(path, "rb")  # noqa: SIM115, as errors in reading are told apart below
     except OSError as error:
         reason = f"Cannot read the restart file {path}: {error.strerror}"
         raise type(error)(error.errno, reason) from None
-    foreign = ValueError(
-        f"{path} is not a tapebraid restart file, and is left as it is. "
-        "Give a file that result.save or tb.minimize(checkpoint=...) wrote."
-    )
-    with file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
-            raise foreign
-        try:
-            with zipfile.ZipFile(file) as archive:
-                names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-                ours = "format" in names and _member(archive, "format").tolist() == FORMAT
-                version = int(_member(archive, "version").item()) if ours else 0
+    version = 0
+    try:
+        with file:
+            if b"PK\x03\x04".startswith(file.read(4)):
+                members = Members(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
+                if "format" in members and np.array_equal(members["format"], FORMAT):
+                    version = whole_number(members["version"].item(), "its version", 0)
                 if version == VERSION:
-                    return {name: _member(archive, name) for name in names}
-        except MemoryError:
-            raise
-        except Exception as error:  # zipfile, zlib and NumPy have a dozen kinds among them
-            raise damaged(path, str(error).rstrip(".") or type(error).__name__) from None
-    if version < 1:
-        raise foreign
+                    return interpret(members)
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib, json and NumPy have a dozen kinds among them
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(
+            f"The restart file {path} is truncated or damaged: {cause or type(error).__name__}. "
+            "It is left as it is. Use another copy, or start without it."
+        ) from None
+    if not version:
+        raise ValueError(
+            f"{path} is not a tapebraid restart file, and is left as it is. "
+            "Give a file that result.save or tb.minimize(checkpoint=...) wrote."
+        )
     raise ValueError(
         f"The restart file {path} has format version {version}, but this tapebraid reads up to "
         f"version {VERSION}. It is left as it is. Upgrade tapebraid to read it."
     )
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> Data:
-    # The CRC is only checked at the end, and a damaged shape must not be allocated before that.
-    with archive.open(f"{name}.npy") as member:
-        while member.read(2**20):
-            pass
-    with archive.open(f"{name}.npy") as member:
-        return npy.read_array(member, allow_pickle=False)
 
 
 def replace(path: str, arrays: Mapping[str, Data]) -> None:

@@ -2,14 +2,18 @@
 
 import numbers
 from collections import namedtuple
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from tapebraid._restart.archive import Members
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Structure, Tree
+
+_DEEPEST = 100
+"""The most containers within each other, so that no later recursion can exhaust the stack."""
 
 
 def describe(space: ArraySpace) -> Any:
@@ -50,14 +54,20 @@ def space_of(description: Any, *, wide: bool = False) -> ArraySpace:
     return ArraySpace(_template(description), "a leaf", wide=wide)
 
 
-def _template(node: Any) -> Tree:
+def _template(node: Any, depth: int = 0) -> Tree:
+    """A tree of zeros, which take no memory whatever their shape."""
+    if depth > _DEEPEST:
+        raise ValueError(f"its header is nested more than {_DEEPEST} deep")
     kind = node["kind"]
     if kind in ("number", "array"):
-        zeros = np.broadcast_to(np.zeros((), node["dtype"]), node["shape"])
+        dtype = np.dtype(node["dtype"])
+        if dtype.kind not in "fc":
+            raise ValueError(f"a leaf is {dtype}, not real or complex")
+        zeros = np.broadcast_to(np.zeros((), dtype), node["shape"])
         return zeros.item() if kind == "number" else zeros
     if kind == "none":
         return None
-    items = list(map(_template, node["items"]))
+    items = [_template(item, depth + 1) for item in node["items"]]
     if kind == "dict":
         return dict(zip(map(_hashable, node["keys"]), items, strict=True))
     if kind == "namedtuple":  # a look-alike: reading a file imports nothing
@@ -75,7 +85,7 @@ def encode(name: str, space: ArraySpace, block: Data) -> dict[str, Data]:
     return {f"{name}/{i}": np.asarray(view, leaf.dtype) for i, (leaf, view) in pairs}
 
 
-def decode(name: str, space: ArraySpace, count: int, arrays: Mapping[str, Data]) -> Data:
+def decode(name: str, space: ArraySpace, count: int, arrays: Members) -> Data:
     """The block of `count` points that `encode` took apart."""
     members = [
         leaf.conform(arrays[f"{name}/{i}"], (count, *leaf.shape))

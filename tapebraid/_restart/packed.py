@@ -1,7 +1,7 @@
 """Opaque states in a file: their packed buffers, which only the problem's space can unpack."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Indices, Trajectory
+from tapebraid._restart.archive import Members
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
@@ -38,12 +39,14 @@ def encode(name: str, buffers: Sequence[Data]) -> dict[str, Data]:
 class Buffers(Trajectory):
     """States that stay packed until they are taken, so a rank unpacks only its own."""
 
-    def __init__(self, name: str, points: range, arrays: Mapping[str, Data]) -> None:
+    def __init__(self, name: str, points: range, arrays: Members) -> None:
         super().__init__()
         flat, shapes = arrays[f"{name}/packed"], arrays[f"{name}/shapes"]
-        ends = np.cumsum(shapes.prod(axis=1))
         if len(shapes) != len(points):
             raise ValueError(f"{name} has {len(shapes)} points in place of {len(points)}")
+        ends = np.cumsum(shapes.prod(axis=1))
+        if flat.shape != (ends[-1],) or (shapes < 0).any():
+            raise ValueError(f"the shapes of {name} do not fit its {flat.size} packed entries")
         flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
         parts = zip(points, np.split(flat, ends[:-1]), shapes, strict=True)
         self._buffers = {index: part.reshape(shape) for index, part, shape in parts}
@@ -58,14 +61,15 @@ class Buffers(Trajectory):
 class PackedSnapshot(Snapshot):
     """Its `space` stands in for the problem's until it is fitted."""
 
-    packing: dict[str, Any] = field(default_factory=dict)
+    packing: str = ""
+    """The `words` for the space that wrote the file."""
 
     def fitted(self, t: Data, space: Space, p_space: ArraySpace) -> Snapshot:
-        ours = describe(space) if isinstance(space, OpaqueSpace) else None
-        if ours is None or _words(ours) != _words(self.packing):
-            raise self.misfit("state", _words(self.packing), _words(ours) if ours else repr(space))
+        ours = words(describe(space)) if isinstance(space, OpaqueSpace) else repr(space)
+        if ours != self.packing:
+            raise self.misfit("state", self.packing, ours)
         return Snapshot.fitted(replace(self, space=space), t, space, p_space)
 
 
-def _words(packing: dict[str, Any]) -> str:
+def words(packing: dict[str, Any]) -> str:
     return f"an opaque vector that packs to {packing['dtype']}{packing['shape']}"

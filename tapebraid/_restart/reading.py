@@ -1,7 +1,6 @@
 """From a restart file to a guess."""
 
 import json
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,13 +10,12 @@ from tapebraid._grid.timeline import Timeline
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._restart import archive, nests, packed
 from tapebraid._vectors.arrays import SCALARS
-from tapebraid._vectors.space import Data
 
 
 class Restart:
     """The contents of a restart file; see `load`."""
 
-    def __init__(self, path: str, arrays: Mapping[str, Data]) -> None:
+    def __init__(self, path: str, arrays: archive.Members) -> None:
         header = json.loads(arrays["header"].item())
         self.t = Timeline(arrays["t"]).t
         p_space = nests.space_of(header["p"], wide=True)
@@ -26,9 +24,12 @@ class Restart:
         self._extra = {name: arrays[f"extra/{i}"] for i, name in enumerate(header["extra"])}
         self._path = path
 
-        opaque = header["state"]["kind"] == "opaque"
-        space = SCALARS if opaque else nests.space_of(header["state"])
+        state = header["state"]
+        opaque = state["kind"] == "opaque"
+        space = SCALARS if opaque else nests.space_of(state)
         spacing = {name: whole_number(m, "spacing", 1) for name, m in header["spacing"].items()}
+        if max(spacing.values()) >= 2**63:
+            raise ValueError("a spacing exceeds 64 bits")
 
         def trajectory(name: str) -> Trajectory:
             if name not in spacing:
@@ -39,7 +40,7 @@ class Restart:
             return Trajectory((points, nests.decode(name, space, len(points), arrays)))
 
         iterate = trajectory("state")
-        make = partial(packed.PackedSnapshot, packing=header["state"]) if opaque else Snapshot
+        make = partial(packed.PackedSnapshot, packing=packed.words(state)) if opaque else Snapshot
         self._snapshot: Snapshot = make(
             self.t,
             space,
@@ -82,10 +83,4 @@ def load(path: Any) -> Restart:
         If it is truncated, damaged, not a restart file, or of a newer version.
     """
     path = archive.as_path(path)
-    arrays = archive.read(path)
-    try:
-        return Restart(path, arrays)
-    except KeyError as error:
-        raise archive.damaged(path, f"it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError) as error:
-        raise archive.damaged(path, str(error).rstrip(".")) from None
+    return archive.read(path, partial(Restart, path))
