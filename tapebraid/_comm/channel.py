@@ -75,7 +75,8 @@ class Channel:
         if lane == Lane.DATA and self._unread[source]:
             return self._unread[source].popleft()
         start = time.perf_counter()
-        message = self._next(source, lane, alert=lane in _WORK_LANES and self._anywhere is None)
+        alert = lane in _WORK_LANES and self._anywhere is None and not self.settled
+        message = self._next(source, lane, alert=alert)
         self.waited += time.perf_counter() - start
         if message is _End:
             raise Alarm
@@ -223,9 +224,11 @@ class Channel:
                 for rank in ranks:
                     self.send(None, rank, Lane.ALARM)
             self._end_lanes()
-        stopped, failures = self._tree(
-            (error is not None, own), lambda a, b: (a[0] or b[0], a[1] + b[1]), Lane.SETTLE
+        mine: Any = (int(error is not None), own, self._transport.probes_sent())
+        stopped, failures, probes = self._tree(
+            mine, lambda a, b: tuple(map(operator.add, a, b)), Lane.SETTLE
         )
+        self._transport.drop_probes(probes[self.rank])
         if stopped:
             if error is None:
                 self._end_lanes()
@@ -307,6 +310,8 @@ def _transport(comm: Any, call: str) -> Transport:
         )
     if comm == mpi.COMM_NULL:
         raise ValueError("comm is COMM_NULL or has been freed. Call this only on its members.")
+    if comm.Get_size() == 1:
+        return lone_rank()
     from tapebraid._comm.mpi import MPITransport
 
     return MPITransport(comm, call)

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,10 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 from mpi4py.util import pkl5
 
-from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport
+from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport, deadlock
 
 _SPIN_SECONDS = 2e-3
+_PROBE_SECONDS = 0.5
 _REMINDER_SECONDS = 10.0
 _yield = getattr(os, "sched_yield", lambda: None)
 _abandoned: list["MPITransport"] = []
@@ -30,8 +32,11 @@ class MPITransport(Transport):
     def __init__(self, comm: MPI.Intracomm, call: str) -> None:
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._pending: list[pkl5.Request] = []
-        if self.size > 1:
-            self.interrupts.install()
+        self._sent: Counter[tuple[int, Lane]] = Counter()
+        self._received: Counter[tuple[int, Lane]] = Counter()
+        self._probes_sent: Counter[int] = Counter()
+        self._probes_read = 0
+        self.interrupts.install()
         try:
             self._private, request = comm.Idup()
             self._join(request, call)
@@ -52,6 +57,7 @@ class MPITransport(Transport):
 
     def post(self, message: Any, dest: int, lane: Lane) -> None:
         self._pending.append(self._comm.isend(message, dest, lane))
+        self._sent[dest, lane] += 1
         self._flushed()
 
     def _flushed(self) -> bool:
@@ -60,15 +66,52 @@ class MPITransport(Transport):
         return not self._pending
 
     def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
+        late = time.perf_counter() + _PROBE_SECONDS
+        chains = [[self.rank]]
+
         def arrived() -> bool:
             if self._comm.Iprobe(source, lane):
                 return True
             if alert and self.alarmed():
                 raise Alarm
+            if alert and time.perf_counter() > late:
+                self._chase(chains, source, lane)
             return False
 
         self._until(arrived)
+        self._received[source, lane] += 1
         return self._comm.recv(None, source, lane)
+
+    def _chase(self, chains: list[list[int]], source: int, lane: Lane) -> None:
+        """Pass on to `source` the chains of ranks that wait for each other, and then for this one.
+
+        This is the edge chasing of Chandy, Misra and Haas. A link holds only if no message for it
+        is under way, so a chain that closes proves a deadlock, however slow ranks or links are.
+        """
+        while self._comm.Iprobe(MPI.ANY_SOURCE, Lane.PROBE):
+            chain, its_lane, received = self._read_probe()
+            if self._sent[chain[-1], its_lane] == received:
+                if self.rank in chain:
+                    raise deadlock([*chain, self.rank])
+                chains.append([*chain, self.rank])
+        while chains:
+            self.post((chains.pop(), lane, self._received[source, lane]), source, Lane.PROBE)
+            self._probes_sent[source] += 1
+
+    def _read_probe(self) -> Any:
+        self._probes_read += 1
+        return self._comm.recv(None, MPI.ANY_SOURCE, Lane.PROBE)
+
+    def probes_sent(self) -> Counter[int]:
+        return self._probes_sent.copy()
+
+    def drop_probes(self, count: int) -> None:
+        # A message that is left unread may turn up in the next communicator.
+        while self._probes_read < count:
+            self._until(lambda: self._comm.Iprobe(MPI.ANY_SOURCE, Lane.PROBE))
+            self._read_probe()
+        self._probes_sent.clear()
+        self._probes_read = 0
 
     def alarmed(self) -> bool:
         return self._comm.Iprobe(MPI.ANY_SOURCE, Lane.ALARM)

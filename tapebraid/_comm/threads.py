@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tapebraid._comm.transport import Alarm, Lane, Transport
-from tapebraid._errors import TapebraidError
+from tapebraid._comm.transport import Alarm, Lane, Transport, deadlock
 
 T = TypeVar("T")
 
@@ -48,7 +47,7 @@ class ThreadRank(Transport):
         arrival = now + world.latency + _nbytes(message) / world.bandwidth
         peer._inbox[self.rank, lane].append((arrival, message))
         peer._alarms += lane == Lane.ALARM
-        world.waiting.discard(dest)
+        world.waiting.pop(dest, None)
         peer._wakeup.notify()
         self._set_clock(now)
 
@@ -58,13 +57,13 @@ class ThreadRank(Transport):
         while not queue:
             if alert and self._alarms:
                 raise Alarm
-            world.waiting.add(self.rank)
+            world.waiting[self.rank] = source
             if world.stuck():
-                world.waiting.discard(self.rank)
-                raise TapebraidError(
-                    f"Deadlock: rank {self.rank} waits for a message that rank {source} will "
-                    "never send. Give every recv a send that comes before it."
-                )
+                chain = [self.rank]
+                while chain[-1] in world.waiting and chain[-1] not in chain[:-1]:
+                    chain.append(world.waiting[chain[-1]])
+                del world.waiting[self.rank]
+                raise deadlock(chain)
             self._wakeup.wait()
         arrival, message = queue.popleft()
         self._alarms -= lane == Lane.ALARM
@@ -82,7 +81,7 @@ class _World:
     def __init__(self, size: int, latency: float, bandwidth: float) -> None:
         self.size, self.latency, self.bandwidth = size, latency, bandwidth
         self.turn = threading.Lock()  # held by the one rank that runs
-        self.waiting: set[int] = set()
+        self.waiting: dict[int, int] = {}  # who waits for whom
         self.running = size
         self.ranks = [ThreadRank(rank, self) for rank in range(size)]
 

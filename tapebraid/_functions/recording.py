@@ -45,7 +45,7 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
         raise TypeError("A block is stepped by its grid: write grid.step(block).")
     if not isinstance(at, TimePoint):
         raise TypeError(f"at must be a tb.TimePoint(t, dt), not {at!r}.")
-    tape, recorder = recorded._tape, recorded._recorder
+    recorder = recorded._recorder
     for name, given in (("u", u), ("p", p)):
         if not isinstance(given, Value) and any(isinstance(x, Value) for x in flatten(given)[0]):
             raise TypeError(
@@ -53,9 +53,9 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
                 'whole, as in tape.parameter({"a": 1.0, "b": 2.0}).'
             )
     if not isinstance(u, Value):
-        u = tape._constant(*adopt_state(u, "u"))
+        u = recorder.constant(*adopt_state(u, "u"))
     if not isinstance(p, Value):
-        p = tape._constant(*adopt_parameters(p))
+        p = recorder.constant(*adopt_parameters(p))
     u._check_on(recorder)
     p._check_on(recorder)
     space, p_space = u._var.space, p._var.space
@@ -64,15 +64,15 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
 
     shape = np.shape(at.t)  # not empty if the user's value is itself a batch
     key = (rules, space, p_space, shape)
-    if key not in tape._kernels:
+    if key not in recorder.kernels:
         values = ArraySpace(np.zeros(shape), "the objective") if shape else SCALARS
         target = space if role == "step" else values
-        tape._kernels[key] = make_kernel(
+        recorder.kernels[key] = make_kernel(
             rules, space, target, Parameters(p_space), recorder.channel
         )
         if shape:
-            tape._kernels[key].batched = False
-    kernel = tape._kernels[key]
+            recorder.kernels[key].batched = False
+    kernel = recorder.kernels[key]
 
     out = recorder.variable(kernel.target, kernel.target.zeros(1))
     action = Step if role == "step" else Access
@@ -80,4 +80,4 @@ def record_call(rules: Rules, role: str, u: Any, p: Any, at: TimePoint) -> Value
     with batch_of(count):
         call = action(kernel, out, u._var, p._var, OneTime(at))
     recorder.record(call if count is None else _OnBatch(call, count))
-    return tape._derived(out, [rules.name, at], [u, p])
+    return recorder.derived(out, [rules.name, at], [u, p])

@@ -8,13 +8,13 @@ from typing import Any
 from tapebraid._comm.channel import connect
 from tapebraid._errors import TapebraidError
 from tapebraid._tape.linear import Allreduce, Recv, Send
-from tapebraid._tape.recorder import Action, Derivatives, Recorder, Var
-from tapebraid._tape.replicas import Lineage, Replicas
-from tapebraid._tape.value import Value
+from tapebraid._tape.recorder import Action, Derivatives
+from tapebraid._tape.replicas import Lineage
+from tapebraid._tape.value import Ledger, Value
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state, check_space
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
-from tapebraid._vectors.space import Data, Space
+from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import StructureError
 
 
@@ -31,15 +31,12 @@ class Tape:
         error inside it is raised on all of them.
     """
 
-    _recorder: Recorder
-    _replicas: Replicas
+    _recorder: Ledger
 
     def __init__(self, comm: Any = None) -> None:
         self._comm = comm
         self._scopes = ExitStack()
         self._parameters: list[Lineage | None] = []
-        self._sent_to_self = 0
-        self._kernels: dict[Any, Any] = {}
 
     def __enter__(self) -> "Tape":
         if hasattr(self, "_recorder"):
@@ -53,7 +50,7 @@ class Tape:
     @contextmanager
     def _recording(self) -> Iterator[None]:
         with connect(self._comm, "a tape") as channel, channel.together():
-            self._recorder, self._replicas = Recorder(channel), Replicas(channel.size)
+            self._recorder = Ledger(channel)
             try:
                 yield
                 self._settle("the end of the tape")
@@ -70,19 +67,19 @@ class Tape:
     def state(self, u: Any, space: VectorSpace | None = None) -> Value:
         """Record a copy of `u` as an input that belongs to this rank alone."""
         recorder = self._open()
-        return Value(self, recorder.variable(*adopt_state(u, "The state", space)), None)
+        return Value(recorder, recorder.variable(*adopt_state(u, "The state", space)), None)
 
     def parameter(self, p: Any) -> Value:
         """Record a copy of `p` as an input that is the same on all ranks."""
-        var = self._open().variable(*adopt_parameters(p, "The parameter"))
-        self._parameters.append(self._replicas.source(var, "parameter"))
-        return Value(self, var, self._parameters[-1])
+        recorder = self._open()
+        var = recorder.variable(*adopt_parameters(p, "The parameter"))
+        self._parameters.append(recorder.replicas.source(var, "parameter"))
+        return Value(recorder, var, self._parameters[-1])
 
     def send(self, value: Value, dest: int) -> None:
         """Send `value` to rank `dest`, without waiting. Messages arrive in the order sent."""
         recorder, var = self._open(), self._own(value, "value")._var
         dest = self._peer(dest, "dest")
-        self._sent_to_self += dest == recorder.channel.rank
         space = var.space
         recorder.channel.send(space if isinstance(space, ArraySpace) else None, dest)
         recorder.record(Send(recorder.channel, var, dest))
@@ -92,13 +89,6 @@ class Tape:
         recorder, source = self._open(), self._peer(source, "source")
         check_space(space)
         channel = recorder.channel
-        if source == channel.rank:
-            if not self._sent_to_self:
-                raise TapebraidError(
-                    f"Rank {source} waits for a value from itself, but has sent none. Give every "
-                    "tape.recv a tape.send that comes before it."
-                )
-            self._sent_to_self -= 1
         incoming = channel.recv(source)  # the value's space, or where the sender is instead
         if isinstance(incoming, str):
             raise TapebraidError(
@@ -113,7 +103,7 @@ class Tape:
             incoming = OpaqueSpace(space, space.unpack(packed[0].copy()))
         out = recorder.blank(incoming, 1)
         recorder.record(Recv(channel, out, source))
-        return Value(self, out, None)
+        return Value(recorder, out, None)
 
     def allreduce(self, value: Value) -> Value:
         """The sum of `value` over the ranks, replicated. Collective."""
@@ -122,7 +112,7 @@ class Tape:
         recorder.channel.require_same(**{"The shape of the value to allreduce": [var.space]})
         out = recorder.blank(var.space, 1)
         recorder.record(Allreduce(recorder.channel, out, var))
-        return Value(self, out, self._replicas.source(out, "allreduce"))
+        return Value(recorder, out, recorder.replicas.source(out, "allreduce"))
 
     # Derivatives
 
@@ -138,7 +128,7 @@ class Tape:
             leaves = space.leaves if isinstance(space, ArraySpace) else []
             if len(leaves) != 1 or leaves[0].path or leaves[0].shape or space.is_complex:
                 raise ValueError(f"gradient needs a real number, not a {space!r}. Use tape.vjp.")
-            if not self._replicas.is_one_value(bars.channel, objective._lineage):
+            if not self._recorder.replicas.is_one_value(bars.channel, objective._lineage):
                 raise ValueError(
                     "On several ranks, gradient needs a replicated objective: one value, the same "
                     "on all ranks. Sum the ranks' parts with tape.allreduce."
@@ -161,7 +151,7 @@ class Tape:
         with self._sweep() as dots:
             inputs, outputs = self._all_own(inputs, "inputs"), self._all_own(outputs, "outputs")
             seeds = _seeds(inputs, tangents, "tangents")
-            self._replicas.seed_tangents(dots, [value._origin for value in inputs], seeds)
+            self._recorder.replicas.seed_tangents(dots, [value._origin for value in inputs], seeds)
             self._recorder.forward(dots)
             return tuple(value._var.space.value(dots.view(value._var.ref)) for value in outputs)
 
@@ -170,8 +160,9 @@ class Tape:
     ) -> tuple[Any, ...]:
         outputs, inputs = self._all_own(outputs, "outputs"), self._all_own(inputs, "inputs")
         named = [(value._var.ref, value._lineage) for value in outputs]
-        self._replicas.seed_adjoints(bars, named, _seeds(outputs, seeds, "bars"))
-        blocks = self._replicas.adjoints(self._recorder, bars, [value._origin for value in inputs])
+        replicas = self._recorder.replicas
+        replicas.seed_adjoints(bars, named, _seeds(outputs, seeds, "bars"))
+        blocks = replicas.adjoints(self._recorder, bars, [value._origin for value in inputs])
         return tuple(value._var.space.value(x) for value, x in zip(inputs, blocks, strict=True))
 
     @contextmanager
@@ -182,22 +173,13 @@ class Tape:
             yield Derivatives(self._recorder.channel)
         else:
             with connect(self._comm, "a tape") as channel, channel.together():
-                for kernel in self._kernels.values():  # they listen on it for others' failures
+                for kernel in self._recorder.kernels.values():  # they listen on it for failures
                     kernel.channel = channel
                 yield Derivatives(channel)
 
-    # Values made by operators and decorated functions
-
-    def _constant(self, space: Space, data: Data) -> Value:
-        return self._derived(self._open().variable(space, data), ["constant", space], [])
-
-    def _derived(self, var: Var, recipe: list[Any], operands: list[Value]) -> Value:
-        """The value that `recipe` made from `operands`."""
-        return Value(self, var, self._replicas.derive(var, recipe, [x._lineage for x in operands]))
-
     # Checks
 
-    def _open(self) -> Recorder:
+    def _open(self) -> Ledger:
         if not hasattr(self, "_recorder"):
             raise ValueError("This tape is not recording yet. Write `with tb.Tape() as tape:`.")
         self._recorder.check_open()
@@ -241,7 +223,7 @@ class Tape:
                 f"{name} must be a recorded value, not a {type(value).__name__}. Make one with "
                 "tape.state or tape.parameter, or compute it from such values."
             )
-        if value._tape is not self:
+        if value._recorder is not getattr(self, "_recorder", None):
             raise ValueError(f"{name} was recorded on a different tape. Ask that tape for it.")
         return value
 

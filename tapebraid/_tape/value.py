@@ -1,14 +1,32 @@
-"""One recorded value on a user's tape."""
+"""The values on a user's tape."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
+from tapebraid._comm.channel import Channel
 from tapebraid._tape.operators import Recorded
-from tapebraid._tape.recorder import Var
-from tapebraid._tape.replicas import Lineage, Named
+from tapebraid._tape.recorder import Recorder, Var
+from tapebraid._tape.replicas import Lineage, Named, Replicas
+from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.tree import StructureError
 
-if TYPE_CHECKING:
-    from tapebraid._tape.tape import Tape
+
+class Ledger(Recorder):
+    """The recorder that the values of one tape share. It knows which of them are replicated."""
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__(channel)
+        self.replicas = Replicas(channel.size)
+        self.kernels: dict[Any, Any] = {}
+        """Those of the decorated functions that have been called on these values."""
+
+    def constant(self, space: Space, data: Data) -> "Value":
+        self.check_open()
+        return self.derived(self.variable(space, data), ["constant", space], [])
+
+    def derived(self, var: Var, recipe: list[Any], operands: Sequence["Value"]) -> "Value":
+        """The value that `recipe` made from `operands`."""
+        return Value(self, var, self.replicas.derive(var, recipe, [x._lineage for x in operands]))
 
 
 class Value(Recorded):
@@ -17,9 +35,10 @@ class Value(Recorded):
     It supports ``+``, ``-``, ``*`` and ``/`` by a number, their in-place forms, and `clone`.
     """
 
-    def __init__(self, tape: "Tape", var: Var, lineage: Lineage | None) -> None:
-        self._tape, self._recorder, self._var = tape, tape._recorder, var
-        self._lineage = lineage
+    _recorder: Ledger
+
+    def __init__(self, recorder: Ledger, var: Var, lineage: Lineage | None) -> None:
+        self._recorder, self._var, self._lineage = recorder, var, lineage
         # A derivative with respect to this value means the value as it was made, before any +=.
         self._origin: Named = (var.ref, lineage)
 
@@ -33,7 +52,7 @@ class Value(Recorded):
             return other
         space = self._var.space
         try:
-            return self._tape._constant(space, space.block([other]))
+            return self._recorder.constant(space, space.block([other]))
         except StructureError as error:
             raise ValueError(
                 f"Cannot add {error}. Recorded values do not broadcast: give a constant of the "
@@ -41,7 +60,7 @@ class Value(Recorded):
             ) from None
 
     def _result(self, var: Var, terms: list[tuple[complex, "Value"]]) -> "Value":
-        return self._tape._derived(var, [a for a, _ in terms], [term for _, term in terms])
+        return self._recorder.derived(var, [a for a, _ in terms], [term for _, term in terms])
 
     def _become(self, other: "Value") -> "Value":
         self._var, self._lineage = other._var, other._lineage
