@@ -67,6 +67,11 @@ class Kernel:
         """The most points in one batch."""
         return self._size
 
+    @property
+    def pays_per_batch(self) -> bool:
+        """Whether a batch has a cost of its own, however few its points."""
+        return self.batched
+
     def batches(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
         """Cut `count` points into batches, whose sizes differ by at most one."""
         n = -(-count // self._size)

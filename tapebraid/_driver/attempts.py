@@ -1,119 +1,187 @@
-"""Running a method to its end, and with an open depth, trying shallower ones."""
+"""Trying a method's candidates in turn, and explaining a failure."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from tapebraid._comm.failure import message_of
-from tapebraid._driver import depth
+import numpy as np
+
+from tapebraid._comm.failure import failed_level, message_of
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
 from tapebraid._driver.setup import Setup
-from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
 from tapebraid._methods.method import Method
 from tapebraid._vectors.space import Data
 
+_BUDGET = 60
+"""The most iterations to spend before the last candidate."""
 _PERIODIC_ANDERSON = 10
+_NUMERICAL = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
 
 
-def run_given(
+def candidates(method: Method, steps: int) -> list[Method]:
+    """Those of `method`. One of another class, such as ``MGRIT()``, stands for its own."""
+
+    def listed(owner: Method) -> Sequence[Method]:
+        found = owner.candidates(steps)
+        if isinstance(found, Sequence) and found and all(isinstance(m, Method) for m in found):
+            return found
+        raise TypeError(
+            f"{type(owner).__name__}.candidates must return a list of one or more methods, such "
+            f"as [self, tb.Sequential()], not {found!r}."
+        )
+
+    return [
+        m for one in listed(method) for m in ([one] if type(one) is type(method) else listed(one))
+    ]
+
+
+def run(
     setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log
 ) -> tuple[Iteration, Outcome]:
-    """Iterate with exactly the method that the user gave."""
-    try:
-        with setup.channel.together():
-            scheme = Scheme(setup, method)
-            iteration = Iteration(scheme, settings, log, *guess.start(scheme), impatient=False)
-            return iteration, iteration.run()
-    except (NonFiniteError, ConvergenceError) as error:
-        advice = depth.suspect(method, setup.timeline.t)
-        error.args = (f"{message_of(error)} {advice}".strip(),)
-        raise
-
-
-def run_open(
-    setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log
-) -> tuple[Iteration, Outcome]:
-    """Start deep, and take a level away whenever the iteration fails or is slow."""
-    channel, periodic = setup.channel, setup.problem.periodic
-    levels = _first_depth(setup, method, guess, log)
-    if periodic and not settings.anderson:
-        settings = replace(settings, anderson=_PERIODIC_ANDERSON)
-        log.notes.append(f"anderson={settings.anderson}, because the problem is periodic")
-    carried: tuple[Data, Data] | None = None
+    """Iterate with each candidate until one converges. The last is given all of `max_iter`."""
+    steps, periodic = setup.timeline.steps, setup.problem.periodic
+    left = candidates(method, steps)
+    if len(left) > 1 or left[0] is not method:
+        left, settings = _begin(left, method._outline(steps).reason, setup, settings, guess, log)
+    carried: dict[int, tuple[Data, Data]] = {}  # by spacing
     while True:
-        limit = settings.max_iter if levels == 1 else min(settings.max_iter, depth.BUDGET)
+        current, *left = left
+        limit = min(settings.max_iter, _BUDGET) if left else settings.max_iter
         try:
-            with channel.together():
-                _align(log, setup)
-                scheme = Scheme(setup, depth.with_depth(method, levels))
-                x, x_bar = carried if carried and levels > 1 else guess.start(scheme)
-                # A periodic iteration is as slow as the problem's own decay, at any depth.
+            with setup.channel.together():
+                scheme = Scheme(setup, current)
+                x, x_bar = carried.get(scheme.points.step) or guess.start(scheme)
+                # A periodic iteration is as slow as the problem's own decay, with any method.
+                impatient = bool(left) and not periodic
                 iteration = Iteration(
-                    scheme, replace(settings, max_iter=limit), log, x, x_bar, not periodic
+                    scheme, replace(settings, max_iter=limit), log, x, x_bar, impatient
                 )
                 del x, x_bar
-                carried = None
+                carried = {}
                 outcome = iteration.run()
         except Exception as error:
-            fewer = depth.after_error(error, levels)
-            if fewer is None:
+            if not (left := _after_error(error, left)):
+                if isinstance(error, (NonFiniteError, ConvergenceError)):
+                    error.args = (f"{message_of(error)} {_suspect(current, setup)}".strip(),)
                 raise
-            cause = f"{type(error).__name__}: {_first_sentence(message_of(error))}"
+            first_sentence = message_of(error).partition("\n")[0].partition(". ")[0]
+            cause = f"{type(error).__name__}: {first_sentence}"
             guess.forget()
+            _align(log, setup)
         else:
             spent = outcome is Outcome.EXHAUSTED
-            if (
-                outcome is Outcome.CONVERGED
-                or levels == 1
-                or (spent and limit == settings.max_iter)
-            ):
+            if outcome is Outcome.CONVERGED or not left or (spent and limit == settings.max_iter):
                 return iteration, outcome
-            fewer, cause = 1 if spent else levels - 1, depth.describe(iteration, outcome)
+            left, cause = left[-1:] if spent else left, _describe(iteration, outcome)
             carried = _worth_keeping(iteration)
             del iteration
-        log.notes.append(f"from {levels} levels to {_name(fewer)}, because {cause}")
-        levels = fewer
+        old, new = (m._outline(steps).name for m in (current, left[0]))
+        log.notes.append(f"from {old} to {new}, because {cause}")
 
 
-def _first_depth(setup: Setup, method: Method, guess: Guess, log: Log) -> int:
-    steps = setup.timeline.steps
-    levels = depth.depth_of(method, steps)
-    if guess.snapshot is not None and 1 < guess.snapshot.levels < levels:
-        levels, reason = guess.snapshot.levels, "the guess was solved with as many"
-    elif levels == 1:
-        reason = f"{steps} steps are too few to coarsen"
-    else:
-        reason = f"the coarsest grid should keep at least √N of the N = {steps} steps"
-    log.notes.append(f"started with {_name(levels)}, because {reason}")
-    return levels
+def _begin(
+    methods: list[Method], reason: str, setup: Setup, settings: Settings, guess: Guess, log: Log
+) -> tuple[list[Method], Settings]:
+    """Where the solver has the choice: skip what failed for the guess, and note the start."""
+    steps, earlier = setup.timeline.steps, guess.snapshot
+    if earlier is not None:
+        # Those without a depth are told apart by their spacing.
+        marks = [m._outline(steps).depth or -m.spacing(steps) for m in methods[:-1]]
+        if (mark := earlier.levels or -earlier.spacing) in marks[1:] and mark != marks[0]:
+            methods, reason = methods[marks.index(mark) :], "the guess was solved that way"
+    log.notes.append(f"started with {methods[0]._outline(steps).name}, because {reason}")
+    if setup.problem.periodic and not settings.anderson:
+        settings = replace(settings, anderson=_PERIODIC_ANDERSON)
+        log.notes.append(f"anderson={settings.anderson}, because the problem is periodic")
+    return methods, settings
 
 
-def _first_sentence(text: str) -> str:
-    return text.partition("\n")[0].partition(". ")[0]
+def _after_error(error: Exception, left: list[Method]) -> list[Method]:
+    """Those of the candidates `left` that may help.
 
-
-def _name(levels: int) -> str:
-    return "sequential stepping" if levels == 1 else f"{levels} levels"
+    A function may fail on a coarse step, or on an iterate, that a plain loop never meets.
+    """
+    level = failed_level(error)
+    if isinstance(error, (AdjointError, BatchError, ImportError)):
+        return []
+    if level or isinstance(error, _NUMERICAL):
+        return left
+    return [] if level is None else left[-1:]
 
 
 def _align(log: Log, setup: Setup) -> None:
     """An error may have reached one rank before it logged an iteration that another has."""
     history = log.history
     lists = (history.state, history.adjoint, history.objective)
-    counts = setup.channel.allgather([*map(len, lists), *log.cycles])
+    with setup.channel.together():
+        counts = setup.channel.allgather([*map(len, lists), *log.cycles])
     *lengths, log.cycles[0], log.cycles[1] = map(min, zip(*counts, strict=True))
     for values, length in zip(lists, lengths, strict=True):
         del values[length:]
 
 
-def _worth_keeping(iteration: Iteration) -> tuple[Data, Data] | None:
-    """The iterates, if they are clearly better than the first."""
-    forward, backward = iteration.forward, iteration.backward
+def _worth_keeping(iteration: Iteration) -> dict[int, tuple[Data, Data]]:
+    """The iterates under their spacing, if they are clearly better than the first."""
+    forward, backward, scheme = iteration.forward, iteration.backward, iteration.scheme
     met = iteration.settings.met(forward.residual, forward.norm)
     if not (met or forward.residual < iteration.residuals[0] / 10):
-        return None
-    if backward is not None and backward.residual < backward.norm / 100:
-        return iteration.x, iteration.x_bar
-    return iteration.x, iteration.scheme.setup.space.zeros(len(iteration.x))
+        return {}
+    good = backward is not None and backward.residual < backward.norm / 100
+    x_bar = iteration.x_bar if good else scheme.setup.space.zeros(len(iteration.x))
+    return {scheme.points.step: (iteration.x, x_bar)}
+
+
+def failure(iteration: Iteration, outcome: Outcome) -> str:
+    """What went wrong, and what to try."""
+    cause = _describe(iteration, outcome)
+    advice = _suspect(iteration.scheme.method, iteration.scheme.setup)
+    if outcome is Outcome.EXHAUSTED:
+        advice = (
+            "If the history still falls, raise max_iter or set anderson=5; if it has levelled "
+            f"off at round-off, raise rtol. strict=False returns the last iterate. {advice}"
+        ).strip()
+    advice = advice or "A periodic problem needs an attracting periodic solution; try anderson=10."
+    return f"{cause[0].upper()}{cause[1:]}. {advice}"
+
+
+def _describe(iteration: Iteration, outcome: Outcome) -> str:
+    """What went wrong, as a clause."""
+    settings, forward, backward = iteration.settings, iteration.forward, iteration.backward
+    verb = {
+        Outcome.DIVERGED: "diverges",
+        Outcome.SLOW: "converges too slowly",
+        Outcome.EXHAUSTED: f"did not converge in max_iter={settings.max_iter} iterations",
+    }[outcome]
+    for name, found, residuals in (
+        ("state", forward, iteration.residuals),
+        ("adjoint", backward, iteration.adjoint_residuals),
+    ):
+        if found is not None and not settings.met(found.residual, found.norm):
+            needed = settings.atol + settings.rtol * found.norm
+            return (
+                f"the {name} {verb}: its residual went from {residuals[0]:.2e} to "
+                f"{found.residual:.2e}, and must reach {needed:.2e}"
+            )
+    if (errors := iteration.errors) is None:
+        return f"the solve {verb}: the residuals pass, but the result is not yet confirmed"
+    gradient = f" and of the gradient {errors.gradient:.1e}" if settings.gradient else ""
+    return (
+        f"the solve {verb}: the residuals pass, but the estimated relative error of J is "
+        f"{errors.objective:.1e}{gradient}, against rtol={settings.rtol:g}"
+    )
+
+
+def _suspect(method: Method, setup: Setup) -> str:
+    """The likely cause of divergence, and what to try."""
+    t, outline = setup.timeline.t, method._outline(setup.timeline.steps)
+    if outline.stride >= len(t):
+        return ""
+    return (
+        f"The coarsest grid, level {max(outline.depth - 1, 1)}, takes steps of "
+        f"{t[outline.stride] - t[0]:.3g}, which may be unstable or too inaccurate. Try "
+        f"{outline.remedy}; a more stable scheme where at.level > 0; or tb.Sequential()."
+    )

@@ -8,7 +8,6 @@ import numpy as np
 
 from tapebraid import _restart
 from tapebraid._comm.channel import connect
-from tapebraid._driver.depth import depth_of
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
 from tapebraid._driver.setup import Setup
@@ -69,7 +68,7 @@ class Result:
     history : History
     stats : Stats
     method : Method
-        The method that gave this result, with the depth that ``levels=None`` chose.
+        The candidate that gave this result: for MGRIT, with the depth that ``levels=None`` chose.
     notes : tuple of str
         What the solver chose for you, and why.
     """
@@ -107,7 +106,7 @@ class Result:
             space,
             setup.p_space,
             scheme.points.step,
-            depth_of(scheme.method, setup.timeline.steps),
+            scheme.method._outline(setup.timeline.steps).depth,
             Trajectory((scheme.own, iteration.x)),
             Trajectory() if backward is None else Trajectory((scheme.own, iteration.x_bar)),
             forward.states,

@@ -9,8 +9,7 @@ import numpy as np
 
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
-from tapebraid._driver import depth, vetting
-from tapebraid._driver.attempts import run_given, run_open
+from tapebraid._driver import attempts, vetting
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log, progress_bar
@@ -94,7 +93,9 @@ def solve(
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
-            channel.require_same(method=_fingerprint(method, setup), **{"An option": [settings]})
+            methods = [method, *attempts.candidates(method, setup.timeline.steps)]
+            marks = [_fingerprint(each, setup) for each in methods]
+            channel.require_same(method=marks, **{"An option": [settings]})
             first = Guess(guess, setup)
             vetting.before(setup, gradient=gradient, check=settings.check)
             setup.serial_seconds = time.perf_counter() - started - channel.waited
@@ -112,17 +113,14 @@ def solve(
                 _report_states(iteration, on_state)
             result = Result(iteration, log, converged, comm, started)
     if strict and not converged:
-        cause = depth.describe(iteration, outcome)
-        message = f"{cause[0].upper()}{cause[1:]}. {depth.remedy(iteration, outcome)}"
-        raise ConvergenceError(message, result)
+        raise ConvergenceError(attempts.failure(iteration, outcome), result)
     return result
 
 
 def _run(
     setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log
 ) -> tuple[Iteration, Outcome]:
-    run = run_open if depth.is_open(method) else run_given
-    iteration, outcome = run(setup, method, settings, guess, log)
+    iteration, outcome = attempts.run(setup, method, settings, guess, log)
     if outcome is Outcome.CONVERGED:
         with setup.channel.together():
             start = time.perf_counter()

@@ -1,9 +1,34 @@
 """The base class of methods."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
+
+
+class Outline(NamedTuple):
+    """What notes, errors and restart files say of a method on one grid."""
+
+    name: str
+    stride: int
+    """The fine steps in one step of its coarsest level."""
+    depth: int = 0
+    """How many levels it has, if that is a choice."""
+    remedy: str = "shorter coarse steps"
+    """What to try if the coarsest level is at fault."""
+    reason: str = "it is the first candidate"
+    """Why its first candidate comes first."""
+
+
+class _Unstated:
+    """None on instances. The class has no such attribute, lest a dataclass take it as a default."""
+
+    def __get__(self, instance: object, owner: type) -> None:
+        if instance is None:
+            raise AttributeError("levels")
 
 
 class Method(ABC):
@@ -12,7 +37,14 @@ class Method(ABC):
     The iterate is the states at the C-points, which are every `spacing`-th point from index 0.
     The driver supplies the adjoint, batching, messages and stopping tests. Every rank runs the
     same code, and it must not keep blocks from one iteration to the next.
+
+    Attributes
+    ----------
+    levels : int or None
+        The number of time grids that it uses; None unless a subclass says.
     """
+
+    levels: Any = _Unstated()
 
     @abstractmethod
     def spacing(self, steps: int) -> int:
@@ -31,5 +63,29 @@ class Method(ABC):
         """The default guess at the C-points: one sweep over them from the initial state."""
         return grid.coarsen(self.spacing(len(grid.points) - 1)).sweep(u0)
 
+    def candidates(self, steps: int) -> Sequence["Method"]:
+        """The methods to try on a grid of `steps` steps, in order; by default only this one.
+
+        The solver moves on from one that fails or is slow, so the last should be the safest.
+        """
+        return [self]
+
+    def cost(self, steps: int, width: int = 1) -> float:
+        """The time of one iteration, counted in steps, if `width` steps can be taken at once.
+
+        By default that of Parareal: a fine and a coarse pass over the intervals, and a sweep.
+        """
+        spacing = self.spacing(steps)
+        coarse = steps // spacing
+        return pass_cost(steps, spacing, width) + pass_cost(coarse, 1, width) + coarse
+
+    def _outline(self, steps: int) -> Outline:
+        return Outline(repr(self), self.spacing(steps))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def pass_cost(steps: int, length: int, width: int) -> int:
+    """The time of `steps` steps in independent chains of `length`, `width` chains at once."""
+    return min(math.ceil(steps / (length * width)) * length, steps)

@@ -2,11 +2,10 @@
 
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._methods.method import Method
-from tapebraid._methods.mgrit_options import Options
+from tapebraid._methods.mgrit_options import Options, on_level
 
 
-class MGRIT(Options, Method):
+class MGRIT(Options):
     """Multigrid reduction in time.
 
     Parameters
@@ -16,15 +15,17 @@ class MGRIT(Options, Method):
         iteration fails or is slow: see ``result.method`` and ``result.notes``.
     coarsening : int or sequence of int
         The factor between one level and the next, or one for each coarsening.
-    relaxation : str
-        "F", "FCF", "FCFCF", ...
+    relaxation : str or sequence of str
+        "F", "FCF", "FCFCF", ...; or one for each level, of which the last holds on all further.
     cycle : {"V", "F"}
-    weight : float
-        The weight of C-relaxation.
+    weight : float or sequence of float
+        The weight of C-relaxation, or likewise one for each level.
     transfer : Transfer, optional
         Coarsen in space as well as in time.
     nested : bool
         Improve the default guess by nested iteration: one cycle on each coarse level in turn.
+    coarsest : str, optional
+        A relaxation, such as "FCF", to take the place of the sweep of the coarsest level.
     """
 
     def spacing(self, steps: int) -> int:
@@ -59,11 +60,7 @@ class MGRIT(Options, Method):
     def _cycle(self, grids: list[Grid], u: Block, g: Block | None, shape: str) -> Block:
         """One cycle for u_i = Φ(u_{i-1}) + g_i on grids[0], from and to its C-points."""
         fine, coarse = grids[:2]
-        for _ in range(self.relaxation.count("C")):
-            relaxed = fine.advance(u, g)
-            if self.weight != 1:
-                relaxed = self.weight * relaxed + (1 - self.weight) * u[1:]
-            u = u[:1].merge(relaxed)
+        u = self._relax(fine, u, g, on_level(self.relaxation, fine.level))
         arrived = fine.advance(u, g) if fine.level else fine.measure(u)
 
         # FAS: the coarse equation is forced so that it has the fine one's residual at u.
@@ -76,9 +73,24 @@ class MGRIT(Options, Method):
 
     def _solve(self, grids: list[Grid], u: Block, g: Block, shape: str) -> Block:
         """Solve the equation of a coarse level approximately, from and to all of its points."""
-        if len(grids) == 1:
-            return grids[0].sweep(u, g)
-        c_points = self._cycle(grids, u.at(grids[1].points), g, shape)
-        if shape == "F":
-            c_points = self._cycle(grids, c_points, g, "V")
-        return grids[0].fill(c_points, g)
+        grid = grids[0]
+        c_points = u[:: on_level(self.coarsening, grid.level)]
+        if len(grids) > 1:
+            c_points = self._cycle(grids, c_points, g, shape)
+            if shape == "F":
+                c_points = self._cycle(grids, c_points, g, "V")
+        elif self.coarsest:
+            c_points = self._relax(grid, c_points, g, self.coarsest)
+        else:
+            return grid.sweep(u, g)
+        return grid.fill(c_points, g)
+
+    def _relax(self, grid: Grid, u: Block, g: Block | None, relaxation: str) -> Block:
+        """Each "FC" of `relaxation`, from and to the C-points. The caller does the last "F"."""
+        weight = on_level(self.weight, grid.level)
+        for _ in range(relaxation.count("C")):
+            relaxed = grid.advance(u, g)
+            if weight != 1:
+                relaxed = weight * relaxed + (1 - weight) * u[1:]
+            u = u[:1].merge(relaxed)
+        return u

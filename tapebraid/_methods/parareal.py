@@ -20,6 +20,7 @@ class Parareal(Method):
     """
 
     slices: int
+    levels = 2
 
     def __post_init__(self) -> None:
         whole_number(self.slices, "slices", 1)

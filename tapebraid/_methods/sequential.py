@@ -6,7 +6,7 @@ from tapebraid._arguments import whole_number
 from tapebraid._grid.block import Block
 from tapebraid._grid.checkpoints import measure_with_checkpoints
 from tapebraid._grid.grid import Grid
-from tapebraid._methods.method import Method
+from tapebraid._methods.method import Method, Outline
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Sequential(Method):
     """
 
     checkpoints: int | None = None
+    levels = 1
 
     def __post_init__(self) -> None:
         if self.checkpoints is not None:
@@ -35,3 +36,6 @@ class Sequential(Method):
         else:
             measure_with_checkpoints(grid, u, self.checkpoints)
         return u
+
+    def _outline(self, steps: int) -> Outline:
+        return Outline("sequential stepping", steps + 1)

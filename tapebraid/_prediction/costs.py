@@ -93,6 +93,6 @@ def costs_of(
 def _usage(kernel: Kernel) -> Usage:
     work, rules = kernel.work, kernel.rules
     spent = {key: Spent(work.calls[key], work.points[key], s) for key, s in work.seconds.items()}
-    if not (kernel.batched or rules.backend == "jax"):
+    if not kernel.pays_per_batch:
         return Usage(spent)
     return Usage(spent, dict(rules.quickest), kernel.batch_points)

@@ -39,6 +39,8 @@ class JaxKernel(Kernel):
     it is called point by point on NumPy arrays, as in the base class.
     """
 
+    pays_per_batch = True
+
     def __init__(
         self, rules: Rules, space: Space, target: Space, parameters: Parameters, channel: Channel
     ) -> None:
