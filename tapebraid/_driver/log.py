@@ -1,8 +1,13 @@
 """The record of a solve as it goes: histories, counts and the progress bar."""
 
 import sys
+import time
 from dataclasses import dataclass, field
 from typing import Any
+
+from tapebraid._comm.launch import launcher
+
+_LINE_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -24,15 +29,39 @@ class History:
     objective: list[float] = field(default_factory=list)
 
 
-def progress_bar(progress: bool | None, rank: int, name: str, **options: Any) -> Any:
-    """A tqdm bar on rank 0, or None. By default only for a terminal or a notebook."""
+class _Lines:
+    """In place of a bar, a line now and then: a launcher passes on lines, often to a file."""
+
+    def __init__(self, name: str, unit: str) -> None:
+        self._name, self._unit, self._postfix = name, unit, ""
+        self._start = self._shown = time.monotonic()
+        self.n = 0
+
+    def set_postfix(self, values: dict[str, Any], refresh: bool) -> None:
+        self._postfix = "".join(f", {name}={value}" for name, value in values.items())
+
+    def update(self, count: int = 1) -> None:
+        self.n += count
+        if (now := time.monotonic()) - self._shown >= _LINE_SECONDS:
+            self._shown = now
+            done = f"{self.n}{self._unit} in {now - self._start:.0f} s"
+            print(f"{self._name}: {done}{self._postfix}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
+def progress_bar(progress: bool | None, rank: int, name: str, unit: str) -> Any:
+    """A tqdm bar on rank 0, or None. By default for a terminal, a notebook or an MPI job."""
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        if not progress and rank == 0 and (job := launcher()) is not None:
+            return _Lines(f"{name} on rank {job.rank}" if job.rank else name, unit)
     if not progress or rank != 0:
         return None
     from tqdm.auto import tqdm
 
-    return tqdm(desc=name, leave=False, **options)
+    return tqdm(desc=name, leave=False, unit=unit)
 
 
 class Log:

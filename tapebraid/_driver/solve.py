@@ -72,7 +72,7 @@ def solve(
     on_state : callable ``(u, at)``, optional
         Called for each time point of the solution, in order, on the rank that owns it.
     progress : bool, optional
-        Show a progress bar on rank 0. By default only on a terminal or in a notebook.
+        Show a progress bar on rank 0. By default on a terminal, in a notebook or under mpiexec.
 
     Returns
     -------

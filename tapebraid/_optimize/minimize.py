@@ -107,7 +107,7 @@ def minimize(
     comm : mpi4py communicator, optional
         The ranks to spread time over.
     progress : bool, optional
-        Show a progress bar on rank 0. By default only on a terminal or in a notebook.
+        Show a progress bar on rank 0. By default on a terminal, in a notebook or under mpiexec.
     solve_options : dict, optional
         Options of `solve`, such as ``{"method": tb.Sequential()}``.
 

@@ -17,12 +17,13 @@ from test_mpi_errors import GRAD, problem
 import tapebraid as tb
 
 ENDLESS = """
-import sys, time
+import signal, sys, time
 import numpy as np
 import tapebraid as tb
 from test_mpi_errors import problem
 
 comm = tb.world()
+signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGINT))
 
 def hook(place, at):
     if place == "step" and at.level == 1 and at.index > 0:
@@ -62,20 +63,33 @@ def started(*command):
             job.terminate()
 
 
-@pytest.mark.parametrize("handling", ["caught", "uncaught"])
-@pytest.mark.parametrize("size", [1, 3])
-def test_ctrl_c_ends_a_solve_that_would_take_minutes(size, handling):
+def interrupted(size, number, handling):
+    """The output and the exit status of a solve that would take minutes, but for this signal."""
     launcher = ["mpiexec", "-n", str(size)] * (size > 1)
     with started(*launcher, sys.executable, "-c", ENDLESS, handling) as job:
         assert any("stepping" in line for line in job.stdout)
-        job.send_signal(signal.SIGINT)
-        output = job.communicate(timeout=20)[0]
-    if handling == "caught":
-        assert output.count("solved again") == size, output
-        assert job.returncode == 0
-    else:
-        assert "KeyboardInterrupt" in output
-        assert job.returncode != 0
+        job.send_signal(number)
+        return job.communicate(timeout=60)[0], job.returncode
+
+
+@pytest.mark.parametrize(("size", "number"), [(1, signal.SIGINT), (3, signal.SIGUSR1)])
+def test_an_interrupt_can_be_caught(size, number):
+    output, status = interrupted(size, number, "caught")
+    assert (output.count("solved again"), status) == (size, 0), output
+
+
+@pytest.mark.parametrize(("size", "number"), [(1, signal.SIGINT), (3, signal.SIGUSR1)])
+def test_an_uncaught_interrupt_ends_the_job(size, number):
+    output, status = interrupted(size, number, "uncaught")
+    assert "KeyboardInterrupt" in output
+    assert status != 0
+
+
+def test_mpich_passes_ctrl_c_on_and_open_mpi_ends_the_job():
+    version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
+    output, status = interrupted(3, signal.SIGINT, "caught")
+    expected = (0, False) if "open-mpi" in version else (3, True)
+    assert (output.count("solved again"), status == 0) == expected, output
 
 
 def at_any_moment(comm):

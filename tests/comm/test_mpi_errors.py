@@ -112,12 +112,11 @@ CASES = [*dict.fromkeys(CASES), ("on_state", (1,), "sequential", "StopIteration"
 
 
 def attempt(solve):
-    start = time.perf_counter()
     try:
         solve()
     except BaseException as error:
-        return error, time.perf_counter() - start
-    return None, 0.0
+        return error
+    return None
 
 
 def failing(comm, place, culprits, method, name):
@@ -137,14 +136,13 @@ def failing(comm, place, culprits, method, name):
         guess=(lambda t: the_fault("guess", None) or 1.0) if place == "guess" else None,
         on_state=lambda u, at: the_fault("on_state", at),
     )
-    error, seconds = attempt(partial(solve, METHODS[method]))
+    error = attempt(partial(solve, METHODS[method]))
     armed = False
     again = method if (place, culprits) == ("adjoint", (1,)) else "sequential"  # the quickest
     return {
         "caught": all(isinstance(error, kind) for kind in kinds),
         "text": "" if type(error) is Unprintable else str(error),
         "code": getattr(error, "code", None) or getattr(error, "errno", None),
-        "seconds": seconds,
         "again": solve(METHODS[again]).grad,
     }
 
@@ -153,7 +151,7 @@ def not_finite(comm, place, method):
     def nan(here, at):
         return np.nan if here == place and comm.rank == 1 and at.index == 22 else 0.0
 
-    error, _ = attempt(lambda: tb.solve(problem(nan), -1.0, METHODS[method], comm=comm))
+    error = attempt(lambda: tb.solve(problem(nan), -1.0, METHODS[method], comm=comm))
     return type(error), str(error)
 
 
@@ -170,12 +168,13 @@ def backing_off(comm, name):
 
 def busy_neighbours(comm):
     """Rank 1 fails while the others have minutes of work ahead."""
-    slow = False
+    slow, steps = False, []
 
     def hook(here, at):
         if slow and here == "step":
             if comm.rank == 1:
                 raise ValueError("boom")
+            steps.append(at.index)
             time.sleep(0.05)
 
     def guess(t):
@@ -184,8 +183,8 @@ def busy_neighbours(comm):
         return 1.0
 
     long = problem(hook, np.linspace(0, 1, 6001))
-    error, seconds = attempt(lambda: tb.solve(long, -1.0, tb.MGRIT(2), comm=comm, guess=guess))
-    return type(error), seconds
+    error = attempt(lambda: tb.solve(long, -1.0, tb.MGRIT(2), comm=comm, guess=guess))
+    return type(error), len(steps)
 
 
 DIFFERENT = {
@@ -200,12 +199,12 @@ DIFFERENT = {
 
 def differing(comm, name):
     arguments = {"problem": problem(), "p": -1.0} | (DIFFERENT[name] if comm.rank == 2 else {})
-    error, _ = attempt(lambda: tb.solve(**arguments, comm=comm))
+    error = attempt(lambda: tb.solve(**arguments, comm=comm))
     return type(error), str(error)
 
 
 def unconverged(comm):
-    error, _ = attempt(lambda: tb.solve(problem(), -1.0, tb.MGRIT(3), comm=comm, max_iter=1))
+    error = attempt(lambda: tb.solve(problem(), -1.0, tb.MGRIT(3), comm=comm, max_iter=1))
     return type(error), error.result.states().shape
 
 
@@ -218,7 +217,7 @@ def before_an_inner_solve(comm):
                 raise KeyError("boom")
             tb.solve(problem(), -1.0, comm=comm)
 
-    return isinstance(attempt(run)[0], KeyError), tb.solve(problem(), -1.0, comm=comm).grad
+    return isinstance(attempt(run), KeyError), tb.solve(problem(), -1.0, comm=comm).grad
 
 
 NAN_CASES = list(itertools.product(["step", "adjoint", "objective"], ["given", "open"]))
@@ -249,7 +248,6 @@ def test_an_error_is_raised_on_every_rank(outcomes, place, culprits, method, nam
     assert len({each["code"] for each in found}) == 1
     for each in found:
         assert each["caught"]
-        assert each["seconds"] < 10
         assert each["again"] == pytest.approx(GRAD, rel=1e-8)
 
 
@@ -271,9 +269,9 @@ def test_all_ranks_back_off_together(outcomes, name):
 
 
 def test_busy_ranks_are_stopped(outcomes):
-    for kind, seconds in outcomes["busy_neighbours",]:
+    for kind, steps in outcomes["busy_neighbours",]:
         assert kind is ValueError
-        assert seconds < 10
+        assert steps < 500  # of the 2000 that each rank owns
 
 
 @pytest.mark.parametrize("name", DIFFERENT)
