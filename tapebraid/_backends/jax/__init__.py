@@ -15,7 +15,7 @@ import numpy as np
 
 from tapebraid._backends import PointAdjoint
 from tapebraid._backends.jax.cache import programs_of
-from tapebraid._backends.jax.precision import double
+from tapebraid._backends.jax.precision import compiling, double
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.trace import Trace, pull_back
 from tapebraid._errors import AdjointError
@@ -52,7 +52,7 @@ def vjp(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...], bar: Tree
 ) -> tuple[Tree, ...]:
     """The bar of each of `args`, given the bar of ``function(*args, *constants)``."""
-    with double(), explained(_name(function)):
+    with compiling(), explained(_name(function)):
         trace, leaves, inputs, outputs = _trace(function, args, constants)
         bars = _conform(outputs, bar, trace.results, "bar")
 
@@ -76,7 +76,7 @@ def jvp(
     NoTangentError
         If the result depends on a ``jax.custom_vjp``.
     """
-    with double(), explained(_name(function)):
+    with compiling(), explained(_name(function)):
         trace, leaves, inputs, outputs = _trace(function, args, constants)
         dots = _conform(inputs, tangents, leaves, "(du, dp)")
 

@@ -4,20 +4,14 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from typing import Any
 
 import jax
-
-from tapebraid._backends.jax.fusing import lower_fused
 
 CAPACITY = 256
 """The most programs of one function: one whose code differs in each solve must not fill memory."""
 
 Program = Callable[..., Any]
-
-# Splitting a program as small as a time step only makes it slower to compile.
-_QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 
 
 class Programs:
@@ -27,31 +21,15 @@ class Programs:
         self._compiled: OrderedDict[Hashable, Program] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(
-        self, key: Hashable, function: Program, arguments: tuple[Any, ...], *, fuse: bool = False
-    ) -> Program:
-        """`function` compiled for arguments like these. Equal keys must mean equal programs.
-
-        `fuse` is for a loop over small arrays.
-        """
+    def get(self, key: Hashable, function: Program, arguments: tuple[Any, ...]) -> Program:
+        """`function` compiled for arguments like these. Equal keys must mean equal programs."""
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = _compile(function, arguments, fuse)
+                self._compiled[key] = jax.jit(function).lower(*arguments).compile()
                 if len(self._compiled) > CAPACITY:
                     self._compiled.popitem(last=False)
             self._compiled.move_to_end(key)
             return self._compiled[key]
-
-
-def _compile(function: Program, arguments: tuple[Any, ...], fuse: bool) -> Program:
-    if fuse and (fused := lower_fused(function, arguments)) is not None:
-        with suppress(jax.errors.JaxRuntimeError):
-            program: Program = fused.compile(_QUICK)
-            return program
-    lowered = jax.jit(function).lower(*arguments)
-    with suppress(jax.errors.JaxRuntimeError):  # not every release of XLA has these options
-        return lowered.compile(_QUICK)
-    return lowered.compile()
 
 
 _BY_ID: dict[int, Programs] = {}

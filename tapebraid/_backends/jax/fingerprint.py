@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal, Var
+
+from tapebraid._backends.jax.lifting import Number
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 
@@ -25,37 +27,39 @@ class Fingerprint:
         equal keys then promise equal values but not equal derivatives.
     """
 
-    def __init__(self, jaxpr: Jaxpr | ClosedJaxpr) -> None:
+    def __init__(self, jaxpr: Any) -> None:
         self.has_rules = False
         self.key: Hashable = self._value(jaxpr)
 
-    def _jaxpr(self, jaxpr: Jaxpr) -> Hashable:
-        numbers: dict[Any, int] = {}
+    def _jaxpr(self, jaxpr: Any) -> Hashable:
+        places: dict[Var, int] = {}
 
         def define(variables: Any) -> Hashable:
             for variable in variables:
-                numbers[variable] = len(numbers)
+                places[variable] = len(places)
             return tuple(variable.aval for variable in variables)
 
+        def describe(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, _array(atom.val)
+            return atom if isinstance(atom, Number) else places[atom]
+
         def use(atoms: Any) -> Hashable:
-            return tuple(
-                (a.aval, _array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms
-            )
+            return tuple(map(describe, atoms))
 
         parts = [define(jaxpr.constvars), define(jaxpr.invars)]
         for eqn in jaxpr.eqns:
             params = eqn.params
             if eqn.primitive.name in _WITH_RULES:
                 self.has_rules = True
-                params = {k: v for k, v in params.items() if isinstance(v, (Jaxpr, ClosedJaxpr))}
+                params = {k: v for k, v in params.items() if hasattr(v, "eqns")}
             parts.append((eqn.primitive, use(eqn.invars), self._value(params), define(eqn.outvars)))
         return (*parts, use(jaxpr.outvars))
 
     def _value(self, value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr):
-            return self._jaxpr(value.jaxpr), tuple(map(_array, value.consts))
-        if isinstance(value, Jaxpr):
-            return self._jaxpr(value)
+        if hasattr(value, "eqns"):  # a jaxpr, closed or not, or `Code`
+            consts = tuple(map(_array, getattr(value, "consts", ())))
+            return self._jaxpr(getattr(value, "jaxpr", value)), consts
         if isinstance(value, dict):
             return tuple((key, self._value(item)) for key, item in value.items())
         if isinstance(value, (tuple, list)):

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Var
 
 
-def widest(jaxpr: Jaxpr, varying: set[Any] | None = None) -> int:
+def widest(jaxpr: Any, varying: set[Any] | None = None) -> int:
     """About the bytes of the largest array that depends on the variables `varying`, or on any."""
     size = 0
     for eqn in jaxpr.eqns:
-        inputs = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
+        inputs = [atom for atom in eqn.invars if isinstance(atom, Var)]
         if varying is not None:
             if varying.isdisjoint(inputs):
                 continue
@@ -26,9 +26,9 @@ def widest(jaxpr: Jaxpr, varying: set[Any] | None = None) -> int:
     return size
 
 
-def _nested(value: Any) -> Iterator[Jaxpr]:
+def _nested(value: Any) -> Iterator[Any]:
     if isinstance(value, (tuple, list)):
         for item in value:
             yield from _nested(item)
-    elif isinstance(value, (Jaxpr, ClosedJaxpr)):
-        yield value.jaxpr if isinstance(value, ClosedJaxpr) else value
+    elif hasattr(value, "eqns"):
+        yield value

@@ -12,7 +12,7 @@ import numpy as np
 from tapebraid._backends.jax import loops
 from tapebraid._backends.jax.cache import Program, programs_of
 from tapebraid._backends.jax.point import Arguments, Point
-from tapebraid._backends.jax.precision import double, warn_of_rounded
+from tapebraid._backends.jax.precision import compiling, warn_of_rounded
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.staging import Stage, cut
 from tapebraid._backends.kernel import BATCH_BYTES, BATCH_POINTS, Kernel
@@ -29,7 +29,6 @@ WORKSPACE_BYTES = 2**24
 PATIENCE = 0.25
 """Seconds that a sweep should run at most, before Python looks for interrupts and failures."""
 _DERIVATIVES = (loops.adjoints, loops.sweep_adjoint, loops.tangents)
-_SWEEPS = (loops.sweep, loops.sweep_adjoint)
 
 
 class JaxKernel(Kernel):
@@ -192,8 +191,7 @@ class JaxKernel(Kernel):
                 if loop in _DERIVATIVES and point.varies.dot is None:
                     rules_key = point.trace.rules_key(function, *arguments[1:])
                 key = (loop, len(x.u), point.key, rules_key)
-                fuse = loop in _SWEEPS and point.is_small()
-                program = self._programs.get(key, function, arguments, fuse=fuse)
+                program = self._programs.get(key, function, arguments)
             self._ready[loop, point, len(x.u)] = program
         return program(*arguments)
 
@@ -258,7 +256,7 @@ class JaxKernel(Kernel):
 
     @contextmanager
     def _running(self, operation: str, times: Times) -> Iterator[None]:
-        with double(), super()._running(operation, times):
+        with compiling(), super()._running(operation, times):
             yield
 
 

@@ -16,7 +16,6 @@ from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.tree import StructureError, Tree
 
 _Example: Any = jax.ShapeDtypeStruct
-_SMALL_BYTES = 2**13
 
 # As a mere named tuple, it would lose t_next on its way into a function that the user has jitted.
 jax.tree_util.register_pytree_node(
@@ -64,7 +63,6 @@ class Point:
         examples = Arguments(_row(space), clock, p, dot, p if kind == "tangent" else None)
         self._tree: Any
         flat, self._tree = jax.tree.flatten(examples)
-        self._argument_bytes = max(8 * np.size(example) for example in flat)
         self.bar_leaves: list[int] = []
         """The leaves of p for which a hand-written adjoint gives a bar."""
 
@@ -98,10 +96,6 @@ class Point:
     def widest(self) -> int:
         """The bytes of the largest array that each point of a batch needs for itself."""
         return self.trace.widest(jax.tree.leaves(self.varies))
-
-    def is_small(self) -> bool:
-        """Whether every array computed here is so small that dispatching costs more than it."""
-        return max(self.trace.widest(None), self._argument_bytes) <= _SMALL_BYTES
 
 
 def _row(space: ArraySpace) -> Any:

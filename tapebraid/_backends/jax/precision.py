@@ -1,8 +1,8 @@
 """Double precision for our own calls, whatever the user's JAX settings are."""
 
 import warnings
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -17,6 +17,13 @@ def double() -> AbstractContextManager[Any]:
     """A context in which JAX has 64-bit types. It holds for this thread only."""
     context: AbstractContextManager[Any] = _enable_x64(True)
     return context
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """`double`, and with ``jax_disable_jit`` off, under which no loop could be traced."""
+    with double(), jax.disable_jit(False):
+        yield
 
 
 def warn_of_rounded(constants: Iterable[Any], name: str) -> None:

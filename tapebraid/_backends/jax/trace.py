@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain, compress, repeat
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from tapebraid._backends.jax.fingerprint import Fingerprint
 from tapebraid._backends.jax.footprint import widest
-from tapebraid._backends.jax.lifting import lift_numbers
+from tapebraid._backends.jax.lifting import Code
 
 
 class Trace:
@@ -44,31 +44,25 @@ class Trace:
     ) -> None:
         # JAX remembers its traces by function, so give it one that it has never seen.
         closed = jax.make_jaxpr(partial(function))(*examples)
-        jaxpr, variables, numbers = lift_numbers(closed.jaxpr)
-        self._jaxpr = jaxpr.replace(constvars=[*variables, *jaxpr.constvars])
-        self._count = len(numbers)
+        numbers: list[float] = []
+        self._code = Code(closed, numbers)
+        self._code.consts = ()  # `evaluate` is given them, so they are no part of the key
         self.captured: list[Any] = closed.consts
         before = chain(earlier.constants[1:] if earlier else (), repeat(None))
         self.constants: tuple[Any, ...] = (
-            jax.device_put(np.array([float(number.val) for number in numbers] or [0.0])),
+            jax.device_put(np.array(numbers or [0.0])),
             *map(_snapshot, closed.consts, before),
         )
         self.results: list[Any] = closed.out_avals
         atoms = [*closed.jaxpr.outvars, *(a for eqn in closed.jaxpr.eqns for a in eqn.invars)]
         read = {atom for atom in atoms if not isinstance(atom, Literal)}
         self.used = [variable in read for variable in closed.jaxpr.invars]
-        fingerprint = Fingerprint(self._jaxpr)
+        fingerprint = Fingerprint(self._code)
         self.key, self._has_rules = fingerprint.key, fingerprint.has_rules
 
     def evaluate(self, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
         """Run the trace, inside any transformation. An argument that is not used may be None."""
-        numbers, *arrays = constants
-        lifted = [
-            jax.lax.index_in_dim(numbers, i, keepdims=False).astype(variable.aval.dtype)
-            for i, variable in enumerate(self._jaxpr.constvars[: self._count])
-        ]
-        run = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, [*lifted, *arrays]))
-        return list(map(jnp.asarray, run(*arguments)))
+        return self._code(constants[0], [*constants[1:], *arguments])
 
     def rules_key(self, derivative: Callable[..., Any], *examples: Any) -> Hashable:
         """What the user's own rules add to `key` in ``derivative(constants, *examples)``."""
@@ -76,12 +70,9 @@ class Trace:
             return None
         return Fingerprint(jax.make_jaxpr(partial(derivative))(self.constants, *examples)).key
 
-    def widest(self, varying: Sequence[bool] | None) -> int:
-        """The bytes of the largest intermediate array, or of those that marked arguments reach."""
-        if varying is None:
-            return widest(self._jaxpr)
-        pairs = zip(self._jaxpr.invars, varying, strict=True)
-        return widest(self._jaxpr, {variable for variable, varies in pairs if varies})
+    def widest(self, varying: Sequence[bool]) -> int:
+        """The bytes of the largest intermediate array that the marked arguments reach."""
+        return widest(self._code, set(compress(self._code.invars, varying)))
 
 
 def pull_back(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:

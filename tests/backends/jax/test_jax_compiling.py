@@ -23,10 +23,10 @@ def compiled(monkeypatch):
     """The arguments of each program that is compiled."""
     found, get = [], cache.Programs.get
 
-    def spy(self, key, function, arguments, **options):
+    def spy(self, key, function, arguments):
         if key not in self._compiled:
             found.append(arguments)
-        return get(self, key, function, arguments, **options)
+        return get(self, key, function, arguments)
 
     monkeypatch.setattr(cache.Programs, "get", spy)
     return found
@@ -64,6 +64,28 @@ def test_later_solves_compile_nothing(compiled):
     assert not compiled
     states = 0.5 * (1 - 0.0025) ** (2 * np.arange(1, 101))
     assert result.objective == pytest.approx((0.04 * states.sum()) ** 2, rel=1e-8)
+
+
+def in_a_scan(u, a):
+    return jax.lax.scan(lambda total, x: (total + a * x, None), 0.0, jnp.stack([u, u]))[0] / 2
+
+
+def in_a_while_loop(u, a):
+    def body(carry):
+        return carry[0] + a, a * carry[1]
+
+    return u * jax.lax.while_loop(lambda carry: carry[0] < a / 2, body, (0.0, 1.0))[1]
+
+
+@pytest.mark.parametrize("scale", [in_a_scan, in_a_while_loop])
+def test_a_number_in_a_loop_changes_without_compiling(scale, compiled):
+    setting = [2.0]
+    problem = final(lambda u, p, at: u + scale(p, setting[0]))
+    assert tb.solve(problem, 1.0, tb.Sequential()).grad == 20
+    compiled.clear()
+    setting[0] = 3.0
+    assert tb.solve(problem, 1.0, tb.Sequential()).grad == 30
+    assert not compiled
 
 
 def test_a_kept_factorisation_compiles_once(compiled):
@@ -158,7 +180,7 @@ def test_controls_reach_programs_a_batch_at_a_time(compiled):
 
 def test_batches_shrink_for_large_intermediate_arrays(compiled):
     def cost(u, p, at):
-        return jnp.sum(jnp.cos(u * np.zeros((512, 512))))
+        return jnp.sum(u * np.ones((512, 512)))
 
     step = tb.step(lambda u, p, at: u, backend="jax")
     problem = tb.Problem(step, 1.0, np.arange(20), cost)
