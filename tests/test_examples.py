@@ -18,16 +18,18 @@ def test_there_are_examples():
     assert EXAMPLES
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
-def test_example_runs(example, tmp_path):
-    before = files()
+def run_example(path, arguments, folder):
+    """What the program at `path` prints when it is run in `folder`."""
     run = subprocess.run(
-        [sys.executable, example, "--quick"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=180,
+        [sys.executable, path, *arguments], cwd=folder, capture_output=True, text=True, timeout=180
     )
     assert run.returncode == 0, run.stdout + run.stderr
     assert run.stdout.strip(), "an example shows its result"
+    return run.stdout
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_example_runs(example, tmp_path):
+    before = files()
+    run_example(example, ["--quick"], tmp_path)
     assert files() == before

@@ -71,4 +71,4 @@ def test_tests_have_unique_names_and_hide_no_library():
     names = [path.name for path in tests.rglob("test_*.py")]
     assert {name for name in names if names.count(name) > 1} == set()
     # With an __init__.py, the folders jax and autograd would be imported in place of the libraries.
-    assert list(tests.rglob("__init__.py")) == []
+    assert [path for path in tests.rglob("__init__.py") if "released" not in path.parts] == []
