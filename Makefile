@@ -1,15 +1,26 @@
-# Every target sets up what it needs in ./.venv.
+# Every target sets up what it needs in ./.venv, or, for `versions`, in ./.envs.
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint bench
+PYTEST_OPTIONS := -n auto --dist loadfile
+# What depends most on the releases of other libraries.
+SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released restart)
+
+.PHONY: demo test quick versions lint bench
 
 demo: .venv/.has-mpich
 	$(BIN)/tapebraid demo
 
 test: .venv/.has-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
+
+quick: .venv/.has-dev
+	$(BIN)/python -m pytest $(PYTEST_OPTIONS) -m "not slow and not mpi" -k "not jax"
+
+versions:
+	.ci/versions oldest $(PYTEST_OPTIONS) $(SHORT)
+	.ci/versions newest $(PYTEST_OPTIONS) $(SHORT)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

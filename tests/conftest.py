@@ -36,6 +36,29 @@ settings.load_profile("seeded")
 
 sys.path.extend(launches.FOLDERS)
 
+# Parts of the names of tests that take seconds each. A test can also be marked slow by itself.
+SLOW = (
+    "tests/cli/",
+    "tests/test_benchmarks.py",
+    "test_docs.py::test_python_blocks_run",
+    "test_examples.py::test_example_runs",
+    "test_released_examples.py",
+    "test_method_properties.py",
+    "test_xbraid.py",
+    "test_a_hundred_thousand_steps",
+    "test_chaos_",
+    "test_pinene_",
+    "test_ranks_equal_one_rank[7-",
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in SLOW):
+            item.add_marker("slow")
+        if "mpirun" in item.fixturenames:
+            item.add_marker("mpi")
+
 
 def _stop(job):
     """End a launcher that we started. SIGTERM comes first, so that it takes its ranks along."""
