@@ -11,8 +11,9 @@ import tapebraid as tb
 PACKAGE = Path(tb.__file__).parent
 LAYERS = [
     "_errors",
-    "_arguments _extras _traced",
+    "_arguments _extras",
     "_vectors _comm",
+    "_numerics",
     "_tape _backends",
     "_functions linalg _implicit",
     "_grid _guards",

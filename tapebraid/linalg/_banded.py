@@ -3,8 +3,7 @@
 from operator import index
 from typing import Any
 
-from tapebraid._traced import is_box, is_jax
-from tapebraid.linalg import _bands
+from tapebraid._backends.owners import owner
 from tapebraid.linalg._arrays import as_operand, check_operand
 
 
@@ -54,12 +53,4 @@ def solve_banded(l_and_u: tuple[int, int], ab: Any, b: Any) -> Any:
             f"{name}: ab, of shape {ab.shape}, and b, of shape {b.shape}, have different numbers "
             "of time points. Leave out the last axis of one that all points share"
         )
-    if is_box(ab) or is_box(b):
-        from tapebraid.linalg import _autograd
-
-        return _autograd.solve_banded((lower, upper), ab, b)
-    if is_jax(ab) or is_jax(b):
-        from tapebraid.linalg import _jax_bands
-
-        return _jax_bands.solve((lower, upper), ab, b)
-    return _bands.solve((lower, upper), ab, b)
+    return owner(ab, b).solve_banded((lower, upper), ab, b)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._traced import is_box
-from tapebraid.linalg import _plain
-from tapebraid.linalg._arrays import as_matrix, as_operand, check_finite, check_operand
-from tapebraid.linalg._factors import Factors, factor
+from tapebraid._backends.owners import owner
+from tapebraid._numerics.factors import Factors, factor
+from tapebraid._numerics.failures import not_constant
+from tapebraid._numerics.matrices import check_finite, is_sparse
+from tapebraid.linalg._arrays import as_matrix, as_operand, check_operand
 
 
 def matvec(A: Any, x: Any) -> Any:
@@ -27,15 +28,7 @@ def matvec(A: Any, x: Any) -> Any:
     """
     A = as_matrix(A, "tb.linalg.matvec")
     x = _operand(x, A.shape[1], "tb.linalg.matvec: x")
-    if type(x) is np.ndarray:
-        return _plain.product(A, x, False)
-    if is_box(x):
-        from tapebraid.linalg import _autograd
-
-        return _autograd.product(_autograd.snapshot(A), x, False)
-    from tapebraid.linalg import _jax
-
-    return _jax.product(A, x)
+    return owner(A, x).product(A, x, False)
 
 
 def factorize(A: Any) -> "Solve":
@@ -59,6 +52,8 @@ def factorize(A: Any) -> "Solve":
         If `A` is not square, not finite, or singular to working precision.
     """
     A = as_matrix(A, "tb.linalg.factorize")
+    if not is_sparse(A) and (A := owner(A).constant(A)) is None:
+        raise not_constant("tb.linalg.factorize")
     if A.shape[0] != A.shape[1] or not A.shape[0]:
         raise ValueError(
             f"tb.linalg.factorize: A has shape {A.shape}, but must be square and not empty"
@@ -84,21 +79,10 @@ class Solve:
     def __call__(self, b: Any, *, adjoint: bool = False) -> Any:
         """Solve ``A @ x = b``, or ``A.conj().T @ x = b``, for `b` of shape (n,) or (n, k)."""
         factors = self._factors
-        b = _operand(b, factors.n, "solve of tb.linalg.factorize: b")
-        conjugate: Any
-        if type(b) is np.ndarray:
-            solution, conjugate = _plain.solution, np.conj
-        elif is_box(b):
-            from tapebraid.linalg import _autograd
-
-            solution, conjugate = _autograd.solution, _autograd.conjugate
-        else:
-            from tapebraid.linalg import _jax
-
-            solution, conjugate = _jax.solution, _jax.conjugate
         if adjoint and factors.dtype.kind == "c":
-            return conjugate(solution(factors, conjugate(b), True))
-        return solution(factors, b, bool(adjoint))
+            factors = factors.conjugate
+        b = _operand(b, factors.n, "solve of tb.linalg.factorize: b")
+        return owner(b).solution(factors, b, bool(adjoint))
 
     def __repr__(self) -> str:
         return f"<solve with a factorised {self._factors.n} × {self._factors.n} matrix>"

@@ -1,4 +1,4 @@
-"""Derivatives of tb.root and tb.fixed_point under autograd, its backend, and JAX."""
+"""Derivatives of tb.root and tb.fixed_point under autograd, in a step, and under JAX."""
 
 import tracemalloc
 from collections import namedtuple
@@ -14,8 +14,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from test_implicit import DOTTIE, RATES, as_root, batch, both, robertson, robertson_step
+from through_steps import jvp, vjp
 
-from tapebraid import _backends, linalg
+from tapebraid import linalg
+from tapebraid._backends.batch import batch_size
 from tapebraid._errors import AdjointError
 from tapebraid._implicit import fixed_point, root
 
@@ -28,10 +30,10 @@ def by_autograd(function, p):
     return np.array(rows), np.array([push(e)[1] for e in np.eye(len(p), dtype=p.dtype)]).T
 
 
-def by_backend(function, p):
-    backend, f = _backends.load("autograd"), partial(function, anp)
-    rows = [backend.vjp(f, (p,), (), e)[0] for e in np.eye(len(f(p)), dtype=p.dtype)]
-    columns = [backend.jvp(f, (p,), (), (e,)) for e in np.eye(len(p), dtype=p.dtype)]
+def by_step(function, p):
+    f = partial(function, anp)
+    rows = [vjp(f, (p,), e)[0] for e in np.eye(len(f(p)), dtype=p.dtype)]
+    columns = [jvp(f, (p,), (e,)) for e in np.eye(len(p), dtype=p.dtype)]
     return np.array(rows), np.array(columns).T
 
 
@@ -56,8 +58,8 @@ def iterated(g, x, *args, count=300):
     return x
 
 
-traced = pytest.mark.parametrize("differentiate", [by_autograd, by_backend])
-everywhere = pytest.mark.parametrize("differentiate", [by_autograd, by_backend, by_jax])
+traced = pytest.mark.parametrize("differentiate", [by_autograd, by_step])
+everywhere = pytest.mark.parametrize("differentiate", [by_autograd, by_step, by_jax])
 
 
 @everywhere
@@ -109,7 +111,7 @@ def test_robertson_batch_with_a_step_for_each_point(differentiate, dtype, rtol):
 @pytest.mark.parametrize(
     "differentiate, solve, n",
     [
-        *product([by_autograd, by_backend], [fixed_point, as_root], [1, 5, 60]),
+        *product([by_autograd, by_step], [fixed_point, as_root], [1, 5, 60]),
         (by_jax, as_root, 5),
         (by_jax, fixed_point, 60),
     ],
@@ -176,7 +178,7 @@ def test_batches(differentiate, solve, n, k):
 
     def function(xp, p, solve=solve):
         def g(x, shared, each):
-            assert batch_size_is(k)
+            assert batch_size.get() == k
             return u * each + 0.4 * shared * xp.sin(xp.roll(x, 1, axis=0))
 
         with batch(k):
@@ -185,10 +187,6 @@ def test_batches(differentiate, solve, n, k):
     p = np.linspace(1, 2, k + 1)
     expected = complex_step(partial(function, np, solve=iterated), p)
     assert_jacobians(differentiate, function, p, expected)
-
-
-def batch_size_is(k):
-    return _backends.batch.batch_size.get() == k
 
 
 @traced
@@ -268,14 +266,13 @@ def test_closures_are_differentiated(differentiate, capture):
 
 
 @traced
-@pytest.mark.parametrize("argument", [lambda p: 0.0, lambda p: p])
-def test_value_hidden_in_an_object_is_refused(differentiate, argument):
+@pytest.mark.parametrize("argument, slope", [(lambda p: 0.0, 1.0), (lambda p: p, 2.0)])
+def test_value_hidden_in_an_object(differentiate, argument, slope):
     def function(xp, p):
         model = SimpleNamespace(p=p)
         return root(lambda x, a: x - a - model.p, np.ones(1), argument(p))
 
-    with pytest.raises(AdjointError, match="Pass it as an argument"):
-        differentiate(function, np.ones(1))
+    assert_jacobians(differentiate, function, np.ones(1), [[slope]])
 
 
 def test_traced_containers_as_arguments():
@@ -295,19 +292,19 @@ def test_constants_may_change_after_the_solve(differentiate):
     assert_jacobians(differentiate, function, np.ones(1), [[1 / 216]])
 
 
-def test_attribute_that_changes_after_the_solve_is_right_or_refused():
-    def function(p):
+@traced
+def test_attribute_that_changes_after_the_solve(differentiate):
+    def function(xp, p):
         model = SimpleNamespace(c=2.0)
         x = root(lambda x: model.c * x - p, 0.0)
         model.c = 3.0
         return x
 
-    backend = _backends.load("autograd")
-    assert backend.vjp(function, (1.0,), (), 1.0) == (0.5,)
-    assert backend.jvp(function, (1.0,), (), (1.0,)) == 0.5
-    # Within another solve, forward rules run only once that solve's function has returned.
-    with pytest.raises(AdjointError, match="has changed since the solve"):
-        backend.jvp(lambda p: root(lambda x: x - function(p), 0.0), (1.0,), (), (1.0,))
+    def nested(xp, p):
+        return root(lambda x: x - function(xp, p), 0.0)
+
+    assert_jacobians(differentiate, function, np.ones(1), [[0.5]])
+    assert_jacobians(differentiate, nested, np.ones(1), [[0.5]])
 
 
 @traced
@@ -323,38 +320,28 @@ def test_plain_numpy_inside_is_right_or_refused(differentiate):
         np.testing.assert_allclose(jacobians, [np.linalg.inv([[3, 1], [1, 3]])] * 2)
 
 
-def test_a_recorded_call_can_be_replayed_on_new_values():
-    calls = []
-
-    class Recorder(autograd.tracer.Node):
-        def __init__(self, value, primitive, args, kwargs, argnums, parents):
-            calls.append((primitive, list(args), argnums))
-
-        def initialize_root(self):
-            pass
-
-    def function(p):
-        c = 2.0
-        x = root(lambda x: c * x**2 - p, np.ones(1))
-        c = 5.0
-        return x
-
-    autograd.tracer.trace(Recorder.new_root(), function, np.array([8.0]))
-    primitive, args, (argnum,) = calls[-1]
-    args[argnum] = np.array([18.0])
-    x = primitive.fun(*args)
-    (bar,) = autograd.core.primitive_vjps[primitive]((argnum,), x, args, {})(np.ones(1))
-    np.testing.assert_allclose([x, bar], [[3], [1 / 12]], rtol=1e-14)
-
-
 def test_singular_jacobian_is_refused():
     with pytest.raises(AdjointError, match="singular at the solution"):
         autograd.grad(lambda p: root(lambda x: x**2 - p, 0.0))(0.0)
 
 
-def test_second_derivative_is_refused():
-    with pytest.raises(AdjointError, match="first derivatives only"):
-        autograd.grad(autograd.grad(lambda p: root(lambda x: x**2 - p, 1.0)))(2.0)
+@both
+@pytest.mark.parametrize("n", [1, 30])
+def test_higher_derivatives_under_autograd(solve, n):
+    def square_root(p):
+        return solve(lambda x: x - 0.3 * (x**2 - p), np.ones(n))[0]
+
+    first = autograd.grad(square_root)
+    assert autograd.grad(first)(2.0) == pytest.approx(-(2**-1.5) / 4, rel=1e-12)
+    assert autograd.make_jvp(first)(2.0)(1.0)[1] == pytest.approx(-(2**-1.5) / 4, rel=1e-12)
+    assert autograd.grad(autograd.grad(first))(2.0) == pytest.approx(3 * 2**-2.5 / 8, rel=1e-12)
+
+
+def test_rule_in_plain_numpy_beside_a_captured_value():
+    cube = autograd.extend.primitive(lambda x: x**3)
+    autograd.extend.defvjp(cube, lambda _, x: lambda bar: 3 * float(x) ** 2 * float(bar))
+    slope = autograd.grad(lambda p: root(lambda x: p * cube(x) - 16, 1.0))(2.0)
+    assert slope == pytest.approx(-1 / 3, rel=1e-13)
 
 
 def test_jax_batches_and_gives_nan_only_where_it_fails():

@@ -1,5 +1,7 @@
 """tb.linalg against dense NumPy algebra, on plain arrays and under autograd and JAX."""
 
+from functools import partial
+
 import autograd
 import autograd.numpy as anp
 import jax
@@ -9,8 +11,8 @@ import pytest
 import scipy.sparse as sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from through_steps import jvp, vjp
 
-from tapebraid import _backends
 from tapebraid._errors import AdjointError
 from tapebraid.linalg import factorize, matvec, solve_banded
 
@@ -44,7 +46,7 @@ def close(actual, expected, rtol=1e-12):
 @pytest.mark.parametrize("entries", [float, complex])
 def test_values_and_derivatives(kind, entries):
     A, dense = matrix(kind, entries)
-    solve, inverse, backend = factorize(A), np.linalg.inv(dense), _backends.load("autograd")
+    solve, inverse = factorize(A), np.linalg.inv(dense)
     operators = [
         (lambda x: matvec(A, x), dense),
         (solve, inverse),
@@ -60,7 +62,7 @@ def test_values_and_derivatives(kind, entries):
                 bar = random(y.shape, y.dtype, 2)
                 x_bar = expected.conj().T @ bar
                 x_bar = x_bar if dtype is complex else x_bar.real
-                close(backend.vjp(f, (x,), (), bar)[0], x_bar, rtol)
+                close(vjp(f, (x,), bar)[0], x_bar, rtol)
                 close(autograd.make_vjp(f)(x)[0](bar.conj()).conj(), x_bar, rtol)
                 close(autograd.make_jvp(f)(x)(2 * x)[1], 2 * y, rtol)
             np.testing.assert_array_equal(x, random(x.shape, dtype, 1))
@@ -212,11 +214,11 @@ def inner(xs, ys):
 )
 def test_banded(bands, n, ab_batch, b_batch, ab_type, b_type):
     args, tangents, x, dx = band_problem(bands, n, ab_batch, b_batch, ab_type, b_type)
-    backend, f = _backends.load("autograd"), lambda ab, b: solve_banded(bands, ab, b)
+    f = partial(solve_banded, bands)
     close(f(*args), x, 1e-10)
-    close(backend.jvp(f, args, (), tangents), dx, 1e-10)
+    close(jvp(f, args, tangents), dx, 1e-10)
     bar = random(x.shape, f(*args).dtype, 4)
-    close(inner(backend.vjp(f, args, (), bar), tangents), inner([bar], [dx]), 1e-9)
+    close(inner(vjp(f, args, bar), tangents), inner([bar], [dx]), 1e-9)
     bars = autograd.make_vjp(lambda args: f(*args))(args)[0](bar.conj())
     close(inner(map(np.conj, bars), tangents), inner([bar], [dx]), 1e-9)
 

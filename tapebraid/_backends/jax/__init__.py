@@ -19,7 +19,6 @@ from tapebraid._backends.jax.precision import compiling, double
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.trace import Trace, pull_back
 from tapebraid._errors import AdjointError
-from tapebraid._traced import is_jax, is_traced
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tree_map
 
 __all__ = ["double", "jvp", "plain", "repeated_adjoint", "vjp"]
@@ -34,7 +33,7 @@ def plain(
     written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
     JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
     """
-    if any(map(is_jax, flatten((u, p, at, dots))[0])):
+    if any(isinstance(leaf, jax.Array) for leaf in flatten((u, p, at, dots))[0]):
         return function(u, p, at, *dots)
     with double():
         if not convert:
@@ -100,9 +99,7 @@ def _trace(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
 ) -> tuple[Trace, list[Any], Structure, Structure]:
     leaves, inputs = flatten(args)
-    if not all(
-        isinstance(x, (np.ndarray, np.generic, float, complex)) or is_jax(x) for x in leaves
-    ):
+    if not all(isinstance(x, (np.ndarray, np.generic, float, complex, jax.Array)) for x in leaves):
         raise AdjointError(
             f"No derivative can be generated for {_name(function)}, because its state is opaque. "
             "Write one, and register it with def_adjoint."
@@ -152,4 +149,5 @@ def _to_jax(leaf: Any) -> Any:
 
 def _to_numpy(leaf: Any) -> Any:
     """A 64-bit JAX array would lose half its digits in the first operation outside `double`."""
-    return np.array(leaf)[()] if is_jax(leaf) and not is_traced(leaf) else leaf
+    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return np.array(leaf)[()] if concrete else leaf

@@ -11,7 +11,6 @@ from tapebraid._backends.jax.trace import Trace
 from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.times import OneTime, Times
-from tapebraid._traced import hides_traced, is_jax
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.tree import StructureError, Tree
 
@@ -133,9 +132,9 @@ def _pack(space: ArraySpace, tree: Tree) -> Any:
 
 def _conform(leaf: Leaf, value: Any, shape: tuple[int, ...]) -> Any:
     """`value` after the checks that any other function's result gets."""
-    if hides_traced(value):  # a list of numbers, for an array
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):  # perhaps in a list
         value = jnp.asarray(value)
-    if not is_jax(value):
+    if not isinstance(value, jax.Array):
         return jnp.asarray(leaf.conform(value, shape))
     blank = np.zeros((), complex if value.dtype.kind == "c" else float)
     leaf.conform(np.broadcast_to(blank, value.shape), shape)

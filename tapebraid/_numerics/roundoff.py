@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from tapebraid._implicit.points import Function, Point
-from tapebraid._implicit.settings import Precision
+from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.settings import Precision
 
 
 def is_roundoff(

@@ -7,10 +7,12 @@ each has a further last axis of k.
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import combinations, count, islice
-from math import comb
+from math import comb, prod
 from typing import Any, TypeVar
 
 import numpy as np
+
+from tapebraid._numerics.settings import Precision
 
 State = TypeVar("State")
 Function = Callable[[Any], Any]
@@ -105,16 +107,24 @@ def eliminate(xp: Any, matrix: Any) -> Any:
 
 def weights(like: Any) -> Any:
     """Irregular numbers in [-1, 1] for a probe, which no stencil is likely to cancel."""
-    return _weights(like.shape, like.dtype)
+    numbers = np.cos(2.4 * np.arange(prod(like.shape)) ** 2)
+    return numbers.astype(like.dtype).reshape(like.shape)
 
 
-@lru_cache(maxsize=32)
-def _weights(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
-    return np.cos(2.4 * np.arange(np.prod(shape)) ** 2).astype(dtype).reshape(shape)
+def mixes_points(
+    precision: Precision, f: Function, x: Any, value: Any, glance: bool = False
+) -> bool:
+    """Whether moving some points of the batch `x` changes the `value` of f at others."""
+    masks = _splits(x.shape[1])
+    moved = x + precision.quarter * abs(x + (x == 0)) * weights(x)
+    return any(
+        ((f(np.where(kept, x, moved)) != value) & kept & np.isfinite(value)).any()
+        for kept in (masks[1:2] if glance and len(masks) > 4 else masks)
+    )
 
 
 @lru_cache(maxsize=128)
-def splits(k: int) -> tuple[Any, ...]:
+def _splits(k: int) -> tuple[Any, ...]:
     """A few masks over k points, such that for any two points one holds the first alone.
 
     Each point is in its own choice of half the masks, and no such choice contains another.

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from tapebraid._implicit.points import Function, Point, weights
-from tapebraid._implicit.roundoff import is_roundoff
-from tapebraid._implicit.settings import Outcome, Precision, Settings
+from tapebraid._numerics.points import Function, Point, weights
+from tapebraid._numerics.roundoff import is_roundoff
+from tapebraid._numerics.settings import Outcome, Precision, Settings
 
 
 def picard(

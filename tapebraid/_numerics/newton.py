@@ -7,9 +7,9 @@ equation are from balancing, and is the same in any units of x and of f.
 from collections.abc import Callable
 from typing import Any
 
-from tapebraid._implicit.points import Function, Point
-from tapebraid._implicit.roundoff import is_roundoff
-from tapebraid._implicit.settings import Outcome, Precision, Settings
+from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.roundoff import is_roundoff
+from tapebraid._numerics.settings import Outcome, Precision, Settings
 
 Linearize = Callable[[Any, Any], tuple[Any, Any, Any]]
 """``(x, f(x)) ->`` what `invert` returns for the Jacobian at x."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._implicit.newton import invert
-from tapebraid._implicit.points import Function, Point
-from tapebraid._implicit.settings import Precision, Settings
+from tapebraid._numerics.newton import invert
+from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.settings import Precision, Settings
 
 
 def increments(precision: Precision, settings: Settings, x: Any) -> Any:

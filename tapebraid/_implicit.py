@@ -1,15 +1,12 @@
-"""`root` and `fixed_point`, and the choice of NumPy, autograd or JAX for a call."""
+"""`root` and `fixed_point`: equations inside a step, with implicit derivatives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from math import inf
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
-from tapebraid._backends.batch import batch_size
-from tapebraid._implicit import plain
-from tapebraid._implicit.settings import Settings
-from tapebraid._traced import PLAIN, is_box, is_jax
+from tapebraid._backends import owners
+from tapebraid._numerics.settings import Settings
 from tapebraid._vectors.tree import Tree
 
 
@@ -96,38 +93,6 @@ def fixed_point(
 def _solve(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
-    _check(function, settings)
-    tracer = _tracer_of((x0, *args))
-    with np.errstate(all="ignore"):
-        if tracer is None:
-            try:
-                return plain.find(function, x0, args, settings, batch_size.get())
-            except plain.ForeignResultError as captured:
-                tracer = "jax" if captured.jax else "autograd"
-        if tracer == "autograd":
-            from tapebraid._implicit import with_autograd
-
-            return with_autograd.solve(function, x0, args, settings)
-    from tapebraid._implicit import with_jax
-
-    return with_jax.solve(function, x0, args, settings)
-
-
-def _tracer_of(items: Iterable[Any]) -> str | None:
-    for item in items:
-        if type(item) in PLAIN:
-            continue
-        if isinstance(item, (dict, tuple, list)):
-            if tracer := _tracer_of(item.values() if isinstance(item, dict) else item):
-                return tracer
-        elif is_box(item):
-            return "autograd"
-        elif is_jax(item):
-            return "jax"
-    return None
-
-
-def _check(function: Any, settings: Settings) -> None:
     if not callable(function):
         raise TypeError(
             f"{settings.name}: {settings.letter} is a {type(function).__name__}, but must be a "
@@ -135,11 +100,12 @@ def _check(function: Any, settings: Settings) -> None:
         )
     _, rtol, atol, max_iter = settings
     for name, value in (("rtol", rtol), ("atol", atol)):
-        if not ((type(value) is float or isinstance(value, Real)) and 0 <= value < np.inf):
+        if not (isinstance(value, Real) and 0 <= value < inf):
             raise ValueError(
                 f"{settings.name}: {name}={value!r}, but it must be a finite number, 0 or more"
             )
-    if not ((type(max_iter) is int or isinstance(max_iter, Integral)) and max_iter >= 1):
+    if not (isinstance(max_iter, Integral) and max_iter >= 1):
         raise ValueError(
             f"{settings.name}: max_iter={max_iter!r}, but it must be an int, 1 or more"
         )
+    return owners.solve(function, x0, args, settings)

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+MAX_DENSE = 4096
+"""The most unknowns of one point for which a dense Jacobian is formed."""
+
 
 class Settings(NamedTuple):
     is_root: bool
@@ -21,6 +24,10 @@ class Settings(NamedTuple):
     def letter(self) -> str:
         """What the user's function is called in the manual."""
         return "f" if self.is_root else "g"
+
+    @property
+    def subject(self) -> str:
+        return f"{self.name}: {self.letter}"
 
 
 class Outcome(NamedTuple):

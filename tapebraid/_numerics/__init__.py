@@ -1,0 +1,1 @@
+"""The numerical methods of inner solves, each written once for all backends."""

@@ -1,0 +1,90 @@
+"""Band matrices in SciPy's storage, in any array library `xp`, with no branch on a value.
+
+``ab[upper + i - j, j]`` is entry (i, j), and the unused corners of `ab` are never read.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Bands = tuple[int, int]
+"""The numbers of diagonals below and above the main one."""
+
+Arrays = tuple[Any, ...]
+
+Scan = Callable[..., tuple[Arrays, Arrays]]
+"""``scan(body, carry, rows, reverse=False)`` as in JAX, on flat tuples of arrays."""
+
+
+def _shifted(xp: Any, v: Any, by: int) -> Any:
+    """v[i + by] for each i, and zero beyond the ends."""
+    if not by:
+        return v
+    zeros = xp.zeros((min(abs(by), v.shape[0]), *v.shape[1:]), v.dtype)
+    return xp.concatenate([v[by:], zeros] if by > 0 else [zeros, v[:by]])
+
+
+def transpose(xp: Any, bands: Bands, ab: Any) -> tuple[Bands, Any]:
+    """Aᵀ, with zeros in the corners. Its entry [c, i] is entry (i, i - lower + c) of A."""
+    rows = [_shifted(xp, ab[-1 - c], c - bands[0]) for c in range(ab.shape[0])]
+    return (bands[1], bands[0]), xp.stack(rows)
+
+
+def multiply(xp: Any, bands: Bands, ab: Any, x: Any) -> Any:
+    """A x, where a row of `ab` broadcasts against x."""
+    rows = transpose(xp, bands, ab)[1]
+    return sum(rows[c] * _shifted(xp, x, c - bands[0]) for c in range(ab.shape[0]))
+
+
+def factor(xp: Any, scan: Scan, bands: Bands, ab: Any, pivot: bool = True) -> Arrays:
+    """Gaussian elimination of one matrix, on a window of lower + 1 rows that slides down.
+
+    A diagonally dominant matrix needs no `pivot`. The result is for `substitute`: the rows of the
+    unit triangle U, the pivots' reciprocals, `lower` multipliers, and as many swaps if it pivots.
+    """
+    lower, upper = bands
+    rows = transpose(xp, bands, ab)[1].T
+
+    def eliminate(window: Arrays, incoming: Arrays) -> tuple[Arrays, Arrays]:
+        top, *others = *window, *incoming
+        swaps = []
+        for i, row in enumerate(others if pivot else ()):
+            swaps.append(abs(row[0]) > abs(top[0]))
+            top, others[i] = xp.where(swaps[i], row, top), xp.where(swaps[i], top, row)
+        reciprocal = 1 / top[0]
+        tail, zero = top[1:] * reciprocal, xp.zeros(1, ab.dtype)
+        window = tuple(xp.concatenate([row[1:] - row[0] * tail, zero]) for row in others)
+        # Only swaps fill U beyond the band.
+        kept = tail if pivot else tail[:upper]
+        return window, (kept, reciprocal, *(row[0] for row in others), *swaps)
+
+    first = tuple(_shifted(xp, row, lower - i) for i, row in enumerate(_head(xp, rows, lower)))
+    return scan(eliminate, first, (_shifted(xp, rows, lower),))[1]
+
+
+def substitute(xp: Any, scan: Scan, bands: Bands, factors: Arrays, b: Any) -> Any:
+    """A⁻¹b for one vector, which has the dtype of the result, from the `factors` of A."""
+    lower, (tails, *steps) = bands[0], factors
+
+    def forward(window: Arrays, step: Arrays) -> tuple[Arrays, Arrays]:
+        incoming, reciprocal, *rest = step
+        top, *others = *window, incoming
+        for i, swap in enumerate(rest[lower:]):
+            top, others[i] = xp.where(swap, others[i], top), xp.where(swap, top, others[i])
+        y = top * reciprocal
+        return tuple(z - m * y for z, m in zip(others, rest[:lower], strict=True)), (y,)
+
+    def backward(later: Arrays, step: Arrays) -> tuple[Arrays, Arrays]:
+        x, tail = step
+        # The unknown just found comes last, as the others need not wait for it.
+        for c in reversed(range(len(later))):
+            x = x - tail[c] * later[c]
+        return (x, *later)[:-1], (x,)
+
+    (y,) = scan(forward, _head(xp, b, lower), (_shifted(xp, b, lower), *steps))[1]
+    beyond = (xp.zeros((), b.dtype),) * tails.shape[1]
+    return scan(backward, beyond, (y, tails), reverse=True)[1][0]
+
+
+def _head(xp: Any, v: Any, count: int) -> Arrays:
+    """The first `count` rows of v, and zeros beyond its end."""
+    return tuple(v[i] if i < v.shape[0] else xp.zeros(v.shape[1:], v.dtype) for i in range(count))

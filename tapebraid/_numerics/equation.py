@@ -1,0 +1,111 @@
+"""The user's function of an inner solve, checked, and made a function of packed vectors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tapebraid._numerics.layout import Layout
+from tapebraid._numerics.settings import MAX_DENSE, Settings
+from tapebraid._vectors.tree import Structure, StructureError, Tree
+
+
+class Equation:
+    """``function(x, *args)`` in the array library `xp`, for one point or a batch of `k`.
+
+    Making it calls the function once: a scalar guess takes the shape of the result, and a real one
+    turns complex if the result is. `start` is the packed guess.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Tree],
+        x0: Tree,
+        args: Sequence[Any],
+        settings: Settings,
+        xp: Any = np,
+        k: int | None = None,
+    ) -> None:
+        self.function, self.args, self.settings, self.xp = function, args, settings, xp
+        self._structure = structure = Structure.of(x0)
+        results = self._results(structure.build(self._guesses(x0)))
+        guesses = self._guesses(x0)  # The function may have overwritten those that it was given.
+        pairs = list(zip(guesses, results, strict=True))
+        shapes = [getattr(guess, "shape", ()) or result.shape for guess, result in pairs]
+        self.layout = Layout(structure, shapes, [_dtype(*pair) for pair in pairs], k)
+        self._check(results)
+        self.start = self.layout.pack(list(map(xp.broadcast_to, guesses, shapes)), xp)
+        if settings.is_root and self.layout.n > MAX_DENSE:
+            raise ValueError(
+                f"tb.root: x has {self.layout.n} unknowns for each time point, but the Jacobian is "
+                f"dense, which limits them to {MAX_DENSE}. Give tb.fixed_point an iteration that "
+                "uses tb.linalg.factorize or tb.linalg.solve_banded"
+            )
+
+    def __call__(self, x: Any) -> Any:
+        # Copies go in and out, since the function may work in place or reuse a buffer.
+        results = self._results(self.layout.unpack(x.copy()))
+        self._check(results)
+        return self.layout.pack(results, self.xp)
+
+    def _guesses(self, x0: Tree) -> list[Any]:
+        """The leaves of a guess as new floating-point arrays; Python's numbers stay, and adapt."""
+        leaves = self._structure.leaves(x0)
+        for i, leaf in enumerate(leaves):
+            if type(leaf) in (int, float, complex):
+                leaves[i] = leaf * 1.0
+            elif hasattr(leaf, "dtype") and leaf.dtype.kind in "biufc":
+                dtype = leaf.dtype if leaf.dtype.kind in "fc" else float
+                leaves[i] = self.xp.array(leaf, dtype)[()]
+            else:
+                raise TypeError(
+                    f"{self.settings.name}: x0{self._structure.paths()[i]} is {_describe(leaf)}, "
+                    "but must be a number, an array of numbers, or a dict, tuple or list of these"
+                )
+        if all(0 in getattr(leaf, "shape", ()) for leaf in leaves):
+            raise ValueError(f"{self.settings.name}: x0 is empty, but must hold an unknown")
+        return leaves
+
+    def _results(self, x: Tree) -> list[Any]:
+        result = self.function(x, *self.args)
+        try:
+            leaves = self._structure.leaves(result)
+        except StructureError as error:
+            raise ValueError(
+                f"{self.settings.subject} returned {error}. It must return the structure of x0: "
+                "an array for an array, a list for a list"
+            ) from None
+        arrays = list(map(self.xp.asarray, leaves))
+        for leaf, array in zip(leaves, arrays, strict=True):
+            if array.dtype.kind not in "biufc":
+                raise TypeError(
+                    f"{self.settings.subject} returned {_describe(leaf)}, but must return numbers "
+                    "in the structure of x0"
+                )
+        return arrays
+
+    def _check(self, results: Sequence[Any]) -> None:
+        for i, result in enumerate(results):
+            if result.shape != self.layout.shapes[i]:
+                raise ValueError(
+                    f"{self.settings.subject} returned shape {result.shape} for "
+                    f"x{self._structure.paths()[i]} of shape {self.layout.shapes[i]}. It must "
+                    "return one value for each unknown"
+                )
+            if result.dtype.kind == "c" and self.layout.dtypes[i].kind != "c":
+                raise ValueError(
+                    f"{self.settings.subject} turned complex during the iteration, but x0 is real. "
+                    "Pass a complex x0"
+                )
+
+
+def _dtype(guess: Any, result: Any) -> Any:
+    own = result.dtype if result.dtype.kind in "fc" else np.dtype(float)
+    dtype = getattr(guess, "dtype", own)
+    is_complex = own.kind == "c" or type(guess) is complex
+    return np.promote_types(dtype, np.complex64) if is_complex else dtype
+
+
+def _describe(value: Any) -> str:
+    dtype = getattr(value, "dtype", None)
+    return f"a {type(value).__name__}" + ("" if dtype is None else f" of dtype {dtype}")

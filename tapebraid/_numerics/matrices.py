@@ -1,0 +1,34 @@
+"""Constant matrices, dense or sparse, and their products with plain arrays."""
+
+import sys
+from cmath import isfinite
+from typing import Any
+
+import numpy as np
+
+
+def is_sparse(matrix: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(matrix))
+
+
+def check_finite(matrix: Any, caller: str = "tb.linalg.matvec") -> None:
+    if not np.isfinite(matrix.tocoo().data if is_sparse(matrix) else matrix).all():
+        raise ValueError(f"{caller}: A holds NaN or infinity, but all its entries must be finite")
+
+
+def result_dtype(matrix: np.dtype[Any], operand: np.dtype[Any]) -> np.dtype[Any]:
+    """The operand's precision, so that a float32 state stays float32; complex if either is."""
+    if operand.kind not in "fc":
+        operand = np.dtype(float)
+    return np.promote_types(operand, np.complex64 if matrix.kind == "c" else np.float32)
+
+
+def product(matrix: Any, x: Any, transposed: bool) -> Any:
+    """A x or Aᵀx."""
+    y = (matrix.T if transposed else matrix) @ x
+    # A non-finite entry of A shows in every column of y, which is far cheaper to search than A.
+    column = y if y.ndim == 1 else y[:, :1]
+    if not isfinite(np.vdot(column, column)):
+        check_finite(matrix)
+    return y.astype(result_dtype(matrix.dtype, x.dtype), copy=False)
