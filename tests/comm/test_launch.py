@@ -87,6 +87,8 @@ def test_a_foreign_launcher_is_refused_each_time(variables, symptom):
     )
     run = python(source, **variables)
     assert run.returncode == 0, run.stderr
+    if "PMIx" in symptom and "loaded, Open MPI" in run.stdout:  # which does speak it
+        symptom = "4 ranks, but MPI counts 1"
     assert run.stdout.count(symptom) == run.stdout.count("does not match") == 2
 
 
