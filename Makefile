@@ -7,7 +7,7 @@ PYTEST_OPTIONS := -n auto --dist loadfile
 # What depends most on the releases of other libraries.
 SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released restart)
 
-.PHONY: demo test quick versions lint bench
+.PHONY: demo test test-outside quick versions lint bench
 
 demo: .venv/.has-mpich
 	$(BIN)/tapebraid demo
@@ -21,6 +21,20 @@ quick: .venv/.has-dev
 versions:
 	.ci/versions oldest $(PYTEST_OPTIONS) $(SHORT)
 	.ci/versions newest $(PYTEST_OPTIONS) $(SHORT)
+
+# PETSc and a CPU build of PyTorch come from conda-forge, in an environment of their own.
+OUTSIDE := .venv/outside
+
+test-outside: $(OUTSIDE)/.ready
+	$(OUTSIDE)/bin/python -c "import petsc4py.PETSc, pySDC, torch"
+	$(OUTSIDE)/bin/python -m pytest tests/outside
+
+$(OUTSIDE)/.ready: setup.cfg pyproject.toml | $(BIN)/pip
+	micromamba create --yes --quiet --prefix $(CURDIR)/$(OUTSIDE) --override-channels -c conda-forge \
+		python=3.11 pip pytorch-cpu petsc4py mpi4py mpich
+	$(OUTSIDE)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--editable ".[autograd,scipy,testing]" pytest pytest-timeout pySDC
+	@touch $@
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ from tapebraid._errors import (
     NonFiniteError,
     TapebraidError,
 )
+from tapebraid._frameworks import as_jax, as_torch
 from tapebraid._functions.function import objective, step
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
@@ -30,6 +31,8 @@ from tapebraid._optimize import least_squares, minimize, time_grid, value_and_gr
 from tapebraid._restart import load
 from tapebraid._tape.tape import Tape
 from tapebraid._vectors.opaque import VectorSpace
+
+__version__ = "0.1.0"
 
 __all__ = [
     "MGRIT",
@@ -49,6 +52,8 @@ __all__ = [
     "TimePoint",
     "Transfer",
     "VectorSpace",
+    "as_jax",
+    "as_torch",
     "check",
     "fixed_point",
     "least_squares",

@@ -30,6 +30,8 @@ def run_example(path, arguments, folder):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_example_runs(example, tmp_path):
+    if "petsc" in example.name:
+        pytest.importorskip("petsc4py", reason="needs PETSc: run `make test-outside`")
     before = files()
     run_example(example, ["--quick"], tmp_path)
     assert files() == before

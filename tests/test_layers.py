@@ -21,6 +21,7 @@ LAYERS = [
     "_restart _prediction",
     "_driver",
     "_optimize _check",
+    "_frameworks",
     "__init__",
     "models plot testing",
     "_cli",

@@ -1,0 +1,178 @@
+"""A solve as a ``jax.custom_vjp``. A compiled program reaches it through a callback."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tapebraid._driver.problem import Problem
+from tapebraid._frameworks.final import Arrays, arrays_of
+from tapebraid._frameworks.solver import Solver, output_types
+from tapebraid._functions.adapters import is_pair
+from tapebraid._vectors.tree import Structure, flatten
+
+_Shaped: Any = jax.ShapeDtypeStruct
+_PIECE_BYTES = 100_000
+"""XLA leaves the copy of a larger argument to a thread that may be the callback's own: a hang."""
+
+
+def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
+    forms: dict[Any, _Call] = {}
+
+    def solution(p: Any) -> tuple[Any, Any]:
+        given, structure = flatten(p)
+        leaves = [_inexact(x, path) for x, path in zip(given, structure.paths(), strict=True)]
+        widest = jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves, 0.0))
+        single = np.finfo(widest).bits == 32
+        key = structure, single, tuple((x.shape, x.dtype) for x in leaves)
+        if key not in forms:
+            forms[key] = _Call(solver, structure, single)
+        value, *final = forms[key].differentiable(*leaves)
+        return value, forms[key].final.build(final)
+
+    return solution
+
+
+class _Call:
+    """The solve for one structure, shape and type of p."""
+
+    final: Structure
+
+    def __init__(self, solver: Solver, structure: Structure, single: bool) -> None:
+        self._solver, self._structure, self._single = solver, structure, single
+        self._outputs: list[Any] | None = None
+        self.differentiable = jax.custom_vjp(self._values)
+        self.differentiable.defvjp(self._values_and_residuals, self._gradient)
+
+    def _values(self, *leaves: Any) -> list[Any]:
+        if _is_concrete(leaves):
+            return list(map(jnp.asarray, self._forward(list(map(np.array, leaves)))))
+        _warn_of_one_core(self._solver.problem)
+        if self._outputs is None:
+            self._note(*self._initial_state(leaves))
+        assert self._outputs is not None
+        return _callback(self._forward, self._outputs, leaves)
+
+    def _values_and_residuals(self, *leaves: Any) -> tuple[list[Any], Any]:
+        outputs = self._values(*leaves)
+        # Ranks must solve in one order, so with them the reverse solve waits for J. Without, a
+        # compiler may drop the forward solve when only the gradient of J is wanted.
+        return outputs, (leaves, outputs[:1] if self._solver.options.get("comm") else [])
+
+    def _gradient(self, residuals: Any, bars: Sequence[Any]) -> tuple[Any, ...]:
+        leaves, awaited = residuals
+        arguments = [*leaves, *bars, *awaited]
+
+        def backward(arrays: Arrays) -> Arrays:
+            # JAX's cotangents are the conjugates of gradients.
+            seeds = list(map(np.conj, arrays[len(leaves) :][: len(bars)]))
+            found = self._solver.backward(self._structure, arrays[: len(leaves)], seeds)
+            return list(map(np.conj, found))
+
+        if _is_concrete(arguments):
+            return tuple(map(jnp.asarray, backward(list(map(np.array, arguments)))))
+        return tuple(_callback(backward, leaves, arguments))
+
+    def _forward(self, leaves: Arrays) -> Arrays:
+        outputs, final = self._solver.forward(self._structure, leaves)
+        if self._outputs is None:
+            self._note(outputs[1:], final)
+        assert self._outputs is not None
+        return [x.astype(like.dtype) for x, like in zip(outputs, self._outputs, strict=True)]
+
+    def _note(self, arrays: Sequence[Any], final: Structure) -> None:
+        outputs = [np.zeros(()), *arrays]
+        pairs = zip(outputs, output_types(outputs, self._single), strict=True)
+        self._outputs, self.final = [_Shaped(x.shape, dtype) for x, dtype in pairs], final
+
+    def _initial_state(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], Structure]:
+        """Arrays shaped like those of the state, which JAX wants before p has a value."""
+        problem, build = self._solver.problem, self._structure.build
+        u0: Any = problem.u0[0] if is_pair(problem.u0) else problem.u0
+        if not callable(u0):
+            return arrays_of(u0, problem.space)
+        if problem.space is None and getattr(problem.step, "backend", None) == "jax":
+            structures = []
+
+            def traced(leaves: Sequence[Any]) -> list[Any]:
+                arrays, structure = flatten(u0(build(leaves)))
+                structures.append(structure)
+                return arrays
+
+            try:
+                return jax.eval_shape(traced, leaves), structures[0]
+            except jax.errors.TracerArrayConversionError:
+                pass  # it is written in NumPy, beside its adjoint
+        rng = np.random.default_rng(0)
+        trial = build(rng.uniform(0.5, 1, x.shape).astype(x.dtype)[()] for x in leaves)
+        try:
+            with np.errstate(all="ignore"):
+                return arrays_of(u0(trial), problem.space)
+        except Exception as error:
+            raise ValueError(
+                "JAX needs the shape of the state before p has a value, so u0 was tried on "
+                f"entries between 0.5 and 1, and failed: {error!r}. Call the function from "
+                "tb.as_jax once outside jit and vmap, and it will remember the shape."
+            ) from error
+
+
+def _inexact(leaf: Any, path: str) -> Any:
+    """`leaf` as a JAX array in single precision or more."""
+    try:
+        x = jnp.asarray(leaf)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"p{path} must be a number or an array: {error}") from None
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return x * 1.0
+    return x.astype(np.float32) if x.dtype.itemsize < 4 else x
+
+
+def _is_concrete(arrays: Sequence[Any]) -> bool:
+    """Whether the solve can run at once, so that its errors keep their classes."""
+    return not any(isinstance(x, jax.core.Tracer) for x in (*arrays, jnp.negative(0.0)))
+
+
+def _warn_of_one_core(problem: Problem) -> None:
+    """XLA has a thread for each core. A callback holds one, and a JAX step may wait for another."""
+    functions = problem.step, problem.objective, problem.terminal
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    in_jax = any(getattr(f, "backend", None) == "jax" for f in functions)
+    if in_jax and cores == 1 and "PJRT_NPROC" not in os.environ:
+        warnings.warn(
+            'On one core, a solve with backend="jax" can hang under jit if its arrays are large. '
+            "Start Python with the environment variable PJRT_NPROC=4, or leave out jit.",
+            stacklevel=2,
+        )
+
+
+def _callback(
+    function: Callable[[Arrays], Arrays], outputs: Sequence[Any], arguments: Sequence[Any]
+) -> list[Any]:
+    """``function(arguments)`` when the program runs.
+
+    Arrays cross as bytes. JAX would round them on a thread that lacks the caller's 64-bit mode.
+    """
+    inputs = [_Shaped(x.shape, x.dtype) for x in arguments]
+    sizes = [_Shaped((math.prod(x.shape) * x.dtype.itemsize,), np.uint8) for x in outputs]
+
+    def on_host(*buffers: Sequence[Any]) -> Arrays:
+        joined = (np.concatenate(list(map(np.asarray, pieces))) for pieces in buffers)
+        return [_to_bytes(np.asarray(x)) for x in function(list(map(_from_bytes, joined, inputs)))]
+
+    buffers = map(_to_bytes, map(jnp.asarray, arguments))
+    pieces = [jnp.split(x, list(range(_PIECE_BYTES, len(x), _PIECE_BYTES))) for x in buffers]
+    results = jax.pure_callback(on_host, sizes, *pieces, vmap_method="sequential")
+    return list(map(_from_bytes, results, outputs))
+
+
+def _to_bytes(x: Any) -> Any:
+    return x.ravel().view(np.uint8)
+
+
+def _from_bytes(buffer: Any, like: Any) -> Any:
+    return buffer.view(like.dtype).reshape(like.shape)
