@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from tapebraid import _backends
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._errors import AdjointError, NoTangentError
+from tapebraid._vectors.difference import central
 from tapebraid._vectors.opaque import VectorSpace
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 
@@ -97,13 +99,15 @@ class Rules:
         h = float(eps) ** (1 / 3) / (float(max(dx / (x or 1.0) for x, dx in sizes)) or 1.0)
 
         def value(h: float) -> Any:
-            out = self.plain(_sum(inner, h, du, 1.0, u), _sum(None, h, dp, 1.0, p), at)
-            return _sum(outer, 0.0, out, 1.0, out)  # a copy: `out` may be reused
+            moved = _combine(inner, (1.0, u), (h, du)), _combine(None, (1.0, p), (h, dp))
+            return _combine(outer, (1.0, self.plain(*moved, at)))  # a copy: it may be reused
 
-        return _sum(outer, 0.5 / h, value(h), -0.5 / h, value(-h))
+        return central(value, h, partial(_combine, outer))[0]
 
 
-def _sum(ops: VectorSpace | None, a: float, x: Any, b: float, y: Any) -> Any:
+def _combine(ops: VectorSpace | None, *terms: tuple[float, Any]) -> Any:
+    """A new value: a x, or a x + b y."""
+    (a, x), (b, y) = terms if len(terms) == 2 else (terms[0], (0.0, terms[0][1]))
     if ops is None:
         return tree_map(lambda x, y: a * x + b * y, x, y)
     return ops.sum(a, x, b, ops.clone(y))

@@ -1,22 +1,21 @@
 """The rows of a report on one function: the guards of a solve, held to a stricter standard."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from tapebraid._backends.rules import FiniteDifferenceWarning
-from tapebraid._check.report import Report
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of
 from tapebraid._errors import NonFiniteError
 from tapebraid._guards.adjoints import against_tangent, examine, lines_through, wrong
-from tapebraid._guards.batching import first_batching
-from tapebraid._guards.differences import Finding, Verdict
+from tapebraid._guards.batching import try_batches
+from tapebraid._guards.differences import NEARBY, Finding, Verdict
 from tapebraid._guards.first_call import first_call
+from tapebraid._guards.identity import watch_tangents
 from tapebraid._guards.probe import Sample
 from tapebraid._guards.repeatability import require_repeatable
+from tapebraid._guards.report import Report
 from tapebraid._vectors.space import Data
 
 _RTOL = 1e-6
@@ -38,10 +37,8 @@ def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
         called = True
     if not called:
         return False
-    samples = made_up(setup, subject, setup.u0)
     with report._catching(name, "repeatable"):
-        others = (sample.points()[-1] for sample in samples)
-        if any(require_repeatable(probe, start, x, gradient=gradient) for x in others):
+        if require_repeatable(probe, start, made_up(setup, subject, setup.u0), gradient=gradient):
             report._add(name, "repeatable", "ok")
     return True
 
@@ -49,11 +46,7 @@ def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
 def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequence[Sample]) -> None:
     name, probe, gradient = subject.probe.name, subject.probe, setup.has_objective
     with report._catching(name, "batching"):
-        invented = first_batching(probe, made_up(setup, subject, setup.u0), gradient=gradient)
-        tried = [invented, *(first_batching(probe, [x], gradient=gradient) for x in real)]
-        batchings = [batching for batching in tried if batching is not None]
-        for batching in batchings:
-            batching.require_independence(made_up=batching is invented)
+        batchings = try_batches(probe, made_up(setup, subject, setup.u0), real, gradient=gradient)
         if not batchings:
             report._add(name, "batching", "unsure", "undefined at the points tried")
         elif all(batching.takes_bare_points() for batching in batchings):
@@ -124,22 +117,21 @@ def _check_identity(
     """⟨bar, J d⟩ = ⟨Jᵀ bar, d⟩, to round-off where the tangent is exact."""
     probe, rng, findings = subject.probe, np.random.default_rng(5), []
     limit = 3 * probe.eps**0.5
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FiniteDifferenceWarning)
-        for line in lines_through(probe, points, subject.arguments, states, rng):
-            try:
+    for line in lines_through(probe, points, subject.arguments, states, rng):
+        try:
+            with watch_tangents(warn=False) as tangents:
                 finding = against_tangent(line, (), rng)
-            except FiniteDifferenceWarning:
-                detail = "the tangent is only a finite difference; def_tangent makes this exact"
-                report._add(probe.name, "adjoint identity", "unsure", detail)
-                return
-            except NonFiniteError:
-                continue
-            if finding.error > limit:  # at a kink, the two rules may choose different sides
-                with suppress(Exception):
-                    nearby = against_tangent(line.at(0.013), (), rng)
-                    finding = nearby if nearby.error <= limit else finding
-            findings.append(finding)
+        except NonFiniteError:
+            continue
+        if not tangents.exact:
+            detail = "the tangent is only a finite difference; def_tangent makes this exact"
+            report._add(probe.name, "adjoint identity", "unsure", detail)
+            return
+        if finding.error > limit:  # at a kink, the two rules may choose different sides
+            with suppress(Exception):
+                nearby = against_tangent(line.at(NEARBY), (), rng)
+                finding = nearby if nearby.error <= limit else finding
+        findings.append(finding)
     if not findings:
         return
     worst = max(findings, key=lambda each: each.error)

@@ -1,59 +1,71 @@
 """The rows of a report on the whole gradient."""
 
-import copy
+import math
 
 import numpy as np
 
-from tapebraid._check.report import Report
-from tapebraid._check.taylor import Ray, taylor
-from tapebraid._check.window import Window
-from tapebraid._driver.result import Result
-from tapebraid._driver.setup import Setup
-from tapebraid._driver.solve import solve
-from tapebraid._guards.directions import direction, norm, outwards, scales
+from tapebraid._check.window import Periodic, Window
+from tapebraid._guards.differences import NEARBY, Differences, Finding, Verdict
+from tapebraid._guards.directions import direction, norm
+from tapebraid._guards.lines import Line
+from tapebraid._guards.report import Report, Status
 from tapebraid._vectors.space import Data
+
+_ONE = np.ones((1, 1))
 
 
 def check_gradient(report: Report, window: Window, states: Data, *, loose: bool) -> None:
     """`loose` is whether an inner iteration was seen to stop early."""
     setup, rng = window.setup, np.random.default_rng(4)
-    space, p_space, p = setup.space, setup.p_space, setup.p
-    whole = window.steps == setup.timeline.steps
-    subject = _subject(window)
-    eps, rest = max(space.eps, p_space.eps), space.zeros(1)
-
-    def along_p(dp: Data) -> Ray:
-        if setup.problem.periodic and whole:
-            return _periodic(setup, dp, eps)
-        return Ray(
-            lambda s: window.objective(p + s * dp, rest),
-            lambda s: p_space.dot(window.gradient(p + s * dp, rest)[0], dp),
-            eps,
-        )
-
-    def run(test: str, *rays: Ray) -> None:
-        with report._catching(subject, test):
-            for ray in rays:
-                status, detail = taylor(ray)
+    p, periodic = setup.p, setup.problem.periodic
+    tests: dict[str, list[Line]] = {}
+    if setup.p_space.size:
+        probe = Periodic(setup) if periodic and window.whole else window
+        dp = direction(setup.p_space, p, (), rng)
+        fractional = dp * (p != np.round(p))  # whole numbers may be counts or switches
+        tried = [dp, fractional] if fractional.any() and (fractional != dp).any() else [dp]
+        tests["p"] = [Line(probe, window.start, p, "p", d, in_p=True) for d in tried]
+    du = direction(setup.space, states[:1], [states[:: max(len(states) // 4, 1)]], rng)
+    if not periodic and norm(setup.space, du):
+        tests["u0"] = [Line(window, window.start, p, "u0", du)]
+    for name, lines in tests.items():
+        with report._catching(window.name, f"Taylor test in {name}"):
+            lines[0].claim(_ONE)  # an error at the point itself is a failure
+            for line in (each.at(s) for each in lines for s in (0.0, NEARBY)):
+                status, detail = _taylor(Differences(1e-6, (), rng).judge(line, strict=True))
                 if status != "unsure":
                     break
             if status == "FAIL" and loose:
                 status, detail = "unsure", f"{detail}; tighten the inner iteration"
-            report._add(subject, test, status, detail)
+            report._add(window.name, f"Taylor test in {name}", status, detail)
 
-    if p_space.size:
-        dp = outwards(p_space, p, scales(p_space, p), rng)
-        fractional = dp * (p != np.round(p))  # whole numbers may be counts or switches
-        rays = [dp, fractional] if fractional.any() and (fractional != dp).any() else [dp]
-        run("Taylor test in p", *map(along_p, rays))
-    du = direction(space, states[:1], [states[:: max(len(states) // 4, 1)]], rng)
-    if not setup.problem.periodic and norm(space, du):
-        ray = Ray(
-            lambda s: window.objective(p, space.combine((s, du))),
-            lambda s: space.dot(window.gradient(p, space.combine((s, du)))[1], du),
-            eps,
+
+def _taylor(found: Finding) -> tuple[Status, str]:
+    """J(h) - J(0) - h ⟨∇J, d⟩ must vanish faster than h.
+
+    The order alone would fail a linear J, so the slope of J decides.
+    """
+    if found.verdict is Verdict.WRONG:
+        return "FAIL", (
+            f"the remainder is of first order: along a test direction the gradient gives "
+            f"{found.claimed:.8g}, but J has the slope {found.measured:.8g}"
         )
-        run("Taylor test in u0", ray)
+    if found.verdict is Verdict.FLAT:
+        return "ok", "J does not depend on it, and the gradient is zero"
+    if math.isnan(found.gap):
+        return "unsure", "J is undefined nearby"
+    line, scale = found.line, max(found.size, abs(found.claimed))
+    error, right = max(found.gap, found.doubt), found.verdict is Verdict.RIGHT
+    if error >= (0.03 if right and line.probe.eps > 1e-9 else 1e-3) * scale:
+        return "unsure", "J is too rough, or changes too little, for its slope to be measured"
+    if not right:
+        return "ok", f"slope right to {error / scale:.0e}"
+    base, slope = line.value().item(), line.claim(_ONE)
+    far, near = (abs(line.at(h).value().item() - base - h * slope) for h in (found.h, found.h / 4))
+    where = ", at a point nearby: J is not smooth at the point itself" if found.note else ""
+    if min(far, near) <= 8 * line.probe.eps * (abs(base) + abs(slope)):
+        return "ok", f"remainder at round-off{where}"
+    return "ok", f"remainder of order {math.log(far / near, 4):.2f}{where}"
 
 
 def check_zeros(report: Report, window: Window, felt: set[str]) -> None:
@@ -62,9 +74,9 @@ def check_zeros(report: Report, window: Window, felt: set[str]) -> None:
     Where J is stationary in u0 and all of p, that says nothing against a leaf that was `felt` by
     one of the functions.
     """
-    setup, subject = window.setup, _subject(window)
-    with report._catching(subject, "dependence on p"):
-        p_bar, u_bar = window.gradient(setup.p, setup.space.zeros(1))
+    setup = window.setup
+    with report._catching(window.name, "dependence on p"):
+        u_bar, p_bar = window.adjoint(window.start, _ONE)
         excused = set() if p_bar.any() or norm(setup.space, u_bar) else felt
         pairs = zip(setup.p_space.leaves, setup.p_space.views(p_bar), strict=True)
         zeros = [f"p{leaf.path}" for leaf, bar in pairs if bar.size and not bar.any()]
@@ -73,27 +85,4 @@ def check_zeros(report: Report, window: Window, felt: set[str]) -> None:
                 f"the gradient is exactly zero for {names}. If J should depend on that, look for a "
                 "cache or a closure that holds an earlier value, as in a factorisation"
             )
-            report._add(subject, "dependence on p", "unsure", detail)
-
-
-def _subject(window: Window) -> str:
-    whole = window.steps == window.setup.timeline.steps
-    return "gradient" if whole else f"gradient over the first {window.steps} steps"
-
-
-def _periodic(setup: Setup, dp: Data, eps: float) -> Ray:
-    """A periodic J takes an iteration, so it comes from `solve`."""
-    problem, p_space, rtol = copy.copy(setup.problem), setup.p_space, eps**0.7
-    last: Result | None = None
-
-    def solved(s: float, gradient: bool) -> Result:
-        nonlocal last
-        p = p_space.value(setup.p + s * dp)
-        last = solve(problem, p, gradient=gradient, guess=last, rtol=rtol, progress=False)
-        return last
-
-    return Ray(
-        lambda s: float(solved(s, False).objective),
-        lambda s: p_space.dot(p_space.block([solved(s, True).grad]), dp),
-        rtol,
-    )
+            report._add(window.name, "dependence on p", "unsure", detail)

@@ -7,14 +7,14 @@ import numpy as np
 from tapebraid._backends.parameters import Parameters
 from tapebraid._check.functions import check_batching, check_calls, check_derivatives
 from tapebraid._check.gradient import check_gradient, check_zeros
-from tapebraid._check.laws import Laws
-from tapebraid._check.report import Report
 from tapebraid._check.window import Tiled, Window
 from tapebraid._comm.channel import connect
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, subjects
 from tapebraid._functions import adapters
+from tapebraid._guards.laws import Laws
+from tapebraid._guards.report import Report
 from tapebraid._vectors.choose import adopt_parameters
 from tapebraid._vectors.opaque import VectorSpace
 
@@ -67,12 +67,12 @@ def _check_functions(report: Report, setup: Setup) -> None:
     if not any(subject.role == "step" for subject in working):
         return
     window = Window(setup)
-    states = window.march(setup.p, setup.space.zeros(1))
+    _, states = window.march(window.start.u)
     solution = Solution(setup, Tiled(states, setup.timeline.steps))
     complete, loose = len(working) == len(functions), False
     felt: set[str] = set()
     if complete:
-        setup.total = float(window.total(states, setup.p)[0, 0])
+        setup.total = window.total(states, setup.p)
     for subject in working:
         with report._catching(subject.probe.name, "call"):
             samples = solution.samples(subject)

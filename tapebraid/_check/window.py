@@ -1,11 +1,15 @@
-"""The first steps of a problem, as a plain loop forwards and backwards."""
+"""J as one function, to be probed like any other."""
 
+import copy
 from collections.abc import Iterator
 
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times
+from tapebraid._driver.result import Result
 from tapebraid._driver.setup import Setup
+from tapebraid._driver.solve import solve
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
@@ -13,30 +17,28 @@ _MOST_STEPS = 256
 _MOST_BYTES = 2**27
 
 
-class Window:
-    """J of the problem cut short: the terminal objective is given the window's last state."""
+class Window(Probe):
+    """(a shift of u0, p) -> J, over the first steps. The terminal objective gets the last state."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, timeline = setup, setup.timeline
+        self.setup, timeline, self._step = setup, setup.timeline, setup.model.step(setup.space)
+        super().__init__(self._step, setup.p)
+        self.target, self.start = SCALARS, Sample(setup.space.zeros(1), setup.once)
         fit = max(_MOST_BYTES // max(setup.space.planned_bytes, 1), 4)
         self.steps = min(timeline.steps, _MOST_STEPS, fit)
-        self._step = setup.model.step(setup.space)
+        self.whole = self.steps == timeline.steps
+        self.name = "gradient" if self.whole else f"gradient over the first {self.steps} steps"
         self._times = timeline.for_steps(range(self.steps), 1, 0)
 
-    def march(self, p: Data, shift: Data) -> Data:
-        """The states, from the initial one plus `shift`."""
-        setup = self.setup
-        u = setup.space.zeros(self.steps + 1)
-        u[:1] = setup.u0
-        if self._initial is not None:
-            self._initial.apply(SCALARS.zeros(1), setup.once, p, u[:1])
-        setup.space.accumulate(u[:1], 1, shift)
-        self._step.scan(u, self._times, p)
-        return u
-
-    @property
-    def _initial(self) -> Kernel | None:
-        return None if self.setup.problem.periodic else self.setup.initial
+    def march(self, shift: Data, p: Data | None = None) -> tuple[Setup, Data]:
+        """A copy of the setup that holds `p`, and the states."""
+        setup, u = copy.copy(self.setup), self.space.zeros(self.steps + 1)
+        setup.p, u[:1] = self.p if p is None else p, setup.u0
+        if setup.initial is not None and not setup.problem.periodic:
+            setup.initial.apply(SCALARS.zeros(1), setup.once, setup.p, u[:1])
+        self.space.accumulate(u[:1], 1, shift)
+        self._step.scan(u, self._times, setup.p)
+        return setup, u
 
     def _terms(self) -> Iterator[tuple[Kernel, slice, Times]]:
         model, timeline = self.setup.model, self.setup.timeline
@@ -47,46 +49,51 @@ class Window:
             [(_, times)] = timeline.for_objective(range(timeline.steps, timeline.steps + 1))
             yield model.terminal, slice(self.steps, None), times
 
-    def total(self, u: Data, p: Data) -> Data:
-        total = SCALARS.zeros(1)
-        for kernel, rows, times in self._terms():
-            values = SCALARS.empty(len(times))
-            kernel.apply(u[rows], times, p, values)
-            total += values.sum()
-        return total
+    def total(self, u: Data, p: Data) -> float:
+        terms = (Probe(f, p).value(Sample(u[rows], times)) for f, rows, times in self._terms())
+        return sum(float(values.sum()) for values in terms)
 
-    def objective(self, p: Data, shift: Data) -> float:
-        out = total = self.total(self.march(p, shift), p)
-        if self.setup.postprocess is not None:
-            out = SCALARS.empty(1)
-            self.setup.postprocess.apply(total, self.setup.once, p, out)
-        return float(out[0, 0])
+    def value(self, sample: Sample, p: Data | None = None) -> Data:
+        setup, u = self.march(sample.u, p)
+        return SCALARS.block([setup.objective(self.total(u, setup.p))])
 
-    def gradient(self, p: Data, shift: Data) -> tuple[Data, Data]:
-        """With respect to p and to the shift."""
-        setup, u = self.setup, self.march(p, shift)
-        u_bar, p_bar = setup.space.zeros(len(u)), setup.p_space.zeros(1)
-        seed = SCALARS.block([1.0])
-        if setup.postprocess is not None:
-            one, seed = seed, SCALARS.zeros(1)
-            setup.postprocess.adjoint(self.total(u, p), setup.once, p, one, seed, p_bar)
+    def adjoint(self, sample: Sample, bar: Data, p: Data | None = None) -> tuple[Data, Data]:
+        setup, u = self.march(sample.u, p)
+        seed, p_bar = setup.objective_bars(self.total(u, setup.p))
+        u_bar = self.space.zeros(len(u))
         for kernel, rows, times in self._terms():
-            kernel.adjoint(u[rows], times, p, seed.repeat(len(times), 0), u_bar[rows], p_bar)
-        self._step.scan_adjoint(u, self._times, p, u_bar, p_bar)
-        if self._initial is not None:
-            unused = SCALARS.zeros(1)
-            self._initial.adjoint(unused, setup.once, p, u_bar[:1], SCALARS.zeros(1), p_bar)
-        return p_bar, u_bar[:1]
+            kernel.adjoint(u[rows], times, setup.p, seed.repeat(len(times), 0), u_bar[rows], p_bar)
+        self._step.scan_adjoint(u, self._times, setup.p, u_bar, p_bar)
+        setup.add_initial_bar(u_bar[:1], p_bar)
+        return self.space.combine((bar.item(), u_bar[:1])), bar.item() * p_bar
+
+
+class Periodic(Window):
+    """A periodic J takes an iteration, so it comes from `solve`, and is less precise."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.eps, self._problem = self.eps**0.7, copy.copy(setup.problem)
+        self._last: Result | None = None
+
+    def _solve(self, p: Data | None, *, gradient: bool) -> Result:
+        given = self.parameters.space.value(self.p if p is None else p)
+        self._last = solve(
+            self._problem, given, gradient=gradient, guess=self._last, rtol=self.eps, progress=False
+        )
+        return self._last
+
+    def value(self, sample: Sample, p: Data | None = None) -> Data:
+        return SCALARS.block([self._solve(p, gradient=False).objective])
+
+    def adjoint(self, sample: Sample, bar: Data, p: Data | None = None) -> tuple[Data, Data]:
+        grad = self.parameters.space.block([self._solve(p, gradient=True).grad])
+        return self.space.zeros(1), bar.item() * grad
 
 
 class Tiled(Trajectory):
     """The states of a window, repeated over the whole grid: real states, at all the times."""
 
     def __init__(self, u: Data, steps: int) -> None:
-        super().__init__()
-        self._u, self._points = u, range(steps + 1)
-
-    def pieces(self) -> Iterator[tuple[range, Data]]:
-        for start in self._points[:: len(self._u)]:
-            points = self._points[start : start + len(self._u)]
-            yield points, self._u[: len(points)]
+        pieces = (range(steps + 1)[start : start + len(u)] for start in range(0, steps + 1, len(u)))
+        super().__init__(*((points, u[: len(points)]) for points in pieces))

@@ -18,7 +18,7 @@ from tapebraid._errors import AdjointError, BareFormError
 from tapebraid._functions.function import Function
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._guards.adjoints import examine, wrong
-from tapebraid._guards.batching import first_batching
+from tapebraid._guards.batching import try_batches
 from tapebraid._guards.differences import Verdict
 from tapebraid._guards.directions import norm
 from tapebraid._guards.first_call import first_call, require_time_axis
@@ -152,15 +152,12 @@ def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
             first_call(probe, start, gradient=gradient, real=real and setup.channel.rank == 0)
         samples, settled = made_up(setup, subject, u0), True
         if not (kernel.proved or kernel.stateless or subject.level):
-            others = (sample.points()[-1] for sample in samples)
-            settled = any(require_repeatable(probe, start, x, gradient=doubted) for x in others)
+            settled = require_repeatable(probe, start, samples, gradient=doubted)
         if vectorized:
-            batching = first_batching(probe, samples, gradient=gradient)
-            if batching is not None:
-                batching.require_independence(made_up=True, adjoint=occasion.check)
+            tried = try_batches(probe, samples, (), gradient=gradient, adjoint=occasion.check)
             if schedule.bare is not False and not kernel.proved:
-                schedule.bare = None if batching is None else batching.takes_bare_points()
-            settled = settled and batching is not None
+                schedule.bare = tried[0].takes_bare_points() if tried else None
+            settled = settled and bool(tried)
         if doubted and subject.role == "step" and probe.rules.hand_adjoint and not subject.level:
             _require_adjoint(subject, [start], [sample.u for sample in samples[:1]])
         occasion.passed(subject, "before", settled=settled)
@@ -184,12 +181,10 @@ def _admit_level(
 def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
     """Try a function on the solution. True if nothing was left open."""
     probe, samples = subject.probe, solution.samples(subject)
-    for sample in samples if probe.rules.vectorized else ():
-        batching = first_batching(probe, [sample], gradient=occasion.gradient)
-        if batching is None:
-            continue
-        batching.require_independence(made_up=False, adjoint=occasion.check)
-        if subject.kernel.bare and not subject.kernel.proved and batching.bare_points_mislead():
+    if probe.rules.vectorized:
+        tried = try_batches(probe, (), samples, gradient=occasion.gradient, adjoint=occasion.check)
+        bare = subject.kernel.bare and not subject.kernel.proved
+        if bare and any(batching.bare_points_mislead() for batching in tried):
             occasion.schedule(subject, "before").bare = False
             raise BareFormError(
                 f"{probe.title} gives other results for a state without a time axis than for a "
@@ -201,9 +196,8 @@ def _confirm(occasion: _Occasion, subject: Subject, solution: Solution) -> bool:
 
 def _require_adjoint(subject: Subject, samples: Sequence[Sample], states: Sequence[Data]) -> bool:
     """Refuse a wrong adjoint. True if it was seen to be right for every argument."""
-    points = [point for sample in samples for point in sample.points()]
     right: dict[str, bool] = {}
-    for finding in examine(subject.probe, points, subject.arguments, states, RTOL):
+    for finding in examine(subject.probe, samples, subject.arguments, states, RTOL):
         if finding.verdict is Verdict.WRONG:
             raise AdjointError(wrong(finding, timed=subject.timed))
         name = finding.line.argument

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from tapebraid._guards.differences import Differences, Finding, Verdict
-from tapebraid._guards.directions import Random, direction, norm, outwards, scales
+from tapebraid._guards.differences import NEARBY, Differences, Finding, Verdict
+from tapebraid._guards.directions import Random, direction, minus, norm, only
 from tapebraid._guards.lines import Gauge, Line
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
@@ -35,10 +35,10 @@ def lines_through(
         if u_name:
             du = direction(space, point.u, states, rng)
             if norm(space, du):
-                yield Line(probe, point, probe.p, u_name, du=du)
+                yield Line(probe, point, probe.p, u_name, du)
         if not p_name:
             continue
-        whole = outwards(p_space, probe.p, scales(p_space, probe.p), rng)
+        dp = direction(p_space, probe.p, (), rng)
         for leaf, by_row in zip(p_space.leaves, probe.parameters.by_row, strict=True):
             columns = range(p_space.size)[leaf.columns]
             parts = {"": leaf.columns} if columns else {}
@@ -46,36 +46,34 @@ def lines_through(
                 names = (str(list(index)) for index in np.ndindex(leaf.shape))
                 parts |= {n: slice(i, i + 1) for n, i in zip(names, columns, strict=True)}
             for suffix, part in parts.items():
-                dp = np.zeros_like(whole)
-                dp[:, part] = whole[:, part]
-                yield Line(probe, point, probe.p, p_name + leaf.path, dp=dp, entry=suffix)
+                yield Line(probe, point, probe.p, p_name + leaf.path, only(dp, part), True, suffix)
 
 
 def examine(
     probe: Probe,
-    points: Sequence[Sample],
+    samples: Sequence[Sample],
     arguments: tuple[str, str],
     states: Sequence[Data],
     rtol: float,
     *,
     forwards: bool = False,
 ) -> Iterator[Finding]:
-    """A finding for each line through each of `points`: on the tangent, if `forwards`."""
+    """A finding for each line through each point of `samples`: on the tangent, if `forwards`."""
     rng = np.random.default_rng(2)
     opaque = not isinstance(probe.target, ArraySpace)
     results = states if opaque and (probe.space is probe.target or not arguments[0]) else ()
     differences = Differences(rtol, results, rng)
-    liveliest = None
+    points, liveliest = [point for sample in samples for point in sample.points()], None
     if probe.space is probe.target and len(points) > 1:
         liveliest = max(points, key=partial(_motion, probe))
     for line in lines_through(probe, points, arguments, states, rng):
         strict, line = line.point is liveliest, replace(line, forwards=forwards)
         finding = differences.judge(line, strict=strict)
-        if finding.verdict in (Verdict.FLAT, Verdict.UNSURE) and line.dp is not None:
-            largest = float(np.abs(line.dp).max())
+        if finding.verdict in (Verdict.FLAT, Verdict.UNSURE) and line.in_p:
+            largest = float(np.abs(line.d).max())
             if largest < _TINY:  # p may be tiny by chance, and not by its units
-                unit = np.abs(line.dp) * np.where(line.p.real < 0, -1, 1) / largest
-                finding = differences.judge(replace(line, dp=unit), strict=strict)
+                unit = np.abs(line.d) * np.where(line.p.real < 0, -1, 1) / largest
+                finding = differences.judge(replace(line, d=unit), strict=strict)
         if finding.verdict is Verdict.UNSURE and probe.rules.hand_tangent and not forwards:
             finding = _ask_tangent(finding, results, rng)
         yield finding
@@ -83,25 +81,23 @@ def examine(
 
 def _motion(probe: Probe, point: Sample) -> float:
     try:
-        return norm(probe.space, probe.space.combine((1, probe.value(point)), (-1, point.u)))
+        return norm(probe.space, minus(probe.space, probe.value(point), point.u))
     except Exception:
         return 0.0
 
 
 def against_tangent(line: Line, others: Sequence[Data], rng: Random) -> Finding:
-    """The two sides of ⟨bar, J d⟩ = ⟨Jᵀ bar, d⟩, without a verdict."""
+    """The two sides of the adjoint identity, without a verdict."""
     slope = line.tangent()
     gauge = Gauge(line.probe, line.value(), slope, others, rng)
-    claimed, measured = line.claim(gauge.bar), gauge.read(slope)
-    return Finding(
-        Verdict.UNSURE, line, claimed, measured, gauge.size(slope), witness="its tangent"
-    )
+    both, size = line.identity(slope, gauge.bar), gauge.size(slope)
+    return Finding(Verdict.UNSURE, line, both.backward, both.forward, size, witness="its tangent")
 
 
 def _ask_tangent(unsure: Finding, others: Sequence[Data], rng: Random) -> Finding:
     """Where differences cannot tell, a hand-written tangent can still expose a gross error."""
     try:
-        here, nearby = (against_tangent(unsure.line.at(s), others, rng) for s in (0.0, 0.013))
+        here, nearby = (against_tangent(unsure.line.at(s), others, rng) for s in (0.0, NEARBY))
     except Exception:
         return unsure
     return replace(here, verdict=Verdict.WRONG) if min(here.error, nearby.error) > 0.02 else unsure
@@ -121,7 +117,7 @@ def wrong(finding: Finding, *, timed: bool) -> str:
         )
     elif claimed == 0:
         remedy = f"Add the missing term for {line.argument}."
-        if line.dp is not None:
+        if line.in_p:
             remedy += " If you want no derivative for it, capture it by closure and not in p."
     elif abs(claimed + measured) < 0.01 * finding.gap:
         remedy = "The sign is reversed."

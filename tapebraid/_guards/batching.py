@@ -6,6 +6,7 @@ blind to the order of the points, constant under small changes of the others, an
 function is refused only if its coupling lacks one of these three marks.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from tapebraid._backends.times import as_slice
 from tapebraid._errors import BatchError
-from tapebraid._guards.directions import outwards, scales, signs
+from tapebraid._guards.directions import direction, floored, signs
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
@@ -63,7 +64,7 @@ class Batching:
         self.probe, self.space, self.gradient = probe, probe.space, gradient
         self.spaces = [probe.target, probe.space, probe.parameters.space]
         self.rng = np.random.default_rng(1)
-        self.call = Call(sample, signs(probe.target, len(sample.u), self.rng), probe.p)
+        self.call = Call(sample, signs(probe.target, sample.u, self.rng), probe.p)
         self.singles = self._one_by_one(probe, self.call)
         self._weights: Results | None = None
 
@@ -93,40 +94,30 @@ class Batching:
             shaken = self._one_by_one(self.probe, Call(Sample(u, times), bar, p))
         except Exception:
             shaken = self.singles
-        weights = []
-        for space, exact, other in zip(self.spaces, self.singles, shaken, strict=False):
-            weight = (np.abs(exact) + np.abs(other - exact) / ulps).max(axis=0).astype(float)
-            for leaf in space.leaves:
-                part = weight[leaf.columns]
-                np.maximum(part, 1e-3 * part.max(initial=0.0) or 1.0, out=part)
-            weights.append(weight)
-        return weights
+        sizes = (
+            (np.abs(exact) + np.abs(other - exact) / ulps).max(axis=0, keepdims=True).astype(float)
+            for exact, other in zip(self.singles, shaken, strict=True)
+        )
+        return list(map(floored, self.spaces, sizes))
 
-    def takes_bare_points(self) -> bool:
-        """Whether a point without a time axis gives the same results, up to round-off."""
-        if self.space.size > BARE_ENTRIES:
-            return False
-        bare = Probe(self.probe.kernel, self.probe.p, bare=True)
-        try:
-            results = self._one_by_one(bare, self.call)
-        except Exception:
-            return False
-        return bare.kernel.bare and self._same(results)
-
-    def bare_points_mislead(self) -> bool:
-        """Whether a bare point gives clearly other results, and no error."""
+    def bare_gap(self) -> float:
+        """How far the results for a bare point are off, in units of round-off. NaN if it fails."""
         try:
             results = self._one_by_one(Probe(self.probe.kernel, self.probe.p, bare=True), self.call)
         except Exception:
-            return False
-        return not self._same(results, 10)
-
-    def _same(self, results: Results, slack: float = 1) -> bool:
+            return math.nan
         pairs = enumerate(zip(results, self.singles, strict=True))
-        limit = slack * _ROUND_OFF * self.probe.eps
-        return all(self._size(kind, x - y) <= limit for kind, (x, y) in pairs)
+        gap = max(self._size(kind, x - y) for kind, (x, y) in pairs)
+        return gap / (_ROUND_OFF * self.probe.eps)
 
-    def require_independence(self, *, made_up: bool, adjoint: bool = True) -> None:
+    def takes_bare_points(self) -> bool:
+        return self.space.size <= BARE_ENTRIES and self.bare_gap() <= 1
+
+    def bare_points_mislead(self) -> bool:
+        """Whether a bare point gives clearly other results, and no error."""
+        return self.bare_gap() > 10
+
+    def require_independence(self, *, made_up: bool, adjoint: bool) -> None:
         """Refuse a function that mixes time points. `made_up` states are far from steady."""
         probe, count = self.probe, len(self.call.bar)
         if count < 2:
@@ -196,7 +187,7 @@ class Batching:
         """Ways to change what the points `others` are given, by a relative amount s."""
         (u, times), bar, p = call
         parameters, column = self.probe.parameters, others[:, None]
-        du = outwards(self.space, u, scales(self.space, u), self.rng) * column
+        du = direction(self.space, u, (), self.rng) * column
 
         def later(s: float) -> Call:
             dt = times.dt if isinstance(times.dt, float) else times.dt * (1 - s * others)
@@ -212,7 +203,7 @@ class Batching:
             moves["bar"] = lambda s: call._replace(bar=bar * (1 + s * column))
         if any(parameters.by_row):
             space, dp = parameters.space, parameters.space.zeros(1)
-            whole = outwards(space, p, scales(space, p), self.rng)
+            whole = direction(space, p, (), self.rng)
             for view, source, by_row in zip(
                 space.views(dp), space.views(whole), parameters.by_row, strict=True
             ):
@@ -238,11 +229,25 @@ class Batching:
         return False
 
 
-def first_batching(probe: Probe, samples: Sequence[Sample], *, gradient: bool) -> Batching | None:
-    """For the first of `samples` at whose every point the function is defined."""
-    for sample in samples:
-        try:
-            return Batching(probe, sample, gradient=gradient)
-        except Exception:
-            continue
-    return None
+def try_batches(
+    probe: Probe,
+    made_up: Sequence[Sample],
+    real: Sequence[Sample],
+    *,
+    gradient: bool,
+    adjoint: bool = True,
+) -> list[Batching]:
+    """Refuse a function that mixes time points; with `adjoint`, also one whose adjoint does.
+
+    It is tried on each `real` sample and on the first `made_up` one at which it is defined.
+    """
+    tried = []
+    for samples in (made_up, *([sample] for sample in real)):
+        for sample in samples:
+            try:
+                tried.append(Batching(probe, sample, gradient=gradient))
+            except Exception:
+                continue
+            tried[-1].require_independence(made_up=samples is made_up, adjoint=adjoint)
+            break
+    return tried

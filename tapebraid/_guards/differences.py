@@ -18,7 +18,8 @@ from tapebraid._guards.lines import Gauge, Line
 from tapebraid._guards.tolerance import Trend, is_iterative, jumps_when_larger, trend
 from tapebraid._vectors.space import Data
 
-_OFFSETS = (0.013, 0.11, -0.009)
+NEARBY = 0.013
+_OFFSETS = (NEARBY, 0.11, -0.009)
 """Generic points on the line. Forwards comes first: it leads into the function's domain."""
 
 

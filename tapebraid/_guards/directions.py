@@ -14,13 +14,41 @@ def norm(space: Space, x: Data) -> float:
     return float(np.hypot.reduce(space.norms(x), initial=0.0))
 
 
-def signs(space: ArraySpace, count: int, rng: Random) -> Data:
-    """A block of entries of either sign, with sizes between 1/2 and 1."""
-    out = space.zeros(count)
-    for view in space.views(out):
-        for part in (view.real, view.imag) if view.dtype.kind == "c" else (view,):
+def minus(space: Space, x: Data, y: Data) -> Data:
+    return space.combine((1, x), (-1, y))
+
+
+def signs(space: Space, like: Data, rng: Random) -> Data:
+    """A block as long as `like`, of entries of either sign, with sizes between 1/2 and 1.
+
+    An opaque one is made by `unpack`, which ranks that share a state could not do in step.
+    """
+    out = space.zeros(len(like))
+    arrays = space.views(out) if isinstance(space, ArraySpace) else space.pack(like)
+    for array in arrays:
+        if array.dtype.kind not in "fc":
+            raise TypeError(
+                f"Random states are made by unpacking random numbers, but pack gives {array.dtype}"
+                " values. Make it return an array of floats."
+            )
+        for part in (array.real, array.imag) if array.dtype.kind == "c" else (array,):
             part[...] = rng.uniform(0.5, 1, part.shape) * rng.choice((-1, 1), part.shape)
+    return out if isinstance(space, ArraySpace) else space.unpack(arrays)
+
+
+def only(x: Data, columns: slice) -> Data:
+    """`x` with zeros in all other columns."""
+    out = np.zeros_like(x)
+    out[:, columns] = x[:, columns]
     return out
+
+
+def floored(space: ArraySpace, sizes: Data) -> Data:
+    """Raise `sizes`, in place, to a thousandth of the largest in each leaf."""
+    for leaf in space.leaves:
+        part = sizes[:, leaf.columns]
+        np.maximum(part, 1e-3 * part.max(initial=0.0) or 1.0, out=part)
+    return sizes
 
 
 def scales(space: ArraySpace, x: Data) -> Data:
@@ -31,15 +59,6 @@ def scales(space: ArraySpace, x: Data) -> Data:
         usual = float(np.median(part[part > 0])) if part.any() else 1.0
         part[part <= 1e-30 * usual] = usual
     return sizes
-
-
-def outwards(space: ArraySpace, x: Data, sizes: Data, rng: Random) -> Data:
-    """A direction of these `sizes`. It leads away from zero where `x` is near, as roots need."""
-    direction = signs(space, len(x), rng)
-    near = np.abs(x) < sizes / 2
-    direction[near] = (np.abs(direction) * np.where(x.real < 0, -1, 1))[near]
-    direction *= sizes
-    return direction
 
 
 def blend(space: Space, blocks: Sequence[Data], rng: Random) -> Data:
@@ -53,15 +72,22 @@ def blend(space: Space, blocks: Sequence[Data], rng: Random) -> Data:
 
 
 def direction(space: Space, x: Data, others: Sequence[Data], rng: Random) -> Data:
-    """A direction from the point `x`, on the scale of `x` and of the states `others`."""
-    if isinstance(space, ArraySpace):
-        return outwards(space, x, scales(space, np.concatenate([x, *others])), rng)
-    return blend(space, [x, *others], rng)
+    """A direction from each point of `x`, on the scale of `x` and of the states `others`.
+
+    It leads away from zero where `x` is near, as roots need.
+    """
+    if not isinstance(space, ArraySpace):
+        return blend(space, [x, *others], rng)
+    out, sizes = signs(space, x, rng), scales(space, np.concatenate([x, *others]))
+    near = np.abs(x) < sizes / 2
+    out[near] = (np.abs(out) * np.where(x.real < 0, -1, 1))[near]
+    out *= sizes
+    return out
 
 
-def any_bar(space: Space, value: Data, rng: Random) -> Data:
+def any_bar(space: Space, value: Data) -> Data:
     """A bar for each point of the result `value`."""
-    return signs(space, len(value), rng) if isinstance(space, ArraySpace) else value
+    return signs(space, value, np.random.default_rng(0)) if isinstance(space, ArraySpace) else value
 
 
 def neighbours(space: Space, x: Data, count: int, rng: Random) -> list[Data]:
@@ -69,7 +95,7 @@ def neighbours(space: Space, x: Data, count: int, rng: Random) -> list[Data]:
     copies = np.repeat(x, count, axis=0)
     blocks = [space.jitter(copies, np.arange(count) + 0.5, 0.01), copies]
     if isinstance(space, ArraySpace):
-        shift = outwards(space, copies, scales(space, x), rng)
+        shift = direction(space, copies, (), rng)
         shift *= np.linspace(0.05, 0.2, count)[:, None]
         blocks.insert(0, space.combine((1, copies), (1, shift)))
     return blocks

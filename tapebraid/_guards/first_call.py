@@ -1,7 +1,5 @@
 """One call of a function and of its adjoint, so that slips show before any long work."""
 
-import numpy as np
-
 from tapebraid._errors import AdjointError, BatchError, NonFiniteError
 from tapebraid._guards.batching import BARE_ENTRIES, LAST_AXIS
 from tapebraid._guards.directions import any_bar
@@ -53,7 +51,7 @@ def _call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> None:
         return
     if gradient:
         try:
-            probe.adjoint(point, any_bar(probe.target, value, np.random.default_rng(0)))
+            probe.adjoint(point, any_bar(probe.target, value))
         except NonFiniteError:
             pass  # the solve reports it, with the true bar
         except Exception as error:

@@ -5,23 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tapebraid._guards.directions import Random, blend, norm, signs
+from tapebraid._guards.directions import Random, blend, floored, minus, norm, signs
+from tapebraid._guards.identity import Identity
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
-from tapebraid._vectors.space import Data
+from tapebraid._vectors.difference import central
+from tapebraid._vectors.space import Data, Space
 
 
 @dataclass(frozen=True)
 class Line:
-    """s -> f(u + s du, p + s dp), where just one argument moves, on its own scale."""
+    """s -> f(u + s d, p), or f(u, p + s d): just one argument moves, on its own scale."""
 
     probe: Probe
     point: Sample
     p: Data
     leaf: str
     """Such as ``u`` or ``p['rate']``."""
-    du: Data | None = None
-    dp: Data | None = None
+    d: Data
+    in_p: bool = False
     entry: str = ""
     """Such as ``[2]``, if only one entry of the leaf moves."""
     forwards: bool = False
@@ -32,17 +34,20 @@ class Line:
         return self.leaf + self.entry
 
     @property
+    def space(self) -> Space:
+        return self.probe.parameters.space if self.in_p else self.probe.space
+
+    @property
     def is_step(self) -> bool:
         """Whether the function is probably close to the identity along this line."""
-        return self.du is not None and self.probe.space is self.probe.target
+        return not self.in_p and self.probe.space is self.probe.target
 
     def at(self, s: float) -> "Line":
         """The same line, starting from s."""
-        if self.du is not None:
-            u = self.probe.space.combine((1, self.point.u), (s, self.du))
-            return replace(self, point=Sample(u, self.point.times))
-        assert self.dp is not None
-        return replace(self, p=self.p + s * self.dp)
+        if self.in_p:
+            return replace(self, p=self.p + s * self.d)
+        u = self.probe.space.combine((1, self.point.u), (s, self.d))
+        return replace(self, point=Sample(u, self.point.times))
 
     def with_dt(self, factor: float) -> "Line":
         times = replace(self.point.times, dt=self.point.times.dt * factor)
@@ -53,23 +58,25 @@ class Line:
 
     def difference(self, h: float) -> tuple[Data, Data]:
         """The central difference with step h, and one of the values that it came from."""
-        ahead, behind, target = self.at(h).value(), self.at(-h).value(), self.probe.target
-        return target.combine((0.5 / h, target.combine((1, ahead), (-1, behind)))), ahead
+        return central(lambda s: self.at(s).value(), h, self.probe.target.combine)
 
     def tangent(self) -> Data:
-        du = self.probe.space.zeros(1) if self.du is None else self.du
-        dp = np.zeros_like(self.p) if self.dp is None else self.dp
+        rest, fixed = self.probe.space.zeros(1), np.zeros_like(self.p)
+        du, dp = (rest, self.d) if self.in_p else (self.d, fixed)
         return self.probe.tangent(self.point, du, dp, self.p)
+
+    def pull(self, bar: Data) -> Data:
+        return self.probe.adjoint(self.point, bar, self.p)[self.in_p]
+
+    def identity(self, slope: Data, bar: Data) -> Identity:
+        space, target, pulled = self.space, self.probe.target, self.pull(bar)
+        return Identity([(space, self.d)], [(target, slope)], [(target, bar)], [(space, pulled)])
 
     def claim(self, bar: Data) -> float:
         """⟨bar, slope⟩, according to the rule on trial."""
         if self.forwards:
             return self.probe.target.dot(bar, self.tangent())
-        u_bar, p_bar = self.probe.adjoint(self.point, bar, self.p)
-        if self.du is not None:
-            return self.probe.space.dot(u_bar, self.du)
-        assert self.dp is not None
-        return self.probe.parameters.space.dot(p_bar, self.dp)
+        return self.space.dot(self.pull(bar), self.d)
 
 
 class Gauge:
@@ -85,10 +92,7 @@ class Gauge:
         self._blocks, self._rng = [value, slope, *others], rng
         self._weights: Data | None = None
         if isinstance(target, ArraySpace):
-            sizes = (np.abs(value) + np.abs(slope)).astype(float)
-            for leaf in target.leaves:
-                part = sizes[:, leaf.columns]
-                np.maximum(part, 1e-3 * part.max(initial=0.0) or 1.0, out=part)
+            sizes = floored(target, (np.abs(value) + np.abs(slope)).astype(float))
             self._weights = sizes.min(initial=np.inf) / sizes
         self.bar = self.another()
         self._length = norm(target, self.bar)
@@ -96,8 +100,7 @@ class Gauge:
     def another(self) -> Data:
         if self._weights is None:
             return blend(self.target, self._blocks, self._rng)
-        assert isinstance(self.target, ArraySpace)
-        bar = signs(self.target, 1, self._rng)
+        bar = signs(self.target, self._weights, self._rng)
         bar *= self._weights
         return bar
 
@@ -108,7 +111,7 @@ class Gauge:
         return float(np.hypot.reduce((self._weights * np.abs(x)).ravel(), initial=0.0))
 
     def distance(self, x: Data, y: Data) -> float:
-        return self.size(self.target.combine((1, x), (-1, y)))
+        return self.size(minus(self.target, x, y))
 
     def read(self, x: Data) -> float:
         return self.target.dot(self.bar, x)

@@ -46,7 +46,7 @@ def blame_lists(probe: Probe, point: Sample, error: Exception, *, gradient: bool
         other = Probe(kernel, probe.p)  # the entries of p keep their order
         value = other.value(point)
         if gradient:
-            other.adjoint(point, any_bar(other.target, value, np.random.default_rng(0)))
+            other.adjoint(point, any_bar(other.target, value))
     except Exception:
         return
     kind = AdjointError if isinstance(error, AdjointError) else TypeError

@@ -31,29 +31,18 @@ class Sample(NamedTuple):
 class Probe:
     """The user's own function at one p. Its calls are not counted, and a sample is one batch.
 
-    Parameters
-    ----------
-    reach : int
-        How many times in a row the function is applied, and so how far its errors can add up.
+    `reach` is how many times in a row it is applied, and so how far its errors can add up.
     """
 
     def __init__(self, kernel: Kernel, p: Data, *, reach: int = 1, bare: bool = False) -> None:
         self.rules, self.space, self.target = kernel.rules, kernel.space, kernel.target
         self.parameters, self.p, self.reach = kernel.parameters, p, reach
+        self.name, self.title = self.rules.name, self.rules.name[0].upper() + self.rules.name[1:]
         self.eps = max(kernel.space.eps, kernel.target.eps, kernel.parameters.space.eps)
         self.transforms = kernel.transforms
         self.kernel = copy.copy(kernel.direct)
         self.kernel.work, self.kernel.bare = Work(), bare
         self.kernel._size = max(self.kernel._size, 16)
-
-    @property
-    def name(self) -> str:
-        return self.rules.name
-
-    @property
-    def title(self) -> str:
-        """The name, to begin a sentence with."""
-        return self.name[0].upper() + self.name[1:]
 
     def value(self, sample: Sample, p: Data | None = None) -> Data:
         out = self.target.zeros(len(sample.u))

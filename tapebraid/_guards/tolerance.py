@@ -88,8 +88,8 @@ def jumps_when_larger(line: Line, gauge: Gauge, h: float, doubt: float) -> bool:
     if not 0 < size < 0.1:
         return False
     factor = min(1 / size, 1e3)
-    du = None if line.du is None else space.combine((factor, line.du))
-    larger = replace(line, point=Sample(space.combine((factor, u)), times), du=du)
+    d = line.d if line.in_p else space.combine((factor, line.d))
+    larger = replace(line, point=Sample(space.combine((factor, u)), times), d=d)
     return trend(larger, gauge, h, factor * doubt, upwards=True) is Trend.JUMPS
 
 

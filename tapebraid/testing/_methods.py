@@ -17,11 +17,12 @@ from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError
+from tapebraid._guards.directions import minus, norm
+from tapebraid._guards.identity import Identity, Parts, round_off, watch_tangents
 from tapebraid._methods.method import Method
 from tapebraid._methods.sequential import Sequential
 from tapebraid._vectors.space import Data, Space
-from tapebraid.testing._identity import norm, round_off, watch_tangents
-from tapebraid.testing._probe import Probe, dot, probe, terms
+from tapebraid.testing._iteration import iterate
 
 T = TypeVar("T")
 
@@ -83,7 +84,7 @@ def assert_method(
         case.check_fixed_point()
     u = case.disturbed_solution(np.random.default_rng([seed, 1]))
     with watch_tangents() as tangents:
-        probes = {size: on(size, partial(probe, method, problem, p, u, seed)) for size in sizes}
+        probes = {size: on(size, partial(iterate, method, problem, p, u, seed)) for size in sizes}
     for size, found in probes.items():
         case.check_iteration(found, probes[1], size, tangents.tolerance(case.eps))
     for adjoint in ("frozen", "piggyback"):
@@ -130,23 +131,32 @@ class _Case:
             allowed += 100 * self.reference.history.state[-1]
         self._require(moved, allowed, "the sequential solution is not a fixed point")
 
-    def check_iteration(self, found: Probe, alone: Probe, size: int, tolerance: float) -> None:
+    def check_iteration(
+        self,
+        ours: tuple[Parts, Identity],
+        theirs: tuple[Parts, Identity],
+        size: int,
+        tolerance: float,
+    ) -> None:
         __tracebackhide__ = True
+        (value, found), (expected, alone) = ours, theirs
         # Jx may cancel to round-off, as in u + (v - v). Its terms are then as large as x.
-        inner = norm(*found.x[0]) * norm(*found.y[0])
+        terms = zip(
+            [*found.jx, *found.x, found.x[0]], [*found.y, *found.jty, found.y[0]], strict=True
+        )
         self._require(
-            abs(dot(found.jx, found.y) - dot(found.x, found.jty)),
-            tolerance * (terms(found.jx, found.y) + terms(found.x, found.jty) + inner),
+            found.gap,
+            tolerance * sum(norm(*a) * norm(*b) for a, b in terms),
             f"⟨Jx, y⟩ is not ⟨x, Jᵀy⟩ for one iteration on {_ranks(size)}. Try assert_adjoint on "
             "the step and the objective, and check the adjoints of any transfer",
         )
-        for name, ours, theirs, tolerated in (
-            ("one iteration", found.value, alone.value, round_off(self.eps)),
+        for name, many, one, tolerated in (
+            ("one iteration", value, expected, round_off(self.eps)),
             ("the tangent of one iteration", found.jx, alone.jx, tolerance),
             ("the adjoint of one iteration", found.jty, alone.jty, round_off(self.eps)),
         ):
-            scale = sum(norm(*part) for part in theirs)
-            error = sum(_distance(s, a, b) for (s, a), (_, b) in zip(ours, theirs, strict=True))
+            scale = sum(norm(*part) for part in one)
+            error = sum(_distance(s, a, b) for (s, a), (_, b) in zip(many, one, strict=True))
             self._require(error, tolerated * scale, f"{name} differs between 1 and {_ranks(size)}")
 
     def check_solve(self, adjoint: str, comm: Any) -> None:
@@ -176,7 +186,7 @@ class _Case:
 
 
 def _distance(space: Space, a: Data, b: Data) -> float:
-    return norm(space, space.combine((1, a), (-1, b)))
+    return norm(space, minus(space, a, b))
 
 
 def _ranks(size: int) -> str:

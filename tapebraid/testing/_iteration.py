@@ -1,6 +1,5 @@
 """One iteration of a method and its two derivatives, as blocks over all ranks' C-points."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,45 +9,24 @@ from tapebraid._driver.cycle import Cycle
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.setup import Setup
+from tapebraid._guards.directions import signs
+from tapebraid._guards.identity import Identity, Parts
 from tapebraid._methods.method import Method
 from tapebraid._tape.recorder import Derivatives
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data, Space
-from tapebraid.testing._identity import noise, norm
-
-Part = tuple[Space, Data]
-Pair = tuple[Part, Part]
-"""An input (u, p) or an output (H(u), Σ objective) of the iteration, or a derivative of one."""
 
 
-@dataclass(frozen=True)
-class Probe:
-    """The map (u, p) -> (H(u), Σ objective) at one u. J is its Jacobian."""
-
-    value: Pair
-    x: Pair
-    jx: Pair
-    y: Pair
-    jty: Pair
-
-
-def dot(a: Pair, b: Pair) -> float:
-    return sum(space.dot(x, y) for (space, x), (_, y) in zip(a, b, strict=True))
-
-
-def terms(a: Pair, b: Pair) -> float:
-    """A bound on the size of the terms of ``dot(a, b)``."""
-    return sum(norm(space, x) * norm(space, y) for (space, x), (_, y) in zip(a, b, strict=True))
-
-
-def probe(method: Method, problem: Problem, p: Any, u: Data, seed: int, comm: Any) -> Probe:
-    """Run one iteration from `u`. The directions x and y depend on `seed` alone. Collective."""
+def iterate(
+    method: Method, problem: Problem, p: Any, u: Data, seed: int, comm: Any
+) -> tuple[Parts, Identity]:
+    """(H(u), Σ objective) and its derivatives, along directions set by `seed` alone. Collective."""
     with connect(comm) as channel, channel.together():
         setup = Setup(problem, p, channel)
         scheme, space, p_space = Scheme(setup, method), setup.space, setup.p_space
         own, rng = scheme.partition.positions(scheme.points), np.random.default_rng(seed)
-        du, dp = noise(space, u, rng), noise(p_space, setup.p, rng)
-        out_bar, total_bar = noise(space, u, rng), noise(SCALARS, SCALARS.zeros(1), rng)
+        du, dp = signs(space, u, rng), signs(p_space, setup.p, rng)
+        out_bar, total_bar = signs(space, u, rng), signs(SCALARS, SCALARS.zeros(1), rng)
 
         cycle = Cycle(scheme, space.combine((1, u[own])), recording=True)
         total = cycle.measurement.total.ref
@@ -60,12 +38,12 @@ def probe(method: Method, problem: Problem, p: Any, u: Data, seed: int, comm: An
         bars.add(total, 1, total_bar)
         cycle.recorder.reverse(bars, {cycle.u.slot, cycle.p.slot})
 
-        def joined(block: Data) -> Part:
+        def joined(block: Data) -> tuple[Space, Data]:
             parts = map(space.unpack, channel.allgather(space.pack(block)))
             return space, np.concatenate(list(parts))
 
-        return Probe(
-            value=(joined(cycle.forward.next), (SCALARS, SCALARS.block([cycle.total]))),
+        value = joined(cycle.forward.next), (SCALARS, SCALARS.block([cycle.total]))
+        return value, Identity(
             x=((space, du), (p_space, dp)),
             jx=(joined(dots.view(cycle.out)), (SCALARS, channel.allreduce(dots.view(total)))),
             y=((space, out_bar), (SCALARS, total_bar)),

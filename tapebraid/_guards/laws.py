@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tapebraid._check.report import Report
+from tapebraid._guards.report import Report
 from tapebraid._vectors.opaque import VectorSpace
 
 _COEFFICIENTS = ((2.5, -0.75), (1.0, 1.0), (-1.0, 1.0), (0.3, 1.0), (1.0, 0.0), (0.0, 0.0))
