@@ -51,21 +51,23 @@ def _taylor(found: Finding) -> tuple[Status, str]:
             f"{found.claimed:.8g}, but J has the slope {found.measured:.8g}"
         )
     if found.verdict is Verdict.FLAT:
-        return "ok", "J does not depend on it, and the gradient is zero"
+        return "ok", "the gradient is zero, like the slope of J"
     if math.isnan(found.gap):
         return "unsure", "J is undefined nearby"
     line, scale = found.line, max(found.size, abs(found.claimed))
     error, right = max(found.gap, found.doubt), found.verdict is Verdict.RIGHT
     if error >= (0.03 if right and line.probe.eps > 1e-9 else 1e-3) * scale:
         return "unsure", "J is too rough, or changes too little, for its slope to be measured"
-    if not right:
-        return "ok", f"slope right to {error / scale:.0e}"
     base, slope = line.value().item(), line.claim(_ONE)
     far, near = (abs(line.at(h).value().item() - base - h * slope) for h in (found.h, found.h / 4))
-    where = ", at a point nearby: J is not smooth at the point itself" if found.note else ""
-    if min(far, near) <= 8 * line.probe.eps * (abs(base) + abs(slope)):
-        return "ok", f"remainder at round-off{where}"
-    return "ok", f"remainder of order {math.log(far / near, 4):.2f}{where}"
+    detail = f"slope right to {error / scale:.0e}"
+    if right and min(far, near) <= 8 * line.probe.eps * (abs(base) + abs(slope)):
+        detail = "remainder at round-off"
+    elif right and far > 8 * near:
+        detail = f"remainder of order {math.log(far / near, 4):.2f}"
+    if right and found.note:
+        detail += ", at a point nearby: J is not smooth at the point itself"
+    return "ok", detail
 
 
 def check_zeros(report: Report, window: Window, felt: set[str]) -> None:

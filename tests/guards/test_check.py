@@ -37,6 +37,10 @@ def failures(report):
     return re.findall(r"FAIL  +(\S+(?: \S+)*)", str(report))
 
 
+def doubts(report):
+    return re.findall(r"unsure  (\S+(?: \S+)*)", str(report))
+
+
 def flow_tangent(u, p, at, du, dp):
     return du + at.dt * (A @ du - 3 * p["rate"] * u**2 * du - dp["rate"] * u**3 + dp["force"])
 
@@ -64,7 +68,22 @@ def test_a_wrong_adjoint_fails_by_itself_and_in_the_taylor_test(fault):
     report = tb.check(tb.Problem(spoiled(change), U0, T, energy), P)
     assert not report.ok and not report
     assert re.search(f"step flow is wrong with respect to {argument}", text(report))
-    assert any(name.startswith("Taylor test") for name in failures(report))
+    taylor = [name for name in failures(report) if name.startswith("Taylor test")]
+    assert taylor == ["Taylor test in p", "Taylor test in u0"][: 2 if argument == "u" else 1]
+
+
+@pytest.mark.parametrize("fault", ["small term", "late", "one percent"])
+def test_the_taylor_test_sees_a_slight_fault_in_single_precision(fault):
+    report = tb.check(tb.Problem(spoiled(FAULTS[fault][1]), U0.astype(np.float32), T, energy), P)
+    assert "Taylor test in p" in failures(report)
+
+
+def test_chaos_is_a_doubt_and_no_failure():
+    def logistic(u, p, at):
+        return p * u * (1 - u)
+
+    report = tb.check(tb.Problem(logistic, 0.3, range(200), terminal=lambda u, p, at: u * u), 3.9)
+    assert report.ok and doubts(report) == ["Taylor test in p", "Taylor test in u0"]
 
 
 def test_it_is_stricter_than_a_solve():
@@ -91,11 +110,21 @@ def test_a_wrong_tangent_is_blamed_and_not_the_adjoint():
     assert "tangent of the step flow is wrong with respect to p['rate']" in text(report)
 
 
+DOUBTS = {
+    **{
+        case: ["dependence on p"]
+        for case in ("maximum", "where", "kink in p", "odd kink", "plateaus")
+    },
+    "oscillation": ["adjoint", "adjoint", "Taylor test in p", "Taylor test in u0"],
+    "whole number": ["adjoint", "dependence on p"],
+}
+
+
 @pytest.mark.parametrize("case", AWKWARD)
 def test_an_awkward_but_correct_step_passes(case):
     step, u0, p = AWKWARD[case]
     report = tb.check(tb.Problem(step, u0, T, lambda u, p, at: anp.sum(anp.abs(u) ** 2)), p)
-    assert report.ok, report
+    assert report.ok and doubts(report) == DOUBTS.get(case, []), report
 
 
 def test_a_loose_inner_iteration_is_a_doubt():

@@ -204,7 +204,7 @@ def test_a_fault_that_one_rank_sees_is_raised_on_all():
     problem = tb.Problem(spoiled(FAULTS["late"][1]), U0, T, energy)
 
     def program(comm):
-        with pytest.raises(tb.AdjointError, match="at index 3[7-9]"):
+        with pytest.raises(tb.AdjointError, match="at index 39 "):
             tb.solve(problem, P, comm=comm)
         return True
 

@@ -158,19 +158,20 @@ def test_states_shrink_to_the_middle_and_reach_the_bounds():
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "error", "message"),
     [
-        (lambda: states("text"), "like must be a number"),
-        (lambda: states(0.0, 1, 0), "lower bound first"),
-        (lambda: time_points(dt=0.1), "two finite numbers"),
-        (lambda: problems(0), "at least 1"),
-        (lambda: assert_adjoint(len, 1.0, 1.0, AT), "must be decorated"),
-        (lambda: assert_method(tb.Parareal, *example(2)), "an instance"),
-        (lambda: assert_method(tb.MGRIT(), *example(2), ranks=3), "such as"),
+        (lambda: states("text"), TypeError, "like must be a number"),
+        (lambda: states(0.0, 1, 0), ValueError, "lower bound first"),
+        (lambda: time_points(dt=0.1), TypeError, "two finite numbers"),
+        (lambda: problems(0), ValueError, "at least 1"),
+        (lambda: assert_adjoint(len, 1.0, 1.0, AT), TypeError, "must be decorated"),
+        (lambda: assert_adjoint(pendulum, 1.0, 1.0, 0.3), TypeError, "must be a tb.TimePoint"),
+        (lambda: assert_method(tb.Parareal, *example(2)), TypeError, "an instance"),
+        (lambda: assert_method(tb.MGRIT(), *example(2), ranks=3), TypeError, "such as"),
     ],
 )
-def test_bad_arguments_are_refused(call, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+def test_bad_arguments_are_refused(call, error, message):
+    with pytest.raises(error, match=message):
         call()
 
 
