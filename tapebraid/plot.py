@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tapebraid._extras import require
-from tapebraid._vectors.tree import flatten, tree_map
+from tapebraid._vectors.static import is_fixed, is_setting
+from tapebraid._vectors.tree import flatten, items_of, tree_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +91,7 @@ def space_time(
     times = np.asarray(result.t)
     indices = np.linspace(0, len(times) - 1, min(samples, len(times))).round().astype(int)
     times, stacked = times[indices], result.states(indices)
-    nested = isinstance(result.final, (dict, tuple, list))
+    nested = type(stacked) is type(result.final) and items_of(stacked) is not None
     states = [_pick(stacked, i) if nested else stacked[i] for i in range(len(times))]
     shown = states if field is None else [field(u) for u in states]
     values = np.array([_entries(u) for u in shown]).T
@@ -119,7 +120,7 @@ def space_time(
         )
         ax.figure.colorbar(mesh, ax=ax, label=bars.format(label))
         ax.set_ylabel("entry of the state" if x is None else "x")
-    ax.set(xlabel="t", xlim=(times[0], times[-1]))
+    ax.set(xlabel="t", xlim=(times.min(), times.max()))
     return ax
 
 
@@ -199,11 +200,12 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _pick(stacked: Any, i: int) -> Any:
-    return tree_map(lambda leaf: leaf[i], stacked)
+    return tree_map(lambda leaf: leaf[i], stacked, static=is_fixed)
 
 
 def _entries(state: Any) -> NDArray[Any]:
-    entries = np.concatenate([np.ravel(leaf) for leaf in flatten(state)[0]])
+    leaves = flatten(state, is_setting)[0] or [state]
+    entries = np.concatenate([np.ravel(leaf) for leaf in leaves])
     if entries.dtype.kind not in "biufc":
         raise TypeError(
             f"space_time draws numbers, got a {type(state).__name__}. "
@@ -214,7 +216,7 @@ def _entries(state: Any) -> NDArray[Any]:
 
 def _paths(state: Any) -> list[str]:
     """How each of `_entries` is indexed."""
-    leaves, structure = flatten(state)
+    leaves, structure = flatten(state, is_setting)
     return [
         path + (str(list(index)) if index else "")
         for leaf, path in zip(leaves, structure.paths(), strict=True)

@@ -25,6 +25,7 @@ from tapebraid._errors import BareFormError, TapebraidError
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
+from tapebraid._vectors.static import is_fixed
 from tapebraid._vectors.tree import StructureError, flatten
 
 BATCH_BYTES = 2**20
@@ -116,7 +117,7 @@ class Kernel:
         _backends.load("autograd")
         from tapebraid._backends.autograd.transforms import transforms
 
-        leaves, structure = flatten(self.parameters.batch(p, times.rows))
+        leaves, structure = flatten(self.parameters.batch(p, times.rows), is_fixed)
         pairs = zip(leaves, self.parameters.by_row, strict=True)
         q = structure.build(x.repeat(len(u), -1) if by_row else x for x, by_row in pairs)
         fields: list[Any] = [np.repeat(x, len(u)) if np.ndim(x) else x for x in times.batch()]

@@ -21,8 +21,10 @@ class Parameters:
 
     def __init__(self, space: ArraySpace, per_step: Collection[Any] = ()) -> None:
         self.space, self.per_step = space, per_step
-        prefixes = tuple(f"[{key!r}]" for key in per_step)
-        self.by_row = [leaf.path.startswith(prefixes) for leaf in space.leaves]
+        root = space.structure
+        pairs = zip(root.keys, root.children, strict=True)
+        rows = [key in per_step for key, child in pairs for _ in child.paths()]
+        self.by_row = rows or [False] * len(space.leaves)
         self._seen = [
             replace(leaf, shape=leaf.shape[1:]) if by_row else leaf
             for leaf, by_row in zip(space.leaves, self.by_row, strict=True)

@@ -13,6 +13,7 @@ from tapebraid._backends.timepoint import TimePoint
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.difference import central
 from tapebraid._vectors.opaque import VectorSpace
+from tapebraid._vectors.static import is_fixed, is_setting
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 
 Opaque = tuple[VectorSpace | None, VectorSpace | None]
@@ -90,8 +91,8 @@ class Rules:
         """A central difference, with a step that is small beside every leaf that it moves."""
         inner, outer = ops
         arrays, directions = ((u, p), (du, dp)) if inner is None else (p, dp)
-        leaves, structure = flatten(arrays)
-        pairs = zip(leaves, structure.leaves(directions), strict=True)
+        leaves, structure = flatten(arrays, is_fixed)
+        pairs = zip(leaves, structure.leaves(directions, zeros=True), strict=True)
         sizes = [(np.linalg.norm(np.ravel(x)), np.linalg.norm(np.ravel(dx))) for x, dx in pairs]
         if inner is not None:
             sizes.append((np.sqrt(inner.dot(u, u)), np.sqrt(inner.dot(du, du))))
@@ -99,15 +100,16 @@ class Rules:
         h = float(eps) ** (1 / 3) / (float(max(dx / (x or 1.0) for x, dx in sizes)) or 1.0)
 
         def value(h: float) -> Any:
-            moved = _combine(inner, (1.0, u), (h, du)), _combine(None, (1.0, p), (h, dp))
+            move = partial(_combine, static=is_fixed)
+            moved = move(inner, (1.0, u), (h, du)), move(None, (1.0, p), (h, dp))
             return _combine(outer, (1.0, self.plain(*moved, at)))  # a copy: it may be reused
 
         return central(value, h, partial(_combine, outer))[0]
 
 
-def _combine(ops: VectorSpace | None, *terms: tuple[float, Any]) -> Any:
+def _combine(ops: VectorSpace | None, *terms: tuple[float, Any], static: Any = is_setting) -> Any:
     """A new value: a x, or a x + b y."""
     (a, x), (b, y) = terms if len(terms) == 2 else (terms[0], (0.0, terms[0][1]))
     if ops is None:
-        return tree_map(lambda x, y: a * x + b * y, x, y)
+        return tree_map(lambda x, y: a * x + b * y, x, y, static=static)
     return ops.sum(a, x, b, ops.clone(y))

@@ -66,7 +66,7 @@ class Guess:
             return None
         if old == space:
             return space.combine((1, data))
-        return space.block(map(old.cursor(data).get, range(len(data))))
+        return space.block(old.derivative(data[i : i + 1]) for i in range(len(data)))
 
     def _states(self, points: range) -> Data:
         space, given, t = self._setup.space, self._given, self._setup.timeline.t

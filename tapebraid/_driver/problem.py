@@ -23,15 +23,15 @@ class Problem:
     step : callable ``(u, p, at) -> u``
         Usually decorated with `step`. Its backend differentiates the undecorated functions.
     u0 : state, or callable ``p -> state``, or a pair (function, adjoint)
-        A state is a number, an array, or a dict, tuple or list of these.
+        A state is a number, an array, or a dict, tuple, list or dataclass of these.
     t : array_like of shape (N + 1,)
-        Increasing times.
+        Times that increase, or that decrease to integrate backwards.
     objective : callable ``(u, p, at) -> float``, optional
         Summed over i = 0...N.
     terminal : callable ``(u, p, at) -> float``, optional
         Added for i = N.
     postprocess : callable ``(total, p) -> float``, or a pair (function, adjoint), optional
-    per_step : keys of a dict p
+    per_step : keys of a dict p, or names of its fields
         Their arrays have one row per step. A step sees its own row, an objective that of the
         step before it.
     space : VectorSpace, optional

@@ -80,8 +80,8 @@ class Result:
         setup = scheme.setup
         space, history = setup.space, log.history
         self.objective: Any = forward.objective if setup.has_objective else None
-        self.grad: Any = None if backward is None else setup.p_space.value(backward.grad)
-        self.grad_u0: Any = None if backward is None else space.value(backward.grad_u0)
+        self.grad: Any = None if backward is None else setup.p_space.derivative(backward.grad)
+        self.grad_u0: Any = None if backward is None else space.derivative(backward.grad_u0)
         [final] = setup.channel.allreduce([space.pack(forward.final)] * len(forward.final))
         self.final: Any = space.value(space.unpack(final))
         self.t = setup.timeline.t
@@ -99,7 +99,7 @@ class Result:
         )
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
-        self.notes = tuple(log.notes)
+        self.notes = (*setup.notes, *log.notes)
         self._comm, self._p = comm, setup.p
         self._snapshot = Snapshot(
             self.t,

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, Literal
 
+import numpy as np
+
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.kernels import make_kernel
 from tapebraid._backends.parameters import Parameters
 from tapebraid._comm.channel import Channel
+from tapebraid._driver.integers import Integers, notes_on
 from tapebraid._driver.problem import Problem
 from tapebraid._functions import adapters
 from tapebraid._grid.model import Model
@@ -16,6 +19,7 @@ from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import items_of
 
 
 class Setup:
@@ -33,14 +37,22 @@ class Setup:
         self.once = self.timeline.for_steps(range(1), 1, 0)
         """The time given to the functions that ignore it."""
         step = adapters.point_rules(problem.step, "step", "autograd")
-        whole = Parameters(self.p_space)
+        self._parameters(p)  # refuse rows that do not fit before any function sees them
 
+        integers = Integers(problem, p)
         u0, initial = problem.u0, None
         if callable(u0) or adapters.is_pair(u0):
             initial = adapters.initial_rules(u0, step.backend)
-            u0 = initial.plain(0.0, whole.whole(self.p), next(self.once.points()))
+            self._adopt(integers.p(), p)
+            seen = Parameters(self.p_space).whole(self.p)
+            u0 = initial.plain(0.0, seen, next(self.once.points()))
+        u0 = integers.state(u0)
+        self._adopt(integers.p(), p)
+        whole = Parameters(self.p_space)
         order: Literal["C", "F"] = "F" if step.vectorized else "C"
         self.space, self.u0 = adopt_state(u0, "u0(p)" if initial else "u0", problem.space, order)
+        self.notes = notes_on(p=self.p_space, u=self.space)
+        """What was decided here on the user's behalf."""
         if isinstance(self.space, OpaqueSpace):
             channel.keep_in_step(self.space.anywhere)
         self.initial: Kernel | None = None
@@ -68,21 +80,33 @@ class Setup:
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
 
+    def _adopt(self, marked: Any, given: Any) -> None:
+        if marked is not given:
+            self.p_space, self.p = adopt_parameters(marked)
+
     def _parameters(self, p: Any) -> Parameters:
         keys, steps = self.problem.per_step, self.timeline.steps
-        if keys and not isinstance(p, dict):
-            raise TypeError(f"per_step={keys} needs p to be a dict, not a {type(p).__name__}.")
+        root = self.p_space.structure
+        if keys and not root.named:
+            raise TypeError(
+                f"per_step={keys} needs p to be a dict, or a dataclass or named tuple, not a "
+                f"{type(p).__name__}."
+            )
+        p = items_of(p) or {}
         if unknown := [key for key in keys if key not in p]:
             raise ValueError(f"per_step names {unknown}, but the keys of p are {list(p)}.")
-        parameters = Parameters(self.p_space, [key for key in p if key in keys] if keys else ())
+        for key in keys:
+            child, given = root.children[root.keys.index(key)], p[key]
+            listed = isinstance(given, (list, tuple)) and len(given) == steps
+            misfit = listed and any(np.shape(x)[:1] != (steps,) for x in child.leaves(given))
+            if misfit or child.statics():
+                raise ValueError(
+                    f"p{root.path_to(key)} is per_step, so it must be an array with a row for each "
+                    f"step, not a {type(given).__name__} of rows. Give np.array(...) of it."
+                )
+        parameters = Parameters(self.p_space, [key for key in p if key in keys])
         for leaf, by_row in zip(self.p_space.leaves, parameters.by_row, strict=True):
             if by_row and leaf.shape[:1] != (steps,):
-                key = next(key for key in keys if leaf.path.startswith(f"[{key!r}]"))
-                if isinstance(p[key], (list, tuple)) and len(p[key]) == steps:
-                    raise ValueError(
-                        f"p[{key!r}] is per_step, so it must be an array with a row for each step, "
-                        f"not a {type(p[key]).__name__} of rows. Give np.array(...) of it."
-                    )
                 raise ValueError(
                     f"p{leaf.path} is per_step, so it needs one row for each of the {steps} steps "
                     f"(one fewer than the times), but has shape {leaf.shape}."

@@ -11,6 +11,7 @@ from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
 from tapebraid._driver import attempts, vetting
 from tapebraid._driver.guess import Guess
+from tapebraid._driver.integers import holding_integers
 from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log, progress_bar
 from tapebraid._driver.problem import Problem
@@ -22,6 +23,7 @@ from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 
 
+@holding_integers
 def solve(
     problem: Problem,
     p: Any,

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -15,6 +15,7 @@ from tapebraid._backends.timepoint import TimePoint
 from tapebraid._functions.recording import record_call
 from tapebraid._tape.operators import Recorded
 from tapebraid._vectors.arrays import as_inexact
+from tapebraid._vectors.static import is_fixed, static_in_p
 from tapebraid._vectors.tree import flatten, tree_map
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -69,7 +70,7 @@ class Function:
                 u_bar, p_bar = _backends.load(rules.backend).vjp(rules.call, (u, p), (at,), bar)
                 return u_bar, p_bar
             u_bar, p_bar = rules.by_hand(rules.hand_adjoint, u, p, at, bar)
-        leaves, structure = flatten(p)
+        leaves, structure = flatten(p, is_fixed)
         pairs = zip(leaves, structure.leaves(p_bar, zeros=True), strict=True)
         return u_bar, structure.build(0 * x if x_bar is None else x_bar for x, x_bar in pairs)
 
@@ -117,13 +118,13 @@ def _callable(rule: F) -> F:
 
 
 def _floats(tree: Any, name: str) -> Any:
-    """A copy of `tree` in floating point. Leaves that are not numbers are opaque states."""
+    """A copy of `tree` in floating point. A dataclass may be an opaque state, and stays."""
 
     def convert(leaf: Any) -> Any:
         is_numeric = isinstance(leaf, (int, float, complex, np.ndarray, np.generic))
         return as_inexact(leaf, name).copy()[()] if is_numeric else leaf
 
-    return tree_map(convert, tree)
+    return tree if is_dataclass(tree) else tree_map(convert, tree, static=static_in_p)
 
 
 def _decorate(function: Any, role: Role, vectorized: bool, backend: str) -> Any:

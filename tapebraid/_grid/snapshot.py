@@ -35,7 +35,7 @@ class Snapshot:
         for part, (theirs, ours) in pairs.items():
             try:
                 if theirs != ours:
-                    ours.block([theirs.value(theirs.zeros(1))])
+                    ours.block([theirs.derivative(theirs.zeros(1))])
             except StructureError:
                 raise self.misfit(part, repr(theirs), repr(ours)) from None
         return self
@@ -48,7 +48,7 @@ class Snapshot:
 
     def _check_times(self, t: Data) -> None:
         old = self.t
-        if len(old) != len(t) or abs(old - t).max() > 1e-6 * (t[1:] - t[:-1]).min():
+        if len(old) != len(t) or abs(old - t).max() > 1e-6 * abs(t[1:] - t[:-1]).min():
             raise ValueError(
                 f"{self.name} has other times than the problem: {len(old) - 1} steps on "
                 f"[{old[0]:g}, {old[-1]:g}], against {len(t) - 1} on [{t[0]:g}, {t[-1]:g}]. "

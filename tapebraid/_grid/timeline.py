@@ -14,7 +14,7 @@ _GATHERED_BYTES = 2**22
 
 
 class Timeline:
-    """N + 1 increasing times."""
+    """N + 1 times, which increase or decrease."""
 
     def __init__(self, t: Any) -> None:
         try:
@@ -34,15 +34,18 @@ class Timeline:
         if not np.isfinite(self.t).all():
             i = int(np.argmin(np.isfinite(self.t)))
             raise ValueError(f"t must be finite, but t[{i}] is {self.t[i]}.")
-        if not (np.diff(self.t) > 0).all():
-            i = int(np.argmin(np.diff(self.t) > 0))
+        backwards = self.t[-1] < self.t[0]
+        onwards = np.diff(self.t) < 0 if backwards else np.diff(self.t) > 0
+        if not onwards.all():
+            i = int(np.argmin(onwards))
             raise ValueError(
-                f"t must increase, but t[{i}] = {self.t[i]} and t[{i + 1}] = {self.t[i + 1]}. "
-                "np.unique(t) sorts times and drops repeats."
+                f"t must {'decrease' if backwards else 'increase'}, but t[{i}] = {self.t[i]} and "
+                f"t[{i + 1}] = {self.t[i + 1]}. Times go one way from the first to the last, "
+                "without repeats: np.unique(t) sorts them, and np.unique(t)[::-1] goes backwards."
             )
         dt = float(self.t[-1] - self.t[0]) / self.steps
         eps = float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
-        slack = min(4 * eps * np.abs(self.t).max(), 0.01 * dt)
+        slack = min(4 * eps * np.abs(self.t).max(), 0.01 * abs(dt))
         uniform = np.abs(self.t - (self.t[0] + dt * np.arange(len(given)))).max() <= slack
         self.dt = dt if uniform else None
 

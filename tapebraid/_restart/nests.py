@@ -10,6 +10,7 @@ import numpy as np
 from tapebraid._restart.archive import Members
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.static import Static
 from tapebraid._vectors.tree import Structure, Tree
 
 _DEEPEST = 100
@@ -28,11 +29,15 @@ def _describe(structure: Structure, leaves: Iterator[Leaf]) -> Any:
         return {"kind": name, "dtype": leaf.dtype.name, "shape": leaf.shape}
     if kind is type(None):
         return {"kind": "none"}
+    if structure.static is not None:  # what JSON cannot hold, such as a function, is read as None
+        value = structure.static.value
+        value = value.item() if isinstance(value, np.generic) else value
+        return {"kind": "none", "value": value if type(value) in (bool, int, str) else None}
     items = [_describe(child, leaves) for child in structure.children]
     if kind is dict:
         return {"kind": "dict", "keys": list(map(_plain_key, structure.keys)), "items": items}
-    if (fields := getattr(kind, "_fields", None)) is not None:
-        return {"kind": "namedtuple", "name": kind.__name__, "keys": fields, "items": items}
+    if structure.named:
+        return {"kind": "namedtuple", "name": kind.__name__, "keys": structure.keys, "items": items}
     return {"kind": "list" if issubclass(kind, list) else "tuple", "items": items}
 
 
@@ -66,7 +71,7 @@ def _template(node: Any, depth: int = 0) -> Tree:
         zeros = np.broadcast_to(np.zeros((), dtype), node["shape"])
         return zeros.item() if kind == "number" else zeros
     if kind == "none":
-        return None
+        return None if node.get("value") is None else Static(node["value"])
     items = [_template(item, depth + 1) for item in node["items"]]
     if kind == "dict":
         return dict(zip(map(_hashable, node["keys"]), items, strict=True))

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.space import Cursor, Data, Space
-from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten
+from tapebraid._vectors.static import static_in_p, static_in_state
+from tapebraid._vectors.tree import Structure, StructureError, Tree, fixing, flatten, items_of
 
 
 class ShapeError(StructureError):
@@ -75,8 +76,8 @@ def as_inexact(value: Any, name: str) -> NDArray[Any]:
     if array.dtype.kind not in "fc":
         raise TypeError(
             f"{name} must be a number, an array of numbers, or a dict, tuple or list of these, "
-            f"not a {type(value).__name__}. Let your function capture other settings by closure; "
-            "a state of your own type needs a tb.VectorSpace, passed as space=."
+            f"not a {type(value).__name__}. A dataclass will do too; a state of any other type "
+            "needs a tb.VectorSpace, passed as space=."
         )
     return array
 
@@ -84,8 +85,9 @@ def as_inexact(value: Any, name: str) -> NDArray[Any]:
 class ArraySpace(Space):
     """The trees that are nested, shaped and typed like `template`.
 
-    With `wide`, blocks are stored in double precision whatever the leaves are, so that long sums
-    lose nothing. With order "F", each entry is contiguous over time, as batches want it.
+    With `wide`, for parameters, blocks are stored in double precision whatever the leaves are, so
+    that long sums lose nothing, and any object may be a static part. With order "F", each entry is
+    contiguous over time, as batches want it.
     """
 
     pool: Pool | None = None
@@ -93,7 +95,8 @@ class ArraySpace(Space):
     def __init__(
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
     ) -> None:
-        values, self.structure = flatten(template)
+        static = static_in_p if wide else static_in_state
+        values, self.structure = flatten(template, static if items_of(template) else None)
         self.order = order
         self.leaves: list[Leaf] = []
         self.size = 0
@@ -119,10 +122,10 @@ class ArraySpace(Space):
 
     def __repr__(self) -> str:
         described = (f"{leaf.dtype}{list(leaf.shape)}" for leaf in self.leaves)
-        return str(self.structure.build(described))
+        return str(self.structure.outline(described))
 
     def like(self, value: Any) -> "ArraySpace":
-        return ArraySpace(value, "the state", order=self.order)
+        return ArraySpace(fixing(value, self.structure.statics()), "the state", order=self.order)
 
     # Linear algebra
 
@@ -220,11 +223,10 @@ class ArraySpace(Space):
         return Cursor(get, put, add)
 
     def copies(self, x: Data) -> Iterator[Tree]:
-        copied = self.export(x)  # in one go; each point is then a row of it
+        copied = self._copied(x)  # in one go; each point is then a row of it
         if self.structure.kind is None:
-            points: Iterator[Tree] = iter(copied)
-            return points
-        return map(self.structure.build, zip(*self.structure.leaves(copied), strict=True))
+            return iter(copied[0])
+        return map(self.structure.build, zip(*copied, strict=True) if copied else [()] * len(x))
 
     def batch(self, x: Data) -> Tree:
         """A copy of the block `x` as a vectorized function takes it: time on the last axis."""
@@ -246,12 +248,22 @@ class ArraySpace(Space):
                 target[...] = leaf.conform(value, target.shape)
 
     def export(self, x: Data) -> Tree:
-        pairs = zip(self.leaves, self.views(x), strict=True)
-        return self.structure.build([np.array(view, leaf.dtype, order="C") for leaf, view in pairs])
+        return self.structure.build(self._copied(x))
 
     def value(self, x: Data) -> Tree:
-        pairs = zip(self.leaves, self.structure.leaves(self.export(x[:1])), strict=True)
-        return self.structure.build([a[0].item() if leaf.is_number else a[0] for leaf, a in pairs])
+        return self.structure.build(self.first(x))
+
+    def derivative(self, x: Data) -> Tree:
+        return self.structure.blank().build(self.first(x))
+
+    def first(self, x: Data) -> list[Any]:
+        """Copies of the leaves of the first point of `x`."""
+        pairs = zip(self.leaves, self._copied(x[:1]), strict=True)
+        return [a[0].item() if leaf.is_number else a[0] for leaf, a in pairs]
+
+    def _copied(self, x: Data) -> list[Data]:
+        pairs = zip(self.leaves, self.views(x), strict=True)
+        return [np.array(view, leaf.dtype, order="C") for leaf, view in pairs]
 
 
 def time_last(x: Data) -> Data:

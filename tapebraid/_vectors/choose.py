@@ -5,6 +5,7 @@ from typing import Any, Literal
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
+from tapebraid._vectors.tree import check_derived
 
 
 def check_space(ops: Any) -> None:
@@ -30,6 +31,8 @@ def adopt_parameters(value: Any, name: str = "p") -> tuple[ArraySpace, Data]:
 
 
 def _finite(space: Space, value: Any, name: str) -> Data:
+    if isinstance(space, ArraySpace):
+        check_derived(value, name)
     data = space.block([value])
     if space.first_non_finite(data) is not None:
         if isinstance(space, ArraySpace):

@@ -119,3 +119,7 @@ class Space(ABC):
     def value(self, x: Data) -> Any:
         """A copy of the first point of `x`, for the user."""
         return self.cursor(x).get(0)
+
+    def derivative(self, x: Data) -> Any:
+        """Like `value`, with None for the parts that are not differentiated."""
+        return self.value(x)

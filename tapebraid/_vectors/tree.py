@@ -1,11 +1,17 @@
-"""Nested dicts, tuples and lists, taken apart into leaves and put together again."""
+"""Nested containers, taken apart into leaves and put together again."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from tapebraid._vectors.records import Underived, put_together, take_apart
+from tapebraid._vectors.static import Static, is_setting
+
 Tree = Any
-"""A leaf, None (no leaves), or a dict, tuple or list of trees."""
+"""A leaf, None (no leaves), or a dict, tuple, list, dataclass or JAX pytree of trees."""
+Test = Callable[[Any], bool]
 
 
 class StructureError(ValueError):
@@ -14,43 +20,68 @@ class StructureError(ValueError):
 
 @dataclass(frozen=True)
 class Structure:
-    """The containers of a tree, without its leaves. `kind` is None for a leaf."""
+    """The containers and static parts of a tree, without its leaves. `kind` is None for a leaf."""
 
     kind: type | None = None
     keys: tuple[Any, ...] = ()
+    """Of a dict; else the names of the fields, or positions where there are no names."""
     children: tuple["Structure", ...] = ()
+    recipe: Any = None
+    """What else it takes to make a record."""
+    static: Static | None = None
 
     @staticmethod
-    def of(tree: Tree) -> "Structure":
-        if isinstance(tree, dict):
-            return Structure(dict, tuple(tree), tuple(map(Structure.of, tree.values())))
-        if isinstance(tree, (tuple, list)):
-            return Structure(type(tree), tuple(range(len(tree))), tuple(map(Structure.of, tree)))
-        return Structure(type(None)) if tree is None else Structure()
+    def of(tree: Tree, static: Test | None = None) -> "Structure":
+        """What passes the test `static` is kept in the structure, and is no leaf."""
+        if tree is None:
+            return Structure(type(None))
+        if (parts := _parts(tree)) is not None:
+            items, recipe = parts
+            children = tuple([Structure.of(item, static) for item in items.values()])
+            kind = dict if isinstance(tree, dict) else type(tree)
+            return Structure(kind, tuple(items), children, recipe)
+        if isinstance(tree, Static):
+            return Structure(Static, static=tree)
+        return Structure(Static, static=Static(tree)) if static and static(tree) else _LEAF
 
     def leaves(self, tree: Tree, *, zeros: bool = False) -> list[Any]:
         """The leaves of `tree` in this structure's order; tuples and lists are alike.
 
-        With `zeros`, None may stand for any subtree, and gives None for each of its leaves.
+        With `zeros`, None may stand for any subtree, and gives None for each of its leaves, and
+        anything may stand for a static part.
         """
         if self.kind is None:
             if isinstance(tree, (dict, tuple, list)) or (tree is None and not zeros):
                 raise StructureError(f"{_sketch(tree)} in place of a number or array")
             return [tree]
+        if self.static is not None:
+            if not (zeros or tree is self.static or self.static.admits(tree)):
+                raise StructureError(
+                    f"another value in place of {self.static!r}, which is not differentiated and "
+                    "must pass through unchanged (keep what changes as a float)"
+                )
+            return []
         if tree is None and (zeros or not self.children):
             return [None for _ in self.paths()]
-        if self.kind is dict:
-            fits = isinstance(tree, dict) and tree.keys() == set(self.keys)
-        else:
-            fits = isinstance(tree, (tuple, list)) and len(tree) == len(self.keys)
-        if not fits:
-            expected = _sketch(self.build(0.0 for _ in self.paths()))
-            raise StructureError(f"{_sketch(tree)} in place of {expected}")
         return [
             leaf
-            for key, child in zip(self.keys, self.children, strict=True)
-            for leaf in child.leaves(tree[key], zeros=zeros)
+            for child, item in zip(self.children, self._items(tree), strict=True)
+            for leaf in child.leaves(item, zeros=zeros)
         ]
+
+    def _items(self, tree: Tree) -> Any:
+        if isinstance(tree, (tuple, list)):
+            if self.kind is not dict and len(tree) == len(self.keys):
+                fields = getattr(tree, "_fields", self.keys)
+                if self.recipe is None or fields == self.keys:
+                    return tree
+        elif self.kind is dict or self.recipe is not None:
+            items, recipe = _parts(tree) or ({}, None)
+            same = type(tree) is not self.kind or isinstance(recipe, tuple) or recipe == self.recipe
+            if same and (items or type(tree) is self.kind) and items.keys() == set(self.keys):
+                return [items[key] for key in self.keys]
+        expected = _sketch(self.blank().build(0.0 for _ in self.paths()))
+        raise StructureError(f"{_sketch(tree)} in place of {expected}")
 
     def build(self, leaves: Iterable[Any]) -> Tree:
         """The tree of this structure that holds `leaves`."""
@@ -59,31 +90,140 @@ class Structure:
     def _build(self, leaves: Iterator[Any]) -> Tree:
         if self.kind is None:
             return next(leaves)
+        if self.static is not None:
+            return self.static.value
         if self.kind is type(None):
             return None
-        items = [child._build(leaves) for child in self.children]
-        if self.kind is dict:
+        return self._join([child._build(leaves) for child in self.children])
+
+    def _join(self, items: list[Any]) -> Tree:
+        kind: Any = self.kind
+        if kind is dict:
             return dict(zip(self.keys, items, strict=True))
-        return self.kind(*items) if hasattr(self.kind, "_fields") else self.kind(items)
+        if self.recipe is not None:
+            return put_together(kind, dict(zip(self.keys, items, strict=True)), self.recipe)
+        return tuple.__new__(kind, items) if hasattr(kind, "_fields") else kind(items)
 
     def paths(self) -> list[str]:
-        """How each leaf is indexed, such as ``['rates'][0]``."""
+        """How each leaf is reached, such as ``['rates'][0].k``."""
         if self.kind is None:
             return [""]
-        pairs = zip(self.keys, self.children, strict=True)
-        return [f"[{key!r}]{path}" for key, child in pairs for path in child.paths()]
+        pairs = zip(map(self.path_to, self.keys), self.children, strict=True)
+        return [step + path for step, child in pairs for path in child.paths()]
+
+    def statics(self) -> dict[str, Any]:
+        """The static parts, by their paths."""
+        if self.static is not None:
+            return {"": self.static.value}
+        pairs = zip(map(self.path_to, self.keys), self.children, strict=True)
+        return {step + path: x for step, child in pairs for path, x in child.statics().items()}
+
+    def path_to(self, key: Any) -> str:
+        return f".{key}" if self.kind is not dict and isinstance(key, str) else f"[{key!r}]"
+
+    @property
+    def named(self) -> bool:
+        """Whether the children have names, not only positions."""
+        return self.kind is dict or any(isinstance(key, str) for key in self.keys)
+
+    def blank(self) -> "Structure":
+        """The structure of a derivative: None stands for whatever is not differentiated."""
+        if self.static is not None:
+            return Structure(type(None))
+        children = tuple(child.blank() for child in self.children)
+        return _Blank(self.kind, self.keys, children, self.recipe)
+
+    def marked(self) -> "Structure":
+        """A structure that builds trees in which the static parts are marked as such."""
+        if self.static is not None:
+            return replace(self, static=Static(self.static))
+        return replace(self, children=tuple(child.marked() for child in self.children))
+
+    def outline(self, leaves: Iterator[Any]) -> Tree:
+        """Like `build`, but of plain containers, to be printed."""
+        if self.static is not None or not self.children:
+            return self.static or (self._build(leaves) if self.recipe is None else {})
+        items = [child.outline(leaves) for child in self.children]
+        return (
+            self._join(items) if self.recipe is None else dict(zip(self.keys, items, strict=True))
+        )
 
 
-def flatten(tree: Tree) -> tuple[list[Any], Structure]:
+class _Blank(Structure):
+    def _join(self, items: list[Any]) -> Tree:
+        if self.kind is None or self.recipe is None:
+            return super()._join(items)
+        named = dict(zip(self.keys, items, strict=True))
+        return put_together(self.kind, named, self.recipe, derive=False)
+
+
+_LEAF = Structure()
+
+
+def _parts(tree: Tree) -> tuple[dict[Any, Any], Any] | None:
+    if tree is None or isinstance(tree, (np.ndarray, float, np.generic)):
+        return None
+    if isinstance(tree, dict):
+        return tree, None
+    if isinstance(tree, (tuple, list)):
+        return dict(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True)), None
+    return take_apart(tree)
+
+
+def items_of(tree: Tree) -> dict[Any, Any] | None:
+    """The children of a container by key, name or position; None for anything else."""
+    parts = _parts(tree)
+    return None if parts is None else parts[0]
+
+
+def flatten(tree: Tree, static: Test | None = None) -> tuple[list[Any], Structure]:
     """The leaves of `tree`, and the structure that builds it from them."""
-    structure = Structure.of(tree)
-    return structure.leaves(tree), structure
+    structure = Structure.of(tree, static)
+    return structure.leaves(tree, zeros=True), structure
 
 
-def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+def tree_map(
+    function: Callable[..., Any], tree: Tree, *others: Tree, static: Test | None = None
+) -> Tree:
     """Apply `function` to the matching leaves of trees of one structure."""
-    leaves, structure = flatten(tree)
+    leaves, structure = flatten(tree, static)
     return structure.build(map(function, leaves, *map(structure.leaves, others)))
+
+
+def fixing(tree: Tree, paths: Collection[str]) -> Tree:
+    """`tree`, with the leaves at `paths` marked as static."""
+    if not paths:
+        return tree
+    leaves, structure = flatten(tree)
+    pairs = zip(structure.paths(), leaves, strict=True)
+    return structure.marked().build(Static(x) if path in paths else x for path, x in pairs)
+
+
+def check_derived(tree: Tree, name: str) -> None:
+    """Refuse a dataclass with an attribute that would not be the same once it is made anew."""
+    items, recipe = _parts(tree) or ({}, None)
+    for item in items.values():
+        check_derived(item, name)
+    if not (isinstance(recipe, tuple) and recipe):
+        return
+    again = put_together(type(tree), items, recipe)
+    for key in recipe:
+        given, found = getattr(tree, key), getattr(again, key)
+        if not (isinstance(given, Underived) or _close(given, found)):
+            raise TypeError(
+                f"{name} holds a {type(tree).__name__} whose attribute {key} does not follow from "
+                f"its fields by running __post_init__ again, so the derivative through {key} is "
+                "unknown. Make it a property, or a field that is given."
+            )
+
+
+def _close(tree: Tree, other: Tree) -> bool:
+    ours, theirs = (flatten(each, is_setting)[0] for each in (tree, other))
+    return (
+        not isinstance(other, Underived)
+        and list(map(np.shape, ours)) == list(map(np.shape, theirs))
+        and all(np.allclose(x, y, 1e-6, 0, True) for x, y in zip(ours, theirs, strict=True))
+    )
 
 
 def _sketch(tree: Tree) -> str:

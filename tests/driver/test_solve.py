@@ -251,7 +251,8 @@ def test_bad_problems(changes, error, message):
     ("options", "error", "message"),
     [
         ({"p": np.nan}, ValueError, "p holds NaN"),
-        ({"p": {"k": "fast"}}, TypeError, r"p\['k'\] must be a number"),
+        ({"p": "fast"}, TypeError, "p must be a number"),
+        ({"p": {"k": np.array([None])}}, TypeError, r"p\['k'\] must be a number"),
         ({"method": "MGRIT"}, TypeError, "method must be an instance"),
         ({"method": tb.MGRIT}, TypeError, "method must be an instance"),
         ({"comm": 4}, TypeError, "comm must be"),

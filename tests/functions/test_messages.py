@@ -47,15 +47,6 @@ def test_a_list_is_not_blamed_for_another_fault():
         solve(lambda u, p, at: p[0] * numpy.roll(u, 1), [1.0, 2.0])
 
 
-@pytest.mark.parametrize(
-    ("term", "kind"),
-    [(lambda u, n: sum(u for _ in range(n)), TypeError), (lambda u, n: u[n], IndexError)],
-)
-def test_an_int_in_p_used_as_one(term, kind):
-    with pytest.raises(kind, match=r"If p\['n'\] is a count or an index.*closure"):
-        solve(lambda u, p, at: u + p["rate"] * term(u, p["n"]), {"rate": 0.3, "n": 2})
-
-
 @pytest.mark.parametrize("module", [numpy.fft, scipy.fft])
 def test_a_plain_fft_beside_an_update_in_place(module):
     def step(u, p, at):

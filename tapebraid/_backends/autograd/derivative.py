@@ -26,7 +26,8 @@ from tapebraid._backends.autograd.programs import Programs
 from tapebraid._backends.autograd.trace import INPUT, Trace
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.memory import keep_heap
-from tapebraid._vectors.tree import Structure, Tree, flatten
+from tapebraid._vectors.static import is_fixed, is_setting
+from tapebraid._vectors.tree import Structure, Tree, flatten, tree_map
 
 _LEAF = Structure()
 _SLOT_BYTES = 200
@@ -86,10 +87,10 @@ class Derivative:
         outputs = [slots[n] for n in active]
         program = self._programs.find(kept, outputs, inputs)
         uncompiled = None if program else kept
-        forms = [_map(lambda _: 0, arg) for arg in args]
+        forms = [_map(lambda _: 0.0, arg) for arg in args]
 
         def pullback(bar: Tree) -> tuple[Tree, ...]:
-            given = structure.leaves(bar)
+            given = structure.leaves(bar, zeros=True)
             seeds = [_conjugate(_seed(given[n], values[slots[n]])) for n in active]
             if program is None:
                 assert uncompiled is not None
@@ -103,12 +104,12 @@ class Derivative:
             return pullback, None
         # Outlines and views have a base, and no memory of their own. u is a view of a copy.
         arrays = [x.nbytes for x in values if type(x) is np.ndarray and x.base is None]
-        arrays += [x.nbytes for x in flatten(args[0])[0]]
+        arrays += [x.nbytes for x in flatten(args[0], is_fixed)[0]]
         copied = self._snapshots.copied - before
         return pullback, sum(arrays) + copied + _SLOT_BYTES * (len(ops) + 8 * len(linears))
 
     def jvp(self, args: Sequence[Tree], constants: Sequence[Any], tangents: Sequence[Tree]) -> Tree:
-        leaves, form = flatten(args)
+        leaves, form = flatten(args, is_fixed)
         pairs = zip(form.leaves(tangents, zeros=True), map(_inexact, leaves), strict=True)
         dots = dict(
             enumerate(dx if dx is None else to_tangent(np.asarray(dx), x) for dx, x in pairs)
@@ -133,16 +134,21 @@ class Derivative:
     ) -> tuple[int, Structure, list[int]]:
         """The number of input leaves, which take the first slots; the result's form and slots."""
 
-        def enter(leaf: Any) -> TracedBox:
+        entered: list[TracedBox] = []
+
+        def enter(leaf: Any) -> Any:
             leaf = _inexact(leaf)
             if leaf.size >= memory.LARGE and trace.reverse:
                 trace.lean = True
                 keep_heap()
-            return box(trace, trace.add(INPUT, leaf), leaf)
+            entered.append(box(trace, trace.add(INPUT, leaf), leaf))
+            return leaf
 
         self._snapshots.next_trace()
-        boxed = [_map(enter, arg) for arg in args]
-        inputs = len(trace.ops)
+        for arg in args:  # first, as making a dataclass of boxes may record operations
+            _map(enter, arg)
+        inputs, boxes = len(trace.ops), iter(entered)
+        boxed = [_map(lambda _: next(boxes), arg) for arg in args]
         try:
             result = self._function(*boxed, *constants)
             if type(result) is TracedBox and result._record is trace:
@@ -150,7 +156,7 @@ class Derivative:
             elif type(result) is ArrayBox:
                 structure, slots = _LEAF, [_slot(trace, result)]
             else:
-                leaves, structure = flatten(result := _map(_unpack, result))
+                leaves, structure = flatten(result := tree_map(_unpack, result), is_setting)
                 slots = [_slot(trace, leaf) for leaf in leaves]
             if trace.overwritten:
                 self._check_aliases(args, constants, result)
@@ -172,7 +178,8 @@ class Derivative:
     def _untraced(self, args: Sequence[Tree], constants: Sequence[Any]) -> list[Any]:
         """The leaves of the result on plain values."""
         copies = [_map(lambda x: _inexact(x).copy(), arg) for arg in args]
-        return [np.array(leaf) for leaf in flatten(self._function(*copies, *constants))[0]]
+        leaves, _ = flatten(self._function(*copies, *constants), is_setting)
+        return [np.array(leaf) for leaf in leaves]
 
     def _fails_untraced(self, args: Sequence[Tree], constants: Sequence[Any]) -> bool:
         """Whether an error is the function's own, and has nothing to do with differentiation."""
@@ -187,7 +194,7 @@ class Derivative:
         self._in_place += 1
         if self._in_place.bit_count() == 1:
             plain = self._untraced(args, constants)
-            traced = [getval(leaf) for leaf in flatten(result)[0]]
+            traced = [getval(leaf) for leaf in flatten(result, is_setting)[0]]
             # A function that does not even repeat its own result cannot be judged this way.
             if not _agree(plain, traced) and _agree(plain, self._untraced(args, constants)):
                 raise Refusal(ALIASED)
@@ -203,15 +210,14 @@ def _agree(leaves: Sequence[Any], others: Sequence[Any]) -> bool:
 
 
 def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:
-    """`tree_map` for one tree, at a fraction of its cost."""
-    if isinstance(tree, ARRAYS):
+    """`tree_map` over what varies in an argument, at a fraction of its cost."""
+    if isinstance(tree, ARRAYS) and tree.dtype.kind in "fc":
         return function(tree)
     if isinstance(tree, dict):
         return {key: _map(function, item) for key, item in tree.items()}
-    if isinstance(tree, (tuple, list)):
-        items = [_map(function, item) for item in tree]
-        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
-    return None if tree is None else function(tree)
+    if type(tree) in (tuple, list):
+        return type(tree)([_map(function, item) for item in tree])
+    return tree_map(function, tree, static=is_fixed)
 
 
 def _inexact(leaf: Any) -> Any:

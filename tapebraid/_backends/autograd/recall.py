@@ -9,6 +9,7 @@ from tapebraid._backends.autograd.constants import Snapshots
 from tapebraid._backends.autograd.derivative import Derivative, Pullback
 from tapebraid._backends.autograd.linear import ARRAYS
 from tapebraid._backends.autograd.programs import Programs
+from tapebraid._vectors.static import is_fixed
 from tapebraid._vectors.tree import Tree, flatten
 
 BUDGET = 128 << 20
@@ -62,4 +63,4 @@ class RecallingAdjoint:
 
 
 def _content(u: Tree) -> bytes:
-    return b"".join(leaf.tobytes() for leaf in flatten(u)[0])
+    return b"".join(leaf.tobytes() for leaf in flatten(u, is_fixed)[0])

@@ -11,6 +11,7 @@ from tapebraid._backends.autograd.linear import Linear
 from tapebraid._backends.autograd.rules.table import primitive as named
 from tapebraid._backends.autograd.trace import INPUT, Trace
 from tapebraid._backends.transform import Transform
+from tapebraid._vectors.static import is_fixed
 from tapebraid._vectors.tree import Tree, tree_map
 
 
@@ -55,7 +56,8 @@ def transforms(
     trace = _Listing()
     try:
         with suppress(Exception):
-            function(*tree_map(lambda x: box(trace, trace.add(INPUT, x), x), args), *constants)
+            boxed = tree_map(lambda x: box(trace, trace.add(INPUT, x), x), args, static=is_fixed)
+            function(*boxed, *constants)
     finally:
         trace.close()
     return trace.found

@@ -6,6 +6,7 @@ they compute (`fingerprint`).
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from tapebraid._backends.jax.precision import compiling, double
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.trace import Trace, pull_back
 from tapebraid._errors import AdjointError
+from tapebraid._vectors.static import is_fixed, is_setting, is_whole, static_in_p
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tree_map
 
 __all__ = ["double", "jvp", "plain", "repeated_adjoint", "vjp"]
@@ -33,18 +35,26 @@ def plain(
     written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
     JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
     """
-    if any(isinstance(leaf, jax.Array) for leaf in flatten((u, p, at, dots))[0]):
+    if _holds_jax((u, p, at, dots)):
         return function(u, p, at, *dots)
     with double():
         if not convert:
             try:
-                return tree_map(_to_numpy, function(u, p, at, *dots))
+                out = function(u, p, at, *dots)  # perhaps an opaque state, to be left alone
+                return tree_map(_to_numpy, out) if _holds_jax(out) else out
             except AttributeError as error:
                 if error.name != "at":
                     raise
-        u, p, dots = tree_map(_to_jax, (u, p, dots))
+
+        def call(static: Callable[[Any], bool]) -> Tree:
+            v, q, more = tree_map(_to_jax, (u, p, dots), static=static)
+            return tree_map(_to_numpy, function(v, q, at, *more))
+
         with explained(_name(function)):
-            return tree_map(_to_numpy, function(u, p, at, *dots))
+            if any(map(is_whole, flatten((u, p), static_in_p)[0])):
+                with suppress(Exception):  # an integer may be a count or an index
+                    return call(static_in_p)
+            return call(is_fixed)
 
 
 def vjp(
@@ -98,8 +108,8 @@ def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
 def _trace(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
 ) -> tuple[Trace, list[Any], Structure, Structure]:
-    leaves, inputs = flatten(args)
-    if not all(isinstance(x, (np.ndarray, np.generic, float, complex, jax.Array)) for x in leaves):
+    leaves, inputs = flatten(args, is_fixed)
+    if not flatten(args[0], is_fixed)[0]:
         raise AdjointError(
             f"No derivative can be generated for {_name(function)}, because its state is opaque. "
             "Write one, and register it with def_adjoint."
@@ -107,7 +117,7 @@ def _trace(
     leaves, outputs = list(map(np.asarray, leaves)), []
 
     def on_leaves(*leaves: Any) -> list[Any]:
-        values, structure = flatten(function(*inputs.build(leaves), *constants))
+        values, structure = flatten(function(*inputs.build(leaves), *constants), is_setting)
         outputs.append(structure)
         arrays = map(jnp.asarray, values)
         return [a if jnp.issubdtype(a.dtype, jnp.inexact) else a.astype(float) for a in arrays]
@@ -151,3 +161,7 @@ def _to_numpy(leaf: Any) -> Any:
     """A 64-bit JAX array would lose half its digits in the first operation outside `double`."""
     concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
     return np.array(leaf)[()] if concrete else leaf
+
+
+def _holds_jax(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in flatten(tree)[0])
