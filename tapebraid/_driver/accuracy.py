@@ -1,13 +1,14 @@
-"""Whether J and its gradient are accurate, which small residuals alone do not show.
+"""Whether the states, J and its gradient are accurate, which small residuals do not show.
 
-J's error is the adjoint-weighted residual. The gradient's is its change under a further
-iteration, for each array of p and of u0. Each must be below rtol times the quantity itself.
+J's error is the adjoint-weighted residual. That of each entry of the states and of the gradient
+is its change under a further iteration. Each must be below rtol times the quantity itself.
 
 That cannot be met where the quantity vanishes, as at an optimum or a perfect fit. So once the
 states stand still, round-off is measured: how much the quantity moves when every state is moved
 by its own round-off. The gradient gets this allowance only if J's error is no more than that
 local disturbance explains. A chaotic problem amplifies round-off along the trajectory, fails
-this condition, and is refused.
+this condition, and is refused. A small entry that stops improving beside accurate large ones is
+measured in the same way.
 """
 
 import math
@@ -16,7 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tapebraid._driver import entries
 from tapebraid._driver.cycle import Backward, Cycle, Forward
+from tapebraid._driver.entries import Scale, cells, peak
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
 from tapebraid._grid.block import Block
@@ -29,8 +32,7 @@ from tapebraid._vectors.space import Data
 class Errors:
     """Estimated errors, each over the size of its quantity."""
 
-    objective: float
-    gradient: float
+    of: dict[str, float]
     acceptable: bool
 
 
@@ -43,16 +45,47 @@ class Accuracy:
         self._scheme, self._setup, self._settings = scheme, scheme.setup, settings
         self._spent = spent
         self._trials = 0
-        self._last_worst = math.inf
+        self._last_worst = self._last_excess = math.inf
         setup = scheme.setup
         # Round-off builds up along a trajectory like a random walk.
         self._round_off = 16 * setup.space.eps * math.sqrt(setup.timeline.steps)
         self._gradient_rtol = max(settings.rtol, 16 * setup.p_space.eps)
+        self._state_rtol = max(settings.rtol, 16 * setup.space.eps)
+        self._state_errors: list[float] = []
+        # The round-off measured so far, in each entry of the states and of the gradient.
+        self._state_noise: Data = np.zeros(())
+        self._entry_noise: Data = np.zeros(())
+
+    def judge_states(self, x: Data, forward: Forward, changes: Sequence[float]) -> Errors:
+        """Judge each entry of the states by how far the iteration has moved it from `x`."""
+        scheme, space, rtol = self._scheme, self._setup.space, self._state_rtol
+
+        def distance(a: Data, b: Data) -> entries.Tables:
+            return entries.of_states(scheme, space.combine((1, a), (-1, b)))
+
+        sizes, errors = entries.of_states(scheme, forward.next), cells(distance(forward.next, x))
+        scale = Scale.of(sizes, space.eps, rtol)
+        ignored = np.maximum(self._state_noise, self._settings.atol)
+        self._state_errors.append(worst := scale.worst(errors, ignored))
+        tail, last = max(_tail(changes), _tail(self._state_errors)), self._last_excess
+        unmet = errors > np.maximum(ignored, rtol / tail * scale.size)
+        self._last_excess = errors[unmet].max(initial=0.0)
+        if self._last_excess > last / 2 > 0:
+            noise = self._noise(forward, changes) or self._round_off
+            most = noise * forward.norm  # any more is amplified round-off, as in chaos
+            if scale.worst(errors, np.maximum(ignored, most)) * tail <= rtol:
+                moved = Cycle(scheme, self._disturbed(x, noise), recording=False).forward.next
+                self._spent(1, 0)
+                found = 4 * peak(distance(moved, forward.next)) + noise * peak(sizes)
+                self._state_noise = np.maximum(self._state_noise, np.minimum(found, most))
+                worst = scale.worst(errors, np.maximum(ignored, self._state_noise))
+        return Errors({"an entry of the state": worst * tail}, worst * tail <= rtol)
 
     def settled(self, new: Backward, old: Backward, rates: Sequence[float]) -> bool:
-        """Whether the gradient has stopped changing."""
-        changes = self._changes(new, old) * _tail(rates)
-        return bool((changes <= self._gradient_rtol * self._sizes(new)).all())
+        """Whether the gradient has stopped changing, but for what may be round-off."""
+        scale, changes = self._scale(new), cells(self._changes(new, old)) * _tail(rates)
+        rtol = self._gradient_rtol
+        return scale.worst(changes, min(self._round_off, rtol) * scale.largest) <= rtol
 
     def judge_objective(self, new: Forward, old: float, changes: Sequence[float]) -> Errors:
         """Without an adjoint, J's error is told by its change since the last iteration."""
@@ -60,7 +93,7 @@ class Accuracy:
         acceptable = error <= self._settings.rtol * size
         if not acceptable and (noise := self._noise(new, changes)):
             acceptable = error <= self._objective_noise(new, noise)
-        return Errors(ratio(error, size), 0.0, acceptable)
+        return Errors({"J": ratio(error, size)}, acceptable)
 
     def judge(
         self,
@@ -71,34 +104,43 @@ class Accuracy:
         rates: Sequence[float],
     ) -> Errors:
         """Judge the gradient `new` against `earlier` ones. No tape may be held meanwhile."""
-        settings, sizes, size = self._settings, self._sizes(new), abs(forward.objective)
-        errors = np.max([self._changes(new, old) for old in earlier], axis=0) * _tail(rates)
-        allowed = self._gradient_rtol * sizes
+        settings, scale, size = self._settings, self._scale(new), abs(forward.objective)
+        errors = np.max([cells(self._changes(new, old)) for old in earlier], axis=0) * _tail(rates)
+        rtol, last = self._gradient_rtol, self._last_worst
+
+        def unexplained(most: Data) -> float:
+            """The worst error that measured round-off, up to `most`, does not explain."""
+            return scale.worst(errors, rtol * scale.size + np.minimum(self._entry_noise, most))
+
         adjoint_met = settings.met(new.residual, new.norm)
-        acceptable = adjoint_met and bool((errors <= allowed).all())
-        worst = max(map(ratio, errors, sizes), default=0.0)
-        improving = worst < self._last_worst / 4 < math.inf  # so it is not round-off yet
-        self._last_worst = worst
-        if not (acceptable and new.objective_error <= settings.rtol * size):
-            noise = 0.0 if improving and not acceptable else self._noise(forward, changes)
-            if not noise or new.objective_error > self._objective_noise(forward, noise):
-                acceptable = False
-            elif not acceptable:
-                gradient_noise, adjoint_noise = self._gradient_noise(forward, new, noise)
-                acceptable = bool((errors <= allowed + gradient_noise).all()) and (
-                    adjoint_met or new.residual <= adjoint_noise
-                )
-        return Errors(ratio(new.objective_error, size), worst, acceptable)
+        objective_met = new.objective_error <= settings.rtol * size
+        worst = self._last_worst = unexplained(rtol * scale.largest)
+        improving = 0 < worst < last / 4 < math.inf  # so it is not round-off yet
+        acceptable = adjoint_met and not worst
+        noise = 0.0 if improving else self._noise(forward, changes)
+        if adjoint_met and objective_met and (errors <= rtol * scale.largest).all():
+            # Only small entries can be at fault. Round-off in them shows before the states rest.
+            tiny = scale.worst(errors, self._round_off * scale.largest) <= rtol
+            if worst and (worst >= last or (tiny and not (improving or np.any(self._entry_noise)))):
+                self._gradient_noise(forward, new, noise or self._round_off)
+                acceptable = not unexplained(rtol * scale.largest)
+        elif not noise or new.objective_error > self._objective_noise(forward, noise):
+            acceptable = False
+        elif not acceptable:
+            most, adjoint_noise = self._gradient_noise(forward, new, noise)
+            acceptable = not unexplained(np.maximum(most, rtol * scale.largest)) and (
+                adjoint_met or new.residual <= adjoint_noise
+            )
+        found = {"J": ratio(new.objective_error, size)}
+        return Errors(found | {"the gradient": worst or min(scale.worst(errors), rtol)}, acceptable)
 
-    def _norms(self, grad: Data, grad_u0: Data) -> Data:
-        return np.array(self._setup.p_space.norms(grad) + self._setup.space.norms(grad_u0))
+    def _scale(self, backward: Backward) -> Scale:
+        sizes = entries.of_gradient(self._setup, backward.grad, backward.grad_u0)
+        return Scale.of(sizes, self._setup.space.eps, self._gradient_rtol)
 
-    def _sizes(self, backward: Backward) -> Data:
-        return self._norms(backward.grad, backward.grad_u0)
-
-    def _changes(self, new: Backward, old: Backward) -> Data:
+    def _changes(self, new: Backward, old: Backward) -> entries.Tables:
         u0_change = self._setup.space.combine((1, new.grad_u0), (-1, old.grad_u0))
-        return self._norms(new.grad - old.grad, u0_change)
+        return entries.of_gradient(self._setup, new.grad - old.grad, u0_change)
 
     def _noise(self, forward: Forward, changes: Sequence[float]) -> float:
         """The relative round-off of the states; 0 while they are still converging."""
@@ -123,6 +165,8 @@ class Accuracy:
     def _gradient_noise(
         self, forward: Forward, start: Backward, noise: float
     ) -> tuple[Data, float]:
+        """Measure each entry's round-off. Returns the most in its array, and the adjoint's."""
+
         def twice(x: Data) -> Backward:  # a change of ∇J reaches the gradient in the second
             cycle = Cycle(self._scheme, x, recording=True)
             return cycle.backward(cycle.backward(start.next).next)
@@ -132,7 +176,10 @@ class Accuracy:
         space, free = self._setup.space, slice(self._scheme.fixed, None)
         moved = space.combine((1, here.next[free]), (-1, there.next[free]))
         [square] = self._setup.channel.sum(space.dot(moved, moved))
-        return self._changes(here, there), math.sqrt(square)
+        tables = self._changes(here, there)
+        # One trial may happen to move an entry little, hence the margin.
+        self._entry_noise = np.maximum(self._entry_noise, 64 * cells(tables))
+        return entries.largest(tables), math.sqrt(square)
 
 
 class _Still(Method):

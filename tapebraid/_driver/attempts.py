@@ -168,10 +168,10 @@ def _describe(iteration: Iteration, outcome: Outcome) -> str:
             )
     if (errors := iteration.errors) is None:
         return f"the solve {verb}: the residuals pass, but the result is not yet confirmed"
-    gradient = f" and of the gradient {errors.gradient:.1e}" if settings.gradient else ""
+    listed = " and ".join(f"of {name} is {error:.1e}" for name, error in errors.of.items())
     return (
-        f"the solve {verb}: the residuals pass, but the estimated relative error of J is "
-        f"{errors.objective:.1e}{gradient}, against rtol={settings.rtol:g}"
+        f"the solve {verb}: the residuals pass, but the estimated relative error {listed}, "
+        f"against rtol={settings.rtol:g}"
     )
 
 

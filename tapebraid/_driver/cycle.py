@@ -139,7 +139,16 @@ class Cycle:
             parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
         )
         grad, grad_u0 = p_bar + self._direct, space.unpack(first[0]) if first else space.zeros(1)
-        setup.add_initial_bar(grad_u0, grad)
+        try:
+            setup.add_initial_bar(grad_u0, grad)
+        except NonFiniteError as error:
+            if space.first_non_finite(grad_u0) is None:
+                raise
+            raise NonFiniteError(
+                "J has no finite slope in the initial state, as under a root at zero, and that "
+                "slope reaches p through u0(p). Start away from that state. If the entries in "
+                "question are constants, write them so: np.array([p, 0.0]), not p * [1, 0]."
+            ) from error
         assert self._last is not None
         residual, norm = np.sqrt(totals[:2]).tolist()
         return Backward(self._last[1], grad, grad_u0, residual, norm, float(abs(totals[2:]).max()))

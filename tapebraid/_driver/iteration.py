@@ -45,7 +45,8 @@ class Iteration:
         self.adjoint_residuals: list[float] = []
         self._log, self._impatient = log, impatient
         self._changes: list[float] = []
-        self._inaccuracies: list[float] = []
+        self._inaccuracies: dict[tuple[str, ...], list[float]] = {}
+        self._states_accurate = False
         self._cycle: Cycle | None = None
         self._accuracy = Accuracy(scheme, settings, log.spend)
         setup = scheme.setup
@@ -76,7 +77,7 @@ class Iteration:
     def _states_only(self) -> None:
         before = math.nan
         while True:
-            if self._iterate_state():
+            if self._iterate_state() and self._states_accurate:
                 if not (self.settings.rtol and self.scheme.setup.has_objective):
                     return
                 if not math.isnan(before) and self._accept(
@@ -101,7 +102,7 @@ class Iteration:
                 if adjoint_met:
                     return
                 self._watch(self.adjoint_residuals[1:])
-            elif before is not None and self._accurate([before]):
+            elif before is not None and self._states_accurate and self._accurate([before]):
                 return
 
     def _frozen(self) -> None:
@@ -112,7 +113,7 @@ class Iteration:
         """
         on_last_tape: Backward | None = None
         while True:
-            self._converge_state()
+            self._converge_state(finish=on_last_tape is not None)
             self._mix_adjoint.forget_last()
             with self.scheme.setup.model.replaying():
                 if not self.settings.rtol:
@@ -124,12 +125,15 @@ class Iteration:
                 return
             on_last_tape = self.backward
 
-    def _converge_state(self) -> None:
-        """Until the residual passes, and the error is small too or has stopped falling."""
+    def _converge_state(self, *, finish: bool) -> None:
+        """Until the residual passes, and the error is small too or has stopped falling.
+
+        To `finish`, each entry must be accurate as well.
+        """
         last = math.inf
         while True:
             x = self.x
-            if not self._iterate_state():
+            if not self._iterate_state() or (finish and not self._states_accurate):
                 continue
             error = self._state_error(x) if self.settings.rtol else 0.0
             if error <= self.settings.rtol or error > last / 2:
@@ -179,7 +183,7 @@ class Iteration:
             self.scheme, self.x, recording=settings.gradient, estimates=settings.rtol > 0
         )
         forward = self.forward = cycle.forward
-        self.x = self._mix(self.x, forward.next)
+        x, self.x = self.x, self._mix(self.x, forward.next)
         self.residuals.append(forward.residual)
         self._changes.append(forward.change)
         history.state.append(forward.residual)
@@ -191,6 +195,10 @@ class Iteration:
         met = settings.met(forward.residual, forward.norm)
         if watch and not met:
             self._watch(self.residuals)
+        self._states_accurate = met
+        if met and settings.rtol and not self.scheme.exact:
+            judged = self._accuracy.judge_states(x, forward, self._changes)
+            self._states_accurate = self._accept(judged)
         return met
 
     def _iterate_adjoint(self, *, watch: bool = True, since: int = 0) -> bool:
@@ -206,6 +214,8 @@ class Iteration:
         self._log.spend(0, 1)
         self._log.show()
         met = settings.met(backward.residual, backward.norm)
+        if not math.isfinite(backward.residual):
+            raise _Stop(Outcome.DIVERGED)
         if watch and not met:
             self._watch(self.adjoint_residuals[since + 1 :])  # the first two are alike in size
         return met
@@ -221,11 +231,12 @@ class Iteration:
         )
 
     def _accept(self, errors: Errors) -> bool:
-        self.errors = errors
         if not errors.acceptable:
-            self._inaccuracies.append(max(errors.objective, errors.gradient))
+            self.errors = errors
+            series = self._inaccuracies.setdefault(tuple(errors.of), [])
+            series.append(max(errors.of.values()))
             # Near a perfect fit, relative errors stay large for as long as the states improve.
-            if self._impatient and _slow(self._inaccuracies[1:]) and _slow(self._changes):
+            if self._impatient and _slow(series[1:]) and _slow(self._changes):
                 raise _Stop(Outcome.SLOW)
         return errors.acceptable
 

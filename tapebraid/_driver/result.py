@@ -17,6 +17,10 @@ from tapebraid._prediction import Costs, costs_of, speedup
 
 _REDUCTIONS = 12
 """About how many a solve makes outside its cycles."""
+_NO_SLOPE = (
+    "grad_u0 holds infinity or NaN, because J has no finite slope in those entries of the initial "
+    "state, as under a root at zero; grad does not depend on them"
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Result:
     grad : shaped like p, or None
         dJ/dp, the path through ``u0(p)`` included.
     grad_u0 : shaped like the state, or None
-        dJ/du0 at fixed p. Zero when periodic.
+        dJ/du0 at fixed p. Zero when periodic. If an entry is not finite, `notes` says so.
     final : state
         The state at the last time.
     t : ndarray of shape (N + 1,)
@@ -100,6 +104,11 @@ class Result:
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
         self.notes = (*setup.notes, *log.notes)
+        x_bar = iteration.x_bar
+        if backward is not None and space.first_non_finite(backward.grad_u0) is not None:
+            self.notes += (_NO_SLOPE,)
+            x_bar = space.combine((1, x_bar))  # a guess must be finite, and never uses this row
+            x_bar[: scheme.fixed] = space.zeros(scheme.fixed)
         self._comm, self._p = comm, setup.p
         self._snapshot = Snapshot(
             self.t,
@@ -108,7 +117,7 @@ class Result:
             scheme.points.step,
             scheme.method._outline(setup.timeline.steps).depth,
             Trajectory((scheme.own, iteration.x)),
-            Trajectory() if backward is None else Trajectory((scheme.own, iteration.x_bar)),
+            Trajectory() if backward is None else Trajectory((scheme.own, x_bar)),
             forward.states,
         )
 

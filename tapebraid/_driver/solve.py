@@ -58,8 +58,9 @@ def solve(
         By default, one sweep of the coarsest grid. A result brings its adjoint too.
     rtol, atol : float
         State and adjoint each need a residual of at most ``atol + rtol * norm``. Unless `rtol`
-        is 0, J and the gradient also need an estimated relative error of at most `rtol`, or one
-        at the level of round-off. None is 1e-8 for float64 and 1e-4 for float32.
+        is 0, J and each entry of the states and the gradient also need an estimated relative
+        error of at most `rtol`, or one at the level of round-off; for a state, an error below
+        `atol` passes too. None is 1e-8 for float64 and 1e-4 for float32.
     max_iter : int
         The most iterations; when frozen, for state and adjoint each.
     adjoint : {"frozen", "piggyback"}

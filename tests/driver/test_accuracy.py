@@ -1,4 +1,4 @@
-"""Cases where the residuals pass and the gradient is wrong, or the reverse: right or refused."""
+"""Cases where the residuals pass and the gradient is wrong, or the reverse."""
 
 import autograd.numpy as anp
 import loops
@@ -12,14 +12,8 @@ ADJOINTS = pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
 DEPTHS = pytest.mark.parametrize("levels", [None, 2, 3])
 
 
-def right_or_refused(problem, p, levels, expected, rel=1e-7, **options):
-    """With an open depth, only the right answer will do."""
-    try:
-        result = tb.solve(problem, p, tb.MGRIT(levels), **options)
-    except (tb.ConvergenceError, tb.NonFiniteError):
-        if levels is None:
-            raise
-        return None
+def right(problem, p, levels, expected, rel=1e-7, **options):
+    result = tb.solve(problem, p, tb.MGRIT(levels), **options)
     assert result.objective == pytest.approx(expected[0], rel=rel, abs=0)
     assert result.grad == pytest.approx(expected[1], rel=rel, abs=0)
     return result
@@ -31,15 +25,24 @@ def decay(u, p, at):
 
 
 @ADJOINTS
-@DEPTHS
-@pytest.mark.parametrize(("end", "steps"), [(25, 400), (50, 200)])
+@pytest.mark.parametrize(
+    ("end", "steps", "levels"),
+    [(25, 400, None), (25, 400, 2), (25, 400, 3), (50, 200, None), (50, 200, 2)],
+)
 def test_objective_on_a_state_that_has_decayed(end, steps, levels, adjoint):
     t, dt = np.linspace(0, end, steps + 1), end / steps
     problem = tb.Problem(decay, 1.0, t, terminal=lambda u, p, at: u**2)
     value = (1 + dt) ** (-2 * steps)
     expected = value, 2 * end * value / (1 + dt)
-    result = right_or_refused(problem, -1.0, levels, expected, adjoint=adjoint)
-    assert result is None or result.grad_u0 == pytest.approx(2 * value, rel=1e-7, abs=0)
+    result = right(problem, -1.0, levels, expected, adjoint=adjoint)
+    assert result.grad_u0 == pytest.approx(2 * value, rel=1e-7, abs=0)
+
+
+@ADJOINTS
+def test_objective_lost_in_the_round_off_of_coarse_steps_is_refused(adjoint):
+    problem = tb.Problem(decay, 1.0, np.linspace(0, 50, 201), terminal=lambda u, p, at: u**2)
+    with pytest.raises(tb.ConvergenceError, match="the residuals pass, but"):
+        tb.solve(problem, -1.0, tb.MGRIT(3), adjoint=adjoint)
 
 
 @ADJOINTS
@@ -52,7 +55,7 @@ def test_gradient_hidden_behind_a_constant_part_of_the_objective(levels, adjoint
     t, dt = np.linspace(0, 25, 401), 25 / 400
     problem = tb.Problem(step, np.ones(2), t, terminal=lambda u, p, at: anp.sum(u**2))
     expected = 1.0, 50 * (1 + dt) ** -801
-    right_or_refused(problem, -1.0, levels, expected, adjoint=adjoint)
+    right(problem, -1.0, levels, expected, adjoint=adjoint)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +75,7 @@ def large_entry():
 @pytest.mark.parametrize("levels", [None, 2])
 def test_large_entry_does_not_hide_the_error(large_entry, levels, adjoint):
     problem, expected = large_entry
-    assert right_or_refused(problem, 0.8, levels, expected, adjoint=adjoint) is not None
+    right(problem, 0.8, levels, expected, adjoint=adjoint)
 
 
 def lorenz(end, steps):
@@ -104,12 +107,15 @@ def chaos():
     return problem, (total, derivative)
 
 
-@pytest.mark.parametrize(("levels", "adjoint"), [(None, "frozen"), (3, "frozen"), (3, "piggyback")])
-def test_chaos_is_right_or_refused(chaos, levels, adjoint):
+def test_chaos_is_stepped_sequentially(chaos):
     problem, expected = chaos
-    right_or_refused(
-        problem, 28.0, levels, expected, adjoint=adjoint, max_iter=100 - 80 * bool(levels)
-    )
+    assert right(problem, 28.0, None, expected).method.levels == 1
+
+
+@ADJOINTS
+def test_chaos_is_refused_at_a_given_depth(chaos, adjoint):
+    with pytest.raises(tb.ConvergenceError):
+        tb.solve(chaos[0], 28.0, tb.MGRIT(3), adjoint=adjoint, max_iter=20)
 
 
 @ADJOINTS
