@@ -23,13 +23,13 @@ versions:
 	.ci/versions newest $(PYTEST_OPTIONS) $(SHORT)
 
 # PETSc and a CPU build of PyTorch come from conda-forge, in an environment of their own.
-OUTSIDE := .venv/outside
+OUTSIDE := .envs/outside
 
 test-outside: $(OUTSIDE)/.ready
 	$(OUTSIDE)/bin/python -c "import petsc4py.PETSc, pySDC, torch"
 	$(OUTSIDE)/bin/python -m pytest tests/outside
 
-$(OUTSIDE)/.ready: setup.cfg pyproject.toml | $(BIN)/pip
+$(OUTSIDE)/.ready: setup.cfg pyproject.toml
 	micromamba create --yes --quiet --prefix $(CURDIR)/$(OUTSIDE) --override-channels -c conda-forge \
 		python=3.11 pip pytorch-cpu petsc4py mpi4py mpich
 	$(OUTSIDE)/bin/python -m pip install --quiet --disable-pip-version-check \

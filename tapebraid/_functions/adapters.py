@@ -41,6 +41,13 @@ def transfer_rules(given: Any, role: str, backend: str) -> Rules:
     return rules
 
 
+def method_step_rules(f: Callable[..., Any], backend: str) -> Rules:
+    """``f(u, p, at, *states)``, as a function of the tuple ``(u, *states)``."""
+    rules = Rules(lambda x, p, at: f(x[0], p, at, *x[1:]), described("method's step", f), backend)
+    rules.source = f
+    return rules
+
+
 def initial_rules(given: Any, backend: str) -> Rules:
     """``u0(p)``, as a function of an unused number u."""
     f, adjoint = _split(given)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from tapebraid._grid.timeline import Partition, locate
+from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._tape.linear import Recv, Send, Sum
 from tapebraid._tape.operators import Recorded
 from tapebraid._tape.recorder import Recorder, Var
@@ -63,6 +64,17 @@ class Block(Recorded):
         for block in blocks:
             out._write(block)
         return out
+
+    def values(self) -> Any:
+        """A plain copy of the states on every rank, with time on the first axis. Collective.
+
+        It has no derivative, so use it only in terms that vanish at the solution.
+        """
+        self._recorder.check_open()
+        space, own = self._var.space, Trajectory((self._partition.own(self.points), self._var.data))
+        data = own.gather(self._recorder.channel, space, as_indices(self.points))
+        assert data is not None
+        return space.export(data)
 
     def _with(self, points: range, var: Var) -> "Block":
         return Block(self._recorder, self._partition, points, var)

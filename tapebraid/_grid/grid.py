@@ -11,6 +11,7 @@ from tapebraid._functions import actions
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model
+from tapebraid._grid.stepper import Stepper
 from tapebraid._grid.timeline import shifted, sweep_group
 from tapebraid._grid.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Clone, Recv, Send
@@ -57,6 +58,13 @@ class Grid:
         key = (coarse.level, coarse.points.step, coarse._space)
         self._model.add_level(key, coarse._transfers, coarse._example)
         return coarse
+
+    def using(self, function: Callable[..., Any], *blocks: Block) -> Stepper:
+        """This level's `step` and `sweep`, with ``function(u, p, at, *states)`` in place of Φ.
+
+        `states` are those of `blocks` at the point that the step arrives at.
+        """
+        return Stepper(self, function, blocks)
 
     def restrict(self, u: Block) -> Block:
         """States of the next finer level, as states of this one. The points stay the same."""
