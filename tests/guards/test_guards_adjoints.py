@@ -102,6 +102,34 @@ def test_a_weak_entry_of_p_is_tried_by_itself():
         tb.solve(tb.Problem(step, 1.0, T, energy), np.array([-1.0, 2e-5]))
 
 
+def test_a_wrong_adjoint_shows_before_any_long_work():
+    reached = []
+
+    def step(u, p, at):
+        reached.append(at.index)
+        return p * u
+
+    problem = tb.Problem(
+        by_hand(step, lambda u, p, at, bar: (-bar, u * bar)), 1.0, range(10000), energy
+    )
+    with pytest.raises(tb.AdjointError, match="with respect to u at index 0"):
+        tb.solve(problem, 0.9, tb.Sequential())
+    assert len(reached) < 1000
+
+
+def test_a_parameter_that_is_tiny_by_chance_is_tried_on_a_larger_scale():
+    step = by_hand(lambda u, p, at: u + at.dt * p, lambda u, p, at, bar: (bar, None))
+    with pytest.raises(tb.AdjointError, match="Add the missing term for p"):
+        tb.solve(tb.Problem(step, 1.0, T, energy), 1e-18)
+
+
+def test_a_tangent_exposes_what_differences_lose_in_round_off():
+    step = by_hand(lambda u, p, at: u + 1e-20 * p, lambda u, p, at, bar: (bar, -1e-20 * bar))
+    step.def_tangent(lambda u, p, at, du, dp: du + 1e-20 * dp)
+    with pytest.raises(tb.AdjointError, match="from its tangent. The sign is reversed"):
+        tb.solve(tb.Problem(step, 1.0, T, energy), 0.5)
+
+
 def test_generated_adjoints_are_tried_too():
     cube = primitive(lambda x: x**3)
     defvjp(cube, lambda ans, x: lambda g: 2 * x**2 * g)

@@ -102,6 +102,33 @@ def test_an_adjoint_that_mixes_time_points(adjoint):
         tb.solve(tb.Problem(step, W, T, energy), 0.3)
 
 
+@pytest.mark.parametrize(
+    ("term", "cause"),
+    [
+        (lambda c: np.mean(c), "the per_step rows of the others"),
+        (lambda c: np.arange(c.size), "its place in the batch"),
+    ],
+)
+def test_the_cause_of_a_slight_mixing_is_named(term, cause):
+    step = vectorized(lambda u, p, at: u + at.dt * (1e-3 * term(p["c"]) - u))
+    with pytest.raises(tb.BatchError, match=cause):
+        tb.solve(tb.Problem(step, W, T, per_step="c"), {"c": T[1:]})
+
+
+@pytest.mark.parametrize(
+    ("adjoint", "cause"),
+    [
+        (lambda u, p, at, bar: (bar + 1e-3 * np.mean(bar), np.sum(bar)), "the bar of the others"),
+        (lambda u, p, at, bar: (bar, np.sum(bar) / bar.shape[-1] ** 0.01), "is not the sum"),
+    ],
+)
+def test_the_cause_of_a_slight_mixing_in_an_adjoint_is_named(adjoint, cause):
+    step = vectorized(lambda u, p, at: u + p)
+    step.def_adjoint(adjoint)
+    with pytest.raises(tb.BatchError, match=cause):
+        tb.solve(tb.Problem(step, W, T, energy), 0.3)
+
+
 @pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9, 1e-13])
 @pytest.mark.parametrize("measure", [lambda r: anp.max(anp.abs(r)), anp.linalg.norm])
 def test_a_batch_wide_loop_passes(tol, measure):
@@ -244,7 +271,8 @@ def test_an_adjoint_that_relies_on_the_last_call_is_refused():
         tb.solve(tb.Problem(step, W, T, plain_energy), 0.9)
 
 
-def test_a_warm_started_inner_iteration_passes():
+@pytest.mark.parametrize(("rate", "steps"), [(0.9, 64), (19.2, 4)], ids=["quick", "slow"])
+def test_a_warm_started_inner_iteration_passes(rate, steps):
     last = [W]
 
     def step(u, p, at):
@@ -254,8 +282,8 @@ def test_a_warm_started_inner_iteration_passes():
         last[0] = v
         return v
 
-    final = tb.solve(tb.Problem(step, W, T), 0.9, tb.Sequential()).final
-    assert final == pytest.approx(W / (1 + 0.9 / 64) ** 64, rel=1e-6)
+    final = tb.solve(tb.Problem(step, W, T[: steps + 1]), rate, tb.Sequential()).final
+    assert final == pytest.approx(W / (1 + rate / 64) ** steps, rel=1e-6)
 
 
 @pytest.mark.parametrize(
