@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from tapebraid._numerics.newton import invert
-from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.points import POINT, Function
 from tapebraid._numerics.settings import Precision, Settings
 
 
-def increments(precision: Precision, settings: Settings, x: Any) -> Any:
+def _increments(precision: Precision, settings: Settings, x: Any) -> Any:
     """The steps to try first: the geometric mean of each unknown and the noise in it."""
     size = abs(x)
     if not size.all():
@@ -27,10 +27,10 @@ def increments(precision: Precision, settings: Settings, x: Any) -> Any:
 
 
 def linearize(
-    on: Point, precision: Precision, settings: Settings, f: Function, x: Any, r: Any
+    precision: Precision, settings: Settings, f: Function, x: Any, r: Any
 ) -> tuple[Any, ...]:
     """What `invert` returns for the Jacobian of f at `x`, where f is `r`."""
-    half, quarter = precision.half, precision.quarter
+    on, half, quarter = POINT, precision.half, precision.quarter
 
     def attempt(h: Any) -> tuple[Any, ...]:
         shifted = x + h
@@ -44,7 +44,7 @@ def linearize(
         # Round-off puts an error of about eps × spread / h into J⁻¹J.
         return inverse, size, spread, h, on.norm(spread / h) <= quarter / precision.eps
 
-    state = attempt(increments(precision, settings, x))
+    state = attempt(_increments(precision, settings, x))
 
     def widen(turn: int) -> tuple[Any, ...]:
         inverse, _, spread, h, _ = state

@@ -11,7 +11,7 @@ import numpy as np
 from tapebraid._errors import ConvergenceError
 from tapebraid._numerics.failures import singular
 from tapebraid._numerics.picard import picard
-from tapebraid._numerics.points import BATCH, POINT, Function, Point, mixes_points
+from tapebraid._numerics.points import POINT, Function, Point, mixes_points
 from tapebraid._numerics.settings import MAX_DENSE, Precision, Settings
 
 DIRECT = 24
@@ -64,7 +64,6 @@ def solve_plain(
     if b.ndim == 2 and mixes_points(precision, product, zero, product(zero)):
         whole: Function = lambda w: product(w.reshape(b.shape)).ravel()  # noqa: E731
         return solve_plain(precision, settings, whole, b.ravel(), transposed).reshape(b.shape)
-    on = BATCH if b.ndim == 2 else POINT
     # A bar that is zero stays so. A tangent need not: where J is singular, the guess matters.
     idle = ~b.any(axis=0) & transposed
     # What is not finite is for the caller to report.
@@ -73,7 +72,7 @@ def solve_plain(
         # Once iterating has cost as much as forming the matrix, the matrix is formed.
         fits = n <= MAX_DENSE and n * b.size <= 2**26
         limit = n if fits else max(settings.max_iter, 10000)
-        w, converged = solve_by_iteration(on, precision, settings, product, b, limit)
+        w, converged = solve_by_iteration(POINT, precision, settings, product, b, limit)
         if np.all(converged | exempt):
             return w
         if not fits:
@@ -87,7 +86,7 @@ def solve_plain(
         unit = zero.copy()
         unit[j] = 1
         jacobian[:, j] = product(unit) if settings.is_root else product(unit) - unit
-    w, refused = solve_dense(on, precision, settings, jacobian, -b)
+    w, refused = solve_dense(POINT, precision, settings, jacobian, -b)
     if np.any(refused & ~exempt & np.isfinite(jacobian).all(axis=(0, 1))):
         raise singular(settings)
     return np.where(idle, 0, w).astype(b.dtype)

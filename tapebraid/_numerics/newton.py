@@ -5,23 +5,15 @@ equation are from balancing, and is the same in any units of x and of f.
 """
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
-from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.points import Function, Point, counter, squares
 from tapebraid._numerics.roundoff import is_roundoff
 from tapebraid._numerics.settings import Outcome, Precision, Settings
 
 Linearize = Callable[[Any, Any], tuple[Any, Any, Any]]
 """``(x, f(x)) ->`` what `invert` returns for the Jacobian at x."""
-
-
-TARGET = 16
-"""The error to reach, in units of eps. One more step is then taken unseen."""
-
-
-def patience(n: int) -> int:
-    """How many steps with an old Jacobian cost about as much as a new one."""
-    return min(n + 4, 10)
 
 
 def invert(on: Point, jacobian: Any, x: Any, r: Any) -> tuple[Any, Any, Any]:
@@ -40,51 +32,68 @@ def newton(
     r: Any,
 ) -> Outcome:
     """Solve f(x) = 0 from `x`, where f is `r`."""
-    xp, norm, apply, eps = on.xp, on.norm, on.apply, precision.eps
-    target, steps = TARGET * eps, patience(len(x))
+    xp, apply, eps, n = on.xp, on.apply, precision.eps, len(x)
+    # Errors are sums of squares, which spares a root. One more step follows the target.
+    target = n * (16 * eps) ** 2
+    # So many steps with an old Jacobian cost about as much as a new one.
+    patience = min(n + 4, 10)
     # An unknown whose solution is zero has no size of its own to be measured by.
     floor = eps * abs(x) + precision.tiny
 
-    def renew(x: Any, r: Any) -> tuple[Any, ...]:
+    def unfinished(state: tuple[Any, ...]) -> Any:
+        return (state[-2] > target) & (state[-1] < settings.max_iter)
+
+    def tolerated(x: Any, step: Any, error: Any, trusted: Any) -> Any:
+        if not (settings.rtol or settings.atol):
+            return error
+        close = (abs(step) <= settings.atol + settings.rtol * abs(x)).all(axis=0)
+        return on.where(trusted & close, xp.zeros_like(error), error)
+
+    def with_one_jacobian(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, r, _, _, first = state
         inverse, size, spread = linearize(x, r)
         base = apply(size, floor + xp.fmin(spread, eps * spread.max(axis=0))) + precision.tiny
         # An infinite Jacobian would pass any residual. With NaN, only an exact root passes.
         base = base + 0 * base
-        error = on.where(r.any(axis=0), norm(r / (apply(size, abs(x)) + base)), r[0])
-        return x, r, apply(inverse, r), error, inverse, size, base, error >= 0
 
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, r, step, error, inverse, size, base, fresh, count = state
-        x1 = x - step
-        r1 = f(x1)
-        step1 = apply(inverse, r1)
-        error1 = norm(r1 / (apply(size, abs(x1)) + base))
-        rate = error1 / on.where(error < 1, error, 1.0)
-        quick = (error1 <= target) | (error1 * rate**steps <= target) & (rate < 0.5)
+        def error_at(x: Any, r: Any) -> Any:
+            return squares(r / (apply(size, abs(x)) + base))
+
+        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            *_, x0, r0, step, last, count = state
+            x = x0 - step
+            r = f(x)
+            step, error = apply(inverse, r), error_at(x, r)
+            rate = error / xp.minimum(last, n)
+            falls = (rate < 0.25) | (error <= target)
+            quick = falls & (error * rate**patience <= target)
+            return quick, falls, x0, r0, x, r, step, tolerated(x, step, error, falls), count + 1
+
+        # A batch evaluates its finished points too, but they must not ask for more work.
+        live, step = unfinished(state), apply(inverse, r)
+        error = tolerated(x, step, on.where(r.any(axis=0), error_at(x, r), r[0]), live)
+        _, falls, x0, r0, x, r, step, error, count = on.repeat(
+            lambda state: state[0] & unfinished(state),
+            advance,
+            (live, live, x, r, x, r, step, error, first),
+        )
 
         def careful() -> tuple[Any, ...]:
-            scale = apply(size, abs(x) + abs(step)) + base
-            stalled = fresh & (error <= precision.noise) & (rate >= 0.5)
-            x2, r2, settled = _damp(
-                on, precision, f, (x, r, x1, r1), step, inverse, scale, fresh & ~stalled
+            step, fresh = apply(inverse, r0), live & ~falls & (count == first + 1)
+            stalled = fresh & (error_at(x0, r0) <= n * precision.noise**2) & (error >= 0)
+            scale = apply(size, abs(x0) + abs(step)) + base
+            x1, r1, settled = _damp(
+                on, precision, f, (x0, r0, x, r), step, inverse, scale, fresh & ~stalled
             )
             # A negative error marks a stall.
-            done = (x, r, step, -xp.ones_like(error), inverse, size, base, fresh)
-            return on.when(~(stalled | settled), lambda: renew(x2, r2), done)
+            end, one = stalled | settled, xp.ones_like(error)
+            return on.where(end, x0, x1), on.where(end, r0, r1), step, on.where(end, -one, n * one)
 
-        kept = (x1, r1, step1, error1, inverse, size, base, error1 < 0)
-        # A batch evaluates its finished points too, but they must not ask for more work.
-        x, r, step, error, *rest = on.when(~quick & (error > target), careful, kept)
-        if settings.rtol or settings.atol:
-            close = (abs(step) <= settings.atol + settings.rtol * abs(x)).all(axis=0)
-            error = on.where(close, xp.zeros_like(error), error)
-        return x, r, step, error, *rest, count + 1
+        return *on.when(live & ~falls, careful, (x, r, step, error)), count
 
-    state = renew(x, r)
-    x, r, step, error, *_ = on.repeat(
-        lambda state: (state[3] > target) & (state[-1] < settings.max_iter),
-        iterate,
-        (*state, xp.zeros(r.shape[1:], "int32")[()]),
+    unknown = xp.full(r.shape[1:], inf, r.dtype)[()]
+    x, r, step, error, _ = on.repeat(
+        unfinished, with_one_jacobian, (x, r, r, unknown, counter(on, r))
     )
     # The last step is already paid for, and removes a bias that would add up over time steps.
     limit = settings.atol + (precision.quarter + settings.rtol) * abs(x).max(axis=0)

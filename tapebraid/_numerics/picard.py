@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tapebraid._numerics.points import Function, Point, weights
+from tapebraid._numerics.points import Function, Point, at_both, counter, squares, weights
 from tapebraid._numerics.roundoff import is_roundoff
 from tapebraid._numerics.settings import Outcome, Precision, Settings
 
@@ -18,16 +18,15 @@ def picard(
 
     def scale_with_coupling(x: Any, gx: Any) -> Any:
         """|g| + |g′| |x|, roughly: a small unknown inherits the round-off of large neighbours."""
-        coupling = (
-            abs(g(x + precision.half * weights(x[..., :1] if x.ndim > 1 else x) * x) - gx)
-            / precision.half
-        )
+        nearby = x + precision.half * weights(x[..., :1] if x.ndim > 1 else x) * x
+        coupling = abs(g(nearby) - gx) / precision.half
         return abs(gx) + floor + xp.where(xp.isfinite(coupling), coupling, 0)
 
     def on_a_jump(x: Any, gx: Any, scale: Any) -> Any:
         """Whether the iterates hop across a step that round-off has put into g."""
         r = gx - x
-        rough = abs(0.63 * gx + 0.37 * g(gx) - g(x + 0.37 * r)) >= abs(r) / 20
+        beyond, between = at_both(on, g, gx, x + 0.37 * r)
+        rough = abs(0.63 * gx + 0.37 * beyond - between) >= abs(r) / 20
         rough = (rough & (abs(r) > precision.noise * scale)).any(axis=0)
         return rough & is_roundoff(on, precision, lambda y: g(y) - y, x, r, r, scale)
 
@@ -37,7 +36,7 @@ def picard(
         gx = g(x)
         change = gx - x
         (scale,) = on.when(probing, lambda: (scale_with_coupling(x, gx),), (abs(gx) + floor,))
-        error, length = norm(change / scale), norm(change)
+        error, length = norm(change / scale), squares(change)
 
         def stalled() -> tuple[Any, ...]:
             # The longer no progress is made, the more of the error is put down to round-off. An
@@ -51,7 +50,7 @@ def picard(
             probe = stuck & (count % 13 == 0)
             (jump,) = on.when(probe, lambda: (on_a_jump(x, gx, scale),), (probe,))
             settled = jump | stuck & tails
-            small = length <= precision.half * largest
+            small = norm(change) <= precision.half * largest
             return on.where(settled, xp.zeros_like(error), error), relaxed, probing | small
 
         idle = live & (error >= best) & (length >= least)
@@ -70,6 +69,6 @@ def picard(
     x, gx, error, tolerance, *_ = on.repeat(
         lambda state: (state[2] > state[3]) & (state[-1] < settings.max_iter),
         iterate,
-        (x, gx, error, strict, error, norm(gx - x), error < 0, xp.ones(x.shape[1:], "int32")[()]),
+        (x, gx, error, strict, error, squares(gx - x), error < 0, counter(on, x) + 1),
     )
     return Outcome(gx, error <= tolerance, tolerance > target, x, gx)

@@ -12,7 +12,7 @@ from tapebraid._numerics.failures import cannot_start, not_converged
 from tapebraid._numerics.layout import Layout
 from tapebraid._numerics.newton import newton
 from tapebraid._numerics.picard import picard
-from tapebraid._numerics.points import BATCH, POINT, Point, mixes_points
+from tapebraid._numerics.points import POINT, mixes_points
 from tapebraid._numerics.settings import Outcome, Settings
 from tapebraid._vectors.tree import Tree
 
@@ -26,24 +26,24 @@ def find(
         layout, x = equation.layout, equation.start
         value = equation(x)
         if not layout.batch:
-            return layout, _solution(equation, value, _iterate(POINT, equation, value))
+            return layout, _solution(equation, value, _iterate(equation, value))
         # The last axis of x may only happen to be as long as the batch. A glance nearly always
         # tells; the full search is kept for when the iteration casts doubt.
         mixes = partial(mixes_points, layout.precision, equation, x, value)
         if not mixes(glance=True):
-            outcome = _iterate(BATCH, equation, value)
+            outcome = _iterate(equation, value)
             sure = outcome.converged.all() and not outcome.stalled.any()
             if (sure and np.array_equal(equation(outcome.x), outcome.value)) or not mixes():
                 return layout, _solution(equation, value, outcome)
     return find(function, x0, args, settings, None)
 
 
-def _iterate(on: Point, equation: Equation, value: Any) -> Outcome:
+def _iterate(equation: Equation, value: Any) -> Outcome:
     precision, settings = equation.layout.precision, equation.settings
     if not settings.is_root:
-        return picard(on, precision, settings, equation, equation.start, value)
-    linearize = partial(differences.linearize, on, precision, settings, equation)
-    return newton(on, precision, settings, equation, linearize, equation.start, value)
+        return picard(POINT, precision, settings, equation, equation.start, value)
+    linearize = partial(differences.linearize, precision, settings, equation)
+    return newton(POINT, precision, settings, equation, linearize, equation.start, value)
 
 
 def _solution(equation: Equation, value: Any, outcome: Outcome) -> Any:

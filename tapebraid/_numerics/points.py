@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from itertools import combinations, count, islice
 from math import comb, prod
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -19,76 +19,69 @@ Function = Callable[[Any], Any]
 
 
 class Point:
-    """One point. This class fixes the interface; its own methods are tuned for tiny arrays."""
+    """One point in NumPy, or a batch in which none affects the iterates of another.
+
+    A backend that records or compiles overrides these methods. Code written over them has no
+    branch of Python's on a value.
+    """
 
     xp: Any = np
-
-    def where(self, condition: Any, a: Any, b: Any) -> Any:
-        return a if condition else b
-
-    def when(self, condition: Any, compute: Callable[[], State], default: State) -> State:
-        """`where` for a tuple that is computed only if some point needs it."""
-        return compute() if condition else default
-
-    def repeat(self, active: Function, body: Callable[[State], State], state: State) -> State:
-        """Apply `body` to the tuple `state`, for each point as long as it is active."""
-        while active(state):
-            state = body(state)
-        return state
-
-    def norm(self, vector: Any) -> Any:
-        """The root mean square."""
-        return (vector.dot(vector) / len(vector)) ** 0.5
-
-    def apply(self, matrix: Any, vector: Any) -> Any:
-        return matrix.dot(vector)
-
-    def invert(self, matrix: Any) -> Any:
-        """The inverse, which is not finite where the matrix is singular."""
-        if len(matrix) == 1:
-            return 1 / matrix
-        try:
-            return np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            return matrix * np.nan
-
-
-class Batch(Point):
-    """Points along the last axis. None of them affects the iterates of another."""
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         return self.xp.where(condition, a, b)
 
     def when(self, condition: Any, compute: Callable[[], State], default: State) -> State:
-        return self._merge(condition, compute(), default) if condition.any() else default
+        """`where` for a tuple that is computed only if some point needs it."""
+        return _merge(condition, compute(), default) if np.count_nonzero(condition) else default
 
     def repeat(self, active: Function, body: Callable[[State], State], state: State) -> State:
-        while (mask := active(state)).any():
-            state = self._merge(mask, body(state), state)
+        """Apply `body` to the tuple `state`, for each point as long as it is active."""
+        while np.count_nonzero(mask := active(state)):
+            state = _merge(mask, body(state), state)
         return state
 
-    def _merge(self, mask: Any, new: Any, old: Any) -> Any:
-        if mask.all():
-            return new
-        return tuple(a if a is b else np.where(mask, a, b) for a, b in zip(new, old, strict=True))
-
     def norm(self, vector: Any) -> Any:
-        return np.sqrt(np.einsum("ik,ik->k", vector, vector) / len(vector))
+        """The root mean square."""
+        return self.xp.sqrt(squares(vector) / len(vector))
 
     def apply(self, matrix: Any, vector: Any) -> Any:
-        return np.einsum("ijk,jk->ik", matrix, vector)
+        return matrix.dot(vector) if vector.ndim == 1 else np.einsum("ijk,jk->ik", matrix, vector)
 
     def invert(self, matrix: Any) -> Any:
-        if len(matrix) <= 3:
+        """The inverse, which is not finite where the matrix is singular."""
+        if matrix.ndim == 3 and len(matrix) <= 3:
             return eliminate(np, matrix)
-        stack = matrix.transpose(2, 0, 1)
         try:
-            inverse = np.linalg.inv(stack)
+            return np.linalg.inv(matrix.T.swapaxes(-1, -2)).swapaxes(-1, -2).T.copy()
         except np.linalg.LinAlgError:
-            singular = np.linalg.slogdet(stack)[0] == 0
-            inverse = np.full_like(stack, np.nan)
-            inverse[~singular] = np.linalg.inv(stack[~singular])
-        return np.ascontiguousarray(inverse.transpose(1, 2, 0))
+            if matrix.ndim == 2:
+                return matrix * np.nan
+            return np.stack([self.invert(one) for one in np.moveaxis(matrix, 2, 0)], axis=2)
+
+
+POINT = Point()
+
+
+def _merge(mask: Any, new: State, old: Any) -> State:
+    if not mask.ndim or mask.all():
+        return new
+    pairs = zip(cast(Any, new), old, strict=True)
+    return cast(State, tuple(a if a is b else np.where(mask, a, b) for a, b in pairs))
+
+
+def squares(vector: Any) -> Any:
+    return (vector * vector).sum(axis=0)
+
+
+def counter(on: Point, vector: Any) -> Any:
+    """An integer zero for each point."""
+    return on.xp.zeros(vector.shape[1:], "int32")[()]
+
+
+def at_both(on: Point, f: Function, a: Any, b: Any) -> tuple[Any, ...]:
+    """f(a) and f(b), in a loop, so that compiled code holds one copy of f."""
+    start = (counter(on, a), a, a, a)
+    return on.repeat(lambda s: s[0] < 2, lambda s: (s[0] + 1, b, s[3], f(s[1])), start)[2:]
 
 
 def eliminate(xp: Any, matrix: Any) -> Any:
@@ -100,7 +93,7 @@ def eliminate(xp: Any, matrix: Any) -> Any:
         for i in range(j + 1, n):
             swap = abs(rows[i][j]) > abs(rows[j][j])
             rows[i], rows[j] = xp.where(swap, rows[j], rows[i]), xp.where(swap, rows[i], rows[j])
-        pivot = rows[j] / rows[j][j]
+        pivot = rows[j] * (1 / rows[j][j])
         rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
     return xp.stack([row[n:] for row in rows])
 
@@ -134,7 +127,3 @@ def _splits(k: int) -> tuple[Any, ...]:
     # Shuffled, each mask is irregular and so parts many neighbours.
     choices = [choices[i] for i in np.random.default_rng(0).permutation(k)]
     return tuple(np.array([i in choice for choice in choices]) for i in range(m))
-
-
-POINT = Point()
-BATCH = Batch()

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tapebraid._numerics.points import Function, Point
+from tapebraid._numerics.points import Function, Point, at_both
 from tapebraid._numerics.settings import Precision
 
 
@@ -19,7 +19,7 @@ def is_roundoff(
     reach = 100 * (precision.half * abs(x) + precision.noise)
     direction = step / abs(step).max(axis=0)
     wide = direction / abs(direction / reach).max(axis=0)
-    ahead, behind = residual(x + wide), residual(x - wide)
+    ahead, behind = at_both(on, residual, x + wide, x - wide)
     rise = abs(ahead - behind)
     straight = (abs(ahead + behind - 2 * r) <= rise / 4) & (abs(r) <= rise / 50)
     return (straight | (abs(r) <= precision.noise * scale)).all(axis=0)

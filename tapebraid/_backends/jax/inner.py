@@ -34,12 +34,6 @@ class _TracedPoint(Point):
     def invert(self, matrix: Any) -> Any:
         return eliminate(jnp, matrix) if len(matrix) <= 3 else jnp.linalg.inv(matrix)
 
-    def where(self, condition: Any, a: Any, b: Any) -> Any:
-        return jnp.where(condition, a, b)
-
-    def norm(self, vector: Any) -> Any:
-        return jnp.sqrt(jnp.mean(vector * vector))
-
     def apply(self, matrix: Any, vector: Any) -> Any:
         return (matrix * vector).sum(axis=1)
 
@@ -77,6 +71,7 @@ def solve(
         return solve_dense(_ON, precision, settings, matrix, b)[0]
 
     def residual(x: Any) -> Any:
-        return equation(x) if settings.is_root else equation(x) - x
+        # The guess has no derivative, unless J is singular: that must then come to light.
+        return (equation(x) if settings.is_root else equation(x) - x) + 0 * equation.start
 
     return layout.unpack(jax.lax.custom_root(residual, equation.start, find, solve_tangent))
