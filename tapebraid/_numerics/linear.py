@@ -11,7 +11,7 @@ import numpy as np
 from tapebraid._errors import ConvergenceError
 from tapebraid._numerics.failures import singular
 from tapebraid._numerics.picard import picard
-from tapebraid._numerics.points import POINT, Function, Point, mixes_points
+from tapebraid._numerics.points import POINT, Function, Point, mixes_points, weights
 from tapebraid._numerics.settings import MAX_DENSE, Precision, Settings
 
 DIRECT = 24
@@ -49,11 +49,28 @@ def solve_dense(
 
 
 def solve_by_iteration(
-    on: Point, precision: Precision, settings: Settings, product: Function, b: Any, limit: int
-) -> tuple[Any, ...]:
-    """The w with w - M w = b, where `product` applies M; and whether `limit` products found it."""
-    limits = settings._replace(atol=0.0, max_iter=limit)
-    return picard(on, precision, limits, lambda w: b + product(w), b, b + product(b))[:2]
+    on: Point,
+    precision: Precision,
+    settings: Settings,
+    product: Function,
+    b: Any,
+    limit: int,
+    tangent: bool = False,
+) -> tuple[Any, Any]:
+    """The w with w - M w = b, where `product` applies M; and whether `limit` products found it.
+
+    Where J is singular, an adjoint that converges is right. A `tangent` that does still lacks the
+    part of the guess, so it counts only if an arbitrary b converges too.
+    """
+
+    def iterate(b: Any, rtol: float) -> tuple[Any, ...]:
+        limits = settings._replace(rtol=rtol, atol=0.0, max_iter=limit)
+        return picard(on, precision, limits, lambda w: b + product(w), b, b + product(b))[:2]
+
+    w, converged = iterate(b, settings.rtol)
+    if tangent:
+        converged = converged & iterate(on.xp.asarray(weights(b)), precision.half)[1]
+    return w, converged
 
 
 def solve_plain(
@@ -72,7 +89,9 @@ def solve_plain(
         # Once iterating has cost as much as forming the matrix, the matrix is formed.
         fits = n <= MAX_DENSE and n * b.size <= 2**26
         limit = n if fits else max(settings.max_iter, 10000)
-        w, converged = solve_by_iteration(POINT, precision, settings, product, b, limit)
+        w, converged = solve_by_iteration(
+            POINT, precision, settings, product, b, limit, not transposed
+        )
         if np.all(converged | exempt):
             return w
         if not fits:

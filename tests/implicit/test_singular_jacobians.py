@@ -51,10 +51,10 @@ def markov_chain(xp, p):
     return tb.fixed_point(lambda x: p[0] * x + (1 - p[0]) * xp.dot(moves, x), p[1] * np.ones(30))
 
 
-SMALL = [two_tanks, slow_tanks, cycle_in_mixed_units, total_in_the_guess]
+STEADY = [two_tanks, slow_tanks, cycle_in_mixed_units, total_in_the_guess, markov_chain]
 
 
-@pytest.mark.parametrize("steady", [*SMALL, markov_chain])
+@pytest.mark.parametrize("steady", STEADY)
 def test_adjoint_is_refused_with_the_remedy(steady):
     with pytest.raises(tb.AdjointError, match=REMEDY):
         autograd.grad(lambda p: steady(anp, p)[1])(P)
@@ -62,7 +62,7 @@ def test_adjoint_is_refused_with_the_remedy(steady):
         vjp(lambda p: steady(anp, p)[1], (P,), 1.0)
 
 
-@pytest.mark.parametrize("steady", SMALL)
+@pytest.mark.parametrize("steady", STEADY)
 def test_tangent_is_refused_with_the_remedy(steady):
     with pytest.raises(tb.AdjointError, match=REMEDY):
         autograd.make_jvp(lambda p: steady(anp, p))(P)(np.array([1.0, 0.0]))
@@ -70,12 +70,18 @@ def test_tangent_is_refused_with_the_remedy(steady):
         jvp(lambda p: steady(anp, p), (P,), (np.array([1.0, 0.0]),))
 
 
-@pytest.mark.parametrize("steady", [*SMALL, markov_chain])
+@pytest.mark.parametrize("steady", STEADY)
 def test_jax_gives_the_value_and_no_gradient(steady):
     with jax.enable_x64():
         value, gradient = jax.jit(jax.value_and_grad(lambda p: steady(jnp, p)[1]))(P)
     assert float(value) == pytest.approx(steady(np, P)[1], rel=1e-12)
     assert np.isnan(gradient).any()
+
+
+def test_jax_gives_no_tangent_by_iteration():
+    with jax.enable_x64():
+        _, tangent = jax.jvp(jax.jit(lambda p: markov_chain(jnp, p)), (P,), (np.ones(2),))
+    assert np.isnan(tangent).all()
 
 
 def test_a_solve_names_the_cause():

@@ -1,6 +1,7 @@
 """An inner solve as a `custom_root` of JAX. Compiled code cannot raise, so failure gives NaN."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -57,16 +58,16 @@ def solve(
             outcome = picard(_ON, precision, settings, equation, x, equation(x))
         return jnp.where(outcome.converged, outcome.solution, jnp.nan)
 
-    def iterate(jacobian: Function, b: Any) -> Any:
+    def iterate(jacobian: Function, b: Any, tangent: bool = False) -> Any:
         limit = max(settings.max_iter, 10000)
         w, converged = solve_by_iteration(
-            _ON, precision, settings, lambda w: w + jacobian(w), -b, limit
+            _ON, precision, settings, lambda w: w + jacobian(w), -b, limit, tangent
         )
         return jnp.where(converged, w, jnp.nan)
 
     def solve_tangent(jacobian: Function, b: Any) -> Any:
         if not settings.is_root and layout.n > DIRECT:
-            return jax.lax.custom_linear_solve(jacobian, b, iterate, iterate)
+            return jax.lax.custom_linear_solve(jacobian, b, partial(iterate, tangent=True), iterate)
         matrix = jax.jacfwd(jacobian)(jnp.zeros(b.shape, b.dtype))
         return solve_dense(_ON, precision, settings, matrix, b)[0]
 
