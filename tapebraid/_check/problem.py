@@ -9,6 +9,7 @@ from tapebraid._check.functions import check_batching, check_calls, check_deriva
 from tapebraid._check.gradient import check_gradient, check_zeros
 from tapebraid._check.window import Tiled, Window
 from tapebraid._comm.channel import connect
+from tapebraid._driver.integers import Integers
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, subjects
@@ -51,14 +52,20 @@ def check(problem: Problem, p: Any) -> Report:
 
 def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
     """Made without a `Setup`, which relies on those laws."""
-    p_space, data = adopt_parameters(p)
-    times = problem._timeline.for_steps(range(1), 1, 0)
-    seen = next(Parameters(p_space, problem.per_step).points(data, times.rows))
+    integers, times = Integers(problem, p), problem._timeline.for_steps(range(1), 1, 0)
     at, u0 = next(times.points()), problem.u0
-    step = adapters.point_rules(problem.step, "step", "autograd")
+    rules = adapters.point_rules(problem.step, "step", "autograd")
     if callable(u0) or adapters.is_pair(u0):
-        u0 = adapters.initial_rules(u0, step.backend).plain(0.0, p_space.value(data), at)
-    return Laws(ops, u0, lambda u: step.plain(u, seen, at))
+        space, data = adopt_parameters(integers.p())
+        u0 = adapters.initial_rules(u0, rules.backend).plain(0.0, space.value(data), at)
+
+    def step(u: Any) -> Any:
+        integers.state(u)  # finds the counts in p; on a copy, which a faulty space may spoil
+        space, data = adopt_parameters(integers.p())
+        seen = next(Parameters(space, problem.per_step).points(data, times.rows))
+        return rules.plain(u, seen, at)
+
+    return Laws(ops, u0, step)
 
 
 def _check_functions(report: Report, setup: Setup) -> None:

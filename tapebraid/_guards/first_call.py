@@ -4,7 +4,7 @@ from tapebraid._errors import AdjointError, BatchError, NonFiniteError
 from tapebraid._guards.batching import BARE_ENTRIES, LAST_AXIS
 from tapebraid._guards.directions import any_bar
 from tapebraid._guards.fourier import require_transforms_in_space
-from tapebraid._guards.parameter_types import blame_integers, blame_lists
+from tapebraid._guards.lists import blame_lists
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace, ShapeError
 from tapebraid._vectors.tree import StructureError
@@ -23,7 +23,6 @@ def first_call(probe: Probe, point: Sample, *, gradient: bool, real: bool) -> No
     except BatchError:
         raise
     except Exception as error:
-        blame_integers(probe, error)
         blame_lists(probe, point, error, gradient=gradient)
         raise
     if gradient:

@@ -284,6 +284,14 @@ def test_the_broken_law_of_a_space_is_named(case):
     assert (problem.u0.x == U0).all()
 
 
+def test_a_count_in_p_breaks_no_law():
+    def halve(u, p, at):
+        return Box(u.x / len(range(p["count"])))
+
+    report = tb.check(tb.Problem(halve, Box(U0.copy()), T, space=Boxes()), {"count": 2})
+    assert report.ok and "ok sum" in text(report), report
+
+
 def test_a_sound_space_passes():
     report = tb.check(boxed(), P)
     assert report.ok and "ok sum" in text(report) and "ok Taylor test in u0" in text(report)

@@ -117,14 +117,12 @@ def test_constants_rounded_outside_a_solve():
         assert states(jnp.array([0.1, 0.2]), "f")[0] == np.float32(0.1)
 
 
-@pytest.mark.parametrize(
-    ("step", "p", "message"),
-    [
-        (lambda u, p, at: u + p, [1.0, 2.0], "needs an array where it is given a list"),
-        (lambda u, p, at: sum(u for _ in range(p)), 2, "If p is a count or an index"),
-    ],
-)
-def test_a_list_or_an_int_in_p_is_named(step, p, message):
-    problem = tb.Problem(tb.step(backend="jax")(step), np.ones(2), [0, 1])
-    with pytest.raises(TypeError, match=message):
-        tb.solve(problem, p, tb.Sequential())
+def test_a_list_in_p_is_named():
+    problem = tb.Problem(tb.step(backend="jax")(lambda u, p, at: u + p), np.ones(2), [0, 1])
+    with pytest.raises(TypeError, match="needs an array where it is given a list"):
+        tb.solve(problem, [1.0, 2.0], tb.Sequential())
+
+
+def test_an_int_in_p_serves_as_a_count():
+    step = tb.step(backend="jax")(lambda u, p, at: sum(u for _ in range(p)))
+    assert tb.solve(tb.Problem(step, np.ones(2), [0, 1]), 2).final.tolist() == [2, 2]

@@ -1,6 +1,5 @@
-"""Failures that come of the form in which p was given: a list for an array, an int for a count."""
+"""Failures that come of a list of numbers in p, where the function needs an array."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,6 @@ from tapebraid._guards.directions import any_bar
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import Tree
-
-_NEEDS_INT = re.compile(r"interpreted as an integer|indices must be integers|[Oo]nly integer")
-
-
-def blame_integers(probe: Probe, error: Exception) -> None:
-    """Raise a clearer `error` if the function seems to count or index with a number in p."""
-    if type(error) not in (TypeError, IndexError) or not _NEEDS_INT.search(str(error)):
-        return
-    space = probe.parameters.space
-    pairs = zip(space.leaves, space.views(probe.p), strict=True)
-    whole = [f"p{leaf.path}" for leaf, x in pairs if x.size and (x == x.real.round()).all()]
-    if whole:
-        reason = str(error).rstrip(".")
-        raise type(error)(
-            f"{probe.title} needs an integer: {reason}. Integers in p become floats, to have a "
-            f"derivative. If {' or '.join(whole[:4])} is a count or an index, take it out of p, "
-            "and let the function capture it by closure."
-        ) from error
 
 
 def blame_lists(probe: Probe, point: Sample, error: Exception, *, gradient: bool) -> None:
