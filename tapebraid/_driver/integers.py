@@ -47,6 +47,11 @@ class Integers:
         """p, with what is held so far marked as static."""
         return _marked(self._p, "p", self._held if held is None else held)
 
+    def initial(self) -> Any:
+        """The first state, as the user gives it or computes it from p."""
+        u0 = self._problem.u0
+        return self._call_initial(self._held) if callable(u0) or adapters.is_pair(u0) else u0
+
     def state(self, u0: Any) -> Any:
         """`u0` likewise. This tries the remaining functions, so it may hold more of p."""
         problem = self._problem
@@ -94,17 +99,26 @@ class Integers:
             seen = next(parameters.points(p, times.rows))
             rules.plain(space.cursor(u).get(0), seen, next(times.points()))
 
-    def _call_initial(self, held: Names) -> None:
-        self._call_once(adapters.initial_rules(self._problem.u0, self._step.backend), held)
+    def _call_initial(self, held: Names) -> Any:
+        return self._call_once(adapters.initial_rules(self._problem.u0, self._step.backend), held)
 
     def _call_postprocess(self, held: Names) -> None:
         rules = adapters.postprocess_rules(self._problem.postprocess, self._step.backend)
         self._call_once(rules, held)
 
-    def _call_once(self, rules: Rules, held: Names) -> None:
+    def _call_once(self, rules: Rules, held: Names) -> Any:
         space, p = adopt_parameters(self.p(held))
         at = next(self._problem._timeline.for_steps(range(1), 1, 0).points())
-        rules.plain(np.float64(1), Parameters(space).whole(p), at)
+        return rules.plain(np.float64(1), Parameters(space).whole(p), at)
+
+
+def held(problem: Problem, p: Tree) -> Tree:
+    """`p`, with the integers that a solve would hold marked as static."""
+    if not _candidates(problem, p):
+        return p
+    integers = Integers(problem, p)
+    integers.state(integers.initial())
+    return integers.p()
 
 
 def holding_integers(function: F) -> F:

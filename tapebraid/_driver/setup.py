@@ -43,11 +43,9 @@ class Setup:
         u0, initial = problem.u0, None
         if callable(u0) or adapters.is_pair(u0):
             initial = adapters.initial_rules(u0, step.backend)
-            self._adopt(integers.p(), p)
-            seen = Parameters(self.p_space).whole(self.p)
-            u0 = initial.plain(0.0, seen, next(self.once.points()))
-        u0 = integers.state(u0)
-        self._adopt(integers.p(), p)
+        u0 = integers.state(integers.initial())
+        if (marked := integers.p()) is not p:
+            self.p_space, self.p = adopt_parameters(marked)
         whole = Parameters(self.p_space)
         order: Literal["C", "F"] = "F" if step.vectorized else "C"
         self.space, self.u0 = adopt_state(u0, "u0(p)" if initial else "u0", problem.space, order)
@@ -67,6 +65,8 @@ class Setup:
         model.periodic = problem.periodic
         for role in ("objective", "terminal"):
             if (given := getattr(problem, role)) is not None:
+                if check_grid := getattr(given, "_check_grid", None):
+                    check_grid(self.timeline.t, np.arange(self.timeline.steps + 1))
                 rules = adapters.point_rules(given, role, step.backend)
                 setattr(model, role, model.kernel(rules, self.space))
         self.has_objective = model.objective is not None or model.terminal is not None
@@ -79,10 +79,6 @@ class Setup:
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
-
-    def _adopt(self, marked: Any, given: Any) -> None:
-        if marked is not given:
-            self.p_space, self.p = adopt_parameters(marked)
 
     def _parameters(self, p: Any) -> Parameters:
         keys, steps = self.problem.per_step, self.timeline.steps

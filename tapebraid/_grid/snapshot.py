@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
-from tapebraid._vectors.tree import StructureError
+from tapebraid._vectors.tree import StructureError, Tree
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Snapshot:
         for part, (theirs, ours) in pairs.items():
             try:
                 if theirs != ours:
-                    ours.block([theirs.derivative(theirs.zeros(1))])
+                    _require_like(ours, theirs.value(theirs.zeros(1)))
             except StructureError:
                 raise self.misfit(part, repr(theirs), repr(ours)) from None
         return self
@@ -54,3 +54,10 @@ class Snapshot:
                 f"[{old[0]:g}, {old[-1]:g}], against {len(t) - 1} on [{t[0]:g}, {t[-1]:g}]. "
                 "To carry states to another grid, give a function of t that interpolates them."
             )
+
+
+def _require_like(space: Space, tree: Tree) -> None:
+    """Raise a StructureError unless `tree` is a point of `space`, whatever its static parts."""
+    if isinstance(space, ArraySpace):
+        tree = space.structure.build(space.structure.leaves(tree, zeros=True))
+    space.block([tree])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.tree import Tree, flatten
+from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
 Limits = list[Data]
 """For each leaf, an array of shape (2, ...): its lower and its upper bounds."""
@@ -28,11 +28,13 @@ def read_bounds(bounds: Any, p: Tree) -> Limits:
 
 
 def _read(bounds: Any, p: Tree, path: str) -> Limits:
+    if p is None:  # a static part
+        return []
     if bounds is None:
         bounds = (None, None)
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = tuple(np.squeeze(side) for side in (bounds.lb, bounds.ub))
-    if isinstance(bounds, dict):
+    if _by_name(bounds, p):
         parts = _parts(bounds, p, path)
         return [limits for part in parts for limits in _read(*part)]
     if not (isinstance(bounds, (tuple, list)) or np.ndim(bounds)):
@@ -69,7 +71,7 @@ def _by_side(bounds: Any, p: Tree, path: str) -> Limits:
 
 def _by_entry(bounds: Any, p: Tree, path: str) -> Limits:
     """[(lower, upper), ...]"""
-    if isinstance(p, (dict, tuple, list)):
+    if items_of(p) is not None:
         return [limits for part in _parts(bounds, p, path) for limits in _read(*part)]
     pairs = np.array(bounds, object)
     if pairs.shape != (np.size(p), 2):
@@ -79,9 +81,9 @@ def _by_entry(bounds: Any, p: Tree, path: str) -> Limits:
 
 def _side(side: Any, p: Tree, path: str, absent: float) -> list[Data]:
     """One array for each leaf of `p`. A number or None stands for a whole subtree."""
-    if isinstance(p, (dict, tuple, list)) and (
-        isinstance(side, (dict, tuple, list)) or np.ndim(side)
-    ):
+    if p is None:
+        return []
+    if items_of(p) is not None and (items_of(side) is not None or np.ndim(side)):
         return [array for part in _parts(side, p, path) for array in _side(*part, absent)]
     try:
         values = np.asarray(side)
@@ -93,14 +95,25 @@ def _side(side: Any, p: Tree, path: str, absent: float) -> list[Data]:
         raise _Misfit(f"{path} has shape {np.shape(p)}, but a bound of it is {side!r}") from None
 
 
+def _by_name(given: Any, p: Tree) -> bool:
+    """Whether `given` is a dict, or an object of the class of `p` with named fields."""
+    is_record = type(given) is type(p) and type(p) not in (tuple, list)
+    return isinstance(given, dict) or (is_record and items_of(p) is not None)
+
+
 def _parts(given: Any, p: Tree, path: str) -> list[tuple[Any, Tree, str]]:
     """Each child of `p`, between its part of `given` and its path."""
-    if isinstance(given, dict) and isinstance(p, dict):
-        if unknown := [key for key in given if key not in p]:
-            raise _Misfit(f"they name {unknown}, but the keys of {path} are {list(p)}")
-        return [(given.get(key), p[key], f"{path}[{key!r}]") for key in p]
-    if isinstance(given, dict) or isinstance(p, dict):
+    items, structure = items_of(p) or {}, Structure.of(p)
+    if _by_name(given, p) and (structure.named or type(given) is type(p)):
+        parts = items_of(given) or {}
+        if unknown := [key for key in parts if key not in items]:
+            raise _Misfit(f"they name {unknown}, but the keys of {path} are {list(items)}")
+    elif (
+        isinstance(given, dict) or not isinstance(p, (tuple, list)) or not hasattr(given, "__len__")
+    ):
         raise _Misfit(f"{path} is a {type(p).__name__}, but has a {type(given).__name__} of bounds")
-    if len(given) != len(p):
+    elif len(given) != len(p):
         raise _Misfit(f"{path} has {len(p)} items, but {len(given)} bounds")
-    return [(given[i], p[i], f"{path}[{i}]") for i in range(len(p))]
+    else:
+        parts = dict(zip(items, given, strict=True))
+    return [(parts.get(key), item, path + structure.path_to(key)) for key, item in items.items()]

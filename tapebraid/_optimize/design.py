@@ -14,13 +14,15 @@ class Design:
     """A complex entry of p takes two entries of x."""
 
     def __init__(self, p0: Tree, bounds: Any) -> None:
-        self.space, _ = adopt_parameters(p0, "p0")
+        self.space, data = adopt_parameters(p0, "p0")
         if not self.space.size:
             raise ValueError(f"p0 has no entries to optimise: it is {p0!r}.")
         self.parts: list[slice] = []
         """Where each leaf lies in x."""
         sides = []
-        for leaf, limits in zip(self.space.leaves, read_bounds(bounds, p0), strict=True):
+        for leaf, limits in zip(
+            self.space.leaves, read_bounds(bounds, self.space.derivative(data)), strict=True
+        ):
             lower, upper = limits = limits.reshape(2, -1)
             wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
             if wrong.any():
@@ -43,16 +45,22 @@ class Design:
 
     def flat(self, tree: Tree) -> Data:
         """`tree`, which is shaped like p, as a vector."""
-        pairs = zip(self.space.leaves, self.space.structure.leaves(tree), strict=True)
+        pairs = zip(self.space.leaves, self.space.structure.leaves(tree, zeros=True), strict=True)
         return np.concatenate(
             [np.ravel(value).astype(_wide(leaf.dtype)).view(float) for leaf, value in pairs]
         )
 
     def nested(self, x: Data) -> Tree:
         """The inverse of `flat`."""
+        return self.space.value(self.block(x))
+
+    def marked(self, x: Data) -> Tree:
+        """The same for a solve, which is to hold the same integers fixed."""
+        return self.space.structure.marked().build(self.space.first(self.block(x)))
+
+    def block(self, x: Data) -> Data:
         pairs = zip(self.space.leaves, self.parts, strict=True)
-        entries: list[Data] = [x[part].view(_wide(leaf.dtype)) for leaf, part in pairs]
-        return self.space.value(np.concatenate(entries)[None])
+        return np.concatenate([x[part].view(_wide(leaf.dtype)) for leaf, part in pairs])[None]
 
     def clip(self, x: Data) -> Data:
         return np.asarray(np.clip(x, self.lower, self.upper))

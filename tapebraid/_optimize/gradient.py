@@ -37,7 +37,7 @@ class ValueAndGrad:
         self.cycles = 0
 
     def __call__(self, p: Any) -> tuple[float, Any]:
-        space = ArraySpace(p, "p")
+        space = ArraySpace(p, "p", wide=True)
         warm = self.result is not None and space == self._space
         try:
             result = self._solve(p, self.result if warm else self._guess)

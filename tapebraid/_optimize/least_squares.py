@@ -1,5 +1,6 @@
 """The commonest objective: weighted squared misfits to measurements at some of the times."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from numpy.typing import ArrayLike
 from tapebraid import _backends
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import digest
+from tapebraid._functions import adapters
 from tapebraid._functions.function import Function, objective
 from tapebraid._grid.timeline import Timeline
-from tapebraid._optimize.observation import Mapping, Selection, observation
+from tapebraid._optimize.misfit import Misfit
+from tapebraid._optimize.observation import Observable, selection
 from tapebraid._optimize.time_grid import locate
 from tapebraid._vectors.arrays import as_inexact
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.tree import Tree, tree_map
+from tapebraid._vectors.tree import Tree
 
 
 def least_squares(
@@ -40,7 +43,7 @@ def least_squares(
     data : array_like of shape (m, ...)
         One row for each time, shaped like what is observed. NaN or a mask marks a missing value.
     observe : optional
-        What is measured of a state u. None is all of it; an index or a key is ``u[observe]``.
+        What is measured of a state u. None is all of it; an index, a key or a field picks a part.
         Otherwise a function of one state that returns an array, or a pair of such a function and
         its adjoint ``(u, bar) -> u_bar``.
     weights : array_like, optional
@@ -51,114 +54,31 @@ def least_squares(
     Returns
     -------
     objective
-        To be given to `Problem`.
+        To be given to `Problem`, or called within another objective.
     """
     if backend not in _backends.NAMES:
         raise ValueError(f"backend must be one of {_backends.NAMES}, not {backend!r}.")
     grid = Timeline(t).t
     indices = locate(grid, times)
     measured = _checked(data, weights, indices)
-    misfit = _Misfit(grid, indices, *measured, observation(observe, backend))
+    if not (callable(observe) or adapters.is_pair(observe) or find_spec("autograd")):
+        observe = selection(observe)
+    paired = adapters.is_pair(observe)
+    observed = Observable(observe, backend) if paired or callable(observe) else None
+    misfit = Misfit(grid, indices, *measured, observed or observe)
 
-    @objective(vectorized=True)
     def least_squares(u: Tree, p: Tree, at: TimePoint) -> Any:
         return misfit.value(u, at)
 
-    least_squares.def_adjoint(lambda u, p, at, bar: (misfit.adjoint(u, at, bar), None))
-    least_squares.def_tangent(lambda u, p, at, du, dp: misfit.tangent(u, at, du))
-    least_squares._rules.data = digest(indices, *measured)
-    return least_squares
-
-
-class _Misfit:
-    """Holds one column for each measured point of the grid.
-
-    Measurements at one time are pooled: Σ w |y - d|² = W |y - mean|² + Σ w |d - mean|².
-    Each method takes a batch, or a bare point, which it treats as a batch of one.
-    """
-
-    def __init__(
-        self, t: Data, indices: Data, data: Data, weights: Data, observe: Selection | Mapping
-    ) -> None:
-        self._t, self._observe = t, observe
-        self._slack = np.diff(t).min() / 10
-        measured, columns = np.unique(indices, return_inverse=True)
-        self._columns = np.full(len(t), -1)
-        self._columns[measured] = np.arange(len(measured))
-
-        def pooled(rows: Data) -> Data:
-            total = np.zeros((len(measured), *rows.shape[1:]), rows.dtype)
-            np.add.at(total, columns, rows)
-            return total
-
-        total = pooled(weights)
-        share = weights / np.where(total > 0, total, 1.0)[columns]
-        mean = pooled(share * data)
-        self._weights, self._mean = np.moveaxis(total, 0, -1), np.moveaxis(mean, 0, -1)
-        self._scatter = _per_point(
-            np.moveaxis(pooled(weights * abs(data - mean[columns]) ** 2), 0, -1)
-        )
-
-    def value(self, u: Tree, at: TimePoint) -> Any:
-        if not np.ndim(at.index):
-            return self.value(*_batch(u, at))[0]
-        hit, columns = self._find(at)
-        out = np.zeros(len(hit))
-        if len(columns):
-            _, residual = self._residual(_cut(u, hit), columns)
-            squares = self._weights[..., columns] * abs(residual) ** 2
-            out[hit] = _per_point(squares) + self._scatter[columns]
-        return out
-
-    def adjoint(self, u: Tree, at: TimePoint, bar: Any) -> Tree:
-        if not np.ndim(at.index):
-            return _cut(self.adjoint(*_batch(u, at), np.reshape(bar, 1)), 0)
-        hit, columns = self._find(at)
-        u_bar = tree_map(np.zeros_like, u)
-        if len(columns):
-            seen = _cut(u, hit)
-            seen_bar = self._observe.adjoint(seen, self._slope(seen, columns) * bar[hit])
-            tree_map(lambda whole, part: whole.__setitem__((..., hit), part), u_bar, seen_bar)
-        return u_bar
-
-    def tangent(self, u: Tree, at: TimePoint, du: Tree) -> Any:
-        if not np.ndim(at.index):
-            return self.tangent(*_batch(u, at), _batch(du, at)[0])[0]
-        hit, columns = self._find(at)
-        out = np.zeros(len(hit))
-        if len(columns):
-            seen = _cut(u, hit)
-            change = self._observe.tangent(seen, _cut(du, hit))
-            out[hit] = _per_point((self._slope(seen, columns).conj() * change).real)
-        return out
-
-    def _find(self, at: TimePoint) -> tuple[Data, Data]:
-        """Which points of the batch are measured, and their columns."""
-        index = np.minimum(at.index, len(self._t) - 1)
-        if (wrong := abs(self._t[index] - at.t) > self._slack).any():
-            i = int(np.argmax(wrong))
-            raise ValueError(
-                f"tb.least_squares was built for another grid: point {at.index[i]} of the problem "
-                f"is at t = {at.t[i]}, not {self._t[index[i]]}. Give both the same t."
-            )
-        columns = self._columns[index]
-        return columns >= 0, columns[columns >= 0]
-
-    def _residual(self, u: Tree, columns: Data) -> tuple[Data, Data]:
-        observed = self._observe.value(u)
-        if observed.shape[:-1] != self._mean.shape[:-1]:
-            raise ValueError(
-                f"A row of data has shape {self._mean.shape[:-1]}, but what is observed of the "
-                f"state has shape {observed.shape[:-1]}. Give data one row for each time, and let "
-                "observe pick what was measured."
-            )
-        return observed, observed - self._mean[..., columns]
-
-    def _slope(self, u: Tree, columns: Data) -> Data:
-        """The derivative by what is observed."""
-        observed, residual = self._residual(u, columns)
-        slope = 2 * self._weights[..., columns] * residual
-        return np.asarray(slope if np.iscomplexobj(observed) else slope.real)
+    # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
+    chained = paired or (observed is not None and backend == "jax")
+    function = objective(least_squares, vectorized=chained or observed is None)
+    if chained:
+        function.def_adjoint(misfit.adjoint)
+        function.def_tangent(misfit.tangent)
+    function._rules.data = digest(indices, *measured)
+    vars(function)["_check_grid"] = misfit.check_grid
+    return function
 
 
 def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
@@ -176,6 +96,8 @@ def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
         raise ValueError("data holds no value that is not missing, so there is nothing to fit.")
     given = _numbers(1.0 if weights is None else weights, "weights", "Give 0 to ignore a value.")
     given = np.where(np.ma.getmask(weights), np.nan, given)
+    if given.size == values.size == len(values):  # a column and a flat array are alike
+        given = given.reshape(values.shape)
     try:
         given = np.where(missing, 0.0, np.broadcast_to(given, values.shape))
     except ValueError:
@@ -202,16 +124,3 @@ def _numbers(given: Any, name: str, for_none: str) -> Data:
         f"{name} must be an array of numbers, but has dtype {array.dtype}. Convert it, as in "
         f"np.array({name}, float)."
     )
-
-
-def _per_point(batch: Data) -> Data:
-    return np.asarray(batch.reshape(-1, batch.shape[-1]).sum(axis=0))
-
-
-def _cut(u: Tree, points: Any) -> Tree:
-    return tree_map(lambda leaf: leaf[..., points], u)
-
-
-def _batch(u: Tree, at: TimePoint) -> tuple[Tree, TimePoint]:
-    one = at._replace(t=np.reshape(at.t, 1), index=np.reshape(at.index, 1))
-    return tree_map(lambda leaf: np.asarray(leaf)[..., None], u), one

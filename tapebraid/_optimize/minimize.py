@@ -13,6 +13,7 @@ import numpy as np
 
 from tapebraid._arguments import whole_number
 from tapebraid._comm.channel import connect
+from tapebraid._driver.integers import held, holding_integers, notes_on
 from tapebraid._driver.log import progress_bar
 from tapebraid._driver.problem import Problem
 from tapebraid._optimize.checkpoint import Checkpoint
@@ -39,7 +40,7 @@ class Minimum:
     grad : shaped like p0
         J and dJ/dp at `p`, to the accuracy of the solves.
     converged : bool
-        Whether the projected gradient has met `gtol`.
+        Whether the projected gradient has met `gtol`, close to where it vanishes.
     message : str
         Why the search ended, and from which file it resumed, if any.
     iterations : int
@@ -70,6 +71,7 @@ class Minimum:
         )
 
 
+@holding_integers
 def minimize(
     problem: Problem,
     p0: Any,
@@ -119,6 +121,7 @@ def minimize(
     """
     with connect(comm, "tb.minimize") as channel, channel.together(), ExitStack() as cleanup:
         check_problem(problem)
+        p0 = held(problem, p0)
         design = Design(p0, bounds)
         name = _checked_name(optimizer, design)
         options = checked_options(
@@ -158,7 +161,7 @@ def _begin(
         point = driver.start(design.clip(design.flat(file.saved.p)), file.saved)
         known = file.reference(point)
         reference = search.projected(driver.start(x0, guess)) if known is None else known
-    search.begin(point, reference)
+    search.begin(point, reference, x0)
 
 
 def _descend(search: Search, driver: _Optimizer) -> None:
@@ -170,7 +173,7 @@ def _descend(search: Search, driver: _Optimizer) -> None:
     while fruitless < 2:
         if search.finished:
             driver.confirm()
-            if search.finished:
+            if search.finished and search.settle():
                 return
         best, advances = search.best, search.advances
         search.refresh()
@@ -185,8 +188,11 @@ def _descend(search: Search, driver: _Optimizer) -> None:
 def _outcome(search: Search, resumed_from: Any) -> Minimum:
     best, design = search.best, search.design
     reduction = search.reduction(best)
-    converged = reduction <= search.gtol
+    reduced = reduction <= search.gtol
+    converged = reduced and search.distance() <= max(search.gtol**0.5, 4 * search.gtol)
     message = f"The projected gradient is {reduction:.1e} of the first, with gtol={search.gtol:g}."
+    if reduced and not converged:
+        message += " But the first was so large that this is not yet near a minimum."
     if not converged and search.iterations >= search.max_iter:
         message += f" The search stopped at max_iter={search.max_iter}: raise it to go on."
     elif not converged:
@@ -196,12 +202,13 @@ def _outcome(search: Search, resumed_from: Any) -> Minimum:
         )
         if search.breakdown:
             message += f" Bounds may help, as a trial ended in {search.breakdown}"
+    message = " ".join([message, *notes_on(p=design.space)])
     if resumed_from is not None:
         message = f"Resumed from {os.fspath(resumed_from)}, in place of p0. {message}"
     return Minimum(
         design.nested(best.x),
         best.objective,
-        design.nested(best.grad),
+        design.space.derivative(design.block(best.grad)),
         converged,
         message,
         search.iterations,

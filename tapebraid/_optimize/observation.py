@@ -1,5 +1,6 @@
-"""What is measured of a state. Each method takes a batch: time is the last axis."""
+"""What is measured of a state."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,42 +9,45 @@ from tapebraid._backends.rules import Rules
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._functions import adapters
 from tapebraid._functions.function import described
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.tree import Tree, flatten, tree_map
+from tapebraid._vectors.static import is_fixed
+from tapebraid._vectors.tree import Tree, fixing, flatten, items_of
 
 _NOW = TimePoint(0.0, 0.0)
 
 
-class Selection:
-    """``u[key]``, or all of u. Being linear, it needs no backend."""
-
-    def __init__(self, key: Any) -> None:
-        self._key = key
-        self._index: Any = (*(key if isinstance(key, tuple) else (key,)), slice(None))
-
-    def value(self, u: Tree) -> Data:
-        try:
-            seen = u if self._key is None else u[self._key if _nested(u) else self._index]
-        except (LookupError, TypeError) as error:
-            raise ValueError(f"observe={self._key!r} does not index the state: {error!r}") from None
-        return _one_array(seen)
-
-    def tangent(self, u: Tree, du: Tree) -> Data:
-        return self.value(du)
-
-    def adjoint(self, u: Tree, bar: Data) -> Tree:
-        if self._key is None:
-            return bar
-        u_bar = tree_map(np.zeros_like, u)
-        if _nested(u):
-            u_bar[self._key][...] = bar
+def select(u: Tree, key: Any, *, batch: bool) -> Any:
+    """``u[key]``, a field of u, or all of it. A batch keeps its last axis."""
+    try:
+        if key is None:
+            seen = u
+        elif (items := items_of(u)) is not None:
+            seen = items[key] if isinstance(u, dict) or isinstance(key, str) else u[key]
         else:
-            np.add.at(u_bar, self._index, bar)  # an entry may be measured twice
-        return u_bar
+            seen = u[(*(key if isinstance(key, tuple) else (key,)), slice(None)) if batch else key]
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"observe={key!r} does not index the state: {error!r}") from None
+    return _one_array(seen)
 
 
-class Mapping:
-    """``f(u)``, written for one point, and called only where there is a measurement."""
+def selection(key: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`select` with its adjoint, for where nothing can generate one."""
+
+    def adjoint(u: Tree, bar: Data) -> Tree:
+        space = ArraySpace(fixing(u, flatten(u, is_fixed)[1].statics()), "the state")
+        places = select(
+            space.value(np.arange(space.size, dtype=space.dtype)[None]), key, batch=False
+        )
+        u_bar = space.zeros(1)
+        np.add.at(u_bar[0], places.real.astype(int), bar)
+        return space.value(u_bar)
+
+    return lambda u: select(u, key, batch=False), adjoint
+
+
+class Observable:
+    """``f(u)``, written for one point, perhaps with its adjoint."""
 
     def __init__(self, given: Any, backend: str) -> None:
         f, adjoint = given if adapters.is_pair(given) else (given, None)
@@ -52,45 +56,41 @@ class Mapping:
         if adjoint is not None:
             self._rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, bar), None)
 
-    def value(self, u: Tree) -> Data:
-        return _stack([_one_array(self._rules.plain(v, 0.0, _NOW)) for v in _points(u)])
+    def __call__(self, u: Tree) -> Any:
+        return _one_array(self._rules.plain(u, 0.0, _NOW))
 
-    def tangent(self, u: Tree, du: Tree) -> Data:
-        pairs = zip(_points(u), _points(du), strict=True)
-        return _stack([self._rules.tangent(v, 0.0, _NOW, dv, 0.0) for v, dv in pairs])
+    def tangent(self, u: Tree, du: Tree, present: Data) -> Data:
+        return np.where(present, self._rules.tangent(u, 0.0, _NOW, du, 0.0), 0.0)
 
-    def adjoint(self, u: Tree, bar: Data) -> Tree:
-        pull = self._rules.adjoint()
-        bars = [pull(v, 0.0, _NOW, b)[0] for v, b in zip(_points(u), _points(bar), strict=True)]
-        return tree_map(lambda *leaves: _stack(list(leaves)), *bars)
+    def adjoint(self, u: Tree, bar: Data, present: Data) -> Tree:
+        u_bar = self._rules.adjoint()(u, 0.0, _NOW, bar[()])[0]
+        leaves, structure = flatten(u_bar, is_fixed)
+        if self._rules.hand_adjoint or present.all() or all(np.isfinite(x).all() for x in leaves):
+            return u_bar
+        # A bar of 0 times an infinite slope is NaN. Tangents keep the missing values apart.
+        space = ArraySpace(fixing(u_bar, structure.statics()), "the state")
+        entries = space.block([u_bar])
+        for j in np.flatnonzero(~np.isfinite(entries)):
+            entries[0, j] = 0
+            for unit in (1, 1j)[: 1 + space.is_complex]:
+                du = space.zeros(1)
+                du[0, j] = unit
+                change = self.tangent(u, space.value(du), present)
+                entries[0, j] += unit * np.vdot(change, bar).real
+        return space.value(entries)
 
 
-def observation(observe: Any, backend: str) -> Selection | Mapping:
-    if callable(observe) or adapters.is_pair(observe):
-        return Mapping(observe, backend)
-    return Selection(observe)
+def points_of(batch: Tree) -> Callable[[int], Tree]:
+    """A function that gives a copy of each point, as `observe` may work in place."""
+    leaves, structure = flatten(batch, is_fixed)
+    return lambda j: structure.build([1 * leaf[..., j] for leaf in leaves])
 
 
-def _nested(u: Tree) -> bool:
-    return isinstance(u, (dict, tuple, list))
-
-
-def _one_array(seen: Any) -> Data:
-    if _nested(seen):
+def _one_array(seen: Any) -> Any:
+    if items_of(seen) is not None:
         raise ValueError(
             f"tb.least_squares compares one array with the data, but is given a "
             f"{type(seen).__name__}. Let observe be a key of the state, or a function that "
             "returns one array."
         )
-    return np.asarray(seen)
-
-
-def _points(u: Tree) -> list[Tree]:
-    """Copies, as the function may work in place."""
-    leaves, structure = flatten(u)
-    count = leaves[0].shape[-1]
-    return [structure.build(leaf[..., j].copy()[()] for leaf in leaves) for j in range(count)]
-
-
-def _stack(arrays: list[Any]) -> Data:
-    return np.stack(arrays, axis=-1)
+    return seen if hasattr(seen, "shape") else np.asarray(seen)

@@ -13,6 +13,7 @@ from typing import Any
 from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
 from tapebraid._driver.setup import Setup
+from tapebraid._methods.mgrit import MGRIT
 from tapebraid._optimize.gradient import BREAKDOWNS
 from tapebraid._optimize.scaling import norm
 from tapebraid._optimize.search import Point, Search
@@ -34,6 +35,7 @@ class Piggyback:
 
     def __init__(self, search: Search) -> None:
         self._search = search
+        search.options["method"] = search.options.get("method") or MGRIT()
         self._total = copy.copy(search.problem)
         self._total.postprocess = None
         self._rate: float | None = None
@@ -47,7 +49,7 @@ class Piggyback:
     def exact(self, x: Data, guess: Any) -> Point:
         search = self._search
         point = self._point(x, search.solve(self._total, x, guess), confirmed=True)
-        return self._vouched(point, search.gtol * norm(search.reference))
+        return self._vouched(point, search.goal * norm(search.reference))
 
     def _vouched(self, point: Point, enough: float) -> Point:
         """`point`, unless `postprocess` magnifies the error of the sum: then J's own solve."""
@@ -73,7 +75,7 @@ class Piggyback:
     def _follow(self, x: Data, result: Result, scale: Data) -> Point | None:
         """None if the iteration does not contract."""
         search = self._search
-        enough = search.gtol * norm(scale * search.reference)
+        enough = search.goal * norm(scale * search.reference)
         changes: list[float] = []
         residuals: list[float] = []
         last = None
@@ -123,7 +125,7 @@ class Piggyback:
         if problem.postprocess is None:
             return total, 1.0, 0.0
         with connect(None) as alone:
-            setup = Setup(problem, design.nested(x), alone)
+            setup = Setup(problem, design.marked(x), alone)
             objective = setup.objective(total)
             total_bar, p_bar = setup.objective_bars(total)
         return objective, float(total_bar[0, 0]), design.flat(setup.p_space.value(p_bar))

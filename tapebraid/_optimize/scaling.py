@@ -6,16 +6,18 @@ from tapebraid._optimize.design import Design
 from tapebraid._vectors.space import Data
 
 
-def natural_scale(design: Design, x: Data, grad: Data) -> Data:
+def natural_scale(design: Design, x: Data, grad: Data, at_zero: float | None = None) -> Data:
     """Between a quarter and a half of the norm of each leaf, or of each entry.
 
-    They are powers of two, so that scaling loses no bit and a bound is met exactly.
+    They are powers of two, so that scaling loses no bit and a bound is met exactly. An entry
+    that is 0 has no size of its own; `at_zero` replaces the guess at one.
     """
     scale = np.ones(len(x))
     for part in design.parts:
         if part.stop > part.start:
             scale[part] = _sizes(x[part], grad[part], design.upper[part] - design.lower[part])
-    return np.asarray(2.0 ** np.floor(np.log2(scale / 2)))
+    scale = 2.0 ** np.floor(np.log2(scale / 2))
+    return np.asarray(scale if at_zero is None else np.where(x == 0, at_zero, scale))
 
 
 def norm(x: Data) -> float:

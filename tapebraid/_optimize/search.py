@@ -1,5 +1,6 @@
 """What all optimisers share: solves, the best design so far, and when to stop."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +14,7 @@ from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError
 from tapebraid._optimize.design import Design
-from tapebraid._optimize.gradient import cycles_of
+from tapebraid._optimize.gradient import BREAKDOWNS, cycles_of
 from tapebraid._optimize.scaling import natural_scale, norm
 from tapebraid._vectors.space import Data
 
@@ -70,12 +71,14 @@ class Search:
     reference: Data = field(init=False)
     """The first projected gradient."""
     scale: Data = field(init=False)
+    goal: float = field(init=False)
+    """The reduction of the gradient to reach: `gtol`, unless that has proved too little."""
 
     def solve(self, problem: Problem, x: Data, guess: Any, **changes: Any) -> Result:
         """Collective. All ranks take the x of rank 0, lest their arithmetic differ in a bit."""
         [x] = self.channel.allreduce([] if self.channel.rank else [x])
         try:
-            result = solve(problem, self.design.nested(x), guess=guess, **self.options | changes)
+            result = solve(problem, self.design.marked(x), guess=guess, **self.options | changes)
         except ConvergenceError as error:
             self.cycles += cycles_of(error.result)
             raise
@@ -92,14 +95,16 @@ class Search:
 
     # Progress
 
-    def begin(self, point: Point, reference: Data) -> None:
-        self.reference = reference
+    def begin(self, point: Point, reference: Data, x0: Data) -> None:
+        self.best, self.reference, self.goal = point, reference, self.gtol
+        self._first_scale = natural_scale(self.design, x0, reference, at_zero=0.0)
+        self._judged: tuple[Point, float] | None = None
         self.scale = natural_scale(self.design, point.x, point.grad)
         self._mark, self._lowest, self._idle = point.objective, np.inf, 0
         self.accept(point)
 
     def accept(self, point: Point) -> None:
-        self.best = point
+        self._earlier, self.best = self.best, point
         self.history.append(point.objective)
         slope = self.slope(point)
         if point.objective < self._mark - point.error or slope < 0.9 * self._lowest:
@@ -148,13 +153,52 @@ class Search:
         """
         return max(self.reduction(point), self.reduction(point, self.scale))
 
+    def distance(self) -> float:
+        """About how far downhill of the best point the gradient vanishes, in natural units.
+
+        A small reduction alone proves nothing if the first gradient was huge.
+        """
+        if self._judged is None or self._judged[0] is not self.best:
+            self._judged = self.best, self._distance(self.best)
+        return self._judged[1]
+
+    def _distance(self, point: Point) -> float:
+        grad = self.projected(point)
+        if not grad.any():
+            return 0.0
+        # Units shrink with x. If all have shrunk, as they do towards an optimum at 0, undo that.
+        scale = natural_scale(self.design, point.x, point.grad)
+        scale = scale * max(1.0, (self._first_scale / scale)[grad != 0].min())
+        slope = norm(scale * grad)
+        if slope <= min(100 * self.gtol, self.gtol**0.5) * abs(point.objective):
+            return 0.0  # J is flat on its own scale
+        step = norm((point.x - self._earlier.x) / scale)
+        change = norm(scale * (point.grad - self._earlier.grad) * (grad != 0))
+        if 0 < step <= 4 * self.gtol**0.5 and step * slope <= 4 * self.gtol * change:
+            return step * slope / change  # the last step was short enough to show the curvature
+        length = max(4 * self.gtol, 16 * self.design.space.eps)
+        x = self.design.clip(point.x - length * scale * (scale * grad / slope))
+        try:
+            probe = self.evaluate(x, point.result)
+        except BREAKDOWNS:
+            return length
+        before, after = (float(g @ (point.x - x)) for g in (grad, self.projected(probe)))
+        return length * before / (before - after) if after < before else math.inf if before else 0.0
+
+    def settle(self) -> bool:
+        """Whether to end a finished search. If not, it is given a lower goal."""
+        if self.iterations >= self.max_iter or self.distance() <= 4 * self.gtol:
+            return True
+        self.goal = self.slope(self.best) * min(max(self.gtol / self.distance(), 1e-4), 0.1)
+        return not self.goal
+
     @property
     def iterations(self) -> int:
         return len(self.history) - 1
 
     @property
     def finished(self) -> bool:
-        return self.slope(self.best) <= self.gtol or self.iterations >= self.max_iter
+        return self.slope(self.best) <= self.goal or self.iterations >= self.max_iter
 
     @property
     def stalled(self) -> bool:

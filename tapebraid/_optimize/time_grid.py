@@ -16,7 +16,8 @@ _SLACK = 1e-6
 def time_grid(times: ArrayLike, dt: float, start: float = 0.0) -> NDArray[np.float64]:
     """A grid from `start` to the last of `times` that holds them all, in steps of at most `dt`.
 
-    Each interval between two of the times is cut into equal steps, as few as possible.
+    Each interval between two of the times is cut into equal steps, as few as possible. If the
+    times all lie before `start`, the grid runs backwards to the earliest.
 
     Parameters
     ----------
@@ -33,28 +34,37 @@ def time_grid(times: ArrayLike, dt: float, start: float = 0.0) -> NDArray[np.flo
     for name, value in (("dt", dt), ("start", start)):
         if not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not (0 < dt < math.inf and math.isfinite(start)):
+    given = _checked(times)
+    backwards = given.max() <= start and given.min() < start - _SLACK * abs(dt)
+    if not (0 < (abs(dt) if backwards else dt) < math.inf and math.isfinite(start)):
         raise ValueError(f"dt must be positive and start finite, but they are {dt} and {start}.")
-    knots = np.unique(_checked(times).astype(float))
-    if knots[0] < start - _SLACK * dt:
+    sign, dt = -1 if backwards else 1, abs(float(dt))
+    # What single precision has rounded makes neither two times of one, nor a further step.
+    coarse = given.dtype.itemsize < 8
+    blur = min(float(np.spacing(abs(given).max())), dt / 100) if coarse else 0.0
+    knots, first = np.unique(sign * given.astype(float)), sign * float(start)
+    if knots[0] < first - _SLACK * dt - blur:
         raise ValueError(f"The time {knots[0]} lies before start={start}. Give an earlier start.")
-    knots = np.concatenate([[start], knots[knots > start]])
+    knots = np.concatenate([[first], knots[knots > first + blur]])
     # Of times that differ by round-off alone, such as 0.3 and 0.1 + 0.2, keep the first.
     knots = knots[np.diff(knots, prepend=-np.inf) > 4 * np.spacing(abs(knots).max())]
     if len(knots) < 2:
         raise ValueError(f"No time lies after start={start}, so there is no step to take.")
-    counts = np.ceil(np.diff(knots) / dt * (1 - 1e-12)).astype(int)
+    counts = np.ceil((np.diff(knots) - blur) / dt * (1 - 1e-12)).astype(int).clip(1)
     pieces = map(np.linspace, knots[:-1], knots[1:], counts + 1)
-    return np.concatenate([knots[:1], *(piece[1:] for piece in pieces)])
+    return np.asarray(sign * np.concatenate([knots[:1], *(piece[1:] for piece in pieces)]))
 
 
 def locate(t: Data, times: ArrayLike) -> NDArray[np.intp]:
     """The index in the grid `t` of each of `times`."""
-    given = _checked(times)
-    right = np.clip(np.searchsorted(t, given), 1, len(t) - 1)
-    nearest = right - (given - t[right - 1] < t[right] - given)
-    step = t[right] - t[right - 1]
-    round_off = 4 * np.maximum(np.spacing(abs(given)), np.spacing(abs(t).max()))
+    given, sign = _checked(times), np.sign(t[-1] - t[0])
+    right = np.clip(np.searchsorted(sign * t, sign * given), 1, len(t) - 1)
+    nearest = right - (abs(given - t[right - 1]) < abs(t[right] - given))
+    step = abs(t[right] - t[right - 1])
+    # A grid that came in single precision is known by its values. Whole numbers are exact in any.
+    single = abs(t).max() < 1e38 and (t == t.astype(np.float32)).all() and (t % 1).any()
+    largest = abs(t).max().astype(np.float32 if single else float)
+    round_off = 4 * np.maximum(np.spacing(abs(given)), np.spacing(largest))
     slack = np.clip(round_off, _SLACK * step, step / 10)
     off = np.flatnonzero(abs(t[nearest] - given) > slack)
     if len(off):

@@ -45,6 +45,13 @@ class SciPyOptimizer:
 
     def descend(self, scale: Data) -> None:
         """Go on from the best point until the search is finished or gets no further."""
+        self._run(self._name, scale)
+        search = self._search
+        if self._name == "trust-constr" and search.design.bounded and not search.finished:
+            search.refresh()  # An interior-point method never arrives on a bound.
+            self._run("L-BFGS-B", scale)
+
+    def _run(self, name: str, scale: Data) -> None:
         search, design = self._search, self._search.design
         box = self._scipy.Bounds(design.lower / scale, design.upper / scale)
         with suppress(_Enough), warnings.catch_warnings():
@@ -54,9 +61,9 @@ class SciPyOptimizer:
                 _Landscape(search, scale),
                 search.best.x / scale,
                 jac=True,
-                method=self._name,
+                method=name,
                 bounds=box if design.bounded else None,
-                options=OPTIONS[self._name],
+                options=OPTIONS[name],
             )
 
     def confirm(self) -> None:

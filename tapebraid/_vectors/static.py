@@ -57,7 +57,7 @@ def kind_of(leaf: Any) -> str:
         return ""
     if hasattr(leaf, "_trace"):  # a value that a library is tracing
         return str(getattr(getattr(leaf, "dtype", None), "kind", "f"))
-    if hasattr(leaf, "__array_namespace__") or isinstance(leaf, (np.ndarray, np.generic)):
+    if isinstance(leaf, np.generic) or hasattr(leaf, "__array_function__"):
         return str(getattr(leaf.dtype, "kind", ""))
     with suppress(TypeError):
         if isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__"):
