@@ -1,5 +1,6 @@
 """The final state as a list of arrays, and terminal objectives that depend on those."""
 
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from numpy.typing import NDArray
 from tapebraid._errors import AdjointError
 from tapebraid._functions.function import Function, objective
 from tapebraid._vectors.opaque import VectorSpace
-from tapebraid._vectors.tree import Structure, flatten, tree_map
+from tapebraid._vectors.static import is_fixed, is_whole, static_in_state
+from tapebraid._vectors.tree import Structure, fixing, flatten, tree_map
 
 Arrays = list[NDArray[Any]]
 
@@ -18,7 +20,7 @@ def arrays_of(u: Any, space: VectorSpace | None) -> tuple[Arrays, Structure]:
     if space is not None:
         packed = np.array(space.pack(u))
         u = packed if packed.dtype.kind in "fc" else None
-    leaves, structure = flatten(u)
+    leaves, structure = flatten(u, static_in_state)
     return list(map(np.asarray, leaves)), structure
 
 
@@ -28,12 +30,12 @@ def squared_norm(space: VectorSpace | None) -> Function:
     def final_size(u: Any, p: Any, at: Any) -> Any:
         if space is not None:
             return space.dot(u, u)
-        return sum(np.sum(np.square(np.abs(x), dtype=float)) for x in flatten(u)[0])
+        return sum(np.sum(np.square(np.abs(x), dtype=float)) for x in flatten(u, is_fixed)[0])
 
     def adjoint(u: Any, p: Any, at: Any, bar: Any) -> tuple[Any, None]:
         if space is not None:
             return space.sum(0.0, space.clone(u), 2.0 * bar, u), None
-        return tree_map(lambda x: 2 * bar * x, u), None
+        return tree_map(lambda x: 2 * bar * x, u, static=is_fixed), None
 
     function = objective(final_size)
     function.def_adjoint(adjoint)
@@ -51,13 +53,24 @@ def projection(
         return linear.value(u) + (0.0 if terminal is None else terminal(u, p, at))
 
     def adjoint(u: Any, p: Any, at: Any, bar: Any) -> tuple[Any, Any]:
-        u_bar, p_bar = (None, None) if terminal is None else terminal.adjoint(u, p, at, bar)
+        u_bar = p_bar = None
+        if terminal is not None:
+            u_bar, p_bar = terminal.adjoint(u if space else _held(u), _held(p), at, bar)
         return linear.add_adjoint(u, bar, u_bar), p_bar
 
     vectorized = terminal is not None and terminal.vectorized
     function = objective(terminal_and_final_state, vectorized=vectorized)
     function.def_adjoint(adjoint)
     return function
+
+
+def _held(tree: Any) -> Any:
+    """The integers that a solve hands to a function are counts: keep `adjoint` from converting."""
+    if is_dataclass(tree):
+        return tree  # which it leaves as it is
+    leaves, structure = flatten(tree)
+    pairs = zip(structure.paths(), leaves, strict=True)
+    return fixing(tree, [path for path, x in pairs if is_whole(x)])
 
 
 class _OnArrays:
@@ -67,14 +80,15 @@ class _OnArrays:
         self._weights = weights
 
     def value(self, u: Any) -> Any:
-        pairs = zip(self._weights, flatten(u)[0], strict=True)
+        pairs = zip(self._weights, flatten(u, static_in_state)[0], strict=True)
         return sum(np.tensordot(np.conj(w), x, w.ndim).real for w, x in pairs)
 
     def add_adjoint(self, u: Any, bar: Any, u_bar: Any) -> Any:
-        structure = flatten(u)[1]
-        pairs = zip(self._weights, structure.leaves(u_bar, zeros=True), strict=True)
-        return structure.build(
-            np.multiply.outer(w, bar) + (0 if x is None else x) for w, x in pairs
+        leaves, structure = flatten(u, static_in_state)
+        parts = zip(leaves, self._weights, structure.leaves(u_bar, zeros=True), strict=True)
+        return structure.blank().build(
+            None if is_whole(x) else np.multiply.outer(w, bar) + (0 if x_bar is None else x_bar)
+            for x, w, x_bar in parts
         )
 
 

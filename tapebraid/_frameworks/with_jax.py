@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 
 from tapebraid._driver.problem import Problem
 from tapebraid._frameworks.final import Arrays, arrays_of
-from tapebraid._frameworks.solver import Solver, output_types
+from tapebraid._frameworks.solver import Solver, output_types, second_derivative
 from tapebraid._functions.adapters import is_pair
+from tapebraid._vectors.static import is_whole, static_in_p, static_in_state
 from tapebraid._vectors.tree import Structure, flatten
 
 _Shaped: Any = jax.ShapeDtypeStruct
@@ -25,8 +26,8 @@ def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
     forms: dict[Any, _Call] = {}
 
     def solution(p: Any) -> tuple[Any, Any]:
-        given, structure = flatten(p)
-        leaves = [_inexact(x, path) for x, path in zip(given, structure.paths(), strict=True)]
+        given, structure = flatten(p, static_in_p)
+        leaves = list(map(_at_least_single, given))
         widest = jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves, 0.0))
         single = np.finfo(widest).bits == 32
         key = structure, single, tuple((x.shape, x.dtype) for x in leaves)
@@ -51,7 +52,9 @@ class _Call:
 
     def _values(self, *leaves: Any) -> list[Any]:
         if _is_concrete(leaves):
-            return list(map(jnp.asarray, self._forward(list(map(np.array, leaves)))))
+            outputs, final = self._solver.forward(self._structure, list(map(np.array, leaves)))
+            self._note(outputs[1:], final)
+            return list(map(jnp.asarray, self._typed(outputs)))
         _warn_of_one_core(self._solver.problem)
         if self._outputs is None:
             self._note(*self._initial_state(leaves))
@@ -72,17 +75,26 @@ class _Call:
             # JAX's cotangents are the conjugates of gradients.
             seeds = list(map(np.conj, arrays[len(leaves) :][: len(bars)]))
             found = self._solver.backward(self._structure, arrays[: len(leaves)], seeds)
-            return list(map(np.conj, found))
+            return [x if is_whole(x) else np.conj(x) for x in found]
 
         if _is_concrete(arguments):
-            return tuple(map(jnp.asarray, backward(list(map(np.array, arguments)))))
-        return tuple(_callback(backward, leaves, arguments))
+            grad = list(map(jnp.asarray, backward(list(map(np.array, arguments)))))
+        else:
+            grad = _callback(backward, leaves, arguments)
+        return tuple(None if is_whole(x) else x for x in grad)
 
     def _forward(self, leaves: Arrays) -> Arrays:
-        outputs, final = self._solver.forward(self._structure, leaves)
-        if self._outputs is None:
-            self._note(outputs[1:], final)
+        outputs, _ = self._solver.forward(self._structure, leaves)
+        return self._typed(outputs)
+
+    def _typed(self, outputs: Arrays) -> Arrays:
         assert self._outputs is not None
+        found, expected = ([x.shape for x in arrays[1:]] for arrays in (outputs, self._outputs))
+        if found != expected:
+            raise ValueError(
+                f"The arrays of the state have shapes {found} in place of {expected}. Under jit "
+                "and vmap, their shapes must not depend on the values in p."
+            )
         return [x.astype(like.dtype) for x, like in zip(outputs, self._outputs, strict=True)]
 
     def _note(self, arrays: Sequence[Any], final: Structure) -> None:
@@ -100,7 +112,7 @@ class _Call:
             structures = []
 
             def traced(leaves: Sequence[Any]) -> list[Any]:
-                arrays, structure = flatten(u0(build(leaves)))
+                arrays, structure = flatten(u0(build(leaves)), static_in_state)
                 structures.append(structure)
                 return arrays
 
@@ -121,15 +133,9 @@ class _Call:
             ) from error
 
 
-def _inexact(leaf: Any, path: str) -> Any:
-    """`leaf` as a JAX array in single precision or more."""
-    try:
-        x = jnp.asarray(leaf)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"p{path} must be a number or an array: {error}") from None
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
-        return x * 1.0
-    return x.astype(np.float32) if x.dtype.itemsize < 4 else x
+def _at_least_single(leaf: Any) -> Any:
+    x = jnp.asarray(leaf)
+    return x.astype(np.float32) if not is_whole(x) and x.dtype.itemsize < 4 else x
 
 
 def _is_concrete(arrays: Sequence[Any]) -> bool:
@@ -164,10 +170,19 @@ def _callback(
         joined = (np.concatenate(list(map(np.asarray, pieces))) for pieces in buffers)
         return [_to_bytes(np.asarray(x)) for x in function(list(map(_from_bytes, joined, inputs)))]
 
-    buffers = map(_to_bytes, map(jnp.asarray, arguments))
-    pieces = [jnp.split(x, list(range(_PIECE_BYTES, len(x), _PIECE_BYTES))) for x in buffers]
-    results = jax.pure_callback(on_host, sizes, *pieces, vmap_method="sequential")
-    return list(map(_from_bytes, results, outputs))
+    def call(*arguments: Any) -> list[Any]:
+        buffers = map(_to_bytes, map(jnp.asarray, arguments))
+        pieces = [jnp.split(x, list(range(_PIECE_BYTES, len(x), _PIECE_BYTES))) for x in buffers]
+        results = jax.pure_callback(on_host, sizes, *pieces, vmap_method="sequential")
+        return list(map(_from_bytes, results, outputs))
+
+    guarded = jax.custom_jvp(call)  # JAX would take the derivative of bytes to be zero
+    guarded.defjvp(_no_derivative)
+    return list(guarded(*arguments))
+
+
+def _no_derivative(*_: Any) -> NoReturn:
+    raise second_derivative("tb.as_jax", "jax.lax.stop_gradient")
 
 
 def _to_bytes(x: Any) -> Any:

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from tapebraid._errors import AdjointError
 from tapebraid._frameworks.final import Arrays
-from tapebraid._frameworks.solver import Solver, output_types
-from tapebraid._vectors.arrays import as_inexact
+from tapebraid._frameworks.solver import Solver, output_types, second_derivative
+from tapebraid._vectors.static import static_in_p
 from tapebraid._vectors.tree import Structure, flatten
 
 
 def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
     def solution(p: Any) -> tuple[Any, Any]:
-        given, structure = flatten(p)
-        leaves = [_inexact(x, path) for x, path in zip(given, structure.paths(), strict=True)]
+        given, structure = flatten(p, _is_setting)
+        leaves = list(map(_at_least_single, given))
         # As in PyTorch's own operations, plain numbers follow the tensors beside them.
         tensors = [x for x, old in zip(leaves, given, strict=True) if _is_inexact_tensor(old)]
         single = bool(tensors) and all(torch.finfo(x.dtype).bits == 32 for x in tensors)
@@ -76,23 +75,26 @@ class _ReverseSolve(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(ctx: Any, *bars: Any) -> Any:
-        raise AdjointError(
-            "tb.as_torch gives first derivatives only, but its gradient is being differentiated. "
-            "Take differences of gradients, or detach the gradient if it is meant as a constant."
+        raise second_derivative("tb.as_torch", "detach()")
+
+
+def _is_setting(leaf: Any) -> bool:
+    if isinstance(leaf, torch.nn.Module):
+        raise TypeError(
+            f"p holds a {type(leaf).__name__}, but a step is given NumPy arrays. Pass its weights, "
+            "as in dict(module.named_parameters()), and compute with those."
         )
+    return not isinstance(leaf, torch.Tensor) and static_in_p(leaf)
 
 
 def _is_inexact_tensor(leaf: Any) -> bool:
     return isinstance(leaf, torch.Tensor) and (leaf.is_floating_point() or leaf.is_complex())
 
 
-def _inexact(leaf: Any, path: str) -> Any:
-    """`leaf` as a tensor in single precision or more."""
+def _at_least_single(leaf: Any) -> Any:
     if _is_inexact_tensor(leaf):
         return leaf.to(torch.promote_types(leaf.dtype, torch.float32))
-    if isinstance(leaf, torch.Tensor):
-        return leaf.double()
-    return torch.from_numpy(np.array(as_inexact(leaf, f"p{path}")))
+    return leaf if isinstance(leaf, torch.Tensor) else torch.from_numpy(np.array(leaf))
 
 
 def _arrays(tensors: Sequence[Any]) -> Arrays:

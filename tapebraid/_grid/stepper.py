@@ -60,7 +60,8 @@ class Stepper:
         for block in given:
             grid._check_space(block, space)
         self._grid, self._given = grid, given
-        self._joined = space.like((space.value(grid._example),) * (1 + len(given)))
+        state = space.structure.marked().build(space.first(grid._example))
+        self._joined = ArraySpace((state,) * (1 + len(given)), "the state", order=space.order)
         rules = method_step_rules(function, model._step.backend)
         self._kernel = model.kernel(rules, self._joined, space)
 

@@ -135,6 +135,22 @@ def periodic():
     return tb.Problem(forced, 0.0, T, lambda u, p, at: at.dt * u**2, periodic=True)
 
 
+def with_settings():
+    """With a count of 2, x becomes factor⁸ (1, 2), and J is its second entry."""
+
+    def repeat(u, p, at):
+        x = u["x"]
+        for _ in range(p["count"] if p["on"] is True and p["kind"] == "grow" else 0):
+            x = x * p["factor"]
+        return {**u, "x": x}
+
+    def chosen(u, p, at):
+        return u["x"][u["place"]] * (0, 0, 1)[p["count"]]
+
+    u0 = {"x": np.array([1.0, 2.0]), "place": 1, "name": "wave"}
+    return tb.Problem(repeat, u0, range(5), terminal=chosen)
+
+
 CASES = {
     "point by point": (lambda: generated(tb.step), P),
     "vectorized": (lambda: generated(tb.step(vectorized=True), tb.objective(vectorized=True)), P),

@@ -169,8 +169,33 @@ def test_bad_arguments_are_refused():
         tb.as_jax(failing)
     with pytest.raises(TypeError, match="'gradient' is not an option"):
         tb.as_jax(cases.no_objective(), gradient=False)
-    with pytest.raises(TypeError, match=r"p\['kind'\] must be a number"):
-        tb.as_jax(cases.no_objective())({"kind": "fast"})
+
+
+@MODES
+@pytest.mark.parametrize("second", [jax.grad, jax.jacfwd])
+def test_a_second_derivative_is_refused(second, mode):
+    solution = tb.as_jax(cases.no_objective())
+    with pytest.raises(tb.AdjointError, match="first derivatives only"):
+        mode(second(jax.grad(lambda p: solution(p)[1].sum())))(0.6)
+
+
+@MODES
+def test_settings_and_counts_pass_through(mode, x64):
+    solution = tb.as_jax(cases.with_settings(), method=tb.Parareal(2))
+
+    def loss(factor, count):
+        value, final = solution({"factor": factor, "count": count, "kind": "grow", "on": True})
+        assert final["name"] == "wave"
+        return value + final["x"][0] * final["place"]
+
+    assert mode(jax.grad(loss))(1.5, 2) == pytest.approx(3 * 8 * 1.5**7)
+
+
+def test_a_state_whose_shape_follows_a_count_is_refused_under_jit():
+    solution = tb.as_jax(tb.Problem(lambda u, p, at: u, lambda p: np.ones(p), [0, 1]))
+    assert [solution(n)[1].shape for n in (2, 3)] == [(2,), (3,)]
+    with pytest.raises(Exception, match="must not depend on the values in p"):
+        jax.block_until_ready(jax.jit(solution)(4))
 
 
 def test_ranks_share_a_solve_under_jit(mpirun):

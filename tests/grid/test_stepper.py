@@ -3,7 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from frameworks.framework_cases import opaque
+from frameworks.framework_cases import opaque, with_settings
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
@@ -90,6 +90,15 @@ class Damped(tb.Method):
 
 def test_the_derivatives_go_through_the_blocks():
     assert_method(Damped(), problem(), P, ranks=(1, 3, 9))
+
+
+def test_static_parts_of_the_state_pass_through():
+    def action(grid, u):
+        return grid.using(lambda v, p, at, w: {**v, "x": w["x"] + v["place"]}, u).step(u).values()
+
+    found = run(action, with_settings(), {"factor": 2.0, "count": 1, "kind": "grow", "on": True})
+    assert found["name"] == "wave"
+    np.testing.assert_array_equal(found["x"][-1], [17, 33])
 
 
 def test_a_jax_step_brings_its_backend():

@@ -53,6 +53,19 @@ def test_constants_may_stand_beside_tensors():
     np.testing.assert_allclose(rate.grad, tb.solve(problem, cases.P).grad["rate"], rtol=1e-5)
 
 
+def test_settings_and_counts_pass_through():
+    factor, solution = torch.tensor(1.5, requires_grad=True), tb.as_torch(cases.with_settings())
+    value, final = solution({"factor": factor, "count": 2, "kind": "grow", "on": True})
+    (value + final["x"][0]).backward()
+    assert final["name"] == "wave"
+    assert factor.grad.item() == pytest.approx(3 * 8 * 1.5**7)
+
+
+def test_a_module_in_p_is_refused():
+    with pytest.raises(TypeError, match="named_parameters"):
+        tb.as_torch(cases.no_objective())({"net": torch.nn.Linear(2, 2)})
+
+
 def test_two_calls_before_one_backward_keep_their_own_p():
     problem, p = cases.no_objective(), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     solution = tb.as_torch(problem, method=tb.Parareal(4), rtol=1e-11)
