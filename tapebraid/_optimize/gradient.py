@@ -4,19 +4,14 @@ import inspect
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
-
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
-from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._optimize.search import BREAKDOWNS, Solver
 from tapebraid._vectors.arrays import ArraySpace
 
-BREAKDOWNS = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
-"""What a solve raises where the model blows up. Any other error is a fault of the program."""
 
-
-class ValueAndGrad:
+class ValueAndGrad(Solver):
     """``p -> (J, grad)``, each solve starting from the state and adjoint of the last.
 
     Attributes
@@ -30,33 +25,23 @@ class ValueAndGrad:
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
         check_problem(problem)
         self._problem = problem
-        self._options = {"progress": False, **checked_options(options, ["gradient"])}
-        self._guess = self._options.pop("guess", None)
+        self.options = {"progress": False, **checked_options(options, ["gradient"])}
+        self._guess = self.options.pop("guess", None)
         self._space: ArraySpace | None = None
         self.result: Result | None = None
-        self.cycles = 0
 
     def __call__(self, p: Any) -> tuple[float, Any]:
         space = ArraySpace(p, "p", wide=True)
         warm = self.result is not None and space == self._space
         try:
-            result = self._solve(p, self.result if warm else self._guess)
+            result = self._solve(self._problem, p, self.result if warm else self._guess)
         except BREAKDOWNS:
             if not warm:
                 raise
             # States of a distant p can be a worse guess than none.
-            result = self._solve(p, self._guess)
+            result = self._solve(self._problem, p, self._guess)
         self.result, self._space = result, space
         return result.objective, result.grad
-
-    def _solve(self, p: Any, guess: Any) -> Result:
-        try:
-            result = solve(self._problem, p, guess=guess, **self._options)
-        except ConvergenceError as error:
-            self.cycles += cycles_of(error.result)
-            raise
-        self.cycles += cycles_of(result)
-        return result
 
 
 def value_and_grad(problem: Problem, **options: Any) -> ValueAndGrad:
@@ -78,10 +63,6 @@ def value_and_grad(problem: Problem, **options: Any) -> ValueAndGrad:
         counts the forward and reverse cycles of all calls.
     """
     return ValueAndGrad(problem, options)
-
-
-def cycles_of(result: Result | None) -> int:
-    return 0 if result is None else result.stats.forward_cycles + result.stats.reverse_cycles
 
 
 def check_problem(problem: Any) -> None:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._optimize.gradient import BREAKDOWNS
 from tapebraid._optimize.piggyback import Piggyback
 from tapebraid._optimize.quasi_newton import Curvature
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
 _SUFFICIENT = 1e-4

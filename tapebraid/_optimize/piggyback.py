@@ -14,9 +14,8 @@ from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
 from tapebraid._driver.setup import Setup
 from tapebraid._methods.mgrit import MGRIT
-from tapebraid._optimize.gradient import BREAKDOWNS
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
 _ROUGH = 1e-4

@@ -22,8 +22,7 @@ def natural_scale(design: Design, x: Data, grad: Data, at_zero: float | None = N
 
 def norm(x: Data) -> float:
     """The 2-norm, without overflow or underflow."""
-    largest = float(np.abs(x).max(initial=0.0))
-    return largest * float(np.linalg.norm(x / largest)) if 0 < largest < np.inf else largest
+    return float(np.hypot.reduce(x, initial=0.0))
 
 
 def _sizes(x: Data, grad: Data, widths: Data) -> Data:

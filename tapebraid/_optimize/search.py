@@ -12,12 +12,13 @@ from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.solve import solve
-from tapebraid._errors import ConvergenceError
+from tapebraid._errors import ConvergenceError, NonFiniteError
 from tapebraid._optimize.design import Design
-from tapebraid._optimize.gradient import BREAKDOWNS, cycles_of
 from tapebraid._optimize.scaling import natural_scale, norm
 from tapebraid._vectors.space import Data
 
+BREAKDOWNS = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
+"""What a solve raises where the model blows up. Any other error is a fault of the program."""
 _PATIENCE = 30
 """Trials in a row that may lower neither J nor the gradient."""
 
@@ -48,8 +49,26 @@ class Point:
         return estimate if abs(estimate - rise) <= noise else rise
 
 
+class Solver:
+    """Solves with the same options, and counts the forward and reverse cycles."""
+
+    options: dict[str, Any]
+    cycles = 0
+
+    def _solve(self, problem: Problem, p: Any, guess: Any, **changes: Any) -> Result:
+        result: Result | None = None
+        try:
+            return (result := solve(problem, p, guess=guess, **self.options | changes))
+        except ConvergenceError as error:
+            result = error.result
+            raise
+        finally:
+            if result is not None:
+                self.cycles += result.stats.forward_cycles + result.stats.reverse_cycles
+
+
 @dataclass
-class Search:
+class Search(Solver):
     """The state of one minimisation. It is the same on every rank."""
 
     problem: Problem
@@ -61,7 +80,6 @@ class Search:
     max_iter: int
     observers: list[Callable[["Search"], None]] = field(default_factory=list)
     """Told of each new best point."""
-    cycles: int = 0
     history: list[float] = field(default_factory=list)
     breakdown: str = ""
     """Why the last trial that failed did so."""
@@ -77,13 +95,7 @@ class Search:
     def solve(self, problem: Problem, x: Data, guess: Any, **changes: Any) -> Result:
         """Collective. All ranks take the x of rank 0, lest their arithmetic differ in a bit."""
         [x] = self.channel.allreduce([] if self.channel.rank else [x])
-        try:
-            result = solve(problem, self.design.marked(x), guess=guess, **self.options | changes)
-        except ConvergenceError as error:
-            self.cycles += cycles_of(error.result)
-            raise
-        self.cycles += cycles_of(result)
-        return result
+        return self._solve(problem, self.design.marked(x), guess, **changes)
 
     def evaluate(self, x: Data, guess: Any) -> Point:
         result = self.solve(self.problem, x, guess)

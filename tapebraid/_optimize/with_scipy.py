@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid._extras import require
-from tapebraid._optimize.gradient import BREAKDOWNS
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
 _MANY = 2**30
