@@ -17,7 +17,7 @@ from tapebraid._backends.batch import batch_of
 from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
 from tapebraid._driver.problem import Problem
-from tapebraid._errors import NonFiniteError
+from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._functions import adapters
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
@@ -29,6 +29,8 @@ Names = frozenset[str]
 """Leaves, such as "p['count']" or "u.index"."""
 
 _NEEDS_INTEGER = re.compile(r"integer|\bind(ex|ices)\b|__index__", re.IGNORECASE)
+_NEEDS_VALUE = re.compile(r"int\(\) argument|`int` function|unhashable|KeyError|boolean conv")
+"""What a backend says of int(), a key or an `if`, which plain floats allow."""
 _MOST_SUBSETS = 128
 
 
@@ -133,14 +135,17 @@ def holding_integers(function: F) -> F:
     def retrying(*arguments: Any, **options: Any) -> Any:
         try:
             return function(*arguments, **options)
-        except (TypeError, IndexError, NonFiniteError) as error:
+        except (TypeError, IndexError, NonFiniteError, AdjointError) as error:
             in_adjoint = isinstance(error, NonFiniteError) and "adjoint" in str(error)
+            if isinstance(error, AdjointError):
+                in_adjoint = bool(_NEEDS_VALUE.search(f"{error} {error.__cause__!r}"))
             if not (in_adjoint or _needs_integer(error)):
                 raise
             call = signature.bind(*arguments, **options)
             problem, p, *others = call.args
-            names = _candidates(problem, p) if isinstance(problem, Problem) else []
-            results = []
+            if not isinstance(problem, Problem):
+                raise
+            names, results = _candidates(problem, p), []
 
             def works(held: Names) -> bool:
                 with suppress(Exception):
@@ -152,6 +157,12 @@ def holding_integers(function: F) -> F:
             most = len(flatten(p, static_in_p)[0]) - in_adjoint
             if names and _least(names, lambda held: len(held) <= most and works(held), len(names)):
                 return results[-1]
+            if not in_adjoint and (rows := [x for x in _whole(p, "p") if x not in names]):
+                raise type(error)(
+                    f"{str(error).rstrip('.')}. The rows of {' and '.join(rows)} are floats, being "
+                    "per_step. To use them as integers, leave the array out of per_step, and take "
+                    "its entry [at.index]."
+                ) from error
             raise
 
     return cast(F, retrying)

@@ -64,15 +64,15 @@ class Function:
     def adjoint(self, u: Any, p: Any, at: TimePoint, bar: Any) -> tuple[Any, Any]:
         """(u_bar, p_bar) = ((∂f/∂u)ᵀ bar, (∂f/∂p)ᵀ bar), shaped like `u` and `p`."""
         rules = self._rules
-        u, p, bar = _floats(u, "u"), _floats(p, "p"), _floats(bar, "bar")
+        u, p, bar = self._state(u, "u"), _floats(p, "p"), self._state(bar, "bar")
         with self._context(at):
             if rules.hand_adjoint is None:
                 u_bar, p_bar = _backends.load(rules.backend).vjp(rules.call, (u, p), (at,), bar)
-                return u_bar, p_bar
-            u_bar, p_bar = rules.by_hand(rules.hand_adjoint, u, p, at, bar)
+            else:
+                u_bar, p_bar = rules.by_hand(rules.hand_adjoint, u, p, at, bar)
         leaves, structure = flatten(p, is_fixed)
         pairs = zip(leaves, structure.leaves(p_bar, zeros=True), strict=True)
-        return u_bar, structure.build(0 * x if x_bar is None else x_bar for x, x_bar in pairs)
+        return u_bar, structure.blank().build(0 * x if bar is None else bar for x, bar in pairs)
 
     def tangent(self, u: Any, p: Any, at: TimePoint, du: Any, dp: Any) -> Any:
         """∂f/∂u du + ∂f/∂p dp, shaped like the result.
@@ -81,7 +81,7 @@ class Function:
         """
         with self._context(at):
             return self._rules.tangent(
-                _floats(u, "u"), _floats(p, "p"), at, _floats(du, "du"), _floats(dp, "dp")
+                self._state(u, "u"), _floats(p, "p"), at, self._state(du, "du"), _floats(dp, "dp")
             )
 
     def def_adjoint(self, adjoint: F) -> F:
@@ -93,6 +93,10 @@ class Function:
         """Register ``tangent(u, p, at, du, dp)``, the directional derivative."""
         self._rules = replace(self._rules, hand_tangent=_callable(tangent), verdicts={})
         return tangent
+
+    def _state(self, u: Any, name: str) -> Any:
+        """With a hand-written adjoint, a dataclass may be an opaque state, and stays as it is."""
+        return u if self._rules.hand_adjoint and is_dataclass(u) else _floats(u, name)
 
     def _context(self, at: TimePoint) -> AbstractContextManager[Any]:
         if self.backend == "jax":
@@ -118,13 +122,13 @@ def _callable(rule: F) -> F:
 
 
 def _floats(tree: Any, name: str) -> Any:
-    """A copy of `tree` in floating point. A dataclass may be an opaque state, and stays."""
+    """A copy of `tree` in floating point. Leaves that are not numbers stay as they are."""
 
     def convert(leaf: Any) -> Any:
         is_numeric = isinstance(leaf, (int, float, complex, np.ndarray, np.generic))
         return as_inexact(leaf, name).copy()[()] if is_numeric else leaf
 
-    return tree if is_dataclass(tree) else tree_map(convert, tree, static=static_in_p)
+    return tree_map(convert, tree, static=static_in_p)
 
 
 def _decorate(function: Any, role: Role, vectorized: bool, backend: str) -> Any:

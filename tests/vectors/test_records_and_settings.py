@@ -172,6 +172,30 @@ def test_a_size_for_u0_and_a_count_that_is_used_late():
     assert result.grad == {"k": pytest.approx(20 * 4 * 3), "size": None, "count": None}
 
 
+@pytest.mark.parametrize(
+    "count", [lambda n: len(range(int(n))), lambda n: {3: 3}[n], lambda n: 3 if n == 3 else 0]
+)
+def test_integers_whose_value_is_needed(step, count):
+    advance = step(lambda u, p, at: u + at.dt * p["k"] * count(p["n"]))
+    assert solve(advance, 0.0, {"k": 2, "n": 3}).grad["k"] == pytest.approx(3)
+
+
+def test_rows_of_integers_are_no_indices():
+    p = {"k": 1.0, "i": np.arange(20)}
+    with pytest.raises(IndexError, match=r"rows of p\['i'\].*at\.index"):
+        solve(lambda u, p, at: u + p["k"] * T[p["i"]], 0.0, p, per_step="i")
+    grad = solve(lambda u, p, at: u + p["k"] * T[p["i"][at.index]], 0.0, p).grad
+    assert grad["k"] == pytest.approx(T[:20].sum())
+
+
+@pytest.mark.parametrize("backend", ["autograd", "jax"])
+def test_the_adjoint_of_one_call(backend):
+    pytest.importorskip(backend)
+    advance = tb.step(lambda u, p, at: State(u.x * p.k), backend=backend)
+    u_bar, p_bar = advance.adjoint(State(3), Checked(k=2), tb.TimePoint(0.0, 1.0), State(1))
+    assert (u_bar.x, p_bar.k, p_bar.name) == (2, 3, None)
+
+
 def test_a_counter_in_the_state_that_indexes_is_refused():
     def count(u, p, at):
         return u[0] + T[u[1]], u[1] + 1
