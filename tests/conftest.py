@@ -47,6 +47,8 @@ SLOW = (
     "test_xbraid.py",
     "test_a_hundred_thousand_steps",
     "test_chaos_",
+    "test_gradient_is_right_whatever_is_kept",
+    "test_inner_solves[fixed_point]",
     "test_pinene_",
     "test_ranks_equal_one_rank[7-",
 )
