@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -96,7 +97,12 @@ def test_a_foreign_launcher_is_refused_each_time(variables, symptom):
     "loss",
     [
         "import sys; sys.modules['mpi4py'] = None",
-        "import os; os.environ['MPI4PY_LIBMPI'] = 'libmissing.so'",
+        pytest.param(
+            "import os; os.environ['MPI4PY_LIBMPI'] = 'libmissing.so'",
+            marks=pytest.mark.skipif(
+                version("mpi4py").startswith("4.0"), reason="it is linked to one library for good"
+            ),
+        ),
     ],
     ids=["mpi4py", "library"],
 )

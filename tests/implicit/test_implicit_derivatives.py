@@ -18,6 +18,7 @@ from through_steps import jvp, vjp
 
 from tapebraid import linalg
 from tapebraid._backends.batch import batch_size
+from tapebraid._backends.jax import double
 from tapebraid._errors import AdjointError
 from tapebraid._implicit import fixed_point, root
 
@@ -39,7 +40,7 @@ def by_step(function, p):
 
 def by_jax(function, p):
     f = partial(function, jnp)
-    with jax.enable_x64():
+    with double():
         return jax.device_get(jax.jit(lambda p: (jax.jacrev(f)(p), jax.jacfwd(f)(p)))(p))
 
 
@@ -347,7 +348,7 @@ def test_rule_in_plain_numpy_beside_a_captured_value():
 def test_jax_batches_and_gives_nan_only_where_it_fails():
     c = np.array([0.1, 1.0, 0.2])
     for solve in (fixed_point, as_root):
-        with jax.enable_x64():
+        with double():
             x = np.asarray(jax.jit(jax.vmap(partial(solve, lambda x, c: x**2 + c, 0.0)))(c))
         np.testing.assert_allclose(x[::2], 0.5 - np.sqrt(0.25 - c[::2]), rtol=1e-15)
         assert np.isnan(x[1])
@@ -356,7 +357,7 @@ def test_jax_batches_and_gives_nan_only_where_it_fails():
 @both
 def test_jax_in_float32(solve):
     f = jax.jit(jax.value_and_grad(lambda p: solve(lambda x: p * jnp.cos(x), p, rtol=1e-7)))
-    with jax.enable_x64():
+    with double():
         x, slope = jax.device_get(f(np.float32(1)))
     assert x.dtype == np.float32
     np.testing.assert_allclose([x, slope], [DOTTIE, DOTTIE / (1 + np.sin(DOTTIE))], rtol=1e-6)
@@ -365,6 +366,6 @@ def test_jax_in_float32(solve):
 @both
 def test_jax_with_cancellation(solve):
     u = np.geomspace(1e-17, 1e-5, 150)
-    with jax.enable_x64():
+    with double():
         x = np.asarray(jax.vmap(lambda u: solve(lambda x: u - 0.6 * (jnp.exp(x) - 1), u))(u))
     assert abs(x + 0.6 * np.expm1(x) - u).max() < 4e-16

@@ -9,6 +9,7 @@ import pytest
 from through_steps import jvp, vjp
 
 import tapebraid as tb
+from tapebraid._backends.jax import double
 
 P = np.array([0.3, 0.7])
 REMEDY = "singular.*conserve a total, replace one"
@@ -72,14 +73,14 @@ def test_tangent_is_refused_with_the_remedy(steady):
 
 @pytest.mark.parametrize("steady", STEADY)
 def test_jax_gives_the_value_and_no_gradient(steady):
-    with jax.enable_x64():
+    with double():
         value, gradient = jax.jit(jax.value_and_grad(lambda p: steady(jnp, p)[1]))(P)
     assert float(value) == pytest.approx(steady(np, P)[1], rel=1e-12)
     assert np.isnan(gradient).any()
 
 
 def test_jax_gives_no_tangent_by_iteration():
-    with jax.enable_x64():
+    with double():
         _, tangent = jax.jvp(jax.jit(lambda p: markov_chain(jnp, p)), (P,), (np.ones(2),))
     assert np.isnan(tangent).all()
 

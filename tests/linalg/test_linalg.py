@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from through_steps import jvp, vjp
 
+from tapebraid._backends.jax import double
 from tapebraid._errors import AdjointError
 from tapebraid.linalg import factorize, matvec, solve_banded
 
@@ -87,7 +88,7 @@ def test_jax_under_jit_vmap_and_scan(kind, entries):
         return y, pull(x)[0], jax.jvp(run, (x,), (x,))[1]
 
     expected = np.linalg.matrix_power(6 * inverse.conj().T + inverse, 2)
-    with jax.enable_x64(), jax.checking_leaks():
+    with double(), jax.checking_leaks():
         y, x_bar, dy = jax.device_get(jax.jit(jax.vmap(all_modes, 1, 1))(x))
     close(y, expected @ x)
     close(dy, expected @ x)
@@ -238,7 +239,7 @@ def test_banded_in_jax(case):
     def all_modes(args):
         return *jax.jvp(f, args, tangents), jax.vjp(f, *args)[1](bar.conj())
 
-    with jax.enable_x64():
+    with double():
         y, dy, bars = jax.device_get(jax.jit(all_modes)(args))
     close(y, x, 1e-10)
     close(dy, dx, 1e-10)

@@ -12,9 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-_BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
-"""The parameters of each kind of loop that hold jaxprs."""
-
 
 @dataclass(frozen=True)
 class Number:
@@ -64,14 +61,23 @@ def _without_numbers(eqn: Any, numbers: list[float]) -> Any:
     # The compiler turns powers into products and roots, if it knows the exponent.
     if eqn.primitive.name == "pow":
         return eqn
-    names = () if eqn.effects else _BODIES.get(eqn.primitive.name, ())
-    bodies = {name: Code(eqn.params[name], numbers) for name in names}
+    bodies = {name: Code(eqn.params[name], numbers) for name in _bodies(eqn)}
     return eqn.replace(invars=list(map(lift, eqn.invars)), params=eqn.params | bodies)
+
+
+def _bodies(eqn: Any) -> tuple[str, ...]:
+    """The parameters that hold the jaxprs of a loop which can be written anew."""
+    if eqn.primitive.name == "scan" and not eqn.effects:
+        return ("jaxpr",)
+    if eqn.primitive.name == "while" and not eqn.effects:
+        # A loop that has been through vmap has an array of conditions, which lax does not take.
+        return () if eqn.params["cond_jaxpr"].out_avals[0].shape else ("cond_jaxpr", "body_jaxpr")
+    return ()
 
 
 def _apply(eqn: Any, numbers: Any, inputs: list[Any]) -> Sequence[Any]:
     primitive = eqn.primitive
-    if primitive.name in _BODIES and not eqn.effects:
+    if any(isinstance(value, Code) for value in eqn.params.values()):
         loop = _scan if primitive.name == "scan" else _while
         return loop(eqn, numbers, _typed(eqn.invars, inputs))
     found = primitive.get_bind_params(eqn.params)

@@ -87,7 +87,8 @@ def sweep_adjoint(
 
 def _batch(point: Point, constants: Any, x: Arguments) -> Any:
     axes = jax.tree.map(lambda varies: 0 if varies else None, point.varies)
-    return jax.vmap(point, (None, axes))(constants, x)
+    # Without the jit, JAX 0.6.0 fails to differentiate a batch of a custom_vjp.
+    return jax.vmap(jax.jit(partial(point)), (None, axes))(constants, x)
 
 
 def _of_u_and_p(function: Any, x: Arguments, u_and_p: Any) -> Any:

@@ -97,8 +97,7 @@ def explained(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, TypeError) and "(jvp) to a custom_vjp" in str(error):
             raise NoTangentError("a jax.custom_vjp has no forward-mode derivative") from error
-        # An assignment into a NumPy array hides the error of the conversion.
-        for cause in (error, error.__cause__):
+        for cause in _causes(error):
             for kind, words, deed, remedy in _CAUSES:
                 if isinstance(cause, kind) and words in str(cause):
                     raise AdjointError(
@@ -106,6 +105,13 @@ def explained(name: str) -> Iterator[None]:
                         f"{remedy}"
                     ) from error
         raise
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """`error` and what led to it. An assignment into a NumPy array hides JAX's own error."""
+    while error is not None:
+        yield error
+        error = error.__cause__
 
 
 def _line(error: Exception) -> str:

@@ -86,7 +86,7 @@ ANY = [f"np.{name}(a)" for name in UNARY.split()] + [
     np.cross(a, c, axis=0) + np.cross(b[:3], a, axisb=0, axisc=0)
     np.cross(a.T, b[1:])
     np.linalg.solve(EYE + np.outer(b, a[0]), b) + np.linalg.solve(EYE + b, a.T).T
-    np.linalg.solve(EYE + a[:, None], b) + np.linalg.solve(EYE + a[:, None], a.T)[..., 0]
+    np.linalg.solve(EYE + a[:, None], a.T[None])[..., 0]
     np.linalg.inv(EYE + np.outer(b, a[0]))
     np.fft.fft(a, n=6, axis=0, norm="ortho")[:2] + np.fft.ifft(a, 2, 0)
     np.fft.irfft(a, n=5, norm="forward") + np.fft.irfft(a[:, :2], n=5)
@@ -95,6 +95,8 @@ ANY = [f"np.{name}(a)" for name in UNARY.split()] + [
     np.sum([s, s * s]) + np.mean(np.array([s, b[0]]))
     """.strip().splitlines()
 ]
+if numpy.lib.NumpyVersion(numpy.__version__) >= "2.0.0":  # NumPy 1 does not broadcast these
+    ANY += ["np.linalg.solve(EYE + a[:, None], b)", "np.linalg.solve(EYE + a[:, None], a.T)"]
 REAL = [
     line.strip()
     for line in """

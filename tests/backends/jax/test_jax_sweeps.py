@@ -41,6 +41,15 @@ def scanned(u, p, **options):
     return sines * quarters + total / count
 
 
+def passing(u, p):
+    (same, last), rows = lax.scan(lambda carry, x: ((carry[0], 0.5 * x), (x, carry[0])), (p, p), u)
+    return same * last * rows[0] + rows[1]
+
+
+sine = jax.custom_vjp(jnp.sin)
+sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, bar: (bar * jnp.cos(x),))
+
+
 def nested(u, p):
     return lax.fori_loop(0, 2, lambda i, v: 0.7 * scanned(v, p + i) + u, u)
 
@@ -73,6 +82,9 @@ RATES = {
     "nested loops": (nested, 3),
     "gradient of a scan": (jax.grad(lambda u, p: scanned(u, p) @ u), 4),
     "while": (counted, 3),
+    "batched while": (lambda u, p: jax.vmap(counted, (0, None))(u[:, None], p)[:, 0], 3),
+    "passing scan": (passing, 3),
+    "custom_vjp": (lambda u, p: sine(p * u), 3),
     "checkpoint": (jax.checkpoint(control_flow), 3),
 }
 
