@@ -3,7 +3,8 @@
 import numbers
 from collections import namedtuple
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import make_dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -11,17 +12,34 @@ from tapebraid._restart.archive import Members
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.static import Static
-from tapebraid._vectors.tree import Structure, Tree
+from tapebraid._vectors.tree import Structure, StructureError, Tree
 
 _DEEPEST = 100
 """The most containers within each other, so that no later recursion can exhaust the stack."""
 
 
-def describe(space: ArraySpace) -> Any:
-    return _describe(space.structure, iter(space.leaves))
+class Unsaved:
+    """In place of a static part that no file can hold. A solve refuses a `p` with one in it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __repr__(self) -> str:
+        return f"<{self._name}, not saved>"
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise StructureError(
+            f"p holds {self!r}, as a restart file keeps only numbers, strings and arrays. Put "
+            "your own object back in its place, or pass your own p with guess=saved."
+        )
 
 
-def _describe(structure: Structure, leaves: Iterator[Leaf]) -> Any:
+def describe(space: ArraySpace, statics: dict[str, Data]) -> Any:
+    """The nesting of `space`. The members for its static arrays are added to `statics`."""
+    return _describe(space.structure, iter(space.leaves), statics)
+
+
+def _describe(structure: Structure, leaves: Iterator[Leaf], statics: dict[str, Data]) -> Any:
     kind = structure.kind
     if kind is None:
         leaf = next(leaves)
@@ -29,16 +47,24 @@ def _describe(structure: Structure, leaves: Iterator[Leaf]) -> Any:
         return {"kind": name, "dtype": leaf.dtype.name, "shape": leaf.shape}
     if kind is type(None):
         return {"kind": "none"}
-    if structure.static is not None:  # what JSON cannot hold, such as a function, is read as None
-        value = structure.static.value
-        value = value.item() if isinstance(value, np.generic) else value
-        return {"kind": "none", "value": value if type(value) in (bool, int, str) else None}
-    items = [_describe(child, leaves) for child in structure.children]
+    if structure.static is not None:
+        return {"kind": "none", **_describe_static(structure.static.value, statics)}
+    items = [_describe(child, leaves, statics) for child in structure.children]
     if kind is dict:
         return {"kind": "dict", "keys": list(map(_plain_key, structure.keys)), "items": items}
     if structure.named:
-        return {"kind": "namedtuple", "name": kind.__name__, "keys": structure.keys, "items": items}
+        node = {"kind": "namedtuple", "name": kind.__name__, "keys": structure.keys, "items": items}
+        return node | {"dataclass": structure.recipe is not None}
     return {"kind": "list" if issubclass(kind, list) else "tuple", "items": items}
+
+
+def _describe_static(value: Any, statics: dict[str, Data]) -> dict[str, Any]:
+    if type(value) in (bool, int, str):
+        return {"value": value}
+    if isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biufcSU":
+        statics[f"static/{len(statics)}"] = np.asarray(value)
+        return {"static": len(statics) - 1}
+    return {"unsaved": type(value).__name__}
 
 
 def _plain_key(key: Any) -> Any:
@@ -55,11 +81,11 @@ def _plain_key(key: Any) -> Any:
     )
 
 
-def space_of(description: Any, *, wide: bool = False) -> ArraySpace:
-    return ArraySpace(_template(description), "a leaf", wide=wide)
+def space_of(description: Any, arrays: Members, *, wide: bool = False) -> ArraySpace:
+    return ArraySpace(_template(description, arrays), "a leaf", wide=wide)
 
 
-def _template(node: Any, depth: int = 0) -> Tree:
+def _template(node: Any, arrays: Members, depth: int = 0) -> Tree:
     """A tree of zeros, which take no memory whatever their shape."""
     if depth > _DEEPEST:
         raise ValueError(f"its header is nested more than {_DEEPEST} deep")
@@ -71,13 +97,25 @@ def _template(node: Any, depth: int = 0) -> Tree:
         zeros = np.broadcast_to(np.zeros((), dtype), node["shape"])
         return zeros.item() if kind == "number" else zeros
     if kind == "none":
-        return None if node.get("value") is None else Static(node["value"])
-    items = [_template(item, depth + 1) for item in node["items"]]
+        return _static(node, arrays)
+    items = [_template(item, arrays, depth + 1) for item in node["items"]]
     if kind == "dict":
         return dict(zip(map(_hashable, node["keys"]), items, strict=True))
     if kind == "namedtuple":  # a look-alike: reading a file imports nothing
+        if node.get("dataclass"):
+            return make_dataclass(node["name"], list(map(str, node["keys"])))(*items)
         return namedtuple(node["name"], node["keys"], rename=True)(*items)
     return {"list": list, "tuple": tuple}[kind](items)
+
+
+def _static(node: Any, arrays: Members) -> Static | None:
+    if "static" in node:
+        return Static(arrays[f"static/{node['static']:d}"][()])
+    if "unsaved" in node:
+        marker = Static(None)
+        marker.value = Unsaved(str(node["unsaved"]))  # The constructor would look at it.
+        return marker
+    return Static(node["value"]) if type(node.get("value")) in (bool, int, str) else None
 
 
 def _hashable(key: Any) -> Any:

@@ -18,7 +18,7 @@ class Restart:
     def __init__(self, path: str, arrays: archive.Members) -> None:
         header = json.loads(arrays["header"].item())
         self.t = Timeline(arrays["t"]).t
-        p_space = nests.space_of(header["p"], wide=True)
+        p_space = nests.space_of(header["p"], arrays, wide=True)
         self.p: Any = p_space.value(nests.decode("p", p_space, 1, arrays))
         self.objective = None if header["objective"] is None else float(header["objective"])
         self._extra = {name: arrays[f"extra/{i}"] for i, name in enumerate(header["extra"])}
@@ -26,7 +26,7 @@ class Restart:
 
         state = header["state"]
         opaque = state["kind"] == "opaque"
-        space = SCALARS if opaque else nests.space_of(state)
+        space = SCALARS if opaque else nests.space_of(state, arrays)
         spacing = {name: whole_number(m, "spacing", 1) for name, m in header["spacing"].items()}
         if max(spacing.values()) >= 2**63:
             raise ValueError("a spacing exceeds 64 bits")

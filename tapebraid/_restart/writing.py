@@ -44,20 +44,23 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
             if members := _collect(channel, name, space, trajectory, range(0, count, spacing)):
                 arrays.update(members)
                 spacings[name] = spacing
-        # On every rank, as the user's pack may be collective in space.
-        state = nests.describe(space) if isinstance(space, ArraySpace) else packed.describe(space)
+        statics: dict[str, Data] = {}
+        if isinstance(space, ArraySpace):
+            state = nests.describe(space, statics)
+        else:  # On every rank, as the user's pack may be collective in space.
+            state = packed.describe(space)
         if channel.rank == 0:
             extra = {name: np.asarray(array) for name, array in (extra or {}).items()}
             header = {
                 "state": state,
-                "p": nests.describe(snapshot.p_space),
+                "p": nests.describe(snapshot.p_space, statics),
                 "objective": result.objective,
                 "levels": snapshot.levels,
                 "spacing": {"state": snapshot.spacing, **spacings},
                 "extra": list(extra),
             }
             arrays.update({f"extra/{i}": array for i, array in enumerate(extra.values())})
-            archive.replace(path, {"header": np.array(json.dumps(header)), **arrays})
+            archive.replace(path, {"header": np.array(json.dumps(header)), **arrays, **statics})
 
 
 def _sample_stride(snapshot: Snapshot) -> int | None:

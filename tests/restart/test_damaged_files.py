@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from test_records_in_files import Settings, problem
 from test_restart import METHOD, VERSION_1, assert_refused, decay, nested, opaque
 
 import tapebraid as tb
@@ -93,9 +94,13 @@ def path(tmp_path_factory):
 @pytest.fixture(scope="module")
 def samples(path):
     made = {"nested": Sample(VERSION_1, *nested())}
-    for make, method in ((decay, tb.Sequential()), (opaque, METHOD)):
-        tb.solve(make(), -1.0, method).save(path)
-        made[make.__name__] = Sample(path, make(), -1.0)
+    for name, solved, p, method in (
+        ("decay", decay(), -1.0, tb.Sequential()),
+        ("opaque", opaque(), -1.0, METHOD),
+        ("records", problem(), Settings(0.3, np.array([1, 0])), tb.Sequential()),
+    ):
+        tb.solve(solved, p, method).save(path)
+        made[name] = Sample(path, solved, p)
     return made
 
 
@@ -111,7 +116,7 @@ def opened(path, content):
     return None
 
 
-NAMES = st.sampled_from(["nested", "decay", "opaque"])
+NAMES = st.sampled_from(["nested", "decay", "opaque", "records"])
 BOMB = npy(np.zeros(2 * CAP // 8))
 ARRAYS = [BOMB, None, b"", b"\x93NUMPY\x02\x00\xff\xff\xff\xff", npy("x"), npy(np.inf), npy(-1)]
 ARRAYS += [npy(np.array([None])), npy(np.ones((31, 1), "M8[s]")), npy(np.full((31, 1), -1))]

@@ -264,5 +264,5 @@ def test_ranks_and_restart_files(tmp_path):
     assert [r.grad["k"] for r in run_ranks(2, run)] == pytest.approx([SLOPE] * 2)
     run(None).save(tmp_path / "run.npz")
     saved = tb.load(tmp_path / "run.npz")
-    assert saved.p == {"k": 2.0, "count": 1, "f": None}
+    assert (saved.p["k"], saved.p["count"]) == (2.0, 1)
     assert run(None, saved).grad["k"] == pytest.approx(SLOPE)
