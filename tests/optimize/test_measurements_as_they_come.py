@@ -9,7 +9,7 @@ import pytest
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 
-T = np.linspace(0, 1, 21)
+T, FINE = np.linspace(0, 1, 21), np.linspace(0, 1, 201)
 KINDS = {"points": {}, "batches": {"vectorized": True}, "jax": {"backend": "jax"}}
 
 
@@ -32,10 +32,11 @@ def log(u):
     return (u.__array_namespace__() if hasattr(u, "at") else np).log(u)
 
 
-@pytest.mark.parametrize("grid", [np.float32(T), np.float32(T).astype(float), T])
+@pytest.mark.parametrize("grid", [np.float32(FINE), np.float32(FINE).astype(float), FINE])
 @pytest.mark.parametrize("kind", [np.float32, float])
 def test_single_precision(grid, kind):
-    misfit = tb.least_squares(grid, np.array([0.1, 0.35, 0.7], kind), 1.1 ** -np.array([2, 7, 14]))
+    data = 1.01 ** -np.array([20, 70, 140])
+    misfit = tb.least_squares(grid, np.array([0.1, 0.35, 0.7], kind), data)
     assert tb.solve(tb.Problem(decay, 1.0, grid, misfit), 2.0).objective < 1e-12
 
 
