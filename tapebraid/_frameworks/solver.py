@@ -10,7 +10,7 @@ import numpy as np
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
-from tapebraid._errors import AdjointError
+from tapebraid._errors import AdjointError, ConvergenceError
 from tapebraid._frameworks.final import Arrays, arrays_of, projection, squared_norm
 from tapebraid._functions.function import Function, objective, step
 from tapebraid._methods.sequential import Sequential
@@ -38,23 +38,16 @@ class Solver:
 
     def forward(self, structure: Structure, leaves: Arrays) -> tuple[Arrays, Structure]:
         """J followed by the arrays of the final state, and the structure of that state."""
-        space = self.problem.space
         with self._lock:
-            self._latest = None
-            result = self._solve(self.problem, structure, leaves, on_state=self._on_state)
-            value = result.objective if self._has_objective else 0.0
-            if result.method.spacing(len(result.t) - 1) < len(result.t) or self.problem.periodic:
-                # Which integers are counts depends on the objective, and a guess must agree.
-                if not any(map(is_whole, leaves + arrays_of(result.final, space)[0])):
-                    self._latest = structure, leaves, result
-                # A small residual does not make a small final state accurate. An iteration goes
-                # on until its objective is, so let that be the size of the final state.
-                result = self._solve(self._with(None, squared_norm(space)), structure, leaves)
-        final, form = arrays_of(result.final, space)
-        return [np.asarray(value), *final], form
+            return self._forward(structure, leaves, self._on_state)
 
-    def backward(self, structure: Structure, leaves: Arrays, bars: Arrays) -> Arrays:
-        """The gradient of Re⟨bars, forward(p)⟩. It is zero for the leaves that are integers."""
+    def backward(
+        self, structure: Structure, leaves: Arrays, bars: Arrays, outputs: Arrays
+    ) -> Arrays:
+        """The gradient of Re⟨bars, forward(p)⟩. It is zero for the leaves that are integers.
+
+        `outputs` are what `forward` gave, or none if they are not known.
+        """
         grad = list(map(np.zeros_like, leaves))
         varying = [i for i, leaf in enumerate(leaves) if not is_whole(leaf)]
         if not all(np.isfinite(bar).all() for bar in bars):
@@ -64,38 +57,68 @@ class Solver:
         weight = float(bars[0]) if self._has_objective else 0.0
         with self._lock:
             parts = self._parts(structure, leaves, weight, bars[1:])
+            if outputs and _moved(sum(a * part.objective for a, part in parts), bars, outputs):
+                # That may be the error of an iteration. The very same solve would not move.
+                again, _ = self._forward(structure, leaves, None)
+                if _moved(_pairing(bars, again), bars, outputs):
+                    raise AdjointError(
+                        "The solve no longer gives the outputs that are being differentiated: "
+                        "data that its functions read have changed since. Put such data into p, "
+                        "or take the gradient before you change them."
+                    )
+        terms = [(a, structure.leaves(part.grad, zeros=True)) for a, part in parts]
         for i in varying:
             wide = np.promote_types(leaves[i].dtype, float)
-            grad[i][...] = sum(factor * np.asarray(part[i], wide) for factor, part in parts)
+            grad[i][...] = sum(a * np.asarray(x[i], wide) for a, x in terms if x[i] is not None)
         return grad
+
+    def _forward(
+        self, structure: Structure, leaves: Arrays, on_state: Any
+    ) -> tuple[Arrays, Structure]:
+        space, self._latest = self.problem.space, None
+        result = self._solve(self.problem, structure, leaves, on_state=on_state)
+        value = result.objective if self._has_objective else 0.0
+        if result.method.spacing(len(result.t) - 1) < len(result.t) or self.problem.periodic:
+            # Which integers are counts depends on the objective, and a guess must agree.
+            if not any(map(is_whole, leaves + arrays_of(result.final, space)[0])):
+                self._latest = structure, leaves, result
+            # A small residual does not make a small final state accurate. An iteration goes on
+            # until its objective is, so let that be the size of the final state.
+            result = self._solve(self._with(None, squared_norm(space)), structure, leaves)
+        final, form = arrays_of(result.final, space)
+        return [np.asarray(value), *final], form
 
     def _parts(
         self, structure: Structure, leaves: Arrays, weight: float, final_bar: Arrays
-    ) -> list[tuple[float, list[Any]]]:
-        """Factors and gradients, whose products add up to that of weight J + ⟨final_bar, final⟩."""
+    ) -> list[tuple[float, Result]]:
+        """Solves whose objectives, times factors, add up to weight J + ⟨final_bar, final⟩.
 
-        def gradient(problem: Problem) -> list[Any]:
-            result = self._solve(problem, structure, leaves, gradient=True)
-            return structure.leaves(result.grad, zeros=True)
+        So do their gradients. A solve without one stands for a constant.
+        """
+
+        def solved(running: Any, terminal: Any, gradient: bool = True) -> Result:
+            return self._solve(self._with(running, terminal), structure, leaves, gradient)
 
         problem, parts = self.problem, []
         largest = max((float(np.abs(bar).max(initial=0)) for bar in final_bar), default=0.0)
         if not largest:
-            return [(weight, gradient(problem))] if weight else []
+            return [(weight, self._solve(problem, structure, leaves, True))] if weight else []
         if weight and problem.postprocess is not None:
-            total = self._solve(self._with(problem.objective, problem.terminal), structure, leaves)
+            total = solved(problem.objective, problem.terminal, gradient=False)
             outer = self._postprocessed(total.objective, _tree(structure, leaves))
-            parts.append((weight, structure.leaves(outer.grad, zeros=True)))
+            parts += [(weight, outer), (-weight * outer.grad_u0, total)]
             weight *= outer.grad_u0
 
         # One reverse solve serves both outputs, as the final state's part is a terminal objective.
         if largest < _WIDEST_RATIO * abs(weight):
             terminal = projection(final_bar, weight, problem.space, self._terminal())
-            return [*parts, (weight, gradient(self._with(problem.objective, terminal)))]
+            return [*parts, (weight, solved(problem.objective, terminal))]
         if weight:
-            parts.append((weight, gradient(self._with(problem.objective, problem.terminal))))
-        terminal = projection(final_bar, largest, problem.space, None)
-        return [*parts, (largest, gradient(self._with(None, terminal)))]
+            parts.append((weight, solved(problem.objective, problem.terminal)))
+        return [
+            *parts,
+            (largest, solved(None, projection(final_bar, largest, problem.space, None))),
+        ]
 
     def _solve(
         self,
@@ -111,7 +134,14 @@ class Solver:
             form, values, latest = self._latest
             if form == structure and all(map(np.array_equal, values, leaves)):
                 options["guess"] = latest
-        return solve(problem, _tree(structure, leaves), **options)
+        result = solve(problem, _tree(structure, leaves), **options)
+        if gradient and result.grad_u0 is None:
+            raise ConvergenceError(
+                "There is no gradient, because the solve stopped before its adjoint began. Raise "
+                'max_iter, or use adjoint="piggyback", which has a gradient in every iteration.',
+                result,
+            )
+        return result
 
     def _with(self, running: Any, terminal: Any) -> Problem:
         """The problem with other objectives, and no postprocess."""
@@ -150,6 +180,17 @@ def second_derivative(name: str, stop: str) -> AdjointError:
         f"{name} gives first derivatives only, but its gradient is being differentiated. Take "
         f"differences of gradients, or use {stop} if the gradient is meant as a constant."
     )
+
+
+def _pairing(bars: Arrays, outputs: Arrays) -> float:
+    pairs = zip(bars, outputs, strict=True)
+    return float(sum(np.vdot(bar.astype(complex), x).real for bar, x in pairs))
+
+
+def _moved(value: float, bars: Arrays, outputs: Arrays) -> bool:
+    """Whether `value` differs from ⟨bars, outputs⟩ by more than single precision explains."""
+    size = _pairing(list(map(np.abs, bars)), list(map(np.abs, outputs)))
+    return abs(value - _pairing(bars, outputs)) > 1e-5 * size + float(np.finfo(np.float32).tiny)
 
 
 def _tree(structure: Structure, leaves: Arrays) -> Any:

@@ -63,18 +63,19 @@ class _Call:
 
     def _values_and_residuals(self, *leaves: Any) -> tuple[list[Any], Any]:
         outputs = self._values(*leaves)
-        # Ranks must solve in one order, so with them the reverse solve waits for J. Without, a
-        # compiler may drop the forward solve when only the gradient of J is wanted.
-        return outputs, (leaves, outputs[:1] if self._solver.options.get("comm") else [])
+        # Ranks must solve in one order, so with them the reverse solve waits for the outputs.
+        # Otherwise a compiler may drop the forward solve, if only the gradient of J is wanted.
+        kept = self._solver.options.get("comm") is not None or _is_concrete(leaves)
+        return outputs, (leaves, outputs if kept else [])
 
     def _gradient(self, residuals: Any, bars: Sequence[Any]) -> tuple[Any, ...]:
-        leaves, awaited = residuals
-        arguments = [*leaves, *bars, *awaited]
+        leaves, outputs = residuals
+        arguments, count = [*leaves, *bars, *outputs], len(leaves)
 
         def backward(arrays: Arrays) -> Arrays:
-            # JAX's cotangents are the conjugates of gradients.
-            seeds = list(map(np.conj, arrays[len(leaves) :][: len(bars)]))
-            found = self._solver.backward(self._structure, arrays[: len(leaves)], seeds)
+            p, rest = arrays[:count], arrays[count:]
+            seeds = list(map(np.conj, rest[: len(bars)]))  # cotangents are conjugate gradients
+            found = self._solver.backward(self._structure, p, seeds, rest[len(bars) :])
             return [x if is_whole(x) else np.conj(x) for x in found]
 
         if _is_concrete(arguments):

@@ -36,13 +36,15 @@ class _Call:
         self._single, self._device = single, device
 
     def forward(self, leaves: Sequence[Any]) -> tuple[Any, ...]:
-        outputs, self.final = self._solver.forward(self._structure, _arrays(leaves))
-        pairs = zip(outputs, output_types(outputs, self._single), strict=True)
+        self._outputs, self.final = self._solver.forward(self._structure, _arrays(leaves))
+        pairs = zip(self._outputs, output_types(self._outputs, self._single), strict=True)
         return tuple(torch.from_numpy(x.astype(dtype)).to(self._device) for x, dtype in pairs)
 
     def backward(self, leaves_and_bars: Sequence[Any]) -> tuple[Any, ...]:
         count, arrays = len(self._structure.paths()), _arrays(leaves_and_bars)
-        found = self._solver.backward(self._structure, arrays[:count], arrays[count:])
+        found = self._solver.backward(
+            self._structure, arrays[:count], arrays[count:], self._outputs
+        )
         pairs = zip(found, leaves_and_bars[:count], strict=True)
         return tuple(torch.from_numpy(x).to(leaf.device) for x, leaf in pairs)
 

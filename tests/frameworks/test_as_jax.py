@@ -128,6 +128,37 @@ def test_an_error_in_the_step_reaches_the_caller():
         jax.block_until_ready(jax.jit(solution)(1.0))
 
 
+@pytest.mark.parametrize("weights", [(1.0, 0.0), (0.0, 1.0), (1.0, 1.0)])
+def test_data_that_change_before_the_derivative_are_refused(weights):
+    data = np.ones(())
+    problem = tb.Problem(
+        lambda u, p, at: u + p * data,
+        0.0,
+        cases.T,
+        lambda u, p, at: u**2,
+        postprocess=lambda total, p: total**2,
+    )
+    _, pull = jax.vjp(tb.as_jax(problem), 0.5)
+    data[...] = 1.01
+    with pytest.raises(tb.AdjointError, match="have changed since"):
+        pull(tuple(map(jnp.float32, weights)))
+
+
+def test_a_crude_iteration_gives_a_crude_gradient_or_says_that_it_has_none():
+    problem = cases.generated(tb.step)
+    options = {"method": tb.Parareal(4), "rtol": 0, "max_iter": 2, "strict": False}
+    with pytest.raises(tb.ConvergenceError, match="no gradient"):
+        jax.grad(lambda p: tb.as_jax(problem, **options)(p)[0])(cases.P)
+
+    options["adjoint"] = "piggyback"
+    solution = tb.as_jax(problem, **options)
+    value, grad = jax.value_and_grad(lambda p: solution(p)[0])(cases.P)
+    first = tb.solve(problem, cases.P, gradient=False, **options)
+    better = tb.solve(problem, cases.P, guess=first, **options)
+    assert abs(value / better.objective - 1) > 1e-4
+    np.testing.assert_allclose(grad["rate"], better.grad["rate"], rtol=1e-4)
+
+
 def test_a_wrong_terminal_adjoint_is_refused_beside_the_final_state(x64):
     problem = cases.by_hand()
     problem.objective, problem.terminal = None, tb.objective(lambda u, p, at: float(u @ u))

@@ -74,6 +74,16 @@ def test_two_calls_before_one_backward_keep_their_own_p():
     assert p.grad.item() == pytest.approx(expected, rel=1e-8)
 
 
+def test_a_batch_of_data_that_is_replaced_before_backward_is_refused():
+    data, p = np.ones(()), torch.tensor(0.5, requires_grad=True)
+    problem = tb.Problem(lambda u, p, at: p * u, 1.0, [0, 1], lambda u, p, at: (u - data) ** 2)
+    solution = tb.as_torch(problem)
+    first, _ = solution(p)
+    data[...] = 2
+    with pytest.raises(tb.AdjointError, match="have changed since"):
+        (first + solution(p)[0]).backward()
+
+
 def test_the_functional_interface_works():
     problem = cases.no_objective()
     solution = tb.as_torch(problem)
