@@ -29,7 +29,9 @@ Names = frozenset[str]
 """Leaves, such as "p['count']" or "u.index"."""
 
 _NEEDS_INTEGER = re.compile(r"integer|\bind(ex|ices)\b|__index__", re.IGNORECASE)
-_NEEDS_VALUE = re.compile(r"int\(\) argument|`int` function|unhashable|KeyError|boolean conv")
+_NEEDS_VALUE = re.compile(
+    r"int\(\) argument|`int` function|unhashable|KeyError|boolean conv|into a plain number"
+)
 """What a backend says of int(), a key or an `if`, which plain floats allow."""
 _MOST_SUBSETS = 128
 

@@ -11,9 +11,6 @@ from tapebraid._vectors.space import Data
 from tapebraid._vectors.static import is_fixed
 from tapebraid._vectors.tree import Tree, flatten
 
-_KNOWN = (int, np.integer, np.ndarray)
-"""The types of an index that is not being traced."""
-
 
 class Misfit:
     """Holds a row for each measured point of the grid, and a row 0 of no weight for all others.
@@ -51,43 +48,44 @@ class Misfit:
             )
 
     def value(self, u: Tree, at: TimePoint) -> Any:
-        if isinstance(at.index, _KNOWN):
+        # By its type, as a traced index may pass for an instance of these.
+        if issubclass(type(at.index), (int, np.integer, np.ndarray)):
             self.check_grid(at.t, at.index)
-            return self._value(u, self._rows[at.index])
+            return self._value(u, self._rows[at.index], known=True)
         xp = _namespace(at.index)
         index = xp.minimum(at.index, len(self._t) - 1)
         # A trace cannot raise an error, but a NaN is found and reported.
         astray = xp.where(abs(_look_up(self._t, index) - at.t) > self._slack, np.nan, 0.0)
-        return self._value(u, _look_up(self._rows, index)) + astray
+        return self._value(u, _look_up(self._rows, index), known=False) + astray
 
-    def _value(self, u: Tree, row: Any) -> Any:
-        batch, known = bool(np.shape(row)), isinstance(row, _KNOWN)
+    def _value(self, u: Tree, row: Any, known: bool) -> Any:
+        batch = bool(np.shape(row))
         if not isinstance(self._observe, Observable):
-            return self._squares(select(u, self._observe, batch=batch), row)
+            return self._squares(select(u, self._observe, batch=batch), row, known)
         if batch:
             point, total = points_of(u), np.zeros(row.shape)
             for j in np.flatnonzero(row).tolist() if known else range(len(total)):
-                value = self._value(point(j), row[j])
-                if isinstance(value, float) and type(total) is np.ndarray:
+                value = self._value(point(j), row[j], known)
+                if issubclass(type(value), float) and type(total) is np.ndarray:
                     total[j] += value
                 else:
                     total = total + value * (np.arange(len(total)) == j)
             return total
         if known:
-            return self._squares(self._observe(u), row) if row else 0.0
+            return self._squares(self._observe(u), row, known) if row else 0.0
         # Every point is observed in a trace. This keeps an infinite slope from the state's bar.
         leaves, structure = flatten(u, is_fixed)
         u = structure.build([_namespace(row).where(row > 0, leaf, 1.0) for leaf in leaves])
-        return self._squares(self._observe(u), row)
+        return self._squares(self._observe(u), row, known)
 
-    def _squares(self, observed: Any, row: Any) -> Any:
+    def _squares(self, observed: Any, row: Any, known: bool) -> Any:
         weights, mean = (_look_up(table, row) for table in (self._weights, self._mean))
         if np.shape(row):
             weights, mean = np.moveaxis(weights, 0, -1), np.moveaxis(mean, 0, -1)
         residual = self._fitted(observed, np.shape(row)) - mean
         axes = tuple(range(self._mean.ndim - 1))
         if isinstance(self._observe, Observable):  # it may be infinite where it is not measured
-            if not isinstance(row, _KNOWN):
+            if not known:
                 residual = _namespace(row).where(weights > 0, residual, 0.0)
             elif axes:
                 residual, weights, axes = residual[weights > 0], weights[weights > 0], (0,)
