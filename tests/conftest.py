@@ -46,7 +46,16 @@ SLOW = (
     "test_method_properties.py",
     "test_xbraid.py",
     "test_a_hundred_thousand_steps",
-    "test_chaos_",
+    "test_accuracy.py",
+    "test_options.py",
+    "test_tape_properties.py",
+    "test_optimize.py",
+    "test_optimize_one_shot.py",
+    "test_optimize_ranks.py",
+    "tests/outside/",
+    "test_models.py",
+    "test_the_models_pass",
+    "robertson",
     "test_gradient_is_right_whatever_is_kept",
     "test_inner_solves[fixed_point]",
     "test_pinene_",
@@ -58,7 +67,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.nodeid for part in SLOW):
             item.add_marker("slow")
-        if "mpirun" in item.fixturenames:
+        if "mpirun" in item.fixturenames or "test_interrupts.py" in item.nodeid:
             item.add_marker("mpi")
 
 
