@@ -79,4 +79,4 @@ def main(refinements, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a coarse mesh and 8 steps")
-    raise SystemExit(main(2, 8) if parser.parse_args().quick else main(4, 32))
+    raise SystemExit(main(2, 8) if parser.parse_args().quick else main(3, 16))
