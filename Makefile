@@ -9,7 +9,7 @@ SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released res
 
 .PHONY: demo test test-outside quick versions lint bench
 
-demo: .venv/.has-mpich
+demo: .venv/.has-demo
 	$(BIN)/tapebraid demo
 
 test: .venv/.has-dev

@@ -1,13 +1,16 @@
 """Generated derivatives. A backend is imported when it is first needed."""
 
 import importlib
+import sys
 from collections.abc import Callable
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 from tapebraid._extras import require
 from tapebraid._vectors.tree import Tree
 
-NAMES = ("autograd", "jax")
+_FOLDERS = {"autograd": ("trace", None), "jax": ("jax", "jax")}
+"""For each value of ``backend=``, its folder and the library that it needs."""
+NAMES = tuple(_FOLDERS)
 
 PointAdjoint = Callable[[Tree, Tree, Any, Tree], tuple[Tree, Tree]]
 """``(u, p, at, bar) -> (u_bar, p_bar)``"""
@@ -42,10 +45,18 @@ class Backend(Protocol):
         """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""
 
 
-def load(name: str) -> Backend:
-    """The backend called `name`."""
-    require(name, name, f"Generating a derivative with backend={name!r}")
-    return cast(Backend, importlib.import_module(f"tapebraid._backends.{name}"))
+def load(name: str, part: str = "") -> Any:
+    """The `Backend` called `name`, or the module `part` of its folder."""
+    folder, needs = _FOLDERS[name]
+    if needs:
+        require(needs, needs, f"A function with backend={name!r}")
+    return importlib.import_module(f"{__name__}.{folder}.{part}".rstrip("."))
+
+
+def lender() -> Any:
+    """The backend that lends a trace its users' own derivative rules, if it is in use."""
+    in_use = sys.modules.get("autograd") is not None
+    return importlib.import_module(f"{__name__}.autograd") if in_use else None
 
 
 def load_jax() -> Any:

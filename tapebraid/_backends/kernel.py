@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import repeat
-from typing import Any, cast
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -42,6 +42,44 @@ class Work:
         self.seconds: dict[tuple[str, int], float] = {}
 
 
+class Chains(Protocol):
+    """k chains of m steps u ← Φ(u) + g, with the objective at each state that is stepped from.
+
+    Blocks of steps have shape (k, m, ...), by the point at which a step arrives. None is zero, or
+    not wanted. Index 0 takes no part in the objective.
+    """
+
+    def forward(
+        self, u: Data, g: Data | None, states: Data | None, ends: Data | None, *, recording: bool
+    ) -> float:
+        """Fill `states` and `ends`, and return the objective."""
+
+    def resume(self, u: Data) -> None:
+        """In place of `forward`, for single steps that have been taken before."""
+
+    def backward(
+        self,
+        seed: float,
+        states_bar: Data | None,
+        ends_bar: Data | None,
+        u_bar: tuple[Data, bool],
+        g_bar: tuple[Data, bool] | None,
+        p_bar: Data,
+    ) -> None:
+        """Add to `p_bar`. The other two come with whether to add to them, or to fill them."""
+
+    def tangent(
+        self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None
+    ) -> float:
+        """Add to `dstates` and `dends`, and return the objective's tangent."""
+
+    def states(self, wanted: Any = None) -> Iterator[tuple[range, Data]]:
+        """Recompute, in order, the states that were stepped from: at least those `wanted`."""
+
+    def stored(self) -> Iterator[Data]:
+        """What it keeps."""
+
+
 class Kernel:
     """The map (u, p) -> f(u, p, at) from `space` to `target`, and its derivatives.
 
@@ -58,7 +96,9 @@ class Kernel:
         self.bare = False
         """Whether the vectorized function is known to take a point without a time axis too."""
         self.work = Work()
-        self._recalling = False
+        self.remarks: list[str] = []
+        self.seconds_before = 0.0
+        """Spent on tracing and compiling."""
         self._ops = (_ops_of(space), _ops_of(target))
         point = max(space.planned_bytes, target.planned_bytes, 1)
         self._size = min(max(BATCH_BYTES // point, 1), BATCH_POINTS)
@@ -83,12 +123,29 @@ class Kernel:
     def _adjoint(self) -> Callable[..., Any]:
         return self.rules.adjoint(opaque=self._ops != (None, None))
 
-    def recall(self, on: bool) -> None:
-        """Say whether the same points will now be differentiated again and again, at one p."""
-        generated = self.rules.hand_adjoint is None and self.rules.backend == "autograd"
-        if generated and on != self._recalling:
-            cast(Any, self._adjoint).recall(on)
-            self._recalling = on
+    @property
+    def engine(self) -> str:
+        """What runs the function, as `result.stats` names it."""
+        return "manual" if self.rules.hand_adjoint else self.rules.backend
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the function ran."""
+        return self.remarks
+
+    @property
+    def compile_seconds(self) -> float:
+        return self.seconds_before
+
+    def takes_chains(self, times: Times, p: Data, objective: "Kernel | None" = None) -> bool:
+        """Whether `chains` gives any, on the level of `times`."""
+        return False
+
+    def chains(
+        self, times: Times, steps: int, p: Data, objective: "Kernel | None" = None
+    ) -> Chains | None:
+        """A chain of `steps` steps from each of `times`, if this kernel can take it as a whole."""
+        return None
 
     # What the guards ask
 
@@ -112,18 +169,16 @@ class Kernel:
 
         `times` is one point, which all states share. The list is empty if they cannot be seen.
         """
-        if self.rules.hand_adjoint is not None or self.rules.backend != "autograd":
+        transforms = getattr(_backends.load(self.rules.backend), "transforms", None)
+        if self.rules.hand_adjoint is not None or transforms is None:
             return []
-        _backends.load("autograd")
-        from tapebraid._backends.autograd.transforms import transforms
-
         leaves, structure = flatten(self.parameters.batch(p, times.rows), is_fixed)
         pairs = zip(leaves, self.parameters.by_row, strict=True)
         q = structure.build(x.repeat(len(u), -1) if by_row else x for x, by_row in pairs)
         fields: list[Any] = [np.repeat(x, len(u)) if np.ndim(x) else x for x in times.batch()]
         at = TimePoint(*fields, t_next=times.t_next.repeat(len(u)))
         with batch_of(len(u)), np.errstate(all="ignore"):
-            return transforms(self.rules.call, (self._arrays()[0].batch(u), q), (at,))
+            return list(transforms(self.rules.call, (self._arrays()[0].batch(u), q), (at,)))
 
     # Independent points
 
@@ -131,7 +186,7 @@ class Kernel:
         """out_i = f(u_i)"""
         for part in self._parts(len(u)):
             states, when, results = u[part], times[part], out[part]
-            with self._running("apply", when):
+            with self.running("apply", when):
                 self._apply(states, when, p, results)
                 check_values(self, states, when, results)
 
@@ -141,14 +196,14 @@ class Kernel:
         """u_bar_i += (∂f/∂u)ᵀ bar_i, or = without `add`; and p_bar += Σ (∂f/∂p)ᵀ bar_i"""
         for part in self._parts(len(u)):
             arguments = (u[part], times[part], p, bar[part], u_bar[part], p_bar)
-            with self._running("adjoint", arguments[1]):
+            with self.running("adjoint", arguments[1]):
                 self._pull(*arguments, add)
                 check_adjoints(self, self._pull, arguments)
 
     def tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         """out_i += ∂f/∂u du_i + ∂f/∂p dp"""
         for part in self._parts(len(u)):
-            with self._running("tangent", times[part]):
+            with self.running("tangent", times[part]):
                 self._push(u[part], times[part], p, du[part], dp, out[part])
 
     # Points in sequence: `u` and its derivatives have one more row than `times`
@@ -157,7 +212,7 @@ class Kernel:
         """u_{i+1} += f(u_i), for i = 0, 1, ..."""
         for part in self._parts(len(times)):
             states = u[part.start : part.stop + 1]
-            with self._running("scan", times[part]):
+            with self.running("scan", times[part]):
                 try:
                     self._scan(states, times[part], p)
                 except Exception:  # perhaps only because an earlier step gave NaN
@@ -169,10 +224,10 @@ class Kernel:
         """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1}, for i = ..., 1, 0; and likewise p_bar."""
         for part in self._parts(len(times), backwards=True):
             bars = u_bar[part.start : part.stop + 1]
-            with self._running("scan_adjoint", times[part]):
+            with self.running("scan_adjoint", times[part]):
                 self._scan_adjoint(u[part], times[part], p, bars, p_bar)
                 arguments = (u[part], times[part], p, bars[1:], bars[:-1], p_bar)
-                check_adjoints(self, self._pull, arguments)
+                check_adjoints(self, self._pull, arguments, sequential=times.stride == 1)
 
     def scan_tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data) -> None:
         """du_{i+1} += ∂f/∂u du_i + ∂f/∂p dp, for i = 0, 1, ..."""
@@ -209,16 +264,9 @@ class Kernel:
                 self.space.accumulate(u_bar, 1, found)
             return
         space, target = self._arrays()
-
-        def arguments() -> tuple[Any, Any, TimePoint]:
-            return space.batch(u), self.parameters.batch(p, times.rows), times.batch()
-
         with batch_of(len(u)):
-            if self._recalling:  # states on a tape neither move nor change
-                key = (u.ctypes.data, times.index, times.level)
-                result = cast(Any, self._adjoint).of_batch(key, arguments, target.batch(bar))
-            else:
-                result = self._adjoint(*arguments(), target.batch(bar))
+            q = self.parameters.batch(p, times.rows)
+            result = self._adjoint(space.batch(u), q, times.batch(), target.batch(bar))
         x_bar, q_bar = _pair(result)
         space.put_batch(u_bar, x_bar, add=add)
         self.parameters.add_batch(p_bar, times.rows, q_bar)
@@ -328,25 +376,27 @@ class Kernel:
         return self.channel.watch(self.batches(count, backwards=backwards))
 
     @contextmanager
-    def _running(self, operation: str, times: Times) -> Iterator[None]:
-        """Count the work, and say of a failure where it happened."""
-        start = time.perf_counter()
+    def running(self, operation: str, times: Times, steps: int = 1) -> Iterator[None]:
+        """Count the work of `steps` steps from each point, and say of a failure where it was."""
+        start = time.perf_counter() - self.compile_seconds
         try:
             yield
         except StructureError as error:
             raise misfit(self.rules, operation, error, self.target) from None
         except Exception as error:
             mark_level(error, times.level)
-            if hasattr(error, "add_note") and not isinstance(error, TapebraidError):
+            if hasattr(error, "add_note") and not (
+                isinstance(error, TapebraidError) or self.proved
+            ):
                 first, last = times.index[0], times.index[-1]
                 span = f"index {first}" if first == last else f"an index from {first} to {last}"
                 error.add_note(f"In {self.rules.name}, on level {times.level}, at {span}.")
             raise
         finally:
             key = (operation, times.level)
-            seconds = time.perf_counter() - start
+            seconds = time.perf_counter() - self.compile_seconds - start
             self.work.calls[key] += 1
-            self.work.points[key] += len(times)
+            self.work.points[key] += len(times) * steps
             self.work.seconds[key] = self.work.seconds.get(key, 0.0) + seconds
         if not (self.bare and len(times) == 1):
             quickest = self.rules.quickest

@@ -15,6 +15,7 @@ from tapebraid._numerics.settings import Settings
 from tapebraid._vectors.tree import Tree
 
 OWNERS = (
+    ("tapebraid._backends.trace.array", "Traced", "tapebraid._backends.trace.inner"),
     ("autograd.tracer", "Box", "tapebraid._backends.autograd.inner"),
     ("jax", "Array", "tapebraid._backends.jax.inner"),
 )

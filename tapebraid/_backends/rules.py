@@ -35,6 +35,8 @@ class Rules:
     vectorized: bool = False
     hand_adjoint: Callable[..., Any] | None = None
     hand_tangent: Callable[..., Any] | None = None
+    compile: bool | None = None
+    """Whether it must be traced, or must not be; None tries."""
     source: Any = None
     """The user's own function, where `call` only wraps it. Caches live as long as it does."""
     data: bytes = b""
@@ -65,7 +67,8 @@ class Rules:
                 f"No adjoint can be generated for {self.name}, because its state is opaque. "
                 "Write one, and register it with def_adjoint or give a pair (function, adjoint)."
             )
-        return _backends.load(self.backend).repeated_adjoint(self.call)
+        backend: _backends.Backend = _backends.load(self.backend)
+        return backend.repeated_adjoint(self.call)
 
     def tangent(
         self, u: Any, p: Tree, at: TimePoint, du: Any, dp: Tree, ops: Opaque = (None, None)

@@ -25,6 +25,10 @@ class Times:
     """The row of the per-step parameters that each point sees."""
     t_next: Any = None
     """An array like `t`: where each step arrives. For any other function it is `t`, the default."""
+    grid: Any = None
+    """All times of the finest grid, if the points are among them."""
+    stride: int = 0
+    """The fine steps that a step spans; 0 for any other function."""
 
     def __post_init__(self) -> None:
         if self.t_next is None:
@@ -36,7 +40,8 @@ class Times:
     def __getitem__(self, part: slice) -> "Times":
         dt = self.dt if isinstance(self.dt, float) else self.dt[part]
         t, t_next = self.t[part], self.t_next[part]
-        return Times(t, dt, self.index[part], self.level, self.rows[part], t_next)
+        index, rows = self.index[part], self.rows[part]
+        return Times(t, dt, index, self.level, rows, t_next, self.grid, self.stride)
 
     def points(self) -> Iterator[TimePoint]:
         dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
@@ -69,6 +74,21 @@ class OneTime(Times):
 
     def points(self) -> Iterator[TimePoint]:
         return iter([self.at])
+
+
+def on_grid(grid: Data, dt: float | None, points: range, stride: int, level: int) -> Times:
+    """What a step is told at `points`, or with a `stride` of 0 an objective. None is a varying dt.
+
+    An objective sees the step that led to its point, so index 0 cannot be among others.
+    """
+    t, t_next = grid[as_slice(points)], grid[as_slice(shifted(points, stride))]
+    rows = points if stride or 0 in points else shifted(points, -1)
+    varying = dt is None and (t_next - t if stride else t - grid[as_slice(rows)])
+    return Times(t, varying if dt is None else dt, points, level, rows, t_next, grid, stride)
+
+
+def shifted(points: range, by: int) -> range:
+    return range(points.start + by, points.stop + by, points.step)
 
 
 def as_slice(indices: range) -> slice:

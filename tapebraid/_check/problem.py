@@ -54,7 +54,7 @@ def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
     """Made without a `Setup`, which relies on those laws."""
     integers, times = Integers(problem, p), problem._timeline.for_steps(range(1), 1, 0)
     at, u0 = next(times.points()), problem.u0
-    rules = adapters.point_rules(problem.step, "step", "autograd")
+    rules = adapters.point_rules(problem.step, "step")
     if callable(u0) or adapters.is_pair(u0):
         space, data = adopt_parameters(integers.p())
         u0 = adapters.initial_rules(u0, rules.backend).plain(0.0, space.value(data), at)

@@ -3,6 +3,7 @@
 import os
 import sys
 
+from tapebraid._comm.cores import cores
 from tapebraid._comm.launch import launcher
 
 VARIABLES = (
@@ -27,13 +28,6 @@ def restart_with_one_thread() -> None:
     if os.name == "posix" and "mpi4py.MPI" not in sys.modules:
         environment = os.environ | dict.fromkeys(VARIABLES, "1")
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
-
-
-def cores() -> set[int]:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 def threads() -> tuple[int, str]:

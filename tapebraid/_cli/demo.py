@@ -16,18 +16,22 @@ from tapebraid import models, plot
 from tapebraid._extras import require
 
 RTOL = 1e-9
+LEVELS = 3
+"""As in the paper. On a fourth level, the wake is carried too inaccurately."""
 
 
 def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
     """Solve on all ranks, and report on the first."""
     comm = tb.world()
     figure = None if picture is None else _figure_for(picture)
-    problem = models.wake(steps, backend="manual")
+    problem = models.wake(steps, backend="numpy")
     if comm.rank == 0 and not as_json:
         print(f"Wake problem: N = {steps}, ρ = {rho:g}, {_some(comm.size, 'rank')}", flush=True)
 
     start = time.perf_counter()
-    result = tb.solve(problem, rho, comm=comm, rtol=RTOL, progress=False if as_json else None)
+    method = tb.MGRIT(levels=LEVELS) if steps >= 30000 else tb.MGRIT()
+    progress = False if as_json else None
+    result = tb.solve(problem, rho, method, comm=comm, rtol=RTOL, progress=progress)
     seconds = time.perf_counter() - start
 
     if comm.rank == 0:
@@ -50,6 +54,7 @@ def _summary(result: tb.Result) -> dict[str, Any]:
     return {
         "objective": float(result.objective),
         "grad": float(result.grad),
+        "engine": result.stats.engine,
         "iterations": int(result.iterations),
         "state_residuals": [float(x) for x in result.history.state],
         "adjoint_residuals": [float(x) for x in result.history.adjoint],
@@ -57,7 +62,7 @@ def _summary(result: tb.Result) -> dict[str, Any]:
 
 
 def _report(result: tb.Result, seconds: float) -> list[str]:
-    row = "{:>9}  {:>14}  {:>16}"
+    row, stats = "{:>9}  {:>14}  {:>16}", result.stats
     residuals = zip_longest(result.history.state, result.history.adjoint)
     table = [
         row.format(k, *("" if x is None else f"{x:.2e}" for x in pair)).rstrip()
@@ -75,6 +80,7 @@ def _report(result: tb.Result, seconds: float) -> list[str]:
         f"J     = {result.objective:.10f}",
         f"dJ/dρ = {result.grad:.10f}",
         f"{_some(result.iterations, 'iteration')} of state and adjoint in {seconds:.2f} s",
+        f"Engine: {stats.engine}, with {stats.compile_seconds:.2f} s of tracing and compiling",
     ]
 
 

@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from tapebraid._cli import blas
+from tapebraid._comm.cores import cores
 from tapebraid._comm.launch import Alone, launcher, library_name, load_mpi, world
 from tapebraid._errors import TapebraidError
 
@@ -140,17 +141,17 @@ def _threads() -> str:
     remedy = "set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1"
     if comm.size == 1:
         advice = f"; for several ranks on one machine, {remedy}" if count > 1 else ""
-        return f"{count} ({source}) on {len(blas.cores())} cores{advice}"
+        return f"{count} ({source}) on {len(cores())} cores{advice}"
 
     machines: dict[str, tuple[list[int], set[int]]] = {}
-    for host, threads, allowed in comm.allgather((platform.node(), count, blas.cores())):
-        counts, cores = machines.setdefault(host, ([], set()))
+    for host, threads, allowed in comm.allgather((platform.node(), count, cores())):
+        counts, used = machines.setdefault(host, ([], set()))
         counts.append(threads)
-        cores |= allowed
+        used |= allowed
     lines = []
-    for host, (counts, cores) in machines.items():
+    for host, (counts, used) in machines.items():
         each = " or ".join(map(str, sorted(set(counts))))
-        lines.append(f"{each} per rank ({source}); {host}: {len(counts)} ranks, {len(cores)} cores")
-        if sum(counts) > max(len(cores), len(counts)):
+        lines.append(f"{each} per rank ({source}); {host}: {len(counts)} ranks, {len(used)} cores")
+        if sum(counts) > max(len(used), len(counts)):
             lines.append(f"PROBLEM: {sum(counts)} threads compete for these cores; {remedy}")
     return "\n".join(lines)

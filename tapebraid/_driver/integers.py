@@ -41,7 +41,7 @@ class Integers:
 
     def __init__(self, problem: Problem, p: Tree) -> None:
         self._problem, self._p = problem, p
-        self._step = adapters.point_rules(problem.step, "step", "autograd")
+        self._step = adapters.point_rules(problem.step, "step")
         self._in_p = _candidates(problem, p)
         self._held: Names = frozenset()
         if callable(problem.u0) or adapters.is_pair(problem.u0):
@@ -62,7 +62,7 @@ class Integers:
         names = self._in_p + ([] if problem.space else _whole(u0, "u"))
         for role in ("step", "objective", "terminal"):
             if (given := getattr(problem, role)) is not None:
-                rules = adapters.point_rules(given, role, self._step.backend)
+                rules = adapters.point_rules(given, role, self._step)
                 self._hold(names, functools.partial(self._call, rules, role, u0))
         if problem.postprocess is not None:
             self._hold(self._in_p, self._call_postprocess)

@@ -115,12 +115,11 @@ class Iteration:
         while True:
             self._converge_state(finish=on_last_tape is not None)
             self._mix_adjoint.forget_last()
-            with self.scheme.setup.model.replaying():
-                if not self.settings.rtol:
-                    while not self._iterate_adjoint():
-                        pass
-                    return
-                before = self._replay(finish=on_last_tape is not None)
+            if not self.settings.rtol:
+                while not self._iterate_adjoint():
+                    pass
+                return
+            before = self._replay(finish=on_last_tape is not None)
             if on_last_tape is not None and self._accurate([on_last_tape, before]):
                 return
             on_last_tape = self.backward

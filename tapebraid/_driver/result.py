@@ -39,6 +39,11 @@ class Stats:
     seconds : float
         Wall-clock time on the slowest rank.
     ranks : int
+    engine : str
+        What ran the step: "llvm" (its trace, as machine code), "numpy" (its trace, as batched
+        calls), "autograd" (the function itself, differentiated call by call), "jax" or "manual".
+    compile_seconds : float
+        The part of `seconds` spent on tracing and compiling.
     """
 
     steps: tuple[int, ...]
@@ -50,6 +55,8 @@ class Stats:
     messages: int
     seconds: float
     ranks: int
+    engine: str = "manual"
+    compile_seconds: float = 0.0
 
 
 class Result:
@@ -103,7 +110,9 @@ class Result:
         )
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
-        self.notes = (*setup.notes, *log.notes)
+        remarks = [note for kernel in setup.model.kernels for note in kernel.notes]
+        remarks = list(dict.fromkeys(setup.channel.allreduce(remarks)))
+        self.notes = (*setup.notes, *log.notes, *remarks)
         x_bar = iteration.x_bar
         if backward is not None and space.first_non_finite(backward.grad_u0) is not None:
             self.notes += (_NO_SLOPE,)
@@ -203,8 +212,17 @@ def _select(indices: Any, count: int) -> np.ndarray:
 
 def _stats(setup: Setup, costs: Costs, log: Log, started: float) -> Stats:
     channel, step = setup.channel, costs.step
-    mine = (*log.tape, channel.messages, time.perf_counter() - started)
-    nodes, nbytes, messages, seconds = zip(*channel.allgather(mine), strict=True)
+    engine = setup.model.step(setup.space).engine
+    mine = (
+        *log.tape,
+        channel.messages,
+        time.perf_counter() - started,
+        engine,
+        setup.model.compile_seconds,
+    )
+    nodes, nbytes, messages, seconds, engines, compiling = zip(
+        *channel.allgather(mine), strict=True
+    )
     levels = range(1 + max(level for _, level in step.spent))
 
     def per_level(*operations: str) -> tuple[int, ...]:
@@ -220,4 +238,6 @@ def _stats(setup: Setup, costs: Costs, log: Log, started: float) -> Stats:
         sum(messages),
         max(seconds),
         channel.size,
+        "llvm" if "llvm" in engines else engines[0],  # a rank may have had no step to take
+        max(compiling),
     )

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._arguments import whole_number
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
+from tapebraid._comm.cores import share_of_cores
 from tapebraid._driver import attempts, vetting
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.integers import holding_integers
@@ -37,6 +39,7 @@ def solve(
     max_iter: int = 100,
     adjoint: str = "frozen",
     anderson: int = 0,
+    threads: int | None = None,
     check: bool = True,
     strict: bool = True,
     on_state: Callable[[Any, TimePoint], object] | None = None,
@@ -67,6 +70,8 @@ def solve(
         Converge the state and then replay a tape, or update both in each iteration.
     anderson : int
         The depth of Anderson acceleration of both iterations; 0 is off.
+    threads : int, optional
+        For compiled steps. By default, this process's share of the cores that it may use.
     check : bool
         False skips the first-use tests of derivatives, for a surrogate gradient or a step that is
         inexact on purpose. Shapes and NaN are still checked.
@@ -92,7 +97,8 @@ def solve(
     with connect(comm, "tb.solve") as channel, np.errstate(**quiet):
         with channel.together():
             method = _checked(method, on_state)
-            setup = Setup(problem, p, channel)
+            threads = share_of_cores(channel.size) if threads is None else threads
+            setup = Setup(problem, p, channel, whole_number(threads, "threads", 1))
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))

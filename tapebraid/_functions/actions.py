@@ -1,8 +1,10 @@
-"""The nonlinear actions, which call a user's function: step, sweep and access."""
+"""The nonlinear actions, which call a user's function: step, sweep, access and chain."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times
@@ -90,3 +92,76 @@ class Access(_Call):
         du, dp = dots.view(self._u.ref), dots.view(self._p.ref)
         self._kernel.tangent(*self._arguments, du, dp, values)
         dots.add(self._out, 1, values.sum(axis=0, keepdims=True))
+
+
+class Chain(Action):
+    """k chains of m steps u ← Φ(u, p) + g, and total += Σ f(u, p) over the states stepped from.
+
+    The transpose is that of each step and access, last first. `g` and `states` have rows for the
+    points that the steps arrive at, from the first chain's first to the last chain's last.
+    """
+
+    kind = "chain"
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        objective: Kernel | None,
+        times: Times,
+        steps: int,
+        u: Var,
+        p: Var,
+        g: Var | None,
+        states: Var | None,
+        ends: Var | None,
+        total: Var | None,
+        *,
+        recording: bool,
+    ) -> None:
+        chains = kernel.chains(times, steps, p.data, objective)
+        assert chains is not None
+        self.chains, self._kernel, self._times, self._steps = chains, kernel, times, steps
+        self._u, self._p = u.ref, p.ref
+        self._g, self._states, self._ends, self._total = (
+            None if x is None else x.ref for x in (g, states, ends, total)
+        )
+        forcing, kept = (None if x is None else self._by_chain(x.data) for x in (g, states))
+        with kernel.running("scan" if len(u) == 1 else "apply", times, steps):
+            last = None if ends is None else ends.data
+            value = chains.forward(u.data, forcing, kept, last, recording=recording)
+        if total is not None:
+            total.data[0] += value
+
+    def _by_chain(self, rows: Any) -> Any:
+        if rows is None:
+            return None
+        k, m = len(self._times), self._steps
+        gap = (len(rows) - m) // max(k - 1, 1)
+        return as_strided(rows, (k, m, rows.shape[1]), (gap * rows.strides[0], *rows.strides))
+
+    def transpose(self, bars: Derivatives) -> None:
+        states, ends, total = (x and bars.read(x) for x in (self._states, self._ends, self._total))
+        if states is None and ends is None and total is None:
+            return
+        p_bar, g_bar = bars.view(self._p), None
+        if self._g is not None:
+            whole = len(self._g.rows) == len(self._times) * self._steps
+            rows, add = bars.target(self._g) if whole else (bars.view(self._g), True)
+            g_bar = self._by_chain(rows), add
+        seed, operation = 0.0 if total is None else float(total[0, 0]), "adjoint"
+        if len(self._times) == 1:
+            operation = "scan_adjoint"
+        with self._kernel.running(operation, self._times, self._steps):
+            self.chains.backward(
+                seed, self._by_chain(states), ends, bars.target(self._u), g_bar, p_bar
+            )
+
+    def tangent(self, dots: Derivatives) -> None:
+        g, states, ends = (x and dots.view(x) for x in (self._g, self._states, self._ends))
+        du, dp = dots.view(self._u), dots.view(self._p)
+        value = self.chains.tangent(du, self._by_chain(g), dp, self._by_chain(states), ends)
+        if self._total is not None:
+            dots.view(self._total)[0] += value
+
+    def stored(self) -> Iterable[Data]:
+        return self.chains.stored()

@@ -23,27 +23,33 @@ def _split(given: Any) -> tuple[Callable[..., Any], Any]:
     return (given[0], given[1]) if is_pair(given) else (given, None)
 
 
-def point_rules(given: Any, role: str, backend: str) -> Rules:
-    """A step, an objective or a terminal objective, decorated or not."""
+def point_rules(given: Any, role: str, step: Rules | None = None) -> Rules:
+    """A step, an objective or a terminal objective. One that is not decorated follows `step`."""
     if isinstance(given, Function):
         return given._rules
     role = "terminal objective" if role == "terminal" else role
-    return Rules(given, described(role, given), backend)
+    return _following(step, given, described(role, given))
 
 
-def transfer_rules(given: Any, role: str, backend: str) -> Rules:
+def _following(step: Rules | None, call: Any, name: str) -> Rules:
+    if step is None:
+        return Rules(call, name)
+    return Rules(call, name, step.backend, compile=step.compile)
+
+
+def transfer_rules(given: Any, role: str, step: Rules) -> Rules:
     """``f(u, level)``"""
     f, adjoint = _split(given)
-    rules = Rules(lambda u, p, at: f(u, at.level), described(f"{role} function", f), backend)
+    rules = _following(step, lambda u, p, at: f(u, at.level), described(f"{role} function", f))
     rules.source = f
     if adjoint is not None:
         rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, at.level, bar), None)
     return rules
 
 
-def method_step_rules(f: Callable[..., Any], backend: str) -> Rules:
+def method_step_rules(f: Callable[..., Any], step: Rules) -> Rules:
     """``f(u, p, at, *states)``, as a function of the tuple ``(u, *states)``."""
-    rules = Rules(lambda x, p, at: f(x[0], p, at, *x[1:]), described("method's step", f), backend)
+    rules = _following(step, lambda x, p, at: f(x[0], p, at, *x[1:]), described("method's step", f))
     rules.source = f
     return rules
 

@@ -32,7 +32,14 @@ class Function:
         As given to the decorator.
     """
 
-    def __init__(self, call: Callable[..., Any], role: Role, vectorized: bool, backend: str):
+    def __init__(
+        self,
+        call: Callable[..., Any],
+        role: Role,
+        vectorized: bool,
+        backend: str,
+        compile: bool | None,
+    ) -> None:
         if isinstance(call, Function):
             raise TypeError(f"{call._rules.name} is decorated already. Decorate it once.")
         if not callable(call):
@@ -42,7 +49,9 @@ class Function:
             )
         functools.update_wrapper(self, call, updated=())
         self._role = role
-        self._rules: Rules = Rules(call, described(role, call), backend, vectorized)
+        self._rules: Rules = Rules(
+            call, described(role, call), backend, vectorized, compile=compile
+        )
 
     @property
     def vectorized(self) -> bool:
@@ -131,7 +140,9 @@ def _floats(tree: Any, name: str) -> Any:
     return tree_map(convert, tree, static=static_in_p)
 
 
-def _decorate(function: Any, role: Role, vectorized: bool, backend: str) -> Any:
+def _decorate(function: Any, role: Role, vectorized: bool, backend: str, compile: Any) -> Any:
+    if compile is not None and not isinstance(compile, (bool, np.bool_)):
+        raise TypeError(f"compile must be None, True or False, not {compile!r}.")
     if backend not in _backends.NAMES:
         raise ValueError(
             f"backend must be one of {_backends.NAMES}, not {backend!r}. A hand-written adjoint "
@@ -142,19 +153,37 @@ def _decorate(function: Any, role: Role, vectorized: bool, backend: str) -> Any:
             'With backend="jax", write the function for one time point and leave out '
             "vectorized=True: it is batched for you."
         )
-    decorate = functools.partial(Function, role=role, vectorized=bool(vectorized), backend=backend)
+    decorate = functools.partial(
+        Function,
+        role=role,
+        vectorized=bool(vectorized),
+        backend=backend,
+        compile=None if compile is None else bool(compile),
+    )
     return decorate if function is None else decorate(function)
 
 
 @overload
 def step(
-    function: Callable[..., Any], /, *, vectorized: bool = ..., backend: str = ...
+    function: Callable[..., Any],
+    /,
+    *,
+    vectorized: bool = ...,
+    backend: str = ...,
+    compile: bool | None = ...,
 ) -> Function: ...
 @overload
 def step(
-    *, vectorized: bool = ..., backend: str = ...
+    *, vectorized: bool = ..., backend: str = ..., compile: bool | None = ...
 ) -> Callable[[Callable[..., Any]], Function]: ...
-def step(function: Any = None, /, *, vectorized: bool = False, backend: str = "autograd") -> Any:
+def step(
+    function: Any = None,
+    /,
+    *,
+    vectorized: bool = False,
+    backend: str = "autograd",
+    compile: bool | None = None,
+) -> Any:
     """Declare ``f(u, p, at)`` to be a time step: it returns the state at ``at.t_next``.
 
     Parameters
@@ -163,24 +192,39 @@ def step(function: Any = None, /, *, vectorized: bool = False, backend: str = "a
         Each array of the state has a last axis of k independent time points, for any k ≥ 1.
         ``at.t`` and ``at.index`` then have shape (k,).
     backend : {"autograd", "jax"}
-        What generates the derivatives that are not hand-written.
+        What the function is written in. The default also takes plain NumPy, and then needs no
+        autograd.
+    compile : bool, optional
+        None traces the function, and runs and differentiates the trace; where that cannot be done,
+        ``result.notes`` says why. True makes that an `AdjointError`. False calls the function
+        itself at every point, as one with side effects needs.
     """
-    return _decorate(function, "step", vectorized, backend)
+    return _decorate(function, "step", vectorized, backend, compile)
 
 
 @overload
 def objective(
-    function: Callable[..., Any], /, *, vectorized: bool = ..., backend: str = ...
+    function: Callable[..., Any],
+    /,
+    *,
+    vectorized: bool = ...,
+    backend: str = ...,
+    compile: bool | None = ...,
 ) -> Function: ...
 @overload
 def objective(
-    *, vectorized: bool = ..., backend: str = ...
+    *, vectorized: bool = ..., backend: str = ..., compile: bool | None = ...
 ) -> Callable[[Callable[..., Any]], Function]: ...
 def objective(
-    function: Any = None, /, *, vectorized: bool = False, backend: str = "autograd"
+    function: Any = None,
+    /,
+    *,
+    vectorized: bool = False,
+    backend: str = "autograd",
+    compile: bool | None = None,
 ) -> Any:
     """Declare ``f(u, p, at)`` to be one time point's real contribution to the objective.
 
     The options are those of `step`. Vectorized, it returns shape (k,).
     """
-    return _decorate(function, "objective", vectorized, backend)
+    return _decorate(function, "objective", vectorized, backend, compile)

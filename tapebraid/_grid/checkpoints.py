@@ -8,7 +8,7 @@ from tapebraid._backends.times import Times
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.model import Model
-from tapebraid._grid.trajectory import Trajectory
+from tapebraid._grid.trajectory import Indices, Trajectory
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.opaque import OpaqueSpace
@@ -156,7 +156,7 @@ class Recomputed(Trajectory):
         super().__init__()
         self._stepper, self._u, self._first = stepper, u, first
 
-    def pieces(self) -> Iterator[tuple[range, Data]]:
+    def pieces(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
         own = self._stepper.own
         if self._first in own:
             yield own[:1], self._u

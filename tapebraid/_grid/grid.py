@@ -6,13 +6,14 @@ from typing import Any
 
 from tapebraid._arguments import whole_number
 from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.times import Times, as_slice
+from tapebraid._backends.times import Times, as_slice, shifted
 from tapebraid._functions import actions
 from tapebraid._grid.block import Block
+from tapebraid._grid.chains import Relaxation
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model
 from tapebraid._grid.stepper import Stepper
-from tapebraid._grid.timeline import shifted, sweep_group
+from tapebraid._grid.timeline import sweep_group
 from tapebraid._grid.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Var
@@ -134,6 +135,11 @@ class Grid:
 
     def _sweep(self, u: Block, g: Block | None, steps: int | None) -> Block:
         points = self._stretch(u, steps)
+        if self._takes_chains():
+            out = u._blank(points)
+            out._write(u[:1])
+            self._relax(points, u[:1], len(points) * points.step, g=g, states=out)
+            return out
         forcing = None if g is None else g.at(points[1:])._var
         stride, own, owner = points.step, self._partition.own(points), self._partition.owner
         record, channel = self._recorder.record, self._recorder.channel
@@ -165,6 +171,10 @@ class Grid:
         end = min(u.points[-1] + u.points.step, self.points[-1] + 1)
         out = u._blank(range(u.points[0], end, self.points.step))
         self._count(len(u), len(out) - len(u))
+        if self._takes_chains():
+            out._write(u)
+            self._relax(out.points, u, u.points.step, g=g, states=out)
+            return out
         for tile in self._tiles(u):
             for states in self._f_relax(tile, g):
                 out._write(states)
@@ -175,7 +185,7 @@ class Grid:
 
         The result is at the points of ``u[1:]``.
         """
-        return self._advance(u, g, lambda states: None, u[:-1])
+        return self._advance(u, g, None, u[:-1])
 
     def measure(self, u: Block) -> Block:
         """`advance`, while the driver takes the objective and the residual from these states.
@@ -184,7 +194,7 @@ class Grid:
         """
         measurement = self._begin_measurement(u)
         u = u.at(measurement.points)  # one point alone may have any stride
-        measurement.arrivals = self._advance(u, None, measurement.visit, u)
+        measurement.arrivals = self._advance(u, None, measurement, u)
         return measurement.arrivals
 
     def _begin_measurement(self, u: Block) -> Measurement:
@@ -200,19 +210,37 @@ class Grid:
         return measurement
 
     def _advance(
-        self, u: Block, g: Block | None, visit: Callable[[Block], None], starts: Block
+        self, u: Block, g: Block | None, measurement: Measurement | None, starts: Block
     ) -> Block:
-        """Visit the intervals that begin at `starts`, and step on from their ends."""
+        """Go through the intervals that begin at `starts`, and step on from their ends."""
         self._check(u, g)
         out = u._blank(u.points[1:])
         if len(starts):
             end = min(starts.points[-1] + starts.points.step, self.points[-1])
             self._count(len(starts), (end - starts.points[0]) // self.points.step)
+            if self._takes_chains(None if measurement is None else self._model.objective):
+                if measurement is not None and not self._model.periodic:
+                    measurement.access(u[:1])
+                points = range(starts.points[0], end + 1, self.points.step)
+                self._relax(
+                    points, starts, u.points.step, g=g, arrivals=out, measurement=measurement
+                )
+                return out
         for tile in self._tiles(starts):
             for states in self._f_relax(tile, g):
-                visit(states)
+                if measurement is not None:
+                    measurement.visit(states)
             self._step(states[-1:] if len(tile) == 1 else states, g, out)
         return out
+
+    def _takes_chains(self, objective: Kernel | None = None) -> bool:
+        first = self.points[: len(self.points) > 1]
+        return bool(first) and self._kernel.takes_chains(
+            self._times(first), self._p.data, objective
+        )
+
+    def _relax(self, points: range, u: Block, gap: int, **blocks: Any) -> None:
+        Relaxation(self._kernel, self._times, self._p, points, u, gap, **blocks).record()
 
     def _tiles(self, u: Block) -> Iterator[Block]:
         """The intervals that concern this rank, in groups that take each step as one batch.

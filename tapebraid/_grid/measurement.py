@@ -31,9 +31,17 @@ class Measurement:
         """Take in some points of the trajectory. Each must come once."""
         if self._model.timeline.steps in u.points:
             self.finish(u[-1:])
-        self._access(self._model.objective, u[1:] if self._model.periodic and 0 in u.points else u)
+        self.access(u[1:] if self._model.periodic and 0 in u.points else u)
         if len(u._var):
             self.states.add(u._partition.own(u.points), u._var.data)
+
+    def access(self, u: Block) -> None:
+        self._access(self._model.objective, u)
+
+    @property
+    def objective(self) -> tuple[Kernel | None, Var | None]:
+        """The objective, and the sum to add it to, for whoever takes it along with the steps."""
+        return self._model.objective, self.total
 
     def finish(self, final: Block) -> None:
         self.final = final

@@ -1,18 +1,17 @@
 """The kernels of one problem, on each level."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.kernels import make_kernel
+from tapebraid._backends.kernels import compiled, make_kernel
 from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
+from tapebraid._backends.times import Times
 from tapebraid._comm.channel import Channel
 from tapebraid._functions.adapters import transfer_rules
 from tapebraid._grid.timeline import Timeline
 from tapebraid._grid.transfer import Transfer
-from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data, Space
 
 
@@ -20,13 +19,22 @@ class Model:
     """What a grid needs to know of the problem. It lasts for one solve."""
 
     def __init__(
-        self, timeline: Timeline, step: Rules, parameters: Parameters, channel: Channel
+        self,
+        timeline: Timeline,
+        step: Rules,
+        parameters: Parameters,
+        p: Data,
+        channel: Channel,
+        threads: int,
     ) -> None:
         self.timeline, self.parameters, self.channel = timeline, parameters, channel
+        self._p, self.threads = p, threads
         self.periodic = False
         self.objective: Kernel | None = None
         self.terminal: Kernel | None = None
         self.steps: dict[Space, Kernel] = {}
+        self.kernels: list[Kernel] = []
+        """All that have been made."""
         self.levels: dict[tuple[int, int, Space], tuple[Kernel, Kernel] | None] = {}
         """The coarse levels used so far, as (level, stride, space), with their transfers."""
         self.vet: Callable[[int, int, Space, Data], None] | None = None
@@ -36,31 +44,34 @@ class Model:
         self._step = step
         self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 
-    def kernel(self, rules: Rules, space: Space, target: Space = SCALARS) -> Kernel:
-        return make_kernel(rules, space, target, self.parameters, self.channel)
+    def kernel(
+        self, rules: Rules, space: Space, target: Space, example: Data, times: Times
+    ) -> Kernel:
+        """A kernel whose first call may be at `times`, near the state `example`."""
+        rows = self.parameters if times.grid is not None else Parameters(self.parameters.space)
+        direct = make_kernel(rules, space, target, rows, self.channel)
+        self.kernels.append(compiled(direct, example, times, self._p, self.threads))
+        return self.kernels[-1]
+
+    def add_step(self, space: Space, example: Data, stride: int = 1, level: int = 0) -> None:
+        """Make the step on states of `space`, which is smaller on levels coarsened in space."""
+        if space not in self.steps:
+            times = self.timeline.for_steps(range(1), min(stride, self.timeline.steps), level)
+            self.steps[space] = self.kernel(self._step, space, space, example, times)
+
+    @property
+    def compile_seconds(self) -> float:
+        return sum(kernel.compile_seconds for kernel in self.kernels)
 
     def step(self, space: Space) -> Kernel:
-        """The step on states of `space`, which is smaller on levels coarsened in space."""
-        if space not in self.steps:
-            self.steps[space] = self.kernel(self._step, space, space)
         return self.steps[space]
-
-    @contextmanager
-    def replaying(self) -> Iterator[None]:
-        """While one tape is played many times, let the backend keep what it works out."""
-        try:
-            for kernel in self.steps.values():
-                kernel.recall(True)
-            yield
-        finally:
-            for kernel in self.steps.values():
-                kernel.recall(False)
 
     def add_level(
         self, key: tuple[int, int, Space], transfers: tuple[Kernel, Kernel] | None, example: Data
     ) -> None:
         if key not in self.levels:
             self.levels[key] = transfers
+            self.add_step(key[2], example, key[1], key[0])
             if self.vet is not None:
                 self.vet(*key, example)
 
@@ -69,16 +80,15 @@ class Model:
     ) -> tuple[Kernel, Kernel, Data]:
         """Restriction from `level`, prolongation to it, and the restricted `example`."""
         if (transfer, level) not in self._transfers:
-            backend = self._step.backend
-            down = transfer_rules(transfer.restrict, "restrict", backend)
-            up = transfer_rules(transfer.prolong, "prolong", backend)
-            at = next(self.timeline.for_steps(range(1), 1, level).points())
-            small = down.plain(space.cursor(example).get(0), None, at)
+            down = transfer_rules(transfer.restrict, "restrict", self._step)
+            up = transfer_rules(transfer.prolong, "prolong", self._step)
+            times = Times(self.timeline.t[:1], 0.0, range(1), level, range(1))
+            small = down.plain(space.cursor(example).get(0), None, next(times.points()))
             coarse = space.like(small)
-            no_rows = Parameters(self.parameters.space)
+            restricted = coarse.block([small])
             self._transfers[transfer, level] = (
-                make_kernel(down, space, coarse, no_rows, self.channel),
-                make_kernel(up, coarse, space, no_rows, self.channel),
-                coarse.block([small]),
+                self.kernel(down, space, coarse, example, times),
+                self.kernel(up, coarse, space, restricted, times),
+                restricted,
             )
         return self._transfers[transfer, level]

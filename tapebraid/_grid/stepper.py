@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tapebraid._backends.times import shifted
 from tapebraid._functions.actions import Step
 from tapebraid._functions.adapters import method_step_rules
 from tapebraid._functions.function import Function
 from tapebraid._grid.block import Block
-from tapebraid._grid.timeline import shifted
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.arrays import ArraySpace
@@ -62,8 +62,12 @@ class Stepper:
         self._grid, self._given = grid, given
         state = space.structure.marked().build(space.first(grid._example))
         self._joined = ArraySpace((state,) * (1 + len(given)), "the state", order=space.order)
-        rules = method_step_rules(function, model._step.backend)
-        self._kernel = model.kernel(rules, self._joined, space)
+        rules = method_step_rules(function, model._step)
+        example = np.tile(grid._example, 1 + len(given))
+        times = model.timeline.for_steps(
+            range(1), min(grid.points.step, model.timeline.steps), grid.level
+        )
+        self._kernel = model.kernel(rules, self._joined, space, example, times)
 
     def step(self, u: Block, g: Block | None = None) -> Block:
         """As `Grid.step`."""

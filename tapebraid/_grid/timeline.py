@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.times import Times, as_slice
+from tapebraid._backends.times import Times, on_grid
 
 _GATHERED_BYTES = 2**22
 """The most that one rank takes on from its neighbours, to sweep it for them."""
@@ -51,21 +51,16 @@ class Timeline:
 
     def for_steps(self, points: range, stride: int, level: int) -> Times:
         """What a step from each of `points`, over `stride` fine steps, is told."""
-        t, t_next = self.t[as_slice(points)], self.t[as_slice(shifted(points, stride))]
-        dt = t_next - t if self.dt is None else self.dt * stride
-        return Times(t, dt, points, level, points, t_next)
+        return on_grid(self.t, self.dt and self.dt * stride, points, stride, level)
 
     def for_objective(self, points: range) -> list[tuple[slice, Times]]:
         """What an objective is told, in parts: index 0 stands alone, as no step leads to it."""
         parts = []
         start = int(0 in points)
         if start:
-            zero = np.zeros(1) if self.dt is None else 0.0
-            parts.append((slice(1), Times(self.t[:1], zero, range(1), 0, range(1))))
+            parts.append((slice(1), on_grid(self.t, self.dt and 0.0, range(1), 0, 0)))
         if later := points[start:]:
-            t, before = self.t[as_slice(later)], shifted(later, -1)
-            dt = t - self.t[as_slice(before)] if self.dt is None else self.dt
-            parts.append((slice(start, None), Times(t, dt, later, 0, before)))
+            parts.append((slice(start, None), on_grid(self.t, self.dt, later, 0, 0)))
         return parts
 
 
@@ -119,10 +114,6 @@ def sweep_group(ranks: int, steps: int, nbytes: int) -> int:
     """
     count = min(isqrt(ranks), _GATHERED_BYTES * ranks // max(steps * nbytes, 1))
     return count if count >= 3 and steps > 3 * count else 1
-
-
-def shifted(points: range, by: int) -> range:
-    return range(points.start + by, points.stop + by, points.step)
 
 
 def locate(part: range, whole: range) -> slice | None:

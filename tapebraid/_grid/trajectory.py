@@ -1,11 +1,15 @@
 """Plain states at known indices, kept after their tape is gone."""
 
+import heapq
 from collections.abc import Iterable, Iterator
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._backends.kernel import Chains
 from tapebraid._comm.channel import Channel
 from tapebraid._vectors.space import Data, Space
 
@@ -13,31 +17,43 @@ Indices = NDArray[np.int64]
 
 
 class Trajectory:
-    """This rank's states, in pieces that each hold evenly spaced points."""
+    """This rank's states, in pieces that each hold evenly spaced points.
+
+    Those of chains are not held, but recomputed whenever they are read.
+    """
 
     def __init__(self, *pieces: tuple[range, Data]) -> None:
         self._pieces = [piece for piece in pieces if piece[0]]
+        self._chains: list[Chains] = []
+
+    def __reduce__(self) -> Any:
+        return Trajectory, tuple(self.pieces())
 
     def add(self, points: range, data: Data) -> None:
         self._pieces.append((points, data))
 
-    def pieces(self) -> Iterable[tuple[range, Data]]:
-        return self._pieces
+    def add_chains(self, chains: Chains) -> None:
+        self._chains.append(chains)
+
+    def pieces(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
+        """All, or at least those that hold the sorted indices `wanted`."""
+        yield from self._pieces
+        for chains in self._chains:
+            yield from chains.states(wanted)
 
     def in_order(self) -> Iterator[tuple[int, Data]]:
         """Each index with its state, as a block of one point."""
-        places = sorted(
-            (index, piece, row)
-            for piece, (points, _) in enumerate(self._pieces)
-            for row, index in enumerate(points)
-        )
-        for index, piece, row in places:
-            yield index, self._pieces[piece][1][row : row + 1]
+
+        def points(pieces: Iterable[tuple[range, Data]]) -> Iterator[tuple[int, Data]]:
+            return ((i, data[row : row + 1]) for held, data in pieces for row, i in enumerate(held))
+
+        sources = [[piece] for piece in self._pieces], [c.states() for c in self._chains]
+        return heapq.merge(*map(points, chain(*sources)), key=itemgetter(0))
 
     def take(self, space: Space, wanted: Indices) -> tuple[NDArray[np.bool_], Data]:
         """A block for the sorted indices `wanted`, and which of its rows this rank could fill."""
         found, out = np.zeros(len(wanted), bool), space.empty(len(wanted))
-        for points, data in self.pieces() if len(wanted) else ():
+        for points, data in self.pieces(wanted) if len(wanted) else ():
             held = as_indices(points)
             places = np.minimum(np.searchsorted(wanted, held), len(wanted) - 1)
             hit = wanted[places] == held

@@ -1,6 +1,5 @@
 """The commonest objective: weighted squared misfits to measurements at some of the times."""
 
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from tapebraid._functions import adapters
 from tapebraid._functions.function import Function, objective
 from tapebraid._grid.timeline import Timeline
 from tapebraid._optimize.misfit import Misfit
-from tapebraid._optimize.observation import Observable, selection
+from tapebraid._optimize.observation import Observable
 from tapebraid._optimize.time_grid import locate
 from tapebraid._vectors.arrays import as_inexact
 from tapebraid._vectors.space import Data
@@ -61,8 +60,6 @@ def least_squares(
     grid = Timeline(t).t
     indices = locate(grid, times)
     measured = _checked(data, weights, indices)
-    if not (callable(observe) or adapters.is_pair(observe) or find_spec("autograd")):
-        observe = selection(observe)
     paired = adapters.is_pair(observe)
     observed = Observable(observe, backend) if paired or callable(observe) else None
     misfit = Misfit(grid, indices, *measured, observed or observe)

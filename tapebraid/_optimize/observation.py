@@ -31,21 +31,6 @@ def select(u: Tree, key: Any, *, batch: bool) -> Any:
     return _one_array(seen)
 
 
-def selection(key: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """`select` with its adjoint, for where nothing can generate one."""
-
-    def adjoint(u: Tree, bar: Data) -> Tree:
-        space = ArraySpace(fixing(u, flatten(u, is_fixed)[1].statics()), "the state")
-        places = select(
-            space.value(np.arange(space.size, dtype=space.dtype)[None]), key, batch=False
-        )
-        u_bar = space.zeros(1)
-        np.add.at(u_bar[0], places.real.astype(int), bar)
-        return space.value(u_bar)
-
-    return lambda u: select(u, key, batch=False), adjoint
-
-
 class Observable:
     """``f(u)``, written for one point, perhaps with its adjoint."""
 

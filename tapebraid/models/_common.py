@@ -1,11 +1,10 @@
 """What the models share."""
 
+import importlib
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-
-from tapebraid._extras import require
 
 Array = Any
 """A number or an array, plain or traced by a backend."""
@@ -20,6 +19,9 @@ def grid(end: float, steps: int) -> Array:
     return np.linspace(0.0, end, steps + 1)
 
 
-def autograd_numpy(model: str) -> Any:
-    """The module `autograd.numpy`, which a model loads only when it is built."""
-    return require("autograd.numpy", "autograd", f"The {model} model")
+def array_library() -> Any:
+    """NumPy; through autograd where that is installed, so that autograd.grad takes a model too."""
+    try:
+        return importlib.import_module("autograd.numpy")
+    except ImportError:
+        return np

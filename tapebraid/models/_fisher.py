@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import tapebraid as tb
-from tapebraid.models._common import Array, autograd_numpy, grid
+from tapebraid.models._common import Array, array_library, grid
 
 END = 4.0
 POINTS = 64
@@ -25,7 +25,7 @@ def fisher(steps: int = 32768) -> tb.Problem:
         The number of time steps.
     """
     t = grid(END, steps)
-    np = autograd_numpy("fisher")
+    np = array_library()
     identity = np.eye(POINTS)
     laplacian = (np.eye(POINTS, k=-1) - 2 * identity + np.eye(POINTS, k=1)) / DX**2
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tapebraid as tb
-from tapebraid.models._common import Array, autograd_numpy, grid
+from tapebraid.models._common import Array, array_library, grid
 
 
 def decay(steps: int = 50) -> tb.Problem:
@@ -41,7 +41,7 @@ def van_der_pol(steps: int = 512) -> tb.Problem:
         The number of time steps.
     """
     t = grid(6.0, steps)
-    np = autograd_numpy("van_der_pol")
+    np = array_library()
 
     def acceleration(z: Array, w: Array, p: Array) -> Array:
         return p * (1 - z * z) * w - z
@@ -73,7 +73,7 @@ def control(steps: int = 256) -> tb.Problem:
         The number N of time steps.
     """
     t = grid(1.0, steps)
-    np = autograd_numpy("control")
+    np = array_library()
 
     @tb.step(vectorized=True)
     def euler(u: Array, p: dict[str, Array], at: tb.TimePoint) -> Array:

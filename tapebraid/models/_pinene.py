@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy
 
 import tapebraid as tb
-from tapebraid.models._common import Array, autograd_numpy, grid
+from tapebraid.models._common import Array, array_library, grid
 
 # Measured by Fuguitt and Hawkins (1947), as tabulated by Box et al. (1973) and used in the COPS
 # benchmark. Each row is a time and the percentages of the five species.
@@ -45,7 +45,7 @@ def pinene(steps: int = FEWEST_STEPS) -> tb.Problem:
             f"steps must be a multiple of {FEWEST_STEPS}, so that the grid holds every time of "
             f"measurement, got {steps}"
         )
-    np = autograd_numpy("pinene")
+    np = array_library()
 
     # y' = A y, where A = changes · diag(p) · reactants.
     reactants, products = numpy.eye(5)[numpy.transpose(REACTIONS)]

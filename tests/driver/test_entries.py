@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import tapebraid as tb
-from tapebraid._backends import kernel
 from tapebraid._comm.threads import run_ranks
 
 ADJOINTS = pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
@@ -114,14 +113,8 @@ def test_entries_that_are_zero_or_round_off_are_not_refused(dtype, options):
 
 
 @pytest.fixture
-def tank(monkeypatch):
-    """Two tanks, of which the second starts empty. Kernels look at the adjoint of p only."""
-
-    def check_adjoints(kernel, pull, arguments):
-        if not np.isfinite(arguments[-1]).all():
-            raise tb.NonFiniteError("the adjoint of p is not finite")
-
-    monkeypatch.setattr(kernel, "check_adjoints", check_adjoints, raising=False)
+def tank():
+    """Two tanks, of which the second starts empty."""
     step = tb.step(vectorized=True)(lambda u, p, at: u + at.dt * (p - anp.sqrt(u)))
     t = np.linspace(0, 1, 129)
     return lambda u0: tb.Problem(step, u0, t, terminal=lambda u, p, at: u[0] + u[1])

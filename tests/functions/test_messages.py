@@ -3,7 +3,7 @@
 import autograd.numpy as np
 import numpy
 import pytest
-import scipy.fft
+import scipy.special
 
 import tapebraid as tb
 
@@ -27,34 +27,25 @@ def test_a_sequence_for_an_array_state(kind, vectorized):
         solve(step)
 
 
-@pytest.mark.parametrize(
-    ("term", "kind"),
-    [
-        (lambda u, w: w + u, tb.AdjointError),
-        (lambda u, w: np.sin(w), tb.AdjointError),
-        (lambda u, w: 0.5 * w, TypeError),
-        (lambda u, w: 2 * w, TypeError),
-    ],
-)
-def test_a_list_used_as_an_array(term, kind):
+@pytest.mark.parametrize("term", [lambda u, w: 0.5 * w, lambda u, w: 2 * w])
+def test_a_list_used_as_an_array(term):
     p = {"c": np.zeros(8), "w": [1.0, 2.0, 3.0]}
-    with pytest.raises(kind, match=r"list or tuple .*: p\['w'\]\. Give np\.array"):
+    with pytest.raises(TypeError, match=r"list or tuple .*: p\['w'\]\. Give np\.array"):
         solve(lambda u, p, at: u + term(u, p["w"]) + p["c"], p, per_step="c")
 
 
+@pytest.mark.parametrize("term", [lambda u, w: w + u, lambda u, w: np.sin(w)])
+def test_a_list_that_numpy_takes_as_an_array_has_its_gradient(term):
+    def step(u, w, at):
+        return u + term(u, w)
+
+    listed, whole = (solve(step, kind([1.0, 2.0, 3.0])).grad for kind in (list, numpy.array))
+    assert listed == pytest.approx(whole) and whole.all()
+
+
 def test_a_list_is_not_blamed_for_another_fault():
-    with pytest.raises(tb.AdjointError, match="plain NumPy function"):
-        solve(lambda u, p, at: p[0] * numpy.roll(u, 1), [1.0, 2.0])
-
-
-@pytest.mark.parametrize("module", [numpy.fft, scipy.fft])
-def test_a_plain_fft_beside_an_update_in_place(module):
-    def step(u, p, at):
-        u *= p * np.real(module.fft(u))
-        return u
-
-    with pytest.raises(tb.AdjointError, match=r"numpy\.fft or scipy\.fft\. Use `import autograd"):
-        solve(step)
+    with pytest.raises(tb.AdjointError, match="the call of gamma"):
+        solve(lambda u, p, at: p[0] * scipy.special.gamma(1 + numpy.sin(u) ** 2), [1.0, 2.0])
 
 
 def test_a_search_says_where_it_stopped_and_that_it_resumed(tmp_path):

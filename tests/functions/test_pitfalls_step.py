@@ -57,21 +57,18 @@ def assigned(u):
 
 
 @pytest.mark.parametrize(
-    ("slope", "remedy"),
+    "slope",
     [
-        (lambda u: u + np.roll(u, 1), "autograd.numpy"),
-        (lambda u: u + D.dot(u), "A @ u"),
-        (refilled, None),
-        (assigned, r"np\.concatenate"),
-        (lambda u: u.copy(), r"np\.copy"),
-        (lambda u: S @ u, r"tb\.linalg\.matvec"),
-        (lambda u: spsolve(S, u), r"tb\.linalg\.factorize"),
-        (lambda u: splu(S).solve(u), r"tb\.linalg\.factorize"),
-        (lambda u: anp.pad(u, 1, "wrap")[2:], r"(?s)pad.*test_pitfalls_step\.py:\d+"),
-        (
-            lambda u: anp.roll(u.reshape(2, 2), (1, 1), (0, 1)).ravel(),
-            r"(?s)roll.*test_pitfalls_step\.py:\d+",
-        ),
+        lambda u: u + np.roll(u, 1),
+        lambda u: u + D.dot(u),
+        refilled,
+        assigned,
+        lambda u: u.copy(),
+        lambda u: S @ u,
+        lambda u: spsolve(S, u),
+        lambda u: splu(S).solve(u),
+        lambda u: anp.pad(u, 1, "wrap")[2:],
+        lambda u: anp.roll(u.reshape(2, 2), (1, 1), (0, 1)).ravel(),
     ],
     ids=[
         "roll",
@@ -86,23 +83,22 @@ def assigned(u):
         "roll-tuple",
     ],
 )
-def test_what_autograd_gets_wrong_is_right_or_refused(slope, remedy):
-    try:
-        result = solve(euler(slope))
-    except tb.AdjointError as error:
-        assert remedy is not None
-        with pytest.raises(tb.AdjointError, match=remedy):
-            raise error
-    else:
-        assert_right(result, euler(slope))
+def test_what_autograd_gets_wrong_is_right(slope):
+    result = solve(euler(slope))
+    assert_right(result, euler(slope))
+    assert result.stats.engine == "llvm"
 
 
 def test_a_norm_at_a_perfect_fit():
-    def misfit(u, p, at):
-        return anp.linalg.norm(u - U0 - (at.index != 11)) ** 2
+    def gradient(square):
+        def misfit(u, p, at):
+            return square(u - U0 - (at.index != 11))
 
+        return solve(lambda u, p, at: p * u, 1.0, objective=misfit).grad
+
+    assert gradient(lambda r: np.linalg.norm(r) ** 2) == pytest.approx(gradient(lambda r: r @ r))
     with pytest.raises(tb.NonFiniteError, match="adjoint of the objective misfit at index 11"):
-        solve(lambda u, p, at: p * u, 1.0, objective=misfit)
+        gradient(lambda r: np.sqrt(r @ r) ** 2)
 
 
 def in_place(u, p, at):

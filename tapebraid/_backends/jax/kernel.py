@@ -60,6 +60,10 @@ class JaxKernel(Kernel):
     def stateless(self) -> bool:
         return True
 
+    @property
+    def engine(self) -> str:
+        return "jax"
+
     # One batch
 
     def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
@@ -255,11 +259,18 @@ class JaxKernel(Kernel):
         return [v[0, as_slice(times.rows)] if by_row else v[0, ...] for v, by_row in pairs]
 
     @contextmanager
-    def _running(self, operation: str, times: Times) -> Iterator[None]:
-        with compiling(), super()._running(operation, times):
+    def running(self, operation: str, times: Times, steps: int = 1) -> Iterator[None]:
+        with compiling(), super().running(operation, times, steps):
             yield
 
 
 def _rows(array: Any, part: slice) -> Data:
     """The rows of a result that are not padding. This waits for the program."""
     return np.asarray(array)[: part.stop - part.start]
+
+
+KERNEL = JaxKernel
+
+
+def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
+    return kernel

@@ -1,17 +1,16 @@
-"""The wake behind a bluff body: one discretisation, and a module for each backend."""
+"""The wake behind a bluff body: one discretisation, with derivatives generated or by hand."""
 
 from __future__ import annotations
-
-import importlib
 
 import numpy as np
 
 import tapebraid as tb
 from tapebraid._extras import require
-from tapebraid.models._common import grid
+from tapebraid.models._common import array_library, grid
+from tapebraid.models._wake import generated, manual
 from tapebraid.models._wake.scheme import END, SIZE
 
-BACKENDS = ("autograd", "jax", "manual")
+BACKENDS = ("numpy", "autograd", "jax", "manual")
 
 
 def wake(steps: int = 60000, backend: str = "autograd", *, composed: bool = False) -> tb.Problem:
@@ -25,8 +24,9 @@ def wake(steps: int = 60000, backend: str = "autograd", *, composed: bool = Fals
     ----------
     steps : int
         The number of time steps.
-    backend : {"autograd", "jax", "manual"}
-        Where derivatives come from. Those of "manual" are written by hand, and need only NumPy.
+    backend : {"numpy", "autograd", "jax", "manual"}
+        What the step is written in: plain NumPy for one point; ``autograd.numpy``, vectorized;
+        JAX; or NumPy, vectorized and with derivatives written by hand.
     composed : bool
         On coarse levels, advance v by the product of the fine steps' matrices in place of one
         long step. That is still one matrix, and lets deep hierarchies converge. J is the same.
@@ -34,9 +34,14 @@ def wake(steps: int = 60000, backend: str = "autograd", *, composed: bool = Fals
     t = grid(END, steps)
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}")
-    if backend != "manual":
-        require(backend, backend, f"The wake model with backend={backend!r}")
-    step, objective = importlib.import_module(f"{__name__}.{backend}").functions(
-        END / steps if composed else 0.0
-    )
+    fine = END / steps if composed else 0.0
+    if backend == "manual":
+        step, objective = manual.functions(fine)
+    elif backend == "jax":
+        jnp = require("jax.numpy", "jax", 'The wake model with backend="jax"')
+        step, objective = generated.functions(fine, jnp, backend="jax")
+    elif backend == "autograd":
+        step, objective = generated.functions(fine, array_library(), vectorized=True)
+    else:
+        step, objective = generated.functions(fine, np)
     return tb.Problem(step, np.ones(SIZE), t, objective)

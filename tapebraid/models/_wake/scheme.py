@@ -39,16 +39,18 @@ def _wake_rates() -> tuple[Array, Array]:
     return rates[:, 1:], rates[:, 0]
 
 
+RATES, INFLOW = _wake_rates()
+
+
 @lru_cache(maxsize=32)
 def propagator(dt: float, fine: float = 0.0) -> Array:
     """The matrix of shape (102, 104) that takes (z1, w1, z, w, v) to (z1, w1, v1).
 
     Given `fine`, it is composed of steps of that length, between which z is interpolated.
     """
-    rates, inflow = _wake_rates()
     count = round(dt / fine) if fine else 1
     h, identity = dt / count / 2, np.eye(POINTS)
-    solved = np.linalg.solve(identity - h * rates, np.column_stack([identity + h * rates, inflow]))
+    solved = np.linalg.solve(identity - h * RATES, np.column_stack([identity + h * RATES, INFLOW]))
     # One step of (v, z, its change per step), in which z grows linearly.
     step = np.eye(POINTS + 2)
     step[:POINTS] = np.column_stack([solved[:, :-1], 2 * h * solved[:, -1], h * solved[:, -1]])

@@ -1,0 +1,434 @@
+"""The array that a traced function is given. It behaves as NumPy's does, and records.
+
+It has one of two forms. Most are views of a `Store` of nodes. The others are views of a plain
+array, such as one from ``np.zeros`` or a captured table: these compute with NumPy itself until a
+traced value is written to them.
+"""
+
+import math
+import operator
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from tapebraid._backends.trace.graph import (
+    CONSTANT,
+    Array,
+    Node,
+    Op,
+    Shape,
+    Untraceable,
+    constant,
+    current,
+)
+from tapebraid._backends.trace.picking import Store, pick, positions
+from tapebraid._numerics.factors import Factors
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+"""What to do in place of each function of NumPy. The modules in `operations` fill it."""
+
+OTHER = "any other function"
+"""The key for ``(function, *args, **kwargs)`` where `function` has no entry of its own."""
+
+_MOST_OBJECTS = 4096
+
+
+def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def register(implementation: Callable[..., Any]) -> Callable[..., Any]:
+        FUNCTIONS.update(dict.fromkeys(functions, implementation))
+        return implementation
+
+    return register
+
+
+class Partial:
+    """A traced value that allows only some of what an array does, and says itself which."""
+
+    __array_function__: Any
+
+
+class Traced:
+    """A number or an array in a trace.
+
+    Attributes
+    ----------
+    scalar : bool
+        It stands for a number, which unlike an array of shape () cannot be changed in place.
+    weak : bool
+        It stands for a Python number, which takes the precision of the array that it meets.
+    """
+
+    __slots__ = ("_shape", "_store", "_view", "dtype", "scalar", "weak")
+    __array_priority__ = 1000.0
+    _trace = True
+    """By this name, trees tell a traced number from a setting."""
+
+    def __init__(self, store: Store | None, view: Any = None) -> None:
+        """`view` is the plain array if there is no `store`; else places in it, or None for all."""
+        self._store, self._view = store, view
+        self._shape: Shape = store.shape if store is not None and view is None else view.shape
+        self.dtype: Any = view.dtype if store is None else store.dtype
+        self.scalar = self.weak = False
+
+    # Reading and writing
+
+    def _located(self) -> tuple[Store | None, Any]:
+        """The store that holds its entries, if one does, and where."""
+        if self._store is None and (trace := current.get(None)) and trace.overlays:
+            overlay = trace.overlays.get(id(_base(self._view)))
+            if overlay is not None:
+                return overlay[1], _places_in(overlay[0], self._view)
+        return self._store, self._view
+
+    @property
+    def node(self) -> Node:
+        """What it holds now."""
+        store, view = self._located()
+        return constant(view) if store is None else store.read(view)
+
+    def write(self, key: Any, node: Node) -> None:
+        """``self[key] = node``, for a constant `key` and a node of the right dtype."""
+        store, places = self._located()
+        if store is None:
+            base = self.before_writing()
+            if node.op is CONSTANT:
+                self._view[key] = node.value
+                return
+            places, store = _places_in(base, places), Store(constant(base.ravel("K")))
+            current.get().overlays[id(base)] = base, store
+        if places is None and key is not Ellipsis:
+            places = positions(self.shape)
+        store.write(None if places is None else places[key], node)
+
+    def before_writing(self) -> Any:
+        """Note what a plain array holds, if it outlasts the call. Returns its base."""
+        base, trace = _base(self._view), current.get(None)
+        if trace and id(base) in trace.captured and id(base) not in trace.originals:
+            trace.originals[id(base)] = base.copy("K")
+        return base
+
+    @property
+    def is_captured(self) -> bool:
+        return self._store is None and id(_base(self._view)) in current.get().captured
+
+    def rearranged(self, function: Callable[[Any], Any]) -> Any:
+        """What `function` makes of it by moving entries: a view wherever NumPy gives one."""
+        store, view = self._located()
+        if self._store is None and (store is None or _is_view(function(self._view), self._view)):
+            return wrap(function(self._view))
+        assert store is not None
+        view = positions(self.shape) if view is None else view
+
+        def convert(places: Any) -> Any:
+            if isinstance(places, (list, tuple)):
+                return type(places)(map(convert, places))
+            if not self.scalar and _is_view(places, view):
+                return Traced(store, places)
+            return traced(store.read(places))
+
+        return convert(function(view))
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) not in (int, slice) and not is_plain(key := plain(key)):
+            return FUNCTIONS[operator.getitem](self, key)
+        return self.rearranged(lambda array: array[key])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if self.scalar:
+            raise TypeError("A number does not support item assignment")
+        FUNCTIONS[operator.setitem](self, plain(key), value)
+
+    # NumPy's protocols
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return call(function, *args, **kwargs)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        if (value := plain(self)) is not self:
+            return np.array(value, dtype) if copy else np.asarray(value, dtype)
+        # SciPy's sparse matrices leave a product to the other side if it is not an array.
+        aloof = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
+        if dtype not in (None, object) or (self.size > _MOST_OBJECTS and not aloof):
+            raise Untraceable(
+                "a traced value was handed to code that needs plain numbers, such as a compiled "
+                "library, or was written to an array that such code made. Use NumPy and tb.linalg "
+                "for what depends on u or p, or give the function an adjoint with def_adjoint"
+            )
+        objects = np.empty(() if aloof else self.shape, object)
+        for index in np.ndindex(objects.shape):
+            objects[index] = self[index] if index else self
+        return objects
+
+    # Attributes and methods
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of unsized object")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return FUNCTIONS[getattr](self, name)
+
+    def __copy__(self) -> Any:
+        return self if self.scalar else call(np.copy, self)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.__copy__()
+
+    # Python numbers
+
+    def __bool__(self) -> bool:
+        node = self.node
+        if node.value is not None:
+            return bool(node.value)
+        if self.size != 1:
+            return bool(np.empty(self.shape, bool))
+        decide = current.get().decide
+        assert decide is not None
+        return decide(
+            node_of(np.reshape(self if self.dtype == bool else np.not_equal(self, 0), ()))
+        )
+
+    def _number(self, convert: Callable[[Any], Any], *, smooth: bool) -> Any:
+        node = self.node
+        if node.value is None or (smooth and node.op is not CONSTANT):
+            self._refuse()
+        return convert(node.value[()])
+
+    def _refuse(self) -> NoReturn:
+        if self.node.value is None:
+            raise Untraceable(
+                "it needs the value of something that changes from step to step, as a count, a "
+                "slice, a key or an argument of compiled code. Look values up in NumPy arrays, "
+                "and choose with np.where"
+            )
+        raise Untraceable(
+            "a value that depends on u or p was turned into a plain number, as compiled code or "
+            "a cache needs, which would lose its derivative. Use NumPy, tb.linalg and tb.root for "
+            "such values, or give the function an adjoint with def_adjoint"
+        )
+
+    def __float__(self) -> float:
+        return float(self._number(float, smooth=True))
+
+    def __complex__(self) -> complex:
+        return complex(self._number(complex, smooth=True))
+
+    def __hash__(self) -> int:
+        return int(self._number(hash, smooth=True))
+
+    def __int__(self) -> int:
+        return int(self._number(int, smooth=False))
+
+    def __index__(self) -> int:
+        if self.shape or self.dtype.kind not in "iu":
+            raise TypeError(f"A {self.dtype} of shape {self.shape} cannot be used as an integer")
+        return int(self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return np.rint(self).astype(int) if digits is None else np.round(self, digits)
+
+    def __repr__(self) -> str:
+        value = self.node.value
+        return f"<traced {self.dtype}{list(self.shape)}>" if value is None else str(value)
+
+    def __format__(self, spec: str) -> str:
+        value = self.node.value
+        return repr(self) if value is None else format(value[()], spec)
+
+    def __divmod__(self, other: Any) -> Any:
+        return operator.floordiv(self, other), operator.mod(self, other)
+
+    # The operators are added below.
+    __add__: Any
+    __sub__: Any
+    __mul__: Any
+    __neg__: Any
+    __truediv__: Any
+    __matmul__: Any
+    __rmul__: Any
+    __and__: Any
+    __invert__: Any
+
+
+def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
+    def forward(*operands: Any) -> Any:
+        return FUNCTIONS[operator](ufunc, *operands)
+
+    def in_place(self: Traced, other: Any) -> Any:
+        return forward(self, other) if self.scalar else ufunc(self, other, out=(self,))
+
+    setattr(Traced, f"__{name}__", forward)
+    if reflects:
+        setattr(Traced, f"__r{name}__", lambda self, other: forward(other, self))
+        setattr(Traced, f"__i{name}__", in_place)
+
+
+_BINARY = """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder
+pow:power matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor lshift:left_shift
+rshift:right_shift"""
+_OTHERS = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal neg:negative
+pos:positive abs:absolute invert:invert"""
+for _pair in _BINARY.split() + _OTHERS.split():
+    _name, _ufunc = _pair.split(":")
+    _add_operator(_name, getattr(np, _ufunc), reflects=_pair in _BINARY)
+
+
+def _base(array: Any) -> Any:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def _is_view(result: Any, array: Any) -> bool:
+    if isinstance(result, (list, tuple)):
+        return all(_is_view(part, array) for part in result)
+    return type(result) is np.ndarray and np.may_share_memory(result, array)
+
+
+def _places_in(base: Any, view: Any) -> Any:
+    """Where in the memory of `base` each entry of `view` lies."""
+    if not base.flags.forc or base.dtype != view.dtype:
+        raise Untraceable("it writes to an array that shares memory with one of another layout")
+    start = (view.ctypes.data - base.ctypes.data) // base.itemsize
+    strides = [stride // base.itemsize * 8 for stride in view.strides]
+    return as_strided(positions((base.size,))[start:], view.shape, strides, writeable=False)
+
+
+# Between plain values, traced ones and nodes
+
+
+def traced(node: Node, *, weak: bool = False) -> Any:
+    """`node` as the function should see it."""
+    if node.op is CONSTANT:
+        if node.shape:
+            return Traced(None, node.value.copy())
+        return node.value.item() if weak else node.value[()]
+    result = Traced(Store(node))
+    result.scalar, result.weak = not node.shape, weak
+    return result
+
+
+def wrap(value: Any, *, captured: bool = False) -> Any:
+    """A result of NumPy, with its arrays ready to be written to or indexed by traced values."""
+    kind = type(value)
+    if kind is np.ndarray and value.dtype.kind in "biufc":
+        if captured:
+            base = _base(value)
+            current.get().captured[id(base)] = base
+        return Traced(None, value)
+    if kind is tuple or kind is list:
+        return kind([wrap(item) for item in value])
+    return kind(*map(wrap, value)) if hasattr(kind, "_fields") else value
+
+
+def plain(value: Any) -> Any:
+    """`value`, with what is constant in it as plain NumPy."""
+    kind = type(value)
+    if kind is Traced:
+        store, view = value._located()
+        if store is None:
+            return view
+        node = store.read(view)
+        return node.value.copy() if node.op is CONSTANT else value
+    if kind is tuple or isinstance(value, list):
+        items = [plain(item) for item in value]
+        if not all(map(operator.is_, items, value)):
+            return tuple(items) if kind is tuple else items
+    return value
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `value`, which has been through `plain`, holds nothing traced."""
+    if isinstance(value, (tuple, list)):
+        return all(map(is_plain, value))
+    if type(value) is np.ndarray and value.dtype.hasobject:
+        return all(map(is_plain, value.flat))
+    return not isinstance(value, (Traced, Partial))
+
+
+def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """A function of NumPy or of another library, on arguments that may be traced."""
+    bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
+    if is_plain(bare) and is_plain(list(options.values())):
+        return wrap(function(*bare, **options))
+    out = kwargs.pop("out", None)
+    for x in args:
+        if isinstance(x, Partial):
+            return x.__array_function__(function, (), args, kwargs)
+    known = FUNCTIONS.get(function) if isinstance(function, Hashable) else None
+    result = known(*args, **kwargs) if known else FUNCTIONS[OTHER](function, *args, **kwargs)
+    return result if out is None else assigned(out, result)
+
+
+def assigned(out: Any, value: Array) -> Any:
+    if not isinstance(out, Traced):
+        raise Untraceable(
+            "it writes a traced value to an array that comes from code which is not traced. Write "
+            "`a = a + b` for `a += b`, and leave out `out=`"
+        )
+    out[...] = value
+    return out
+
+
+def node_of(value: Any) -> Node:
+    """The node for a traced or plain value, or for a list of these."""
+    if type(value) is Traced:
+        return value.node
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return Traced(None, value).node
+    if not is_plain(value):
+        return node_of(FUNCTIONS[np.array](value))
+    node = constant(value)
+    if node.dtype.kind not in "biufc" and not isinstance(node.value[()], Factors):
+        raise TypeError(f"Expected numbers, not a {type(value).__name__}")
+    return node
+
+
+def as_array(value: Any) -> Array:
+    """`value` as something with a shape and a dtype."""
+    if type(value) is Traced:
+        return value
+    return np.asarray(value) if is_plain(value) else FUNCTIONS[np.array](value)
+
+
+def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
+    """Record `op`, or just compute it if no operand is traced."""
+    if any(type(x) is Traced for x in operands):
+        return traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype)))
+    return op.on_point(*map(np.asarray, operands))
+
+
+def picked(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:
+    """`pick` on arrays."""
+    nodes = [None if x is None else node_of(x) for x in sources]
+    node = pick(nodes, codes, dtype)
+    return traced(node) if any(type(x) is Traced for x in sources) else node.value
+
+
+def require(condition: Array) -> None:
+    """Where `condition` fails, compiled code leaves the step to the function itself."""
+    current.get().faults.append(np.logical_not(np.all(condition)))

@@ -1,0 +1,184 @@
+"""Derivatives call by call: the function is traced anew each time, on the values themselves.
+
+It may then branch on anything and read anything. The rules are those of any other trace.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends import PointAdjoint, lender
+from tapebraid._backends.trace.array import is_plain, node_of, traced
+from tapebraid._backends.trace.derivatives import computed, pull, push
+from tapebraid._backends.trace.graph import (
+    INPUT,
+    Node,
+    Untraceable,
+    ancestors,
+    current,
+    placeholder,
+    recording,
+)
+from tapebraid._backends.trace.places import origin, shown
+from tapebraid._backends.trace.scope import Scope
+from tapebraid._backends.trace.tracing import STALE, agree
+from tapebraid._backends.transform import Transform
+from tapebraid._errors import AdjointError, TapebraidError
+from tapebraid._vectors.static import is_fixed, is_setting
+from tapebraid._vectors.tree import Structure, Tree, flatten
+
+_PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
+
+
+class _Call:
+    """One traced call of ``function(*args, *constants)``."""
+
+    structure: Structure
+    outputs: list[Node]
+
+    def __init__(self, function: Callable[..., Tree], args: Tree, constants: Sequence[Any]) -> None:
+        self._function, self._constants = function, constants
+        leaves, self.form = flatten(args, is_fixed)
+        self.values = [_inexact(leaf) for leaf in leaves]
+        self.inputs = [placeholder(x.shape, x.dtype, x) for x in self.values]
+
+    def run(self) -> None:
+        with Scope() as scope:
+            try:
+                args = self.form.build(map(traced, self.inputs))
+                result = scope.adapt(self._function)(*args, *self._constants)
+                leaves, self.structure = flatten(result, is_setting)
+                self.outputs = list(map(node_of, leaves))
+            finally:
+                scope.changed(commit=True)
+
+    def plain(self) -> list[Any]:
+        args = self.form.build(x.copy()[()] for x in self.values)
+        leaves = flatten(self._function(*args, *self._constants), is_setting)[0]
+        if not is_plain(leaves):
+            raise Untraceable(STALE)
+        return list(map(np.array, leaves))
+
+    def confirm(self) -> None:
+        """Refuse a trace whose values are not those of the function itself."""
+        if any(x.op is INPUT and x not in self.inputs for x in ancestors(self.outputs)):
+            raise Untraceable(STALE)
+        found, expected = [node.value for node in self.outputs], self.plain()
+        # A function that does not even repeat its own result cannot be judged this way.
+        if not agree(found, expected, self.values) and agree(self.plain(), expected, self.values):
+            raise Untraceable(DIFFERS)
+
+    def refusal(self, error: Exception) -> Exception:
+        """What to raise for an `error` in the trace: itself, if the function fails anyway."""
+        if not isinstance(error, Untraceable):
+            try:
+                self.plain()
+            except Exception as own:
+                return own
+        name = getattr(self._function, "__name__", "<lambda>").replace("<lambda>", "the function")
+        place = shown(origin(error, self._function))
+        refused = AdjointError(f"Cannot differentiate {name}: {reason_of(error)}.{place}")
+        refused.__cause__ = error
+        return refused
+
+
+DIFFERS = (
+    "its result on traced values is not the one on plain values. It may draw random numbers, keep "
+    "state, or share memory between arrays in a way that a trace does not follow"
+)
+
+
+def reason_of(error: Exception) -> str:
+    if isinstance(error.__cause__, Untraceable):  # as NumPy wraps it
+        error = error.__cause__
+    if type(error).__module__.startswith("tapebraid._backends.trace"):
+        return str(error)
+    return (
+        f"a traced value reached code that cannot follow it ({type(error).__name__}: "
+        f"{str(error)[:200]}). Use NumPy, tb.linalg and tb.root for what depends on u or p, or "
+        "give the function an adjoint with def_adjoint"
+    )
+
+
+def _inexact(leaf: Any) -> Any:
+    array = np.asarray(leaf)
+    return array if array.dtype.kind in "fc" else array.astype(float)
+
+
+def _filled(found: Sequence[Any], nodes: Sequence[Node]) -> list[Any]:
+    """New arrays or numbers, with zeros for None."""
+    return [
+        np.array(np.broadcast_to(0 if x is None else x, node.shape), _inexact(node.value).dtype)[()]
+        for x, node in zip(found, nodes, strict=True)
+    ]
+
+
+def _differentiated(
+    name: str, function: Callable[..., Tree], args: Tree, constants: Any, seed: Tree, confirm: bool
+) -> Any:
+    call = _Call(function, args, constants)
+    with recording(symbolic=False) as recorded:
+        try:
+            call.run()
+            if confirm:
+                call.confirm()
+        except Exception as error:
+            if isinstance(error, _PASSED_ON) and not isinstance(error, Untraceable):
+                raise
+            failure = call.refusal(error)
+        else:
+            return _swept(name, call, seed)
+    if recorded.borrows and isinstance(failure, AdjointError):
+        with suppress(AdjointError):
+            return getattr(lender(), name)(function, args, constants, seed)
+    raise failure
+
+
+def _swept(name: str, call: _Call, seed: Tree) -> Any:
+    forwards = name == "jvp"
+    given, wanted = (call.form, call.structure) if forwards else (call.structure, call.form)
+    seeds = [x if x is None else np.asarray(x) for x in given.leaves(seed, zeros=True)]
+    with np.errstate(all="ignore"):
+        for careful in (False, True):
+            current.get().careful = careful
+            found = (push if forwards else pull)(call.inputs, call.outputs, seeds, computed)
+            if all(x is None or np.isfinite(x).all() for x in found):
+                break
+    return wanted.build(_filled(found, call.outputs if forwards else call.inputs))
+
+
+def vjp(
+    function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...], bar: Tree
+) -> Any:
+    return _differentiated("vjp", function, args, constants, bar, True)
+
+
+def jvp(
+    function: Callable[..., Tree],
+    args: tuple[Tree, ...],
+    constants: tuple[Any, ...],
+    tangents: tuple[Tree, ...],
+) -> Tree:
+    return _differentiated("jvp", function, args, constants, tangents, True)
+
+
+def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
+    calls = count(1)
+
+    def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> Any:
+        confirm = next(calls).bit_count() == 1  # the 1st, 2nd, 4th, 8th...
+        return _differentiated("vjp", function, (u, p), (at,), bar, confirm)
+
+    return adjoint
+
+
+def transforms(
+    function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
+) -> list[Transform]:
+    """The Fourier transforms of one call, in order, up to its end or its first error."""
+    with recording(symbolic=False) as recorded, suppress(Exception):
+        _Call(function, args, constants).run()
+    return recorded.transforms

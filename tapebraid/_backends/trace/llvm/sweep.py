@@ -1,0 +1,205 @@
+"""The function that takes k chains through m steps, a chain in each lane."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends.trace.bodies import Body
+from tapebraid._backends.trace.graph import placeholder, recording
+from tapebraid._backends.trace.llvm.emit import REAL, Cell, Frame, Target
+from tapebraid._backends.trace.llvm.expand import real_types
+from tapebraid._backends.trace.llvm.ir import Function, Integer, Vector
+from tapebraid._backends.trace.llvm.memory import Arena, Buffer, Pools, Value
+from tapebraid._backends.trace.llvm.rows import Move, move_rows
+from tapebraid._backends.trace.program import Program, close
+
+FIELDS = (
+    *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums"),
+    *(f"{array}{part}" for array in ("start", "end", "add", "keep") for part in ("", ".c", ".j")),
+)
+"""The integers of a frame. The addresses of the tables, the seed and the invariants follow.
+
+An array has an address, or 0 if it is absent, and strides in doubles by chain and by step.
+"""
+POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
+NOT_FINITE = 1
+
+
+class Sweep:
+    """The text of ``sweep(*POINTERS)`` for a body whose `program` has been expanded.
+
+    The sums have a number for each lane, and come twice: the second for a last group of chains
+    that does not fill the lanes. Its spare lanes repeat the last chain.
+    """
+
+    def __init__(self, body: Body, program: Program, width: int, across: int, limit: int) -> None:
+        def count(types: Sequence[Any]) -> int:
+            return len(real_types(types))
+
+        results = body.program.results
+        self._restored = count(body.program.inputs[3 : 3 + body.restored])
+        self._saved = count(results[1 : 1 + body.saved])
+        self._sums = count(results[1 + body.saved : 1 + body.saved + body.sums])
+        self._body, self.pools, self.calls = body, Pools(), []  # type: ignore[var-annotated]
+        self._f = f = Function({})
+        self._uniform = Arena(Vector(f, 1), "%uniform", self.pools, across)
+        self._arena = Arena(Vector(f, width), "%arena", self.pools, across if width == 1 else 1)
+        self._target = Target(self._arena, limit, self.calls)
+        self.sum_size = sum(
+            math.prod(x) for x, _ in program.results[1 + self._saved :][: self._sums]
+        )
+
+        names = [*FIELDS, *range(len(body.tables) + len(program.inputs) - self._restored - 2)]
+        self._frame = {
+            name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
+        }
+        self._chains(*self._prepared(program, Target(self._uniform, limit, self.calls)))
+        self.sizes = self._arena.size * width, self._uniform.size
+        shared = "" if self.calls else " noalias"
+        head = ", ".join(f"ptr{shared} %{name}" for name in POINTERS)
+        text = f.text(
+            f'i64 @sweep({head}) "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        )
+        self.text = "\n".join([text, *f.needs.values()])
+
+    def _pointer(self, name: Any) -> str:
+        return self._f.value(f"inttoptr i64 {self._frame[name]} to ptr")
+
+    def _given(self, name: str) -> Any:
+        return self._f.when(self._f.value(f"icmp ne i64 {self._frame[name]}, 0"))
+
+    def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Value]]:
+        """Compute once what is the same in all steps. Returns the rest, and what that reads."""
+        with recording(symbolic=True):
+            row, index, seed, *rest = inputs = [placeholder(*kind) for kind in program.inputs]
+            varying, fixed = [row, index, *rest[: self._restored]], [seed, *rest[self._restored :]]
+            step, needed = close(varying, program.replay(inputs))
+            once = close(fixed, needed, since=0)[0]
+        tables = len(self._body.tables)
+        given = [Buffer(self._pointer(tables + n), 0, True, n) for n in range(len(fixed))]
+        frame, values = Frame(target, once, given), []
+        for i, (shape, _) in zip(once.outputs, once.results, strict=True):
+            if i < len(given):
+                values.append(given[i])
+            else:
+                values.append(target.arena.allocate(math.prod(shape))._replace(uniform=True))
+                frame.write(i, values[-1])
+        return step, list(values)
+
+    def _chains(self, step: Program, invariants: list[Value]) -> None:
+        f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
+        size, width = step.inputs[0][0][0], v.width
+        row = Cell(self._target, size, REAL)
+        staged = row.buffer or self._arena.allocate(size)
+
+        def move(kind: Move, array: str, j: Integer = 0) -> None:
+            place = f.affine(f.affine(0, chain, frame[f"{array}.c"]), j, frame[f"{array}.j"])
+            first, arena = f.offset(self._pointer(array), place), self._arena
+            here = Buffer(first, 0) if width == 1 and not row.buffer else staged
+            if kind == "store" and not row.buffer:
+                arena.put(here, row.read(), REAL)
+            if here is staged:
+                how = kind if row.buffer or kind == "store" else "load"
+                move_rows(arena, how, staged, size, first, frame[f"{array}.c"], last)
+            if kind != "store" and not row.buffer:
+                new = [arena.entry(here, i, REAL) for i in range(size)]
+                row.put(
+                    new if kind == "load" else list(map(v.binary, ["fadd"] * size, row.read(), new))
+                )
+
+        def arrive(j: Integer) -> None:
+            with self._given("add"):
+                move("add", "add", j)
+            with self._given("keep"):
+                move("store", "keep", j)
+
+        groups = f.value(f"sdiv i64 {f.affine(width - 1, frame['count'], 1)}, {width}")
+        with f.loop(groups) as group:
+            chain = f.affine(0, group, width)
+            left = f.affine(frame["count"], chain, -1)
+            partial = f.value(f"icmp slt i64 {left}, {width}")
+            lanes = f.value(f"select i1 {partial}, i64 {left}, i64 {width}")
+            last = f.affine(-1, lanes, 1)
+            second = f.value(f"select i1 {partial}, i64 {self.sum_size * width}, i64 0")
+            sums = f.offset(self._pointer("sums"), second)
+            first = self._first_indices(chain, last)
+            move("load", "start")
+            with f.loop(frame["steps"]) as count:
+                j = f.affine(f.affine(-1, frame["steps"], 1), count, -1) if backwards else count
+                if backwards:
+                    arrive(j)
+                index = v.binary("fadd", first, self._spread(f.affine(0, j, frame["stride"])))
+                slot = f.affine(
+                    0, f.affine(j, group, frame["steps"]), self._body.saved_size * width
+                )
+                stack = f.offset(self._pointer("stack"), slot)
+                self._step(step, row, index, invariants, stack, sums, lanes)
+                if not backwards:
+                    arrive(j)
+            move("store", "end")
+            self._watch(row, size)
+        bad = "false"
+        for lane_count, watch in self._arena.watches.items():
+            each = Vector(f, lane_count)
+            kind = each.of("i64")
+            seen = f.value(
+                f"icmp ne {kind} {f.value(f'load {kind}, ptr {watch}')}, zeroinitializer"
+            )
+            bad = f.value(f"or i1 {bad}, {each.any(seen)}")
+        f.do(f"ret i64 {f.value(f'select i1 {bad}, i64 {NOT_FINITE}, i64 0')}")
+
+    def _spread(self, whole: Integer) -> Any:
+        return self._arena.v.spread(self._f.value(f"sitofp i64 {whole} to double"))
+
+    def _first_indices(self, chain: Integer, last: Integer) -> str:
+        v, frame, one = self._arena.v, self._frame, Vector(self._f, 1)
+        lane, most = v.joined([one.name(float(i)) for i in range(v.width)]), self._spread(last)
+        lane = v.select(v.binary("fcmp olt", lane, most), lane, most)
+        first = self._spread(self._f.affine(frame["first"], chain, frame["gap"]))
+        return v.binary("fadd", first, v.binary("fmul", lane, self._spread(frame["gap"])))
+
+    def _watch(self, row: Cell, size: int) -> None:
+        arena = self._arena
+        if row.buffer is None:
+            for x in row.read():
+                arena.watch(arena.v, x)
+        elif self._body.backwards:
+
+            def seen(v: Vector, x: list[Any]) -> Any:
+                arena.watch(v, x[0])
+                return x[0]
+
+            arena.loop(size, [(row.buffer, None)], seen, row.buffer)
+
+    def _step(
+        self,
+        step: Program,
+        row: Cell,
+        index: str,
+        invariants: list[Value],
+        stack: str,
+        sums: str,
+        lanes: Integer,
+    ) -> None:
+        def packed(base: str, types: Sequence[Any]) -> list[Buffer]:
+            starts = np.cumsum([0, *(math.prod(shape) for shape, _ in types)]).tolist()
+            return [Buffer(base, start) for start in starts[:-1]]
+
+        restored = packed(stack, step.inputs[2 : 2 + self._restored])
+        frame = Frame(self._target, step, [row.read(), [index], *restored, *invariants])
+        saved, summed = (
+            slice(1, 1 + self._saved),
+            slice(1 + self._saved, 1 + self._saved + self._sums),
+        )
+        with self._given("stack"):
+            list(map(frame.write, step.outputs[saved], packed(stack, step.results[saved])))
+        for i, dest in zip(step.outputs[summed], packed(sums, step.results[summed]), strict=True):
+            if not frame.is_zero(i):
+                frame.write(i, dest, self._target.combining(np.add))
+        deposits = step.outputs[summed.stop :]
+        for n, size in enumerate(self._body.tables):
+            frame.deposit(deposits[2 * n], deposits[2 * n + 1], self._pointer(n), size, lanes)
+        frame.assign([row], step.outputs[:1], watched=not self._body.backwards)
+        frame.close()

@@ -1,0 +1,220 @@
+"""Functions that make, copy, reshape, join and pad arrays."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends.trace.array import (
+    FUNCTIONS,
+    Traced,
+    as_array,
+    implements,
+    is_plain,
+    node_of,
+    picked,
+    plain,
+    traced,
+    wrap,
+)
+from tapebraid._backends.trace.graph import Array, Untraceable
+from tapebraid._backends.trace.operations.elementwise import cast
+from tapebraid._backends.trace.operations.foreign import without_rule
+from tapebraid._backends.trace.operations.indexing import Selection
+from tapebraid._backends.trace.picking import SHIFT, Store, positions
+
+
+def _named(names: str, module: Any = np) -> list[Any]:
+    return [getattr(module, name) for name in names.split() if hasattr(module, name)]
+
+
+def _settings(args: Sequence[Any], options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The arguments that say how to move entries. They must be constant."""
+    args, options = plain(tuple(args)), {key: plain(x) for key, x in options.items()}
+    if not is_plain([args, *options.values()]):
+        raise Untraceable("a shift, a count or a shape changes from step to step")
+    if any(isinstance(x, str) and x in "AK" for x in (*args, *options.values())):
+        raise Untraceable('it depends on the order of an array in memory. Use order="C"')
+    return args, options
+
+
+def _moving(function: Any, a: Array, *args: Any, **options: Any) -> Any:
+    """A function that moves the entries of one array, and may give a view."""
+    args, options = _settings(args, options)
+    return wrap(as_array(a)).rearranged(lambda x: function(x, *args, **options))
+
+
+def moved(function: Callable[..., Any], *data: Any) -> Array:
+    """What `function` makes by moving the entries of `data`, and filling the rest with zeros.
+
+    Each of `data` is an array, or lists of arrays.
+    """
+    sources: list[Array] = []
+
+    def coded(x: Any) -> Any:
+        if isinstance(x, (list, tuple)):
+            return type(x)(map(coded, x))
+        if type(x) is np.ndarray and x.dtype.hasobject:
+            return coded(x.tolist())
+        if type(x) is Selection:
+            x.refuse()
+        sources.append(as_array(x))
+        return positions(sources[-1].shape) + (((len(sources) - 1) << SHIFT) + 1)
+
+    codes = function(*map(coded, data))
+    dtype = np.result_type(*{x.dtype for x in sources})
+    return picked([cast(x, dtype) for x in sources], np.asarray(codes, np.int64) - 1, dtype)
+
+
+def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options: Any) -> Array:
+    """A function that joins arrays, or fills in zeros."""
+    args, options = _settings(args, options)
+    result = moved(lambda x: function(x, *args, **options), data)
+    return result if dtype is None else cast(result, dtype)
+
+
+for _function in _named(
+    "reshape ravel transpose swapaxes moveaxis rollaxis squeeze expand_dims flip fliplr flipud "
+    "rot90 diagonal broadcast_to roll tile repeat delete resize split array_split hsplit vsplit "
+    "matrix_transpose unstack"
+) + _named("fftshift ifftshift", np.fft):
+    FUNCTIONS[_function] = partial(_moving, _function)
+FUNCTIONS[np.lib.stride_tricks.sliding_window_view] = partial(
+    _moving, np.lib.stride_tricks.sliding_window_view
+)
+for _function in _named("concatenate stack hstack vstack dstack column_stack block diag diagflat"):
+    FUNCTIONS[_function] = partial(_filling, _function)
+for _function in _named("tril triu"):
+    FUNCTIONS[_function] = partial(_filling, _function)
+
+
+def _each(function: Any, *arrays: Array) -> Any:
+    results = tuple(_moving(function, x) for x in arrays)
+    return results[0] if len(results) == 1 else results
+
+
+def _by_outline(function: Any, *args: Any, **options: Any) -> Any:
+    """A function that asks only for shapes and dtypes."""
+
+    def outline(x: Any) -> Any:
+        x = x if is_plain(x) else as_array(x)
+        if type(x) is not Traced:
+            return x
+        value = np.broadcast_to(np.zeros((), x.dtype), x.shape)
+        return value.item() if x.weak else value[()] if x.scalar else value
+
+    if function is not np.isscalar and function.__name__.endswith("_like"):
+        options["order"] = "C"
+    return wrap(function(*map(outline, args), **options))
+
+
+for _function in _named("atleast_1d atleast_2d atleast_3d"):
+    FUNCTIONS[_function] = partial(_each, _function)
+for _function in _named(
+    "shape ndim size zeros_like ones_like iscomplexobj isrealobj isscalar result_type iterable"
+):
+    FUNCTIONS[_function] = partial(_by_outline, _function)
+FUNCTIONS[np.empty_like] = FUNCTIONS[np.zeros_like]
+
+
+@implements(np.array)
+def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, **_: Any) -> Array:
+    x = object if type(object) is Traced else moved(np.array, object)
+    if dtype is not None and np.dtype(dtype) != np.dtype("O"):
+        x = cast(x, dtype)
+    if copy or type(x) is not Traced or x.scalar:
+        node = node_of(x)
+        x = wrap(np.array(node.value)) if is_plain(plain(x)) else Traced(Store(node))
+    return x if x.ndim >= ndmin else x.reshape((1,) * (ndmin - x.ndim) + x.shape)
+
+
+@implements(*_named("asarray asanyarray ascontiguousarray asfortranarray asarray_chkfinite"))
+def _asarray(a: Any, dtype: Any = None, *_: Any, **options: Any) -> Array:
+    return array(a, dtype, copy=options.get("copy"))
+
+
+@implements(np.copy)
+def _copy(a: Any, *_: Any, **options: Any) -> Array:
+    return array(a)
+
+
+@implements(np.full)
+def full(shape: Any, fill_value: Array, dtype: Any = None, *_: Any, **options: Any) -> Array:
+    return array(np.broadcast_to(as_array(fill_value), shape), dtype)
+
+
+@implements(np.full_like)
+def _full_like(a: Array, fill_value: Array, dtype: Any = None, **options: Any) -> Array:
+    a = as_array(a)
+    return full(options.get("shape", a.shape), wrap(as_array(fill_value)), dtype or a.dtype)
+
+
+@implements(np.copyto)
+def _copyto(dst: Array, src: Array, casting: Any = None, where: Any = True) -> None:
+    dst[...] = src if where is True else np.where(where, src, dst)
+
+
+@implements(np.fill_diagonal)
+def _fill_diagonal(a: Array, val: Array) -> None:
+    n = min(a.shape)
+    a[(np.arange(n),) * a.ndim] = np.resize(val, n)
+
+
+@implements(np.append)
+def _append(arr: Array, values: Array, axis: Any = None) -> Array:
+    return moved(partial(np.append, axis=axis), arr, values)
+
+
+@implements(np.insert)
+def _insert(arr: Array, obj: Any, values: Array, axis: Any = None) -> Array:
+    result = moved(lambda a, b: np.insert(a, _settings([obj], {})[0][0], b, axis), arr, values)
+    return cast(result, as_array(arr).dtype)
+
+
+@implements(np.broadcast_arrays)
+def _broadcast_arrays(*args: Array, subok: bool = False) -> Any:
+    shape = np.broadcast_shapes(*map(np.shape, args))
+    return tuple(np.broadcast_to(x, shape) for x in args)
+
+
+@implements(np.pad)
+def _pad(array: Array, pad_width: Any, mode: Any = "constant", **options: Any) -> Array:
+    x, width = as_array(array), plain(pad_width)
+    if mode == "constant" and options.keys() <= {"constant_values"}:
+        fill = cast(options.get("constant_values", 0), x.dtype)
+        return moved(lambda a, b: np.pad(a, width, constant_values=b), x, fill)
+    if mode in ("wrap", "edge", "reflect", "symmetric") and options.get("reflect_type") != "odd":
+        return moved(lambda a: np.pad(a, width, mode), x)
+    return without_rule(np.pad, (x, width, mode), options)
+
+
+@implements(np.take)
+def _take(a: Array, indices: Array, axis: Any = None, mode: str = "raise") -> Array:
+    a, indices = wrap(as_array(a)), as_array(indices)
+    a, axis = (np.ravel(a), 0) if axis is None else (a, int(axis) % a.ndim)
+    if mode != "raise":
+        n = a.shape[axis]
+        indices = indices % n if mode == "wrap" else np.clip(indices, 0, n - 1)
+    return traced(node_of(a[(slice(None),) * axis + (indices,)]))
+
+
+@implements(np.take_along_axis)
+def _take_along_axis(arr: Array, indices: Array, axis: Any = -1) -> Array:
+    arr, axis = (np.ravel(arr), 0) if axis is None else (as_array(arr), axis)
+    key = list(np.indices(arr.shape, sparse=True))
+    key[axis] = indices
+    return wrap(arr)[tuple(key)]
+
+
+@implements(np.meshgrid)
+def _meshgrid(*xi: Array, **options: Any) -> Any:
+    places = np.meshgrid(*(np.arange(np.size(x)) for x in xi), **options)
+    return tuple(wrap(np.ravel(x))[index] for x, index in zip(xi, places, strict=True))
+
+
+@implements(np.linspace)
+def _linspace(start: Array, stop: Array, num: int = 50, endpoint: bool = True) -> Array:
+    start, stop = as_array(start), as_array(stop)
+    share = np.linspace(0, 1, num, endpoint).reshape(-1, *[1] * max(start.ndim, stop.ndim))
+    return np.where(share == 1, stop, start + share * (stop - start))

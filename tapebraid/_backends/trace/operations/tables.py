@@ -1,0 +1,91 @@
+"""Searching, sorting, counting and interpolating."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends.trace.array import as_array, bind, implements, is_plain, plain, require
+from tapebraid._backends.trace.graph import Array, Opaque, Untraceable
+from tapebraid._backends.trace.operations.elementwise import cast, where
+from tapebraid._backends.trace.operations.indexing import deposit, take
+from tapebraid._backends.trace.operations.reductions import scatter
+
+
+@dataclass(frozen=True)
+class Order(Opaque):
+    axis: int
+    costly = True
+
+    def evaluate(self, *x: Any) -> Any:
+        return np.argsort(x[0], self.axis, kind="stable")
+
+
+@implements(np.argsort)
+def _argsort(a: Array, axis: Any = -1, **_: Any) -> Array:
+    a = np.ravel(a) if axis is None else as_array(a)
+    return bind(Order(range(a.ndim)[axis or 0]), [a], a.shape, np.int64)
+
+
+@implements(np.sort)
+def _sort(a: Array, axis: Any = -1, **_: Any) -> Array:
+    return np.take_along_axis(as_array(a), _argsort(a, axis), axis)
+
+
+@implements(np.median)
+def _median(a: Array, axis: Any = None) -> Array:
+    ordered = np.moveaxis(_sort(a, axis), axis or 0, 0)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+@implements(np.searchsorted)
+def searchsorted(a: Array, v: Array, side: str = "left") -> Array:
+    """By bisection, with a fixed number of halvings."""
+    a, v = as_array(a), as_array(v)
+    count = np.zeros(v.shape, np.int64)
+    for bit in reversed(range(len(a).bit_length())):
+        trial = count + 2**bit
+        entry = take(a, trial - 1)
+        passed = ~(entry >= v) if side == "left" else ~(entry > v)
+        count = where((trial <= len(a)) & passed, trial, count)
+    return count[()]
+
+
+@implements(np.digitize)
+def _digitize(x: Array, bins: Array, right: bool = False) -> Array:
+    bins = as_array(bins)
+    require(bins[1:] >= bins[:-1])
+    return searchsorted(bins, x, "left" if right else "right")
+
+
+@implements(np.interp)
+def _interp(
+    x: Array, xp: Array, fp: Array, left: Array = None, right: Array = None, period: Any = None
+) -> Array:
+    x, xp, fp = cast(x, float), cast(xp, float), as_array(fp)
+    fp = cast(fp, np.result_type(fp.dtype, float))
+    if xp.ndim != 1 or xp.shape != fp.shape:
+        raise ValueError("fp and xp are not of the same length")
+    if period is not None:
+        x, order = x % abs(period), np.argsort(xp % abs(period))
+        xp, fp = take(xp % abs(period), order), take(fp, order)
+        xp = np.concatenate([xp[-1:] - abs(period), xp, xp[:1] + abs(period)])
+        fp = np.concatenate([fp[-1:], fp, fp[:1]])
+    j = np.clip(searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
+    x0, x1, f0, f1 = take(xp, j), take(xp, j + 1), take(fp, j), take(fp, j + 1)
+    inside = where(x1 == x0, f1, f0 + (f1 - f0) / where(x1 == x0, 1, x1 - x0) * (x - x0))
+    below, above = fp[0] if left is None else left, fp[-1] if right is None else right
+    return where(x < xp[0], below, where(x > xp[-1], above, inside))
+
+
+@implements(np.bincount)
+def _bincount(x: Array, weights: Array = None, minlength: int = 0) -> Array:
+    values = np.ones((), np.int64) if weights is None else as_array(weights)
+    if weights is not None:
+        values = cast(values, np.result_type(values.dtype, float))
+    if is_plain(x := plain(as_array(x))):
+        return scatter(values, x.astype(np.int64), (max(minlength, int(x.max(initial=-1)) + 1),))
+    if not minlength:
+        raise Untraceable("the length of np.bincount changes from step to step. Give minlength")
+    require((x >= 0) & (x < minlength))
+    return deposit(values, x, (minlength,))

@@ -1,0 +1,144 @@
+"""The bodies of a sweep, ready to run on one level at one value of p."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends.trace import bodies
+from tapebraid._backends.trace.batched import Batched
+from tapebraid._backends.trace.bodies import Adjoint, Body, Setting
+from tapebraid._backends.trace.jobs import Done, Job, Lowering
+from tapebraid._backends.trace.llvm import jit
+from tapebraid._backends.trace.llvm.compiled import Compiled, Plan
+
+# Machine code hangs on the bodies, and so is found again by the trace, and freed in the end.
+_adjoint = lru_cache(maxsize=64)(bodies.adjoint)
+_tangent = lru_cache(maxsize=16)(bodies.tangent)
+
+_FEWEST_IN_LANES = 3
+_MOST_WITH_CALLS = 32
+"""From so many chains on, a library does better with one call for all than one for each group."""
+
+
+@dataclass
+class Report:
+    """What a kernel has to tell of how it ran."""
+
+    seconds: float = 0.0
+    """Spent on tracing and compiling."""
+    engine: str = "numpy"
+    obstacle: str | None = None
+    """Why a body was not compiled."""
+    left: int = 0
+    """Steps that were left to the function itself."""
+    refusals: dict[str, int] = field(default_factory=dict)
+    """Why the function was not traced, with the first level on which that was so."""
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        start, before = time.perf_counter(), self.seconds
+        try:
+            yield
+        finally:
+            self.seconds = before + time.perf_counter() - start
+
+
+def _plan(body: Body) -> Plan:
+    plan: Plan = body.lowered.setdefault("plan", Plan(body))
+    return plan
+
+
+class Sweeps:
+    """`shared` is what the preludes take. Only a step is worth compiling."""
+
+    def __init__(
+        self, setting: Setting, shared: Sequence[Any], report: Report, *, careful: bool = False
+    ) -> None:
+        self.setting, self.careful, self._report = setting, careful, report
+        self._shared = [np.asarray(x)[..., None] for x in shared]
+        self._given = shared
+        self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
+        with report.timing():
+            self.adjoint: Adjoint = _adjoint(setting, careful=careful)
+        self.forward, self.backward = self.adjoint[:2]
+
+    @cached_property
+    def carefully(self) -> "Sweeps":
+        return (
+            self if self.careful else Sweeps(self.setting, self._given, self._report, careful=True)
+        )
+
+    def tangent(self, *, carried: bool = False) -> Body:
+        with self._report.timing():
+            return _tangent(self.setting, carried=carried)
+
+    def lanes(self, chains: int, *bodies: Body) -> int:
+        """How to run so many chains of `bodies`, by default this sweep's own; 0 is on NumPy."""
+        if not self.setting.is_step or self.setting.space != self.setting.target:
+            return 0
+        with self._report.timing():
+            if not jit.available():
+                self._report.obstacle = "llvmlite is not installed (the extra llvm brings it)"
+                return 0
+            plans = [_plan(body) for body in bodies or (self.forward, self.backward)]
+            if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
+                self._report.obstacle = obstacle
+                return 0
+            lanes = min(plan.lanes for plan in plans) if chains >= _FEWEST_IN_LANES else 1
+            calls_back = any(plan.calls_back for plan in plans)
+        return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
+
+    def is_native(self, lanes: int) -> bool:
+        """Whether a run holds no lock of Python's."""
+        return bool(lanes) and not (
+            _plan(self.forward).calls_back or _plan(self.backward).calls_back
+        )
+
+    def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
+        """`body` lowered, and its invariants."""
+        if dp or (body, lanes) not in self._ready:
+            if lanes not in body.lowered:
+                with self._report.timing():
+                    body.lowered[lanes] = Compiled(_plan(body), lanes) if lanes else Batched(body)
+            lowering = body.lowered[lanes]
+            if lanes:
+                self._report.engine = lowering.name
+            with np.errstate(all="ignore"):
+                invariants = body.prelude.run([*(x[..., None] for x in dp), *self._shared])
+            self._ready[body, lanes] = lowering, lowering.bind(invariants)
+        return self._ready[body, lanes]
+
+    def run(
+        self, body: Body, lanes: int, job: Job, seed: float = 0.0, stack: Any = None
+    ) -> Done | None:
+        """None if a sum is not finite or a library has raised an error."""
+        lowering, bound = self._ready.get((body, lanes)) or self.ready(body, lanes)
+        try:
+            with np.errstate(all="ignore"):
+                done = lowering.run(bound, job, seed, stack)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return None
+        return done if all(np.isfinite(x).all() for x in done.sums) else None
+
+    def advance(self, body: Body, lanes: int, job: Job, save: bool = False) -> Done | None:
+        """Run forwards. None if the function itself has to be asked about some step."""
+        done = self.run(body, lanes, job, stack=save)
+        return done if done is not None and done.finite and not done.sums[1] else None
+
+    def p_bar(self, sums: Sequence[Any]) -> list[Any]:
+        """The bar of each leaf of p, from the backward body's sums and tables."""
+        pullback, bars = self.adjoint.pullback, []
+        types = pullback.inputs[len(self._shared) :]
+        for (shape, dtype), parts in zip(types, self.adjoint.parts, strict=True):
+            bar = np.zeros(shape, dtype)
+            for i in parts:
+                is_table = i >= self.backward.sums and dtype.kind == "c"
+                bar += np.reshape(sums[i].view(complex) if is_table else sums[i], shape)
+            bars.append(bar[..., None])
+        with np.errstate(all="ignore"):
+            return [x[..., 0] for x in pullback.run([*self._shared, *bars])]
