@@ -55,7 +55,7 @@ def factor(xp: Any, scan: Scan, bands: Bands, ab: Any, pivot: bool = True) -> Ar
         window = tuple(xp.concatenate([row[1:] - row[0] * tail, zero]) for row in others)
         # Only swaps fill U beyond the band.
         kept = tail if pivot else tail[:upper]
-        return window, (kept, reciprocal, *(row[0] for row in others), *swaps)
+        return window, (kept, reciprocal, *(row[0] * reciprocal for row in others), *swaps)
 
     first = tuple(_shifted(xp, row, lower - i) for i, row in enumerate(_head(xp, rows, lower)))
     return scan(eliminate, first, (_shifted(xp, rows, lower),))[1]
@@ -70,8 +70,8 @@ def substitute(xp: Any, scan: Scan, bands: Bands, factors: Arrays, b: Any) -> An
         top, *others = *window, incoming
         for i, swap in enumerate(rest[lower:]):
             top, others[i] = xp.where(swap, others[i], top), xp.where(swap, top, others[i])
-        y = top * reciprocal
-        return tuple(z - m * y for z, m in zip(others, rest[:lower], strict=True)), (y,)
+        window = tuple(z - m * top for z, m in zip(others, rest[:lower], strict=True))
+        return window, (top * reciprocal,)
 
     def backward(later: Arrays, step: Arrays) -> tuple[Arrays, Arrays]:
         x, tail = step

@@ -2,6 +2,7 @@
 
 import dis
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def explore(function: Callable[[], Sequence[Array]]) -> tuple[Sequence[Array], A
         trace.decide, trace.faults = decide, []
         try:
             leaves = [traced(node_of(x)) for x in function()]  # as they are now
-            outcome = _Outcome(leaves, np.any(trace.faults) if trace.faults else False)
+            outcome = _Outcome(leaves, reduce(np.logical_or, trace.faults or [False]))
         except Exception as error:
             if not (taken and _is_meant(error)):
                 raise

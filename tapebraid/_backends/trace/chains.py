@@ -23,7 +23,7 @@ _STACK_BYTES = 2**22
 """What one call saves for the adjoint: this much stays in the cache."""
 _KEPT_BYTES = 2**26
 """A lone chain that saves no more than this is not recomputed."""
-_TILE_COST, _WINDOW_COST = 10**7, 10**8
+_TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
 
