@@ -7,8 +7,7 @@ a penalty on the final state and on the weights, and runs the optimiser. It is J
 
 import argparse
 
-import autograd.numpy as np
-from numpy.random import default_rng
+import numpy as np
 
 import tapebraid as tb
 
@@ -78,7 +77,7 @@ def train_with_torch(p, epochs):
 
 
 def first_weights(width=8):
-    rng = default_rng(0)
+    rng = np.random.default_rng(0)
     inner = 0.5 * rng.normal(size=(width, 2))
     p = {"inner": inner, "bias": 0.1 * rng.normal(size=width), "outer": -0.2 * inner.sum(axis=1)}
     return {name: array.astype(np.float32) for name, array in p.items()}

@@ -11,7 +11,7 @@ Run it alone, or as: mpiexec -n 3 python examples/pfasst.py
 import sys
 from functools import cache
 
-import autograd.numpy as np
+import numpy as np
 import scipy.linalg
 from numpy.polynomial import Legendre
 

@@ -11,7 +11,7 @@ Run it alone, or as: mpiexec -n 3 python examples/pita.py
 import sys
 from dataclasses import dataclass
 
-import autograd.numpy as np
+import numpy as np
 
 import tapebraid as tb
 

@@ -9,7 +9,7 @@ Run it alone, or as: mpiexec -n 3 python examples/schwarz.py
 import sys
 from dataclasses import dataclass
 
-import autograd.numpy as np
+import numpy as np
 
 import tapebraid as tb
 
@@ -36,13 +36,13 @@ class Schwarz(tb.Method):
         return first.merge(*windows[self.overlap + 1 :])
 
 
-@tb.step(vectorized=True)
+@tb.step
 def cooling(u, loss, at):
     """A body that is heated in waves, and loses heat by conduction and by radiation."""
     return (u + at.dt * (2 + np.sin(3 * at.t))) / (1 + at.dt * loss * (1 + 0.1 * u**3))
 
 
-@tb.objective(vectorized=True)
+@tb.objective
 def heat(u, loss, at):
     return at.dt * u
 

@@ -12,6 +12,7 @@ from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
 from tapebraid._errors import AdjointError, ConvergenceError
 from tapebraid._frameworks.final import Arrays, arrays_of, projection, squared_norm
+from tapebraid._functions.adapters import point_rules
 from tapebraid._functions.function import Function, objective, step
 from tapebraid._methods.sequential import Sequential
 from tapebraid._optimize.gradient import checked_options
@@ -32,7 +33,8 @@ class Solver:
         self.options = {"progress": False, **checked_options(options, ["gradient"])}
         self._on_state = self.options.pop("on_state", None)
         self._has_objective = problem.objective is not None or problem.terminal is not None
-        self._backend = getattr(problem.step, "backend", "autograd")
+        rules = point_rules(problem.step, "step")
+        self._like_step: dict[str, Any] = {"backend": rules.backend, "compile": rules.compile}
         self._latest: tuple[Structure, Arrays, Result] | None = None
         self._lock = threading.Lock()  # a compiled program may call from several threads at once
 
@@ -153,12 +155,12 @@ class Solver:
         given = self.problem.terminal
         if given is None or isinstance(given, Function):
             return given
-        return objective(given, backend=self._backend)
+        return objective(given, **self._like_step)
 
     def _postprocessed(self, total: float, p: Any) -> Result:
         """A solve of the postprocess alone: `grad` is ∂J/∂p, and `grad_u0` is ∂J/∂total."""
         alone = Problem(
-            step(_unchanged, backend=self._backend),
+            step(_unchanged, **self._like_step),
             float(total),
             [0, 1],
             terminal=_unchanged,
