@@ -14,12 +14,13 @@ measured in the same way.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tapebraid._driver import entries
 from tapebraid._driver.cycle import Backward, Cycle, Forward
-from tapebraid._driver.entries import Scale, cells, peak
+from tapebraid._driver.entries import Scale, Stretches, cells
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
 from tapebraid._grid.block import Block
@@ -56,27 +57,31 @@ class Accuracy:
         self._state_noise: Data = np.zeros(())
         self._entry_noise: Data = np.zeros(())
 
+    @cached_property
+    def _stretches(self) -> Stretches:
+        return Stretches(self._scheme)
+
     def judge_states(self, x: Data, forward: Forward, changes: Sequence[float]) -> Errors:
         """Judge each entry of the states by how far the iteration has moved it from `x`."""
         scheme, space, rtol = self._scheme, self._setup.space, self._state_rtol
+        stretches = self._stretches
 
-        def distance(a: Data, b: Data) -> entries.Tables:
-            return entries.of_states(scheme, space.combine((1, a), (-1, b)))
+        def distance(a: Data, b: Data) -> Data:
+            return stretches.table(space.combine((1, a), (-1, b)))
 
-        sizes, errors = entries.of_states(scheme, forward.next), cells(distance(forward.next, x))
-        scale = Scale.of(sizes, space.eps, rtol)
+        errors, (scale, peak) = distance(forward.next, x), stretches.scale(forward.next, rtol)
         ignored = np.maximum(self._state_noise, self._settings.atol)
         self._state_errors.append(worst := scale.worst(errors, ignored))
         tail, last = max(_tail(changes), _tail(self._state_errors)), self._last_excess
         unmet = errors > np.maximum(ignored, rtol / tail * scale.size)
-        self._last_excess = errors[unmet].max(initial=0.0)
+        self._last_excess = scale.most(errors, unmet)
         if self._last_excess > last / 2 > 0:
             noise = self._noise(forward, changes) or self._round_off
             most = noise * forward.norm  # any more is amplified round-off, as in chaos
             if scale.worst(errors, np.maximum(ignored, most)) * tail <= rtol:
                 moved = Cycle(scheme, self._disturbed(x, noise), recording=False).forward.next
                 self._spent(1, 0)
-                found = 4 * peak(distance(moved, forward.next)) + noise * peak(sizes)
+                found = 4 * stretches.peak(distance(moved, forward.next)) + noise * peak
                 self._state_noise = np.maximum(self._state_noise, np.minimum(found, most))
                 worst = scale.worst(errors, np.maximum(ignored, self._state_noise))
         return Errors({"an entry of the state": worst * tail}, worst * tail <= rtol)

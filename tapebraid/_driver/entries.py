@@ -10,63 +10,89 @@ from typing import Literal
 
 import numpy as np
 
+from tapebraid._comm.channel import Channel
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.setup import Setup
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
 Tables = list[Data]
-"""One for each array of a state or a gradient. An opaque state counts as a single entry."""
+"""One for each array of the two gradients. An opaque state counts as a single entry."""
 
 _STRETCHES = 16
 _MOST_CELLS = 2**20
-"""A very large state gets fewer stretches, as its table is sent between ranks."""
+"""A very large state gets fewer stretches, as ranks that share one must exchange its row."""
+_SMALL = 2**12
+"""So few numbers cost less than a call or a message."""
 
 
 @dataclass(frozen=True)
 class Scale:
-    """What errors are measured against, for each cell of some tables."""
+    """What errors are measured against, for each cell."""
 
     size: Data
     """Its own size, raised where that is lost in round-off."""
     largest: Data
     """The largest size in its array."""
+    channel: Channel | None = None
+    """Given if each rank has cells of its own. The methods are then collective."""
 
     @classmethod
     def of(cls, tables: Tables, eps: float, rtol: float) -> "Scale":
-        """An error is no matter below `eps` times its entry's peak, or eps² times its array's."""
         top = largest(tables)
-        return cls(cells(tables) + eps / rtol * (peak(tables) + eps * top), top)
+        peak = cells([x if len(x) == 1 else np.tile(x.max(0), len(x)) for x in tables])
+        return cls(cells(tables) + _floor(peak, top, eps, rtol), top)
 
     def worst(self, errors: Data, ignored: Data | float = 0.0) -> float:
         """The largest relative error, among the `errors` that exceed `ignored`."""
-        counted = ~(errors <= ignored)
         with np.errstate(all="ignore"):
-            return float(np.max(errors[counted] / self.size[counted], initial=0.0))
+            return self.most(errors / self.size, ~(errors <= ignored))
+
+    def most(self, values: Data, counted: Data) -> float:
+        own = values.max(initial=0.0, where=counted)
+        return float(own if self.channel is None else self.channel.allreduce(own, np.maximum))
 
 
-def cells(tables: Tables) -> Data:
-    return np.concatenate([table.ravel() for table in tables] or [np.zeros(0)])
+class Stretches:
+    """Makes the table of an iterate. A rank holds only the rows in which it has a C-point.
 
+    The rows do not depend on the number of ranks. The last point is a stretch to itself.
+    """
 
-def peak(tables: Tables) -> Data:
-    """For each cell, the most that its entry reaches at any time."""
-    return cells([np.broadcast_to(table.max(0), table.shape) for table in tables])
+    def __init__(self, scheme: Scheme) -> None:
+        self._space, self._channel = scheme.setup.space, scheme.setup.channel
+        points, owner = scheme.points, scheme.partition.owner
+        most = min(_STRETCHES, _MOST_CELLS * 8 // max(self._space.planned_bytes, 1))
+        spans = list(pairwise([*_edges(len(points) - 1, most), len(points)]))
+        own = scheme.partition.positions(points)
+        held = [(a, b) for a, b in spans if max(a, own.start) < min(b, own.stop)]
+        self._starts = [max(a - own.start, 0) for a, _ in held]
+        shared = [(a, b) for a, b in spans if owner(points[a]) != owner(points[b - 1])]
+        self._shared = [held.index(span) if span in held else None for span in shared]
+        """For each stretch that lies on several ranks, its row here."""
 
+    def table(self, x: Data) -> Data:
+        """Of this rank's points alone, which is enough for errors: only their worst counts."""
+        return _peaks(_entries(self._space, x), self._starts)
 
-def largest(tables: Tables) -> Data:
-    """For each cell, the most in its array."""
-    return cells([np.full(table.size, table.max(initial=0.0)) for table in tables])
+    def peak(self, table: Data) -> Data:
+        """The most that each entry reaches at any time. Collective."""
+        return np.asarray(self._channel.allreduce(table.max(0, initial=0.0), np.maximum))
 
-
-def of_states(scheme: Scheme, x: Data) -> Tables:
-    """The tables of an iterate. Its last point is a stretch to itself. Collective."""
-    space, count = scheme.setup.space, len(scheme.points)
-    stretches = min(_STRETCHES, count - 1, _MOST_CELLS * 8 // max(space.planned_bytes, 1))
-    edges = np.append(_edges(count - 1, max(stretches, 1)), count)
-    first = scheme.own.start // scheme.points.step
-    table = _peaks(_entries(space, x), np.maximum(edges - first, 0))
-    return _by_array(space, scheme.setup.channel.allreduce(table, np.maximum))
+    def scale(self, x: Data, rtol: float) -> tuple[Scale, Data]:
+        """The scale of the iterate `x`, and its `peak`. Collective."""
+        table = self.table(x)
+        peak, at_once = self.peak(table), max(_SMALL // max(table.shape[1], 1), 1)
+        for first in range(0, len(self._shared), at_once):
+            rows = self._shared[first : first + at_once]
+            own = np.array([np.zeros_like(peak) if i is None else table[i] for i in rows])
+            merged: Data = self._channel.allreduce(own, np.maximum)
+            for i, whole in zip(rows, merged, strict=True):
+                if i is not None:
+                    table[i] = whole
+        top = largest(_by_array(self._space, peak[None]))
+        table += _floor(peak, top, self._space.eps, rtol)
+        return Scale(table, top, self._channel), peak
 
 
 def of_gradient(setup: Setup, grad: Data, grad_u0: Data) -> Tables:
@@ -75,13 +101,29 @@ def of_gradient(setup: Setup, grad: Data, grad_u0: Data) -> Tables:
     for view, by_row in zip(setup.p_space.views(grad), setup.model.parameters.by_row, strict=True):
         rows = view[0] if by_row else view
         rows = rows.reshape(len(rows), rows[0].size)
-        tables.append(_peaks(rows, _edges(len(rows), min(_STRETCHES, len(rows)))))
-    initial = _peaks(_entries(setup.space, grad_u0), _edges(1, 1))
+        tables.append(_peaks(rows, _edges(len(rows), _STRETCHES)[:-1]))
+    initial = _peaks(_entries(setup.space, grad_u0), [0])
     return tables + _by_array(setup.space, np.where(np.isfinite(initial), initial, 0.0))
 
 
-def _edges(count: int, stretches: int) -> Data:
-    return np.arange(stretches + 1) * count // stretches
+def cells(tables: Tables) -> Data:
+    return np.concatenate(tables or [np.zeros(0)], axis=None)
+
+
+def largest(tables: Tables) -> Data:
+    """For each cell, the most in its array."""
+    return cells([np.full(table.size, table.max(initial=0.0)) for table in tables])
+
+
+def _floor(peak: Data, top: Data, eps: float, rtol: float) -> Data:
+    """An error is no matter below `eps` times its entry's peak, or eps² times its array's."""
+    return eps / rtol * (peak + eps * top)
+
+
+def _edges(count: int, most: int) -> list[int]:
+    """Cuts `count` points into stretches, none of them empty."""
+    stretches = max(min(most, count), 1)
+    return [i * count // stretches for i in range(stretches + 1)] if count else [0]
 
 
 def _entries(space: Space, x: Data) -> Data:
@@ -90,11 +132,18 @@ def _entries(space: Space, x: Data) -> Data:
     return np.array([space.norms(x[i : i + 1]) for i in range(len(x))]).reshape(len(x), 1)
 
 
-def _peaks(rows: Data, edges: Data) -> Data:
+def _peaks(rows: Data, starts: list[int]) -> Data:
+    """The largest magnitudes from each of `starts` to the next."""
+    if len(starts) == len(rows):
+        return np.abs(rows).astype(float, copy=False)
     # NumPy reduces quickly only if its inner loop is long.
     order: Literal["C", "F"] = "F" if len(rows) > _STRETCHES * rows.shape[1] else "C"
-    peaks = [np.abs(rows[a:b], order=order).max(0, initial=0.0) for a, b in pairwise(edges)]
-    return np.array(peaks, float)
+    if rows.size <= 16 * _SMALL and (order == "F" or rows.size <= _SMALL):
+        return np.maximum.reduceat(np.abs(rows), starts).astype(float, copy=False)
+    peaks = np.empty((len(starts), rows.shape[1]))
+    for i, (a, b) in enumerate(pairwise([*starts, len(rows)])):
+        peaks[i] = np.abs(rows[a:b], order=order).max(0)
+    return peaks
 
 
 def _by_array(space: Space, table: Data) -> Tables:
