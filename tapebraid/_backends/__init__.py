@@ -1,64 +1,54 @@
-"""Generated derivatives. A backend is imported when it is first needed."""
+"""The table of backends. Each is a folder with a `BACKEND`, imported when it is first needed."""
 
 import importlib
 import sys
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
+from tapebraid._backends.backend import Backend
 from tapebraid._extras import require
-from tapebraid._vectors.tree import Tree
-
-_FOLDERS = {"autograd": ("trace", None), "jax": ("jax", "jax")}
-"""For each value of ``backend=``, its folder and the library that it needs."""
-NAMES = tuple(_FOLDERS)
-
-PointAdjoint = Callable[[Tree, Tree, Any, Tree], tuple[Tree, Tree]]
-"""``(u, p, at, bar) -> (u_bar, p_bar)``"""
 
 
-class Backend(Protocol):
-    """Derivatives of ``function(*args, *constants)`` with respect to the trees in `args`.
+class Folder(NamedTuple):
+    """What is known of a backend without importing it."""
 
-    Leaves are NumPy arrays and scalars, coming in and going out. Adjoints are transposes under
-    the real inner product Re<x, y>. What a function ignores gets zeros.
-    """
-
-    def vjp(
-        self,
-        function: Callable[..., Tree],
-        args: tuple[Tree, ...],
-        constants: tuple[Any, ...],
-        bar: Tree,
-    ) -> tuple[Tree, ...]:
-        """The bar of each of `args`, given the bar of the result."""
-
-    def jvp(
-        self,
-        function: Callable[..., Tree],
-        args: tuple[Tree, ...],
-        constants: tuple[Any, ...],
-        tangents: tuple[Tree, ...],
-    ) -> Tree:
-        """The derivative of the result along `tangents`, computed forwards."""
-
-    def repeated_adjoint(self, function: Callable[..., Tree]) -> PointAdjoint:
-        """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""
+    name: str
+    needs: str | None = None
+    """The library that it imports, which is also the extra that brings it."""
+    vectorized: bool = True
+    """Whether it takes functions that are written for a batch."""
 
 
-def load(name: str, part: str = "") -> Any:
-    """The `Backend` called `name`, or the module `part` of its folder."""
-    folder, needs = _FOLDERS[name]
-    if needs:
-        require(needs, needs, f"A function with backend={name!r}")
-    return importlib.import_module(f"{__name__}.{folder}.{part}".rstrip("."))
+DEFAULT = "autograd"
+FOLDERS = {
+    DEFAULT: Folder("trace"),
+    "jax": Folder("jax", needs="jax", vectorized=False),
+}
+"""By the value of ``backend=``."""
+
+
+def check(name: Any, *, vectorized: bool = False) -> None:
+    """Refuse options of a decorator that no backend takes."""
+    if name not in (names := tuple(FOLDERS)):
+        raise ValueError(
+            f"backend must be one of {names}, not {name!r}. A hand-written adjoint needs no "
+            "backend: register it with def_adjoint."
+        )
+    if vectorized and not FOLDERS[name].vectorized:
+        raise ValueError(
+            f'With backend="{name}", write the function for one time point and leave out '
+            "vectorized=True: it is batched for you."
+        )
+
+
+def load(name: str) -> Backend:
+    folder = FOLDERS[name]
+    if folder.needs:
+        require(folder.needs, folder.needs, f"A function with backend={name!r}")
+    backend: Backend = importlib.import_module(f"{__name__}.{folder.name}").BACKEND
+    return backend
 
 
 def lender() -> Any:
     """The backend that lends a trace its users' own derivative rules, if it is in use."""
     in_use = sys.modules.get("autograd") is not None
     return importlib.import_module(f"{__name__}.autograd") if in_use else None
-
-
-def load_jax() -> Any:
-    """The JAX backend, which also sets the precision that its functions are called in."""
-    return load("jax")

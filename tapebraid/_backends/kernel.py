@@ -10,7 +10,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tapebraid import _backends
 from tapebraid._backends.batch import batch_of
 from tapebraid._backends.finite import check_adjoints, check_values
 from tapebraid._backends.misfit import misfit
@@ -126,7 +125,7 @@ class Kernel:
     @property
     def engine(self) -> str:
         """What runs the function, as `result.stats` names it."""
-        return "manual" if self.rules.hand_adjoint else self.rules.backend
+        return self.rules.derivatives.name
 
     @property
     def notes(self) -> list[str]:
@@ -169,16 +168,14 @@ class Kernel:
 
         `times` is one point, which all states share. The list is empty if they cannot be seen.
         """
-        transforms = getattr(_backends.load(self.rules.backend), "transforms", None)
-        if self.rules.hand_adjoint is not None or transforms is None:
-            return []
         leaves, structure = flatten(self.parameters.batch(p, times.rows), is_fixed)
         pairs = zip(leaves, self.parameters.by_row, strict=True)
         q = structure.build(x.repeat(len(u), -1) if by_row else x for x, by_row in pairs)
         fields: list[Any] = [np.repeat(x, len(u)) if np.ndim(x) else x for x in times.batch()]
         at = TimePoint(*fields, t_next=times.t_next.repeat(len(u)))
         with batch_of(len(u)), np.errstate(all="ignore"):
-            return list(transforms(self.rules.call, (self._arrays()[0].batch(u), q), (at,)))
+            args = self._arrays()[0].batch(u), q
+            return self.rules.derivatives.transforms(self.rules.call, args, (at,))
 
     # Independent points
 

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tapebraid import _backends
+from tapebraid._backends.backend import Backend
+from tapebraid._backends.manual import Manual
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.difference import central
@@ -31,7 +33,7 @@ class Rules:
     call: Callable[..., Any]
     name: str
     """How messages speak of it, such as "the step euler"."""
-    backend: str = "autograd"
+    backend: str = _backends.DEFAULT
     vectorized: bool = False
     hand_adjoint: Callable[..., Any] | None = None
     hand_tangent: Callable[..., Any] | None = None
@@ -46,40 +48,33 @@ class Rules:
     verdicts: dict[Any, Any] = field(default_factory=dict)
     """What the first-use guards found, so that they need not run again."""
 
+    @cached_property
+    def derivatives(self) -> Backend:
+        """What calls it and differentiates it."""
+        host, rules = _backends.load(self.backend), (self.hand_adjoint, self.hand_tangent)
+        return host if all(rule is None for rule in rules) else Manual(host, *rules)
+
     def plain(self, u: Any, p: Tree, at: TimePoint) -> Any:
         """One call outside any kernel."""
-        if self.backend == "jax":
-            return _backends.load_jax().plain(self.call, u, p, at, convert=not self.hand_adjoint)
-        return self.call(u, p, at)
-
-    def by_hand(self, rule: Callable[..., Any], *arguments: Any) -> Any:
-        """One call of a hand-written derivative outside any kernel."""
-        if self.backend == "jax":
-            return _backends.load_jax().plain(rule, *arguments, convert=False)
-        return rule(*arguments)
+        return self.derivatives.plain(self.call, u, p, at)
 
     def adjoint(self, *, opaque: bool = False) -> Callable[..., Any]:
         """``(u, p, at, bar) -> (u_bar, p_bar)``, for the calls of one solve or one tape."""
-        if self.hand_adjoint is not None:
-            return self.hand_adjoint
-        if opaque:
+        if opaque and self.hand_adjoint is None:
             raise AdjointError(
                 f"No adjoint can be generated for {self.name}, because its state is opaque. "
                 "Write one, and register it with def_adjoint or give a pair (function, adjoint)."
             )
-        backend: _backends.Backend = _backends.load(self.backend)
-        return backend.repeated_adjoint(self.call)
+        return self.derivatives.repeated_adjoint(self.call)
 
     def tangent(
         self, u: Any, p: Tree, at: TimePoint, du: Any, dp: Tree, ops: Opaque = (None, None)
     ) -> Any:
         """The derivative along (du, dp). It is never derived from the adjoint."""
-        if self.hand_tangent is not None:
-            return self.by_hand(self.hand_tangent, u, p, at, du, dp)
-        reason = "it has a hand-written adjoint but no tangent"
-        if self.hand_adjoint is None and ops == (None, None):
+        reason = "its state is opaque"
+        if self.hand_tangent or self.hand_adjoint or ops == (None, None):
             try:
-                return _backends.load(self.backend).jvp(self.call, (u, p), (at,), (du, dp))
+                return self.derivatives.jvp(self.call, (u, p), (at,), (du, dp))
             except NoTangentError as error:
                 reason = str(error).rstrip(".")
         warnings.warn(

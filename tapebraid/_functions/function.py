@@ -1,8 +1,8 @@
 """The decorators @step and @objective."""
 
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
 from typing import Any, Literal, TypeVar, overload
 
@@ -75,10 +75,7 @@ class Function:
         rules = self._rules
         u, p, bar = self._state(u, "u"), _floats(p, "p"), self._state(bar, "bar")
         with self._context(at):
-            if rules.hand_adjoint is None:
-                u_bar, p_bar = _backends.load(rules.backend).vjp(rules.call, (u, p), (at,), bar)
-            else:
-                u_bar, p_bar = rules.by_hand(rules.hand_adjoint, u, p, at, bar)
+            u_bar, p_bar = rules.derivatives.vjp(rules.call, (u, p), (at,), bar)
         leaves, structure = flatten(p, is_fixed)
         pairs = zip(leaves, structure.leaves(p_bar, zeros=True), strict=True)
         return u_bar, structure.blank().build(0 * x if bar is None else bar for x, bar in pairs)
@@ -107,12 +104,11 @@ class Function:
         """With a hand-written adjoint, a dataclass may be an opaque state, and stays as it is."""
         return u if self._rules.hand_adjoint and is_dataclass(u) else _floats(u, name)
 
-    def _context(self, at: TimePoint) -> AbstractContextManager[Any]:
-        if self.backend == "jax":
-            double: AbstractContextManager[Any] = _backends.load_jax().double()
-            return double
+    @contextmanager
+    def _context(self, at: TimePoint) -> Iterator[None]:
         shape = np.shape(at.t) if self._rules.vectorized else ()
-        return batch_of(shape[0] if shape else None)
+        with self._rules.derivatives.precision(), batch_of(shape[0] if shape else None):
+            yield
 
     def __repr__(self) -> str:
         return f"<{self._rules.name.removeprefix('the ')}>"
@@ -143,16 +139,7 @@ def _floats(tree: Any, name: str) -> Any:
 def _decorate(function: Any, role: Role, vectorized: bool, backend: str, compile: Any) -> Any:
     if compile is not None and not isinstance(compile, (bool, np.bool_)):
         raise TypeError(f"compile must be None, True or False, not {compile!r}.")
-    if backend not in _backends.NAMES:
-        raise ValueError(
-            f"backend must be one of {_backends.NAMES}, not {backend!r}. A hand-written adjoint "
-            "needs no backend: register it with def_adjoint."
-        )
-    if vectorized and backend == "jax":
-        raise ValueError(
-            'With backend="jax", write the function for one time point and leave out '
-            "vectorized=True: it is batched for you."
-        )
+    _backends.check(backend, vectorized=vectorized)
     decorate = functools.partial(
         Function,
         role=role,

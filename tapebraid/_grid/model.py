@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.kernels import compiled, make_kernel
+from tapebraid._backends.kernels import make_kernel
 from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
 from tapebraid._backends.times import Times
@@ -50,7 +50,8 @@ class Model:
         """A kernel whose first call may be at `times`, near the state `example`."""
         rows = self.parameters if times.grid is not None else Parameters(self.parameters.space)
         direct = make_kernel(rules, space, target, rows, self.channel)
-        self.kernels.append(compiled(direct, example, times, self._p, self.threads))
+        kernel = rules.derivatives.compiled(direct, example, times, self._p, self.threads)
+        self.kernels.append(kernel)
         return self.kernels[-1]
 
     def add_step(self, space: Space, example: Data, stride: int = 1, level: int = 0) -> None:

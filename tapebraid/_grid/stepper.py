@@ -1,22 +1,35 @@
 """A method's own step on a level: one that may read other blocks at the point that it reaches."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from tapebraid._backends.times import shifted
+from tapebraid._backends.times import Times, shifted
 from tapebraid._functions.actions import Step
 from tapebraid._functions.adapters import method_step_rules
 from tapebraid._functions.function import Function
 from tapebraid._grid.block import Block
+from tapebraid._grid.model import Model
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.arrays import ArraySpace
-from tapebraid._vectors.space import Data
+from tapebraid._vectors.space import Data, Space
 
-if TYPE_CHECKING:
-    from tapebraid._grid.grid import Grid
+
+class Level(Protocol):
+    """What a stepper needs of its grid."""
+
+    points: range
+    level: int
+    _model: Model
+    _p: Var
+    _space: Space
+    _example: Data
+
+    def _times(self, points: range) -> Times: ...
+    def _check(self, u: Block, g: Block | None) -> None: ...
+    def _check_space(self, u: Any, space: Any) -> None: ...
 
 
 class Join(Action):
@@ -45,7 +58,7 @@ class Join(Action):
 class Stepper:
     """u_i = function(u_{i-1}, p, at, x_i, y_i, ...) + g_i, for given blocks x, y, ..."""
 
-    def __init__(self, grid: "Grid", function: Callable[..., Any], given: Sequence[Block]) -> None:
+    def __init__(self, grid: Level, function: Callable[..., Any], given: Sequence[Block]) -> None:
         if isinstance(function, Function) or not callable(function):
             raise TypeError(
                 "grid.using takes an undecorated function (u, p, at, *states) of one time point, "

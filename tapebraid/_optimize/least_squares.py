@@ -55,8 +55,7 @@ def least_squares(
     objective
         To be given to `Problem`, or called within another objective.
     """
-    if backend not in _backends.NAMES:
-        raise ValueError(f"backend must be one of {_backends.NAMES}, not {backend!r}.")
+    _backends.check(backend)
     grid = Timeline(t).t
     indices = locate(grid, times)
     measured = _checked(data, weights, indices)
@@ -68,7 +67,7 @@ def least_squares(
         return misfit.value(u, at)
 
     # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
-    chained = paired or (observed is not None and backend == "jax")
+    chained = paired or (observed is not None and backend != _backends.DEFAULT)
     function = objective(least_squares, vectorized=chained or observed is None)
     if chained:
         function.def_adjoint(misfit.adjoint)

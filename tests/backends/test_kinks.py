@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tapebraid as tb
-from tapebraid._backends import trace as backend
+from tapebraid._backends.trace import BACKEND as backend
 
 X = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
 

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tapebraid._backends import PointAdjoint
+from tapebraid._backends.backend import Backend, Call
 from tapebraid._backends.jax.cache import programs_of
+from tapebraid._backends.jax.kernel import JaxKernel
 from tapebraid._backends.jax.precision import compiling, double
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.trace import Trace, pull_back
@@ -23,86 +24,66 @@ from tapebraid._errors import AdjointError
 from tapebraid._vectors.static import is_fixed, is_setting, is_whole, static_in_p
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tree_map
 
-__all__ = ["double", "jvp", "plain", "repeated_adjoint", "vjp"]
+__all__ = ["BACKEND", "double"]
 
 
-def plain(
-    function: Callable[..., Tree], u: Tree, p: Tree, at: Any, *dots: Tree, convert: bool
-) -> Tree:
-    """``function(u, p, at, *dots)`` in double precision, from and to NumPy.
+class _Jax(Backend):
+    name, kernel = "jax", JaxKernel
+    precision = staticmethod(double)
 
-    With `convert`, the function is given JAX arrays, as it is in a solve. Without, it may be
-    written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
-    JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
-    """
-    if _holds_jax((u, p, at, dots)):
-        return function(u, p, at, *dots)
-    with double():
-        if not convert:
-            try:
-                out = function(u, p, at, *dots)  # perhaps an opaque state, to be left alone
-                return tree_map(_to_numpy, out) if _holds_jax(out) else out
-            except AttributeError as error:
-                if error.name != "at":
-                    raise
+    def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:
+        """In double precision.
 
-        def call(static: Callable[[Any], bool]) -> Tree:
-            v, q, more = tree_map(_to_jax, (u, p, dots), static=static)
-            return tree_map(_to_numpy, function(v, q, at, *more))
+        With `convert`, the function is given JAX arrays, as it is in a solve. Without, it may be
+        written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
+        JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
+        """
+        u, p, at, *dots = args
+        if _holds_jax(args):
+            return function(*args)
+        with double():
+            if not convert:
+                try:
+                    out = function(*args)  # perhaps an opaque state, to be left alone
+                    return tree_map(_to_numpy, out) if _holds_jax(out) else out
+                except AttributeError as error:
+                    if error.name != "at":
+                        raise
 
-        with explained(_name(function)):
-            if any(map(is_whole, flatten((u, p), static_in_p)[0])):
-                with suppress(Exception):  # an integer may be a count or an index
-                    return call(static_in_p)
-            return call(is_fixed)
+            def call(static: Callable[[Any], bool]) -> Tree:
+                v, q, more = tree_map(_to_jax, (u, p, dots), static=static)
+                return tree_map(_to_numpy, function(v, q, at, *more))
 
+            with explained(_name(function)):
+                if any(map(is_whole, flatten((u, p), static_in_p)[0])):
+                    with suppress(Exception):  # an integer may be a count or an index
+                        return call(static_in_p)
+                return call(is_fixed)
 
-def vjp(
-    function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...], bar: Tree
-) -> tuple[Tree, ...]:
-    """The bar of each of `args`, given the bar of ``function(*args, *constants)``."""
-    with compiling(), explained(_name(function)):
-        trace, leaves, inputs, outputs = _trace(function, args, constants)
-        bars = _conform(outputs, bar, trace.results, "bar")
+    def vjp(self, function: Call, args: Tree, constants: Any, bar: Tree) -> Any:
+        with compiling(), explained(_name(function)):
+            trace, leaves, inputs, outputs = _trace(function, args, constants)
+            bars = _conform(outputs, bar, trace.results, "bar")
 
-        def adjoint(captured: Any, leaves: Any, bars: Any) -> Any:
-            return pull_back(partial(trace.evaluate, captured), leaves, bars)
+            def adjoint(captured: Any, leaves: Any, bars: Any) -> Any:
+                return pull_back(partial(trace.evaluate, captured), leaves, bars)
 
-        found = _run(function, trace, "vjp", adjoint, leaves, bars)
-    return tuple(inputs.build(found))
+            found = _run(function, trace, "vjp", adjoint, leaves, bars)
+        return tuple(inputs.build(found))
 
+    def jvp(self, function: Call, args: Tree, constants: Any, tangents: Tree) -> Tree:
+        """There is none if the result depends on a ``jax.custom_vjp``."""
+        with compiling(), explained(_name(function)):
+            trace, leaves, inputs, outputs = _trace(function, args, constants)
+            dots = _conform(inputs, tangents, leaves, "(du, dp)")
 
-def jvp(
-    function: Callable[..., Tree],
-    args: tuple[Tree, ...],
-    constants: tuple[Any, ...],
-    tangents: tuple[Tree, ...],
-) -> Tree:
-    """The derivative of ``function(*args, *constants)`` along `tangents`.
+            def tangent(captured: Any, leaves: Any, dots: Any) -> Any:
+                return jax.jvp(partial(trace.evaluate, captured), (leaves,), (dots,))[1]
 
-    Raises
-    ------
-    NoTangentError
-        If the result depends on a ``jax.custom_vjp``.
-    """
-    with compiling(), explained(_name(function)):
-        trace, leaves, inputs, outputs = _trace(function, args, constants)
-        dots = _conform(inputs, tangents, leaves, "(du, dp)")
-
-        def tangent(captured: Any, leaves: Any, dots: Any) -> Any:
-            return jax.jvp(partial(trace.evaluate, captured), (leaves,), (dots,))[1]
-
-        return outputs.build(_run(function, trace, "jvp", tangent, leaves, dots))
+            return outputs.build(_run(function, trace, "jvp", tangent, leaves, dots))
 
 
-def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
-    """The adjoint of ``function(u, p, at)``, one point at a time. Kernels compile their own."""
-
-    def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> tuple[Tree, Tree]:
-        u_bar, p_bar = vjp(function, (u, p), (at,), bar)
-        return u_bar, p_bar
-
-    return adjoint
+BACKEND = _Jax()
 
 
 def _trace(

@@ -267,10 +267,3 @@ class JaxKernel(Kernel):
 def _rows(array: Any, part: slice) -> Data:
     """The rows of a result that are not padding. This waits for the program."""
     return np.asarray(array)[: part.stop - part.start]
-
-
-KERNEL = JaxKernel
-
-
-def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
-    return kernel

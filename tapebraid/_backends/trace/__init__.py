@@ -6,7 +6,21 @@ sweep, which `llvm` or `batched` lowers, and `kernel` offers to the grid. A func
 traced once for all its calls is differentiated by `calls`.
 """
 
+from tapebraid._backends.backend import Backend
 from tapebraid._backends.trace import operations
 from tapebraid._backends.trace.calls import jvp, repeated_adjoint, transforms, vjp
+from tapebraid._backends.trace.kernel import compiled
 
-__all__ = ["jvp", "operations", "repeated_adjoint", "transforms", "vjp"]
+__all__ = ["BACKEND", "operations"]
+
+
+class _Trace(Backend):
+    name = "autograd"
+    vjp = staticmethod(vjp)
+    jvp = staticmethod(jvp)
+    repeated_adjoint = staticmethod(repeated_adjoint)
+    transforms = staticmethod(transforms)
+    compiled = staticmethod(compiled)
+
+
+BACKEND = _Trace()

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends import PointAdjoint, lender
+from tapebraid._backends import lender
+from tapebraid._backends.backend import PointAdjoint
 from tapebraid._backends.trace.array import is_plain, node_of, traced
 from tapebraid._backends.trace.derivatives import computed, pull, push
 from tapebraid._backends.trace.graph import (

@@ -319,12 +319,9 @@ class _Host:
         return float(total[0, 0])
 
 
-KERNEL = Kernel
-
-
 def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
     rules, spaces = kernel.rules, (kernel.space, kernel.target)
-    if rules.compile is False or rules.hand_adjoint or rules.hand_tangent:
+    if rules.compile is False:
         return kernel
     if not all(isinstance(space, ArraySpace) and space.size for space in spaces):
         return kernel

@@ -15,7 +15,7 @@ import scipy.special
 from autograd.extend import VJPNode, defjvp, defvjp, primitive, register_notrace
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tapebraid._backends import trace as backend
+from tapebraid._backends.trace import BACKEND as backend
 from tapebraid._errors import AdjointError, ConvergenceError, NoTangentError
 
 U = numpy.array([1.0, 2.0, 3.0])

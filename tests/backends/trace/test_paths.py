@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from tapebraid._backends import trace as backend
 from tapebraid._backends.timepoint import TimePoint
+from tapebraid._backends.trace import BACKEND as backend
 
 N = 4
 DATA = numpy.linspace(-1, 1, 8)

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 import scipy.special
 from engines import check_step, inner
 
-from tapebraid._backends import trace as backend
+from tapebraid._backends.trace import BACKEND as backend
 from tapebraid._errors import AdjointError, NoTangentError
 
 MASK = numpy.array([[True, False, True, True], [False, False, True, False], [True] * 4])
