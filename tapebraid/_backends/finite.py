@@ -68,7 +68,8 @@ def check_adjoints(
         f"NaN or infinity came from the adjoint of {_place(kernel, times, i)}, given a bar of "
         f"norm {size:.3g}. If that norm is moderate, the function has no derivative there, like "
         "a root at zero: write np.sum(r**2) for np.sqrt(np.sum(r**2))**2, or add a small number "
-        "under the root."
+        "under the root. Nor have the vectors of equal eigenvalues or singular values one, or the "
+        "solution of an equation whose Jacobian is singular."
     )
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from tapebraid._numerics.points import Function, Point, at_both
 from tapebraid._numerics.settings import Precision
 
@@ -23,3 +25,8 @@ def is_roundoff(
     rise = abs(ahead - behind)
     straight = (abs(ahead + behind - 2 * r) <= rise / 4) & (abs(r) <= rise / 50)
     return (straight | (abs(r) <= precision.noise * scale)).all(axis=0)
+
+
+def least_gap(dtype: Any) -> float:
+    """The relative distance of eigenvalues below which round-off spoils their vectors' slopes."""
+    return float(np.finfo(dtype).eps ** 0.6)

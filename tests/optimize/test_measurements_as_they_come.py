@@ -85,7 +85,7 @@ def test_an_observable_that_is_infinite_where_the_datum_is_missing(options):
         assert (result.objective, result.grad) == pytest.approx((np.log(2) ** 2, np.log(2)))
 
 
-@pytest.mark.parametrize("backend", ["jax"])
+@pytest.mark.parametrize("backend", ["autograd", "jax"])
 def test_an_infinite_entry_beside_a_measured_one(backend):
     pytest.importorskip(backend)
     misfit = tb.least_squares(T, [0.0, 1.0], [[np.nan, 1.0], [0.0, np.nan]], log, backend=backend)

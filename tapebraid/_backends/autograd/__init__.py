@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from autograd.builtins import tuple as traced_tuple
-from autograd.core import backward_pass, primitive_vjps
+from autograd.core import backward_pass
 from autograd.extend import JVPNode, VJPNode
 from autograd.tracer import getval, isbox, new_box
 
@@ -20,6 +20,10 @@ from tapebraid._vectors.static import is_fixed, is_setting
 from tapebraid._vectors.tree import Tree, flatten
 
 _MIRROR = "autograd.numpy"
+_SOUND = (np.einsum, np.real_if_close)
+"""Its other rules for what a trace has none for ignore options, or fail at special points."""
+_TRACED_SPECIALS = ("erf", "erfc", "expit", "logit")
+"""The rest of ``autograd.scipy.special`` keeps autograd's rules."""
 _LEVEL = -0.5
 """Autograd counts nested traces from 0 in a global, which threads disturb. Ours lies below all."""
 
@@ -39,21 +43,17 @@ def in_numpy(value: Any, module: ModuleType | None = None, name: str = "") -> An
     ):
         return _at("numpy", name)
     inner = getattr(value, "fun", None)
-    is_numpys = isinstance(inner, np.ufunc) or str(getattr(inner, "__module__", "")).startswith(
-        "numpy"
-    )
+    is_numpys = str(getattr(inner, "__module__", "")).startswith("numpy")
+    if isinstance(inner, np.ufunc):
+        is_numpys = inner.__name__ in _TRACED_SPECIALS or _at("numpy", inner.__name__) is inner
     return inner if is_numpys and is_own(value) else None
 
 
 def primitive_for(function: Any) -> Any:
-    """`function` if it is a primitive; or autograd's form of it, if that has a rule."""
+    """`function` if it is a primitive; or autograd's form of it, if its rule is sound."""
     if type(function) is FunctionType and hasattr(function, "_is_autograd_primitive"):
         return function
-    if function in (np.pad, np.linalg.cholesky, np.linalg.slogdet):  # wrong for some arguments
-        return None
-    module = str(getattr(function, "__module__", None) or "numpy").partition("._")[0]
-    twin = _at(f"autograd.{module}", getattr(function, "__name__", ""))
-    return twin if type(twin) is FunctionType and twin in primitive_vjps else None
+    return _at(_MIRROR, function.__name__) if function in _SOUND else None
 
 
 def is_own(function: Any) -> bool:

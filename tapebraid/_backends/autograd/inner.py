@@ -15,6 +15,7 @@ from autograd.extend import defjvp, defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from tapebraid._backends import plain
+from tapebraid._backends.autograd.captured import snapshot
 from tapebraid._backends.autograd.linearization import kept, linearize, mapped, unboxed
 from tapebraid._backends.batch import batch_size
 from tapebraid._numerics.bands import Bands, multiply, transpose
@@ -39,7 +40,8 @@ def solve(
     )
 
     def evaluate(x: Any) -> Any:
-        result = mapped(kept, function(layout.unpack(1 * x), *args))
+        frozen, given = snapshot((function, args))
+        result = mapped(kept, frozen(layout.unpack(1 * x), *given))
         return layout.pack(layout.structure.leaves(result), anp)
 
     def inverse(b: Any, transposed: bool) -> Any:

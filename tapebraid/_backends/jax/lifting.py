@@ -12,6 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from tapebraid._backends.jax import spectra
+
+_CALLS = ("jit", "pjit")
+
 
 @dataclass(frozen=True)
 class Number:
@@ -66,7 +70,9 @@ def _without_numbers(eqn: Any, numbers: list[float]) -> Any:
 
 
 def _bodies(eqn: Any) -> tuple[str, ...]:
-    """The parameters that hold the jaxprs of a loop which can be written anew."""
+    """The parameters that hold the jaxprs of a loop or a call which is to be written anew."""
+    if eqn.primitive.name in _CALLS and spectra.occur_in(eqn):
+        return ("jaxpr",)
     if eqn.primitive.name == "scan" and not eqn.effects:
         return ("jaxpr",)
     if eqn.primitive.name == "while" and not eqn.effects:
@@ -78,13 +84,15 @@ def _bodies(eqn: Any) -> tuple[str, ...]:
 def _apply(eqn: Any, numbers: Any, inputs: list[Any]) -> Sequence[Any]:
     primitive = eqn.primitive
     if any(isinstance(value, Code) for value in eqn.params.values()):
+        if primitive.name in _CALLS:
+            return eqn.params["jaxpr"](numbers, _typed(eqn.invars, inputs))  # type: ignore[no-any-return]
         loop = _scan if primitive.name == "scan" else _while
         return loop(eqn, numbers, _typed(eqn.invars, inputs))
     found = primitive.get_bind_params(eqn.params)
     # Older releases hand nested functions back apart from the other parameters.
     functions, params = found if isinstance(found, tuple) else ((), found)
     results = primitive.bind(*functions, *inputs, **params)
-    return results if primitive.multiple_results else [results]
+    return spectra.guarded(primitive.name, results if primitive.multiple_results else [results])
 
 
 def _scan(eqn: Any, numbers: Any, inputs: list[Any]) -> list[Any]:

@@ -23,6 +23,7 @@ from tapebraid._backends.trace.branches import merged
 from tapebraid._backends.trace.derivatives import Linearized, recorded
 from tapebraid._backends.trace.graph import Array, Opaque, Untraceable, current
 from tapebraid._backends.trace.loops import POINT, XP, loop
+from tapebraid._backends.trace.operations.decompositions import expm
 from tapebraid._backends.trace.operations.elementwise import cast, complex_of, detach
 from tapebraid._backends.trace.operations.implicit import implicit, solved, traced_equation
 from tapebraid._backends.trace.operations.products import sparse_times
@@ -267,6 +268,8 @@ def _superlu_solve(lu: Any, b: Array) -> Array:
 SCIPY: dict[str, Callable[..., Any]] = {
     "scipy.linalg.solve": partial(_only, np.linalg.solve, 2),
     "scipy.linalg.inv": partial(_only, np.linalg.inv, 1),
+    "scipy.linalg.det": partial(_only, np.linalg.det, 1),
+    "scipy.linalg.expm": expm,
     "scipy.linalg.norm": np.linalg.norm,
     "scipy.linalg.solve_banded": partial(_only, solve_banded, 3),
     "scipy.linalg.lu_solve": partial(_only, _lu_solve, 2),

@@ -260,12 +260,21 @@ class _Host:
         space = self._kernel.parameters.space
         for leaf, view, bar in zip(space.leaves, space.views(p_bar), bars, strict=True):
             if not np.isfinite(bar).all():
+                self._ask()
                 raise NonFiniteError(
                     f"NaN or infinity came from the adjoint of {self._kernel.rules.name}, in a "
                     f"term that depends on p{leaf.path} and not on the state. It has no derivative "
                     "there, like a root at zero."
                 )
             view += bar
+
+    def _ask(self) -> None:
+        """Let the functions themselves say why they have no adjoint, where they can."""
+        kernel, p_bar = self._kernel, self._kernel.parameters.space.zeros(1)
+        for function in filter(None, (kernel.direct, self._objective)):
+            u, bar = kernel._near(0.0).astype(kernel.space.dtype), function.target.zeros(1)
+            with suppress(NonFiniteError):
+                function.adjoint(u, self._times[:1], self._p, bar, np.zeros_like(u), p_bar)
 
     def _calls(self, job: Job) -> list[tuple[Kernel, Times]]:
         """The function, and the objective if it counts, with what each is told."""

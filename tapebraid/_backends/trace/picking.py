@@ -117,7 +117,7 @@ def pick(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
     if not codes.size:
         return constant(np.zeros(codes.shape, dtype), own=True)
     first = sources[0]
-    if len(sources) > 1 or first is None or first.op is CONSTANT or _is_symbolic_pick(first):
+    if len(sources) > 1 or first is None or first.op is CONSTANT or _is_seen_through(first):
         used, codes = _simplified(sources, codes)
     else:
         used = [first] if codes.max() >= 0 else []
@@ -128,15 +128,16 @@ def pick(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
     return Op.make(Pick(Table(codes)), used, codes.shape, dtype)
 
 
-def _is_symbolic_pick(node: Node) -> bool:
-    return node.value is None and type(node.op) is Pick
+def _is_seen_through(node: Node) -> bool:
+    """With values that seldom pays, but a refusal to differentiate must drop out if unread."""
+    return type(node.op) is Pick and (node.value is None or node.args[-1].op.transparent)
 
 
 def _pick_one(sources: Sequence[Node | None], code: int, shape: Shape, dtype: Any) -> Node:
     source = None if code == ZERO else sources[code >> SHIFT]
     if source is None:
         return constant(np.zeros(shape, dtype), own=True)
-    if isinstance(source.op, Pick) and source.value is None:
+    if isinstance(source.op, Pick) and _is_seen_through(source):
         return _pick_one(
             source.args, int(source.op.codes.array.flat[code & POSITION]), shape, dtype
         )
@@ -151,7 +152,7 @@ def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node],
     which = flat >> SHIFT
     for i in _present(which):
         source = given[i]
-        if source is not None and isinstance(source.op, Pick) and source.value is None:
+        if source is not None and isinstance(source.op, Pick) and _is_seen_through(source):
             mine = which == i
             inner = source.op.codes.array.ravel()[flat[mine] & POSITION]
             flat[mine] = np.where(inner < 0, ZERO, inner + (len(given) << SHIFT))

@@ -156,18 +156,15 @@ BORROWED = [
     "grad(lambda x: np.sum(np.sin(x * s) * x[0] * x[::-1] * x + x**3))(b)",
     "np.partition(np.ravel(np.outer(a, b)), 20)",
 ]
-REVERSE_ONLY = [
-    "np.linalg.eigh(EYE * b + np.outer(b, b))[0]",
-    "np.linalg.det(EYE + np.outer(b, a[0]))",
-    "np.linalg.pinv(a)",
-]
+REVERSE_ONLY = ["special.gammainc(2.0, b)"]
 REFUSED = [
     "np.pad(b, 1, 'mean')",
     "np.pad(b, 1, 'reflect', reflect_type='odd')",
     "np.ravel(a.T, order='K')",
-    "np.linalg.norm(a, 2)",
-    "np.linalg.cholesky(EYE + 0j * b)",
-    "np.linalg.slogdet(EYE + 1j * b)[0]",
+    "np.linalg.svd(a)[2]",
+    "np.linalg.qr(a.T, 'complete')[0]",
+    "np.linalg.pinv(a, 0.5)",
+    "scipy.linalg.solve_triangular(EYE + b, b, unit_diagonal=True)",
     "scipy.special.gamma(a)",
 ]
 

@@ -2,6 +2,7 @@
 
 from tapebraid._backends.trace.operations import (
     attributes,
+    decompositions,
     elementwise,
     foreign,
     fourier,
@@ -10,12 +11,14 @@ from tapebraid._backends.trace.operations import (
     matrices,
     products,
     reductions,
+    spectra,
     tables,
     ufuncs,
 )
 
 __all__ = [
     "attributes",
+    "decompositions",
     "elementwise",
     "foreign",
     "fourier",
@@ -24,6 +27,7 @@ __all__ = [
     "matrices",
     "products",
     "reductions",
+    "spectra",
     "tables",
     "ufuncs",
 ]

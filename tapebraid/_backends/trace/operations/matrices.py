@@ -46,13 +46,20 @@ def _by_inverse(b: Array, transposed: bool, a: Array, inverse: Array) -> Array:
     return x + inverse @ (b - a @ x)
 
 
-def square(a: Array, *others: Array) -> Array:
-    """`a` in the floating-point type of a computation with `others`, if it is square."""
+def inexact(a: Array, *others: Array) -> Array:
+    """The matrices `a` in the floating-point type of a computation with `others`."""
     a = as_array(a)
-    if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
-        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
+    if a.ndim < 2:
+        raise np.linalg.LinAlgError("Array must be at least two-dimensional")
     dtypes = [x.dtype if x.dtype.kind in "fc" else float for x in (a, *others)]
     return cast(a, np.result_type(*dtypes))
+
+
+def square(a: Array, *others: Array) -> Array:
+    a = inexact(a, *others)
+    if a.shape[-1] != a.shape[-2]:
+        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
+    return a
 
 
 @implements(np.linalg.solve)

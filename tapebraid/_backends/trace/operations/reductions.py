@@ -252,8 +252,19 @@ def norm(x: Array, ord: Any = None, axis: Any = None, keepdims: bool = False) ->
     if ord is None or ord == ("fro" if is_matrix else 2):
         return root_of_squares(np.sum(squares(x), axis, keepdims=keepdims))
     if is_matrix:
-        return without_rule(np.linalg.norm, (x, ord, axis, keepdims), {})
+        axes = (0, 1) if axis is None else tuple(axis)
+        result = _matrix_norm(np.moveaxis(x, axes, (-2, -1)), ord)
+        return np.expand_dims(result, axes) if keepdims else result
     if abs(ord) == np.inf:
         return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
     total = np.sum(abs(x) ** ord if ord else cast(x != 0, real(x).dtype), axis, keepdims=keepdims)
     return where(total == 0, 0, where(total == 0, 1, total) ** (1 / (ord or 1)))
+
+
+def _matrix_norm(x: Array, ord: Any) -> Array:
+    if ord in ("nuc", 2, -2):
+        sizes = np.linalg.svd(x, compute_uv=False)
+        return np.sum(sizes, -1) if ord == "nuc" else sizes[..., 0 if ord > 0 else -1][()]
+    if ord not in (1, -1, np.inf, -np.inf):
+        raise ValueError("Invalid norm order for matrices.")
+    return (np.max if ord > 0 else np.min)(np.sum(abs(x), -2 if abs(ord) == 1 else -1), -1)

@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.trace.array import as_array, bind, implements, is_plain, plain, require
+from tapebraid._backends.trace.array import (
+    as_array,
+    bind,
+    implements,
+    is_plain,
+    node_of,
+    plain,
+    require,
+)
 from tapebraid._backends.trace.graph import Array, Opaque, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, where
+from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import deposit, take
 from tapebraid._backends.trace.operations.reductions import scatter
 
@@ -30,6 +39,15 @@ def _argsort(a: Array, axis: Any = -1, **_: Any) -> Array:
 @implements(np.sort)
 def _sort(a: Array, axis: Any = -1, **_: Any) -> Array:
     return np.take_along_axis(as_array(a), _argsort(a, axis), axis)
+
+
+@implements(np.partition)
+def _partition(a: Array, kth: Any, axis: Any = -1) -> Array:
+    """Its order is NumPy's own choice, and not always that of np.argpartition."""
+    if (value := node_of(a).value) is None:
+        return without_rule(np.partition, (a, kth, axis), {})
+    ranks = np.argsort(np.argsort(np.partition(value, kth, axis), axis), axis)
+    return np.take_along_axis(_sort(a, axis), ranks, axis)
 
 
 @implements(np.median)
