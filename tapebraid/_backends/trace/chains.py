@@ -103,6 +103,8 @@ class TracedChains:
         self._host, self._sweeps, self._without_objective = host, sweeps, without_objective
         self._span = indices, steps, stride
         self._windows: list[_Window] = []
+        self._left: dict[int, tuple[Data, float]] = {}
+        """What the function itself gave. When states are recomputed, its data may have changed."""
         k, forward = len(indices), sweeps.forward
         self._size, self._out_size = (
             x[0][0][0] for x in (forward.program.inputs, forward.program.results)
@@ -165,7 +167,11 @@ class TracedChains:
     def _mend(self, job: Job) -> float:
         if parts := _halves(job):
             return sum(map(self._surely, parts))
-        total = self._host.step(job)
+        [index] = job.indices
+        if index not in self._left:
+            total = self._host.step(job)
+            self._left[index] = job.end.copy(), total
+        job.end[...], total = self._left[index]
         _arrive(job, job.end)
         return total
 
