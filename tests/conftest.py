@@ -49,6 +49,7 @@ SLOW = (
     "test_accuracy.py",
     "test_options.py",
     "test_tape_properties.py",
+    "test_chains.py",
     "test_optimize.py",
     "test_optimize_one_shot.py",
     "test_optimize_ranks.py",

@@ -69,7 +69,7 @@ def time_points(
 def problems(
     max_steps: int = 24, *, periodic: bool = False
 ) -> "SearchStrategy[tuple[Problem, Any]]":
-    """Pairs ``(problem, p)`` on which to test a method. They need no backend.
+    """Pairs ``(problem, p)`` on which to test a method. They are written in plain NumPy.
 
     All are nonlinear, forced and strongly damped, and stable for any step size. They vary in the
     number of steps, the grid (uniform or not), the state (a number, a real or complex array, a

@@ -6,6 +6,7 @@ import sys
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from damped import by_hand
 from hypothesis import find, given, settings
 from tape_programs import BLOBS, Blob, functions
 from test_grid import Written
@@ -31,7 +32,7 @@ def test_a_generated_adjoint_passes(u, p, at):
 
 
 @settings(max_examples=25)
-@given(problems(), time_points())
+@given(problems() | problems().map(by_hand), time_points())
 def test_the_derivatives_of_the_sample_problems_pass(case, at):
     for f in (case[0].step, case[0].objective):
         assert_adjoint(f, case[0].u0, tree_map(np.mean, case[1]), at)

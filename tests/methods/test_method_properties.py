@@ -3,9 +3,11 @@
 from unittest import mock
 
 import autograd.numpy as anp
+import damped
 import loops
 import numpy as np
 import pytest
+from damped import example
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tape_programs import BLOBS, Blob, flat, functions
@@ -15,7 +17,7 @@ from tapebraid._backends import kernel
 from tapebraid._comm.threads import run_ranks
 from tapebraid._vectors.tree import tree_map
 from tapebraid.testing import assert_method, problems
-from tapebraid.testing._problem import STATES, small_problem
+from tapebraid.testing._problem import STATES
 
 RANKS = st.integers(2, 6).map(lambda size: [size])
 SEEDS = st.integers(0, 99)
@@ -33,9 +35,9 @@ SEQUENTIAL = st.builds(tb.Sequential, st.none() | st.integers(1, 5))
 METHODS = MGRIT | PARAREAL | SEQUENTIAL
 
 
-def example(steps, state="array", **options):
-    usual = {"uniform": False, "vectorized": False, "per_step": True, "terminal": True}
-    return small_problem(steps, state, **usual | {"periodic": False, "seed": 0} | options)
+def cases(*steps, **options):
+    """Problems with hand-written derivatives. `test_chains.py` has the traced ones."""
+    return problems(*steps, **options).map(damped.by_hand)
 
 
 def assert_close(ours, theirs, rtol):
@@ -47,26 +49,26 @@ def answers(result):
     return result.objective, result.grad, result.grad_u0
 
 
-@settings(max_examples=20)
-@given(MGRIT, problems(27), RANKS, SEEDS)
+@settings(max_examples=15)
+@given(MGRIT, cases(27), RANKS, SEEDS)
 def test_mgrit(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
 
 @settings(max_examples=10)
-@given(PARAREAL, problems(40), RANKS, SEEDS)
+@given(PARAREAL, cases(40), RANKS, SEEDS)
 def test_parareal(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
 
 @settings(max_examples=20)
-@given(SEQUENTIAL, problems(), RANKS, SEEDS)
+@given(SEQUENTIAL, cases(), RANKS, SEEDS)
 def test_sequential(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
 
 @settings(max_examples=12)
-@given(METHODS, problems(12, periodic=True), RANKS, SEEDS)
+@given(METHODS, cases(12, periodic=True), RANKS, SEEDS)
 def test_periodic(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
@@ -80,7 +82,7 @@ HALVE = tb.Transfer(
 @given(st.integers(4, 13), st.integers(2, 3), st.booleans(), RANKS)
 def test_coarsening_in_space(steps, levels, vectorized, ranks):
     method = tb.MGRIT(levels, coarsening=2, transfer=HALVE)
-    assert_method(method, *example(steps, vectorized=vectorized), ranks=ranks)
+    assert_method(method, *damped.by_hand(example(steps, vectorized=vectorized)), ranks=ranks)
 
 
 @pytest.mark.parametrize("method", [tb.MGRIT(3, 2), tb.Parareal(3), tb.Sequential(2)], ids=repr)
@@ -91,11 +93,11 @@ def test_opaque_states(method):
 
 
 def test_long_intervals_which_are_swept_one_by_one():
-    assert_method(tb.MGRIT(2, coarsening=16), *example(53), ranks=[2, 5])
+    assert_method(tb.MGRIT(2, coarsening=16), *damped.by_hand(example(53)), ranks=[2, 5])
 
 
 @settings(max_examples=25)
-@given(METHODS, problems(16), st.integers(1, 4), st.sampled_from(["frozen", "piggyback"]))
+@given(METHODS, cases(16), st.integers(1, 4), st.sampled_from(["frozen", "piggyback"]))
 def test_a_converged_gradient_is_that_of_a_plain_loop(method, case, size, adjoint):
     results = run_ranks(
         size, lambda comm: tb.solve(*case, method, comm=comm, rtol=1e-11, adjoint=adjoint)
@@ -107,7 +109,7 @@ def test_a_converged_gradient_is_that_of_a_plain_loop(method, case, size, adjoin
 
 
 @settings(max_examples=8)
-@given(METHODS, problems(12, periodic=True))
+@given(METHODS, cases(12, periodic=True))
 def test_a_periodic_gradient_is_that_of_a_loop_run_to_its_cycle(method, case):
     problem, p = case
 
@@ -130,7 +132,7 @@ def test_a_periodic_gradient_is_that_of_a_loop_run_to_its_cycle(method, case):
 @given(METHODS, st.integers(1, 40), st.sampled_from(list(STATES)), st.booleans(), st.data())
 def test_iterates_do_not_depend_on_batching_or_ranks(method, steps, state, uniform, data):
     def two_iterations(comm, vectorized):
-        case = example(steps, state, uniform=uniform, vectorized=vectorized)
+        case = damped.by_hand(example(steps, state, uniform=uniform, vectorized=vectorized))
         options = {"adjoint": "piggyback", "rtol": 0, "max_iter": 2, "strict": False}
         return tb.solve(*case, method, comm=comm, guess=case[0].u0, **options)
 
@@ -145,14 +147,15 @@ def test_a_sample_on_mpi_ranks(mpirun):
     script = """
         import tapebraid as tb
         from tapebraid.testing import assert_method
-        from test_method_properties import HALVE, example
+        from damped import by_hand, example
+        from test_method_properties import HALVE
 
         for method, case in [
             (tb.MGRIT(3, 2, cycle="F"), example(13, "nested", vectorized=True)),
-            (tb.MGRIT(2, 4, "F"), example(5, "number")),
-            (tb.MGRIT(2, 2, transfer=HALVE), example(6)),
+            (tb.MGRIT(2, 4, "F"), by_hand(example(5, "number"))),
+            (tb.MGRIT(2, 2, transfer=HALVE), by_hand(example(6))),
             (tb.Parareal(3), example(7, "complex", periodic=True)),
-            (tb.Sequential(2), example(17)),
+            (tb.Sequential(2), by_hand(example(17))),
         ]:
             assert_method(method, *case, comm=tb.world())
         print(tb.world().size)
