@@ -112,7 +112,7 @@ class Result:
         self.method = scheme.method
         remarks = [note for kernel in setup.model.kernels for note in kernel.notes]
         remarks = list(dict.fromkeys(setup.channel.allreduce(remarks)))
-        self.notes = (*setup.notes, *log.notes, *remarks)
+        self.notes = (*setup.notes, *remarks, *log.notes)
         x_bar = iteration.x_bar
         if backward is not None and space.first_non_finite(backward.grad_u0) is not None:
             self.notes += (_NO_SLOPE,)

@@ -96,26 +96,28 @@ def lorenz(end, steps):
 
 @pytest.fixture(scope="module")
 def chaos():
-    problem = lorenz(40, 20000)
-    # Round-off decides this gradient, so the answer must take the very same forward steps.
-    u, du, total, derivative = problem.u0, np.zeros(3), 0.0, 0.0
-    for i in range(20000):
-        at = tb.TimePoint(problem.t[i], 0.002, i)
-        du = problem.step(u + 1e-40j * du, 28.0 + 1e-40j, at).imag / 1e-40
-        u = problem.step(u, 28.0, at)
-        total, derivative = total + 0.002 * u[2] / 40, derivative + 0.002 * du[2] / 40
-    return problem, (total, derivative)
+    return lorenz(40, 20000)
 
 
 def test_chaos_is_stepped_sequentially(chaos):
-    problem, expected = chaos
-    assert right(problem, 28.0, None, expected).method.levels == 1
+    result = tb.solve(chaos, 28.0, tb.MGRIT())
+    assert result.method.levels == 1
+    # Round-off decides this gradient, so the answer must follow the very same states.
+    u, at = result.states().T, tb.TimePoint(chaos.t[:-1], 0.002, np.arange(20000))
+    assert abs(chaos.step(u[:, :-1], 28.0, at) - u[:, 1:]).max() <= 1e-15 * abs(u).max()
+    moved = (chaos.step(u[:, :-1] + e[:3, None], 28.0 + e[3], at) for e in 1e-40j * np.eye(4))
+    du, derivative = np.zeros(3), 0.0
+    for jacobian in np.array(list(moved)).imag.T / 1e-40:
+        du = jacobian @ [*du, 1.0]
+        derivative += 0.002 * du[2] / 40
+    assert result.objective == pytest.approx(0.002 * u[2, 1:].sum() / 40, rel=1e-7)
+    assert result.grad == pytest.approx(derivative, rel=1e-7)
 
 
 @ADJOINTS
 def test_chaos_is_refused_at_a_given_depth(chaos, adjoint):
     with pytest.raises(tb.ConvergenceError):
-        tb.solve(chaos[0], 28.0, tb.MGRIT(3), adjoint=adjoint, max_iter=20)
+        tb.solve(chaos, 28.0, tb.MGRIT(3), adjoint=adjoint, max_iter=20)
 
 
 @ADJOINTS

@@ -148,7 +148,7 @@ def test_composed_propagator_lets_four_levels_converge_on_the_wake():
 
 
 def test_iterations_do_not_grow_with_the_number_of_steps():
-    few, many = (tb.solve(models.fisher(steps), 3.0) for steps in (4096, 262144))
+    few, many = (tb.solve(models.fisher(steps), 3.0, tb.MGRIT()) for steps in (1024, 65536))
     assert many.method.levels > few.method.levels > 1
     assert many.iterations <= few.iterations + 3
 
@@ -168,7 +168,7 @@ def heat():
 
 def test_unstable_coarse_levels_are_dropped_and_the_result_says_so(heat):
     problem, _, (_, grad, _) = heat
-    result = tb.solve(problem, 1.0)
+    result = tb.solve(problem, 1.0, tb.MGRIT())
     assert result.grad == pytest.approx(grad, rel=1e-8)
     assert result.method.levels == 1
     assert "to sequential stepping, because" in result.notes[-1]
@@ -201,7 +201,7 @@ def test_step_that_refuses_long_steps_limits_the_depth(error):
         return u / (1 + p * at.dt)
 
     problem = tb.Problem(step, 1.0, np.linspace(0, 4, 257), lambda u, p, at: at.dt * u**2)
-    result = tb.solve(problem, 1.0)
+    result = tb.solve(problem, 1.0, tb.MGRIT())
     assert result.method.levels == 2
     assert "the step is too long" in result.notes[-1]
     assert result.grad == pytest.approx(loops.sequential(problem, 1.0)[1], rel=1e-8)

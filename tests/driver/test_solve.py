@@ -147,8 +147,9 @@ def test_histories_have_the_length_of_their_phase():
 
 
 def test_stats_count_the_steps():
-    stats = tb.solve(decay(), -1.0, tb.Sequential()).stats
-    assert (stats.steps, stats.adjoints, stats.messages) == ((50,), (50,), 0)
+    for step in (euler, tb.step(euler.__wrapped__, compile=False)):
+        stats = tb.solve(decay(step=step), -1.0, tb.Sequential()).stats
+        assert (stats.steps, stats.adjoints, stats.messages) == ((50,), (50,), 0)
     assert stats.tape_bytes == 51 * 8
 
 

@@ -209,8 +209,10 @@ def test_a_branch_that_was_idle_is_tried_again():
         tb.solve(problem, 3.0)
 
 
-@pytest.mark.parametrize("decorate", [tb.step, lambda f: f], ids=["decorated", "plain"])
-def test_guards_are_cheap_run_once_and_are_not_counted(decorate):
+@pytest.mark.parametrize(
+    ("decorate", "tries"), [(tb.step(compile=False), 0), (lambda f: f, 1)], ids=["called", "plain"]
+)
+def test_guards_are_cheap_run_once_and_are_not_counted(decorate, tries):
     calls = []
 
     def counted(u, p, at):
@@ -223,8 +225,9 @@ def test_guards_are_cheap_run_once_and_are_not_counted(decorate):
         calls.clear()
         stats.append(tb.solve(problem, p, tb.Sequential()).stats)
         counts.append(len(calls))
-    assert counts[1] == counts[2] == 400
-    assert 0 < counts[0] - 400 <= 48
+    # The 1st, 2nd, 4th... 128th adjoint is confirmed by a plain call, and so is a try at tracing.
+    assert counts[1] == counts[2] == 400 + 8 + tries
+    assert 0 < counts[0] - counts[1] <= 48
     assert stats[0].steps == stats[1].steps
 
 

@@ -4,6 +4,7 @@ import autograd.numpy as anp
 import loops
 import numpy as np
 import pytest
+import scipy.special
 
 import tapebraid as tb
 
@@ -292,7 +293,7 @@ def test_a_warm_started_inner_iteration_passes(rate, steps):
         (lambda u, p, at: u, ValueError),
         (lambda u, p, at: None, ValueError),
         (lambda u, p, at: at.time, AttributeError),
-        (lambda u, p, at: float(u[0]), tb.AdjointError),
+        (lambda u, p, at: scipy.special.dawsn(u[0]), tb.AdjointError),
     ],
 )
 def test_a_slip_in_the_last_function_shows_before_any_long_work(terminal, error):
