@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -30,36 +31,110 @@ LAYERS = [
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 
 
-def imported(path):
-    """The parts of the package that a file imports."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+BACKENDS = [f"_backends.{path.parent.name}" for path in PACKAGE.glob("_backends/*/__init__.py")]
+# What is built on solve does without the machinery below it. These are all the internals it uses.
+BASICS = "_errors _arguments _extras _vectors __init__"
+KNOWS_ONLY = {
+    "_vectors": "",
+    "_comm": "",
+    "_tape": "_comm",
+    "_guards": "_backends",
+    "_methods": "_grid",
+    "_optimize": "_comm _backends _functions _grid.timeline _methods _restart _driver",
+    "_frameworks": "_functions _methods _driver _optimize",
+    "models": "",
+    "plot": "",
+    "_cli": "_comm.cores _comm.launch models plot",
+}
+# Who may import a part or a library, besides the part itself.
+KNOWN_ONLY_TO = {
+    **dict.fromkeys(BACKENDS, ""),
+    "_backends.trace.llvm": "_backends.trace.sweeps _backends.trace.kernel",
+    "autograd": "_backends.autograd models",
+    "jax": "_backends.jax _frameworks models",
+    "llvmlite": "_backends.trace.llvm",
+    "torch": "_frameworks",
+    "mpi4py": "_comm _cli.doctor",
+}
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported(tree):
+    """Our files and the libraries that a file imports, in functions and for typing too."""
+    for node in ast.walk(tree):
+        names = []
         if isinstance(node, ast.Import):
-            modules = [alias.name for alias in node.names]
+            names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            modules = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for package, part, *_ in (f"{module}.__init__".split(".") for module in modules):
-            if package == "tapebraid":
-                yield part if part in HEIGHT else "__init__"
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(
+            ("require", "import_module")
+        ):
+            names = [x.value for x in node.args[:1] if isinstance(getattr(x, "value", 0), str)]
+        for name in names:
+            library, _, rest = name.partition(".")
+            if library != "tapebraid":
+                yield library
+            else:
+                yield next(x for x in (rest, rest.rpartition(".")[0], "__init__") if x in TREES)
+
+
+IMPORTS = {name: set(imported(tree)) - {name} for name, tree in TREES.items()}
+EDGES = [(name, other) for name, others in IMPORTS.items() for other in others]
+OURS = [(name, other) for name, other in EDGES if other in TREES]
+
+
+def within(name, parts):
+    return any(f"{name}.".startswith(f"{part}.") for part in parts.split())
 
 
 def test_layers_import_one_way():
-    upwards = set()
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        parts = set(imported(path)) - {own}
-        upwards |= {(path.name, own, part) for part in parts if HEIGHT[part] >= HEIGHT[own]}
-    assert not upwards
+    tops = {(name, name.split(".")[0], other.split(".")[0]) for name, other in OURS}
+    assert {(name, b) for name, a, b in tops if a != b and HEIGHT[b] >= HEIGHT[a]} == set()
 
 
-@pytest.mark.parametrize("method", ["mgrit", "parareal"])
-def test_methods_hold_no_derivative_and_no_message(method):
-    assert set(imported(PACKAGE / "_methods" / f"{method}.py")) <= {
-        "_arguments",
-        "_grid",
-        "_methods",
+def test_no_files_import_each_other():
+    TopologicalSorter(IMPORTS).prepare()  # or a CycleError, which lists the files
+
+
+@pytest.mark.parametrize("part", KNOWS_ONLY)
+def test_what_a_part_may_know(part):
+    allowed = f"{part} {BASICS} {KNOWS_ONLY[part]}"
+    assert [(a, b) for a, b in OURS if within(a, part) and not within(b, allowed)] == []
+
+
+@pytest.mark.parametrize("part", KNOWN_ONLY_TO)
+def test_who_may_know_a_part(part):
+    allowed = f"{part} {KNOWN_ONLY_TO[part]}"
+    assert [(a, b) for a, b in EDGES if within(b, part) and not within(a, allowed)] == []
+
+
+def test_the_driver_knows_no_method_by_name():
+    known = {(a, b) for a, b in OURS if within(a, "_driver") and within(b, "_methods")}
+    # solve has to say what the default is.
+    assert {a for a, b in known if b != "_methods.method"} == {"_driver.solve"}
+
+
+def test_nothing_asks_which_backend_it_has():
+    asking = {
+        name
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, (ast.Compare, ast.MatchValue))
+        and any(getattr(x, "value", None) in ("autograd", "jax", "manual") for x in sides(node))
     }
+    assert {name for name in asking if not within(name, "models")} == {"_frameworks.with_jax"}
+
+
+def sides(node):
+    for side in ast.iter_child_nodes(node):
+        yield from getattr(side, "elts", [side])
 
 
 def test_every_public_name_is_in_the_reference():

@@ -76,7 +76,6 @@ class Partition:
         units = -(-steps // unit)
         self._bounds = [unit * -(-units * r // size) for r in range(size)] + [steps + 1]
         self.size, self.rank = size, rank
-        self.aligned = unit == spacing
 
     def owner(self, index: int) -> int:
         return bisect_right(self._bounds, index) - 1

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.trace.places import is_library
+from tapebraid._backends.places import is_library
 
 _MOST_SEARCHED = 1000
 """Items of a container, which may be a large cache."""

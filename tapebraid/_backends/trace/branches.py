@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._backends.places import is_library
 from tapebraid._backends.trace.array import as_array, node_of, traced
 from tapebraid._backends.trace.graph import Array, Node, Untraceable, current
-from tapebraid._backends.trace.places import is_library
 from tapebraid._vectors.tree import Structure, Tree
 
 MOST_PATHS = 64

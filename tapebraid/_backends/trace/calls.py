@@ -12,6 +12,7 @@ import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.backend import PointAdjoint
+from tapebraid._backends.places import origin, shown
 from tapebraid._backends.trace.array import is_plain, node_of, traced
 from tapebraid._backends.trace.derivatives import computed, pull, push
 from tapebraid._backends.trace.graph import (
@@ -23,7 +24,6 @@ from tapebraid._backends.trace.graph import (
     placeholder,
     recording,
 )
-from tapebraid._backends.trace.places import origin, shown
 from tapebraid._backends.trace.scope import Scope
 from tapebraid._backends.trace.tracing import STALE, agree
 from tapebraid._backends.transform import Transform

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.kernel import Chains, Kernel
+from tapebraid._backends.places import origin, shown
 from tapebraid._backends.threads import spread
 from tapebraid._backends.times import Times, on_grid
 from tapebraid._backends.trace.bodies import Setting, types_of
@@ -15,7 +16,6 @@ from tapebraid._backends.trace.calls import DIFFERS, reason_of
 from tapebraid._backends.trace.chains import TracedChains, as_rows
 from tapebraid._backends.trace.graph import Untraceable
 from tapebraid._backends.trace.jobs import Job
-from tapebraid._backends.trace.places import origin, shown
 from tapebraid._backends.trace.program import Program
 from tapebraid._backends.trace.sweeps import Report, Sweeps
 from tapebraid._backends.trace.tracing import Signature, Trace, agree, trace

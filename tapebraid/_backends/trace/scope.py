@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends import lender
+from tapebraid._backends.places import is_library
 from tapebraid._backends.trace.array import (
     FUNCTIONS,
     OTHER,
@@ -34,7 +35,6 @@ from tapebraid._backends.trace.graph import Untraceable, current
 from tapebraid._backends.trace.inner import SCIPY, values_of
 from tapebraid._backends.trace.operations.attributes import STAND_INS
 from tapebraid._backends.trace.operations.foreign import without_rule
-from tapebraid._backends.trace.places import is_library
 
 _ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), Traced})
 _STAND_INS = {id(original): stand_in for original, stand_in in STAND_INS.items()}
@@ -344,6 +344,7 @@ def _other(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     module = str(getattr(written, "__globals__", {}).get("__name__"))
     if (
         name.startswith("numpy")
+        and type(written) is FunctionType  # Cython's functions have code too, but it cannot run
         and not (lender() and lender().is_own(function))
         and module.startswith("numpy")
     ):

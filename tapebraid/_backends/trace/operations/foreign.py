@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends import lender
+from tapebraid._backends.places import Place, caller, shown
 from tapebraid._backends.trace.array import Traced, as_array, is_plain, node_of, traced, wrap
 from tapebraid._backends.trace.graph import CONSTANT, Array, Node, Op, Untraceable
-from tapebraid._backends.trace.places import Place, caller, shown
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.tree import flatten
 

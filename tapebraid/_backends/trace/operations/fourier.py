@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.places import caller
 from tapebraid._backends.trace.array import FUNCTIONS, as_array, bind
 from tapebraid._backends.trace.graph import Array, current
 from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.operations.reductions import Linear
-from tapebraid._backends.trace.places import caller
 from tapebraid._backends.transform import Transform
 
 

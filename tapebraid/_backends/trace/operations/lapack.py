@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.places import Place, caller, shown
 from tapebraid._backends.trace.array import as_array, bind, call, is_plain, node_of, plain, traced
 from tapebraid._backends.trace.derivatives import Linearized, recorded
 from tapebraid._backends.trace.graph import Array, Op, Opaque, Shape, current, placeholder
 from tapebraid._backends.trace.operations.elementwise import cast
-from tapebraid._backends.trace.places import Place, caller, shown
 from tapebraid._backends.trace.program import close
 from tapebraid._errors import AdjointError
 
