@@ -112,6 +112,8 @@ class Ufunc(Pointwise):
     function: Any
     derived: bool = False
     """A product in a derivative: it is zero if a factor is zero for all inputs."""
+    mutual: bool = False
+    """In the rules of a product alone: both factors vary."""
 
     @property
     def differentiable(self) -> bool:
@@ -123,6 +125,15 @@ class Ufunc(Pointwise):
 
     def evaluate(self, *x: Any) -> Any:
         return self.function(*x)
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return Pointwise.tangent(self._varying([g is not None for g in dots]), dots, ans, *x)
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return Pointwise.transpose(self._varying(wanted), wanted, bar, ans, *x)
+
+    def _varying(self, which: Sequence[bool]) -> "Ufunc":
+        return _MUTUAL if self.function is np.multiply and all(which) else self
 
     def scaled(self, i: int, g: Array, ans: Array, x: Sequence[Array], conjugate: bool) -> Array:
         name = self.function.__name__
@@ -136,9 +147,17 @@ class Ufunc(Pointwise):
         product = bind(_SCALE, [cast(g, ans.dtype), slope], shape, ans.dtype)
         if not current.get().careful:
             return product
-        # Nothing comes back through a factor that is zero, or an argument that is not chosen.
-        blocks = self.function is np.multiply or SLOPES[name] is _CHOICE
-        zero = (g == 0) | (abs(slope) < _nudge(ans.dtype) ** 0.8) if blocks else g == 0
+        zero, least = g == 0, _nudge(ans.dtype) ** 0.8
+        if conjugate and self.function in (np.multiply, np.square, np.power):
+            # A high power of a nudge must not underflow, and so pass for a true zero.
+            alive = (x[0] != 0) & (x[1] != 0) if self.function is np.power else slope != 0
+            product = np.where((product == 0) & alive & ~zero, np.finfo(ans.dtype).tiny, product)
+        # Nothing passes an argument that is not chosen, or a factor that is zero: unless both are,
+        # as in sqrt(x) * sqrt(x), where their orders decide.
+        if self.mutual:
+            zero = zero | (abs(slope) < least) & (abs(x[i]) >= least)
+        elif self.function is np.multiply or SLOPES[name] is _CHOICE:
+            zero = zero | (abs(slope) < least)
         return np.where(zero & ~np.isfinite(product), 0, product)
 
     def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
@@ -158,6 +177,7 @@ class Ufunc(Pointwise):
 
 
 _SCALE, _SQUARE = Ufunc(np.multiply, derived=True), Ufunc(np.square)
+_MUTUAL = Ufunc(np.multiply, mutual=True)
 
 
 @dataclass(frozen=True)
