@@ -11,6 +11,7 @@ from tapebraid._comm.channel import connect
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
 from tapebraid._driver.setup import Setup
+from tapebraid._driver.switches import notes_on_switches
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._prediction import Costs, costs_of, speedup
@@ -111,6 +112,8 @@ class Result:
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
         remarks = [note for kernel in setup.model.kernels for note in kernel.notes]
+        if backward is not None and converged:
+            remarks += notes_on_switches(setup, forward.states, backward.grad)
         remarks = list(dict.fromkeys(setup.channel.allreduce(remarks)))
         self.notes = (*setup.notes, *remarks, *log.notes)
         x_bar = iteration.x_bar

@@ -1,0 +1,93 @@
+"""Finding the parameters that only decide a branch, such as a switching time or a threshold.
+
+Their gradient is exactly zero, though J depends on them. Such an entry changes no function's value
+when it is moved a little, and does when it is moved far. Each rank tries its own states.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import digest
+from tapebraid._driver.setup import Setup
+from tapebraid._driver.subjects import Solution, subjects
+from tapebraid._grid.trajectory import Trajectory
+from tapebraid._guards.probe import Probe, Sample
+from tapebraid._guards.schedule import Schedule
+from tapebraid._vectors.space import Data
+
+_SMALL = 16
+"""The entries of a larger array are only tried all together."""
+_MOST_TRIED = 32
+
+
+def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]:
+    if grad.all() or not (suspects := dict(islice(_suspects(setup, grad), _MOST_TRIED))):
+        return []
+    problem = setup.problem
+    functions = (problem.step, problem.objective, problem.terminal, problem.postprocess)
+    kind = tuple(map(id, functions)), tuple(suspects), setup.timeline.steps, setup.channel.rank
+    schedule, found = vars(problem).setdefault("_switches", (Schedule(), {}))
+    if schedule.is_due(inputs := digest(setup.p), kind):
+        trials = _Trials(setup, states)
+        found[kind] = [name for name, columns in suspects.items() if trials.decide(columns)]
+        schedule.passed(inputs, kind, settled=True)
+    return [
+        f"The gradient by {name} is 0, because it only decides a branch, as a switching time or a "
+        "threshold does: J changes with it in jumps, or further away. For a slope, smooth the "
+        "switch, or split the step at it."
+        for name in found[kind]
+    ]
+
+
+def _suspects(setup: Setup, grad: Data) -> Iterator[tuple[str, slice]]:
+    for leaf in setup.p_space.leaves:
+        zero = grad[0, leaf.columns] == 0
+        if zero.size > _SMALL:
+            if zero.all():
+                yield f"p{leaf.path}", leaf.columns
+            continue
+        for i in np.flatnonzero(zero).tolist():
+            index = [int(j) for j in np.unravel_index(i, leaf.shape)]
+            yield f"p{leaf.path}{index or ''}", slice(leaf.start + i, leaf.start + i + 1)
+
+
+class _Trials:
+    """The functions at a few states of the solution."""
+
+    def __init__(self, setup: Setup, states: Trajectory) -> None:
+        solution, t = Solution(setup, states), setup.timeline.t
+        self._p = setup.p
+        self._times = [(t[i] + t[i + 1]) / 2 for i in solution.points]
+        self._calls: list[tuple[Probe, Sample, Data]] = []
+        for subject in subjects(setup):
+            with suppress(Exception):
+                for sample in solution.samples(subject):
+                    self._calls.append((subject.probe, sample, subject.probe.value(sample)))
+
+    def decide(self, columns: slice) -> bool:
+        x = self._p[0, columns]
+        size = np.where(x == 0, 1, x)
+        if all(self._changes(columns, x + h * size) for h in (1e-4, -1e-4)):
+            return False
+        return any(self._changes(columns, y) for y in self._far_from(x, size))
+
+    def _far_from(self, x: Data, size: Data) -> Iterator[Data]:
+        """The tamest first. Each keeps its sign, and no tolerance shrinks, lest a loop hang."""
+        yield from (x + size, np.where(abs(x) > 1e-6, x / 2, x - size * (x == 0)))
+        for t in self._times:  # for a pulse, which only one step sees
+            yield np.where(t * x.real >= 0, t, x)
+        yield from (1e3 * size, np.where(abs(x) > 1e-6, x / 64, x - 1e3 * size * (x == 0)))
+
+    def _changes(self, columns: slice, values: Any) -> bool:
+        p = self._p.copy()
+        p[0, columns] = values
+        for probe, sample, before in self._calls:
+            with suppress(Exception):  # a function need not take such a p
+                change = probe.target.combine((1, probe.value(sample, p)), (-1, before))
+                if probe.target.dot(change, change) > 0:
+                    return True
+        return False
