@@ -12,6 +12,7 @@ from tapebraid._backends import plain
 from tapebraid._numerics.bands import Bands
 from tapebraid._numerics.factors import Factors
 from tapebraid._numerics.settings import Settings
+from tapebraid._numerics.sparse import Pattern
 from tapebraid._vectors.tree import Tree
 
 OWNERS = (
@@ -38,6 +39,18 @@ class Inner(Protocol):
 
     def solve_banded(self, bands: Bands, ab: Any, b: Any) -> Any:
         """A⁻¹b, with the shapes of `tb.linalg.solve_banded`."""
+
+    def sparse_product(self, pattern: Pattern, values: Any, x: Any) -> Any:
+        """A x, for a matrix with these values."""
+
+    def solve_sparse(self, pattern: Pattern, values: Any, b: Any) -> Any:
+        """A⁻¹b, likewise."""
+
+    def expm(self, a: Any) -> Any:
+        """The exponential of each matrix of a stack."""
+
+    def conjugate(self, x: Any) -> Any:
+        """The complex conjugate."""
 
     def constant(self, value: Any) -> Any:
         """`value`, which may be a nested list, as a NumPy array; None if it is not a constant."""

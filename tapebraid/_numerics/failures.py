@@ -47,6 +47,6 @@ def not_constant(caller: str = "tb.linalg.matvec") -> AdjointError:
     return AdjointError(
         f"{caller} needs a constant matrix, but A is traced: it depends on u or p, or was built "
         "from JAX values inside the step. Build a constant A with NumPy or SciPy; keep factors "
-        "outside, as in p * matvec(A, x); or, for entries that vary, use tb.linalg.solve_banded, "
-        "or @ and linalg.solve of your array library"
+        "outside, as in p * matvec(A, x); or, for entries that vary, use tb.linalg.sparse, "
+        "tb.linalg.solve_banded, or @ and linalg.solve of your array library"
     )

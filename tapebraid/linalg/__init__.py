@@ -2,5 +2,7 @@
 
 from tapebraid.linalg._banded import solve_banded
 from tapebraid.linalg._constant import factorize, matvec
+from tapebraid.linalg._exponential import expm
+from tapebraid.linalg._sparse import sparse
 
-__all__ = ["factorize", "matvec", "solve_banded"]
+__all__ = ["expm", "factorize", "matvec", "solve_banded", "sparse"]

@@ -1,23 +1,27 @@
-"""`matvec` and `factorize`: a constant matrix inside a step."""
+"""`matvec` and `factorize`: a constant matrix inside a step, or one from `sparse`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tapebraid._backends.owners import owner
+from tapebraid._numerics import sparse
 from tapebraid._numerics.factors import Factors, factor
 from tapebraid._numerics.failures import not_constant
 from tapebraid._numerics.matrices import check_finite, is_sparse
 from tapebraid.linalg._arrays import as_matrix, as_operand, check_operand
+from tapebraid.linalg._sparse import Sparse
 
 
 def matvec(A: Any, x: Any) -> Any:
-    """Multiply by a constant matrix, differentiably in `x`.
+    """Multiply by a matrix, differentiably in `x` and in the values of one from `sparse`.
 
     Parameters
     ----------
-    A : array or SciPy sparse matrix, shape (m, n)
-        Real or complex. It must not depend on the state or the parameters.
+    A : array, SciPy sparse matrix or the result of `sparse`, shape (m, n)
+        Real or complex. Only one from `sparse` may depend on the state or the parameters.
     x : array, shape (n,) or (n, k)
         One vector, or one for each of k time points.
 
@@ -26,19 +30,21 @@ def matvec(A: Any, x: Any) -> Any:
     array, shape (m,) or (m, k)
         ``A @ x``, in the precision of `x`.
     """
+    if isinstance(A, Sparse):
+        return A @ x
     A = as_matrix(A, "tb.linalg.matvec")
     x = _operand(x, A.shape[1], "tb.linalg.matvec: x")
     return owner(A, x).product(A, x, False)
 
 
-def factorize(A: Any) -> "Solve":
-    """Factorise a constant matrix once, for any number of differentiable solves.
+def factorize(A: Any) -> Callable[..., Any]:
+    """Factorise a matrix once, for any number of differentiable solves.
 
     Parameters
     ----------
-    A : array or SciPy sparse matrix, shape (n, n)
-        Real or complex. It must not depend on the state or the parameters. Changing it
-        afterwards does not affect the solves.
+    A : array, SciPy sparse matrix or the result of `sparse`, shape (n, n)
+        Real or complex. Only one from `sparse` may depend on the state or the parameters.
+        Changing it afterwards does not affect the solves.
 
     Returns
     -------
@@ -51,16 +57,22 @@ def factorize(A: Any) -> "Solve":
     ValueError
         If `A` is not square, not finite, or singular to working precision.
     """
-    A = as_matrix(A, "tb.linalg.factorize")
-    if not is_sparse(A) and (A := owner(A).constant(A)) is None:
-        raise not_constant("tb.linalg.factorize")
+    name = "tb.linalg.factorize"
+    if not isinstance(A, Sparse):
+        A = as_matrix(A, name)
+        if not is_sparse(A) and (A := owner(A).constant(A)) is None:
+            raise not_constant(name)
     if A.shape[0] != A.shape[1] or not A.shape[0]:
-        raise ValueError(
-            f"tb.linalg.factorize: A has shape {A.shape}, but must be square and not empty"
-        )
-    check_finite(A, "tb.linalg.factorize")
+        raise ValueError(f"{name}: A has shape {A.shape}, but must be square and not empty")
+    if not isinstance(A, Sparse):
+        check_finite(A, name)
+        factored = partial(factor, A)
+    elif (fixed := A._constant()) is None or not np.isfinite(fixed[1]).all():
+        return A._solve
+    else:
+        factored = partial(sparse.factors, *fixed)
     try:
-        return Solve(factor(A))
+        return Solve(factored())
     except np.linalg.LinAlgError:
         raise ValueError(
             f"tb.linalg.factorize: A, of shape {A.shape}, is singular to working precision, so "

@@ -18,6 +18,7 @@ from tapebraid._backends import plain
 from tapebraid._backends.autograd.captured import snapshot
 from tapebraid._backends.autograd.linearization import kept, linearize, mapped, unboxed
 from tapebraid._backends.batch import batch_size
+from tapebraid._numerics import exponential, sparse
 from tapebraid._numerics.bands import Bands, multiply, transpose
 from tapebraid._numerics.factors import Factors, Solver
 from tapebraid._numerics.failures import not_constant
@@ -81,6 +82,31 @@ def product(matrix: Any, x: Any, transposed: bool) -> Any:
 
 def solution(factors: Factors, b: Any, transposed: bool) -> Any:
     return _linear(partial(plain.solution, factors), b, transposed)
+
+
+def sparse_product(pattern: sparse.Pattern, values: Any, x: Any) -> Any:
+    return sparse.product(pattern, values, x, product)
+
+
+def solve_sparse(pattern: sparse.Pattern, values: Any, b: Any) -> Any:
+    inverse = partial(plain.solution, sparse.factors(pattern, getval(values)))
+    x = inverse(getval(b), False)
+    return _follow(x, lambda x: b - sparse_product(pattern, values, x), inverse)
+
+
+expm = primitive(exponential.expm)
+
+
+def _frechet(a: Any, da: Any) -> Any:
+    return exponential.frechet(anp, expm, a, da, getval(da))
+
+
+defvjp(expm, lambda _, a: partial(_frechet, anp.swapaxes(a, -1, -2)))
+defjvp(expm, lambda da, _, a: _frechet(a, da))
+
+
+def conjugate(x: Any) -> Any:
+    return anp.conj(x)
 
 
 def constant(value: Any) -> None:

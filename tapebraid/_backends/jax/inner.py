@@ -7,7 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tapebraid._backends.jax.linalg import constant, product, solution, solve_banded
+from tapebraid._backends.jax.linalg import (
+    conjugate,
+    constant,
+    expm,
+    product,
+    solution,
+    solve_banded,
+    solve_sparse,
+    sparse_product,
+)
 from tapebraid._numerics.equation import Equation
 from tapebraid._numerics.linear import DIRECT, solve_by_iteration, solve_dense
 from tapebraid._numerics.newton import invert, newton
@@ -16,7 +25,17 @@ from tapebraid._numerics.points import Function, Point, State, eliminate
 from tapebraid._numerics.settings import Settings
 from tapebraid._vectors.tree import Tree
 
-__all__ = ["constant", "product", "solution", "solve", "solve_banded"]
+__all__ = [
+    "conjugate",
+    "constant",
+    "expm",
+    "product",
+    "solution",
+    "solve",
+    "solve_banded",
+    "solve_sparse",
+    "sparse_product",
+]
 
 
 class _TracedPoint(Point):

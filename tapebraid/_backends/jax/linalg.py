@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 
 from tapebraid._backends import plain
+from tapebraid._numerics import sparse
 from tapebraid._numerics.bands import Bands, factor, multiply, substitute, transpose
 from tapebraid._numerics.factors import Factors
 from tapebraid._numerics.failures import not_constant
@@ -45,9 +47,36 @@ def solution(factors: Factors, b: Any, transposed: bool) -> Any:
     return jax.lax.custom_linear_solve(
         lambda x: x,
         _promoted(b, factors.dtype),
-        solve=lambda _, b: _solve_on_host(factors, b, transposed),
-        transpose_solve=lambda _, b: _solve_on_host(factors, b, not transposed),
+        solve=lambda _, b: _on_host(partial(_by_factors, factors, transposed), b),
+        transpose_solve=lambda _, b: _on_host(partial(_by_factors, factors, not transposed), b),
     )
+
+
+def _by_factors(factors: Factors, transposed: bool, b: Any) -> Any:
+    return plain.solution(factors, b.reshape(factors.n, -1), transposed).reshape(b.shape)
+
+
+def sparse_product(pattern: sparse.Pattern, values: Any, x: Any) -> Any:
+    return sparse.product(pattern, jnp.asarray(values), x, product)
+
+
+def solve_sparse(pattern: sparse.Pattern, values: Any, b: Any) -> Any:
+    b = _promoted(b, values.dtype)
+
+    def solve(transposed: bool, _: Any, b: Any) -> Any:
+        return _on_host(lambda b, a: sparse.solutions(pattern, a, b, transposed), b, values)
+
+    values = jnp.asarray(values, b.dtype)
+    times = partial(sparse_product, pattern, values)
+    return jax.lax.custom_linear_solve(times, b, partial(solve, False), partial(solve, True))
+
+
+def expm(a: Any) -> Any:
+    return jax.scipy.linalg.expm(a, max_squarings=48)
+
+
+def conjugate(x: Any) -> Any:
+    return jnp.conj(x)
 
 
 def solve_banded(bands: Bands, ab: Any, b: Any) -> Any:
@@ -71,24 +100,27 @@ def _solve_band(bands: Bands, ab: Any, b: Any) -> Any:
     )
 
 
-def _solve_on_host(factors: Factors, b: Any, transposed: bool) -> Any:
-    """Call the factors back from compiled code.
+def _on_host(solve: Any, b: Any, *others: Any) -> Any:
+    """Call ``solve(b, *others)`` back from compiled code. Each has a last axis of points there.
 
     The callback may run on a thread where 64-bit types are off, so numbers cross as raw words.
     """
-    parts = jnp.stack([b.real, b.imag], axis=-1) if b.dtype.kind == "c" else b
-    words = jax.lax.bitcast_convert_type(parts, jnp.uint32)
-    callback = partial(_solve_words, factors, transposed, b.shape, b.dtype)
-    like = jax.ShapeDtypeStruct(words.shape, words.dtype)  # type: ignore[no-untyped-call]
-    words = jax.pure_callback(callback, like, words, vmap_method="expand_dims")
-    parts = jax.lax.bitcast_convert_type(words, parts.dtype)
-    return jax.lax.complex(parts[..., 0], parts[..., 1]) if b.dtype.kind == "c" else parts
+    parts = [jnp.stack([x.real, x.imag], -1) if x.dtype.kind == "c" else x for x in (b, *others)]
+    words = [jax.lax.bitcast_convert_type(x, jnp.uint32) for x in parts]
+    types = [(x.shape, x.dtype) for x in (b, *others)]
+    callback = partial(_on_words, solve, types, words[0].shape)
+    like = jax.ShapeDtypeStruct(words[0].shape, words[0].dtype)  # type: ignore[no-untyped-call]
+    found = jax.pure_callback(callback, like, *words, vmap_method="expand_dims")
+    x = jax.lax.bitcast_convert_type(found, parts[0].dtype)
+    return jax.lax.complex(x[..., 0], x[..., 1]) if b.dtype.kind == "c" else x
 
 
-def _solve_words(
-    factors: Factors, transposed: bool, shape: tuple[int, ...], dtype: np.dtype[Any], words: Any
-) -> Any:
-    # vmap puts its axes first; they join the columns of one solve.
-    b = np.ascontiguousarray(words).reshape(-1).view(dtype).reshape(-1, *shape).swapaxes(0, 1)
-    x = plain.solution(factors, b.reshape(factors.n, -1), transposed).reshape(b.shape)
-    return np.ascontiguousarray(x.swapaxes(0, 1)).view(np.uint32).reshape(words.shape)
+def _on_words(solve: Any, types: Any, like: tuple[int, ...], *words: Any) -> Any:
+    # vmap puts its axes first; they become the one last axis.
+    axes = words[0].ndim - len(like)
+    batch, arrays = np.broadcast_shapes(*[x.shape[:axes] for x in words]), []
+    for x, (shape, dtype) in zip(words, types, strict=True):
+        x = np.ascontiguousarray(np.broadcast_to(x, batch + x.shape[axes:]))
+        arrays.append(np.moveaxis(x.reshape(-1).view(dtype).reshape(-1, *shape), 0, -1))
+    found = np.ascontiguousarray(np.moveaxis(solve(*arrays), -1, 0))
+    return found.view(np.uint32).reshape(batch + like)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.batch import batch_size
+from tapebraid._backends.plain import conjugate
 from tapebraid._backends.trace.array import (
     Traced,
     as_array,
@@ -28,6 +29,7 @@ from tapebraid._backends.trace.operations.elementwise import cast, complex_of, d
 from tapebraid._backends.trace.operations.implicit import implicit, solved, traced_equation
 from tapebraid._backends.trace.operations.products import sparse_times
 from tapebraid._backends.trace.operations.reductions import Linear
+from tapebraid._backends.trace.operations.sparse import solve_sparse, sparse_product
 from tapebraid._backends.trace.program import Program
 from tapebraid._numerics import bands as banded
 from tapebraid._numerics import factors as factored
@@ -41,6 +43,18 @@ from tapebraid._numerics.picard import picard
 from tapebraid._numerics.plain import find
 from tapebraid._numerics.settings import Precision, Settings
 from tapebraid._vectors.tree import Tree
+
+__all__ = [
+    "conjugate",
+    "constant",
+    "expm",
+    "product",
+    "solution",
+    "solve",
+    "solve_banded",
+    "solve_sparse",
+    "sparse_product",
+]
 
 _MOST_UNROLLED = 1500
 """Operations in a Jacobian. Beyond that, its columns are made in a loop."""
