@@ -17,6 +17,7 @@ from tapebraid._errors import (
     NonFiniteError,
     TapebraidError,
 )
+from tapebraid._fit import Experiment, fit
 from tapebraid._frameworks import as_jax, as_torch
 from tapebraid._functions.function import objective, step
 from tapebraid._grid.block import Block
@@ -27,6 +28,7 @@ from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
+from tapebraid._ode import adaptive_grid, ode
 from tapebraid._optimize import least_squares, minimize, time_grid, value_and_grad
 from tapebraid._restart import load
 from tapebraid._tape.tape import Tape
@@ -40,6 +42,7 @@ __all__ = [
     "BatchError",
     "Block",
     "ConvergenceError",
+    "Experiment",
     "Grid",
     "Method",
     "NonFiniteError",
@@ -52,15 +55,18 @@ __all__ = [
     "TimePoint",
     "Transfer",
     "VectorSpace",
+    "adaptive_grid",
     "as_jax",
     "as_torch",
     "check",
+    "fit",
     "fixed_point",
     "least_squares",
     "linalg",
     "load",
     "minimize",
     "objective",
+    "ode",
     "root",
     "solve",
     "step",

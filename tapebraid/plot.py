@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, cast
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from tapebraid import Result
 
-__all__ = ["convergence", "scaling", "space_time"]
+__all__ = ["convergence", "fit", "scaling", "space_time"]
 
 _MOST_CURVES = 6
 
@@ -122,6 +122,56 @@ def space_time(
         ax.set_ylabel("entry of the state" if x is None else "x")
     ax.set(xlabel="t", xlim=(times.min(), times.max()))
     return ax
+
+
+def fit(
+    best: Any,
+    experiment: int = 0,
+    axes: Sequence[Axes] | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+) -> tuple[Axes, Axes]:
+    """Plot an experiment's data with the fitted curves, and the residuals below them.
+
+    Parameters
+    ----------
+    best
+        What `tapebraid.fit` returned.
+    experiment : int
+        Its place in the list of experiments.
+    axes : pair of Axes, optional
+        Where to draw, such as those that an earlier call returned.
+    labels : sequence of str, optional
+        The name of each observed quantity, for the legend.
+    """
+    run = best._run(experiment)
+    table, both = run.table, np.stack([run.table.data, best.residuals[experiment]])
+    data, residuals = both[:, table.rows].reshape(2, len(table.times), -1)
+    names = [labels] if isinstance(labels, str) else labels
+    if names is not None and len(names) != data.shape[1]:
+        raise ValueError(f"labels must name the {data.shape[1]} observed quantities, got {labels}")
+    # Measurements crowd where the solution changes quickly, and so does the curve's grid.
+    knots = np.unique(
+        [table.start, *table.times, *table.breaks.clip(table.start, max(table.times))]
+    )
+    between = np.interp(np.linspace(0, len(knots) - 1, 200), range(len(knots)), knots)
+    t = np.unique([*knots, *between, *np.linspace(knots[0], knots[-1], 300)])
+    curves = best.predict(t, experiment).reshape(len(t), -1)
+    if axes is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        shares = {"height_ratios": [3, 1]}
+        axes = pyplot.subplots(2, sharex=True, gridspec_kw=shares, layout="constrained")[1]
+    above, below = axes
+    for i, name in enumerate([None] * data.shape[1] if names is None else names):
+        [line] = above.plot(t, curves[:, i], label=name)
+        for ax, values in ((above, data), (below, residuals)):
+            ax.plot(table.times, values[:, i], "o", ms=4, color=line.get_color())
+    if names is not None:
+        above.legend()
+    above.set_ylabel("observed")
+    below.axhline(0.0, color="black", linewidth=0.6)
+    below.set(xlabel="t", ylabel="residual / σ" if run.has_sigma else "residual")
+    return above, below
 
 
 def scaling(

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
+
 from tapebraid._backends.transform import Transform
 from tapebraid._vectors.tree import Tree
 
@@ -24,6 +26,8 @@ class Backend(ABC):
     """As `result.stats.engine` gives it."""
     kernel: Any = None
     """Its subclass of `Kernel`, if it has a way of its own to run a function on blocks."""
+    numpy: Any = np
+    """The module of array functions that it follows."""
 
     @abstractmethod
     def vjp(self, function: Call, args: Tree, constants: Any, bar: Tree) -> Any:
@@ -43,6 +47,10 @@ class Backend(ABC):
         Without `convert`, the function may well not be written for this backend's own arrays.
         """
         return function(*args)
+
+    def merged(self, function: Call) -> Call:
+        """`function`, for many calls in one step: its branches end when it returns."""
+        return function
 
     def precision(self) -> AbstractContextManager[Any]:
         """Inside this, its arrays keep all their digits."""

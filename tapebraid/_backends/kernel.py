@@ -231,6 +231,58 @@ class Kernel:
         for i in range(len(times)):
             self.tangent(u[i : i + 1], times[i : i + 1], p, du[i : i + 1], dp, du[i + 1 : i + 2])
 
+    def scan_tangents(
+        self, u: Data, times: Times, p: Data, du: Data, dp: Data, wanted: Data
+    ) -> Data:
+        """`scan_tangent` from each row of `du` and `dp`: shape (k, len(wanted), n), by index."""
+        if self._suits_jacobians(u, p):
+            n, found, dots = du.shape[1], np.repeat(du[:, None], len(wanted), axis=1), du
+            marks = set(wanted.tolist())
+            for first in range(0, len(times), 512):
+                part = slice(first, min(first + 512, len(times)))
+                both = self._jacobians(u[part], times[part], p)
+                for i, (by_u, by_p) in enumerate(zip(both[:, :n], dp @ both[:, n:], strict=True)):
+                    dots = dots @ by_u + by_p
+                    if first + i + 1 in marks:
+                        found[:, wanted == first + i + 1] = dots[:, None]
+            if np.isfinite(found).all():  # An infinite slope may belong to what does not move.
+                return found
+        found = np.empty((len(du), len(wanted), du.shape[1]), du.dtype)
+        for j in range(len(du)):
+            dots = np.zeros_like(u)
+            dots[0] = du[j]
+            self.scan_tangent(u, times, p, dots, dp[j : j + 1])
+            found[j] = dots[wanted]
+        return found
+
+    def _suits_jacobians(self, u: Data, p: Data) -> bool:
+        """Whether it is quicker to find the Jacobians of all steps at once, and multiply them."""
+        n, is_real = u.shape[1], np.result_type(u, p).kind == "f"
+        return self.pays_per_batch and is_real and n <= 32 and n * (n + p.size) <= 2000
+
+    def _jacobians(self, u: Data, times: Times, p: Data) -> Data:
+        """For each point, a row for each entry of u and then of p: the tangent along it."""
+        n = u.shape[1]
+        found = np.zeros((n + p.size, len(u), n), u.dtype)
+        for unit, out in zip(np.eye(len(found))[:, None], found, strict=True):
+            du = unit[:, :n].repeat(len(u), axis=0).astype(u.dtype)
+            self.tangent(u, times, p, du, unit[:, n:], out)
+        return found.swapaxes(0, 1)
+
+    def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
+        """`apply`, or from a single state all steps in turn. False if any fails, for any reason."""
+        try:
+            if len(u) > 1:
+                self.apply(u, times, p, out)
+            else:
+                states = self.space.zeros(len(times) + 1)
+                states[:1] = u
+                self.scan(states, times, p)
+                out[...] = states[1:]
+        except Exception:
+            return False
+        return True
+
     # One batch
 
     def _in_batch(self, count: int) -> bool:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from tapebraid._functions.adapters import check_pair, is_pair
 from tapebraid._functions.function import Function
+from tapebraid._functions.lists import arraying, initial_array
 from tapebraid._grid.timeline import Timeline
 from tapebraid._vectors.choose import adopt_state, check_space
 from tapebraid._vectors.opaque import VectorSpace
@@ -62,6 +63,8 @@ class Problem:
             if objective is None and terminal is None:
                 raise ValueError("postprocess has nothing to work on. Give objective or terminal.")
         check_space(space)
+        if isinstance(step, Function) and step._takes_lists:
+            u0 = initial_array(u0, arraying(step.backend))
         self.u0, self.space = u0, space
         if not (callable(u0) or is_pair(u0)):
             adopt_state(u0, "u0", space)

@@ -32,6 +32,9 @@ class Function:
         As given to the decorator.
     """
 
+    _takes_lists = False
+    """Whether a flat list of numbers, as the initial state of this step, is an array."""
+
     def __init__(
         self,
         call: Callable[..., Any],

@@ -149,6 +149,14 @@ def minimize(
         return _outcome(search, None if file is None or file.saved is None else checkpoint)
 
 
+def run(search: Search, p0: Any) -> Minimum:
+    """L-BFGS-B, for a search that has its own way to evaluate J."""
+    driver = SciPyOptimizer(search, "L-BFGS-B")
+    _begin(search, driver, p0, None, None)
+    _descend(search, driver)
+    return _outcome(search, None)
+
+
 def _begin(
     search: Search, driver: _Optimizer, p0: Any, guess: Any, file: Checkpoint | None
 ) -> None:

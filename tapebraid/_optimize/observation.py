@@ -74,7 +74,7 @@ def points_of(batch: Tree) -> Callable[[int], Tree]:
 def _one_array(seen: Any) -> Any:
     if items_of(seen) is not None:
         raise ValueError(
-            f"tb.least_squares compares one array with the data, but is given a "
+            f"The data are compared with one array, but what is observed is a "
             f"{type(seen).__name__}. Let observe be a key of the state, or a function that "
             "returns one array."
         )

@@ -34,7 +34,7 @@ def time_grid(times: ArrayLike, dt: float, start: float = 0.0) -> NDArray[np.flo
     for name, value in (("dt", dt), ("start", start)):
         if not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a number, not {value!r}.")
-    given = _checked(times)
+    given = checked_times(times)
     backwards = given.max() <= start and given.min() < start - _SLACK * abs(dt)
     if not (0 < (abs(dt) if backwards else dt) < math.inf and math.isfinite(start)):
         raise ValueError(f"dt must be positive and start finite, but they are {dt} and {start}.")
@@ -57,7 +57,7 @@ def time_grid(times: ArrayLike, dt: float, start: float = 0.0) -> NDArray[np.flo
 
 def locate(t: Data, times: ArrayLike) -> NDArray[np.intp]:
     """The index in the grid `t` of each of `times`."""
-    given, sign = _checked(times), np.sign(t[-1] - t[0])
+    given, sign = checked_times(times), np.sign(t[-1] - t[0])
     right = np.clip(np.searchsorted(sign * t, sign * given), 1, len(t) - 1)
     nearest = right - (abs(given - t[right - 1]) < abs(t[right] - given))
     step = abs(t[right] - t[right - 1])
@@ -77,7 +77,7 @@ def locate(t: Data, times: ArrayLike) -> NDArray[np.intp]:
     return np.asarray(nearest)
 
 
-def _checked(times: Any) -> Data:
+def checked_times(times: Any) -> Data:
     given = np.asarray(times)
     if given.dtype.kind not in "iuf":
         raise TypeError(f"times must hold real numbers, not {given.dtype} values.")

@@ -28,7 +28,7 @@ __all__ = ["BACKEND", "double"]
 
 
 class _Jax(Backend):
-    name, kernel = "jax", JaxKernel
+    name, kernel, numpy = "jax", JaxKernel, jnp
     precision = staticmethod(double)
 
     def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:

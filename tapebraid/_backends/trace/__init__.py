@@ -8,6 +8,7 @@ traced once for all its calls is differentiated by `calls`.
 
 from tapebraid._backends.backend import Backend
 from tapebraid._backends.trace import operations
+from tapebraid._backends.trace.branches import merged
 from tapebraid._backends.trace.calls import jvp, repeated_adjoint, transforms, vjp
 from tapebraid._backends.trace.kernel import compiled
 
@@ -20,6 +21,7 @@ class _Trace(Backend):
     jvp = staticmethod(jvp)
     repeated_adjoint = staticmethod(repeated_adjoint)
     transforms = staticmethod(transforms)
+    merged = staticmethod(merged)
     compiled = staticmethod(compiled)
 
 

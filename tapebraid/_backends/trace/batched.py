@@ -21,7 +21,7 @@ class Batched:
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
         body, k = self._body, len(job.indices)
-        first = np.arange(job.indices.start, job.indices.stop, job.indices.step)
+        first = job.indices.start + job.indices.step * np.arange(k)
         row, seeds, watched = np.ascontiguousarray(job.start.T), np.array([seed]), 0.0
         sums: list[Any] = [0.0] * body.sums
         tables, saved = [np.zeros(length) for length in body.tables], []

@@ -25,7 +25,7 @@ from tapebraid._backends.trace.graph import (
     rewritten,
     stripped,
 )
-from tapebraid._backends.trace.loops import XP
+from tapebraid._backends.trace.loops import XP, loop
 from tapebraid._backends.trace.operations.elementwise import Ufunc, cast, complex_of
 from tapebraid._backends.trace.operations.indexing import ANY_LENGTH, Deposit, take
 from tapebraid._backends.trace.picking import ZERO, Pick, pick, positions
@@ -291,3 +291,34 @@ def tangent(setting: Setting, *, carried: bool = False) -> Body:
             lambda node, args: start if node is graph.row else None,
         )
         return graph.body([row], outputs, [*dp, *graph.shared])
+
+
+def jacobian(setting: Setting) -> Body:
+    """A row begins with a state, and is replaced by the tangent along each entry of u and of p.
+
+    What the directions share, such as the solution of an implicit step, is computed once.
+    """
+    with recording(symbolic=True, careful=True), np.errstate(all="ignore"):
+        graph = _Graph(setting)
+        n, result = graph.row.size, graph.results[0]
+        count = n + row_size(setting.p)
+
+        def add_direction(state: Sequence[Array]) -> Sequence[Array]:
+            _, j, dots = state
+            unit = np.arange(count) == j
+            given = [cast(unit[:n], float), *_split(cast(unit[n:], float), setting.p)]
+            [dot] = push([graph.row, *graph.p], [result], given, recorded)
+            return (
+                j + 1 < count,
+                j + 1,
+                np.where(unit[:, None], traced(_or_zero(dot, result)), dots),
+            )
+
+        dots = loop(add_direction, (True, 0, np.zeros((count, n))))[2]
+        row = placeholder((count * n,), float)
+        start = node_of(traced(row)[:n])
+        outputs = rewritten(
+            stripped([node_of(np.ravel(dots)), graph.results[1], graph.fault]),
+            lambda node, args: start if node is graph.row else None,
+        )
+        return graph.body([row], outputs, graph.shared)

@@ -11,6 +11,7 @@ from tapebraid._backends.kernel import Chains, Kernel
 from tapebraid._backends.places import origin, shown
 from tapebraid._backends.threads import spread
 from tapebraid._backends.times import Times, on_grid
+from tapebraid._backends.trace import directions
 from tapebraid._backends.trace.bodies import Setting, types_of
 from tapebraid._backends.trace.calls import DIFFERS, reason_of
 from tapebraid._backends.trace.chains import TracedChains, as_rows
@@ -41,7 +42,7 @@ class TracedKernel(Kernel):
         self.report, self.work, self.batched = Report(), direct.work, True
         self._traces: dict[tuple[int, Any], Trace | None] = {}
         self._sweeps: dict[Any, Sweeps] = {}
-        self._p = p
+        self._p, self._grid = p, times.grid
         self._proved = self.trace(times) is not None
 
     @property
@@ -162,8 +163,8 @@ class TracedKernel(Kernel):
     def sweeps(self, times: Times, p: Data, objective: Any = None) -> Sweeps | None:
         uniform = isinstance(times.dt, float)
         key = times.level, times.stride, times.dt if uniform else None, objective
-        if p is not self._p:
-            self._p, self._sweeps = p, {}
+        if p is not self._p or times.grid is not self._grid:
+            self._p, self._grid, self._sweeps = p, times.grid, {}
         if key not in self._sweeps:
             own = self.trace(times)
             other = objective and objective.trace(objective._first)
@@ -228,6 +229,24 @@ class TracedKernel(Kernel):
 
     def scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         self._direct.scan_adjoint(u, times, p, u_bar, p_bar)  # a traced sweep is a chain
+
+    def scan_tangents(
+        self, u: Data, times: Times, p: Data, du: Data, dp: Data, wanted: Data
+    ) -> Data:
+        sweeps, found = self.sweeps(times, p), None
+        if sweeps and not (directions.is_costly(sweeps) and self._suits_jacobians(u, p)):
+            found = directions.scan_tangents(sweeps, u, times, du, dp, wanted)
+        return super().scan_tangents(u, times, p, du, dp, wanted) if found is None else found
+
+    def _jacobians(self, u: Data, times: Times, p: Data) -> Data:
+        sweeps = self.sweeps(times, p)
+        found = directions.jacobians(sweeps, u, times, u.shape[1] + p.size) if sweeps else None
+        return super()._jacobians(u, times, p) if found is None else found
+
+    def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
+        if (sweeps := self.sweeps(times, p)) is None:
+            return self._direct.tries(u, times, p, out)
+        return directions.tries(sweeps, u, times, out)
 
 
 @lru_cache(maxsize=64)

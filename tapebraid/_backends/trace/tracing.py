@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,13 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
         raise Untraceable(STALE)
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
-    return Trace(program, [node.value for node in constants], bool(recorded.originals))
+    return Trace(_interned(program), [node.value for node in constants], bool(recorded.originals))
+
+
+@lru_cache(maxsize=64)
+def _interned(program: Program) -> Program:
+    """The first of equal programs, so that caches need not compare it line by line again."""
+    return program
 
 
 STALE = (

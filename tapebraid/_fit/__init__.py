@@ -1,0 +1,144 @@
+"""From a step and measurements to parameters with error bars."""
+
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tapebraid._comm.channel import connect
+from tapebraid._driver.log import progress_bar
+from tapebraid._driver.problem import Problem
+from tapebraid._fit.experiment import Experiment, naming
+from tapebraid._fit.functions import alone
+from tapebraid._fit.likelihood import Likelihood, Trial
+from tapebraid._fit.result import Fit
+from tapebraid._fit.run import Model, Run, in_double
+from tapebraid._fit.scales import logarithmic
+from tapebraid._fit.search import Descent
+from tapebraid._ode.control import checked_tolerances
+from tapebraid._optimize.design import Design
+from tapebraid._vectors.space import Data
+
+__all__ = ["Experiment", "fit"]
+
+_FEW = 100
+"""Up to so many parameters, a tangent for each costs less than the updates that it saves."""
+
+
+def fit(
+    step: Callable[..., Any],
+    experiments: Experiment | Iterable[Experiment],
+    p0: Any,
+    *,
+    bounds: Any = None,
+    log: Any = False,
+    dt: float | None = None,
+    rtol: float = 1e-6,
+    atol: float = 1e-9,
+    comm: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Minimise Σ ((observed - data) / σ)², plus Σ log σ² where σ depends on p. Collective.
+
+    The minimum is a local one. A trial at which the model blows up is retreated from.
+
+    Parameters
+    ----------
+    step : callable ``(u, p, at) -> u``
+        For instance from `ode`.
+    experiments : Experiment, or a list of them
+    p0 : number, array, or a dict, tuple or list of these
+        Where to start. It is moved inside the bounds.
+    bounds : optional
+        As for `minimize`.
+    log : bool, or keys of `p0`
+        What to search on a logarithmic scale. All arguments and results stay in your units.
+    dt : float, optional
+        Use the grids of `time_grid`, and not adaptive ones.
+    rtol, atol : float
+        For the adaptive grids, as in `adaptive_grid`.
+    comm : mpi4py communicator, optional
+        The ranks to share the experiments among. Each is given all of them.
+    progress : bool, optional
+        Show a progress bar on rank 0. By default on a terminal, in a notebook or under mpiexec.
+
+    Returns
+    -------
+    Fit
+        With `p`, `stderr`, `covariance`, `objective`, `converged`, `message`, `residuals` and
+        `predict`. A search that does not converge returns too: look at `converged`.
+    """
+    with connect(comm, "tb.fit") as channel, channel.together(), ExitStack() as cleanup:
+        cleanup.enter_context(np.errstate(all="ignore"))  # every result is checked
+        _check_options(step, dt, rtol, atol)
+        design = Design(p0 := in_double(p0, "p0"), bounds)
+        if design.space.is_complex or not (design.lower < design.upper).any():
+            raise ValueError("p0 must be real, and its bounds must leave some entry free to move.")
+        x0 = design.clip(design.flat(p0))
+        chosen, free = logarithmic(log, design, x0), np.flatnonzero(design.lower < design.upper)
+        model, runs = Model(step, design.space, dt, rtol, atol, {}), []
+        for i, experiment in enumerate(_listed(experiments)):
+            with naming(i):
+                runs.append(Run(experiment, model, x0[None].copy()))
+        channel.require_same(
+            p0=[design.space, x0],
+            experiments=[x for run in runs for x in (run.table.times, run.table.data)],
+            **{"An option": [design.lower, design.upper, chosen, dt, rtol, atol]},
+        )
+        if (bar := progress_bar(progress, channel.rank, "fit", unit=" updates")) is not None:
+            cleanup.callback(bar.close)
+
+        def show(trial: Trial) -> None:
+            if bar is not None:
+                bar.set_postfix({"J": f"{trial.objective:.8g}"}, refresh=False)
+                bar.update()
+
+        likelihood = Likelihood(runs, channel)
+        descent = Descent(likelihood, design, chosen, likelihood.evaluate(x0, None), show)
+        likelihood.vet(descent.best)
+        few, accuracy = len(free) <= _FEW, max(1e-12, 0 if dt else rtol)
+        while True:
+            converged = descent.gauss_newton(accuracy) if few else descent.quasi_newton()
+            if not likelihood.tighten(best := descent.best):
+                break
+            descent.best = likelihood.evaluate(best.x, best)
+        known = descent.jacobians(best) if few else None
+
+        def jacobians() -> tuple[Data, Data]:
+            """With many parameters these are dear, so each rank finds them if it is asked."""
+            own = Likelihood(runs, alone())
+            return known or own.jacobians(own.evaluate(best.x, None), free)
+
+        verdict = converged, _message(converged, descent.breakdown, model)
+        return Fit(likelihood, design, x0, best, verdict, jacobians)
+
+
+def _check_options(step: Any, dt: Any, rtol: Any, atol: Any) -> None:
+    Problem(step, 0.0, [0, 1])
+    checked_tolerances(rtol, atol)
+    if dt is not None and not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
+        raise ValueError(f"dt must be a positive number, or None for adaptive grids, not {dt!r}.")
+
+
+def _listed(experiments: Any) -> list[Experiment]:
+    given = list(experiments) if isinstance(experiments, Iterable) else [experiments]
+    if not given:
+        raise ValueError("experiments is empty, so there is nothing to fit.")
+    for i, item in enumerate(given):
+        if not isinstance(item, Experiment):
+            raise TypeError(f"experiment {i} is a {type(item).__name__}, not a tb.Experiment.")
+    return given
+
+
+def _message(converged: bool, breakdown: str, model: Model) -> str:
+    message = "The fit has converged."
+    if not converged:
+        message = (
+            "The fit has NOT converged: the objective still slopes, but the search gets no "
+            "further. Try another p0, bounds or log=True, and give the times of jumps as breaks."
+        )
+        message += f" A trial failed. {breakdown}" if breakdown else ""
+    notes = dict.fromkeys(note for kernel in model.kernels.values() for note in kernel.notes)
+    return " ".join([message, *(f"Note that {note.rstrip('.')}." for note in notes)])

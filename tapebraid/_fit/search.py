@@ -1,0 +1,198 @@
+"""SciPy's optimisers on a likelihood: Gauss-Newton for few parameters, L-BFGS-B for many."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from tapebraid._extras import require
+from tapebraid._fit.likelihood import Likelihood, Trial
+from tapebraid._fit.scales import Scales
+from tapebraid._optimize.design import Design
+from tapebraid._optimize.minimize import run
+from tapebraid._optimize.search import BREAKDOWNS, Point, Search
+from tapebraid._vectors.space import Data
+
+_ROUNDS, _TRIALS, _UPDATES = 4, 300, 5000
+_ENOUGH, _CONVERGED = 1e-10, 1e-3
+"""What a further step may gain, in units of the residuals' variance: to stop, and to pass."""
+
+
+class _Enough(Exception):
+    """Leaves SciPy's loop."""
+
+
+class _Secant:
+    """Σ r ∇²r, which Gauss-Newton leaves out, by the update of Dennis, Gay and Welsch.
+
+    Without it, the search crawls wherever the data leave a direction nearly undetermined.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._matrix = np.zeros((size, size))
+        self._last: tuple[Data, Trial, Data, Data] | None = None
+
+    def rows(self, z: Data, trial: Trial, a: Data, slope: Data) -> Data:
+        """R, such that RᵀR is the positive part; zero for as long as J falls quickly."""
+        last, self._last, r = self._last, (z.copy(), trial, a, slope), trial.residuals
+        if last is None or last[1].objective - trial.objective > 0.05 * (r @ r):
+            self._matrix[:] = 0
+            return self._matrix
+        step, change, bend = z - last[0], slope - last[3], r @ (a - last[2])[: len(r)]
+        if (curvature := change @ step) > 0:
+            self._matrix *= np.fmin(1, abs((step @ bend) / (step @ self._matrix @ step)))
+            rest, change = bend - self._matrix @ step, change / curvature
+            half = np.outer(rest - (rest @ step) / 2 * change, change)
+            self._matrix = np.nan_to_num(self._matrix + half + half.T, posinf=0, neginf=0)
+        values, vectors = np.linalg.eigh(self._matrix)
+        return np.asarray((vectors * np.sqrt(values.clip(0))).T)
+
+
+class Descent:
+    """Improves `best`. `show` is told of each better trial."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        design: Design,
+        log: Data,
+        best: Trial,
+        show: Callable[[Trial], None],
+    ) -> None:
+        self.likelihood, self.best, self._show = likelihood, best, show
+        self._design, self._log = design, log
+        self._units = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
+        self._scipy = require("scipy.optimize", "scipy", "tb.fit")
+        self._linear: tuple[Trial, tuple[Data, Data]] | None = None
+        self.breakdown = ""
+        """Why the last trial that failed did so."""
+
+    def _rescale(self) -> Scales:
+        x = self.best.x
+        self._units = np.where(abs(x) > 1e-9 * self._units, abs(x), self._units)
+        self._scales = Scales(self._design, self._log, x, self._units)
+        return self._scales
+
+    def _try(self, z: Data) -> Trial:
+        x = self._scales.x(z)
+        if np.array_equal(x, self.best.x):
+            return self.best
+        try:
+            trial = self.likelihood.evaluate(x, self.best)
+        except BREAKDOWNS as error:
+            self.breakdown = str(error).partition("\n")[0]
+            raise
+        if trial.objective < self.best.objective:
+            self.best = trial
+            self._show(trial)
+        return trial
+
+    # Many parameters
+
+    def quasi_newton(self) -> bool:
+        self._units = np.ones(len(self._units))
+        for part in self._design.parts:  # The entries of a field share their unit.
+            self._units[part] = abs(self.best.x[part]).max(initial=0) or 1.0
+        scales = self._scales = Scales(self._design, self._log, self.best.x, self._units)
+
+        def evaluate(z: Data, guess: Any) -> Point:
+            trial = self._try(z)
+            grad = self.likelihood.gradient(trial)[scales.entries] * scales.slopes(trial.x)
+            return Point(z, trial.objective, grad, guess, 1e-13 * abs(trial.objective))
+
+        start, nothing = np.ones(len(scales.entries)), None
+        box = Design(start, self._scipy.Bounds(scales.lower, scales.upper))
+        search = Search(nothing, box, {}, self.likelihood.channel, 1e-6, _UPDATES)  # type: ignore[arg-type]
+        search.evaluate = evaluate  # type: ignore[method-assign, assignment]
+        return run(search, start).converged
+
+    # Few parameters
+
+    def jacobians(self, trial: Trial) -> tuple[Data, Data]:
+        if self._linear is None or self._linear[0] is not trial:
+            self._linear = trial, self.likelihood.jacobians(trial, self._scales.entries)
+        return self._linear[1]
+
+    def _vector(self, trial: Trial) -> Data:
+        """F, such that dJ/dz = 2 AᵀF, and 2 AᵀA is the mean Hessian. It is r if σ is known."""
+        squares = trial.residuals[self.likelihood.fitted] ** 2
+        return np.asarray(np.r_[trial.residuals, (1 - squares) / np.sqrt(1 + squares)])
+
+    def _matrix(self, trial: Trial) -> Data:
+        """A"""
+        values, sigma = self.jacobians(trial)
+        weights = np.hypot(1, trial.residuals[self.likelihood.fitted])
+        rows = np.vstack([values, weights[:, None] * sigma])
+        return np.asarray(rows * self._scales.slopes(trial.x))
+
+    def _gain(self, reach: float) -> float:
+        """How far J may yet fall within the bounds, by a step of at most `reach` in z."""
+        scales, f, a = self._scales, self._vector(self.best), self._matrix(self.best)
+        z, slope = scales.z(self.best.x), f @ a
+        room = np.where(slope > 0, z - scales.lower, scales.upper - z)
+        held = room < 1e-6
+        left, sizes, _ = np.linalg.svd(a[:, ~held], full_matrices=False)
+        parts = abs(f @ left)
+        taken = np.minimum(parts, reach * sizes)
+        return float(taken @ (2 * parts - taken) + 2 * abs(slope[held]) @ room[held])
+
+    def gauss_newton(self, accuracy: float) -> bool:
+        """`accuracy` is the relative error of what is observed."""
+        for _ in range(_ROUNDS):
+            before = self.best.objective
+            with suppress(_Enough):
+                self._trust_region(self._rescale())
+            self._land()
+            self._rescale()
+            r, errors = self.best.residuals, accuracy * self.best.sizes
+            if self._gain(1.0) <= _CONVERGED * np.mean(r**2) + errors @ errors:
+                return True
+            if not self.best.objective < before:
+                break
+        return False
+
+    def _trust_region(self, scales: Scales) -> None:
+        # J is no sum of squares if σ is fitted. So it rides behind F, by sign, and is the `loss`.
+        start, last, secant = np.ones(len(scales.entries)), self.best, _Secant(len(scales.entries))
+        signs, length = np.array([1, -1]), len(self._vector(last)) + len(start)
+
+        def vector(z: Data) -> Data:
+            nonlocal last
+            try:
+                last = self._try(z)
+            except BREAKDOWNS:
+                return np.full(length + 2, np.inf)
+            height = np.sqrt(np.maximum(0, last.objective * signs))
+            return np.concatenate([self._vector(last), 0 * z, height])
+
+        def matrix(z: Data) -> Data:
+            if last is self.best and self._gain(1e6) <= _ENOUGH * np.mean(last.residuals**2):
+                raise _Enough
+            a = self._matrix(last)
+            rows = secant.rows(z, last, a, self._vector(last) @ a)
+            return np.vstack([a, rows, np.zeros((2, len(z)))])
+
+        def loss(squares: Data) -> Data:
+            rho = np.zeros((3, len(squares)))
+            rho[0, -2:], rho[1] = squares[-2:] * signs, 1
+            return rho
+
+        limits = {"ftol": 1e-13, "xtol": 1e-10, "gtol": None, "max_nfev": _TRIALS}
+        box = scales.lower, scales.upper
+        self._scipy.least_squares(vector, start, matrix, box, loss=loss, **limits)
+
+    def _land(self) -> None:
+        """SciPy stays inside the bounds. Move onto those that the last step was heading for."""
+        scales, old = self._scales, self.best
+        a, z = self._matrix(old), scales.z(old.x)
+        slope = self._vector(old) @ a
+        bound = np.where(slope > 0, scales.lower, scales.upper)
+        reached = abs(bound - z) * (a**2).sum(axis=0) < abs(slope)
+        for near in (np.inf, 1e-6):
+            if (chosen := reached & (abs(bound - z) < near)).any():
+                with suppress(*BREAKDOWNS):
+                    trial = self._try(np.where(chosen, bound, z))
+                    if trial.objective <= old.objective + 1e-8 * np.mean(old.residuals**2):
+                        self.best = trial
+                        return

@@ -1,0 +1,31 @@
+"""Lists of numbers that stand for arrays, as they do in SciPy."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+from tapebraid import _backends
+from tapebraid._vectors.static import is_setting
+
+
+def arraying(backend: str, kinds: Any = (list, tuple)) -> Callable[[Any], Any]:
+    """A function that makes an array of a flat sequence of numbers, and leaves all else alone."""
+    own = _backends.load(backend).numpy
+
+    def arrayed(value: Any) -> Any:
+        if not (isinstance(value, kinds) and value) or hasattr(value, "_fields"):
+            return value
+        if any(is_setting(x) or getattr(x, "shape", ()) for x in value):
+            return value
+        # Outside its own calls, JAX would round plain numbers to single precision.
+        xp = np if all(issubclass(type(x), (int, float, np.generic)) for x in value) else own
+        return 1.0 * xp.array(value)
+
+    return arrayed
+
+
+def initial_array(u0: Any, arrayed: Callable[[Any], Any]) -> Any:
+    """`u0`, a state or a function of p, with `arrayed` applied to the state."""
+    return wraps(u0)(lambda p: arrayed(u0(p))) if callable(u0) else arrayed(u0)

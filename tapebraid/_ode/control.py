@@ -1,0 +1,198 @@
+"""Control of the step size, on many steps at a time.
+
+A pass takes a plan of steps in one sweep, and then the two halves of all of them in two batches.
+It accepts the steps up to the first that is too long, so every accepted step starts from an
+accurate state, however stiff the problem. The errors of the others shape the next plan.
+"""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times, on_grid
+from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._vectors.space import Data
+
+MOST_STEPS = 10**6
+_AIM = 0.2
+"""The error that a plan aims for, where 1 is accepted. A nearby p can then keep the grid."""
+_WILD = 1e5
+"""Beyond a step with this error, the states say nothing of the steps that are needed."""
+_STRICTEST = 1e3
+"""The most by which a step must beat the tolerances, so that the sum of all errors meets them."""
+_FEWEST = 10
+"""Steps in all: a longer one could pass over an event unseen."""
+
+
+class Path(NamedTuple):
+    t: Data
+    states: Data
+
+
+def steps_of(t: Data, first: int = 0) -> Times:
+    """The steps of the grid `t`, from the index `first` on. One trace serves all grids."""
+    return on_grid(t, None, range(first, len(t) - 1), 1, 0)
+
+
+def first_times(knots: Data) -> Data:
+    """A grid of short and unequal steps, on which to try a step for the first time."""
+    span = knots[-1] - knots[0]
+    h = max(1e-6 * abs(span), 1e-12 * abs(knots[0]))
+    return np.asarray(knots[0] + np.copysign(h, span) * np.array([0, 1, 3]))
+
+
+class Control:
+    """Finds grids through `knots`, which increase or decrease."""
+
+    def __init__(self, kernel: Kernel, knots: Data, rtol: Any, atol: Any) -> None:
+        self._kernel, self._sign = kernel, np.sign(knots[-1] - knots[0])
+        self._knots = self._sign * knots  # Within this class, time increases.
+        self._span = self._knots[-1] - self._knots[0]
+        self._rtol, self._atol = checked_tolerances(rtol, atol)
+        size = kernel.space.zeros(1).size
+        if self._atol.size not in (1, size):
+            raise ValueError(f"atol has {self._atol.size} entries, but the state has {size}.")
+        self._window = 24 if kernel.pays_per_batch else 4, min(max(2**20 // size, 24), 4096)
+        self._strictness = 4.0
+
+    def settled(self, u0: Data, p: Data) -> Path:
+        path = self.path(u0, p)
+        while self.tighten(path, p):
+            path = self.path(u0, p, path.t)
+        return path
+
+    def tighten(self, path: Path, p: Data) -> bool:
+        """Ask more of each step, if their errors add up to too much and there is room for that."""
+        room = min(_STRICTEST / self._strictness, (MOST_STEPS / 10 / len(path.t)) ** 2)
+        finer = np.repeat(path.states[:1], 2 * len(path.t) - 1, axis=0)
+        if room < 2 or not self._kernel.tries(finer[:1], steps_of(_halved(path.t)), p, finer[1:]):
+            return False
+        at = np.searchsorted(self._sign * path.t, self._knots)
+        error = 2 * self._errors(path.states[at], finer[2 * at], abs(finer[2 * at]), 1.0).max()
+        if error > 1:
+            self._strictness *= min(4 * error, room)
+        return bool(error > 1)
+
+    def path(self, u0: Data, p: Data, old: Data | None = None, most: int = MOST_STEPS) -> Path:
+        """The solution on a grid that meets the tolerances: on `old`, if that still suits."""
+        t, states, (least, largest) = self._knots[:1], [u0], self._window
+        plan = (
+            self._plan(t, np.array([self._span / 1e3]), least) if old is None else self._sign * old
+        )
+        while True:
+            found, errors = self._survey(states[-1][-1:], np.r_[t[:-1], plan], len(t) - 1, p)
+            edges = plan[: len(errors) + 1]
+            h = np.diff(edges)
+            wanted = h * np.clip((_AIM / errors) ** 0.2, 0.1, 5)
+            wanted = np.minimum(wanted, self._span / _FEWEST)
+            count = self._accepted(edges, wanted, errors, 0.35 if old is None else 0.6)
+            old = None
+            if count:
+                t = np.r_[t, plan[1 : count + 1]]
+                states.append(found[:count])
+            elif h[0] <= 4 * self._shortest(t[-1]):
+                self._stuck(states[-1][-1:], np.r_[t, plan[1]], p)
+            if t[-1] == self._knots[-1]:
+                return Path(self._sign * t + 0.0, np.concatenate(states))
+            if len(t) > most:
+                raise ConvergenceError(
+                    f"{self._kernel.rules.name.capitalize()} needs more than {most} steps, which "
+                    f"only reach t = {self._sign * t[-1]:.6g}. If the equations are stiff, use "
+                    'the scheme "radau5". Otherwise use a higher order, or a larger rtol.'
+                )
+            size = min(least + count + (len(errors) - count) // 2 + count, largest)
+            plan = self._plan(edges[count:], wanted[min(count, len(h) - 1) :], size)
+
+    def _survey(self, u: Data, t: Data, first: int, p: Data) -> tuple[Data, Data]:
+        """The states after the steps from `first` on, and their errors up to the first wild one."""
+        t = self._sign * t
+        whole = self._reach(u, steps_of(t, first), p)
+        halves = starts = np.concatenate([u, whole])[: len(whole)]
+        times = steps_of(_halved(t), 2 * first)
+        for half in (0, 1):
+            halves = self._reach(halves, times[half::2][: len(halves)], p)
+        n = len(halves)
+        sizes = np.maximum(abs(starts[:n]), abs(halves))
+        errors = np.append(self._errors(whole[:n], halves, sizes, self._strictness), np.inf)
+        return whole, errors[: min(int(np.argmax(errors > _WILD)) + 1, len(t) - 1 - first)]
+
+    def _errors(self, u: Data, better: Data, sizes: Data, strictness: float) -> Data:
+        allowed = (self._atol + self._rtol * sizes) / strictness
+        allowed = np.maximum(allowed, 32 * self._kernel.space.eps * sizes) + np.finfo(float).tiny
+        return np.asarray((abs(u - better) / allowed).max(axis=1))
+
+    def _reach(self, u: Data, times: Times, p: Data) -> Data:
+        """The results of `Kernel.tries`, up to the first step that fails."""
+        out, in_turn = self._kernel.space.empty(len(times)), len(u) == 1
+        done, size, bound = 0, len(times), len(times)
+        while done < bound:
+            part = slice(done, done + size)
+            start = out[done - 1 : done] if in_turn and done else u[part]
+            if self._kernel.tries(start, times[part], p, out[part]):
+                done += size
+            else:
+                bound = done + size - 1
+            size = (bound - done + 1) // 2
+        return out[:done]
+
+    def _accepted(self, edges: Data, wanted: Data, errors: Data, lenience: float) -> int:
+        """How many steps to keep: none that is too long, and not many that are too short."""
+        good = int(np.argmax(np.append(errors, np.inf) > 1))
+        gaps = np.diff(self._knots)[np.searchsorted(self._knots, edges[:-1], "right") - 1]
+        waste = 1 - np.diff(edges) / (gaps / np.ceil(gaps / wanted))
+        allowed = np.flatnonzero(np.cumsum(waste[:good] - lenience) <= 1)
+        return int(allowed[-1]) + 1 if good else 0
+
+    def _plan(self, edges: Data, wanted: Data, size: int) -> Data:
+        """`size` steps of the lengths `wanted` between `edges`, which grow slowly beyond those."""
+        beyond = np.minimum(wanted[-1] * (1 + 2 / size) ** np.arange(size), self._span / _FEWEST)
+        beyond = np.maximum(beyond, self._shortest(edges[-1]))
+        wanted = np.r_[np.maximum(wanted[: len(edges) - 1], self._shortest(edges[1:])), beyond]
+        edges = np.r_[edges, edges[-1] + np.cumsum(beyond)]
+        clock = np.r_[0, np.cumsum(np.diff(edges) / wanted)]  # one tick for each step
+        first, last = np.searchsorted(self._knots, edges[[0, -1]], "right")
+        stops = np.r_[edges[0], self._knots[first:last]]
+        if stops[-1] < edges[-1] < self._knots[-1]:
+            stops = np.r_[stops, edges[-1]]
+        ticks = np.interp(stops, edges, clock)
+        places = np.r_[0, np.cumsum(np.ceil(np.diff(ticks) - 1e-9).clip(1))].astype(int)
+        plan = np.interp(
+            np.interp(np.arange(min(places[-1], size) + 1), places, ticks), clock, edges
+        )
+        plan[places[places <= size]] = stops[places <= size]
+        return np.unique(plan)
+
+    def _shortest(self, t: Any) -> Any:
+        return np.maximum(16 * np.spacing(abs(t)), 1e-30 * self._span)
+
+    def _stuck(self, u: Data, t: Data, p: Data) -> None:
+        """Not even the shortest step is accepted. The function itself may know why."""
+        kernel, times = self._kernel, steps_of(self._sign * t, len(t) - 2)
+        kernel.direct.apply(u, times, p, out := kernel.space.empty(1))
+        if kernel is not kernel.direct and not kernel.tries(u, times, p, out):
+            self._kernel = kernel.direct  # it can take a step that its trace cannot
+            return
+        raise NonFiniteError(
+            f"At t = {times.t[0]:.6g}, {kernel.rules.name} misses the tolerances however short it "
+            f"is, with a state of size {abs(u).max():.3g}. Either the solution blows up there, or "
+            "it jumps: then make that time a point of the grid."
+        )
+
+
+def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, Data]:
+    if not isinstance(rtol, numbers.Real) or np.asarray(atol).dtype.kind not in "iuf":
+        raise TypeError(f"rtol and atol must be numbers, not {rtol!r} and {atol!r}.")
+    both = np.append(atol, float(rtol))
+    if not (((both >= 0) & (both < np.inf)).all() and both.any()):
+        raise ValueError(
+            f"rtol and atol must be finite, at least 0 and not both 0, but are {rtol} and {atol}."
+        )
+    return float(rtol), both[:-1]
+
+
+def _halved(t: Data) -> Data:
+    finer = np.repeat(t, 2)[:-1]
+    finer[1::2] += np.diff(t) / 2
+    return finer
