@@ -123,13 +123,14 @@ class Traced:
         view = positions(self.shape) if view is None else view
 
         def convert(places: Any) -> Any:
-            if isinstance(places, (list, tuple)):
-                return type(places)(map(convert, places))
             if not self.scalar and _is_view(places, view):
                 return Traced(store, places)
             return traced(store.read(places))
 
-        return convert(function(view))
+        moved = function(view)
+        if isinstance(moved, (list, tuple)):
+            return type(moved)(map(convert, moved))
+        return convert(moved)
 
     def __getitem__(self, key: Any) -> Any:
         if type(key) not in (int, slice) and not is_plain(key := plain(key)):
