@@ -7,16 +7,20 @@ PYTEST_OPTIONS := -n auto --dist loadfile
 # What depends most on the releases of other libraries.
 SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released restart)
 
-.PHONY: demo test test-outside quick versions lint bench
+.PHONY: demo test test-outside quick bytecode versions lint bench
 
 demo: .venv/.has-demo
 	$(BIN)/tapebraid demo
 
-test: .venv/.has-dev
+test: bytecode
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
 
-quick: .venv/.has-dev
+quick: bytecode
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS) -m "not slow and not mpi" -k "not jax"
+
+# The tests start hundreds of processes. Where Python writes no bytecode, each would compile it anew.
+bytecode: .venv/.has-dev
+	$(BIN)/python -m compileall -q tapebraid
 
 versions:
 	.ci/versions oldest $(PYTEST_OPTIONS) $(SHORT)

@@ -42,6 +42,8 @@ KNOWS_ONLY = {
     "_guards": "_backends",
     "_methods": "_grid",
     "_optimize": "_comm _backends _functions _grid.timeline _methods _restart _driver",
+    "_ode": "_comm _backends _functions _implicit _driver _optimize",
+    "_fit": "_comm _backends _functions _grid.timeline _driver _optimize _check _ode",
     "_frameworks": "_functions _methods _driver _optimize",
     "models": "",
     "plot": "",
@@ -65,6 +67,10 @@ TREES = {
 }
 
 
+def called(function):
+    return getattr(function, "id", None) or getattr(function, "attr", None)
+
+
 def imported(tree):
     """Our files and the libraries that a file imports, in functions and for typing too."""
     for node in ast.walk(tree):
@@ -74,9 +80,7 @@ def imported(tree):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(
-            ("require", "import_module")
-        ):
+        elif isinstance(node, ast.Call) and called(node.func) in ("require", "import_module"):
             names = [x.value for x in node.args[:1] if isinstance(getattr(x, "value", 0), str)]
         for name in names:
             library, _, rest = name.partition(".")
