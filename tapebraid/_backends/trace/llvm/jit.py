@@ -3,6 +3,7 @@
 import ctypes
 import os
 import threading
+import weakref
 from functools import cache
 from typing import Any
 
@@ -49,6 +50,12 @@ def register_width() -> int:
     return 8 if "+avx512f" in _features() else 4 if "+avx" in _features() else 2
 
 
+def _free(engine: Any, context: Any) -> None:
+    """In this order. The garbage collector might take the other, on which LLVM crashes."""
+    engine.close()
+    context.close()
+
+
 class Code:
     """The function `name` of a module. It takes `count` pointers, and returns an integer.
 
@@ -58,7 +65,8 @@ class Code:
     def __init__(self, text: str, name: str, count: int, *, thorough: bool) -> None:
         llvm = _llvm()
         with _lock:
-            module = llvm.parse_assembly(text, llvm.create_context())
+            context = llvm.create_context()
+            module = llvm.parse_assembly(text, context)
             machine = llvm.Target.from_default_triple().create_target_machine(
                 cpu=llvm.get_host_cpu_name(),
                 features=_features(),
@@ -74,6 +82,7 @@ class Code:
                 builder = llvm.create_pass_builder(machine, options)
                 builder.getModulePassManager().run(module, builder)
             self._engine = llvm.create_mcjit_compiler(module, machine)
+            weakref.finalize(self, _free, self._engine, context).atexit = False
             self._engine.finalize_object()
             address = self._engine.get_function_address(name)
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * count)(address)
