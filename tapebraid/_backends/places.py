@@ -2,8 +2,10 @@
 
 import inspect
 import linecache
+import os
 import sys
 import traceback
+from functools import lru_cache
 from types import FrameType
 from typing import Any
 
@@ -11,16 +13,23 @@ Place = tuple[str, int]
 """A file name and a line number."""
 
 _LIBRARIES = frozenset(
-    {*sys.stdlib_module_names, "numpy", "scipy", "autograd", "jax", "jaxlib", "torch", "numba"}
-    | {"pandas", "matplotlib", "mpi4py", "petsc4py", "cffi", "_cffi_backend", "_pytest"}
-) - {"__main__", "test", "code"}
+    {"numpy", "scipy", "autograd", "jax", "jaxlib", "torch", "numba", "pandas", "matplotlib"}
+    | {"mpi4py", "petsc4py", "cffi", "_cffi_backend", "_pytest"}
+)
 _OWN = ("_backends.trace", "_backends.owners", "_numerics", "_implicit", "linalg", "_vectors")
+_STANDARD = os.path.dirname(os.__file__)
 
 
+@lru_cache(maxsize=1024)
 def is_library(module: Any) -> bool:
     """Whether the module of this name is called as it is, and not followed by a trace."""
     package, _, rest = str(module).partition(".")
-    return rest.startswith(_OWN) if package == "tapebraid" else package in _LIBRARIES
+    if package == "tapebraid":
+        return rest.startswith(_OWN)
+    if package in sys.stdlib_module_names:  # unless it is the user's own wave.py or signal.py
+        file = getattr(sys.modules.get(package), "__file__", None) or _STANDARD
+        return file.startswith(_STANDARD) or not file.endswith(".py")
+    return package in _LIBRARIES
 
 
 def _is_users(frame: FrameType) -> bool:

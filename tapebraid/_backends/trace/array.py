@@ -5,10 +5,13 @@ array, such as one from ``np.zeros`` or a captured table: these compute with Num
 traced value is written to them.
 """
 
+import inspect
 import math
 import operator
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -27,18 +30,25 @@ from tapebraid._backends.trace.graph import (
 from tapebraid._backends.trace.picking import Store, pick, positions
 from tapebraid._numerics.factors import Factors
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+Entry = Callable[..., Any]
+FUNCTIONS: dict[Any, Entry] = {}
 """What to do in place of each function of NumPy. The modules in `operations` fill it."""
 
 OTHER = "any other function"
 """The key for ``(function, *args, **kwargs)`` where `function` has no entry of its own."""
 
+SHARING: set[Any] = set()
+"""The functions that write to their first argument, or may give a view of it."""
+
+NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
+_UNLIKE_ARRAYS = ("matrix", "MaskedArray")
 
 
-def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(implementation: Callable[..., Any]) -> Callable[..., Any]:
+def implements(*functions: Any, sharing: bool = False) -> Callable[[Entry], Entry]:
+    def register(implementation: Entry) -> Entry:
         FUNCTIONS.update(dict.fromkeys(functions, implementation))
+        SHARING.update(functions if sharing else ())
         return implementation
 
     return register
@@ -92,8 +102,12 @@ class Traced:
     def write(self, key: Any, node: Node) -> None:
         """``self[key] = node``, for a constant `key` and a node of the right dtype."""
         store, places = self._located()
+        if trace := current.get(None):
+            trace.writes += 1
+        if self._store is None and not self._view.flags.writeable:
+            raise ValueError("assignment destination is read-only")
         if store is None:
-            base = self.before_writing()
+            base = self._before_writing()
             if node.op is CONSTANT:
                 self._view[key] = node.value
                 return
@@ -103,7 +117,7 @@ class Traced:
             places = positions(self.shape)
         store.write(None if places is None else places[key], node)
 
-    def before_writing(self) -> Any:
+    def _before_writing(self) -> Any:
         """Note what a plain array holds, if it outlasts the call. Returns its base."""
         base, trace = _base(self._view), current.get(None)
         if trace and id(base) in trace.captured and id(base) not in trace.originals:
@@ -113,6 +127,16 @@ class Traced:
     @property
     def is_captured(self) -> bool:
         return self._store is None and id(_base(self._view)) in current.get().captured
+
+    @property
+    def memory(self) -> int:
+        """The same number for all views of one array."""
+        return id(_base(self._view) if self._store is None else self._store)
+
+    @property
+    def layout(self) -> Any:
+        """NumPy's flags, which say whether it is contiguous."""
+        return (positions(self.shape) if self._view is None else self._view).flags
 
     def rearranged(self, function: Callable[[Any], Any]) -> Any:
         """What `function` makes of it by moving entries: a view wherever NumPy gives one."""
@@ -171,6 +195,11 @@ class Traced:
     @property
     def shape(self) -> Shape:
         return self._shape
+
+    @shape.setter
+    def shape(self, shape: Any) -> None:
+        new = self.reshape(shape)
+        self._store, self._view, self._shape = new._store, new._view, new.shape
 
     @property
     def ndim(self) -> int:
@@ -250,7 +279,9 @@ class Traced:
         return int(self)
 
     def __round__(self, digits: int | None = None) -> Any:
-        return np.rint(self).astype(int) if digits is None else np.round(self, digits)
+        if digits is None:
+            return traced(node_of(np.rint(self).astype(int)), weak=True)
+        return np.round(self, digits)
 
     def __repr__(self) -> str:
         value = self.node.value
@@ -262,6 +293,9 @@ class Traced:
 
     def __divmod__(self, other: Any) -> Any:
         return operator.floordiv(self, other), operator.mod(self, other)
+
+    def __rdivmod__(self, other: Any) -> Any:
+        return operator.floordiv(other, self), operator.mod(other, self)
 
     # The operators are added below.
     __add__: Any
@@ -296,6 +330,17 @@ pos:positive abs:absolute invert:invert"""
 for _pair in _BINARY.split() + _OTHERS.split():
     _name, _ufunc = _pair.split(":")
     _add_operator(_name, getattr(np, _ufunc), reflects=_pair in _BINARY)
+
+
+def _add_assignable(name: str) -> None:
+    def get(self: Traced) -> Any:
+        return FUNCTIONS[getattr](self, name)
+
+    setattr(Traced, name, property(get, lambda self, value: get(self).__setitem__(..., value)))
+
+
+for _name in ("real", "imag", "flat"):
+    _add_assignable(_name)
 
 
 def _base(array: Any) -> Any:
@@ -371,22 +416,63 @@ def is_plain(value: Any) -> bool:
     return not isinstance(value, (Traced, Partial))
 
 
+def is_weak(value: Any) -> bool:
+    """Whether `value` is a Python number, or stands for one."""
+    return value.weak if type(value) is Traced else type(value) in NUMBERS
+
+
 def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A function of NumPy or of another library, on arguments that may be traced."""
-    bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
-    if is_plain(bare) and is_plain(list(options.values())):
-        return wrap(function(*bare, **options))
+    try:
+        known = FUNCTIONS.get(function)
+    except TypeError:  # it has no hash
+        known = None
+    i = _position_of_out(function) if known and len(args) > 2 else len(args)
+    if i < len(args) and args[i] is not None:
+        later = (None, *args[i + 1 :]) if args[i + 1 :] else ()
+        return assigned(args[i], call(function, *args[:i], *later, **kwargs))
+    if type(kwargs.get("out")) is Traced:
+        return assigned(kwargs.pop("out"), call(function, *args, **kwargs))
+    if not (known and function in SHARING and args and type(args[0]) is Traced):
+        bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
+        if is_plain(bare) and is_plain(list(options.values())):
+            return wrap(function(*bare, **options))
     out = kwargs.pop("out", None)
+    kwargs = {key: x for key, x in kwargs.items() if x is not _NOT_GIVEN}
     for x in args:
         if isinstance(x, Partial):
             return x.__array_function__(function, (), args, kwargs)
-    known = FUNCTIONS.get(function) if isinstance(function, Hashable) else None
-    result = known(*args, **kwargs) if known else FUNCTIONS[OTHER](function, *args, **kwargs)
+    result = _by_entry(known, args, kwargs) if known else NotImplemented
+    if result is NotImplemented:
+        result = FUNCTIONS[OTHER](function, *args, **kwargs)
     return result if out is None else assigned(out, result)
 
 
+def _by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:
+    try:
+        return entry(*args, **kwargs)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next:
+            raise
+        return NotImplemented  # it does not take these arguments
+
+
+_NOT_GIVEN = inspect.signature(np.sum).parameters["keepdims"].default
+
+
+@cache
+def _position_of_out(function: Any) -> int:
+    with suppress(ValueError, KeyError):
+        parameters = inspect.signature(function).parameters
+        if parameters["out"].kind is not inspect.Parameter.KEYWORD_ONLY:
+            return list(parameters).index("out")
+    return sys.maxsize
+
+
 def assigned(out: Any, value: Array) -> Any:
-    if not isinstance(out, Traced):
+    if type(out) is np.ndarray and is_plain(bare := plain(value)):
+        value = bare
+    elif type(out) is not Traced:
         raise Untraceable(
             "it writes a traced value to an array that comes from code which is not traced. Write "
             "`a = a + b` for `a += b`, and leave out `out=`"
@@ -413,6 +499,8 @@ def as_array(value: Any) -> Array:
     """`value` as something with a shape and a dtype."""
     if type(value) is Traced:
         return value
+    if type(value).__name__ in _UNLIKE_ARRAYS:
+        raise Untraceable(f"it computes with a {type(value).__name__}. Use an ordinary array")
     return np.asarray(value) if is_plain(value) else FUNCTIONS[np.array](value)
 
 
@@ -432,4 +520,5 @@ def picked(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:
 
 def require(condition: Array) -> None:
     """Where `condition` fails, compiled code leaves the step to the function itself."""
-    current.get().faults.append(np.logical_not(np.all(condition)))
+    if (trace := current.get()).symbolic:
+        trace.faults.append(np.logical_not(np.all(condition)))

@@ -1,16 +1,19 @@
 """``if`` on a symbolic value: the function is run once for each outcome, and one is selected."""
 
 import dis
+import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tapebraid._backends.places import is_library
-from tapebraid._backends.trace.array import as_array, node_of, traced
+from tapebraid._backends.trace.array import Traced, as_array, is_weak, node_of, traced
 from tapebraid._backends.trace.graph import Array, Node, Untraceable, current
-from tapebraid._vectors.tree import Structure, Tree
+from tapebraid._vectors.static import is_setting
+from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
 MOST_PATHS = 64
 MOST_DECISIONS = 16
@@ -21,13 +24,31 @@ class Speaks(Exception):
     """The function prints or warns. Where it does, it has to be called itself."""
 
 
+class TooManyBranches(Untraceable):
+    def __init__(self) -> None:
+        super().__init__(
+            "it has a loop that ends on a value which changes from step to step, or too many "
+            "branches on such values. tb.root and tb.fixed_point replace an iteration, and "
+            "np.where a branch"
+        )
+
+
+class Apart(BaseException):
+    """The branches of the function with this code cannot be joined. Trace again, without that."""
+
+    def __init__(self, code: CodeType) -> None:
+        self.code = code
+
+
 class _Outcome(NamedTuple):
     leaves: Sequence[Array] | None
     """None if the function raises an error."""
     fault: Array
 
 
-def explore(function: Callable[[], Sequence[Array]]) -> tuple[Sequence[Array], Array]:
+def explore(
+    function: Callable[[], Sequence[Array]], most: int = MOST_PATHS
+) -> tuple[Sequence[Array], Array]:
     """What `function` gives on whichever path it takes, and whether it would raise an error."""
     trace, errors, count = current.get(), [], 0
 
@@ -38,12 +59,8 @@ def explore(function: Callable[[], Sequence[Array]]) -> tuple[Sequence[Array], A
 
         def decide(condition: Node) -> bool:
             if condition not in taken:
-                if len(taken) == MOST_DECISIONS or count > MOST_PATHS:
-                    raise Untraceable(
-                        "it has a loop that ends on a value which changes from step to step, or "
-                        "too many branches on such values. tb.root and tb.fixed_point replace an "
-                        "iteration, and np.where a branch"
-                    )
+                if len(taken) == MOST_DECISIONS or count > most:
+                    raise TooManyBranches
                 taken[condition] = forced[len(taken)] if len(taken) < len(forced) else True
             return taken[condition]
 
@@ -97,7 +114,7 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
     It must change nothing but its first argument. Where it would raise an error, it gives NaN.
     """
 
-    def joined(x: Tree, *args: Any) -> Tree:
+    def on_all_paths(x: Tree, *args: Any) -> Tree:
         trace = current.get(None)
         if trace is None or not trace.symbolic:
             return function(x, *args)
@@ -115,4 +132,78 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
             results = [np.where(fault, np.nan, leaf) for leaf in results]
         return structures[0].build(results)
 
-    return joined
+    return on_all_paths
+
+
+class Surroundings(Protocol):
+    """What a function can reach apart from its arguments."""
+
+    def contents(self) -> list[Any]: ...
+
+    def is_stand_in(self, value: Any) -> bool: ...
+
+
+def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
+    """A helper of the user's, whose branches are joined when it returns if that changes nothing.
+
+    It is so if each path changes nothing, and makes new numbers and arrays of the same shapes.
+    """
+
+    def on_all_paths(*args: Any, **kwargs: Any) -> Any:
+        trace, results, branches = current.get(), [], False
+        reached = _reached([args, kwargs, scope.contents()], scope)
+        if reached is None:
+            return function(*args, **kwargs)
+        before, old = _states(reached), {x.memory for x in reached if type(x) is Traced}
+
+        def path() -> Sequence[Array]:
+            decide: Any = trace.decide
+
+            def noted(condition: Node) -> bool:
+                nonlocal branches
+                branches = True
+                return bool(decide(condition))
+
+            trace.decide = noted
+            results.append(function(*args, **kwargs))
+            if not branches:
+                return []
+            after = _states(_reached([args, kwargs, scope.contents()], scope) or [])
+            is_pure = len(after) == len(before) and all(map(operator.is_, after, before))
+            leaves, structure = flatten(results[-1], is_setting)
+            arrays = [x for x in leaves if type(x) is Traced and not x.scalar]
+            is_new = len({x.memory for x in arrays if not x.is_captured} - old) == len(arrays)
+            if not (is_pure and is_new and structure == Structure.of(results[0], is_setting)):
+                raise Apart(function.__code__)
+            return leaves
+
+        try:
+            leaves, fault = explore(path)
+        except Exception:
+            if branches:
+                raise Apart(function.__code__) from None
+            raise
+        trace.faults.append(fault)
+        if not branches:
+            return results[0]
+        each = zip(*(flatten(result, is_setting)[0] for result in results), strict=True)
+        pairs = zip(leaves, each, strict=True)
+        return Structure.of(results[0], is_setting).build(
+            traced(node_of(x), weak=all(map(is_weak, given))) for x, given in pairs
+        )
+
+    return on_all_paths
+
+
+def _reached(value: Any, scope: Surroundings) -> list[Any] | None:
+    """All that `value` holds; None if something in it might change unseen."""
+    if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
+        return [value]
+    if (items := items_of(value)) is None:
+        return [Traced(None, value)] if type(value) is np.ndarray else None
+    parts = [_reached(item, scope) for item in items.values()]
+    return None if any(x is None for x in parts) else [x for part in parts for x in part or ()]
+
+
+def _states(values: list[Any]) -> list[Any]:
+    return [x.node if type(x) is Traced else x for x in values]

@@ -54,7 +54,7 @@ class _Call:
                 leaves, self.structure = flatten(result, is_setting)
                 self.outputs = list(map(node_of, leaves))
             finally:
-                scope.changed(commit=True)
+                scope.commit()
 
     def plain(self) -> list[Any]:
         args = self.form.build(x.copy()[()] for x in self.values)

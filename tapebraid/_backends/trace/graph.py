@@ -6,8 +6,7 @@ a trace have values, so has every node, and the trace holds for that one call.
 
 import hashlib
 import math
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import count
@@ -175,7 +174,7 @@ class Table:
 
 
 class Recording:
-    """What the nodes of one trace share."""
+    """What the nodes of one trace share. It is the `current` one inside a ``with`` block."""
 
     def __init__(self, *, symbolic: bool, careful: bool = False) -> None:
         self.symbolic = symbolic
@@ -183,34 +182,52 @@ class Recording:
         """Whether derivatives take zero times infinity to be zero, where that is sound."""
         self.known: dict[Any, Any] = {}
         """Each symbolic node and constant by what made it, so that none is made twice."""
-        self.faults: list[Array] = []
-        """Conditions under which the function would have raised an error."""
         self.borrows = False
         """Whether the function uses the library that lends rules."""
         self.refusals: list[Untraceable] = []
         self.transforms: list[Any] = []
         """The Fourier transforms that the function has taken."""
+
+        # Branches
         self.decide: Callable[[Node], bool] | None = None
         """Gives the outcome of an ``if`` on a symbolic value."""
+        self.faults: list[Array] = []
+        """Conditions under which the function would have raised an error."""
+        self.apart: Container[Any] | None = None
+        """The code of the functions whose branches are not joined when they return; None is all."""
+
+        # Plain arrays, each by its id
         self.overlays: dict[int, tuple[Any, Any]] = {}
-        """By the id of a plain array: the array, and the traced values written to it."""
+        """The array, and the store of the traced values written to it."""
         self.captured: dict[int, Any] = {}
-        """By id, the plain arrays that outlast the call."""
+        """Those that outlast the call."""
         self.originals: dict[int, Any] = {}
         """What those of them that were written to held before."""
+        self.writes = 0
+        """To any array, so far."""
+
+        # Globals and attributes, each by its holder's id and its name
+        self.read: set[tuple[int, str]] = set()
+        self.written: dict[tuple[int, str], str] = {}
+        self.temporaries: dict[int, Any] = {}
+        """The holders that the function has made itself."""
+
+    def is_joined(self, code: Any) -> bool:
+        return self.apart is not None and code not in self.apart
+
+    def __enter__(self) -> "Recording":
+        self._token = current.set(self)
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        current.reset(self._token)
 
 
 current: ContextVar[Recording] = ContextVar("recording")
 
 
-@contextmanager
-def recording(*, symbolic: bool, careful: bool = False) -> Iterator[Recording]:
-    new = Recording(symbolic=symbolic, careful=careful)
-    token = current.set(new)
-    try:
-        yield new
-    finally:
-        current.reset(token)
+def recording(*, symbolic: bool, careful: bool = False) -> Recording:
+    return Recording(symbolic=symbolic, careful=careful)
 
 
 def placeholder(shape: Shape, dtype: Any, value: Any = None) -> Node:

@@ -105,9 +105,6 @@ class TracedKernel(Kernel):
         for fixed in dict.fromkeys((None, dt)):
             try:
                 made = trace(signature, fixed)
-                if made.scratch:  # which a second call shows to be no memory of the first
-                    state = self._near(1.0)
-                    expected = [self._called(state, times) for _ in range(2)][1]
                 if expected is not None and not self._agrees(made, state, times, expected):
                     raise Untraceable(DIFFERS)
                 return (times.level, fixed), made

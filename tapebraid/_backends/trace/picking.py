@@ -5,7 +5,7 @@ A code names an argument and a position in it, or is `ZERO`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ from tapebraid._backends.trace.graph import (
     Op,
     Shape,
     Table,
-    Untraceable,
     constant,
+    current,
 )
 
 SHIFT = 40
@@ -177,14 +177,12 @@ def _present(which: Any) -> list[int]:
 class Store:
     """The entries of an array that is written to, and that views may share."""
 
-    __slots__ = ("_codes", "_sources", "_whole", "dtype", "frozen", "shape")
+    __slots__ = ("_codes", "_sources", "_whole", "dtype", "shape")
 
     def __init__(self, node: Node) -> None:
         self._whole: Node | None = node
         self._codes: Any = None
         self.shape, self.dtype = node.shape, node.dtype
-        self.frozen = False
-        """Whether it stands for a view that a store cannot imitate, and so must not change."""
 
     def read(self, places: Any) -> Node:
         """The entries at the flat `places`, or all of them for None."""
@@ -197,8 +195,6 @@ class Store:
 
     def write(self, places: Any, node: Node) -> None:
         """Broadcast `node` to the flat `places`, or to all entries for None."""
-        if self.frozen:
-            raise Untraceable("it writes to the real or imaginary part of a complex array")
         if places is None:
             if node.shape == self.shape:
                 self._whole, self._codes = node, None
@@ -211,3 +207,30 @@ class Store:
         self._codes[places] = codes
         self._sources.append(node)
         self._whole = None
+
+    def written(self) -> Any:
+        """Which entries have been written to one by one."""
+        return np.zeros(self.shape, bool).ravel() if self._codes is None else self._codes > POSITION
+
+
+class Lens(Store):
+    """A view that no constant places describe: a row at a traced index, or a real part."""
+
+    __slots__ = ("_get", "_put", "_writes")
+
+    def __init__(self, get: Callable[[], Node], put: Callable[[Node], None]) -> None:
+        super().__init__(get())
+        self._get, self._put, self._writes = get, put, current.get().writes
+
+    def _refresh(self) -> None:
+        if self._writes != current.get().writes:
+            self._whole, self._codes, self._writes = self._get(), None, current.get().writes
+
+    def read(self, places: Any) -> Node:
+        self._refresh()
+        return super().read(places)
+
+    def write(self, places: Any, node: Node) -> None:
+        self._refresh()
+        super().write(places, node)
+        self._put(super().read(None))

@@ -11,357 +11,285 @@ import builtins
 import collections
 import copy
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from contextvars import ContextVar
-from functools import cache, partial
+from functools import partial
+from itertools import islice
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
-from tapebraid._backends.trace.array import (
-    FUNCTIONS,
-    OTHER,
-    Traced,
-    call,
-    implements,
-    wrap,
-)
-from tapebraid._backends.trace.branches import Speaks
-from tapebraid._backends.trace.graph import Untraceable, current
+from tapebraid._backends.trace import proxies
+from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, wrap
+from tapebraid._backends.trace.branches import joined
+from tapebraid._backends.trace.graph import current
 from tapebraid._backends.trace.inner import SCIPY, values_of
 from tapebraid._backends.trace.operations.attributes import STAND_INS
 from tapebraid._backends.trace.operations.foreign import without_rule
+from tapebraid._backends.trace.proxies import Names
 
-_ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), Traced})
-_STAND_INS = {id(original): stand_in for original, stand_in in STAND_INS.items()}
-_BUILTINS = frozenset(map(id, vars(builtins).values())) - {id(print), id(input), id(open)}
-_SPEAKING = ("builtins.print", "_warnings.warn")
-_CHANGING = ("time.", "random.", "Random.", "RandomState.", "ctypes.", "posix.", "io.", "_io.")
+_ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
+_STAND_INS = {
+    **{id(x): x for x in vars(builtins).values() if x not in (print, input, open)},
+    **{id(original): stand_in for original, stand_in in STAND_INS.items()},
+    id(super): proxies.Super,
+}
 _MOST_SEARCHED = 64
 """Items of a container, in a function that is traced anew in each call."""
 
-_scope: ContextVar["Scope"] = ContextVar("scope")
+
+class _Watch(NamedTuple):
+    """A cell or a container, its stand-in, and what that held at first."""
+
+    name: str
+    real: Any
+    twin: Any
+    first: list[Any]
+
+    def has_changed(self) -> bool:
+        now = _items(self.twin)
+        return len(now) != len(self.first) or not all(map(operator.is_, now, self.first))
+
+
+def _items(holder: Any) -> list[Any]:
+    if type(holder) is CellType:
+        return [holder.cell_contents]
+    return [*holder, *holder.values()] if isinstance(holder, dict) else list(holder)
+
+
+def _refill(holder: Any, items: list[Any]) -> None:
+    """The inverse of `_items`."""
+    if type(holder) is CellType:
+        [holder.cell_contents] = items
+        return
+    holder.clear()
+    if isinstance(holder, dict):
+        for key, item in zip(items, items[len(items) // 2 :], strict=False):
+            holder[key] = item
+    else:
+        (holder.update if isinstance(holder, set) else holder.extend)(items)
 
 
 class Scope:
     """The stand-ins of one run of a function. Use it as a context."""
 
     def __init__(self) -> None:
-        self._made: dict[int, tuple[Any, Any]] = {}
-        self._changes: list[Callable[[bool], str | None]] = []
-        """Each names something that the run has changed, and makes that change real if asked."""
+        self._stand_ins: dict[int, Any] = {}
+        self._originals: dict[int, Any] = {}
+        """Each by the id of the other. An original is listed as its own stand-in too."""
+        self._names: dict[int, Names] = {}
+        self._watches: list[_Watch] = []
+        self._streams: list[str] = []
+        """Iterators and sources of random numbers, which reading changes."""
+        self._long: list[tuple[Any, int]] = []
+        """Containers that stand for themselves, with their lengths at first."""
+        self._cleaned: dict[int, Any] = {}
 
     def __enter__(self) -> "Scope":
-        self._token = _scope.set(self)
+        self._token = proxies.world.set(self)
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        _scope.reset(self._token)
+        proxies.world.reset(self._token)
 
-    def changed(self, *, commit: bool) -> str | None:
-        """The name of something that the function has both read and changed."""
-        return next(filter(None, [change(commit) for change in self._changes]), None)
+    # From the user's things to their stand-ins
 
     def adapt(self, value: Any, name: str = "") -> Any:
         """The stand-in for `value`, which the function knows as `name`."""
-        if type(value) in _ATOMS or isinstance(value, (np.generic, np.ufunc)):
+        if type(value) in _ATOMS or isinstance(value, (Traced, np.ufunc, np.generic)):
             return value
-        if id(value) in _STAND_INS:
-            return _STAND_INS[id(value)]
-        if id(value) not in self._made:
-            self._made[id(value)] = value, value  # until it is made, for what refers to itself
-            self._made[id(value)] = value, self._make(value, name)
-        return self._made[id(value)][1]
+        key = id(value)
+        if key in _STAND_INS:
+            return _STAND_INS[key]
+        if key not in self._originals:
+            self._pair(value, value)  # until it is made, for what refers to itself
+            self._pair(value, self._make(value, name))
+        return self._stand_ins.get(key, value)
+
+    def _pair(self, original: Any, stand_in: Any) -> None:
+        self._stand_ins[id(original)] = stand_in
+        self._originals[id(original)] = self._originals[id(stand_in)] = original
 
     def _make(self, value: Any, name: str) -> Any:
         kind = type(value)
         if kind is np.ndarray:
             return wrap(value, captured=True)
-        if isinstance(value, ModuleType):
-            return _Module(value)
-        if isinstance(value, type) or id(value) in _BUILTINS:
-            return value
         if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
             return self.copy_of(value)
+        if isinstance(value, ModuleType):
+            return proxies.Module(value)
+        if isinstance(value, type):
+            return proxies.class_for(value)
         if kind is MethodType and not is_library(getattr(value.__func__, "__module__", "")):
             return MethodType(self.adapt(value.__func__), self.adapt(value.__self__, name))
         if kind is partial:
             function, args, keywords = map(self.adapt, (value.func, value.args, value.keywords))
             return partial(function, *args, **keywords)
         if kind is tuple or (isinstance(value, tuple) and not hasattr(value, "__dict__")):
-            items = [self.adapt(item, name) for item in value]
-            return value if all(map(operator.is_, items, value)) else tuple.__new__(kind, items)
+            return _rebuilt(value, [self.adapt(item, name) for item in value])
         if kind is list or isinstance(value, (dict, set, collections.deque)):
             return self._container(value, name)
         if kind is SimpleNamespace or not is_library(kind.__module__):
-            return self._view(value, name)
+            with suppress(Exception):  # such as a type that cannot be subclassed, or is made in C
+                return proxies.view_of(value, self.attributes(value, name))
         if isinstance(value, Iterator) or kind.__name__ in ("Generator", "RandomState", "Random"):
-            self._changes.append(lambda commit: f"the {kind.__name__} {name}")
-        return _outside(value)
+            self._streams.append(f"the {kind.__name__} {name}")
+        return proxies.outside(value)
 
-    def copy_of(self, function: FunctionType) -> FunctionType:
+    def attributes(self, holder: Any, name: str) -> Names:
+        """Those of an object or a class, or the globals in a dict."""
+        if id(holder) not in self._names:
+            names = self._names[id(holder)] = Names(holder, f"{name}." if name else "")
+            if type(holder) is dict:  # Python reads these without asking for what is missing
+                for key in ("__name__", "__package__", "__spec__"):
+                    names[key] = holder.get(key)
+                names["__builtins__"] = proxies.BUILTINS
+        return self._names[id(holder)]
+
+    def copy_of(self, function: FunctionType) -> Any:
         """`function` with this scope's globals and closure."""
-        code, real = function.__code__, function.__globals__
-        if id(real) not in self._made:
-            self._made[id(real)] = real, self._names(real)
-        cells = function.__closure__ or ()
-        fresh = [cell for cell in cells if id(cell) not in self._made]
-        self._made.update((id(cell), (cell, CellType())) for cell in fresh)
-        closure = tuple(self._made[id(cell)][1] for cell in cells)
-        twin = FunctionType(code, self._made[id(real)][1], function.__name__, None, closure)
-        self._made[id(function)] = function, twin
-        for name, cell, new in zip(code.co_freevars, cells, closure, strict=True):
-            if any(cell is other for other in fresh):
-                with suppress(ValueError):  # not assigned yet
-                    self._fill(new, cell, name)
+        code, cells = function.__code__, function.__closure__ or ()
+        if type(function.__globals__) is Names:  # it was defined in this run
+            return function
+        fresh = [i for i, cell in enumerate(cells) if id(cell) not in self._stand_ins]
+        for i in fresh:
+            self._pair(cells[i], CellType())
+        closure = tuple([self._stand_ins[id(cell)] for cell in cells])
+        names = self.attributes(function.__globals__, "")
+        twin = FunctionType(code, names, function.__name__, None, closure)
+        shown: Any = joined(twin, self) if current.get().is_joined(code) else twin
+        self._pair(function, shown)
+        for i in fresh:
+            with suppress(ValueError):  # not assigned yet
+                self._watch(cells[i], closure[i], code.co_freevars[i])
         twin.__defaults__ = self.adapt(function.__defaults__)
         twin.__kwdefaults__ = self.adapt(function.__kwdefaults__)
-        if own := {key: x for key, x in vars(function).items() if not key.startswith("__")}:
-            vars(twin).update(self._made.setdefault(id(own), (own, self.adapt(own)))[1])
-            self._watch(vars(twin), vars(function), f"an attribute of {function.__name__}")
-        return twin
-
-    def _names(self, real: dict[str, Any]) -> "_Names":
-        names = _Names(real.__getitem__, real.__setitem__, fallback=vars(builtins))
-        self._changes.append(names.changed)
-        # Python reads these without asking for what is missing.
-        names.update({key: real.get(key) for key in ("__name__", "__package__", "__spec__")})
-        names["__builtins__"] = _IMPORTING
-        return names
-
-    def _fill(self, new: CellType, cell: CellType, name: str) -> None:
-        first = new.cell_contents = self.adapt(cell.cell_contents, name)
-
-        def changed(commit: bool) -> str | None:
-            if new.cell_contents is first:
-                return None
-            if commit:
-                cell.cell_contents = _real(new.cell_contents)
-            return name
-
-        self._changes.append(changed)
+        if vars(function):
+            self._watch(vars(function), vars(shown), f"an attribute of {function.__name__}")
+        return shown
 
     def _container(self, value: Any, name: str) -> Any:
         if len(value) > _MOST_SEARCHED and not current.get().symbolic:
+            self._long.append((value, len(value)))
             return value
-        twin = _List(value) if type(value) is list else copy.copy(value)
-        self._made[id(value)] = value, twin
-        if isinstance(twin, dict):
-            for key, item in value.items():
-                twin[key] = self.adapt(item, name)
-        elif isinstance(twin, list):
-            twin[:] = [self.adapt(item, name) for item in value]
-        self._watch(twin, value, name)
+        twin = proxies.List() if type(value) is list else copy.copy(value)
+        self._pair(value, twin)
+        self._watch(value, twin, name)
         return twin
 
-    def _watch(self, twin: Any, real: Any, name: str) -> None:
-        def items() -> list[Any]:
-            return [*twin, *twin.values()] if isinstance(twin, dict) else list(twin)
+    def _watch(self, real: Any, twin: Any, name: str) -> None:
+        """Fill `twin` with stand-ins for what `real` holds. Keys stay as they are."""
+        items = _items(real)
+        keys = len(real) if isinstance(real, (dict, set)) else 0
+        items[keys:] = [self.adapt(item, name) for item in items[keys:]]
+        _refill(twin, items)
+        self._watches.append(_Watch(name, real, twin, _items(twin)))
 
-        def changed(commit: bool) -> str | None:
-            now = items()
-            if len(now) == len(first) and all(map(operator.is_, now, first)):
-                return None
-            if commit and isinstance(real, dict):
-                content = {key: _real(x) for key, x in twin.items()}
-                real.clear()
-                dict.update(real, content) if type(real) is collections.Counter else real.update(
-                    content
-                )
-            elif commit:
-                real.clear()
-                (real.update if isinstance(real, set) else real.extend)(map(_real, now))
-            return name
+    # What the function has done to them
 
-        first = items()
-        self._changes.append(changed)
+    def changed(self) -> str | None:
+        """The name of something that the function both reads and changes, on any path so far."""
+        trace = current.get()
+        for key, names in self._names.items():
+            if key not in trace.temporaries:
+                trace.written.update({(key, x): names.prefix + x for x in names.assigned()})
+        found = [*self._streams, *(watch.name for watch in self._watches if watch.has_changed())]
+        found += [name for key, name in trace.written.items() if key in trace.read]
+        return found[0] if found else None
 
-    def _view(self, value: Any, name: str) -> Any:
-        try:
-            kind = _view_class(value.__class__)
-            view = (SimpleNamespace if isinstance(value, SimpleNamespace) else object).__new__(kind)
-        except Exception:  # such as a type that cannot be subclassed, or one with a base in C
-            return _outside(value)
-        names = _Names(partial(getattr, value), partial(setattr, value), prefix=f"{name}.")
-        object.__setattr__(view, "_tapebraid", (value, names))
-        self._changes.append(names.changed)
-        return view
+    def contents(self) -> list[Any]:
+        """All that the function has put into stand-ins so far."""
+        trace = current.get()
+        arrays = [Traced(None, trace.captured[key]) for key in trace.originals]
+        assigned = [x for names in self._names.values() for x in names.assigned().values()]
+        return [*arrays, *assigned, *(_items(x.twin) for x in self._watches if x.has_changed())]
+
+    def is_stand_in(self, value: Any) -> bool:
+        return id(value) in self._originals
+
+    def commit(self) -> None:
+        """Make the function's changes to the user's own things, with plain values."""
+        for names in list(self._names.values()):
+            names.commit()
+        for watch in self._watches:
+            if watch.has_changed():
+                _refill(watch.real, list(map(self.real, _items(watch.twin))))
+        for holder, length in self._long:
+            self._clean_long(holder, len(holder) - length)
+
+    def _clean_long(self, holder: Any, growth: int) -> None:
+        """If it has grown, as a history does, only its end is searched."""
+        if isinstance(holder, set):
+            return
+        values = holder.values() if isinstance(holder, dict) else holder
+        if growth > 0 or not {Traced, tuple, list, dict}.isdisjoint(map(type, values)):
+            keys = holder if isinstance(holder, dict) else range(len(holder))
+            for key in list(islice(reversed(keys), growth if growth > 0 else None)):
+                holder[key] = self.real(holder[key])
 
     def original(self, stand_in: Any) -> Any:
-        return next((real for real, made in self._made.values() if made is stand_in), stand_in)
+        return self._originals.get(id(stand_in), proxies.bare(stand_in))
 
-
-def _real(value: Any) -> Any:
-    """What to store in place of `value` when a run has ended."""
-    return value if type(value) in _ATOMS - {Traced} else values_of(_scope.get().original(value))
-
-
-class _Names(dict[str, Any]):
-    """Globals, or the attributes of an object. It holds only what has been assigned."""
-
-    def __init__(
-        self, get: Any, put: Any, *, fallback: dict[str, Any] | None = None, prefix: str = ""
-    ) -> None:
-        self._get, self._put, self._fallback, self._prefix = get, put, fallback or {}, prefix
-        self._read: dict[str, Any] = {}
-
-    def __missing__(self, name: str) -> Any:
-        if name not in self._read:
-            try:
-                value = self._get(name)
-            except KeyError:
-                value = self._fallback[name]
-            self._read[name] = _scope.get().adapt(value, self._prefix + name)
-        return self._read[name]
-
-    def changed(self, commit: bool) -> str | None:
-        new = [n for n in self if not n.startswith("__") and self[n] is not self._read.get(n, self)]
-        for name in new if commit else ():
-            self._put(name, _real(self[name]))
-        return next((self._prefix + name for name in new if name in self._read), None)
-
-
-class _List(list[Any]):
-    def __getitem__(self, index: Any) -> Any:
-        if type(index) is Traced and index.node.value is None:
-            return wrap(call(np.array, list(self)))[index]
-        return super().__getitem__(index)
-
-
-@cache
-def _view_class(kind: Any) -> Any:
-    """A subclass whose instances show another's attributes, so that isinstance and super work."""
-
-    def get(view: Any, name: str) -> Any:
-        real, names = object.__getattribute__(view, "_tapebraid")
-        if isinstance(attribute := getattr(kind, name, None), property):
-            return _scope.get().adapt(attribute.fget)(view)
-        return getattr(real, name) if name.startswith("__") else names[name]
-
-    def put(view: Any, name: str, value: Any) -> None:
-        if isinstance(attribute := getattr(kind, name, None), property):
-            return _scope.get().adapt(attribute.fset)(view, value)  # type: ignore[no-any-return]
-        object.__getattribute__(view, "_tapebraid")[1][name] = value
-
-    def special(name: str) -> Any:
-        return lambda *args, **kwargs: _scope.get().adapt(getattr(kind, name))(*args, **kwargs)
-
-    methods = {
-        name: special(name)
-        for name in ("__call__", "__getitem__", "__matmul__", "__mul__")
-        if isinstance(getattr(kind, name, None), FunctionType)
-    }
-    methods.update(__getattribute__=get, __setattr__=put, __del__=lambda view: None)
-    return type(kind)(kind.__name__, (kind,), {**methods, "__module__": kind.__module__})
-
-
-class _Module:
-    def __init__(self, module: ModuleType) -> None:
-        vars(self)["_module"] = module
-
-    def __getattr__(self, name: str) -> Any:
-        value = getattr(self._module, name)
-        twin = callable(value) and lender() and lender().in_numpy(value, self._module, name)
-        current.get().borrows |= bool(twin)
-        return _scope.get().adapt(twin or value, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if current.get().symbolic:
-            raise Untraceable(f"it keeps state from call to call: it sets {name} in a module")
-        setattr(self._module, name, _real(value))
-
-
-_IMPORTING = {
-    **vars(builtins),
-    "__import__": lambda name, *args: _Module(__import__(name, *args)),
-}
-
-
-class _Outside:
-    """A library's function or object. It is given plain values for all that are constant."""
-
-    def __init__(self, real: Any) -> None:
-        self._real = real
-
-    def __getattr__(self, name: str) -> Any:
-        return _scope.get().adapt(getattr(self._real, name), name)
-
-    def __enter__(self) -> Any:
-        return self._real.__enter__()
-
-    def __exit__(self, *exception: Any) -> Any:
-        return self._real.__exit__(*exception)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        function = self._real
-        name = _name(function)
-        if current.get().symbolic and name.startswith(_SPEAKING):
-            raise Speaks("it prints or warns")
-        if current.get().symbolic and name.startswith(_CHANGING):
-            raise Untraceable(f"it calls {name}, which may do something else each time")
-        args = tuple(x._real if type(x) is _Outside else x for x in args)
-        result = call(function, *args, **kwargs)
-        return _outside(result) if is_library(type(result).__module__) else result
-
-
-def _outside(value: Any) -> Any:
-    if type(value) is FunctionType and lender() and lender().is_own(value):
-        current.get().borrows = True
-        if twin := lender().in_numpy(value):
-            return _scope.get().adapt(twin)
-        if not lender().primitive_for(value):
-            raise Untraceable(f"it uses autograd's {value.__name__}")
-    if isinstance(value, (type, np.ufunc, np.poly1d, Traced)):
+    def real(self, value: Any) -> Any:
+        """What to store in place of `value`, so that nothing of this run outlasts it."""
+        if type(value) in _ATOMS or self.is_stand_in(value) or type(value) is proxies.Outside:
+            return self.original(value)
+        if type(value) is Traced:
+            return values_of(value)
+        if isinstance(value, tuple):
+            return _rebuilt(value, list(map(self.real, value)))
+        if type(value) is FunctionType and type(names := value.__globals__) is Names:
+            for cell in value.__closure__ or ():
+                self._clean(cell)
+            defaults = self.real(value.__defaults__)
+            made = FunctionType(value.__code__, names.holder, None, defaults, value.__closure__)
+            made.__kwdefaults__ = self.real(value.__kwdefaults__)
+            return made
+        if isinstance(value, (list, dict, collections.deque)):
+            self._clean(value)
+        elif type(value) is SimpleNamespace or not is_library(type(value).__module__):
+            self._clean(getattr(value, "__dict__", {}))
         return value
-    return _Outside(value) if callable(value) or type(value).__name__ in _HOLDERS else value
+
+    def _clean(self, holder: Any) -> None:
+        if id(holder) not in self._cleaned:
+            self._cleaned[id(holder)] = holder
+            with suppress(ValueError):  # an empty cell
+                _refill(holder, list(map(self.real, _items(holder))))
 
 
-_HOLDERS = ("SuperLU", "CDLL")
-
-
-def _name(function: Any) -> str:
-    """The public name of a library's function, or the class and name of a compiled method."""
-    own = getattr(function, "__name__", "")
-    holder = getattr(function, "__self__", None)
-    if holder is not None and not isinstance(holder, ModuleType):
-        return f"{type(holder).__name__}.{own}"
-    module = str(getattr(function, "__module__", None) or type(function).__module__)
-    return f"{module.partition('._')[0]}.{own}"
+def _rebuilt(old: Any, items: list[Any]) -> Any:
+    return old if all(map(operator.is_, items, old)) else tuple.__new__(type(old), items)
 
 
 @implements(OTHER)
 def _other(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A library's function that has no entry in the table, on traced values."""
-    name, trace = _name(function), current.get()
+    name, is_method = proxies.name_of(function), hasattr(function, "__self__")
     if name in SCIPY:
         holder = [function.__self__] if name.startswith("SuperLU") else []
         return SCIPY[name](*holder, *args, **kwargs)
-    written = getattr(function, "__wrapped__", function)
-    module = str(getattr(written, "__globals__", {}).get("__name__"))
-    if (
-        name.startswith("numpy")
-        and type(written) is FunctionType  # Cython's functions have code too, but it cannot run
-        and not (lender() and lender().is_own(function))
-        and module.startswith("numpy")
+    if lender() and lender().primitive_for(function) is function:
+        return without_rule(function, args, kwargs)
+    source = getattr(function, "__wrapped__", function)
+    if type(source) is FunctionType and str(source.__globals__.get("__name__")).startswith(
+        "numpy."
     ):
         # Most of NumPy is written in terms of the rest.
-        refusals = len(trace.refusals)
+        refusals = current.get().refusals
+        count = len(refusals)
         with suppress(Exception), _FollowingNumpy() as scope:
-            result = scope.copy_of(written)(*args, **kwargs)
-            if len(trace.refusals) == refusals:
+            result = scope.copy_of(source)(*args, **kwargs)
+            if len(refusals) == count:
                 return result
-        del trace.refusals[refusals:]
-    elif lender() and lender().primitive_for(function) is function:
-        pass
-    elif not name.startswith(("numpy", "scipy", "ctypes", "math")):
-        return function(*args, **kwargs)  # such as tb.root, functools.reduce or a cache
-    elif name.startswith("scipy.sparse") and hasattr(function, "__self__"):
-        return function(*args, **kwargs)
-    return without_rule(function, args, kwargs)
+        del refusals[count:]
+    is_numeric = name.partition(".")[0] in ("numpy", "scipy", "ctypes", "math")
+    if is_numeric and not (is_method and name.startswith("scipy.sparse")):
+        return without_rule(function, args, kwargs)
+    return function(*args, **kwargs)  # such as tb.root, functools.reduce or a cache
 
 
 class _FollowingNumpy(Scope):

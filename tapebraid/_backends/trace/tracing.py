@@ -1,7 +1,8 @@
 """From a user's function to a program that holds for all its calls on one level."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,22 +14,27 @@ from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.trace.array import as_array, node_of, traced
-from tapebraid._backends.trace.branches import explore
+from tapebraid._backends.trace.branches import MOST_PATHS, Apart, TooManyBranches, explore
 from tapebraid._backends.trace.graph import (
     CONSTANT,
     Array,
     Node,
     Recording,
     Untraceable,
+    ancestors,
+    constant,
     placeholder,
     recording,
 )
 from tapebraid._backends.trace.operations.elementwise import cast
+from tapebraid._backends.trace.picking import Store
 from tapebraid._backends.trace.program import Program, close
 from tapebraid._backends.trace.scope import Scope
 from tapebraid._vectors.arrays import ArraySpace
 
 MOST_OPERATIONS = 200_000
+_FEW_PATHS = 8
+"""Beyond these, the branches of each helper are joined when it returns."""
 _DTYPES = frozenset(map(np.dtype, ("f4", "f8", "c8", "c16")))
 
 
@@ -42,8 +48,6 @@ class Trace:
 
     program: Program
     constants: Sequence[Any]
-    scratch: bool
-    """Whether the function writes to arrays that outlast the call."""
 
     def __str__(self) -> str:
         return str(self.program)
@@ -62,18 +66,30 @@ class Signature(NamedTuple):
 
 def trace(signature: Signature, dt: float | None = None) -> Trace:
     """Run the function on symbols. Given `dt`, it sees that number and the trace holds for it."""
-    rules, space, target, parameters, level, uniform = signature
-    p_space = parameters.space
-    if not {leaf.dtype for s in (space, target, p_space) for leaf in s.leaves} <= _DTYPES:
+    spaces = signature.space, signature.target, signature.parameters.space
+    if not {leaf.dtype for space in spaces for leaf in space.leaves} <= _DTYPES:
         raise Untraceable("its values are neither in single nor in double precision")
+    with suppress(TooManyBranches):
+        return _attempt(signature, dt, None)
+    apart: set[Any] = set()
+    while True:
+        try:
+            return _attempt(signature, dt, apart)
+        except Apart as failure:
+            apart.add(failure.code)
+
+
+def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> Trace:
+    rules, space, target, parameters, level, uniform = signature
+    p_space, axis = parameters.space, (1,) * rules.vectorized
     with recording(symbolic=True) as recorded, np.errstate(all="ignore"):
+        recorded.apart, scratch = apart, _Scratch(recorded)
         u = [placeholder(leaf.shape, leaf.dtype) for leaf in space.leaves]
         p = [
             placeholder(leaf.shape[by_row:], leaf.dtype)
             for leaf, by_row in zip(p_space.leaves, parameters.by_row, strict=True)
         ]
         t, step, index, t_next = clock = [placeholder((), kind) for kind in "ddqd"]
-        axis = (1,) * rules.vectorized
 
         def given(node: Node, timed: bool = True, weak: bool = False) -> Array:
             if timed and axis:
@@ -90,17 +106,24 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
             )
             state = space.structure.build(map(given, u))
             q = p_space.structure.build(map(given, p, parameters.by_row))
-            with batch_of(1 if axis else None):
-                return _conformed(_run(recorded, rules.call, state, q, at), target, axis)
+            with batch_of(1 if axis else None), scratch, Scope() as scope:
+                result = scope.adapt(rules.call)(state, q, at)
+                if recorded.refusals:
+                    raise recorded.refusals[0]
+                if kept := scope.changed():
+                    raise Untraceable(f"it keeps state from call to call: it changes {kept}")
+                return [traced(node_of(x)) for x in _conformed(result, target, axis)]
 
-        leaves, fault = explore(run)
-        outputs = [node_of(x) for x in (*leaves, fault)]
-    program, constants = close([*u, *p, *clock], outputs)
-    if any(node.op is not CONSTANT for node in constants):
-        raise Untraceable(STALE)
+        most = _FEW_PATHS if apart is None else MOST_PATHS
+        leaves, fault = explore(run, most)
+        if scratch.forget():
+            leaves, fault = explore(run, most)
+        program, constants = close([*u, *p, *clock], [node_of(x) for x in (*leaves, fault)])
+    if unknown := [node for node in constants if node.op is not CONSTANT]:
+        raise Untraceable(STALE if scratch.unknown.isdisjoint(ancestors(unknown)) else _MEMORY)
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
-    return Trace(_interned(program), [node.value for node in constants], bool(recorded.originals))
+    return Trace(_interned(program), [node.value for node in constants])
 
 
 @lru_cache(maxsize=64)
@@ -113,26 +136,51 @@ STALE = (
     "it uses a traced value kept from another call. Do not cache what depends on the state or the "
     "parameters: compute it in each call"
 )
+_MEMORY = (
+    "it keeps state from call to call: it reads entries of an array that an earlier call wrote. "
+    "Make them part of the state, or fill the array before it is read"
+)
 
 
-def _run(recorded: Recording, function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` once, and leave no mark on what it reads."""
-    recorded.overlays = {}
-    try:
-        with Scope() as scope:
-            result = scope.adapt(function)(*args)
-            kept = scope.changed(commit=False)
-    finally:
-        changed = False
+class _Scratch:
+    """The arrays that a function writes to and that outlast the call. Each run leaves no mark.
+
+    A second run, in which all that the first wrote is unknown, shows if they serve as a memory.
+    """
+
+    def __init__(self, recorded: Recording) -> None:
+        self._recorded = recorded
+        self._written: dict[int, Any] = {}
+        """By the id of an array, which entries of its memory."""
+        self._forgotten: dict[int, Node] = {}
+        self.unknown: set[Node] = set()
+
+    def forget(self) -> bool:
+        """Whether there was anything to forget."""
+        for key, written in self._written.items():
+            store = Store(constant(self._recorded.captured[key].ravel("K")))
+            self.unknown.add(anything := placeholder((), store.dtype))
+            store.write(np.flatnonzero(written), anything)
+            self._forgotten[key] = store.read(None)
+        return bool(self._written)
+
+    def __enter__(self) -> None:
+        captured = self._recorded.captured
+        self._recorded.overlays = {
+            key: (captured[key], Store(node)) for key, node in self._forgotten.items()
+        }
+
+    def __exit__(self, *exception: Any) -> None:
+        recorded = self._recorded
         for key, original in recorded.originals.items():
             array = recorded.captured[key]
-            changed |= key not in recorded.overlays and not np.array_equal(array, original, True)
+            now, first = array.ravel("K"), original.ravel("K")
+            written = (now != first) & ((now == now) | (first == first))
+            if key in recorded.overlays:
+                written |= recorded.overlays[key][1].written()
+            if written.any():
+                self._written[key] = written | self._written.get(key, False)
             array[...] = original
-    if recorded.refusals:
-        raise recorded.refusals[0]
-    if kept or changed:
-        raise Untraceable(f"it keeps state from call to call: it changes {kept or 'an array'}")
-    return result
 
 
 def _conformed(result: Any, target: ArraySpace, axis: tuple[int, ...]) -> list[Array]:

@@ -254,12 +254,11 @@ def test_a_cache_is_left_with_plain_values():
 
 
 def test_a_traced_value_kept_out_of_sight_is_refused():
-    class Cache:
-        old = None
+    cache = numpy.empty(1, object)
 
     def step(u):
-        Cache.old = 2 * u if Cache.old is None else Cache.old
-        return Cache.old * u
+        cache[0] = 2 * u if cache[0] is None else cache[0]
+        return cache[0] * u
 
     with pytest.raises(AdjointError, match="kept from another call"):
         vjp(step), vjp(step)

@@ -2,6 +2,7 @@
 
 import builtins
 import cmath
+import importlib
 import math
 import operator
 from collections.abc import Callable
@@ -17,19 +18,20 @@ from tapebraid._backends.trace.array import (
     call,
     implements,
     is_plain,
+    is_weak,
     node_of,
     plain,
     require,
     traced,
     wrap,
 )
-from tapebraid._backends.trace.graph import Array, Untraceable
-from tapebraid._backends.trace.operations.elementwise import cast, where
+from tapebraid._backends.trace.graph import Array, Node, Untraceable
+from tapebraid._backends.trace.operations.elementwise import cast, complex_of, imag, real, where
 from tapebraid._backends.trace.operations.layout import moved
-from tapebraid._backends.trace.picking import positions
+from tapebraid._backends.trace.picking import Lens, positions
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
-nonzero prod ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
+nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
 
 
 def _shape(given: tuple[Any, ...]) -> Any:
@@ -37,7 +39,7 @@ def _shape(given: tuple[Any, ...]) -> Any:
 
 
 def _astype(x: Traced, dtype: Any, *_: Any, copy: bool = True, **options: Any) -> Array:
-    result = cast(x, np.dtype(dtype))
+    result = x if np.dtype(dtype).hasobject else cast(x, np.dtype(dtype))
     return result.__copy__() if copy and result is x else result
 
 
@@ -61,12 +63,14 @@ class _Flat:
         self._x = x
 
     def __getitem__(self, key: Any) -> Array:
-        return traced(node_of(np.ravel(self._x)[key]))
+        return traced(node_of(self._x.ravel()[key]))
 
     def __setitem__(self, key: Any, value: Array) -> None:
-        places: Any = np.ravel(positions(self._x.shape))[key]
-        index: Any = np.unravel_index(places, self._x.shape)
-        self._x[index] = np.resize(value, np.shape(places))
+        entries = self._x.flatten()
+        if is_plain(key := plain(key)):
+            value = np.resize(wrap(as_array(value)), np.shape(positions(entries.shape)[key]))
+        entries[key] = value
+        self._x[...] = entries.reshape(self._x.shape)
 
 
 _METHODS: dict[str, Callable[..., Any]] = {
@@ -76,6 +80,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "flatten": lambda x, *args, **options: np.ravel(x, *args, **options).copy(),
     "copy": lambda x, *args, **options: x.__copy__(),
     "conj": np.conjugate,
+    "conjugate": np.conjugate,
     "astype": _astype,
     "view": _view,
     "fill": lambda x, value: x.__setitem__(..., value),
@@ -86,19 +91,28 @@ _METHODS: dict[str, Callable[..., Any]] = {
 _PROPERTIES: dict[str, Callable[[Traced], Any]] = {
     "T": np.transpose,
     "mT": lambda x: np.swapaxes(x, -1, -2),
-    "real": lambda x: _part(np.real, x),
-    "imag": lambda x: _part(np.imag, x),
+    "real": lambda x: _part(0, x),
+    "imag": lambda x: _part(1, x),
     "flat": _Flat,
     "itemsize": lambda x: x.dtype.itemsize,
     "nbytes": lambda x: x.size * x.dtype.itemsize,
 }
 
 
-def _part(function: Any, x: Traced) -> Array:
-    part = function(x)
-    if x.dtype.kind == "c" and not is_plain(plain(part)):
-        part._store.frozen = True
-    return part
+def _part(which: int, val: Array) -> Array:
+    """The real or the imaginary part. That of a complex array is a view of it."""
+    x, parts = wrap(as_array(val)), (real, imag)
+    if x.dtype.kind != "c" or x.scalar:
+        return parts[which](x)
+
+    def put(node: Node) -> None:
+        x[...] = complex_of(*(traced(node) if i == which else parts[i](x) for i in (0, 1)))
+
+    return Traced(Lens(lambda: node_of(parts[which](x)), put))
+
+
+implements(np.real, sharing=True)(partial(_part, 0))
+implements(np.imag, sharing=True)(partial(_part, 1))
 
 
 @implements(getattr)
@@ -123,11 +137,11 @@ def _attribute(x: Traced, name: str) -> Any:
 def _extreme(builtin: Any, beats: Any, *args: Any, **options: Any) -> Any:
     """`max` or `min`, which keeps the first of equal values, without a branch."""
     values = list(args[0]) if len(args) == 1 else args
-    if options or not values or not all(np.isscalar(x) or type(x) is Traced for x in values):
+    are_numbers = all(x.scalar if type(x) is Traced else np.isscalar(x) for x in values)
+    if options or not are_numbers or is_plain(values):
         return builtin(values, **options)
     best = reduce(lambda old, new: where(beats(new, old), new, old)[()], values)
-    weak = all(x.weak if type(x) is Traced else type(x) in (bool, int, float) for x in values)
-    return _number(best) if weak else best
+    return _number(best) if all(map(is_weak, values)) else best
 
 
 def _of_math(ufunc: Any, original: Any, *args: Any) -> Any:
@@ -142,14 +156,31 @@ def _log(x: Array, *base: Array) -> Array:
     return np.log(x) / np.log(*base) if base else np.log(x)
 
 
-_RENAMED = {"pow": np.power, "log": _log, "atan2": np.arctan2, "phase": np.angle}
+def _special(name: str, x: Array) -> Array:
+    return getattr(importlib.import_module("scipy.special"), name)(x)
+
+
+_RENAMED = {
+    "pow": np.power,
+    "log": _log,
+    "atan2": np.arctan2,
+    "phase": np.angle,
+    "hypot": lambda *sides: reduce(np.hypot, sides[1:], abs(sides[0])),
+    "erf": partial(_special, "erf"),
+    "erfc": partial(_special, "erfc"),
+}
 for _module in (math, cmath):
     for _name, _function in vars(_module).items():
         _ufunc = _RENAMED.get(_name, vars(np).get(_name, vars(np).get(f"arc{_name[1:]}")))
         is_alike = isinstance(_ufunc, np.ufunc) and _ufunc.nout == 1 and _name != "remainder"
         if callable(_function) and (is_alike or _name in _RENAMED):
             FUNCTIONS[_function] = partial(_of_math, _ufunc, _function)
-FUNCTIONS[math.fsum], FUNCTIONS[math.prod] = builtins.sum, partial(reduce, operator.mul)
+FUNCTIONS[math.fsum] = builtins.sum
+FUNCTIONS[math.prod] = lambda values, start=1: reduce(operator.mul, values, start)
+FUNCTIONS[math.dist] = lambda a, b: _number(np.linalg.norm(as_array(a) - as_array(b)))
+FUNCTIONS[math.isclose] = lambda a, b, rel_tol=1e-9, abs_tol=0.0: _number(
+    (a == b) | (abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol))
+)
 
 
 class _Converting(type):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.trace.array import Traced, as_array, bind, implements
+from tapebraid._backends.trace.array import Traced, as_array, bind, call, implements, require
 from tapebraid._backends.trace.graph import Array, Node, Op, Opaque, Shape, Untraceable, current
 
 Slope = Callable[..., Array]
@@ -283,7 +283,13 @@ def cast(x: Array, dtype: Any) -> Array:
     """`x` in `dtype`, and not a copy if it has that already."""
     if type(x) is not Traced:
         x = as_array(x)
-    return x if x.dtype == dtype else bind(Cast(np.dtype(dtype)), [x], x.shape, dtype)
+    if x.dtype == dtype:
+        return x
+    if np.dtype(dtype).kind not in "biufc":
+        raise Untraceable(
+            f"it turns traced numbers into {np.dtype(dtype)}, which has no derivative"
+        )
+    return bind(Cast(np.dtype(dtype)), [x], x.shape, dtype)
 
 
 def complex_of(real: Array, imag: Array) -> Array:
@@ -304,19 +310,17 @@ def common_type(*values: Array) -> Any:
 @implements(np.where)
 def where(condition: Array, *choices: Array) -> Array:
     if not choices:
-        return np.nonzero(condition)
+        return call(np.nonzero, condition)
     dtype = common_type(*choices)
     operands = [cast(condition, bool), *(cast(x, dtype) for x in choices)]
     return bind(Where(), operands, np.broadcast_shapes(*[x.shape for x in operands]), dtype)
 
 
-@implements(np.real)
 def real(val: Array) -> Array:
     x = as_array(val)
     return cast(x, np.finfo(x.dtype).dtype) if x.dtype.kind == "c" else x
 
 
-@implements(np.imag)
 def imag(val: Array) -> Array:
     x = as_array(val)
     if x.dtype.kind != "c":
@@ -340,7 +344,7 @@ def clip(a: Array, a_min: Array = None, a_max: Array = None, **bounds: Array) ->
 
 @implements(np.round, np.around)
 def rounded(a: Array, decimals: int = 0) -> Array:
-    a, scale = as_array(a), 10.0 ** abs(decimals)
+    a, scale = as_array(a), 10.0 ** abs(int(decimals))
     result = np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale
     return cast(result, a.dtype)
 
@@ -379,3 +383,23 @@ def select(condlist: Sequence[Array], choicelist: Sequence[Array], default: Arra
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = where(condition, choice, default)
     return default
+
+
+@implements(np.choose)
+def _choose(a: Array, choices: Sequence[Array]) -> Array:
+    a, options = as_array(a), list(choices)
+    require((a >= 0) & (a < len(options)))
+    return select([a == i for i in range(len(options))], options, options[0])
+
+
+@implements(np.piecewise)
+def _piecewise(x: Array, condlist: Any, funclist: Sequence[Any], *args: Any) -> Array:
+    """Each function is given just its own entries, as it need not act on each by itself."""
+    shape, x = np.shape(x), call(np.atleast_1d, x)
+    masks = list(call(np.reshape, cast(condlist, bool), (-1, *x.shape)))
+    if len(funclist) > len(masks):
+        masks.append(~call(np.any, masks, axis=0))
+    result = np.zeros_like(x)
+    for mask, piece in zip(masks, funclist, strict=True):
+        result[mask] = piece(x[mask], *args) if callable(piece) else piece
+    return result.reshape(shape)

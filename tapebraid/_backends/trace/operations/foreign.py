@@ -58,6 +58,11 @@ class Foreign(Op):
 def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
     """Call `function` on the values that its arguments have in this call."""
     nodes: list[Node] = []
+    copies: list[tuple[Any, Node]] = []
+
+    def copied(node: Node) -> Any:
+        copies.append((node.value.copy(), node))
+        return copies[-1][0][()]
 
     def template(x: Any) -> Callable[[Sequence[Any]], Any]:
         if isinstance(x, (tuple, list)) and not is_plain(x):
@@ -68,7 +73,7 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
             return lambda new: kept
         node = node_of(as_array(x))
         if node.op is CONSTANT:
-            return lambda new: node.value.copy()[()]
+            return lambda new: copied(node)
         nodes.append(node)
         return itemgetter(len(nodes) - 1)
 
@@ -82,7 +87,12 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
         return called(*build(values), **{key: make(values) for key, make in named.items()})
 
     def leaf(i: int, value: Any) -> Any:
-        if not np.issubdtype(getattr(value, "dtype", type(value)), np.inexact):
+        if not isinstance(value, (np.ndarray, np.generic, int, float, complex, str)):
+            raise Untraceable(
+                f"{name} makes a {type(value).__name__} of traced values, which would lose their "
+                f"derivatives. {_REMEDY}"
+            )
+        if np.asarray(value).dtype.kind not in "fc":
             return wrap(value)
 
         def part(*values: Any) -> Any:
@@ -93,12 +103,12 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
         op = Foreign(part, value, twin and lender(), name, caller())
         return traced(op.make(nodes, value.shape, value.dtype))
 
-    leaves, structure = flatten(results(function, *(node.value.copy()[()] for node in nodes)))
+    leaves, structure = flatten(results(function, *map(copied, nodes)))
     if any(type(x) is Traced or getattr(x, "dtype", None) == np.dtype("O") for x in leaves):
         raise Untraceable(
             f"a traced value reached {name} by a closure or an attribute, where its derivative "
             "would be lost. Pass it as a positional argument of its own"
         )
-    if not leaves:
+    if not all(np.array_equal(x, node.value, equal_nan=True) for x, node in copies):
         raise Untraceable(f"{name} changes an array in place, in a way that a trace cannot follow")
     return structure.build(map(leaf, range(len(leaves)), leaves))

@@ -20,11 +20,12 @@ from tapebraid._backends.trace.array import (
     node_of,
     plain,
     require,
+    traced,
     wrap,
 )
-from tapebraid._backends.trace.graph import Array, Op, Shape, Untraceable
+from tapebraid._backends.trace.graph import Array, Node, Op, Shape, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, where
-from tapebraid._backends.trace.picking import positions
+from tapebraid._backends.trace.picking import Lens, positions
 
 ANY_LENGTH = (-1,)
 """The shape of a table whose length a program need not know, as its indices are sure to fit."""
@@ -136,20 +137,46 @@ class Selection(Partial, np.lib.mixins.NDArrayOperatorsMixin):
     __len__ = __iter__ = __getitem__ = __array__ = __bool__ = refuse
 
 
-def _mask_in(key: Any, x: Traced) -> Array | None:
-    """The mask over all of `x`, if `key` is a traced one."""
-    parts = [as_array(k) for k in (key if type(key) is tuple else (key,)) if not is_plain(k)]
-    if not any(part.dtype == bool for part in parts):
+@implements(np.nonzero)
+def _nonzero(a: Array) -> Any:
+    mask = cast(a, bool).__copy__()
+    if is_plain(value := plain(mask)):
+        return wrap(np.nonzero(value))
+    return tuple(Selection(index, mask) for index in np.indices(mask.shape))
+
+
+def _parts(key: Any) -> list[Any]:
+    """What `key` has for each axis. All that np.nonzero gave counts as the mask that it had."""
+    parts = list(key) if type(key) is tuple else [key]
+    if parts and all(type(part) is Selection for part in parts):
+        mask = parts[0].mask
+        found = plain([Selection.spread(part, mask) for part in parts])
+        if is_plain(found) and np.array_equal(found, np.indices(mask.shape)):
+            return [mask]
+    return [part if is_plain(part) else as_array(part) for part in parts]
+
+
+def _masked(x: Traced, key: Any) -> tuple[Traced, Array] | None:
+    """If `key` has a traced mask: a view of `x`, and a mask for each entry of that view."""
+    parts = _parts(key)
+    masks = [i for i, part in enumerate(parts) if type(part) is Traced and part.dtype == bool]
+    if not masks:
         return None
-    mask = key[0] if type(key) is tuple and len(key) == 1 else key
-    if type(mask) is not Traced or mask.shape != x.shape[: mask.ndim]:
+    before, mask, after = parts[: masks[0]], parts[masks[0]], parts[masks[0] + 1 :]
+    others = before + after  # with both slices and integers among them, NumPy may move axes
+    if not any(all(isinstance(k, kind) for k in others) for kind in (slice, (int, np.integer))):
         Selection.refuse()
-    return np.broadcast_to(mask.reshape(mask.shape + (1,) * (x.ndim - mask.ndim)), x.shape).copy()
+    view = x[(*before, *[slice(None)] * mask.ndim, *after, ...)]
+    first = sum(type(k) is slice for k in before)
+    if mask.shape != view.shape[first : first + mask.ndim]:
+        Selection.refuse()
+    mask = mask.reshape(mask.shape + (1,) * (view.ndim - first - mask.ndim))
+    return view, np.broadcast_to(mask, view.shape).copy()
 
 
 def flat_index(shape: Shape, key: Any) -> Array:
     """The flat positions of ``x[key]``, where `key` may hold traced integers."""
-    parts = [k if is_plain(k) else as_array(k) for k in (key if type(key) is tuple else (key,))]
+    parts = _parts(key)
 
     def axes_taken(part: Any) -> int:
         if part is None or part is Ellipsis:
@@ -168,7 +195,9 @@ def flat_index(shape: Shape, key: Any) -> Array:
 
     strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
     counts = [*map(axes_taken, parts)]
-    counts = [len(shape) - sum(counts) if k is Ellipsis else n for k, n in zip(parts, counts)]  # noqa: B905
+    counts = [
+        len(shape) - sum(counts) if k is Ellipsis else n for k, n in zip(parts, counts, strict=True)
+    ]
     dynamic = {sum(counts[:i]): i for i, part in enumerate(parts) if type(part) is Traced}
     # A traced axis may be as long as the time grid, so no array is made of that length.
     wide = tuple(parts[dynamic[a]].size if a in dynamic else n for a, n in enumerate(shape))
@@ -189,22 +218,35 @@ def flat_index(shape: Shape, key: Any) -> Array:
 
 @implements(operator.getitem)
 def getitem(x: Traced, key: Any) -> Any:
-    if (mask := _mask_in(key, x)) is not None:
-        return Selection(np.copy(x), mask)
-    return take(x, flat_index(x.shape, key))
+    if masked := _masked(x, key):
+        return Selection(np.copy(masked[0]), masked[1])
+    index = flat_index(x.shape, key)
+    parts = _parts(key)
+    is_view = index.shape or any(part is Ellipsis for part in parts)
+    if not is_view or any(type(part) is not slice and np.ndim(part) for part in parts):
+        return take(x, index)
+
+    def put(node: Node) -> None:
+        _put(x, index, traced(node))
+
+    return Traced(Lens(lambda: node_of(take(x, index)), put))
 
 
 @implements(operator.setitem)
 def setitem(x: Traced, key: Any, value: Any) -> None:
     if is_plain(key):
         x.write(key, node_of(cast(value, x.dtype)))
-        return
-    if (mask := _mask_in(key, x)) is not None:
-        x[...] = where(mask, cast(Selection.spread(value, mask), x.dtype), x)
-        return
+    elif masked := _masked(x, key):
+        view, mask = masked
+        view[...] = where(mask, cast(Selection.spread(value, mask), x.dtype), view)
+    else:
+        _put(x, flat_index(x.shape, key), value)
+
+
+def _put(x: Traced, index: Array, value: Array) -> None:
+    """Write at traced flat positions."""
     if x.is_captured:
         raise Untraceable("it keeps a record in an array that outlasts the call")
-    index = flat_index(x.shape, key)
     hits = deposit(np.ones((), np.int64), index, x.shape)
     require(hits <= 1)
     x[...] = where(hits > 0, deposit(cast(value, x.dtype), index, x.shape), x)
@@ -225,8 +267,8 @@ def scattered_into(ufunc: Any, x: Any, key: Any, *values: Any) -> None:
                 left = np.setdiff1d(left, now)
             assigned(x, result.reshape(x.shape))
             return
-        change = np.bincount(places, flat[0], x.size).reshape(x.shape)
-    elif ufunc in (np.add, np.subtract) and _mask_in(key, x) is None:
+        change = FUNCTIONS[np.bincount](places, flat[0], x.size).reshape(x.shape)
+    elif ufunc in (np.add, np.subtract) and not _masked(x, key):
         change = deposit(as_array(values[0]), flat_index(x.shape, key), x.shape)
     else:
         raise Untraceable(f"np.{ufunc.__name__}.at is given indices that change from step to step")

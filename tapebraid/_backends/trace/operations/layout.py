@@ -54,7 +54,7 @@ def moved(function: Callable[..., Any], *data: Any) -> Array:
 
     def coded(x: Any) -> Any:
         if isinstance(x, (list, tuple)):
-            return type(x)(map(coded, x))
+            return (list if isinstance(x, list) else tuple)(map(coded, x))
         if type(x) is np.ndarray and x.dtype.hasobject:
             return coded(x.tolist())
         if type(x) is Selection:
@@ -74,18 +74,15 @@ def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options:
     return result if dtype is None else cast(result, dtype)
 
 
-for _function in _named(
-    "reshape ravel transpose swapaxes moveaxis rollaxis squeeze expand_dims flip fliplr flipud "
-    "rot90 diagonal broadcast_to roll tile repeat delete resize split array_split hsplit vsplit "
-    "matrix_transpose unstack"
-) + _named("fftshift ifftshift", np.fft):
+_VIEWING = """reshape ravel transpose swapaxes moveaxis rollaxis squeeze expand_dims flip fliplr
+flipud rot90 diagonal broadcast_to split array_split hsplit vsplit matrix_transpose unstack"""
+for _function in [*_named(_VIEWING), np.lib.stride_tricks.sliding_window_view]:
+    implements(_function, sharing=True)(partial(_moving, _function))
+for _function in _named("roll tile repeat delete resize") + _named("fftshift ifftshift", np.fft):
     FUNCTIONS[_function] = partial(_moving, _function)
-FUNCTIONS[np.lib.stride_tricks.sliding_window_view] = partial(
-    _moving, np.lib.stride_tricks.sliding_window_view
-)
-for _function in _named("concatenate stack hstack vstack dstack column_stack block diag diagflat"):
-    FUNCTIONS[_function] = partial(_filling, _function)
-for _function in _named("tril triu"):
+for _function in _named(
+    "concatenate stack hstack vstack dstack column_stack block diag diagflat tril triu"
+):
     FUNCTIONS[_function] = partial(_filling, _function)
 
 
@@ -110,7 +107,7 @@ def _by_outline(function: Any, *args: Any, **options: Any) -> Any:
 
 
 for _function in _named("atleast_1d atleast_2d atleast_3d"):
-    FUNCTIONS[_function] = partial(_each, _function)
+    implements(_function, sharing=True)(partial(_each, _function))
 for _function in _named(
     "shape ndim size zeros_like ones_like iscomplexobj isrealobj isscalar result_type iterable"
 ):
@@ -129,9 +126,20 @@ def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, *
     return x if x.ndim >= ndmin else x.reshape((1,) * (ndmin - x.ndim) + x.shape)
 
 
-@implements(*_named("asarray asanyarray ascontiguousarray asfortranarray asarray_chkfinite"))
+@implements(np.asarray, np.asanyarray, np.asarray_chkfinite, sharing=True)
 def _asarray(a: Any, dtype: Any = None, *_: Any, **options: Any) -> Array:
     return array(a, dtype, copy=options.get("copy"))
+
+
+@implements(np.ascontiguousarray, sharing=True)
+def _in_rows(a: Any, dtype: Any = None) -> Array:
+    x = array(a, dtype, copy=None, ndmin=1)
+    return x if x.layout.c_contiguous else x.copy()
+
+
+@implements(np.asfortranarray, sharing=True)
+def _in_columns(a: Any, dtype: Any = None) -> Array:
+    return _in_rows(array(a, dtype, copy=None).T).T
 
 
 @implements(np.copy)
@@ -150,15 +158,31 @@ def _full_like(a: Array, fill_value: Array, dtype: Any = None, **options: Any) -
     return full(options.get("shape", a.shape), wrap(as_array(fill_value)), dtype or a.dtype)
 
 
-@implements(np.copyto)
+@implements(np.copyto, sharing=True)
 def _copyto(dst: Array, src: Array, casting: Any = None, where: Any = True) -> None:
     dst[...] = src if where is True else np.where(where, src, dst)
 
 
-@implements(np.fill_diagonal)
+@implements(np.fill_diagonal, sharing=True)
 def _fill_diagonal(a: Array, val: Array) -> None:
     n = min(a.shape)
     a[(np.arange(n),) * a.ndim] = np.resize(val, n)
+
+
+@implements(np.put, sharing=True)
+def _put(a: Array, ind: Array, v: Array) -> None:
+    a.flat[ind] = v
+
+
+@implements(np.putmask, sharing=True)
+def _putmask(a: Array, mask: Array, values: Array) -> None:
+    a[...] = np.where(np.reshape(mask, a.shape), np.resize(wrap(as_array(values)), a.shape), a)
+
+
+@implements(np.place, sharing=True)
+def _place(arr: Array, mask: Array, vals: Array) -> None:
+    mask, vals = cast(mask, bool), wrap(as_array(vals))
+    arr[mask] = vals.ravel()[0] if vals.size == 1 else np.resize(vals, np.sum(mask))
 
 
 @implements(np.append)
@@ -194,17 +218,35 @@ def _take(a: Array, indices: Array, axis: Any = None, mode: str = "raise") -> Ar
     a, indices = wrap(as_array(a)), as_array(indices)
     a, axis = (np.ravel(a), 0) if axis is None else (a, int(axis) % a.ndim)
     if mode != "raise":
+        indices = cast(indices, np.int64)
         n = a.shape[axis]
         indices = indices % n if mode == "wrap" else np.clip(indices, 0, n - 1)
     return traced(node_of(a[(slice(None),) * axis + (indices,)]))
 
 
+@implements(np.compress)
+def _compress(condition: Array, a: Array, axis: Any = None) -> Array:
+    return _take(a, np.flatnonzero(condition), axis)
+
+
+def _along_axis(shape: Any, indices: Array, axis: Any) -> tuple[Array, ...]:
+    key = list(np.indices(shape, sparse=True))
+    key[axis] = indices
+    return tuple(key)
+
+
 @implements(np.take_along_axis)
 def _take_along_axis(arr: Array, indices: Array, axis: Any = -1) -> Array:
     arr, axis = (np.ravel(arr), 0) if axis is None else (as_array(arr), axis)
-    key = list(np.indices(arr.shape, sparse=True))
-    key[axis] = indices
-    return wrap(arr)[tuple(key)]
+    return wrap(arr)[_along_axis(arr.shape, indices, axis)]
+
+
+@implements(np.put_along_axis, sharing=True)
+def _put_along_axis(arr: Array, indices: Array, values: Array, axis: Any) -> None:
+    if axis is None:
+        arr.flat[indices] = values
+    else:
+        arr[_along_axis(arr.shape, indices, axis)] = values
 
 
 @implements(np.meshgrid)

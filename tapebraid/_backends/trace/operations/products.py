@@ -2,7 +2,7 @@
 
 import math
 import string
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,6 +126,17 @@ class _Scaled:
     def __matmul__(self, x: Array) -> Array:
         return self._factor * (self._matrix @ x)
 
+    def __mul__(self, x: Array) -> Array:
+        if np.ndim(x):
+            return self._factor * (self._matrix * x)
+        return _Scaled(self._factor * x, self._matrix)
+
+    def __truediv__(self, x: Array) -> Array:
+        return self * (1 / x)
+
+    def __neg__(self) -> "_Scaled":
+        return _Scaled(-self._factor, self._matrix)
+
     def __getattr__(self, name: str) -> Any:
         if name == "dot":
             return self.__matmul__
@@ -169,6 +180,29 @@ def _vdot(a: Array, b: Array) -> Array:
 @implements(np.outer)
 def _outer(a: Array, b: Array) -> Array:
     return np.ravel(a)[:, None] * np.ravel(b)
+
+
+@implements(np.cross)
+def _cross(
+    a: Array, b: Array, axisa: int = -1, axisb: int = -1, axisc: int = -1, axis: Any = None
+) -> Array:
+    if axis is not None:
+        axisa = axisb = axisc = axis
+    a, b = np.moveaxis(as_array(a), axisa, -1), np.moveaxis(as_array(b), axisb, -1)
+    if a.shape[-1] == b.shape[-1] == 2:
+        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    a, b = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 3 - x.shape[-1])]) for x in (a, b))
+    ahead, behind = [1, 2, 0], [2, 0, 1]
+    return np.moveaxis(a[..., ahead] * b[..., behind] - a[..., behind] * b[..., ahead], -1, axisc)
+
+
+GENERALIZED: dict[str, Callable[..., Array]] = {
+    "matmul": matmul,
+    "vecdot": lambda a, b: np.sum(np.conjugate(a) * b, -1),
+    "matvec": lambda a, b: matmul(a, as_array(b)[..., None])[..., 0],
+    "vecmat": lambda a, b: matmul(np.conjugate(a)[..., None, :], b)[..., 0, :],
+}
+"""By name, the ufuncs that act on whole vectors and matrices."""
 
 
 @implements(np.kron)

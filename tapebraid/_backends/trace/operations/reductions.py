@@ -102,7 +102,17 @@ def _pairwise(ufunc: Any, x: Array, axes: tuple[int, ...]) -> Array:
 
 
 _ON_TRUTH = {np.logical_or: np.maximum, np.logical_and: np.minimum}
-_NEUTRAL = {np.maximum: -np.inf, np.minimum: np.inf}
+_EXTREMES = (np.maximum, np.minimum)
+
+
+def _neutral(ufunc: Any, dtype: Any) -> Any:
+    """What leaves a reduction as it is."""
+    if ufunc not in (*_EXTREMES, np.fmax, np.fmin):
+        return ufunc.identity
+    least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+    if dtype.kind in "iu":
+        least, most = max(np.iinfo(dtype).min, -(2**52)), min(np.iinfo(dtype).max, 2**52)
+    return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
 
 
 def reduced(
@@ -122,14 +132,14 @@ def reduced(
     dtype = ufunc.reduce(np.zeros(1, a.dtype), dtype=dtype).dtype
     a = cast(a, dtype)
     if where is not True:
-        a = cast(np.where(where, a, _NEUTRAL.get(ufunc, ufunc.identity)), dtype)
+        a = cast(np.where(where, a, _neutral(ufunc, dtype)), dtype)
     shape = tuple(n for i, n in enumerate(a.shape) if i not in axes)
     function = _ON_TRUTH.get(ufunc, ufunc)
     if not a.size:
         result = ufunc.reduce(np.zeros(a.shape, dtype), axes)
     elif math.prod(shape) == a.size:
         result = np.copy(a).reshape(shape)[()]
-    elif function is np.add or (function in _NEUTRAL and dtype.kind != "c"):
+    elif function is np.add or (function in _EXTREMES and dtype.kind != "c"):
         result = bind(Reduce(function, axes), [a], shape, dtype)
     elif function in (np.multiply, np.logaddexp, np.hypot, np.fmax, np.fmin, np.logical_xor):
         result = _pairwise(function, a, axes)
@@ -192,12 +202,16 @@ _IN_TERMS_OF_UFUNCS: dict[Any, Any] = {
     np.argmax: partial(_extreme_position, np.maximum),
     np.argmin: partial(_extreme_position, np.minimum),
     np.ptp: lambda a, *args, **kw: np.max(a, *args, **kw) - np.min(a, *args, **kw),
-    np.count_nonzero: lambda a, *args, **kw: np.sum(a != 0, *args, **kw),
-    np.nansum: lambda a, *args, **kw: np.sum(a, *args, where=a == a, **kw),
-    np.nanmean: lambda a, *args, **kw: np.mean(a, *args, where=a == a, **kw),
+    np.count_nonzero: lambda a, *args, **kw: np.sum(cast(a, bool), *args, **kw),
+    np.nansum: lambda a, *args, **kw: np.sum(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanmean: lambda a, *args, **kw: np.mean(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanmax: partial(_choosing, np.fmax),
+    np.nanmin: partial(_choosing, np.fmin),
     np.allclose: lambda *args, **kw: np.all(np.isclose(*args, **kw)),
     np.array_equal: lambda a, b: np.shape(a) == np.shape(b) and np.all(np.equal(a, b)),
-    np.trace: lambda a, *args, **kw: np.sum(np.diagonal(a, *args, **kw), -1),
+    np.trace: lambda a, *args, dtype=None, **kw: np.sum(np.diagonal(a, *args, **kw), -1, dtype),
+    np.nanvar: lambda a, *args, **kw: np.var(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanstd: lambda *args, **kw: root_of_squares(np.nanvar(*args, **kw)),
     np.std: lambda *args, **kw: root_of_squares(variance(*args, **kw)),
 }
 FUNCTIONS.update(_IN_TERMS_OF_UFUNCS)
@@ -215,10 +229,15 @@ def mean(
     if type(a) is Selection:
         a, where = a.values, a.mask
     total = reduced(np.add, a, axis, dtype, keepdims, where=where)
+    return total / _count(as_array(a), total, axis, keepdims, where)
+
+
+def _count(a: Array, total: Array, axis: Any, keepdims: bool, where: Any) -> Array:
+    """How many entries of `a` went into each of `total`."""
     if where is True:
-        return total / (np.size(a) // max(total.size, 1))
-    count = np.sum(np.broadcast_to(where, np.shape(a)), axis, keepdims=keepdims)
-    return total / (cast(count, total.dtype) if total.dtype.kind in "fc" else count)
+        return a.size // max(total.size, 1)
+    count = np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
+    return cast(count, total.dtype) if total.dtype.kind in "fc" else count
 
 
 def squares(x: Array) -> Array:
@@ -238,10 +257,25 @@ def variance(
     _: Any = None,
     ddof: float = 0,
     keepdims: bool = False,
+    where: Any = True,
 ) -> Array:
     a = as_array(a)
-    total = np.sum(squares(a - mean(a, axis, dtype, keepdims=True)), axis, keepdims=keepdims)
-    return total / (a.size // total.size - ddof)
+    deviations = a - mean(a, axis, dtype, keepdims=True, where=where)
+    total = reduced(np.add, squares(deviations), axis, keepdims=keepdims, where=where)
+    return total / (_count(a, total, axis, keepdims, where) - float(ddof))
+
+
+@implements(np.average)
+def _average(a: Array, axis: Any = None, weights: Array = None, *, keepdims: bool = False) -> Array:
+    a = as_array(a)
+    if weights is None:
+        return mean(a, axis, keepdims=keepdims)
+    weights = as_array(weights)
+    if weights.shape != a.shape:
+        others = [i for i in range(a.ndim) if i not in axes_of(axis, a.ndim)]
+        order = np.argsort(np.atleast_1d(axis) % a.ndim)
+        weights = np.expand_dims(np.transpose(weights, order), others)
+    return np.sum(a * weights, axis, keepdims=keepdims) / np.sum(weights, axis, keepdims=keepdims)
 
 
 @implements(np.linalg.norm)

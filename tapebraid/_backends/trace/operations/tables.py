@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import (
+    FUNCTIONS,
     as_array,
     bind,
     implements,
@@ -13,12 +14,13 @@ from tapebraid._backends.trace.array import (
     node_of,
     plain,
     require,
+    wrap,
 )
 from tapebraid._backends.trace.graph import Array, Opaque, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, where
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import deposit, take
-from tapebraid._backends.trace.operations.reductions import scatter
+from tapebraid._backends.trace.operations.reductions import axes_of, scatter
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,13 @@ class Order(Opaque):
 
 
 @implements(np.argsort)
-def _argsort(a: Array, axis: Any = -1, **_: Any) -> Array:
+def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
     a = np.ravel(a) if axis is None else as_array(a)
     return bind(Order(range(a.ndim)[axis or 0]), [a], a.shape, np.int64)
 
 
 @implements(np.sort)
-def _sort(a: Array, axis: Any = -1, **_: Any) -> Array:
+def _sort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
     return np.take_along_axis(as_array(a), _argsort(a, axis), axis)
 
 
@@ -50,10 +52,22 @@ def _partition(a: Array, kth: Any, axis: Any = -1) -> Array:
     return np.take_along_axis(_sort(a, axis), ranks, axis)
 
 
-@implements(np.median)
-def _median(a: Array, axis: Any = None) -> Array:
-    ordered = np.moveaxis(_sort(a, axis), axis or 0, 0)
-    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+@implements(np.quantile)
+def _quantile(a: Array, q: Array, axis: Any = None, *, keepdims: bool = False) -> Array:
+    a = as_array(a)
+    axes = axes_of(axis, a.ndim)
+    rows = np.moveaxis(a, axes, range(len(axes)))
+    rows = wrap(np.sort(rows.reshape(-1, *rows.shape[len(axes) :]), 0))
+    place = cast(q, float) * (len(rows) - 1)
+    below, above = (cast(rounding(place), np.int64) for rounding in (np.floor, np.ceil))
+    share = np.reshape(place - below, place.shape + (1,) * (rows.ndim - 1))
+    share = cast(share, a.dtype if a.dtype.kind == "f" else float)
+    result = where(np.isnan(rows[-1]), rows[-1], (1 - share) * rows[below] + share * rows[above])
+    return np.expand_dims(result, [place.ndim + i for i in axes]) if keepdims else result
+
+
+FUNCTIONS[np.median] = lambda a, axis=None, **options: _quantile(a, 0.5, axis, **options)
+FUNCTIONS[np.percentile] = lambda a, q, *args, **kw: _quantile(a, as_array(q) / 100, *args, **kw)
 
 
 @implements(np.searchsorted)
@@ -98,6 +112,7 @@ def _interp(
 
 @implements(np.bincount)
 def _bincount(x: Array, weights: Array = None, minlength: int = 0) -> Array:
+    minlength = int(minlength)
     values = np.ones((), np.int64) if weights is None else as_array(weights)
     if weights is not None:
         values = cast(values, np.result_type(values.dtype, float))

@@ -17,6 +17,7 @@ from tapebraid._backends.trace.array import (
     is_plain,
     node_of,
     plain,
+    require,
     traced,
     wrap,
 )
@@ -33,12 +34,13 @@ from tapebraid._backends.trace.operations.elementwise import (
 )
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection, scattered_into
-from tapebraid._backends.trace.operations.products import matmul, sparse_operator
+from tapebraid._backends.trace.operations.products import GENERALIZED, sparse_operator
 from tapebraid._backends.trace.operations.reductions import accumulated, reduced
 from tapebraid._numerics.matrices import is_sparse
 
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _NUMBERS = frozenset(_PYTHON.values())
+_GROWING = (np.multiply, np.power, np.left_shift)
 _LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 
 
@@ -96,8 +98,8 @@ def _kind(x: Array) -> Any:
 
 
 def _applied(ufunc: Any, *inputs: Array) -> Array:
-    if ufunc is np.matmul:
-        return matmul(*inputs)
+    if ufunc.signature and ufunc.__name__ in GENERALIZED:
+        return GENERALIZED[ufunc.__name__](*inputs)
     if any(type(x) is Selection for x in inputs):
         return Selection.applied(ufunc, *inputs)
     if ufunc.nout != 1 or ufunc.signature:
@@ -109,7 +111,7 @@ def _applied(ufunc: Any, *inputs: Array) -> Array:
         result = _IN_OTHER_TERMS[name](*map(cast, given, dtypes))
         if result is not None:
             return result
-    if dtype.kind in "fc" and name not in SLOPES and name not in STEPS:
+    if dtype.kind not in "biu" and name not in SLOPES and name not in STEPS:
         return without_rule(ufunc, inputs, {})
     nodes = [
         constant(np.array(x, kind), own=True) if type(x) in _NUMBERS else node_of(cast(x, kind))
@@ -139,6 +141,9 @@ def _operator(ufunc: Any, *operands: Any) -> Any:
     if ufunc not in _LOGICAL:  # Python counts with its truth values
         operands = tuple(cast(x, int) if _kind(x) is bool else x for x in operands)
     result = _applied(ufunc, *operands)
+    if ufunc in _GROWING and result.dtype.kind == "i":  # and its integers have no bound
+        a, b = (cast(x, float) for x in operands)
+        require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < 2.0**62)
     return traced(node_of(result), weak=True)
 
 
@@ -164,12 +169,16 @@ def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         mask, dtype = options.pop("where", True), options.pop("dtype", None)
         if options.keys() - {"casting", "order", "subok"}:
             raise Untraceable(f"np.{ufunc.__name__} is given {list(options)}. Leave that out")
-        typed = inputs if dtype is None else [cast(x, dtype) for x in inputs]
-        result = _ufunc(ufunc, method, *typed)
+        if dtype is not None and np.dtype(dtype).kind != "b":
+            inputs = tuple(cast(x, dtype) for x in inputs)
+        with np.errstate(all=None if mask is True else "ignore"):
+            result = _ufunc(ufunc, method, *inputs)
         if mask is not True:
             result = np.where(mask, result, 0 if out is None else out)
     elif is_plain(bare) and is_plain(list(options.values())):
         result = wrap(getattr(ufunc, method)(*bare, **options))
+    elif type(inputs[0]) is Selection:
+        Selection.refuse()
     elif method == "outer":
         a, b = map(as_array, inputs)
         result = ufunc(a.reshape(a.shape + (1,) * b.ndim), b, **options)
@@ -183,7 +192,4 @@ def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return result
     if not np.can_cast(as_array(result).dtype, out.dtype, options.get("casting", "same_kind")):
         raise TypeError(f"Cannot cast the result of {ufunc.__name__} to {out.dtype}")
-    if type(out) is np.ndarray and is_plain(result := plain(result)):
-        out[...] = result
-        return out
     return assigned(out, result)
