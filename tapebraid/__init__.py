@@ -29,7 +29,7 @@ from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
 from tapebraid._ode import adaptive_grid, ode
-from tapebraid._optimize import least_squares, minimize, time_grid, value_and_grad
+from tapebraid._optimize import hessian_vector, least_squares, minimize, time_grid, value_and_grad
 from tapebraid._restart import load
 from tapebraid._tape.tape import Tape
 from tapebraid._vectors.opaque import VectorSpace
@@ -61,6 +61,7 @@ __all__ = [
     "check",
     "fit",
     "fixed_point",
+    "hessian_vector",
     "least_squares",
     "linalg",
     "load",

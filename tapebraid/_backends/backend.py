@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.transform import Transform
+from tapebraid._errors import NoTangentError
 from tapebraid._vectors.tree import Tree
 
 Call = Callable[..., Tree]
@@ -36,6 +37,12 @@ class Backend(ABC):
     @abstractmethod
     def jvp(self, function: Call, args: Tree, constants: Any, tangents: Tree) -> Tree:
         """The derivative of the result along `tangents`, computed forwards, or `NoTangentError`."""
+
+    def dual(self, function: Call, values: list[Any], dots: list[Any]) -> tuple[Tree, Tree]:
+        """A function from a list of leaves to a list, and its tangent, inside a function of this
+        backend. Unlike that of `jvp`, this tangent can be differentiated in its turn.
+        """
+        raise NoTangentError("its derivatives cannot be differentiated")
 
     def repeated_adjoint(self, function: Call) -> PointAdjoint:
         """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""

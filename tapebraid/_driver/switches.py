@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import digest
+from tapebraid._driver.problem import Problem
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, subjects
 from tapebraid._grid.trajectory import Trajectory
@@ -24,10 +25,17 @@ _SMALL = 16
 _MOST_TRIED = 32
 
 
+def never_look(problem: Problem) -> None:
+    """For a problem whose notes nobody reads."""
+    vars(problem)["_switches"] = None
+
+
 def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]:
-    if grad.all() or not (suspects := dict(islice(_suspects(setup, grad), _MOST_TRIED))):
-        return []
     problem = setup.problem
+    if grad.all() or vars(problem).get("_switches", ()) is None:
+        return []
+    if not (suspects := dict(islice(_suspects(setup, grad), _MOST_TRIED))):
+        return []
     functions = (problem.step, problem.objective, problem.terminal, problem.postprocess)
     kind = tuple(map(id, functions)), tuple(suspects), setup.timeline.steps, setup.channel.rank
     schedule, found = vars(problem).setdefault("_switches", (Schedule(), {}))

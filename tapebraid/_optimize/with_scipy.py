@@ -2,11 +2,13 @@
 
 import warnings
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tapebraid._extras import require
+from tapebraid._optimize.hessian import Hessian
 from tapebraid._optimize.scaling import norm
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
@@ -57,9 +59,10 @@ class SciPyOptimizer:
             # What SciPy would warn of shows in the verdict on convergence.
             warnings.filterwarnings("ignore", module=r"scipy\.optimize")
             self._scipy.minimize(
-                _Landscape(search, scale),
+                landscape := _Landscape(search, scale),
                 search.best.x / scale,
                 jac=True,
+                hessp=landscape.curvature if name == "Newton-CG" else None,
                 method=name,
                 bounds=box if design.bounded else None,
                 options=OPTIONS[name],
@@ -85,6 +88,20 @@ class _Landscape:
         if self._search.finished or self._search.stalled:
             raise _Enough
         return height / self._unit, grad * self._scale / self._unit
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        search = self._search
+        p, run = search.design.marked(search.best.x), partial(search._solve, guess=None)
+        return Hessian(search.problem, p, search.options, run)
+
+    def curvature(self, z: Data, direction: Data) -> Data:
+        design, scale = self._search.design, self._scale
+        try:
+            product = self._hessian.times(design.block(z * scale), design.block(direction * scale))
+        except BREAKDOWNS:
+            return direction  # which leaves steepest descent
+        return np.asarray(design.flat(design.space.derivative(product)) * scale / self._unit)
 
     def _inside(self, x: Data) -> Data:
         design, near = self._search.design, _NEAR * self._scale

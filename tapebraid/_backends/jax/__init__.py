@@ -82,6 +82,13 @@ class _Jax(Backend):
 
             return outputs.build(_run(function, trace, "jvp", tangent, leaves, dots))
 
+    def dual(self, function: Call, values: list[Any], dots: list[Any]) -> tuple[Tree, Tree]:
+        def inexact(x: list[Any]) -> list[Any]:
+            return [1.0 * jnp.asarray(y) for y in function(x)]
+
+        results, tangents = jax.jvp(inexact, (values,), (dots,))
+        return results, tangents
+
 
 BACKEND = _Jax()
 

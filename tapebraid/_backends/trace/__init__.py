@@ -11,6 +11,7 @@ from tapebraid._backends.trace import operations
 from tapebraid._backends.trace.branches import merged
 from tapebraid._backends.trace.calls import jvp, repeated_adjoint, transforms, vjp
 from tapebraid._backends.trace.kernel import compiled
+from tapebraid._backends.trace.nesting import dual
 
 __all__ = ["BACKEND", "operations"]
 
@@ -19,6 +20,7 @@ class _Trace(Backend):
     name = "autograd"
     vjp = staticmethod(vjp)
     jvp = staticmethod(jvp)
+    dual = staticmethod(dual)
     repeated_adjoint = staticmethod(repeated_adjoint)
     transforms = staticmethod(transforms)
     merged = staticmethod(merged)

@@ -154,6 +154,13 @@ def _layers(spreads: list[Spread], node: Node) -> list[Array]:
     return [picked(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers] + terms
 
 
+def variable(x: Node, tag: object = None) -> Node:
+    """The same value as a node of its own, to differentiate by. Not even a constant is folded."""
+    return Node(
+        Alias(tag or object()), (x,), x.shape, x.dtype, None if current.get().symbolic else x.value
+    )
+
+
 class Linearized:
     """A program at some values, traced or plain, and its derivatives by the `chosen` ones."""
 
@@ -165,22 +172,17 @@ class Linearized:
         nodes = list(map(node_of, values))
         for i in chosen:
             x = nodes[i]
-            if is_traced and x.op is not CONSTANT:
-                nodes[i] = Alias(object()).make([x], x.shape, x.dtype)
-            elif current.get().symbolic:  # a constant would be folded into what reads it
-                nodes[i] = Node(Alias(object()), (x,), x.shape, x.dtype)
-            else:
-                nodes[i] = placeholder(x.shape, x.dtype, x.value)
+            nodes[i] = variable(x) if is_traced else placeholder(x.shape, x.dtype, x.value)
         self._inputs, self._read = [nodes[i] for i in chosen], recorded if is_traced else computed
         self._outputs = program.replay(nodes)
 
     def pull(self, *bars: Array | None) -> list[Array]:
-        return _or_zeros(pull(self._inputs, self._outputs, bars, self._read), self._inputs)
+        return or_zeros(pull(self._inputs, self._outputs, bars, self._read), self._inputs)
 
     def push(self, *tangents: Array | None) -> list[Array]:
-        return _or_zeros(push(self._inputs, self._outputs, tangents, self._read), self._outputs)
+        return or_zeros(push(self._inputs, self._outputs, tangents, self._read), self._outputs)
 
 
-def _or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
+def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
     pairs = zip(found, nodes, strict=True)
     return [np.zeros(node.shape, node.dtype) if x is None else x for x, node in pairs]

@@ -50,10 +50,13 @@ class Implicit(Op):
         """-J⁻¹b. It solves an equation too, which is what second derivatives come from."""
         count = len(self.equation.inputs)
         inverse = _Transposed(self.inverse) if transposed else self.inverse
-        w = inverse(b, False, *x[count:])
-        if not current.get().symbolic or is_plain(plain(w)):
+        if current.get().symbolic:
+            w = inverse(b, False, *x[count:])
+        else:
+            w = inverse(node_of(b).value, False, *(node_of(aid).value[()] for aid in x[count:]))
+        if is_plain(plain([b, ans, *x])):
             return w
-        linear = Linearized(self.equation, [ans, *x[1:count]], [0])
+        linear = Linearized(self.equation, [ans, *x[1:count]], [0], b)
         product = linear.pull if transposed else linear.push
         return solved(lambda v: product(v)[0] + b, w, inverse, x[count:])
 

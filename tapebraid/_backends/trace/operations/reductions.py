@@ -244,9 +244,26 @@ def squares(x: Array) -> Array:
     return real(x) ** 2 + imag(x) ** 2 if x.dtype.kind == "c" else x * x
 
 
+@dataclass(frozen=True)
+class Length(Op):
+    """Marks its first argument as the root of its second, a sum of squares."""
+
+    transparent = True
+
+    def evaluate(self, *x: Any) -> Any:
+        return x[0]
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return dots[0]
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [bar]
+
+
 def root_of_squares(total: Array) -> Array:
     """The root of a sum of squares. Like abs, it has slope 0 at its kink."""
-    return where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
+    root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
+    return bind(Length(), [root, total], root.shape, root.dtype)
 
 
 @implements(np.var)
