@@ -62,6 +62,7 @@ def test_a_wrong_option_is_refused_at_once(option):
         tb.value_and_grad(steering(4), **{option: False})
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_200_evaluations():
     """The cycle collector is off, so that each solve must be freed by the next."""
     step = tb.step(lambda u, p, at: u * (1 - p * at.dt), vectorized=True)

@@ -52,7 +52,8 @@ def explore(
     """What `function` gives on whichever path it takes, and whether it would raise an error."""
     trace, errors, count = current.get(), [], 0
 
-    def follow(forced: list[bool]) -> _Outcome:
+    def follow(forced: list[bool], again: Any) -> _Outcome:
+        """`again` is itself. In its closure, that would keep the trace until a collection."""
         nonlocal count
         count += 1
         taken: dict[Node, bool] = {}
@@ -75,12 +76,12 @@ def explore(
             outcome = _Outcome(None, True)
         choices = list(taken.values())
         for i, condition in reversed(list(enumerate(taken))[len(forced) :]):
-            outcome = _select(traced(condition), outcome, follow([*choices[:i], False]))
+            outcome = _select(traced(condition), outcome, again([*choices[:i], False], again))
         return outcome
 
     outer = trace.decide, trace.faults
     try:
-        leaves, fault = follow([])
+        leaves, fault = follow([], follow)
     finally:
         trace.decide, trace.faults = outer
     if leaves is None:

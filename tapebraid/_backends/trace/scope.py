@@ -94,6 +94,9 @@ class Scope:
 
     def __exit__(self, *exception: Any) -> None:
         proxies.world.reset(self._token)
+        if current.get().symbolic:  # functions and their globals hold each other, and large arrays
+            for names in self._names.values():
+                names.read.clear()
 
     # From the user's things to their stand-ins
 
