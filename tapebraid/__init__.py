@@ -28,6 +28,7 @@ from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
+from tapebraid._methods.shooting import Shooting
 from tapebraid._ode import adaptive_grid, ode
 from tapebraid._optimize import hessian_vector, least_squares, minimize, time_grid, value_and_grad
 from tapebraid._restart import load
@@ -50,6 +51,7 @@ __all__ = [
     "Problem",
     "Result",
     "Sequential",
+    "Shooting",
     "Tape",
     "TapebraidError",
     "TimePoint",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import repeat
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,6 +39,22 @@ class Work:
         self.calls: Counter[tuple[str, int]] = Counter()
         self.points: Counter[tuple[str, int]] = Counter()
         self.seconds: dict[tuple[str, int], float] = {}
+
+
+class Prices(NamedTuple):
+    """A model of the seconds for a step and for its adjoint. It never comes from a clock."""
+
+    alone: tuple[float, float]
+    """In sequential stepping."""
+    wide: tuple[float, float]
+    """For each of many independent steps."""
+    call: float = 0.0
+    """What a batch costs besides."""
+    width: int = 1
+    """The steps that are taken at once, and cost as much however few of them are wanted."""
+    threaded: bool = False
+    tried: bool = False
+    """Whether `Kernel.trial` works."""
 
 
 class Chains(Protocol):
@@ -74,6 +90,9 @@ class Chains(Protocol):
 
     def states(self, wanted: Any = None) -> Iterator[tuple[range, Data]]:
         """Recompute, in order, the states that were stepped from: at least those `wanted`."""
+
+    def bare(self) -> "Chains":
+        """A copy that keeps only what `states` needs."""
 
     def stored(self) -> Iterator[Data]:
         """What it keeps."""
@@ -135,6 +154,19 @@ class Kernel:
     @property
     def compile_seconds(self) -> float:
         return self.seconds_before
+
+    def prices(self, times: Times, p: Data, objective: "Kernel | None") -> Prices:
+        """Those of a typical function of NumPy, as nothing is known of this one."""
+        entries, call = 1e-9 * self.space.planned_bytes, 1.5e-5
+        ratio = 1.5 if self.rules.hand_adjoint else 10.0  # tracing each call is slow
+        alone = (call + entries, ratio * call + 2 * entries)
+        if self.batched:
+            return Prices(alone, (2.5 * entries + 2e-8, 4 * entries + 5e-8), 2 * sum(alone))
+        return Prices(alone, alone)
+
+    def trial(self, u: Data, times: Times, steps: int, p: Data) -> Data | None:
+        """The end of one chain; None if it fails, or if the user's function would notice."""
+        return None
 
     def takes_chains(self, times: Times, p: Data, objective: "Kernel | None" = None) -> bool:
         """Whether `chains` gives any, on the level of `times`."""

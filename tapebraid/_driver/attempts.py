@@ -47,10 +47,11 @@ def run(
     left = candidates(method, steps)
     if len(left) > 1 or left[0] is not method:
         left, settings = _begin(left, method._outline(steps).reason, setup, settings, guess, log)
+    budget = method._outline(steps).budget or _BUDGET
     carried: dict[int, tuple[Data, Data]] = {}  # by spacing
     while True:
         current, *left = left
-        limit = min(settings.max_iter, _BUDGET) if left else settings.max_iter
+        limit = min(settings.max_iter, budget) if left else settings.max_iter
         try:
             with setup.channel.together():
                 scheme = Scheme(setup, current)

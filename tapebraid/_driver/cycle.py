@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._driver.entries import Stretches
 from tapebraid._driver.scheme import Scheme
 from tapebraid._errors import NonFiniteError
 from tapebraid._grid.block import Block
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Derivatives
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
+
+_ROUND_OFF = 2
+"""What one step may lose, in units of eps."""
 
 
 @dataclass
@@ -30,6 +35,8 @@ class Forward:
     norm: float
     change: float
     """‖H(u) - u‖, which estimates the error of u."""
+    exact: bool = False
+    """Whether each entry of the residual is no more than the round-off of its steps."""
 
 
 @dataclass
@@ -44,6 +51,8 @@ class Backward:
     norm: float
     objective_error: float
     """The adjoint-weighted residual: to first order, the error of J."""
+    exact: bool = False
+    """Whether each entry of the adjoint has changed by no more than round-off."""
 
 
 class Cycle:
@@ -86,15 +95,34 @@ class Cycle:
         )
         if not math.isfinite(self.total):
             raise NonFiniteError("The sum of the objective overflows. Scale the objective down.")
+        residual, norm, moved = map(math.sqrt, squares)
         self.forward = Forward(
             following,
             data,
             measurement.states,
             measurement.final._var.data,
             setup.objective(self.total),
-            *map(math.sqrt, squares),
+            residual,
+            norm,
+            moved,
         )
         self._last: tuple[Data, Data] | None = None
+        self._adjoint: Data | None = None
+        """That of the arrivals, which is the adjoint of the time integration itself."""
+        if estimates and not (scheme.exact or setup.problem.periodic):
+            self.forward.exact = self._is_round_off(r, residual, data, norm)
+
+    def _is_round_off(self, error: Data, norm: float, values: Data, their_norm: float) -> bool:
+        """Whether sequential stepping might err as much between two C-points. Collective."""
+        scheme, space = self.scheme, self.scheme.setup.space
+        share = _ROUND_OFF * space.eps * scheme.points.step
+        if not (norm <= share * their_norm < math.inf and isinstance(space, ArraySpace)):
+            return False
+        error, values = (
+            np.concatenate([space.zeros(len(scheme.own) - len(x)), x]) for x in (error, values)
+        )
+        stretches = Stretches(scheme)
+        return stretches.scale(values, math.inf)[0].worst(stretches.table(error)) <= share
 
     def backward(self, x_bar: Data) -> Backward:
         """One adjoint iteration from `x_bar`.
@@ -120,7 +148,10 @@ class Cycle:
 
         u_bar = bars.view(self.u)
         if self._residuals is not None:
-            self._weighted += space.dot(bars.view(self._arrivals), self._residuals[0])
+            part = bars.view(self._arrivals)
+            self._weighted += space.dot(part, self._residuals[0])
+            if self.forward.exact:
+                self._adjoint = part if self._adjoint is None else self._adjoint + part
             bars.release(self._arrivals.slot)
         self._p_bar = self._p_bar + bars.view(self.p)
         if self._last is not None:
@@ -133,7 +164,8 @@ class Cycle:
         setup, space = self.scheme.setup, self.scheme.setup.space
         step = space.combine((1, new), (-1, old))
         by_change = 0.0 if self._residuals is None else space.dot(new, self._residuals[1])
-        sums = [space.dot(step, step), space.dot(new, new), by_change, self._weighted]
+        whole = 0.0 if self._adjoint is None else space.dot(self._adjoint, self._adjoint)
+        sums = [space.dot(step, step), space.dot(new, new), whole, by_change, self._weighted]
         parts: tuple[Any, ...] = (np.array(sums), self._p_bar, [space.pack(u0_bar)] * len(u0_bar))
         totals, p_bar, first = setup.channel.allreduce(
             parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
@@ -150,8 +182,12 @@ class Cycle:
                 "question are constants, write them so: np.array([p, 0.0]), not p * [1, 0]."
             ) from error
         assert self._last is not None
-        residual, norm = np.sqrt(totals[:2]).tolist()
-        return Backward(self._last[1], grad, grad_u0, residual, norm, float(abs(totals[2:]).max()))
+        residual, norm, whole = np.sqrt(totals[:3]).tolist()
+        exact = self._adjoint is not None and self._is_round_off(
+            step, residual, self._adjoint, whole
+        )
+        weighted = float(abs(totals[3:]).max())
+        return Backward(self._last[1], grad, grad_u0, residual, norm, weighted, exact)
 
 
 def _wrapped(last: Block) -> Block:

@@ -78,7 +78,9 @@ class Iteration:
         before = math.nan
         while True:
             if self._iterate_state() and self._states_accurate:
-                if not (self.settings.rtol and self.scheme.setup.has_objective):
+                if self.forward.exact or not (
+                    self.settings.rtol and self.scheme.setup.has_objective
+                ):
                     return
                 if not math.isnan(before) and self._accept(
                     self._accuracy.judge_objective(self.forward, before, self._changes)
@@ -110,6 +112,7 @@ class Iteration:
 
         A tape cannot show the error of its own states. So when the gradient has settled on it,
         a further iteration is recorded and the adjoint finishes there; the two must agree.
+        That is spared where both residuals are round-off: sequential stepping does no better.
         """
         on_last_tape: Backward | None = None
         while True:
@@ -120,6 +123,8 @@ class Iteration:
                     pass
                 return
             before = self._replay(finish=on_last_tape is not None)
+            if before is None:
+                return
             if on_last_tape is not None and self._accurate([on_last_tape, before]):
                 return
             on_last_tape = self.backward
@@ -135,7 +140,10 @@ class Iteration:
             if not self._iterate_state() or (finish and not self._states_accurate):
                 continue
             error = self._state_error(x) if self.settings.rtol else 0.0
-            if error <= self.settings.rtol or error > last / 2:
+            # A pass forwards is cheap, if it will reach round-off and so spare a second tape.
+            recent = [math.inf, *self.residuals][-2:]
+            quick = self.settings.rtol and recent[1] < 1e-3 * recent[0] and not self.forward.exact
+            if (error <= self.settings.rtol and not quick) or error > last / 2:
                 return
             last = error
 
@@ -155,19 +163,24 @@ class Iteration:
             error = min(error, 100 * rate * ratio(moved, abs(forward.objective)))
         return error
 
-    def _replay(self, *, finish: bool) -> Backward:
-        """Iterate the adjoint until the gradient settles. Returns the last iterate but one."""
+    def _replay(self, *, finish: bool) -> Backward | None:
+        """Iterate the adjoint until the gradient settles.
+
+        Returns the last iterate but one, or None if the last needs no confirming.
+        """
         eps, first = self.scheme.setup.space.eps, len(self.adjoint_residuals)
-        self._iterate_adjoint(since=first)
+        allowed, before = self.settings.rtol * abs(self.forward.objective), None
         while True:
-            before = self.backward
             met = self._iterate_adjoint(since=first)
             now = self.backward
-            assert before is not None
             assert now is not None
-            settled = self._accuracy.settled(now, before, self.adjoint_residuals[first:])
-            if (settled and (met or not finish)) or now.residual <= eps * now.norm:
-                return before
+            if now.exact and self._states_accurate and now.objective_error <= allowed:
+                return None
+            if before is not None:
+                settled = self._accuracy.settled(now, before, self.adjoint_residuals[first:])
+                if (settled and (met or not finish)) or now.residual <= eps * now.norm:
+                    return before
+            before = now
 
     # One iteration
 

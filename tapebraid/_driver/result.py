@@ -14,6 +14,7 @@ from tapebraid._driver.setup import Setup
 from tapebraid._driver.switches import notes_on_switches
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._methods.method import Method
 from tapebraid._prediction import Costs, costs_of, speedup
 
 _REDUCTIONS = 12
@@ -86,7 +87,13 @@ class Result:
     """
 
     def __init__(
-        self, iteration: Iteration, log: Log, converged: bool, comm: Any, started: float
+        self,
+        iteration: Iteration,
+        log: Log,
+        converged: bool,
+        comm: Any,
+        started: float,
+        asked: Method,
     ) -> None:
         scheme, forward, backward = iteration.scheme, iteration.forward, iteration.backward
         setup = scheme.setup
@@ -109,6 +116,7 @@ class Result:
             seconds=time.perf_counter() - started,
             serial=setup.serial_seconds,
         )
+        self._forecast = asked._outline(setup.timeline.steps).forecast
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
         remarks = [note for kernel in setup.model.kernels for note in kernel.notes]
@@ -169,7 +177,8 @@ class Result:
         It takes the same iterations, priced at the times that this run measured. It calls none
         of your functions and sends no message. Ask a run on few ranks, whose batches are large,
         and a second solve if the first one compiled. It assumes that no rank is ever delayed, so
-        it tends to be hopeful.
+        it tends to be hopeful. If ``method=None`` chose to step sequentially for want of cores,
+        the answer is for MGRIT, on the assumption that it converges as it usually does.
 
         Parameters
         ----------
@@ -186,7 +195,7 @@ class Result:
             Below 1 where sequential stepping wins. A periodic solve is compared with stepping
             through one period.
         """
-        return speedup(self._costs, ranks, latency, bandwidth)
+        return speedup(self._costs, ranks, latency, bandwidth, self._forecast)
 
     def __repr__(self) -> str:
         parts = [f"{'converged' if self.converged else 'NOT converged'}"]

@@ -14,6 +14,7 @@ from tapebraid._driver.integers import Integers, notes_on
 from tapebraid._driver.problem import Problem
 from tapebraid._functions import adapters
 from tapebraid._grid.model import Model
+from tapebraid._grid.pilot import Pilot
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.memory import Pool
@@ -84,6 +85,10 @@ class Setup:
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
+
+    @property
+    def pilot(self) -> Pilot:
+        return Pilot(self.model, self.space, self.u0, self.p)
 
     def _parameters(self, p: Any) -> Parameters:
         keys, steps = self.problem.per_step, self.timeline.steps

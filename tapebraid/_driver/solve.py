@@ -21,8 +21,19 @@ from tapebraid._driver.result import Result
 from tapebraid._driver.settings import Settings, default_rtol
 from tapebraid._driver.setup import Setup
 from tapebraid._errors import BareFormError, ConvergenceError
+from tapebraid._methods.fastest import ITERATIVE, default_method
 from tapebraid._methods.method import Method
-from tapebraid._methods.mgrit import MGRIT
+
+
+class _Default:
+    """Marks an option's default, to tell it from the same value when that is set."""
+
+
+def _default(plain: Any) -> Any:
+    return type("Default", (type(plain), _Default), {"plain": plain})(plain)
+
+
+_MAX_ITER, _FROZEN, _NO_ANDERSON = map(_default, (100, "frozen", 0))
 
 
 @holding_integers
@@ -36,9 +47,9 @@ def solve(
     guess: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
-    max_iter: int = 100,
-    adjoint: str = "frozen",
-    anderson: int = 0,
+    max_iter: int = _MAX_ITER,
+    adjoint: str = _FROZEN,
+    anderson: int = _NO_ANDERSON,
     threads: int | None = None,
     check: bool = True,
     strict: bool = True,
@@ -53,7 +64,8 @@ def solve(
     p : number, array, or a dict, tuple or list of these
         The parameters, the same on every rank.
     method : Method, optional
-        ``MGRIT()`` by default.
+        By default, the one expected to be fastest; ``result.notes`` says why. But ``MGRIT()``
+        if `adjoint`, `anderson` or `max_iter` is set, or `rtol` is 0.
     comm : mpi4py communicator, optional
         The ranks to spread time over. None is this process alone.
     gradient : bool
@@ -96,12 +108,19 @@ def solve(
     quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
     with connect(comm, "tb.solve") as channel, np.errstate(**quiet):
         with channel.together():
-            method = _checked(method, on_state)
+            _check(method, on_state)
             threads = share_of_cores(channel.size) if threads is None else threads
             setup = Setup(problem, p, channel, whole_number(threads, "threads", 1))
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
+            options: tuple[Any, ...] = max_iter, adjoint, anderson
+            is_tuned = not (rtol and all(isinstance(x, _Default) for x in options))
+            max_iter, adjoint, anderson = (getattr(x, "plain", x) for x in options)
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
+            if method is None and is_tuned:
+                method = ITERATIVE
+            elif method is None:
+                method = default_method(setup.pilot, gradient=gradient, rtol=rtol)
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
             marks = [_fingerprint(each, setup) for each in methods]
             channel.require_same(method=marks, **{"An option": [settings]})
@@ -120,7 +139,7 @@ def solve(
         with channel.together():
             if on_state is not None and (converged or not strict):
                 _report_states(iteration, on_state)
-            result = Result(iteration, log, converged, comm, started)
+            result = Result(iteration, log, converged, comm, started, method)
     if strict and not converged:
         raise ConvergenceError(attempts.failure(iteration, outcome), result)
     return result
@@ -139,17 +158,14 @@ def _run(
     return iteration, outcome
 
 
-def _checked(method: Any, on_state: Any) -> Method:
+def _check(method: Any, on_state: Any) -> None:
     if on_state is not None and not callable(on_state):
         raise TypeError(f"on_state must be a function (u, at), not {on_state!r}.")
-    if method is None:
-        return MGRIT()
-    if not isinstance(method, Method):
+    if method is not None and not isinstance(method, Method):
         raise TypeError(
             "method must be an instance such as tb.MGRIT(), tb.Parareal(slices=8) or "
             f"tb.Sequential(), not {method!r}."
         )
-    return method
 
 
 def _fingerprint(method: Method, setup: Setup) -> list[Any]:

@@ -106,16 +106,16 @@ class Chain(Action):
     def __init__(
         self,
         kernel: Kernel,
-        objective: Kernel | None,
         times: Times,
         steps: int,
         u: Var,
         p: Var,
-        g: Var | None,
-        states: Var | None,
-        ends: Var | None,
-        total: Var | None,
         *,
+        g: Var | None = None,
+        states: Var | None = None,
+        ends: Var | None = None,
+        objective: Kernel | None = None,
+        total: Var | None = None,
         recording: bool,
     ) -> None:
         chains = kernel.chains(times, steps, p.data, objective)

@@ -92,15 +92,15 @@ class Relaxation:
         recorder = self.u._recorder
         chain = Chain(
             self.kernel,
-            objective,
             self.times(starts),
             steps,
             u,
             self.p,
-            g,
-            states,
-            ends,
-            total,
+            g=g,
+            states=states,
+            ends=ends,
+            objective=objective,
+            total=total,
             recording=recorder.recording,
         )
         recorder.record(chain)

@@ -92,8 +92,14 @@ class Grid:
         record, channel = self._recorder.record, self._recorder.channel
 
         def step_rows(into: Var, start: Var, points: range) -> None:
-            if points:
-                record(actions.Step(self._kernel, into, start, self._p, self._times(points)))
+            if not points:
+                return
+            kernel, times, p = self._kernel, self._times(points), self._p
+            if kernel.takes_chains(times, p.data):
+                recording = self._recorder.recording
+                record(actions.Chain(kernel, times, 1, start, p, ends=into, recording=recording))
+            else:
+                record(actions.Step(kernel, into, start, p, times))
 
         # At most one state leaves this rank and one comes in. They travel while the rest is
         # stepped, and so do their adjoints.
@@ -232,6 +238,13 @@ class Grid:
                     measurement.visit(states)
             self._step(states[-1:] if len(tile) == 1 else states, g, out)
         return out
+
+    def _constant(self, points: range) -> Block:
+        """The initial state at all of `points`, as a guess."""
+        data = self._space.empty(len(self._partition.own(points)))
+        data[:] = self._example
+        var = self._recorder.variable(self._space, data)
+        return Block(self._recorder, self._partition, points, var)
 
     def _takes_chains(self, objective: Kernel | None = None) -> bool:
         first = self.points[: len(self.points) > 1]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.kernels import make_kernel
@@ -41,6 +42,8 @@ class Model:
         """Told of each coarse level, with an example state, before its first use."""
         self.passes: Counter[tuple[int, int, int]] = Counter()
         """The operations so far, as (level, independent chains, steps in all), over all ranks."""
+        self.memory: dict[Any, Any] = {}
+        """What an operation keeps from one iteration to the next, to save work."""
         self._step = step
         self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 

@@ -33,7 +33,7 @@ class Trajectory:
         self._pieces.append((points, data))
 
     def add_chains(self, chains: Chains) -> None:
-        self._chains.append(chains)
+        self._chains.append(chains.bare())
 
     def pieces(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
         """All, or at least those that hold the sorted indices `wanted`."""

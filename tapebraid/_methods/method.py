@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from tapebraid._grid.block import Block
@@ -21,6 +21,11 @@ class Outline(NamedTuple):
     """What to try if the coarsest level is at fault."""
     reason: str = "it is the first candidate"
     """Why its first candidate comes first."""
+    budget: int | None = None
+    """The iterations after which its other candidates are no longer worth waiting for."""
+    forecast: Callable[[int, float, float], float] | None = None
+    """If a parallel method would take over on more ranks: its speed-up, from their number, the
+    seconds of a message and those of the sequential steps."""
 
 
 class _Unstated:

@@ -45,13 +45,20 @@ class Price(NamedTuple):
         return -(-points // self.batch_points) * self.fixed + points * self.point + NODE
 
 
-def speedup(costs: Costs, ranks: Any, latency: float, bandwidth: float) -> Any:
-    """The time of sequential stepping, over that of the solve on each of `ranks`."""
+def speedup(
+    costs: Costs, ranks: Any, latency: float, bandwidth: float, forecast: Any = None
+) -> Any:
+    """The time of sequential stepping, over that of the solve on each of `ranks`.
+
+    `forecast` is that of the method's `Outline`.
+    """
     counts = _checked(ranks, latency, bandwidth)
     message = HANDLING + latency + costs.nbytes / bandwidth
-    if costs.spacing > costs.steps:  # the solve is itself sequential, and ranks take turns
-        alone = costs.serial + costs.rest
-        alone += costs.step.everything.seconds + costs.objective.everything.seconds
+    inside = costs.step.everything.seconds + costs.objective.everything.seconds
+    if forecast is not None:
+        values = np.reshape([forecast(int(n), message, inside) for n in counts.flat], counts.shape)
+    elif costs.spacing > costs.steps:  # the solve is itself sequential, and ranks take turns
+        alone = costs.serial + costs.rest + inside
         sweeps = sum(_spent(costs.step, direction, 0).points > 0 for direction in _DIRECTIONS)
         values = alone / (alone + sweeps * (np.minimum(counts, costs.steps) - 1.0) * message)
     else:

@@ -15,7 +15,7 @@ from tapebraid._backends.jax.point import Arguments, Point
 from tapebraid._backends.jax.precision import compiling, warn_of_rounded
 from tapebraid._backends.jax.refusals import explained
 from tapebraid._backends.jax.staging import Stage, cut
-from tapebraid._backends.kernel import BATCH_BYTES, BATCH_POINTS, Kernel
+from tapebraid._backends.kernel import BATCH_BYTES, BATCH_POINTS, Kernel, Prices
 from tapebraid._backends.parameters import Parameters
 from tapebraid._backends.rules import Rules
 from tapebraid._backends.times import OneTime, Times, as_slice
@@ -63,6 +63,12 @@ class JaxKernel(Kernel):
     @property
     def engine(self) -> str:
         return "jax"
+
+    def prices(self, times: Times, p: Data, objective: Kernel | None) -> Prices:
+        entries = 5e-10 * self.space.nbytes
+        return Prices(
+            (3e-7 + entries, 7e-7 + 2 * entries), (3e-8 + entries, 9e-8 + 3 * entries), 2e-4
+        )
 
     # One batch
 

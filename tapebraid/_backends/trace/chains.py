@@ -9,6 +9,7 @@ left, and that goes to the function itself, which raises the error or gives the 
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +23,7 @@ from tapebraid._vectors.space import Data
 _STACK_BYTES = 2**22
 """What one call saves for the adjoint: this much stays in the cache."""
 _KEPT_BYTES = 2**26
-"""A lone chain that saves no more than this is not recomputed."""
+"""Chains that save no more than this are recomputed only once, and a lone one not at all."""
 _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
@@ -122,7 +123,8 @@ class TracedChains:
         groups, count = -(-k // unit), -(-k // max(tile, unit))
         cuts = [unit * (groups * i // count) for i in range(count + 1)]
         self._tiles = [slice(a, b) for a, b in pairwise(cuts) if a < b]
-        self._keeps = steps * saved <= (_KEPT_BYTES if k == 1 and lanes else 4 * self._size)
+        self._fits = bool(lanes) and k * steps * saved <= _KEPT_BYTES // (1 if k == 1 else 2)
+        self._keeps = (k == 1 and self._fits) or steps * saved <= 4 * self._size
 
     def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:
         end = np.empty((len(start), self._out_size)) if end is None else end
@@ -198,6 +200,11 @@ class TracedChains:
                 wide = rows.reshape(-1, self._size).view(np.result_type(self._dtype, float))
                 yield points, wide.astype(self._dtype, copy=False)
 
+    def bare(self) -> "TracedChains":
+        twin = copy(self)
+        twin._windows = [window._replace(stacks=[]) for window in self._windows]
+        return twin
+
     def _replayed(self, window: _Window) -> Job:
         job = self._job(window.start, None, self._g, None)
         return job.window(window.first, window.last, job.start, job.end)
@@ -225,7 +232,7 @@ class TracedChains:
         p_bar: Data,
     ) -> None:
         sweeps = self._sweeps
-        if not seed and not self._keeps and self._size > 16:
+        if not (seed or self._keeps or self._fits) and self._size > 16:
             sweeps = self._without_objective()  # which may need much less of the states
             sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
         shape = (len(self._span[0]), self._out_size)
@@ -248,6 +255,7 @@ class TracedChains:
         ahead, lanes = self._replayed(window), self._lanes
         jobs = [(ahead.chains(tile), back.chains(tile)) for tile in self._tiles]
         stacks = window.stacks if sweeps is self._sweeps else [None] * len(jobs)
+        is_kept = self._fits and self._span[1] > 1 and sweeps is self._sweeps
         sweeps.ready(sweeps.backward, lanes)
         if any(stack is None for stack in stacks):
             sweeps.ready(sweeps.forward, lanes)
@@ -256,7 +264,7 @@ class TracedChains:
             nonlocal sweeps
             if found is None and not used.careful:
                 used = sweeps = sweeps.carefully
-                found = self._pulled(used, ahead, back, seed, None)
+                found = self._pulled(used, self._saved(used, ahead), back, seed)
             if found is not None:
                 old = sums.get(used)
                 sums[used] = found if old is None else list(map(np.add, old, found))
@@ -264,31 +272,37 @@ class TracedChains:
                 if len(ahead.indices) == 1:
                     self._surely(halves[0])
                 for a, b in zip(reversed(halves), _halves(back, backwards=True), strict=True):
-                    settle(used, self._pulled(used, a, b, seed, None, strict=True), a, b)
+                    settle(
+                        used, self._pulled(used, self._saved(used, a), b, seed, strict=True), a, b
+                    )
             else:
                 bar = back.start.copy()
                 _arrive(back, bar)
                 self._host.step_back(ahead.start, back._replace(start=bar), seed, p_bar)
 
         used = sweeps
-        results = self._host.each(
-            lambda i: self._pulled(used, jobs[i][0], jobs[i][1], seed, stacks[i]),
-            range(len(jobs)),
-            native=used.is_native(lanes),
-        )
+
+        def reverse(i: int) -> list[Any] | None:
+            stack = self._saved(used, jobs[i][0]) if stacks[i] is None else stacks[i]
+            stacks[i] = stack if is_kept else stacks[i]
+            return self._pulled(used, stack, jobs[i][1], seed)
+
+        results = self._host.each(reverse, range(len(jobs)), native=used.is_native(lanes))
         for found, pair in zip(results, jobs, strict=True):
             settle(used, found, *pair)
         return sweeps
 
+    def _saved(self, sweeps: Sweeps, ahead: Job) -> Any:
+        """What the adjoint needs, by stepping again; None if that fails."""
+        done = sweeps.advance(sweeps.forward, self._lanes, ahead, save=True)
+        return done and done.stack
+
     def _pulled(
-        self, sweeps: Sweeps, ahead: Job, back: Job, seed: float, stack: Any, strict: bool = False
+        self, sweeps: Sweeps, stack: Any, back: Job, seed: float, strict: bool = False
     ) -> list[Any] | None:
         """The sums of a backward run; None if it fails."""
         if stack is None:
-            done = sweeps.advance(sweeps.forward, self._lanes, ahead, save=True)
-            if done is None:
-                return None
-            stack = done.stack
+            return None
         done = sweeps.run(sweeps.backward, self._lanes, back, seed, stack)
         # In sequential stepping, an infinite slope is no error until it reaches p.
         sequential = len(self._span[0]) == 1 and self._span[2] == 1 and sweeps.setting.is_step

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.kernel import Chains, Kernel
+from tapebraid._backends.kernel import Chains, Kernel, Prices
 from tapebraid._backends.places import origin, shown
 from tapebraid._backends.threads import spread
 from tapebraid._backends.times import Times, on_grid
@@ -184,6 +184,25 @@ class TracedKernel(Kernel):
         return self._sweeps[key]
 
     # The interface of kernels
+
+    def prices(self, times: Times, p: Data, objective: Kernel | None) -> Prices:
+        fused = self.takes_chains(times, p, objective)
+        sweeps = self.sweeps(times, p, objective if fused else None)
+        assert sweeps is not None
+        own = sweeps.prices()
+        if fused or objective is None:
+            return own
+        other = objective.prices(times, p, None).wide  # it then decides, and is the same either way
+        alone, wide = ((a + other[0], b + other[1]) for a, b in (own.alone, own.wide))
+        return Prices(alone, wide, own.call, own.width)
+
+    def trial(self, u: Data, times: Times, steps: int, p: Data) -> Data | None:
+        if (sweeps := self.sweeps(times, p)) is None:
+            return None
+        job = Job(times.index, steps, times.stride, as_rows(u), np.empty_like(as_rows(u)))
+        if sweeps.advance(sweeps.forward, sweeps.lanes(1), job) is None:
+            return None
+        return job.end.view(np.result_type(u.dtype, float)).astype(u.dtype)
 
     def takes_chains(self, times: Times, p: Data, objective: Kernel | None = None) -> bool:
         fits = objective is None or isinstance(objective, TracedKernel)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._backends.kernel import Prices
 from tapebraid._backends.trace import bodies
 from tapebraid._backends.trace.batched import Batched
 from tapebraid._backends.trace.bodies import Adjoint, Body, Setting
@@ -20,6 +21,8 @@ from tapebraid._backends.trace.llvm.compiled import Compiled, Plan
 _adjoint = lru_cache(maxsize=64)(bodies.adjoint)
 _tangent = lru_cache(maxsize=16)(bodies.tangent)
 
+_CYCLE, _NUMPY_CALL, _ENTRY = 3.3e-10, 1.5e-6, 1.5e-9
+"""Seconds, for the model of cost. The last is for one pass of NumPy's over one entry."""
 _FEWEST_IN_LANES = 3
 _MOST_WITH_CALLS = 32
 """From so many chains on, a library does better with one call for all than one for each group."""
@@ -92,6 +95,23 @@ class Sweeps:
             lanes = min(plan.lanes for plan in plans) if chains >= _FEWEST_IN_LANES else 1
             calls_back = any(plan.calls_back for plan in plans)
         return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
+
+    def prices(self) -> Prices:
+        bodies, width = (self.forward, self.backward), jit.register_width() if self.lanes(1) else 0
+        moved = _ENTRY * self.forward.program.inputs[0][0][0] / 4
+        if width:
+            paces, lanes = [_plan(body).pace for body in bodies], self.lanes(_MOST_WITH_CALLS)
+            ahead, back = (_CYCLE * pace.alone(width) for pace in paces)
+            alone = ahead, back
+            if lanes > 1:
+                ahead, back = (_CYCLE * pace.in_lanes(width) for pace in paces)
+            if lanes:
+                native = self.is_native(lanes)
+                return Prices(alone, (ahead + moved, back + moved), 0, lanes, native, True)
+        calls = [_NUMPY_CALL * len(body.program.body) for body in bodies]
+        ahead, back = (_ENTRY * body.cost for body in bodies)
+        alone = alone if width else (calls[0] + ahead, calls[1] + back)
+        return Prices(alone, (ahead + moved, back + moved), sum(calls))
 
     def is_native(self, lanes: int) -> bool:
         """Whether a run holds no lock of Python's."""

@@ -26,8 +26,8 @@ _INTRINSICS = {x: x for x in ("sqrt", "floor", "ceil", "trunc", "rint", "copysig
 _INTRINSICS["absolute"] = "fabs"
 _CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SAME = ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "cbrt", "hypot", "erf", "erfc")
-_LIBM = {x: x for x in (*_CIRCULAR, *_SAME, "fmod")} | {f"arc{x}": f"a{x}" for x in _CIRCULAR}
-_LIBM |= {"power": "pow", "arctan2": "atan2"}
+LIBM = {x: x for x in (*_CIRCULAR, *_SAME, "fmod")} | {f"arc{x}": f"a{x}" for x in _CIRCULAR}
+LIBM |= {"power": "pow", "arctan2": "atan2"}
 _LOGIC = {"logical_and": "and", "logical_or": "or", "logical_xor": "xor"}
 _ON_TRUTH = _LOGIC | {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor"}
 _ON_TRUTH |= {"multiply": "and", "minimum": "and", "add": "or", "maximum": "or"}
@@ -74,7 +74,7 @@ def supports(op: Op, dtypes: Sequence[Any], result: Any) -> bool:
     name = op.function.__name__
     if dtypes[0].kind == "b":
         return name in _ON_TRUTH or name in _COMPARISONS or name in ("invert", "logical_not")
-    return _is_held(result) and (name in _OWN or (name in _LIBM and result.kind == "f"))
+    return _is_held(result) and (name in _OWN or (name in LIBM and result.kind == "f"))
 
 
 def _is_held(dtype: Any) -> bool:
@@ -150,7 +150,7 @@ class Arithmetic:
             if (symbol := f"tb.{name}.{v.width}") not in v.f.needs:
                 v.f.needs.update(elementary.definitions(name, v.width))
             return v.call(symbol, *args)
-        symbol, one = _LIBM[name], Vector(v.f, 1)
+        symbol, one = LIBM[name], Vector(v.f, 1)
         types = ", ".join(["double"] * len(args))
         v.f.needs[symbol] = f"declare double @{symbol}({types}) nounwind readnone willreturn"
         return v.joined([one.call(symbol, *x) for x in zip(*map(v.lanes, args), strict=True)])

@@ -16,6 +16,7 @@ from tapebraid._backends.trace.llvm import jit
 from tapebraid._backends.trace.llvm.emit import FAILED
 from tapebraid._backends.trace.llvm.expand import Call, expand
 from tapebraid._backends.trace.llvm.fusion import unrolled, unrolling_limit
+from tapebraid._backends.trace.llvm.pace import Pace, pace
 from tapebraid._backends.trace.llvm.sweep import POINTERS, Sweep
 from tapebraid._backends.trace.program import Literal, Program
 from tapebraid._vectors.memory import aligned_bytes
@@ -61,6 +62,10 @@ class Plan:
         return unrolled(self.program, self.limit)
 
     @cached_property
+    def pace(self) -> Pace:
+        return pace(self.program, self.limit)
+
+    @cached_property
     def calls_back(self) -> bool:
         return any(isinstance(line.op, Call) for line in _all_lines(self.program))
 
@@ -70,7 +75,7 @@ class Plan:
         sizes = [math.prod(shape) for shape, _ in self.program.results]
         if max(sizes) > _MOST_IN_LANES:
             return 1
-        return min(jit.register_width() * (4 if self.body.cost < 150 else 2), 16)
+        return min(jit.register_width() * (4 if self.pace.operations < 400 else 2), 16)
 
 
 def _all_lines(program: Program) -> list[Any]:

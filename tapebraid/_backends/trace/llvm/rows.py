@@ -25,6 +25,7 @@ def move_rows(
 def _transposing(f: Function, name: str, move: Move, size: int, width: int) -> str:
     """In squares of four lanes by four entries, and then the entries that are left."""
     v = Vector(f, 4)
+    f.needs["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
 
     def to_lanes(entry: Integer, x: str) -> None:
         place = f.offset(lanes, f.affine(0, entry, width))
@@ -44,6 +45,9 @@ def _transposing(f: Function, name: str, move: Move, size: int, width: int) -> s
             with f.loop(size // 4) as square:
                 entries = [f.affine(n, square, 4) for n in range(4)]
                 places = [f.offset(row, entries[0]) for row in rows]
+                for place in places:  # the rows are too short for the processor to see them coming
+                    later = f.offset(place, f.affine(0, "%stride", width))
+                    f.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 2, i32 1)")
                 if move == "store":
                     list(map(v.store, places, _transposed(v, list(map(from_lanes, entries)))))
                 else:

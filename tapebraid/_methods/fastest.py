@@ -1,0 +1,219 @@
+"""The choice of method for ``method=None``, by a model of cost.
+
+Each plan is priced by the passes that it is expected to need. Those come from the trials of a
+`Pilot`, which are made only for a plan that would win if they went well.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tapebraid._backends.kernel import Prices
+from tapebraid._grid.block import Block
+from tapebraid._grid.grid import Grid
+from tapebraid._grid.pilot import Pilot
+from tapebraid._methods.method import Method, Outline
+from tapebraid._methods.mgrit import MGRIT
+from tapebraid._methods.parareal import Parareal
+from tapebraid._methods.sequential import Sequential
+from tapebraid._methods.shooting import Relaxation, Shooting
+
+_MARGIN = 1.25
+"""By how much a plan must beat sequential stepping, as the model is rough."""
+_PASS, _MESSAGE = 4e-4, 5e-5
+"""The library's own seconds for each pass of each level, and for a message."""
+_CYCLES = 12
+"""What MGRIT usually needs, for the state and for the adjoint each."""
+_STRIDES = (1000, 248, 120, 56, 24)
+_ELSEWHERE = 8
+"""How much worse a coarse step is taken to be than where it was tried."""
+_TRIAL = 400
+"""A trial takes one part in this many of the steps."""
+_TOO_FEW_CORES = "no time-parallel method is expected to be faster, for these steps on these cores"
+
+
+class Plan(NamedTuple):
+    seconds: float
+    method: Method
+    reason: str
+    iterations: int | None = None
+
+
+@dataclass(frozen=True)
+class Chosen(Method):
+    """Stands for its candidates, of which the last is sequential stepping."""
+
+    first: Method
+    reason: str
+    iterations: int | None
+    costs: "Costs | None" = None
+    """Given if more ranks would have changed the choice."""
+
+    def candidates(self, steps: int) -> Sequence[Method]:
+        found = list(self.first.candidates(steps))
+        return found if found[-1].spacing(steps) > steps else [*found, Sequential()]
+
+    def spacing(self, steps: int) -> int:
+        return self.first.spacing(steps)
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        return self.first.iterate(grid, u)
+
+    def _outline(self, steps: int) -> Outline:
+        outline, forecast = self.first._outline(steps), self.costs and self.costs.forecast
+        return outline._replace(reason=self.reason, budget=self.iterations, forecast=forecast)
+
+
+class Costs(NamedTuple):
+    """Prices the passes over one grid on some workers."""
+
+    steps: int
+    prices: Prices
+    ranks: int
+    workers: int
+    gradient: bool
+    message: float = _MESSAGE
+
+    @property
+    def sequential(self) -> float:
+        return self.steps * self._both(self.prices.alone, 1, 1)
+
+    def _both(self, pair: tuple[float, float], forward: float, backward: float) -> float:
+        return forward * pair[0] + self.gradient * backward * pair[1]
+
+    def passes(self, stride: int, forward: float, backward: float, coarse: bool) -> float:
+        """With a chain for each `stride` steps, and perhaps a sweep over their ends."""
+        prices, chains = self.prices, self.steps // stride
+        rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
+        seconds = rounds * self._both(prices.wide, forward + self.gradient, backward)
+        count = forward + self.gradient * backward
+        seconds += count * (stride * prices.call + _PASS + self.message * math.log2(self.ranks))
+        if coarse:
+            seconds += chains * self._both(prices.alone, forward + 1, backward - 1)
+            seconds += count * (_PASS + 3 * self.message * (math.sqrt(self.ranks) - 1))
+        return seconds
+
+    def mgrit(self, method: MGRIT) -> float:
+        outline, prices = method._outline(self.steps), self.prices
+        swept, cycles = self.steps // outline.stride, _CYCLES * (1 + self.gradient)
+        shared = (method.cost(self.steps) - swept) / self.workers
+        calls = method.cost(self.steps, self.steps) - swept
+        waits = self.message * 3 * (math.sqrt(self.ranks) - 1 + outline.depth * (self.ranks > 1))
+        seconds = shared * self._both(prices.wide, 1 + self.gradient, 1) + swept * self._both(
+            prices.alone, 1, 1
+        )
+        return _CYCLES * seconds + cycles * (
+            calls * prices.call + 2 * outline.depth * _PASS + waits
+        )
+
+    def multigrid(self) -> Plan:
+        """The best hierarchy for these ranks: the more there are, the fewer levels pay."""
+        methods = [MGRIT()]
+        if self.ranks > 1:
+            first = 2 ** round(math.log2(max(self.steps / self.workers / 64, 1)))
+            methods += [
+                MGRIT(coarsening=(m, 4, 4, 4), relaxation="F") for m in (8, 16) if m <= first
+            ]
+        best = min(methods, key=self.mgrit)
+        return Plan(self.mgrit(best), best, "its relaxation takes many steps at once")
+
+    def forecast(self, ranks: int, message: float, measured: float) -> float:
+        """See `Outline`. The prices are scaled to what was measured."""
+        prices, scale = self.prices, measured / self.sequential
+        alone, wide = ((scale * a, scale * b) for a, b in (prices.alone, prices.wide))
+        prices = prices._replace(alone=alone, wide=wide, call=scale * prices.call)
+        ranks = min(ranks, self.steps)
+        there = self._replace(prices=prices, ranks=ranks, workers=ranks, message=message)
+        return measured / there.multigrid().seconds
+
+
+ITERATIVE: Method = MGRIT()
+"""The default for a call that sets options of the iteration."""
+
+
+def default_method(pilot: Pilot, *, gradient: bool, rtol: float) -> Method:
+    """The same on all ranks. Collective."""
+    method: Method = pilot.agreed(_fastest(pilot, gradient, rtol))
+    return method
+
+
+def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
+    costs = Costs(pilot.steps, pilot.prices, pilot.ranks, pilot.workers, gradient)
+    best = Plan(costs.sequential / _MARGIN, Sequential(), "")
+    why = _TOO_FEW_CORES
+    if pilot.prices.tried and not pilot.periodic:
+        for plans in (_with_coarse_steps, _without):
+            for plan in plans(pilot, costs, rtol, best.seconds):
+                best = min(best, plan, key=lambda plan: plan.seconds)
+                why = plan.reason if isinstance(plan.method, Sequential) else why
+    if not best.reason and costs.sequential > _CYCLES * _PASS:
+        best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)
+    gain = f"it is expected to be {costs.sequential / best.seconds:.2g} times as fast as"
+    reason = f"{best.reason}, and {gain} sequential stepping" if best.reason else why
+    return Chosen(best.method, reason, best.iterations, costs if reason is _TOO_FEW_CORES else None)
+
+
+def _refused(reason: str) -> Plan:
+    return Plan(math.inf, Sequential(), reason)
+
+
+def _more(error: float, rate: float, floor: float) -> int:
+    """The iterations that bring `error` down to `floor`."""
+    return max(math.ceil(math.log(max(error, floor) / floor) / -math.log(max(rate, 1e-12))), 0)
+
+
+def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+    """Parareal, with the length of slice at which its coarse steps cost the least in all."""
+    best: int | None = None
+
+    def priced(stride: int, state: float, slope: float, growth: float) -> tuple[float, int]:
+        floor = 2 * stride * pilot.eps
+        slope = slope if slope > 15 * floor else state  # less is lost in the trial's round-off
+        state, slope = (x if x < floor / 20 else _ELSEWHERE * x for x in (state, slope))
+        rate = slope * pilot.steps / stride * max(growth, 1)
+        if not (rate < 0.1 and state < 0.1):
+            return math.inf, 0
+        forward, backward = 1 + _more(state, rate, floor), 2 + _more(slope, rate, floor)
+        return costs.passes(stride, forward, backward, True), max(forward, backward)
+
+    for stride in _STRIDES:
+        hope = costs.passes(stride, 1, 2, True) if 8 * stride < pilot.steps else math.inf
+        if hope < bound:
+            seconds, _ = priced(stride, *pilot.defect(stride), 1)
+            if seconds < bound:
+                bound, best = seconds, stride
+            elif seconds == math.inf and stride == _STRIDES[-1]:
+                yield _refused("a coarse step is too poor a guide here for parallel-in-time to pay")
+    if best is not None:
+        stride = best
+        growth, last = pilot.growth(stride)
+        if not growth * pilot.eps * math.sqrt(pilot.steps) < rtol / 100:
+            yield _refused("small errors grow too much here for parallel-in-time, as in chaos")
+            return
+        defects = zip(pilot.defect(stride), pilot.defect(stride, last), strict=True)
+        state, slope = map(max, defects)
+        seconds, iterations = priced(stride, state, slope, growth)
+        reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
+        yield Plan(seconds, Parareal(-(-pilot.steps // stride)), reason, iterations + 3)
+
+
+def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+    """Relaxation for a system that forgets its past, and shooting for a linear one."""
+    unit, trial = pilot.prices.width * pilot.workers, pilot.steps // _TRIAL
+    longest = pilot.steps // unit
+    if not (trial and longest and costs.passes(longest, 2, 2, False) * 1.1 < bound):
+        return
+    left, bend = pilot.response(trial)
+    if left < 1e-2:
+        memory = 1.5 * trial * math.log(pilot.eps) / math.log(max(left, pilot.eps))
+        slices = unit * min(max(int(longest / memory), 1), 4 * pilot.ranks)
+        count = 1 + math.ceil(memory * slices / pilot.steps)
+        seconds = costs.passes(pilot.steps // slices, count, count, False)
+        reason = f"the system forgets its past within {memory:.0f} steps"
+        yield Plan(seconds, Relaxation(slices), reason, count + 3)
+    elif bend < 1e3 * pilot.eps * math.sqrt(trial) and left < 1e3:
+        slices = unit * 2
+        jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
+        seconds = costs.passes(longest // 2, 2, 2, False) + jacobians
+        yield Plan(seconds, Shooting(slices), "the system is linear", 8)

@@ -1,0 +1,56 @@
+"""Methods that need no coarse step: all slices are stepped at once, until their ends meet."""
+
+from dataclasses import dataclass
+
+from tapebraid._arguments import whole_number
+from tapebraid._grid.block import Block
+from tapebraid._grid.grid import Grid
+from tapebraid._grid.jacobians import newton_correction
+from tapebraid._methods.method import Method, Outline, pass_cost
+
+_SLICES = 64
+
+
+@dataclass(frozen=True)
+class Relaxation(Method):
+    """u_{i+1} ← F(u_i). Two iterations suffice if a slice is long enough to forget its start."""
+
+    slices: int | None = None
+    levels = 1
+
+    def __post_init__(self) -> None:
+        if self.slices is not None:
+            whole_number(self.slices, "slices", 1)
+
+    def spacing(self, steps: int) -> int:
+        # What is left over is a slice too, and should be short, as it runs alone.
+        length = max(steps // (self.slices or _SLICES), 1)
+        return length - (length % 64 == 0)  # or data for all slices share one set of the cache
+
+    def start(self, grid: Grid, u0: Block) -> Block:
+        return grid._constant(grid.points[:: self.spacing(len(grid.points) - 1)])
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        return u[:1].merge(grid.measure(u))
+
+    def cost(self, steps: int, width: int = 1) -> float:
+        return pass_cost(steps, self.spacing(steps), width)
+
+    def _outline(self, steps: int) -> Outline:
+        return Outline(repr(self), steps + 1)
+
+
+class Shooting(Relaxation):
+    """Multiple shooting by Newton's method, for small states. It needs no coarse step.
+
+    With the Jacobian A_i of each slice, u_{i+1} ← F(u_i old) + A_i (u_i new - u_i old).
+
+    Parameters
+    ----------
+    slices : int, optional
+        About how many time slices; by default 64.
+    """
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        residual = grid.measure(u) - u[1:]
+        return u[:1].merge(u[1:] + newton_correction(grid, u, residual))
