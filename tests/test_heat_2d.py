@@ -28,7 +28,7 @@ def by_sine_modes(n, steps):
     return weight * (misfit**2).sum(), *gradients
 
 
-@pytest.mark.parametrize("method", [None, tb.MGRIT(3), tb.Sequential()], ids=repr)
+@pytest.mark.parametrize("method", [tb.MGRIT(), tb.MGRIT(3), tb.Sequential()], ids=repr)
 def test_both_gradients_with_one_factorisation_a_level(method, monkeypatch):
     factorised, factorize = [], tb.linalg.factorize
     monkeypatch.setattr(tb.linalg, "factorize", lambda A: factorised.append(A) or factorize(A))

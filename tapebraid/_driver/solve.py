@@ -117,13 +117,12 @@ def solve(
             is_tuned = not (rtol and all(isinstance(x, _Default) for x in options))
             max_iter, adjoint, anderson = (getattr(x, "plain", x) for x in options)
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
-            if method is None and is_tuned:
-                method = ITERATIVE
-            elif method is None:
+            method = ITERATIVE if method is None and is_tuned else method
+            channel.require_same(**{"An option": [settings]}, method=[method is None])
+            if method is None:
                 method = default_method(setup.pilot, gradient=gradient, rtol=rtol)
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
-            marks = [_fingerprint(each, setup) for each in methods]
-            channel.require_same(method=marks, **{"An option": [settings]})
+            channel.require_same(method=[_fingerprint(each, setup) for each in methods])
             first = Guess(guess, setup)
             vetting.before(setup, gradient=gradient, check=settings.check)
             setup.serial_seconds = time.perf_counter() - started - channel.waited

@@ -10,6 +10,8 @@ from tapebraid._backends.times import Times
 from tapebraid._grid.model import Model
 from tapebraid._vectors.space import Data, Space
 
+__all__ = ["Pilot", "Prices"]
+
 _MOVE = 0.03
 """How far apart the states of a trial are, relative to their size."""
 

@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tapebraid._backends.kernel import Prices
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._grid.pilot import Pilot
+from tapebraid._grid.pilot import Pilot, Prices
 from tapebraid._methods.method import Method, Outline
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal

@@ -42,6 +42,7 @@ def pendulum(steps):
 
 CASES = {
     "default": (66, {}),
+    "any depth": (66, {"method": tb.MGRIT()}),
     "default, piggyback": (66, {"adjoint": "piggyback"}),
     "two levels": (61, {"method": tb.MGRIT(2, 4, "F")}),
     "three levels, piggyback": (43, {"method": tb.MGRIT(3, (4, 2)), "adjoint": "piggyback"}),
@@ -51,7 +52,7 @@ CASES = {
     "Parareal, piggyback": (23, {"method": tb.Parareal(3), "adjoint": "piggyback"}),
     "Sequential": (30, {"method": tb.Sequential()}),
     "checkpoints": (30, {"method": tb.Sequential(checkpoints=2)}),
-    "one step": (1, {}),
+    "one step": (1, {"method": tb.MGRIT()}),
     "five points": (4, {"method": tb.MGRIT(3, 2)}),
     "three points, Parareal": (2, {"method": tb.Parareal(2), "adjoint": "piggyback"}),
     "three points, checkpoints": (2, {"method": tb.Sequential(checkpoints=1)}),

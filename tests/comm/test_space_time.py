@@ -77,7 +77,7 @@ def build(example, space, points, first, hook=lambda u, at: u):
 
 
 CASES = {
-    "default": (SMALL, {}),
+    "any depth": (SMALL, {"method": tb.MGRIT()}),
     "piggyback": (SMALL, {"method": tb.MGRIT(2, 2), "adjoint": "piggyback", "anderson": 2}),
     "lopsided Parareal": (LOPSIDED, {"method": tb.Parareal(8)}),
     "lopsided checkpoints": (LOPSIDED, {"method": tb.Sequential(checkpoints=4)}),

@@ -170,6 +170,6 @@ def test_float32_stays_float32_and_converges(p, adjoint):
 
 def test_objective_alone_is_accurate_too():
     problem = tb.Problem(decay, 1.0, np.linspace(0, 25, 401), terminal=lambda u, p, at: u**2)
-    result = tb.solve(problem, -1.0, gradient=False)
+    result = tb.solve(problem, -1.0, tb.MGRIT(), gradient=False)
     assert result.grad is None
     assert result.objective == pytest.approx((1 + 25 / 400) ** -800, rel=1e-7, abs=0)

@@ -30,7 +30,7 @@ def decay(steps=50, **changes):
     return tb.Problem(**{**arguments, **changes})
 
 
-METHODS = [None, tb.MGRIT(3), tb.MGRIT(9, 2, "F"), tb.Parareal(3), tb.Sequential(2)]
+METHODS = [None, tb.MGRIT(), tb.MGRIT(3), tb.MGRIT(9, 2, "F"), tb.Parareal(3), tb.Sequential(2)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
@@ -114,14 +114,14 @@ def test_what_functions_are_told(t, vectorized):
 
 
 def test_without_an_objective_only_states_are_solved():
-    result = tb.solve(decay(objective=None), -1.0)
+    result = tb.solve(decay(objective=None), -1.0, tb.MGRIT())
     assert (result.objective, result.grad, result.grad_u0) == (None, None, None)
     assert result.history.adjoint == result.history.objective == []
     assert result.states() == pytest.approx(1.1 ** -np.arange(51), abs=1e-7)
 
 
 def test_states_are_indexed_like_an_array():
-    result = tb.solve(decay(), -1.0)
+    result = tb.solve(decay(), -1.0, tb.MGRIT())
     every = result.states()
     for indices in ([50, 3, 3, 0], slice(2, 9, 3), -1, [], np.arange(51) % 2 == 0):
         assert np.array_equal(result.states(indices), every[indices])
@@ -191,9 +191,9 @@ def test_inputs_are_not_changed_and_not_kept():
 
 
 def test_progress_bar(capsys):
-    tb.solve(decay(), -1.0)
+    tb.solve(decay(), -1.0, tb.MGRIT())
     assert not capsys.readouterr().err
-    tb.solve(decay(), -1.0, progress=True)
+    tb.solve(decay(), -1.0, tb.MGRIT(), progress=True)
     assert "solve" in capsys.readouterr().err
 
 

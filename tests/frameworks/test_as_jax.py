@@ -31,7 +31,7 @@ def x64():
 def test_both_outputs_are_differentiable(name, mode, x64):
     make, p = CASES[name]
     problem = make()
-    solution = mode(tb.as_jax(problem, rtol=1e-12))
+    solution = mode(tb.as_jax(problem, method=tb.MGRIT(), rtol=1e-12))
     check_grads(solution, (p,), order=1, modes=["rev"])
 
     value, grad = mode(jax.value_and_grad(lambda p: cases.loss(solution(p))))(p)

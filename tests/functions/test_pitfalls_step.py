@@ -25,7 +25,9 @@ def energy(u, p, at):
 
 
 def solve(step, p=0.7, method=None, **options):
-    return tb.solve(tb.Problem(step, U0, T, **{"objective": energy, **options}), p, method)
+    return tb.solve(
+        tb.Problem(step, U0, T, **{"objective": energy, **options}), p, method or tb.MGRIT()
+    )
 
 
 def euler(slope):
@@ -111,7 +113,9 @@ def test_a_step_that_works_in_place():
     assert U0[0] == 1
 
 
-@pytest.mark.parametrize("method", [None, tb.Sequential(), tb.Sequential(checkpoints=3)], ids=str)
+@pytest.mark.parametrize(
+    "method", [tb.MGRIT(), tb.Sequential(), tb.Sequential(checkpoints=3)], ids=str
+)
 def test_functions_that_return_one_buffer(method):
     buffer = np.zeros(4)
     step = by_hand(
@@ -154,7 +158,7 @@ def test_branches_and_loops(step):
 def test_no_axis_in_a_vectorized_step(slope):
     problem = tb.Problem(tb.step(vectorized=True)(euler(slope)), np.ones(4), T, energy)
     with pytest.raises(tb.BatchError, match="axis=0"):
-        tb.solve(problem, 0.7, guess=np.ones(4))
+        tb.solve(problem, 0.7, tb.MGRIT(), guess=np.ones(4))
 
 
 def test_a_hand_written_adjoint_with_a_wrong_sign():

@@ -62,7 +62,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("method", [None, tb.Sequential(checkpoints=3)], ids=str)
+@pytest.mark.parametrize("method", [tb.MGRIT(), tb.Sequential(checkpoints=3)], ids=str)
 def test_a_wrong_adjoint_is_named_with_its_argument_and_index(fault, method):
     argument, change = FAULTS[fault]
     problem = tb.Problem(spoiled(change), U0, T, energy)

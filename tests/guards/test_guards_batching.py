@@ -41,7 +41,7 @@ MIXING = {
 def test_a_step_that_mixes_time_points_is_refused(term, u0):
     step = vectorized(lambda u, p, at: u + at.dt * (p * MIXING[term](u, at) - u))
     with pytest.raises(tb.BatchError, match="last axis"):
-        tb.solve(tb.Problem(step, u0, T, energy), 0.3, guess=u0)
+        tb.solve(tb.Problem(step, u0, T, energy), 0.3, tb.MGRIT(), guess=u0)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -50,14 +50,14 @@ def test_mixing_under_a_small_dt(dtype, gradient):
     step = vectorized(lambda u, p, at: u + at.dt * p * anp.roll(u, 1))
     problem = tb.Problem(step, W.astype(dtype), 0.01 * T, energy)
     with pytest.raises(tb.BatchError, match="the state of the others"):
-        tb.solve(problem, 0.9, gradient=gradient)
+        tb.solve(problem, 0.9, tb.MGRIT(), gradient=gradient)
 
 
 def test_mixing_that_p_hides_at_first():
     problem = tb.Problem(vectorized(lambda u, p, at: u + p * anp.mean(u)), W, T, energy)
-    tb.solve(problem, 0.0, gradient=False)
+    tb.solve(problem, 0.0, tb.MGRIT(), gradient=False)
     with pytest.raises(tb.BatchError):
-        tb.solve(problem, 0.01, gradient=False)
+        tb.solve(problem, 0.01, tb.MGRIT(), gradient=False)
 
 
 def test_mixing_in_a_branch_that_only_the_solution_reaches():
@@ -75,14 +75,14 @@ def test_mixing_on_a_coarse_level_only():
 def test_an_objective_that_mixes_time_points():
     objective = tb.objective(vectorized=True)(lambda u, p, at: u[0] / anp.linalg.norm(u))
     with pytest.raises(tb.BatchError, match="objective"):
-        tb.solve(tb.Problem(lambda u, p, at: p * u, W, T, objective), 0.9)
+        tb.solve(tb.Problem(lambda u, p, at: p * u, W, T, objective), 0.9, tb.MGRIT())
 
 
 @pytest.mark.parametrize("pick", [lambda c: c[0], anp.mean])
 def test_mixing_of_per_step_rows_that_are_all_equal(pick):
     step = vectorized(lambda u, p, at: u + at.dt * (pick(p["c"]) - u))
     with pytest.raises(tb.BatchError):
-        tb.solve(tb.Problem(step, W, T, energy, per_step="c"), {"c": np.zeros(64)})
+        tb.solve(tb.Problem(step, W, T, energy, per_step="c"), {"c": np.zeros(64)}, tb.MGRIT())
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_an_adjoint_that_mixes_time_points(adjoint):
     step = vectorized(lambda u, p, at: u + at.dt * p * np.roll(u, 1, axis=0))
     step.def_adjoint(adjoint)
     with pytest.raises(tb.BatchError, match="The adjoint of"):
-        tb.solve(tb.Problem(step, W, T, energy), 0.3)
+        tb.solve(tb.Problem(step, W, T, energy), 0.3, tb.MGRIT())
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_an_adjoint_that_mixes_time_points(adjoint):
 def test_the_cause_of_a_slight_mixing_is_named(term, cause):
     step = vectorized(lambda u, p, at: u + at.dt * (1e-3 * term(p["c"]) - u))
     with pytest.raises(tb.BatchError, match=cause):
-        tb.solve(tb.Problem(step, W, T, per_step="c"), {"c": T[1:]})
+        tb.solve(tb.Problem(step, W, T, per_step="c"), {"c": T[1:]}, tb.MGRIT())
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_the_cause_of_a_slight_mixing_in_an_adjoint_is_named(adjoint, cause):
     step = vectorized(lambda u, p, at: u + p)
     step.def_adjoint(adjoint)
     with pytest.raises(tb.BatchError, match=cause):
-        tb.solve(tb.Problem(step, W, T, energy), 0.3)
+        tb.solve(tb.Problem(step, W, T, energy), 0.3, tb.MGRIT())
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9, 1e-13])
@@ -221,7 +221,7 @@ def test_a_random_step_is_refused(size):
     rng = np.random.default_rng(0)
     problem = tb.Problem(lambda u, p, at: p * u + size * rng.normal(), W, T, plain_energy)
     with pytest.raises(ValueError, match="different results in consecutive calls"):
-        tb.solve(problem, 0.9)
+        tb.solve(problem, 0.9, tb.MGRIT())
 
 
 def test_noise_seeded_by_the_index_passes():
@@ -242,7 +242,7 @@ def test_a_step_with_a_memory_is_refused():
         return u + at.dt * (1.5 * slope - 0.5 * before)
 
     with pytest.raises(ValueError, match="Put what one step hands to the next into the state"):
-        tb.solve(tb.Problem(adams_bashforth, W, T), 0.9)
+        tb.solve(tb.Problem(adams_bashforth, W, T), 0.9, tb.MGRIT())
 
 
 def test_a_step_with_its_own_clock_is_refused():
@@ -253,7 +253,7 @@ def test_a_step_with_its_own_clock_is_refused():
         return u + at.dt * p * np.sin(clock[0])
 
     with pytest.raises(ValueError, match="take the time from at.t"):
-        tb.solve(tb.Problem(step, W, T), 0.9)
+        tb.solve(tb.Problem(step, W, T), 0.9, tb.MGRIT())
 
 
 def test_an_adjoint_that_relies_on_the_last_call_is_refused():
@@ -269,7 +269,7 @@ def test_an_adjoint_that_relies_on_the_last_call_is_refused():
         return bar - 2 * at.dt * p * saved["u"] * bar, -at.dt * saved["u"] ** 2 @ bar
 
     with pytest.raises(tb.AdjointError, match="not called right after"):
-        tb.solve(tb.Problem(step, W, T, plain_energy), 0.9)
+        tb.solve(tb.Problem(step, W, T, plain_energy), 0.9, tb.MGRIT())
 
 
 @pytest.mark.parametrize(("rate", "steps"), [(0.9, 64), (19.2, 4)], ids=["quick", "slow"])
@@ -304,7 +304,7 @@ def test_a_slip_in_the_last_function_shows_before_any_long_work(terminal, error)
         return p * u
 
     with pytest.raises(error):
-        tb.solve(tb.Problem(step, W, np.arange(10000), terminal=terminal), 0.9)
+        tb.solve(tb.Problem(step, W, np.arange(10000), terminal=terminal), 0.9, tb.MGRIT())
     assert len(calls) < 20
 
 

@@ -43,7 +43,7 @@ RIGHT = {
 @pytest.mark.parametrize("case", WRONG)
 def test_a_transform_along_time_is_refused(case):
     with pytest.raises(tb.BatchError, match=r"(?s)along the time axis.*axis=0.*guards_fourier"):
-        tb.solve(diffusion(*WRONG[case]), P)
+        tb.solve(diffusion(*WRONG[case]), P, tb.MGRIT())
 
 
 @pytest.mark.parametrize("case", RIGHT)
@@ -57,5 +57,5 @@ def test_a_terminal_objective_is_refused_though_it_never_sees_two_points():
     power = tb.objective(vectorized=True)(lambda u, p, at: np.abs(fft(u)[2]) ** 2)
     problem = tb.Problem(lambda u, p, at: p * u, WAVE, T, terminal=power)
     with pytest.raises(tb.BatchError, match="along the time axis"):
-        tb.solve(problem, 0.9)
+        tb.solve(problem, 0.9, tb.MGRIT())
     assert not tb.check(problem, 0.9).ok

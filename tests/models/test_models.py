@@ -112,7 +112,7 @@ def test_pinene_has_the_known_least_sum_of_squares(steps):
 def test_solve_equals_autograd_through_a_loop(name):
     steps, p = SMALL[name]
     problem = getattr(models, name)(steps)
-    result = tb.solve(problem, p, rtol=1e-11)
+    result = tb.solve(problem, p, tb.MGRIT(), rtol=1e-11)
     found = result.objective, result.grad, result.grad_u0
     for actual, expected in zip(found, loops.sequential(problem, p), strict=True):
         close(actual, expected, 1e-9)

@@ -68,7 +68,9 @@ def test_rows_of_controls_beside_a_shared_parameter(vectorized):
         push, np.zeros(2), t, terminal=lambda u, p, at: anp.sum(u * u), per_step="c"
     )
     total = np.diff(t) @ c
-    for result in run_ranks(3, lambda comm: tb.solve(problem, {"gain": 3.0, "c": c}, comm=comm)):
+    for result in run_ranks(
+        3, lambda comm: tb.solve(problem, {"gain": 3.0, "c": c}, tb.MGRIT(), comm=comm)
+    ):
         assert result.grad["gain"] == pytest.approx(6 * total @ total)
         np.testing.assert_allclose(result.grad["c"], 18 * np.outer(np.diff(t), total))
 
@@ -77,7 +79,7 @@ def test_the_work_for_controls_is_linear_in_their_number():
     def work(steps):
         entries = []
         problem = steering(steps, lambda p, at: entries.append(np.size(p["c"])))
-        stats = tb.solve(problem, {"c": np.zeros(steps)}).stats
+        stats = tb.solve(problem, {"c": np.zeros(steps)}, tb.MGRIT()).stats
         return np.array([sum(entries), sum(stats.adjoints), stats.tape_bytes])
 
     assert (work(40_000) <= 14 * work(4_000)).all()

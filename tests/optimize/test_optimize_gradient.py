@@ -24,7 +24,10 @@ def test_it_drops_into_scipy():
 
 def test_each_call_is_right_and_a_near_one_is_cheaper():
     problem = models.van_der_pol(128)
-    function, cold = tb.value_and_grad(problem), tb.solve(problem, 0.5 + 1e-6)
+    function, cold = (
+        tb.value_and_grad(problem, method=tb.MGRIT()),
+        tb.solve(problem, 0.5 + 1e-6, tb.MGRIT()),
+    )
     spent = []
     for p in (0.8, 0.5, 0.5 + 1e-6):
         assert function(p) == pytest.approx(loops.sequential(problem, p)[:2], rel=1e-8)

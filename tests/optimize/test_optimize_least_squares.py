@@ -82,7 +82,7 @@ def test_every_kind_of_step(step, observe):
 @pytest.mark.parametrize(
     "observe", [0, [2, 0, 2], np.s_[::2], np.s_[..., 1], U0 > 0, (curved, curved_adjoint)]
 )
-@pytest.mark.parametrize("method", [None, tb.Sequential(checkpoints=3)])
+@pytest.mark.parametrize("method", [tb.MGRIT(), tb.Sequential(checkpoints=3)])
 def test_what_is_observed(observe, method):
     pair = isinstance(observe, tuple) and callable(observe[0])
     function = observe[0] if pair else lambda u: u[observe]

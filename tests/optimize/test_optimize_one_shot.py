@@ -12,10 +12,12 @@ from toys import best_steering, steering
 import tapebraid as tb
 from tapebraid import models
 
+ITERATING = {"method": tb.MGRIT()}
+
 
 def test_control_in_at_most_half_the_cycles():
     full, one_shot = (
-        tb.minimize(models.control(256), {"c": np.zeros(256)}, optimizer)
+        tb.minimize(models.control(256), {"c": np.zeros(256)}, optimizer, solve_options=ITERATING)
         for optimizer in ("L-BFGS-B", "one-shot")
     )
     for best in (full, one_shot):
@@ -28,7 +30,10 @@ def test_a_target_through_postprocess_in_at_most_half_the_cycles():
     problem = models.van_der_pol(256)
     target = loops.objective(problem, 0.8)
     problem.postprocess = lambda total, p: (total - target) ** 2
-    full, one_shot = (tb.minimize(problem, 0.5, name) for name in ("L-BFGS-B", "one-shot"))
+    full, one_shot = (
+        tb.minimize(problem, 0.5, name, solve_options=ITERATING)
+        for name in ("L-BFGS-B", "one-shot")
+    )
     for best in (full, one_shot):
         assert best.converged
         assert best.p == pytest.approx(0.8, abs=1e-6)
@@ -74,7 +79,10 @@ def test_a_depth_that_fails_further_on_is_given_up():
     t = np.linspace(0, 32, 1025)
     data = np.array(loops.states(tb.Problem(step, 0.0, t), 30.0))
     problem = tb.Problem(step, 0.0, t, tb.least_squares(t, t, data))
-    assert tb.solve(problem, 1.0).method.levels > tb.solve(problem, 29.0).method.levels
+    assert (
+        tb.solve(problem, 1.0, tb.MGRIT()).method.levels
+        > tb.solve(problem, 29.0, tb.MGRIT()).method.levels
+    )
     best = tb.minimize(problem, 1.0, "one-shot", gtol=1e-9)
     assert best.converged
     assert best.p == pytest.approx(30, rel=1e-4)

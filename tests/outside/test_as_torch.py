@@ -23,7 +23,7 @@ def tensors(p):
 def test_both_outputs_are_differentiable(name):
     make, p = cases.CASES[name]
     problem, (leaves, structure) = make(), tensors(p)
-    solution = tb.as_torch(problem, rtol=1e-12)
+    solution = tb.as_torch(problem, method=tb.MGRIT(), rtol=1e-12)
     assert torch.autograd.gradcheck(
         lambda *leaves: tuple(flatten(solution(structure.build(leaves)))[0]), leaves
     )

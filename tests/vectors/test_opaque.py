@@ -130,6 +130,7 @@ HALVING = tb.Transfer(
 
 CASES = {
     "default": {},
+    "any depth": {"method": tb.MGRIT()},
     "piggyback": {"method": tb.MGRIT(3, 2), "adjoint": "piggyback"},
     "weighted F-cycle": {"method": tb.MGRIT(3, 2, cycle="F", weight=1.2, nested=True)},
     "Anderson": {"method": tb.MGRIT(2, 4, "F"), "anderson": 3},
@@ -142,6 +143,7 @@ CASES = {
     "a function as guess": {"method": tb.MGRIT(2), "guess": lambda t: Field(t * SHAPE)},
     "weighted dot": {"method": tb.MGRIT(2), "weight": 0.01},
     "periodic": {"periodic": True},
+    "periodic MGRIT": {"method": tb.MGRIT(), "periodic": True},
     "periodic Parareal": {"method": tb.Parareal(4), "periodic": True, "anderson": 4},
     "periodic Sequential": {"method": tb.Sequential(), "periodic": True},
 }
@@ -276,7 +278,9 @@ def dense_rod(p, points, steps):
     return total
 
 
-@pytest.mark.parametrize("method", [None, tb.Parareal(4), tb.Sequential(checkpoints=2)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [tb.MGRIT(), tb.Parareal(4), tb.Sequential(checkpoints=2)], ids=repr
+)
 def test_the_c_stepper_gives_the_gradient_and_leaks_nothing(rod, method):
     p = np.array([0.1, 1.5])
     result = tb.solve(rod.rod_problem(9, 32), p, method)

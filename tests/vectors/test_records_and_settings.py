@@ -29,7 +29,7 @@ def itself(u, p, at):
 
 
 def solve(step, u0, p, terminal=itself, method=None, **options):
-    return tb.solve(tb.Problem(step, u0, T, terminal=terminal, **options), p, method)
+    return tb.solve(tb.Problem(step, u0, T, terminal=terminal, **options), p, method or tb.MGRIT())
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)

@@ -16,7 +16,7 @@ DATA = np.ones(401)
 
 def solve(step, method=None, objective=lambda u, p, at: jnp.sum(u), backend="jax"):
     step = step if hasattr(step, "backend") else tb.step(step, backend=backend)
-    return tb.solve(tb.Problem(step, np.ones(2), T, objective), 0.5, method)
+    return tb.solve(tb.Problem(step, np.ones(2), T, objective), 0.5, method or tb.MGRIT())
 
 
 def assign(u, p, at):
