@@ -1,4 +1,4 @@
-"""Sides written in C: the wake problem by a sequential loop, and by an installed XBraid.
+"""Sides written in C: sequential loops, and the wake problem by an installed XBraid.
 
 The compiler is ``$CC`` (or cc), and ``$MPICC`` (or mpicc) for an XBraid that was built with MPI.
 ``$CFLAGS`` replaces the default of ``-O3 -march=native``.
@@ -8,6 +8,7 @@ import json
 import os
 import shlex
 import shutil
+import statistics
 import subprocess
 import tempfile
 from pathlib import Path
@@ -37,27 +38,41 @@ def _compiler(variable: str, default: str) -> list[str]:
     return [*command, *shlex.split(os.environ.get("CFLAGS", "-O3 -march=native"))]
 
 
-def _run(compiler: list[str], driver: str, libraries: list[Path], *arguments: float) -> Sample:
-    with tempfile.TemporaryDirectory() as scratch:
+def _run(
+    compiler: list[str], inputs: list[str | Path], *arguments: float, data: bytes = b""
+) -> Sample:
+    """The program prints a line for each of its runs. Of several, the first is not timed."""
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile() as given:
         program = Path(scratch, "driver")
-        inputs = [SOURCES / driver, SOURCES / "wake.c", *libraries]
-        subprocess.run([*compiler, *inputs, "-lm", "-o", program], check=True)
+        sources = [SOURCES / name for name in inputs]
+        subprocess.run([*compiler, *sources, "-lm", "-o", program], check=True)
         command = [str(program), *map(str, arguments)]
-        with subprocess.Popen(command, cwd=scratch, stdout=subprocess.PIPE, text=True) as child:
+        given.write(data)
+        given.seek(0)
+        with subprocess.Popen(command, cwd=scratch, stdin=given, stdout=subprocess.PIPE) as child:
             assert child.stdout is not None
-            printed = child.stdout.read()
+            printed = child.stdout.read().decode()
             _, status, usage = os.wait4(child.pid, 0)  # its own peak, without the compiler's
             child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, command, printed)
-    figures = json.loads(printed.splitlines()[-1])
-    found = {name: [figures.pop(name)] for name in ("objective", "grad")}
-    return Sample(found, figures | {"peak_mib": rusage_mib(usage)})
+    runs = [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
+    seconds, last = statistics.median(run["seconds"] for run in runs[1:] or runs), runs[-1]
+    figures = {"seconds": seconds, "iterations": last["iterations"], "peak_mib": rusage_mib(usage)}
+    return Sample({"objective": [last["objective"]], "grad": last["grad"]}, figures)
 
 
 def sequential(steps: int, rho: float = 2.0) -> Sample:
     """J and dJ/dρ by one loop forwards and one backwards."""
-    return _run(_compiler("CC", "cc"), "sequential.c", [], steps, rho)
+    return _run(_compiler("CC", "cc"), ["sequential.c", "wake.c"], steps, rho)
+
+
+def ode(model: str, steps: int) -> Sample:
+    """Likewise for one of `steppers.ODES`."""
+    from .steppers import ODES, record  # NumPy would count in the peak memory of other sides
+
+    (u0, p, end), compiler = ODES[model], [*_compiler("CC", "cc"), f"-D{model}"]
+    return _run(compiler, ["ode.c"], steps, end(steps), *u0, *p, data=record(steps).tobytes())
 
 
 def xbraid(
@@ -74,4 +89,4 @@ def xbraid(
     else:
         compiler = _compiler("MPICC", "mpicc")
     arguments = steps, rho, levels, coarsening, atol
-    return _run([*compiler, f"-I{headers}"], "piggyback.c", [library], *arguments)
+    return _run([*compiler, f"-I{headers}"], ["piggyback.c", "wake.c", library], *arguments)

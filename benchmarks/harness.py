@@ -39,7 +39,9 @@ class Side:
     needs
         Modules that it imports, each with the command that installs it.
     ranks
-        MPI ranks to start, on a core each.
+        MPI ranks to start.
+    cores
+        For each rank.
     once
         Run it a single time whatever the repeats: it is very slow, or only its answer is used.
     """
@@ -48,6 +50,7 @@ class Side:
     options: dict[str, Any]
     needs: dict[str, str] = field(default_factory=dict, compare=False)
     ranks: int = 1
+    cores: int = 1
     once: bool = field(default=False, compare=False)
 
     def __hash__(self) -> int:
@@ -56,7 +59,8 @@ class Side:
     def __str__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
         ranks = f" on {self.ranks} ranks" if self.ranks > 1 else ""
-        return f"{self.function.removeprefix('benchmarks.')}({options}){ranks}"
+        cores = f" on {self.cores} cores" if self.cores > 1 else ""
+        return f"{self.function.removeprefix('benchmarks.')}({options}){ranks}{cores}"
 
 
 @dataclass
@@ -92,7 +96,11 @@ def run_side(side: Side) -> Sample:
         output = Path(scratch, "sample.json")
         # mpi4py's runner ends every rank when one raises, where the others would wait for ever.
         python = [sys.executable, *(["-m", "mpi4py"] if side.ranks > 1 else [])]
-        arguments = [side.function, json.dumps(side.options), str(side.ranks), str(output)]
+        arguments = [
+            side.function,
+            json.dumps(side.options),
+            *map(str, (side.ranks, side.cores, output)),
+        ]
         subprocess.run(
             [*_launcher(side.ranks), *python, "-m", "benchmarks.worker", *arguments],
             cwd=ROOT,

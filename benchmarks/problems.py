@@ -7,13 +7,26 @@ import numpy as np
 import tapebraid as tb
 from tapebraid import models
 
+from . import steppers
 from .sample import Answer, answer
 
-PARAMETERS = {"wake": 2.0, "fisher": 3.0, "van_der_pol": 0.8}
+PARAMETERS: dict[str, Any] = {
+    "wake": 2.0,
+    "fisher": 3.0,
+    "van_der_pol": 0.8,
+    "decay": -1.0,
+    "pinene": np.full(5, 5e-5),
+}
 
 
 def build(model: str, steps: int, backend: str | None = None) -> tuple[tb.Problem, Any]:
     """Return the problem and its parameters. Only wake has a choice of backend."""
+    if model in steppers.ODES:
+        return steppers.ode(model, steps)
+    if model.startswith("field-"):
+        return steppers.field(int(model.removeprefix("field-")), steps)
+    if model == "lorenz":
+        return steppers.lorenz(steps)
     problem = getattr(models, model)(steps, *([backend] if backend else []))
     return problem, {"c": np.zeros(steps)} if model == "control" else PARAMETERS[model]
 

@@ -13,7 +13,7 @@ from .comparison import Goal, Row, judge
 from .harness import Runs, Side
 
 COLUMNS = ["Row", "Work", "Against", "Target", "Measured", "Met", "Ours", "Theirs", "Agree to"]
-PACKAGES = ["numpy", "scipy", "autograd", "jax", "mpi4py", "pymgrit"]
+PACKAGES = ["numpy", "llvmlite", "scipy", "autograd", "jax", "mpi4py", "pymgrit"]
 
 
 def machine() -> str:
@@ -45,11 +45,17 @@ def _cost(runs: Runs, figure: str) -> str:
     values = [sample.figures[figure] for sample in runs.samples]
     spread = f"{_number(min(values))} to {_number(max(values))}" if values[1:] else "one run"
     text = f"{_number(medians[figure])} s ({spread})"
+    if method := runs.samples[0].method:
+        text += f", {method.partition('(')[0]}"
     if medians.get("iterations"):
         text += f", {medians['iterations']:g} iterations"
     if "compile_seconds" in medians:
         text += f", after {_number(medians['compile_seconds'])} s compiling"
     return text
+
+
+def _figures(runs: Runs) -> dict[str, float]:
+    return runs.medians() if runs.samples else {}
 
 
 def _target(goal: Goal) -> str:
@@ -71,7 +77,7 @@ def _lines(row: Row, results: Mapping[Side, Runs], quick: bool) -> Iterator[list
             measured,
             {True: "yes", False: "**no**", None: ""}[met],
             _cost(ours, goal.figure),
-            _cost(theirs, goal.per or goal.figure),
+            _cost(theirs, goal.per or goal.figure) if goal.figure in _figures(theirs) else "",
             agreement,
         ]
 
@@ -81,9 +87,9 @@ def markdown(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> 
     lines = [COLUMNS, ["---"] * len(COLUMNS)]
     lines += [line for row in rows for line in _lines(row, results, quick)]
     table = ["| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines]
-    pinned = "pinned to a core" if hasattr(os, "sched_setaffinity") else "not pinned"
+    pinned = "pinned to its cores" if hasattr(os, "sched_setaffinity") else "not pinned"
     notes = [
-        f"Medians (and ranges) of runs in fresh processes, each with one thread, {pinned}.",
+        f"Medians (and ranges) of runs in fresh processes, each {pinned}.",
         f"Measured on {machine()}.",
     ]
     if quick:

@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .comparison import Row, as_fast, peak_memory, the_memory, the_time
+from .comparison import Goal, Row, as_fast, peak_memory, the_memory, the_time
 from .harness import Side
 
 AUTOGRAD = {"autograd": 'pip install ".[autograd]"'}
 JAX = {"jax": 'pip install ".[jax]"'}
 MPI = {"mpi4py": 'pip install ".[mpich]"'}
 PYMGRIT = MPI | {"pymgrit": "pip install pymgrit"}
-BACKENDS = {"manual": {}, "jax": JAX, "autograd": AUTOGRAD}
+LLVM = {"llvmlite": 'pip install ".[llvm]"'}
 
 
 def side(function: str, needs: dict[str, str] | None = None, **options: Any) -> Side:
@@ -28,74 +28,150 @@ def once(slow: Side) -> Side:
     return replace(slow, once=True)
 
 
-def _wake(function: str, backend: str, steps: int) -> Side:
-    return side(function, BACKENDS[backend], model="wake", steps=steps, backend=backend)
+def _ours(function: str, model: str, steps: int, backend: str | None = None) -> Side:
+    backend = backend or ("numpy" if model == "wake" else None)
+    needs = JAX if backend == "jax" else LLVM
+    return side(f"solver:{function}", needs, model=model, steps=steps, backend=backend)
+
+
+def _compiling(most: float) -> Goal:
+    return Goal(" s to trace and compile", most, "compile_seconds", None)
 
 
 def _piggyback_rows(quick: bool, xbraid: str | None) -> list[Row]:
     """One MGRIT iteration, the same on every side, to the same residual."""
     steps, levels = (15_000, 2) if quick else (60_000, 3)
     cycle: dict[str, Any] = {"steps": steps, "levels": levels, "coarsening": 4, "atol": 1e-9}
+    ours = side("solver:piggyback", LLVM, backend="numpy", **cycle)
     manual = side("solver:piggyback", backend="manual", **cycle)
-    jax = side("solver:piggyback", JAX, backend="jax", **cycle)
-    states = side("solver:piggyback", backend="manual", gradient=False, **cycle)
-    two_ranks = replace(manual, ranks=2, needs=MPI)
+    states = side("solver:piggyback", LLVM, backend="numpy", gradient=False, **cycle)
     peer = side("compiled:xbraid", path=xbraid, **cycle)
-    pymgrit = side("pymgrit_peer:states", PYMGRIT, **cycle)
-    loop = side("loops:numpy_loop", steps=steps)
-    work = f'wake, N = {steps}, piggyback, "manual"'
-    in_jax = work.replace("manual", "jax")
+    pymgrit = once(side("pymgrit_peer:states", PYMGRIT, **cycle))
+    work, goals = f"wake, N = {steps}, piggyback", [as_fast(8), peak_memory(250), _compiling(2)]
     like_for_like = [
-        Row("xbraid", work, manual, "XBraid", peer, [as_fast(3)]),
-        Row("xbraid-jax", in_jax, jax, "XBraid", peer, [as_fast(3)]),
-        Row("memory", f"{work}, peak memory", manual, "XBraid", peer, [peak_memory(250)]),
-        Row("two-ranks", f"{work}, 2 ranks", two_ranks, "1 rank", manual, [as_fast(1.5)]),
+        Row("xbraid", work, ours, "XBraid", peer, goals),
+        Row("xbraid-manual", f'{work}, "manual"', once(manual), "XBraid", peer, [as_fast()]),
     ]
-    states_only = work.replace("piggyback", "states only")
     return [
         *(replace(row, same_iterations=True) for row in like_for_like),
-        Row("pymgrit", states_only, states, "PyMGRIT", pymgrit, [as_fast(15)]),
+        Row("pymgrit", f"wake, N = {steps}, states only", states, "PyMGRIT", pymgrit, [as_fast()]),
+    ]
+
+
+def _c_rows(steps: int, wake: int) -> list[Row]:
+    """Default options, against a loop and its adjoint that were written by hand."""
+
+    def row(model: str, *goals: Goal) -> Row:
+        ours, theirs = (
+            _ours("default", model, steps),
+            side("compiled:ode", model=model, steps=steps),
+        )
+        return Row(model, f"RK4, {model}, N = {steps}", ours, "a loop in C", theirs, list(goals))
+
+    first, in_c = (
+        row("oscillator", as_fast(2), _compiling(0.3)),
+        side("compiled:sequential", steps=wake),
+    )
+    two = replace(first, name="two-cores", work=f"{first.work}, 2 cores", goals=[as_fast(3)])
+    loop, work = _ours("sequential", "wake", wake), f"wake, N = {wake}"
+    return [
+        first,
+        replace(two, ours=replace(first.ours, cores=2)),
+        *(row(model, as_fast(1.5)) for model in ("duffing", "reservoirs")),
+        *(row(model, as_fast(2)) for model in ("epidemic", "brusselator", "neuron")),
+        Row("wake-c", f"{work}, `Sequential`", loop, "a loop in C", in_c, [the_time(1.5)]),
+    ]
+
+
+def _jax_rows(steps: int, width: int, wake: int) -> list[Row]:
+    scan = "a jitted `lax.scan` gradient"
+
+    def ode(name: str, function: str, n: int, goal: Goal) -> Row:
+        ours, theirs = (
+            _ours(function, "oscillator", n),
+            side("loops:scan_ode", JAX, model="oscillator", steps=n),
+        )
+        return Row(name, f"RK4, oscillator, N = {n}, {function}", ours, scan, theirs, [goal])
+
+    def stencil(name: str, against: str, checkpoint: bool) -> Row:
+        theirs = side("loops:scan_field", JAX, side=width, steps=500, checkpoint=checkpoint)
+        ours, work = _ours("sequential", f"field-{width}", 500), f"{width} × {width}, N = 500"
+        return Row(
+            name, f"{work}, `Sequential`", ours, against, theirs, [as_fast(1.5), _compiling(5)]
+        )
+
+    ours, theirs = (
+        _ours("sequential", "wake", wake, "jax"),
+        side("loops:scan_wake", JAX, steps=wake),
+    )
+    return [
+        ode("scan-ode", "sequential", steps, as_fast(10)),
+        ode("scan-short", "default", 200, the_time()),
+        stencil("scan-field", scan, False),
+        stencil("scan-field-checkpoint", "the same with `jax.checkpoint`", True),
         Row(
-            "numpy-loop",
-            work,
-            manual,
-            "a NumPy loop over the same functions",
-            loop,
-            [the_time(5), peak_memory(350)],
+            "scan-wake",
+            f'wake, N = {wake}, `Sequential`, "jax"',
+            ours,
+            scan,
+            theirs,
+            [the_time(1.5)],
         ),
     ]
 
 
-def _autograd_rows(model: str, steps: int, target: float, **backend: str) -> list[Row]:
-    loop = partial(side, "loops:autograd_loop", AUTOGRAD, model=model, steps=steps, **backend)
-    plain = Row(
-        f"autograd-{model.replace('_', '-')}",
-        f'{model}, N = {steps}, "autograd", default options',
-        side("solver:default", AUTOGRAD, model=model, steps=steps, **backend),
-        "autograd through a plain loop",
-        once(loop()),
-        [as_fast(target)],
-    )
-    tuned = replace(plain, against="that loop with `gc` off", theirs=once(loop(collector=False)))
-    return [plain, replace(tuned, name=f"{plain.name}-no-gc", goals=[as_fast()])]
+def _python_rows(steps: int) -> list[Row]:
+    """What one would write without a compiler."""
+    ours, work = _ours("default", "wake", steps), f"wake, N = {steps}"
+    by_hand = once(side("loops:numpy_loop", steps=steps))
+    taped = once(side("loops:autograd_loop", AUTOGRAD, model="van_der_pol", steps=steps // 6))
+    ode = _ours("default", "van_der_pol", steps // 6)
+    return [
+        Row("numpy-loop", work, ours, "a NumPy loop, adjoint by hand", by_hand, [as_fast()]),
+        Row(
+            "autograd-loop",
+            f"van_der_pol, N = {steps // 6}",
+            ode,
+            "autograd through a loop",
+            taped,
+            [as_fast()],
+        ),
+    ]
 
 
-def _scan_row(steps: int) -> Row:
-    return Row(
-        "scan",
-        f'wake, N = {steps}, `Sequential`, "jax"',
-        _wake("solver:sequential", "jax", steps),
-        "a hand-written `lax.scan` gradient",
-        side("loops:jax_scan", JAX, steps=steps),
-        [the_time(1.5)],
-    )
+def _default_rows(sizes: list[tuple[str, int]]) -> list[Row]:
+    """The default must not lose to sequential stepping."""
+    return [
+        Row(
+            f"default-{model.replace('_', '-')}",
+            f"{model}, N = {steps}",
+            _ours("default", model, steps),
+            "`Sequential`",
+            _ours("sequential", model, steps),
+            [the_time(1.2)],
+        )
+        for model, steps in sizes
+    ]
+
+
+def _mgrit_rows(steps: int) -> list[Row]:
+    one, work = _ours("mgrit", "wake", steps), f"wake, N = {steps}, `MGRIT()`"
+    ranks, threads = replace(one, ranks=2, needs=LLVM | MPI), replace(one, cores=2)
+    memory = Goal("× the memory", 1.5, "added_mib", "trajectory_mib")
+    loop = _ours("sequential", "wake", steps)
+    return [
+        Row("two-ranks", f"{work}, 2 ranks", ranks, "one core", one, [as_fast(1.7)]),
+        Row("two-threads", f"{work}, 2 threads", threads, "one core", one, [as_fast(1.7)]),
+        Row("memory", work, one, "the trajectory", loop, [memory]),
+        Row("mgrit-loses", work, one, "`Sequential`", loop, [the_time()]),
+    ]
 
 
 def _overhead_row(steps: int) -> Row:
     ours = side("solver:point_by_point", steps=steps, step_seconds=20e-6)
     return Row(
         "point-by-point",
-        f"a point-by-point step of 20 µs, N = {steps}, default options",
+        f"a point-by-point step of 20 µs, N = {steps}, `MGRIT()`",
         ours,
         "time inside the user's functions",
         ours,
@@ -104,67 +180,45 @@ def _overhead_row(steps: int) -> Row:
     )
 
 
-def _tenfold_row(name: str, model: str, steps: int, memory: float | None) -> Row:
+def _tenfold_row(model: str, steps: int) -> Row:
     sizes = 10 * steps, steps
-    long, short = (side("solver:default", AUTOGRAD, model=model, steps=n) for n in sizes)
+    long, short = (_ours("default", model, n) for n in sizes)
     references = [once(side(f"references:{model}", steps=n)) for n in sizes]
     return Row(
-        name,
-        f"{model}, N = {10 * steps}, default options",
+        f"tenfold-{model}",
+        f"{model}, N = {10 * steps}",
         long,
         f"N = {steps}",
         short,
-        [the_time(14), the_memory(memory)],
+        [the_time(12), the_memory(10)],
         checks=list(zip((long, short), references, strict=True)),
     )
 
 
-def _losing_rows(steps: int) -> list[Row]:
-    """MGRIT takes many times the steps of a sequential loop, which few cores cannot win back."""
-    ours = {backend: _wake("solver:default", backend, steps) for backend in BACKENDS}
-    work = {backend: f'wake, N = {steps}, "{backend}", default options' for backend in BACKENDS}
-    in_c = side("compiled:sequential", steps=steps)
-    rows = [Row("c-loop", work["manual"], ours["manual"], "a loop in C", in_c, [the_time()])]
-    for backend in BACKENDS:
-        loop = _wake("solver:sequential", backend, steps)
-        theirs = once(loop) if backend == "autograd" else loop
-        name, against = f"sequential-{backend}", "`Sequential`, same backend"
-        rows.append(Row(name, work[backend], ours[backend], against, theirs, [the_time()]))
-    return rows
-
-
 def _many_ranks_rows(quick: bool) -> list[Row]:
-    """A gradient to 1e-6. Each `atol` is about the loosest that gives it, which the row checks."""
+    """A gradient to 1e-6, which the rows check."""
     steps, ranks = (15_000, 16) if quick else (240_000, 256)
-
-    def work(composed: bool, factors: list[int], **stop: Any) -> dict[str, Any]:
-        method = {"levels": 3, "coarsening": [2, 2] if quick else factors, "relaxation": "F"}
-        stop = {"rtol": 1e-6} if quick else {"rtol": 0, **stop}
-        return {"steps": steps, "composed": composed, "method": method, **stop}
-
-    plain = work(False, [16, 4], adjoint="piggyback", atol=5e-5)
-    composed = work(True, [16, 8], atol=1e-7)
-    loop, wake = side("simulated:sequential", steps=steps), f'wake, N = {steps}, "manual"'
+    simulated = partial(side, "simulated:simulated", LLVM, steps=steps, rtol=1e-6)
+    loop, wake = side("simulated:sequential", LLVM, steps=steps), f"wake, N = {steps}"
+    work = f"{wake}, {ranks} simulated ranks, gradient to 1e-6"
     rows = [
         Row(
-            name,
-            f"{wake}{note}, {ranks} simulated ranks, gradient to 1e-6",
-            side("simulated:simulated", ranks=ranks, **options),
-            "`Sequential`, same backend",
+            "simulated",
+            work,
+            once(simulated(ranks=ranks)),
+            "`Sequential`",
             loop,
-            [as_fast(10)],
+            [as_fast(20)],
             tolerance=1e-6,
         )
-        for name, note, options in [
-            ("simulated", "", plain),
-            ("simulated-composed", ", `composed=True`", composed),
-        ]
     ]
-    found = {2: replace(side("simulated:real", MPI, **plain), ranks=2)}
-    found |= {n: side("simulated:simulated", ranks=n, **plain) for n in (ranks // 4, ranks)}
-    prediction = side("simulated:predicted", ranks=list(found), **plain)
-    for name, (n, ours) in zip(("real", "some", "many"), found.items(), strict=True):
-        what = f"{wake}, {n} {'real' if ours.ranks > 1 else 'simulated'} ranks"
+    method = {"levels": 3, "coarsening": [2, 2] if quick else [16, 4], "relaxation": "F"}
+    given: dict[str, Any] = {"steps": steps, "rtol": 1e-6, "method": method}
+    found = {2: replace(side("simulated:real", LLVM | MPI, **given), ranks=2)}
+    found[ranks // 4] = once(simulated(ranks=ranks // 4, method=method))
+    prediction = side("simulated:predicted", LLVM, ranks=list(found), **given)
+    for name, (n, ours) in zip(("real", "simulated"), found.items(), strict=True):
+        what = f"{wake}, {n} {name} ranks"
         against, goal = "`predict_speedup` on 1 rank", the_time(per=f"on {n}")
         rows.append(Row(f"predict-{name}", what, ours, against, prediction, [goal]))
     return rows
@@ -172,16 +226,18 @@ def _many_ranks_rows(quick: bool) -> list[Row]:
 
 def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     """Every row, at full size or small; ``xbraid`` is the path of an installed XBraid."""
-    wake = 2_000 if quick else 60_000
+    wake, long, fisher = (2_000, 2**15, 1_024) if quick else (60_000, 2**20, 32_768)
+    models = [("decay", 50), ("van_der_pol", 512), ("control", 256), ("pinene", 1_214)]
+    others = [("lorenz", long), ("field-64", 500), ("oscillator", 200)]
     return [
         *_piggyback_rows(quick, xbraid),
-        *_autograd_rows("wake", wake, 8, backend="autograd"),
-        *_autograd_rows("fisher", 1_024 if quick else 32_768, 15),
-        *_autograd_rows("van_der_pol", 1_000 if quick else 100_000, 30),
-        _scan_row(wake),
+        *_c_rows(long, wake),
+        *_jax_rows(long, 32 if quick else 128, wake),
+        *_python_rows(wake),
+        *_default_rows([*models, ("fisher", fisher), ("wake", wake), *others]),
+        *_mgrit_rows(15_000 if quick else wake),
         _overhead_row(256 if quick else 4_096),
-        _tenfold_row("tenfold", "fisher", 1_024 if quick else 16_384, memory=11),
-        _tenfold_row("control", "control", 1_000 if quick else 100_000, memory=None),
-        *_losing_rows(wake),
+        _tenfold_row("fisher", fisher // 2),
+        _tenfold_row("control", 1_000 if quick else 100_000),
         *_many_ranks_rows(quick),
     ]

@@ -1,6 +1,7 @@
 """What one run of one side of a comparison measures, and the instruments it measures with."""
 
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -27,10 +28,13 @@ class Sample:
     figures
         What it cost: ``seconds``, and any of ``peak_mib`` (of the process), ``added_mib`` (the
         peak less that before the work), ``iterations``, ``compile_seconds`` or a side's own.
+    method
+        The method that tapebraid used.
     """
 
     answer: Answer = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
+    method: str = ""
 
 
 def answer(**values: Any) -> Answer:
@@ -64,8 +68,21 @@ def timed(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
     return value, {"seconds": seconds, "peak_mib": peak, "added_mib": peak - before}
 
 
-def timed_after_compiling(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
-    """Like `timed`, for the second of two calls; the first one's compile time is stated apart."""
+def timed_again(work: Callable[[], T], agreed: Callable[[float], float] = float) -> Any:
+    """Like `timed`, with the median time of further calls, for about half a second.
+
+    Memory is that of the first call, which is returned too, as it holds what was compiled. Ranks
+    must make equally many calls, so a time goes through `agreed`.
+    """
+    first, figures = timed(work)
+    value, second = timed(work)
+    more = [timed(work)[1] for _ in range(min(int(0.5 / agreed(second["seconds"])), 100))]
+    seconds = statistics.median(each["seconds"] for each in (second, *more))
+    return first, value, figures | {"seconds": seconds, "first_call_seconds": figures["seconds"]}
+
+
+def timed_in_jax(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
+    """`timed_again`, with the time that JAX spent on compiling."""
     import jax.monitoring
 
     spans: list[tuple[float, float]] = []
@@ -75,14 +92,9 @@ def timed_after_compiling(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
             spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
-    first = timed(work)[1]
+    _, value, figures = timed_again(work)
     compiling = reached = 0.0
     for start, end in sorted(spans):  # traces nest, so count their union
         compiling += max(0.0, end - max(start, reached))
         reached = max(reached, end)
-    value, figures = timed(work)
-    return value, figures | {
-        "added_mib": first["added_mib"] + figures["added_mib"],
-        "compile_seconds": compiling,
-        "first_call_seconds": first["seconds"],
-    }
+    return value, figures | {"compile_seconds": compiling}

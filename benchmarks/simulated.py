@@ -17,9 +17,13 @@ NETWORK = {"latency": 2e-5, "bandwidth": 1e10}
 """Simulated messages are not serialised, so the latency includes that cost."""
 
 
-def _solver(steps: int, composed: bool, method: dict[str, Any], **options: Any) -> Any:
-    problem, mgrit = models.wake(steps, "manual", composed=composed), tb.MGRIT(**method)
-    return lambda comm: tb.solve(problem, PARAMETERS["wake"], mgrit, comm=comm, **options)
+def _solver(steps: int, method: dict[str, Any] | None = None, **options: Any) -> Any:
+    """Without a `method`, the library chooses. The code is compiled before any clock starts."""
+    problem, mgrit = models.wake(steps, "numpy"), method and tb.MGRIT(**method)
+    tb.solve(models.wake(steps, "numpy"), PARAMETERS["wake"], mgrit or tb.MGRIT(), rtol=1e-3)
+    return lambda comm: tb.solve(
+        problem, PARAMETERS["wake"], mgrit, comm=comm, threads=1, **options
+    )
 
 
 def real(**work: Any) -> Sample:
@@ -32,12 +36,14 @@ def real(**work: Any) -> Sample:
 def simulated(ranks: int, **work: Any) -> Sample:
     """The simulated time on ``ranks`` ranks."""
     result, seconds = time_ranks(ranks, _solver(**work), **NETWORK)
-    return Sample(answer_of(result), {"seconds": seconds, "iterations": result.iterations})
+    figures = {"seconds": seconds, "iterations": result.iterations}
+    return Sample(answer_of(result), figures, repr(result.method))
 
 
 def sequential(steps: int) -> Sample:
     """`tb.Sequential` by the clock of a simulated rank, which a busy machine slows alike."""
-    problem, p = models.wake(steps, "manual"), PARAMETERS["wake"]
+    problem, p = models.wake(steps, "numpy"), PARAMETERS["wake"]
+    tb.solve(problem, p, tb.Sequential())
     result, seconds = time_ranks(1, lambda _: tb.solve(problem, p, tb.Sequential()), **NETWORK)
     return Sample(answer_of(result), {"seconds": seconds})
 

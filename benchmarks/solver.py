@@ -1,5 +1,6 @@
 """tapebraid's own sides, through its public interface."""
 
+import importlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,17 +10,28 @@ import numpy as np
 import tapebraid as tb
 
 from .problems import answer_of, build
-from .sample import Sample, timed, timed_after_compiling
+from .sample import Sample, timed, timed_again, timed_in_jax
 
 
 def _solve(model: str, steps: int, backend: str | None, method: Any, **options: Any) -> Sample:
     problem, p = build(model, steps, backend)
     comm = tb.world()
-    clock = timed_after_compiling if backend == "jax" else timed
-    result, figures = clock(lambda: tb.solve(problem, p, method, comm=comm, **options))
-    if not isinstance(method, tb.Sequential):
+
+    def work() -> tb.Result:
+        return tb.solve(problem, p, method, comm=comm, **options)
+
+    if backend == "jax":
+        result, figures = timed_in_jax(work)
+    elif backend == "manual":
+        result, figures = timed(work)
+    else:
+        importlib.import_module("llvmlite.binding")  # an import is no part of a solve's memory
+        first, result, figures = timed_again(work, getattr(comm, "bcast", float))
+        figures["compile_seconds"] = first.stats.compile_seconds
+    figures["trajectory_mib"] = (steps + 1) * np.asarray(result.final).nbytes / 2**20
+    if not isinstance(result.method, tb.Sequential):
         figures["iterations"] = result.iterations
-    return Sample(answer_of(result, options.get("gradient", True)), figures)
+    return Sample(answer_of(result, options.get("gradient", True)), figures, repr(result.method))
 
 
 def default(model: str, steps: int, backend: str | None = None) -> Sample:
@@ -30,6 +42,11 @@ def default(model: str, steps: int, backend: str | None = None) -> Sample:
 def sequential(model: str, steps: int, backend: str | None = None) -> Sample:
     """A gradient by `tb.Sequential`."""
     return _solve(model, steps, backend, tb.Sequential())
+
+
+def mgrit(model: str, steps: int, backend: str | None = None) -> Sample:
+    """A gradient by `tb.MGRIT`, with every option at its default."""
+    return _solve(model, steps, backend, tb.MGRIT())
 
 
 def piggyback(
@@ -76,6 +93,6 @@ def point_by_point(steps: int, step_seconds: float) -> Sample:
     energy = tb.objective(metered(lambda u, p, at: at.dt * (u @ u), 0.0))
     energy.def_adjoint(metered(lambda u, p, at, bar: (2 * at.dt * bar * u, None), 0.0))
     problem = tb.Problem(step, np.ones(rates.size), np.linspace(0, 5, steps + 1), energy)
-    result, figures = timed(lambda: tb.solve(problem, -1.0))
+    result, figures = timed(lambda: tb.solve(problem, -1.0, tb.MGRIT()))
     extra = {"inside_seconds": inside, "iterations": result.iterations}
     return Sample(answer_of(result), figures | extra)

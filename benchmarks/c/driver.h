@@ -1,10 +1,12 @@
-/* What the two drivers share. */
+/* What the drivers share. */
 #ifndef DRIVER_H
 #define DRIVER_H
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
+
+enum { RUNS = 6 }; /* of a loop, whose memory is fresh only in the first */
 
 static inline double now(void)
 {
@@ -23,11 +25,13 @@ static inline void *allocate(size_t bytes)
     return memory;
 }
 
-/* The last line of output, which benchmarks/compiled.py reads. */
-static inline void report(double seconds, double objective, double grad, int iterations)
+/* A line for each run, which benchmarks/compiled.py reads. */
+static inline void report(double seconds, double objective, const double *grad, int size,
+                          int iterations)
 {
-    printf("{\"seconds\": %.9f, \"objective\": %.17g, \"grad\": %.17g, \"iterations\": %d}\n",
-           seconds, objective, grad, iterations);
+    printf("{\"seconds\": %.9f, \"objective\": %.17g, \"grad\": [", seconds, objective);
+    for (int i = 0; i < size; i++) printf("%s%.17g", i ? ", " : "", grad[i]);
+    printf("], \"iterations\": %d}\n", iterations);
 }
 
 #endif

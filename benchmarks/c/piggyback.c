@@ -170,6 +170,6 @@ int main(int argc, char **argv)
         fprintf(stderr, "XBraid did not converge in %d iterations\n", iterations);
         return EXIT_FAILURE;
     }
-    report(seconds, value, app.grad, iterations);
+    report(seconds, value, &app.grad, 1, iterations);
     return EXIT_SUCCESS;
 }

@@ -4,15 +4,9 @@
 #include "driver.h"
 #include "wake.h"
 
-int main(int argc, char **argv)
+static void solve(int steps, double rho, double (*u)[SIZE])
 {
-    const int steps = argc == 3 ? atoi(argv[1]) : 0;
-    if (steps < 1) {
-        fprintf(stderr, "usage: %s STEPS RHO, with STEPS at least 1\n", argv[0]);
-        return EXIT_FAILURE;
-    }
-    const double rho = atof(argv[2]), start = now();
-    double(*u)[SIZE] = allocate(((size_t)steps + 1) * sizeof *u);
+    const double start = now();
     double bar[SIZE] = {0}, total = 0, grad = 0;
     Stepper stepper;
     wake_factorize(&stepper, FINAL_TIME / steps);
@@ -27,7 +21,19 @@ int main(int argc, char **argv)
         wake_energy_adjoint(u[i], 1.0 / steps, bar);
         grad += wake_step_adjoint(&stepper, rho, u[i - 1], bar);
     }
-    report(now() - start, total / steps, grad, 0);
+    report(now() - start, total / steps, &grad, 1, 0);
+}
+
+int main(int argc, char **argv)
+{
+    const int steps = argc == 3 ? atoi(argv[1]) : 0;
+    if (steps < 1) {
+        fprintf(stderr, "usage: %s STEPS RHO, with STEPS at least 1\n", argv[0]);
+        return EXIT_FAILURE;
+    }
+    const double rho = atof(argv[2]);
+    double(*u)[SIZE] = allocate(((size_t)steps + 1) * sizeof *u);
+    for (int run = 0; run < RUNS; run++) solve(steps, rho, u);
     free(u);
     return EXIT_SUCCESS;
 }
