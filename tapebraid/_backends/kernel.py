@@ -55,6 +55,8 @@ class Prices(NamedTuple):
     threaded: bool = False
     tried: bool = False
     """Whether `Kernel.trial` works."""
+    retrace: float = 0.0
+    """What each further length of step costs to prepare."""
 
 
 class Chains(Protocol):

@@ -178,7 +178,7 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
 
     for stride in _STRIDES:
         hope = costs.passes(stride, 1, 2, True) if 8 * stride < pilot.steps else math.inf
-        if hope < bound:
+        if hope + 4 * pilot.prices.retrace < bound:
             seconds, _ = priced(stride, *pilot.defect(stride), 1)
             if seconds < bound:
                 bound, best = seconds, stride

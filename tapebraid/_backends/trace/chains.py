@@ -23,7 +23,8 @@ from tapebraid._vectors.space import Data
 _STACK_BYTES = 2**22
 """What one call saves for the adjoint: this much stays in the cache."""
 _KEPT_BYTES = 2**26
-"""Chains that save no more than this are recomputed only once, and a lone one not at all."""
+"""A lone chain that saves no more than this is not recomputed, nor are long ones of small steps."""
+_SMALL_BYTES = 64
 _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
@@ -123,8 +124,9 @@ class TracedChains:
         groups, count = -(-k // unit), -(-k // max(tile, unit))
         cuts = [unit * (groups * i // count) for i in range(count + 1)]
         self._tiles = [slice(a, b) for a, b in pairwise(cuts) if a < b]
-        self._fits = bool(lanes) and k * steps * saved <= _KEPT_BYTES // (1 if k == 1 else 2)
-        self._keeps = (k == 1 and self._fits) or steps * saved <= 4 * self._size
+        is_long = k == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
+        fits = bool(lanes) and is_long and k * steps * saved <= _KEPT_BYTES
+        self._keeps = fits or steps * saved <= 4 * self._size
 
     def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:
         end = np.empty((len(start), self._out_size)) if end is None else end
@@ -232,7 +234,7 @@ class TracedChains:
         p_bar: Data,
     ) -> None:
         sweeps = self._sweeps
-        if not (seed or self._keeps or self._fits) and self._size > 16:
+        if not (seed or self._keeps) and self._size > 16:
             sweeps = self._without_objective()  # which may need much less of the states
             sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
         shape = (len(self._span[0]), self._out_size)
@@ -255,7 +257,6 @@ class TracedChains:
         ahead, lanes = self._replayed(window), self._lanes
         jobs = [(ahead.chains(tile), back.chains(tile)) for tile in self._tiles]
         stacks = window.stacks if sweeps is self._sweeps else [None] * len(jobs)
-        is_kept = self._fits and self._span[1] > 1 and sweeps is self._sweeps
         sweeps.ready(sweeps.backward, lanes)
         if any(stack is None for stack in stacks):
             sweeps.ready(sweeps.forward, lanes)
@@ -284,7 +285,6 @@ class TracedChains:
 
         def reverse(i: int) -> list[Any] | None:
             stack = self._saved(used, jobs[i][0]) if stacks[i] is None else stacks[i]
-            stacks[i] = stack if is_kept else stacks[i]
             return self._pulled(used, stack, jobs[i][1], seed)
 
         results = self._host.each(reverse, range(len(jobs)), native=used.is_native(lanes))

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import product
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -25,10 +27,14 @@ from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.space import Data
 
 _NO_GRID = np.zeros(1)
+_TRACING = 2e-5
+"""Seconds for each value of a trace, for the model of cost."""
+_need_dt: WeakSet[Any] = WeakSet()
+"""Functions that have needed dt as a number, and are spared another attempt without."""
 
 
 class TracedKernel(Kernel):
-    """Traces the function once for each level. Where that fails, `direct` does the work."""
+    """Traces the function, anew for each level and dt if it must. Where that fails, `direct` does the work."""
 
     space: ArraySpace
     target: ArraySpace
@@ -40,7 +46,7 @@ class TracedKernel(Kernel):
         )
         self._direct, self._example, self._first, self.threads = direct, example, times, threads
         self.report, self.work, self.batched = Report(), direct.work, True
-        self._traces: dict[tuple[int, Any], Trace | None] = {}
+        self._traces: dict[tuple[Any, Any], Trace | None] = {}
         self._sweeps: dict[Any, Sweeps] = {}
         self._p, self._grid = p, times.grid
         self._proved = self.trace(times) is not None
@@ -88,28 +94,32 @@ class TracedKernel(Kernel):
     def trace(self, times: Times) -> Trace | None:
         """The trace that holds at `times`. It keeps dt a symbol, unless the function needs it."""
         dt = times.dt if isinstance(times.dt, float) else None
-        for key in ((times.level, None), (times.level, dt)):
+        for key in product((None, times.level), (None, dt)):
             if key in self._traces:
                 return self._traces[key]
         with self.report.timing(), np.errstate(all="ignore"):
             key, self._traces[key] = found = self._traced(times[:1], dt)
         return found[1]
 
-    def _traced(self, times: Times, dt: float | None) -> tuple[tuple[int, Any], Trace | None]:
+    def _traced(self, times: Times, dt: float | None) -> tuple[tuple[Any, Any], Trace | None]:
         # The function is called first, so that it has filled its caches when it is traced.
         state = self._near(0.0)
         expected = self._called(state, times)
         signature = Signature(
             self.rules, self.space, self.target, self.parameters, times.level, dt is not None
         )
-        for fixed in dict.fromkeys((None, dt)):
+        function = self.rules.source or self.rules.call
+        for fixed in (dt,) if dt is None or function in _need_dt else (None, dt):
             try:
                 made = trace(signature, fixed)
                 if expected is not None and not self._agrees(made, state, times, expected):
                     raise Untraceable(DIFFERS)
-                return (times.level, fixed), made
+                if fixed is not None:
+                    with suppress(TypeError):  # not every callable has weak references
+                        _need_dt.add(function)
+                return (None if made.any_level else times.level, fixed), made
             except Exception as error:
-                place = origin(error, self.rules.source or self.rules.call)
+                place = origin(error, function)
                 reason = reason_of(error) + shown(place)
                 cause = error
         if self.rules.compile and expected is not None:
@@ -189,7 +199,9 @@ class TracedKernel(Kernel):
         fused = self.takes_chains(times, p, objective)
         sweeps = self.sweeps(times, p, objective if fused else None)
         assert sweeps is not None
-        own = sweeps.prices()
+        own, made = sweeps.prices(), self.trace(times)
+        if made is not None and (None, None) not in self._traces:
+            own = own._replace(retrace=_TRACING * made.effort)
         if fused or objective is None:
             return own
         other = objective.prices(times, p, None).wide  # it then decides, and is the same either way

@@ -1,7 +1,7 @@
 """From a user's function to a program that holds for all its calls on one level."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -48,6 +48,10 @@ class Trace:
 
     program: Program
     constants: Sequence[Any]
+    any_level: bool
+    """Whether the function has not looked at the level."""
+    effort: int
+    """How many values tracing has made, which tells its cost."""
 
     def __str__(self) -> str:
         return str(self.program)
@@ -62,6 +66,32 @@ class Signature(NamedTuple):
     parameters: Parameters
     level: int
     uniform: bool
+
+
+class _Level:
+    """Gives the level, and remembers that it was asked for."""
+
+    def __init__(self, number: int) -> None:
+        self._number, self.is_read = number, False
+
+    def read(self) -> int:
+        self.is_read = True
+        return self._number
+
+
+class _Watched(TimePoint):
+    """Holds a `_Level`, and shows its number."""
+
+    @property
+    def level(self) -> int:
+        held: Any = super().level
+        return int(held.read())
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.t, self.dt, self.index, self.level))
+
+    def __getitem__(self, key: Any) -> Any:
+        return tuple(self)[key]
 
 
 def trace(signature: Signature, dt: float | None = None) -> Trace:
@@ -81,7 +111,7 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
 
 def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> Trace:
     rules, space, target, parameters, level, uniform = signature
-    p_space, axis = parameters.space, (1,) * rules.vectorized
+    p_space, axis, watched = parameters.space, (1,) * rules.vectorized, _Level(level)
     with recording(symbolic=True) as recorded, np.errstate(all="ignore"):
         recorded.apart, scratch = apart, _Scratch(recorded)
         u = [placeholder(leaf.shape, leaf.dtype) for leaf in space.leaves]
@@ -97,11 +127,11 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
             return traced(node, weak=weak)
 
         def run() -> list[Array]:
-            at = TimePoint(
+            at = _Watched(
                 given(t, weak=True),
                 given(step, not uniform, True) if dt is None else dt,
                 given(index, weak=True),
-                level,
+                watched,  # type: ignore[arg-type]
                 t_next=given(t_next, weak=True),
             )
             state = space.structure.build(map(given, u))
@@ -123,7 +153,8 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
         raise Untraceable(STALE if scratch.unknown.isdisjoint(ancestors(unknown)) else _MEMORY)
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
-    return Trace(_interned(program), [node.value for node in constants])
+    values = [node.value for node in constants]
+    return Trace(_interned(program), values, not watched.is_read, len(recorded.known))
 
 
 @lru_cache(maxsize=64)
