@@ -1,7 +1,7 @@
 """One iteration of a method on its own tape, and the adjoint iteration that this tape defines."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,11 @@ class Backward:
     """The adjoint-weighted residual: to first order, the error of J."""
     exact: bool = False
     """Whether each entry of the adjoint has changed by no more than round-off."""
+
+    @property
+    def lean(self) -> "Backward":
+        """Without its iterate, to be compared with later."""
+        return replace(self, next=self.next[:0].copy(), grad_u0=self.grad_u0.copy())
 
 
 class Cycle:

@@ -90,7 +90,7 @@ class Iteration:
 
     def _piggyback(self) -> None:
         while True:
-            before = self.backward
+            before = self.backward and self.backward.lean
             state_met = self._iterate_state(watch=False)
             # While the states move more than the adjoint, each iteration has another Hᵀ.
             forward = self.forward
@@ -127,7 +127,7 @@ class Iteration:
                 return
             if on_last_tape is not None and self._accurate([on_last_tape, before]):
                 return
-            on_last_tape = self.backward
+            on_last_tape = self.backward and self.backward.lean
 
     def _converge_state(self, *, finish: bool) -> None:
         """Until the residual passes, and the error is small too or has stopped falling.
@@ -180,7 +180,8 @@ class Iteration:
                 settled = self._accuracy.settled(now, before, self.adjoint_residuals[first:])
                 if (settled and (met or not finish)) or now.residual <= eps * now.norm:
                     return before
-            before = now
+            before = now.lean
+            del now
 
     # One iteration
 

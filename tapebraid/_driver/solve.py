@@ -125,7 +125,8 @@ def solve(
             channel.require_same(method=[_fingerprint(each, setup) for each in methods])
             first = Guess(guess, setup)
             vetting.before(setup, gradient=gradient, check=settings.check)
-            setup.serial_seconds = time.perf_counter() - started - channel.waited
+            elapsed = time.perf_counter() - started - channel.waited
+            setup.serial_seconds = elapsed - setup.model.compile_seconds
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
         with closing(log), setup.reusing_memory():
             try:

@@ -102,9 +102,9 @@ class Costs(NamedTuple):
         seconds = shared * self._both(prices.wide, 1 + self.gradient, 1) + swept * self._both(
             prices.alone, 1, 1
         )
-        return _CYCLES * seconds + cycles * (
-            calls * prices.call + 2 * outline.depth * _PASS + waits
-        )
+        passes = 2 * outline.depth * _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
+        fixed = cycles * (calls * prices.call + passes + waits) + outline.depth * prices.retrace
+        return _CYCLES * seconds + fixed
 
     def multigrid(self) -> Plan:
         """The best hierarchy for these ranks: the more there are, the fewer levels pay."""

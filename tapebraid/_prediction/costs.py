@@ -28,6 +28,8 @@ class Usage:
     fixed: Mapping[str, float] = field(default_factory=dict)
     """By operation, what a batch costs however small it is. Empty if there are no batches."""
     batch_points: int = 1
+    chained: bool = False
+    """Whether one call takes all the steps of its chains."""
 
     def of(self, operation: str, level: int) -> Spent:
         return self.spent.get((operation, level), Spent())
@@ -43,6 +45,7 @@ class Usage:
             {key: total([self.of(*key), other.of(*key)]) for key in keys},
             {name: min(cost, self.fixed.get(name, cost)) for name, cost in fixed.items()},
             max(self.batch_points, other.batch_points),
+            self.chained or other.chained,
         )
 
 
@@ -79,9 +82,13 @@ class Costs:
 def costs_of(
     model: Model, *, spacing: int, nbytes: int, reductions: int, seconds: float, serial: float
 ) -> Costs:
-    """From this rank's counters, after `seconds` of which `serial` were serial. Collective."""
+    """From this rank's counters, after `seconds` of which `serial` were serial. Collective.
+
+    Tracing and compiling are serial too, and are not part of `serial`.
+    """
     step = sum(map(_usage, model.steps.values()), Usage())
     objective = Usage() if model.objective is None else _usage(model.objective)
+    serial += model.compile_seconds
     inside = step.everything.seconds + objective.everything.seconds
     rest = max(seconds - model.channel.waited - serial - inside, 0.0)
     steps, passes = model.timeline.steps, dict(model.passes)
@@ -95,4 +102,4 @@ def _usage(kernel: Kernel) -> Usage:
     spent = {key: Spent(work.calls[key], work.points[key], s) for key, s in work.seconds.items()}
     if not kernel.pays_per_batch:
         return Usage(spent)
-    return Usage(spent, dict(rules.quickest), kernel.batch_points)
+    return Usage(spent, dict(rules.quickest), kernel.batch_points, kernel.proved)

@@ -34,9 +34,12 @@ class Price(NamedTuple):
     single: float
     """For each point in a sweep."""
     batch_points: int
+    chained: bool = False
 
     def lockstep(self, chains: int, length: float) -> float:
         """The time in which one rank advances `chains` chains by `length` steps each."""
+        if self.chained:
+            return self.fixed + NODE + length * max(self.single, chains * self.point)
         if chains == 1 or (chains <= 4 and length >= 16):  # these are swept one by one
             return chains * (NODE + length * self.single)
         return length * self.batches(chains)
@@ -73,7 +76,9 @@ def _sequential(costs: Costs) -> float:
     for direction in _DIRECTIONS:
         if _spent(costs.step, direction, 0).points:
             seconds += costs.steps * _price(costs.step, direction, 0).single
-            seconds += _price(costs.objective, direction, 0).batches(costs.steps + 1)
+            # An objective that is compiled with the step is hardly called by itself.
+            points = min(_spent(costs.objective, direction, 0).points, costs.steps + 1)
+            seconds += _price(costs.objective, direction, 0).batches(points)
     return seconds
 
 
@@ -129,11 +134,11 @@ def _price(usage: Usage, direction: tuple[str, str], level: int) -> Price:
         nearest = min(long, key=lambda n: abs(n - level))
         _, points, seconds = usage.of(scan, nearest)
         theirs = _batch_costs(usage, batch, nearest)[1] or point
-        single = seconds / points + max(point - theirs, 0.0)
+        single = seconds / points + max(point - theirs, 0.0) * (not usage.chained)
     else:
         _, points, seconds = total(usage.of(scan, n) for n in swept)
         single = min(fixed + point, seconds / points if points else math.inf)
-    return Price(fixed, point or single, single, usage.batch_points)
+    return Price(fixed, point or single, single, usage.batch_points, usage.chained)
 
 
 def _batch_costs(usage: Usage, operation: str, level: int) -> tuple[float, float]:

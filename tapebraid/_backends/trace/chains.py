@@ -29,6 +29,8 @@ _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
 
+_UNTRIED: Any = object()
+
 
 class Host(Protocol):
     """What chains need of their kernel. Single steps take and give rows of float64."""
@@ -261,8 +263,16 @@ class TracedChains:
         if any(stack is None for stack in stacks):
             sweeps.ready(sweeps.forward, lanes)
 
-        def settle(used: Sweeps, found: list[Any] | None, ahead: Job, back: Job) -> None:
-            nonlocal sweeps
+        def reverse(i: int, sweeps: Sweeps = sweeps) -> list[Any] | None:
+            stack = self._saved(sweeps, jobs[i][0]) if stacks[i] is None else stacks[i]
+            return self._pulled(sweeps, stack, jobs[i][1], seed)
+
+        results = self._host.each(reverse, range(len(jobs)), native=sweeps.is_native(lanes))
+        pending = [(sweeps, found, *pair) for found, pair in zip(results, jobs, strict=True)][::-1]
+        while pending:
+            used, found, ahead, back = pending.pop()
+            if found is _UNTRIED:
+                found = self._pulled(used, self._saved(used, ahead), back, seed, strict=True)
             if found is None and not used.careful:
                 used = sweeps = sweeps.carefully
                 found = self._pulled(used, self._saved(used, ahead), back, seed)
@@ -272,24 +282,12 @@ class TracedChains:
             elif halves := _halves(ahead):
                 if len(ahead.indices) == 1:
                     self._surely(halves[0])
-                for a, b in zip(reversed(halves), _halves(back, backwards=True), strict=True):
-                    settle(
-                        used, self._pulled(used, self._saved(used, a), b, seed, strict=True), a, b
-                    )
+                pairs = zip(halves, reversed(_halves(back, backwards=True)), strict=True)
+                pending += [(used, _UNTRIED, *pair) for pair in pairs]
             else:
                 bar = back.start.copy()
                 _arrive(back, bar)
                 self._host.step_back(ahead.start, back._replace(start=bar), seed, p_bar)
-
-        used = sweeps
-
-        def reverse(i: int) -> list[Any] | None:
-            stack = self._saved(used, jobs[i][0]) if stacks[i] is None else stacks[i]
-            return self._pulled(used, stack, jobs[i][1], seed)
-
-        results = self._host.each(reverse, range(len(jobs)), native=used.is_native(lanes))
-        for found, pair in zip(results, jobs, strict=True):
-            settle(used, found, *pair)
         return sweeps
 
     def _saved(self, sweeps: Sweeps, ahead: Job) -> Any:
