@@ -22,6 +22,8 @@ _MARGIN = 1.25
 """By how much a plan must beat sequential stepping, as the model is rough."""
 _PASS, _MESSAGE = 4e-4, 5e-5
 """The library's own seconds for each pass of each level, and for a message."""
+_SETUP = 5e-3
+"""Its seconds for the trials, and for judging whether an iteration has converged."""
 _CYCLES = 12
 """What MGRIT usually needs, for the state and for the adjoint each."""
 _STRIDES = (1000, 248, 120, 56, 24)
@@ -85,7 +87,7 @@ class Costs(NamedTuple):
         """With a chain for each `stride` steps, and perhaps a sweep over their ends."""
         prices, chains = self.prices, self.steps // stride
         rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
-        seconds = rounds * self._both(prices.wide, forward + self.gradient, backward)
+        seconds = _SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)
         count = forward + self.gradient * backward
         seconds += count * (stride * prices.call + _PASS + self.message * math.log2(self.ranks))
         if coarse:
@@ -214,5 +216,5 @@ def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[
     elif bend < 1e3 * pilot.eps * math.sqrt(trial) and left < 1e3:
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
-        seconds = costs.passes(longest // 2, 2, 2, False) + jacobians
+        seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - _SETUP
         yield Plan(seconds, Shooting(slices), "the system is linear", 8)
