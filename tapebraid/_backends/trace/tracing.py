@@ -85,7 +85,7 @@ class _Watched(TimePoint):
     @property
     def level(self) -> int:
         held: Any = super().level
-        return int(held.read())
+        return held.read() if isinstance(held, _Level) else int(held)  # a copy holds the number
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.t, self.dt, self.index, self.level))
