@@ -34,7 +34,7 @@ _need_dt: WeakSet[Any] = WeakSet()
 
 
 class TracedKernel(Kernel):
-    """Traces the function, anew for each level and dt if it must. Where that fails, `direct` does the work."""
+    """Traces the function, for each level and dt if it must. If that fails, `direct` runs it."""
 
     space: ArraySpace
     target: ArraySpace
