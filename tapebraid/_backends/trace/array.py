@@ -71,7 +71,7 @@ class Traced:
         It stands for a Python number, which takes the precision of the array that it meets.
     """
 
-    __slots__ = ("_shape", "_store", "_view", "dtype", "scalar", "weak")
+    __slots__ = ("_last", "_shape", "_store", "_view", "dtype", "scalar", "weak")
     __array_priority__ = 1000.0
     _trace = True
     """By this name, trees tell a traced number from a setting."""
@@ -79,9 +79,11 @@ class Traced:
     def __init__(self, store: Store | None, view: Any = None) -> None:
         """`view` is the plain array if there is no `store`; else places in it, or None for all."""
         self._store, self._view = store, view
-        self._shape: Shape = store.shape if store is not None and view is None else view.shape
-        self.dtype: Any = view.dtype if store is None else store.dtype
+        self._shape: Shape = (store if view is None else view).shape  # type: ignore[union-attr]
+        self.dtype: Any = (view if store is None else store).dtype
         self.scalar = self.weak = False
+        self._last: tuple[int, Node] | None = None
+        """The count of writes when this view of a store was last read, and what it held."""
 
     # Reading and writing
 
@@ -96,8 +98,20 @@ class Traced:
     @property
     def node(self) -> Node:
         """What it holds now."""
-        store, view = self._located()
-        return constant(view) if store is None else store.read(view)
+        if self._store is None:
+            store, view = self._located()
+            return constant(view) if store is None else store.read(view)
+        if self._view is None or (trace := current.get(None)) is None:
+            return self._store.read(self._view)
+        if self._last is None or self._last[0] != trace.writes:
+            self._last = trace.writes, self._store.read(self._view)
+        return self._last[1]
+
+    @property
+    def varies(self) -> bool:
+        """Whether it holds anything but constants."""
+        is_stored = self._store is not None or self._located()[0] is not None
+        return is_stored and self.node.op is not CONSTANT
 
     def write(self, key: Any, node: Node) -> None:
         """``self[key] = node``, for a constant `key` and a node of the right dtype."""
@@ -157,6 +171,9 @@ class Traced:
         return convert(moved)
 
     def __getitem__(self, key: Any) -> Any:
+        if type(key) is int and self._store is not None and len(self._shape) == 1:
+            view = positions(self._shape) if self._view is None else self._view
+            return traced(self._store.entry(int(view[key])))
         if type(key) not in (int, slice) and not is_plain(key := plain(key)):
             return FUNCTIONS[operator.getitem](self, key)
         return self.rearranged(lambda array: array[key])
@@ -199,7 +216,7 @@ class Traced:
     @shape.setter
     def shape(self, shape: Any) -> None:
         new = self.reshape(shape)
-        self._store, self._view, self._shape = new._store, new._view, new.shape
+        self._store, self._view, self._shape, self._last = new._store, new._view, new.shape, None
 
     @property
     def ndim(self) -> int:
@@ -313,12 +330,15 @@ def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
     def forward(*operands: Any) -> Any:
         return FUNCTIONS[operator](ufunc, *operands)
 
+    def reflected(self: Traced, other: Any) -> Any:
+        return FUNCTIONS[operator](ufunc, other, self)
+
     def in_place(self: Traced, other: Any) -> Any:
         return forward(self, other) if self.scalar else ufunc(self, other, out=(self,))
 
     setattr(Traced, f"__{name}__", forward)
     if reflects:
-        setattr(Traced, f"__r{name}__", lambda self, other: forward(other, self))
+        setattr(Traced, f"__r{name}__", reflected)
         setattr(Traced, f"__i{name}__", in_place)
 
 
@@ -398,7 +418,7 @@ def plain(value: Any) -> Any:
         store, view = value._located()
         if store is None:
             return view
-        node = store.read(view)
+        node = value.node
         return node.value.copy() if node.op is CONSTANT else value
     if kind is tuple or isinstance(value, list):
         items = [plain(item) for item in value]
@@ -506,7 +526,7 @@ def as_array(value: Any) -> Array:
 
 def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
     """Record `op`, or just compute it if no operand is traced."""
-    if any(type(x) is Traced for x in operands):
+    if Traced in map(type, operands):
         return traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype)))
     return op.on_point(*map(np.asarray, operands))
 
@@ -515,7 +535,7 @@ def picked(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:
     """`pick` on arrays."""
     nodes = [None if x is None else node_of(x) for x in sources]
     node = pick(nodes, codes, dtype)
-    return traced(node) if any(type(x) is Traced for x in sources) else node.value
+    return traced(node) if Traced in map(type, sources) else node.value
 
 
 def require(condition: Array) -> None:

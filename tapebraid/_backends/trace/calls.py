@@ -111,10 +111,11 @@ def _inexact(leaf: Any) -> Any:
 
 def _filled(found: Sequence[Any], nodes: Sequence[Node]) -> list[Any]:
     """New arrays or numbers, with zeros for None."""
-    return [
-        np.array(np.broadcast_to(0 if x is None else x, node.shape), _inexact(node.value).dtype)[()]
-        for x, node in zip(found, nodes, strict=True)
-    ]
+    results = [np.zeros(node.shape, _inexact(node.value).dtype) for node in nodes]
+    for result, x in zip(results, found, strict=True):
+        if x is not None:
+            result[...] = x
+    return [result[()] for result in results]
 
 
 def _differentiated(

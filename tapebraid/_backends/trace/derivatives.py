@@ -109,6 +109,8 @@ def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
 
 def _fitted(x: Array, node: Node) -> Array:
     """`x` in the shape and dtype of `node`, summed or spread as broadcasting requires."""
+    if getattr(x, "dtype", None) is node.dtype and x.shape == node.shape:
+        return x
     shape, x = node.shape, as_array(x)
     if x.shape != shape:
         extra = x.ndim - len(shape)
@@ -121,6 +123,8 @@ def _fitted(x: Array, node: Node) -> Array:
 
 
 def _total(pieces: list[Any], node: Node) -> Array | None:
+    if len(pieces) == 1 and type(pieces[0]) is not Spread:
+        return pieces[0]
     spreads = [piece for piece in pieces if type(piece) is Spread]
     terms = [piece for piece in pieces if type(piece) is not Spread]
     if any(type(piece.bar) is Traced for piece in spreads):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import count
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -73,18 +74,19 @@ class Op:
 
     def make(self, args: Sequence["Node"], shape: Shape, dtype: Any) -> "Node":
         """This operation's node. A subclass may find a simpler one."""
-        values = [arg.value for arg in args]
-        if not any(value is None for value in values):
-            value = self.on_point(*values)
-            alive = self.differentiable and dtype.kind in "fc"
-            if alive and not all(arg.op is CONSTANT for arg in args):
-                return Node(self, tuple(args), shape, dtype, value)
-            return constant(value, own=True)
-        known, key = current.get().known, (self, *args)
-        node = known.get(key)
-        if node is None:
-            node = known[key] = Node(self, tuple(args), shape, dtype)
-        return node
+        values, varies = [], False
+        for arg in args:
+            if arg.value is None:
+                known, key = current.get().known, (self, *args)
+                if (node := known.get(key)) is None:
+                    node = known[key] = Node(self, tuple(args), shape, dtype)
+                return node
+            values.append(arg.value)
+            varies = varies or arg.op is not CONSTANT
+        value = self.on_point(*values)
+        if varies and dtype.kind in "fc" and self.differentiable:
+            return Node(self, tuple(args), shape, dtype, value)
+        return constant(value, own=True)
 
     def on_point(self, *x: Any) -> Any:
         """The value for one point."""
@@ -121,7 +123,7 @@ class Item(Opaque):
 
 
 INPUT, CONSTANT = Opaque(), Opaque()
-_births = count()
+_births, _BIRTH = count(), attrgetter("birth")
 
 
 class Node:
@@ -144,7 +146,7 @@ class Node:
         if self.op is not CONSTANT:
             return False
         value = self.value
-        return bool((value == number).all() if self.shape else value == number)
+        return bool((value == number).all() if self.shape else value.item() == number)
 
 
 class Table:
@@ -253,6 +255,17 @@ def constant(value: Any, *, own: bool = False) -> Node:
     return node
 
 
+def number(value: complex, dtype: Any) -> Node:
+    """A Python number as a constant."""
+    trace, key = current.get(None), (type(value), value, dtype)
+    if trace is None or not value:  # -0.0 equals 0.0
+        return constant(np.array(value, dtype), own=True)
+    node: Node | None = trace.known.get(key)
+    if node is None:
+        node = trace.known[key] = constant(np.array(value, dtype), own=True)
+    return node
+
+
 def _same(a: Any, b: Any) -> bool:
     return np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True)
 
@@ -279,7 +292,7 @@ def ancestors(outputs: Iterable[Node], stop: Container[Node] = (), since: int = 
                 if arg not in seen:
                     seen.add(arg)
                     pending.append(arg)
-    return sorted(seen, key=lambda node: node.birth)
+    return sorted(seen, key=_BIRTH)
 
 
 def between(

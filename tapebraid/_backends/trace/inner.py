@@ -31,6 +31,7 @@ from tapebraid._backends.trace.operations.products import sparse_times
 from tapebraid._backends.trace.operations.reductions import Linear
 from tapebraid._backends.trace.operations.sparse import solve_sparse, sparse_product
 from tapebraid._backends.trace.program import Program
+from tapebraid._backends.trace.proxies import world
 from tapebraid._numerics import bands as banded
 from tapebraid._numerics import factors as factored
 from tapebraid._numerics import lapack
@@ -70,10 +71,11 @@ def solve(
         x = _iterated(program, list(map(detach, given)), equation.start, layout.precision, settings)
     else:
 
-        def on_values(x: Tree, *args: Any) -> Tree:
-            return values_of(function(wrap(x), *args))
+        def on_values(x: Tree) -> Tree:
+            return values_of(function(wrap(x), *args) if twin is None else twin[0](x, *twin[1]))
 
-        layout, x = find(on_values, values_of(x0), args, settings, batch_size.get())
+        twin = world.get().on_values((function, args))
+        layout, x = find(on_values, values_of(x0), (), settings, batch_size.get())
 
         def evaluate(x: Array) -> Array:
             return layout.pack(layout.structure.leaves(function(layout.unpack(x), *args)), XP)

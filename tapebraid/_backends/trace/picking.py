@@ -5,7 +5,7 @@ A code names an argument and a position in it, or is `ZERO`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ from tapebraid._backends.trace.graph import (
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
 ZERO = -1
+_FEW = 16
+"""Up to so many codes, Python is quicker than NumPy."""
 
 
 class Spread(NamedTuple):
@@ -72,6 +74,15 @@ class Pick(Op):
             out[filled] = source.reshape(-1, source.shape[-1])[given]
         return out.reshape((*codes.shape, k))
 
+    def on_point(self, *x: Any) -> Any:
+        codes = self.codes.array
+        if self.is_gather:
+            return x[0].take(codes)
+        out = np.zeros(codes.size, x[0].dtype)
+        for source, (filled, given) in zip(x, self._moves, strict=True):
+            out[filled] = source.ravel()[given] if source.shape else source
+        return out.reshape(codes.shape)
+
     def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
         return [Spread(bar, *part) for part in self.parts]
 
@@ -112,10 +123,8 @@ def as_slice(index: Any) -> Any:
 def pick(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
     """The array whose entries are named by `codes`. A source of None holds zeros."""
     codes = np.asarray(codes)
-    if codes.size == 1:
-        return _pick_one(sources, int(codes.item()), codes.shape, dtype)
-    if not codes.size:
-        return constant(np.zeros(codes.shape, dtype), own=True)
+    if codes.size <= _FEW:
+        return pick_few(sources, codes.ravel().tolist(), codes.shape, dtype)
     first = sources[0]
     if len(sources) > 1 or first is None or first.op is CONSTANT or _is_seen_through(first):
         used, codes = _simplified(sources, codes)
@@ -133,17 +142,32 @@ def _is_seen_through(node: Node) -> bool:
     return type(node.op) is Pick and (node.value is None or node.args[-1].op.transparent)
 
 
-def _pick_one(sources: Sequence[Node | None], code: int, shape: Shape, dtype: Any) -> Node:
-    source = None if code == ZERO else sources[code >> SHIFT]
-    if source is None:
+def pick_few(
+    sources: Sequence[Node | None], codes: Iterable[int], shape: Shape, dtype: Any
+) -> Node:
+    """`pick` for flat codes, taken one by one."""
+    used: dict[Node, int] = {}
+    found = []
+    for code in codes:
+        source = None if code == ZERO else sources[code >> SHIFT]
+        while source is not None and isinstance(source.op, Pick) and _is_seen_through(source):
+            code = source.op.codes.array.item(code & POSITION)
+            source = None if code == ZERO else source.args[code >> SHIFT]
+        if source is None or (source.op is CONSTANT and source.equals(0)):
+            found.append(ZERO)
+        else:
+            found.append(used.setdefault(source, len(used)) << SHIFT | code & POSITION)
+    if not used:
         return constant(np.zeros(shape, dtype), own=True)
-    if isinstance(source.op, Pick) and _is_seen_through(source):
-        return _pick_one(
-            source.args, int(source.op.codes.array.flat[code & POSITION]), shape, dtype
-        )
-    if source.shape == shape:
-        return source
-    return Op.make(Pick(Table(np.full(shape, code & POSITION))), [source], shape, dtype)
+    args = list(used)
+    if len(args) == 1 and args[0].shape == shape and found == list(range(len(found))):
+        return args[0]
+    return Op.make(_small_pick(tuple(found), shape), args, shape, dtype)
+
+
+@lru_cache(maxsize=1024)
+def _small_pick(codes: tuple[int, ...], shape: Shape) -> Pick:
+    return Pick(Table(np.array(codes, np.int64).reshape(shape)))
 
 
 def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node], Any]:
@@ -193,6 +217,11 @@ class Store:
         self._whole = pick(self._sources, self._codes.reshape(self.shape).copy(), self.dtype)
         return self._whole
 
+    def entry(self, place: int) -> Node:
+        if self._whole is not None:
+            return pick_few([self._whole], [place], (), self.dtype)
+        return pick_few(self._sources, [self._codes.item(place)], (), self.dtype)
+
     def write(self, places: Any, node: Node) -> None:
         """Broadcast `node` to the flat `places`, or to all entries for None."""
         if places is None:
@@ -229,6 +258,9 @@ class Lens(Store):
     def read(self, places: Any) -> Node:
         self._refresh()
         return super().read(places)
+
+    def entry(self, place: int) -> Node:
+        return self.read(place)
 
     def write(self, places: Any, node: Node) -> None:
         self._refresh()

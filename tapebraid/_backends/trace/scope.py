@@ -22,6 +22,7 @@ import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
+from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.trace import proxies
 from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, wrap
 from tapebraid._backends.trace.branches import joined
@@ -37,6 +38,7 @@ _STAND_INS = {
     **{id(original): stand_in for original, stand_in in STAND_INS.items()},
     id(super): proxies.Super,
 }
+_DEEPEST = 8
 _MOST_SEARCHED = 64
 """Items of a container, in a function that is traced anew in each call."""
 
@@ -256,6 +258,35 @@ class Scope:
         elif type(value) is SimpleNamespace or not is_library(type(value).__module__):
             self._clean(getattr(value, "__dict__", {}))
         return value
+
+    def on_values(self, value: Any) -> Any:
+        """A copy of a function or of its arguments that computes with plain NumPy, and so quickly.
+
+        None, unless that is sure to give the same values.
+        """
+        with suppress(LookupError, ValueError):  # the latter from an empty cell
+            return None if self.contents() else self._copied(value, _DEEPEST)
+        return None
+
+    def _copied(self, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if kind in _ATOMS or kind is Traced or self.is_stand_in(value):
+            return self.real(value)
+        if isinstance(value, (np.ndarray, np.generic, np.ufunc, TimePoint)):
+            return value
+        copied = partial(self._copied, depth=depth - 1)
+        if depth and kind in (tuple, list):
+            return kind(map(copied, value))
+        if depth and kind is dict:
+            return {key: copied(item) for key, item in value.items()}
+        if depth and kind is FunctionType and type(names := value.__globals__) is Names:
+            cells = tuple(CellType(copied(x.cell_contents)) for x in value.__closure__ or ())
+            made = FunctionType(
+                value.__code__, names.holder, None, copied(value.__defaults__), cells
+            )
+            made.__kwdefaults__ = copied(value.__kwdefaults__)
+            return made
+        raise LookupError(f"a {kind.__name__} may hold traced values")
 
     def _clean(self, holder: Any) -> None:
         if id(holder) not in self._cleaned:

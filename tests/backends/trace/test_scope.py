@@ -301,6 +301,25 @@ def test_objects_and_classes_are_followed():
         check_step(name, step, U0, 0.5)
 
 
+def test_an_inner_solve_sees_what_the_step_has_assigned():
+    model, work = types.SimpleNamespace(rate=9.0), np.ones(2)
+
+    def by_attribute(u, p, at):
+        model.rate = p
+        return tb.root(lambda v: v + model.rate * v**3 - u, u)
+
+    def by_scratch(u, p, at):
+        work[:] = p * u
+        return tb.root(lambda v: v + work * v**3 - u, u)
+
+    def by_closure(u, p, at):
+        given = {"rates": [p * u]}
+        return tb.root(lambda v, old: v + given["rates"][0] * v**3 - old, u, u)
+
+    for step in (by_attribute, by_scratch, by_closure):
+        check_step("autograd", step, U0, 0.5, chains=4)
+
+
 def minmod(a, b):
     if a * b <= 0:
         return 0

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import Traced, as_array, bind, call, implements, require
-from tapebraid._backends.trace.graph import Array, Node, Op, Opaque, Shape, Untraceable, current
+from tapebraid._backends.trace.graph import (
+    CONSTANT,
+    Array,
+    Node,
+    Op,
+    Opaque,
+    Shape,
+    Untraceable,
+    current,
+)
 
 Slope = Callable[..., Array]
 """``(ans, *arguments) ->`` a partial derivative"""
@@ -126,6 +135,8 @@ class Ufunc(Pointwise):
     def evaluate(self, *x: Any) -> Any:
         return self.function(*x)
 
+    on_point = evaluate
+
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return Pointwise.tangent(self._varying([g is not None for g in dots]), dots, ans, *x)
 
@@ -140,6 +151,8 @@ class Ufunc(Pointwise):
         slope = SLOPES[name][i](ans, *x)
         if type(slope) is int:
             return g if slope == 1 else -g if slope == -1 else np.zeros(g.shape, g.dtype)
+        if Traced not in (type(g), type(slope)) and not current.get().careful:
+            return g * (slope.conjugate() if conjugate and ans.dtype.kind == "c" else slope)
         slope = cast(slope, ans.dtype)
         if conjugate and slope.dtype.kind == "c":
             slope = np.conjugate(slope)
@@ -163,13 +176,14 @@ class Ufunc(Pointwise):
     def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
         function = self.function
         if function is np.add or function is np.multiply:
-            a, b = args = sorted(args, key=lambda node: node.birth)
+            a, b = args = args if args[0].birth <= args[1].birth else (args[1], args[0])
             if a is b and function is np.multiply and dtype.kind in "fc":
                 return Op.make(_SQUARE, [a], shape, dtype)
-            unit = int(function is np.multiply)
-            for x, other in ((a, b), (b, a)):
-                if x.shape == shape and other.size == 1 and other.equals(unit):
-                    return x
+            if a.op is CONSTANT or b.op is CONSTANT:
+                unit = int(function is np.multiply)
+                for x, other in ((a, b), (b, a)):
+                    if x.shape == shape and other.size == 1 and other.equals(unit):
+                        return x
         return Op.make(self, args, shape, dtype)
 
     def __str__(self) -> str:

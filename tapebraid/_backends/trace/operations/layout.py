@@ -22,7 +22,7 @@ from tapebraid._backends.trace.graph import Array, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection
-from tapebraid._backends.trace.picking import SHIFT, Store, positions
+from tapebraid._backends.trace.picking import SHIFT, Store, pick_few, positions
 
 
 def _named(names: str, module: Any = np) -> list[Any]:
@@ -115,9 +115,20 @@ for _function in _named(
 FUNCTIONS[np.empty_like] = FUNCTIONS[np.zeros_like]
 
 
+def _listed(items: Any) -> Array:
+    """The array of nested lists. Most are a few traced numbers of one dtype."""
+    if type(items) is list and all(type(x) is Traced and x.scalar for x in items):
+        nodes = [x.node for x in items]
+        if len({node.dtype for node in nodes}) == 1:
+            codes = range(0, len(nodes) << SHIFT, 1 << SHIFT)
+            return traced(pick_few(nodes, codes, (len(nodes),), nodes[0].dtype))
+    return moved(np.array, items)
+
+
 @implements(np.array)
 def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, **_: Any) -> Array:
-    x = object if type(object) is Traced else moved(np.array, object)
+    x = object if type(object) is Traced else _listed(object)
+    copy = copy and x is object
     if dtype is not None and np.dtype(dtype) != np.dtype("O"):
         x = cast(x, dtype)
     if copy or type(x) is not Traced or x.scalar:

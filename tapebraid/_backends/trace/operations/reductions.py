@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -115,6 +115,11 @@ def _neutral(ufunc: Any, dtype: Any) -> Any:
     return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
 
 
+@cache
+def _total_type(ufunc: Any, given: Any, asked: Any) -> Any:
+    return ufunc.reduce(np.zeros(1, given), dtype=asked).dtype
+
+
 def reduced(
     ufunc: Any,
     a: Array,
@@ -129,7 +134,7 @@ def reduced(
         a, where = a.values, a.mask
     a = as_array(a)
     axes = axes_of(axis, a.ndim)
-    dtype = ufunc.reduce(np.zeros(1, a.dtype), dtype=dtype).dtype
+    dtype = _total_type(ufunc, a.dtype, dtype if dtype is None else np.dtype(dtype))
     a = cast(a, dtype)
     if where is not True:
         a = cast(np.where(where, a, _neutral(ufunc, dtype)), dtype)

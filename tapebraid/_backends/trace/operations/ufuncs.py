@@ -2,13 +2,14 @@
 
 import math
 import operator
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tapebraid._backends.trace.array import (
+    NUMBERS,
     Traced,
     as_array,
     assigned,
@@ -21,7 +22,7 @@ from tapebraid._backends.trace.array import (
     traced,
     wrap,
 )
-from tapebraid._backends.trace.graph import CONSTANT, Array, Untraceable, constant
+from tapebraid._backends.trace.graph import CONSTANT, Array, Node, Shape, Untraceable, number
 from tapebraid._backends.trace.operations.elementwise import (
     SLOPES,
     STEPS,
@@ -39,7 +40,8 @@ from tapebraid._backends.trace.operations.reductions import accumulated, reduced
 from tapebraid._numerics.matrices import is_sparse
 
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
-_NUMBERS = frozenset(_PYTHON.values())
+_OTHER_KIND = object()
+_MOST_FACTORS = 8
 _GROWING = (np.multiply, np.power, np.left_shift)
 _LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 
@@ -52,11 +54,16 @@ def _power(x: Array, y: Array) -> Array | None:
     n = exponent.value.item()
     if n == 0.5:
         return np.sqrt(x)
-    if n != round(n, 0) or not 0 < abs(n) <= 8 or (n < 0 and x.dtype.kind not in "fc"):
+    if n != round(n, 0) or not 0 < abs(n) <= _MOST_FACTORS or (n < 0 and x.dtype.kind not in "fc"):
         return None
-    half = None if abs(n) == 1 else _power(x, abs(n) // 2)
-    result = np.positive(x) if half is None else half * half * x if n % 2 else half * half
+    result = _multiplied(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
     return result if n > 0 else 1 / result
+
+
+def _multiplied(x: Array, n: int) -> Array:
+    half = x if n < 4 else _multiplied(x, n // 2)
+    square = _applied(np.multiply, half, half)
+    return _applied(np.multiply, square, x) if n % 2 else square
 
 
 def _conjugate(x: Array) -> Array:
@@ -82,44 +89,80 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
 """By name: ufuncs that are recorded as others, unless this gives None."""
 
 
-@cache
-def _loop(ufunc: Any, kinds: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The dtypes in which `ufunc` takes its arguments and gives its result."""
-    if all(kind in _NUMBERS for kind in kinds):
+class _Loop(NamedTuple):
+    """How a ufunc is recorded on arguments of some kinds."""
+
+    op: Ufunc | None
+    """None if it has no rule."""
+    dtypes: tuple[Any, ...]
+    result: Any
+    in_other_terms: Callable[..., Array | None] | None
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _loop(ufunc: Any, *kinds: Any) -> _Loop | None:
+    """None unless the ufunc acts entry by entry, and the arguments are numbers and arrays."""
+    if ufunc.nout != 1 or ufunc.signature or any(kind is _OTHER_KIND for kind in kinds):
+        return None
+    if all(kind in NUMBERS for kind in kinds):
         kinds = tuple(map(np.dtype, kinds))
     kinds = tuple(np.dtype(bool) if kind is bool else kind for kind in kinds)
-    return tuple(ufunc.resolve_dtypes((*kinds, None)))
+    *dtypes, result = ufunc.resolve_dtypes((*kinds, None))
+    name = ufunc.__name__
+    op = Ufunc(ufunc) if result.kind in "biu" or name in SLOPES or name in STEPS else None
+    return _Loop(op, tuple(dtypes), result, _IN_OTHER_TERMS.get(name))
 
 
 def _kind(x: Array) -> Any:
-    if type(x) is Traced:
+    """A dtype, or the type of a Python number."""
+    kind = type(x)
+    if kind is Traced:
         return _PYTHON[x.dtype.kind] if x.weak else x.dtype
-    return type(x) if type(x) in _NUMBERS else x.dtype
+    if kind in NUMBERS:
+        return kind
+    is_array = isinstance(x, np.generic) or (kind is np.ndarray and not x.dtype.hasobject)
+    return x.dtype if is_array else _OTHER_KIND
 
 
 def _applied(ufunc: Any, *inputs: Array) -> Array:
+    loop = _loop(ufunc, *map(_kind, inputs))
+    if loop is None:
+        return _unusual(ufunc, inputs)
+    op, dtypes, dtype, in_other_terms = loop
+    if in_other_terms and (result := in_other_terms(*map(cast, inputs, dtypes))) is not None:
+        return result
+    if op is None:
+        return without_rule(ufunc, inputs, {})
+    nodes: list[Node] = []
+    shape: Shape = ()
+    for x, kind in zip(inputs, dtypes, strict=False):
+        if type(x) in NUMBERS:
+            nodes.append(number(x, kind))
+            continue
+        node = x.node if type(x) is Traced and x.dtype is kind else node_of(cast(x, kind))
+        nodes.append(node)
+        if node.shape and node.shape != shape:
+            shape = np.broadcast_shapes(shape, node.shape) if shape else node.shape
+    return traced(op.make(nodes, shape, dtype))
+
+
+def _unusual(ufunc: Any, inputs: Sequence[Any]) -> Array:
     if ufunc.signature and ufunc.__name__ in GENERALIZED:
         return GENERALIZED[ufunc.__name__](*inputs)
     if any(type(x) is Selection for x in inputs):
         return Selection.applied(ufunc, *inputs)
-    if ufunc.nout != 1 or ufunc.signature:
+    arrays = [x if type(x) in NUMBERS else as_array(x) for x in inputs]
+    if _loop(ufunc, *map(_kind, arrays)) is None:
         return without_rule(ufunc, inputs, {})
-    given = [x if type(x) is Traced or type(x) in _NUMBERS else as_array(x) for x in inputs]
-    *dtypes, dtype = _loop(ufunc, tuple([_kind(x) for x in given]))
-    name = ufunc.__name__
-    if name in _IN_OTHER_TERMS:
-        result = _IN_OTHER_TERMS[name](*map(cast, given, dtypes))
-        if result is not None:
-            return result
-    if dtype.kind not in "biu" and name not in SLOPES and name not in STEPS:
-        return without_rule(ufunc, inputs, {})
-    nodes = [
-        constant(np.array(x, kind), own=True) if type(x) in _NUMBERS else node_of(cast(x, kind))
-        for x, kind in zip(given, dtypes, strict=True)
-    ]
-    shapes = {node.shape for node in nodes if node.shape} or {()}
-    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-    return traced(Ufunc(ufunc).make(nodes, shape, dtype))
+    return _applied(ufunc, *arrays)
+
+
+def _called(ufunc: Any, inputs: tuple[Any, ...]) -> Array:
+    for x in inputs:
+        if type(x) is Traced and x.varies:
+            return _applied(ufunc, *inputs)
+    bare = plain(inputs)
+    return wrap(ufunc(*bare)) if is_plain(bare) else _applied(ufunc, *inputs)
 
 
 @implements(operator)
@@ -128,20 +171,30 @@ def _operator(ufunc: Any, *operands: Any) -> Any:
     for x in operands:
         if type(x) is Traced:
             weak = weak and x.weak
-        elif type(x) not in _NUMBERS:
+        elif type(x) not in NUMBERS:
             weak = False
+            if isinstance(x, (np.generic, np.ndarray)):
+                continue
             if is_sparse(x) and not is_plain(plain(operands)):
                 return sparse_operator(ufunc, *operands)
             if is_sparse(x):
                 return wrap(_SPARSE[ufunc](*plain(operands)))
             if x is None or isinstance(x, str):
                 return NotImplemented
-    if not weak:
-        return _ufunc(ufunc, "__call__", *operands)
-    if ufunc not in _LOGICAL:  # Python counts with its truth values
-        operands = tuple(cast(x, int) if _kind(x) is bool else x for x in operands)
+    if weak:
+        return _as_in_python(ufunc, operands)
+    x, y = operands[0], operands[-1]
+    if ufunc is np.power and type(y) is int and 1 < y <= _MOST_FACTORS and x.dtype.kind == "f":
+        return _multiplied(x, y) if x.varies else _called(ufunc, operands)
+    return _called(ufunc, operands)
+
+
+def _as_in_python(ufunc: Any, operands: Sequence[Any]) -> Array:
+    """Python counts with its truth values, and its integers have no bound."""
+    if ufunc not in _LOGICAL:
+        operands = [cast(x, int) if _kind(x) is bool else x for x in operands]
     result = _applied(ufunc, *operands)
-    if ufunc in _GROWING and result.dtype.kind == "i":  # and its integers have no bound
+    if ufunc in _GROWING and result.dtype.kind == "i":
         a, b = (cast(x, float) for x in operands)
         require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < 2.0**62)
     return traced(node_of(result), weak=True)
@@ -158,9 +211,8 @@ _SPARSE = {
 
 @implements(np.ufunc)
 def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-    bare = plain(inputs)
     if method == "__call__" and not options:
-        return wrap(ufunc(*bare)) if is_plain(bare) else _applied(ufunc, *inputs)
+        return _called(ufunc, inputs)
     (out,) = options.pop("out", (None,))
     options = {key: plain(value) for key, value in options.items()}
     if method == "at":
@@ -172,10 +224,10 @@ def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if dtype is not None and np.dtype(dtype).kind != "b":
             inputs = tuple(cast(x, dtype) for x in inputs)
         with np.errstate(all=None if mask is True else "ignore"):
-            result = _ufunc(ufunc, method, *inputs)
+            result = _called(ufunc, inputs)
         if mask is not True:
             result = np.where(mask, result, 0 if out is None else out)
-    elif is_plain(bare) and is_plain(list(options.values())):
+    elif is_plain(bare := plain(inputs)) and is_plain(list(options.values())):
         result = wrap(getattr(ufunc, method)(*bare, **options))
     elif type(inputs[0]) is Selection:
         Selection.refuse()
