@@ -109,6 +109,16 @@ class Opaque(Op):
 
 
 @dataclass(frozen=True)
+class Identity(Op):
+    """An operation that gives its first argument derivatives of its own."""
+
+    transparent = True
+
+    def evaluate(self, *x: Any) -> Any:
+        return x[0]
+
+
+@dataclass(frozen=True)
 class Item(Opaque):
     """One result of an operation that has several."""
 

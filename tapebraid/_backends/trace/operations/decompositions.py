@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import as_array, bind, call, implements, is_plain, plain
-from tapebraid._backends.trace.graph import Array, Op
+from tapebraid._backends.trace.graph import Array, Identity
 from tapebraid._backends.trace.operations.elementwise import detach
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.lapack import defined, results, ruled
@@ -199,13 +199,8 @@ def lstsq(a: Array, b: Array, rcond: Any = None) -> Any:
 
 
 @dataclass(frozen=True)
-class Exponential(Op):
+class Exponential(Identity):
     """x, which is the exponential of the matrix a."""
-
-    transparent = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return x[0]
 
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return _frechet(x[1], as_array(dots[1]))

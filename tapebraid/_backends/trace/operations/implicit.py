@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._backends.trace.array import bind, is_plain, node_of, plain, traced
 from tapebraid._backends.trace.derivatives import Linearized, recorded
-from tapebraid._backends.trace.graph import Array, Op, current, placeholder
+from tapebraid._backends.trace.graph import Array, Identity, current, placeholder
 from tapebraid._backends.trace.operations.elementwise import cast, detach
 from tapebraid._backends.trace.program import Program, close
 
@@ -20,7 +20,7 @@ Two that do the same must be equal. The result needs no derivative of its own.
 
 
 @dataclass(frozen=True)
-class Implicit(Op):
+class Implicit(Identity):
     """x, which solves an equation in F(x, a).   dx = -J⁻¹ F_a da
 
     The arguments are x, then a, then the aids of the inverse.
@@ -28,10 +28,6 @@ class Implicit(Op):
 
     equation: Program
     inverse: Inverse
-    transparent = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return x[0]
 
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         count = len(self.equation.inputs)

@@ -11,7 +11,7 @@ import numpy as np
 from tapebraid._backends.places import Place, caller, shown
 from tapebraid._backends.trace.array import as_array, bind, call, is_plain, node_of, plain, traced
 from tapebraid._backends.trace.derivatives import Linearized, recorded
-from tapebraid._backends.trace.graph import Array, Op, Opaque, Shape, current, placeholder
+from tapebraid._backends.trace.graph import Array, Identity, Opaque, Shape, current, placeholder
 from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.program import close
 from tapebraid._errors import AdjointError
@@ -70,7 +70,7 @@ def results(
 
 
 @dataclass(frozen=True)
-class Ruled(Op):
+class Ruled(Identity):
     """x, a function of the matrix a.   dx = rule(a, da, *options)[position]
 
     The rule is linear in da and is traced, so that its transpose and its own derivatives follow.
@@ -79,10 +79,6 @@ class Ruled(Op):
     rule: Callable[..., Sequence[Array]]
     options: tuple[Any, ...]
     position: int
-    transparent = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return x[0]
 
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return self.rule(x[1], dots[1], *self.options)[self.position]
@@ -105,7 +101,7 @@ def ruled(
 
 
 @dataclass(frozen=True)
-class Defined(Op):
+class Defined(Identity):
     """x, which has a derivative only where the second argument is true.
 
     Not even a bar of zero passes elsewhere: in V log(w) Vᵀ at the identity the bar of V is zero,
@@ -114,10 +110,6 @@ class Defined(Op):
 
     cause: str
     place: Place | None
-    transparent = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return x[0]
 
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         if current.get().symbolic or not is_plain(plain(x[1])):

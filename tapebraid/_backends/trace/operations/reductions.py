@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import FUNCTIONS, as_array, bind, implements
-from tapebraid._backends.trace.graph import Array, Op, Shape, Table
+from tapebraid._backends.trace.graph import Array, Identity, Op, Shape, Table
 from tapebraid._backends.trace.operations.elementwise import cast, imag, real, where
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection
@@ -250,13 +250,8 @@ def squares(x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Length(Op):
+class Length(Identity):
     """Marks its first argument as the root of its second, a sum of squares."""
-
-    transparent = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return x[0]
 
     def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return dots[0]
