@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from tapebraid._backends.jax.lifting import Number
+from tapebraid._numerics.sparse import Pattern
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 
@@ -87,6 +88,8 @@ def _callback(value: Any, depth: int = 4) -> Any:
     """A function that compiled code calls back: the same code, bound to the same objects."""
     if value is None or isinstance(value, (bool, int, float, str, np.dtype)):
         return type(value), repr(value)
+    if type(value) is Pattern:
+        return value
     parts: Any = None
     if type(value) is tuple:
         parts = value

@@ -107,7 +107,7 @@ def _on_host(solve: Any, b: Any, *others: Any) -> Any:
     """
     parts = [jnp.stack([x.real, x.imag], -1) if x.dtype.kind == "c" else x for x in (b, *others)]
     words = [jax.lax.bitcast_convert_type(x, jnp.uint32) for x in parts]
-    types = [(x.shape, x.dtype) for x in (b, *others)]
+    types = tuple((x.shape, x.dtype) for x in (b, *others))
     callback = partial(_on_words, solve, types, words[0].shape)
     like = jax.ShapeDtypeStruct(words[0].shape, words[0].dtype)  # type: ignore[no-untyped-call]
     found = jax.pure_callback(callback, like, *words, vmap_method="expand_dims")

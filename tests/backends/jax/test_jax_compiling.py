@@ -88,6 +88,19 @@ def test_a_number_in_a_loop_changes_without_compiling(scale, compiled):
     assert not compiled
 
 
+def test_a_sparse_matrix_of_the_parameters_compiles_once(compiled):
+    pattern = scipy.sparse.csr_array(np.eye(12)[::-1])
+
+    def step(u, p, at):
+        return tb.linalg.factorize(tb.linalg.sparse(jnp.full(12, p), pattern))(u)
+
+    problem = final(step, t=[0, 1], u0=np.ones(12))
+    tb.solve(problem, 2.0, tb.Sequential())
+    compiled.clear()
+    assert tb.solve(problem, 4.0, tb.Sequential()).grad == pytest.approx(-12 / 16)
+    assert not compiled
+
+
 def test_a_kept_factorisation_compiles_once(compiled):
     @lru_cache
     def solver(dt):
