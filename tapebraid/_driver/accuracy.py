@@ -48,8 +48,7 @@ class Accuracy:
         self._trials = 0
         self._last_worst = self._last_excess = math.inf
         setup = scheme.setup
-        # Round-off builds up along a trajectory like a random walk.
-        self._round_off = 16 * setup.space.eps * math.sqrt(setup.timeline.steps)
+        self._round_off = setup.round_off
         self._gradient_rtol = max(settings.rtol, 16 * setup.p_space.eps)
         self._state_rtol = max(settings.rtol, 16 * setup.space.eps)
         self._state_errors: list[float] = []

@@ -64,9 +64,12 @@ class Cycle:
     """Runs the method once from `x`. `backward` then plays the tape, any number of times.
 
     Without `estimates`, the fields `change` and `objective_error` are 0, which saves two blocks.
+    Nothing is `exact` unless the round-off of all intervals together is well within `rtol`.
     """
 
-    def __init__(self, scheme: Scheme, x: Data, *, recording: bool, estimates: bool = True) -> None:
+    def __init__(
+        self, scheme: Scheme, x: Data, *, recording: bool, estimates: bool = True, rtol: float = 0.0
+    ) -> None:
         setup, space = scheme.setup, scheme.setup.space
         grid, u = scheme.open(scheme.points, x, recording=recording)
         measurement = grid._measurement
@@ -114,13 +117,17 @@ class Cycle:
         self._last: tuple[Data, Data] | None = None
         self._adjoint: Data | None = None
         """That of the arrivals, which is the adjoint of the time integration itself."""
-        if estimates and not (scheme.exact or setup.problem.periodic):
+        self._share = min(
+            _ROUND_OFF * space.eps * scheme.points.step, rtol / 10 / len(scheme.points)
+        )
+        # If the change is larger, residuals add up or are magnified: round-off alone does less.
+        is_at_rest = rtol > 0 and moved <= setup.round_off * norm
+        if is_at_rest and not (scheme.exact or setup.problem.periodic):
             self.forward.exact = self._is_round_off(r, residual, data, norm)
 
     def _is_round_off(self, error: Data, norm: float, values: Data, their_norm: float) -> bool:
         """Whether sequential stepping might err as much between two C-points. Collective."""
-        scheme, space = self.scheme, self.scheme.setup.space
-        share = _ROUND_OFF * space.eps * scheme.points.step
+        scheme, space, share = self.scheme, self.scheme.setup.space, self._share
         if not (norm <= share * their_norm < math.inf and isinstance(space, ArraySpace)):
             return False
         error, values = (

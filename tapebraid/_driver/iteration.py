@@ -192,8 +192,9 @@ class Iteration:
             raise _Stop(Outcome.EXHAUSTED)
         self._cycle = None  # one iteration on the tape at a time
         vars(self).pop("forward", None)
+        rtol = settings.rtol
         cycle = self._cycle = Cycle(
-            self.scheme, self.x, recording=settings.gradient, estimates=settings.rtol > 0
+            self.scheme, self.x, recording=settings.gradient, estimates=rtol > 0, rtol=rtol
         )
         forward = self.forward = cycle.forward
         x, self.x = self.x, self._mix(self.x, forward.next)

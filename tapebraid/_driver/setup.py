@@ -1,5 +1,6 @@
 """A problem bound to one value of p and to one set of ranks."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, Literal
@@ -85,6 +86,11 @@ class Setup:
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
+
+    @property
+    def round_off(self) -> float:
+        """That of the states, relative. It builds up along a trajectory like a random walk."""
+        return 16 * self.space.eps * math.sqrt(self.timeline.steps)
 
     @property
     def pilot(self) -> Pilot:
