@@ -18,6 +18,8 @@ from tapebraid._vectors.space import Data
 
 _ROUND_OFF = 2
 """What one step may lose, in units of eps."""
+_ALL_ALIKE = 20
+"""What the adjoint's residuals may add up to, in units of the round-off of a whole trajectory."""
 
 
 @dataclass
@@ -195,8 +197,10 @@ class Cycle:
             ) from error
         assert self._last is not None
         residual, norm, whole = np.sqrt(totals[:3]).tolist()
-        exact = self._adjoint is not None and self._is_round_off(
-            step, residual, self._adjoint, whole
+        exact = (
+            self._adjoint is not None
+            and residual * len(self.scheme.points) <= _ALL_ALIKE * setup.round_off * whole
+            and self._is_round_off(step, residual, self._adjoint, whole)
         )
         weighted = float(abs(totals[3:]).max())
         return Backward(self._last[1], grad, grad_u0, residual, norm, weighted, exact)

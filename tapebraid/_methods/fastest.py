@@ -150,9 +150,11 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
                 why = plan.reason if isinstance(plan.method, Sequential) else why
     if not best.reason and costs.sequential > _CYCLES * _PASS:
         best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)
-    gain = f"it is expected to be {costs.sequential / best.seconds:.2g} times as fast as"
-    reason = f"{best.reason}, and {gain} sequential stepping" if best.reason else why
-    return Chosen(best.method, reason, best.iterations, costs if reason is _TOO_FEW_CORES else None)
+    if best.reason:
+        gain = f"{costs.sequential / best.seconds:.2g} times as fast as sequential stepping"
+        why = f"{best.reason}, and it is expected to be {gain}"
+    is_open = why is _TOO_FEW_CORES and costs.sequential > 0  # a step may do nothing at all
+    return Chosen(best.method, why, best.iterations, costs if is_open else None)
 
 
 def _refused(reason: str) -> Plan:
@@ -213,7 +215,7 @@ def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[
         seconds = costs.passes(pilot.steps // slices, count, count, False)
         reason = f"the system forgets its past within {memory:.0f} steps"
         yield Plan(seconds, Relaxation(slices), reason, count + 3)
-    elif bend < 1e3 * pilot.eps * math.sqrt(trial) and left < 1e3:
+    elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
         seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - _SETUP
