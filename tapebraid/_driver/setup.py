@@ -27,7 +27,10 @@ from tapebraid._vectors.tree import items_of
 class Setup:
     """The spaces, kernels and inputs of one solve. Collective."""
 
-    def __init__(self, problem: Problem, p: Any, channel: Channel, threads: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, p: Any, channel: Channel, threads: int = 1, *, kernels: bool = True
+    ) -> None:
+        """Without `kernels`, call `add_kernels` once the other arguments have been checked."""
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
         self.problem, self.channel, self.timeline = problem, channel, problem._timeline
@@ -38,7 +41,7 @@ class Setup:
         """The latest sum over time."""
         self.once = self.timeline.for_steps(range(1), 1, 0)
         """The time given to the functions that ignore it."""
-        step = adapters.point_rules(problem.step, "step")
+        step = self._step = adapters.point_rules(problem.step, "step")
         self._parameters(p)  # refuse rows that do not fit before any function sees them
 
         integers = Integers(problem, p)
@@ -63,20 +66,9 @@ class Setup:
             rules = adapters.postprocess_rules(problem.postprocess, step.backend)
             self.postprocess = make_kernel(rules, SCALARS, SCALARS, whole, channel)
 
-        timeline, rows = self.timeline, self._parameters(p)
-        model = self.model = Model(timeline, step, rows, self.p, channel, threads)
-        model.periodic = problem.periodic
-        model.add_step(self.space, self.u0)
-        if isinstance(self.space, ArraySpace) and model.step(self.space).proved:
-            self.space.order = "C"  # a trace takes rows, however the function is written
-        for role, index in (("objective", 1), ("terminal", timeline.steps)):
-            if (given := getattr(problem, role)) is not None:
-                if check_grid := getattr(given, "_check_grid", None):
-                    check_grid(timeline.t, np.arange(timeline.steps + 1))
-                rules = adapters.point_rules(given, role, step)
-                [(_, times)] = timeline.for_objective(range(index, index + 1))
-                setattr(model, role, model.kernel(rules, self.space, SCALARS, self.u0, times))
-        self.has_objective = model.objective is not None or model.terminal is not None
+        self.model = Model(self.timeline, step, self._parameters(p), self.p, channel, threads)
+        self.model.periodic = problem.periodic
+        self.has_objective = problem.objective is not None or problem.terminal is not None
 
         # u0(p) may differ by round-off between machines, and only rank 0's is used.
         given_u0 = [] if initial or problem.space else [self.u0]
@@ -86,6 +78,22 @@ class Setup:
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
+        if kernels:
+            self.add_kernels()
+
+    def add_kernels(self) -> None:
+        """Those of the step and the objectives. Tracing calls these functions, and takes time."""
+        model, timeline = self.model, self.timeline
+        model.add_step(self.space, self.u0)
+        if isinstance(self.space, ArraySpace) and model.step(self.space).proved:
+            self.space.order = "C"  # a trace takes rows, however the function is written
+        for role, index in (("objective", 1), ("terminal", timeline.steps)):
+            if (given := getattr(self.problem, role)) is not None:
+                if check_grid := getattr(given, "_check_grid", None):
+                    check_grid(timeline.t, np.arange(timeline.steps + 1))
+                rules = adapters.point_rules(given, role, self._step)
+                [(_, times)] = timeline.for_objective(range(index, index + 1))
+                setattr(model, role, model.kernel(rules, self.space, SCALARS, self.u0, times))
 
     @property
     def round_off(self) -> float:

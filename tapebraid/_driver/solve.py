@@ -110,7 +110,7 @@ def solve(
         with channel.together():
             _check(method, on_state)
             threads = share_of_cores(channel.size) if threads is None else threads
-            setup = Setup(problem, p, channel, whole_number(threads, "threads", 1))
+            setup = Setup(problem, p, channel, whole_number(threads, "threads", 1), kernels=False)
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
             options: tuple[Any, ...] = max_iter, adjoint, anderson
@@ -119,11 +119,12 @@ def solve(
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
             method = ITERATIVE if method is None and is_tuned else method
             channel.require_same(**{"An option": [settings]}, method=[method is None])
+            first = Guess(guess, setup)
+            setup.add_kernels()
             if method is None:
                 method = default_method(setup.pilot, gradient=gradient, rtol=rtol)
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
             channel.require_same(method=[_fingerprint(each, setup) for each in methods])
-            first = Guess(guess, setup)
             vetting.before(setup, gradient=gradient, check=settings.check)
             elapsed = time.perf_counter() - started - channel.waited
             setup.serial_seconds = elapsed - setup.model.compile_seconds
