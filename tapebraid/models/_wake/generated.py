@@ -29,7 +29,8 @@ def functions(fine: float, xp: Any, **options: Any) -> tuple[Any, Any]:
             z1 = a + h * w1
             return w1 - h * (rho * (1 - z1 * z1) * w1 - z1) - b
 
-        w1 = tb.root(imbalance, 2 * b - w)  # from a step of Euler's
+        # A step of Euler's saves an iteration. But if long, it leads to a far root of the cubic.
+        w1 = tb.root(imbalance, 2 * b - w if at.dt < 0.05 else w)
         z1 = a + h * w1
         if fine and round(at.dt / fine) > 1:
             return xp.dot(scheme.propagator(at.dt, fine), xp.concatenate([xp.stack([z1, w1]), u]))
