@@ -50,7 +50,7 @@ class _Call:
         with Scope() as scope:
             try:
                 args = self.form.build(map(traced, self.inputs))
-                result = scope.adapt(self._function)(*args, *self._constants)
+                result = scope.call(self._function, [self.form], *args, *self._constants)
                 leaves, self.structure = flatten(result, is_setting)
                 self.outputs = list(map(node_of, leaves))
             finally:

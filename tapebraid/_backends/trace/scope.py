@@ -11,7 +11,7 @@ import builtins
 import collections
 import copy
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -31,6 +31,7 @@ from tapebraid._backends.trace.inner import SCIPY, values_of
 from tapebraid._backends.trace.operations.attributes import STAND_INS
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.proxies import Names
+from tapebraid._vectors.tree import Structure, tree_map
 
 _ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
 _STAND_INS = {
@@ -114,6 +115,14 @@ class Scope:
             self._pair(value, self._make(value, name))
         return self._stand_ins.get(key, value)
 
+    def call(self, function: Any, forms: Iterable[Structure], *args: Any) -> Any:
+        """``function(*args)``. If their `forms` hold settings, those are given stand-ins too."""
+        if not any(form.statics() for form in forms):
+            return self.adapt(function)(*args)
+        given = [x if type(x) is TimePoint else tree_map(self.adapt, x) for x in args]
+        result = self.adapt(function)(*given)
+        return tree_map(lambda x: x if type(x) is Traced else self.original(x), result)
+
     def _pair(self, original: Any, stand_in: Any) -> None:
         self._stand_ins[id(original)] = stand_in
         self._originals[id(original)] = self._originals[id(stand_in)] = original
@@ -130,6 +139,8 @@ class Scope:
             return proxies.class_for(value)
         if kind is MethodType and not is_library(getattr(value.__func__, "__module__", "")):
             return MethodType(self.adapt(value.__func__), self.adapt(value.__self__, name))
+        if kind is np.vectorize and not (value.excluded or value.signature):
+            return STAND_INS[kind](self.adapt(value.pyfunc, name), value.otypes)
         if kind is partial:
             function, args, keywords = map(self.adapt, (value.func, value.args, value.keywords))
             return partial(function, *args, **keywords)

@@ -137,7 +137,7 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
             state = space.structure.build(map(given, u))
             q = p_space.structure.build(map(given, p, parameters.by_row))
             with batch_of(1 if axis else None), scratch, Scope() as scope:
-                result = scope.adapt(rules.call)(state, q, at)
+                result = scope.call(rules.call, [space.structure, p_space.structure], state, q, at)
                 if recorded.refusals:
                     raise recorded.refusals[0]
                 if kept := scope.changed():
@@ -149,8 +149,14 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
         if scratch.forget():
             leaves, fault = explore(run, most)
         program, constants = close([*u, *p, *clock], [node_of(x) for x in (*leaves, fault)])
-    if unknown := [node for node in constants if node.op is not CONSTANT]:
-        raise Untraceable(STALE if scratch.unknown.isdisjoint(ancestors(unknown)) else _MEMORY)
+    unknown = [node for node in constants if node.op is not CONSTANT]
+    if scratch.remembers(unknown):
+        raise Untraceable(
+            "it keeps state from call to call: it reads entries of an array that an earlier call "
+            "wrote. Make them part of the state, or fill the array before it is read"
+        )
+    if unknown:
+        raise Untraceable(STALE)
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
     values = [node.value for node in constants]
@@ -167,10 +173,6 @@ STALE = (
     "it uses a traced value kept from another call. Do not cache what depends on the state or the "
     "parameters: compute it in each call"
 )
-_MEMORY = (
-    "it keeps state from call to call: it reads entries of an array that an earlier call wrote. "
-    "Make them part of the state, or fill the array before it is read"
-)
 
 
 class _Scratch:
@@ -184,13 +186,19 @@ class _Scratch:
         self._written: dict[int, Any] = {}
         """By the id of an array, which entries of its memory."""
         self._forgotten: dict[int, Node] = {}
-        self.unknown: set[Node] = set()
+        self._unknown: set[Node] = set()
+        self._left: list[Node] = []
+        """What the second run has written."""
+
+    def remembers(self, used: Sequence[Node]) -> bool:
+        """Whether what is `used`, or what is written, comes from an earlier call."""
+        return not self._unknown.isdisjoint(ancestors([*used, *self._left]))
 
     def forget(self) -> bool:
         """Whether there was anything to forget."""
         for key, written in self._written.items():
             store = Store(constant(self._recorded.captured[key].ravel("K")))
-            self.unknown.add(anything := placeholder((), store.dtype))
+            self._unknown.add(anything := placeholder((), store.dtype))
             store.write(np.flatnonzero(written), anything)
             self._forgotten[key] = store.read(None)
         return bool(self._written)
@@ -203,6 +211,9 @@ class _Scratch:
 
     def __exit__(self, *exception: Any) -> None:
         recorded = self._recorded
+        for key in self._forgotten:
+            store = recorded.overlays[key][1]
+            self._left.append(store.read(np.flatnonzero(store.written())))
         for key, original in recorded.originals.items():
             array = recorded.captured[key]
             now, first = array.ravel("K"), original.ravel("K")

@@ -18,6 +18,7 @@ U = np.random.default_rng(3).uniform(0.2, 0.8, (3, 4))
 NAMES = {
     "np": np,
     "math": math,
+    "LOGARITHM": np.vectorize(lambda x: math.log(x) if x > 0.5 else 0, [float]),
     "scipy": scipy,
     "Pair": collections.namedtuple("Pair", "x y"),
     "A": scipy.sparse.csr_matrix(np.eye(4, k=1) - 2 * np.eye(4)),
@@ -84,6 +85,7 @@ u = np.tensordot(u @ u.T, u, 1) + np.linalg.multi_dot([u, u.T, u]) + np.inner(u[
 u = np.linalg.matrix_power(u[:, :3], 3) @ u + np.cov(u) @ u * p
 u = np.piecewise(u, [u < 0.5, u >= 0.5], [lambda x: p * x, np.sin]) + np.select([u > p], [u], 0)
 u = np.apply_along_axis(lambda row: row * row[0] * p, 1, u) + np.fromfunction(np.add, (3, 4))
+u = np.vectorize(lambda x, k: k * x if x > 0 else 0.0)(u[0], k=p) + u * LOGARITHM(u)
 u = np.unwrap(20 * u) * p + np.fix(5 * u) * u + np.real_if_close(u) + np.isneginf(u)
 u = np.choose((u > 0.5) * 1, [u * p, u * u]) + np.compress([True, False], u, 0)
 u = u * np.percentile(u, 30) + np.quantile(u, 0.5, axis=0) + np.median(u, (0, 1)) * p

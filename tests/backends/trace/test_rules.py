@@ -15,8 +15,10 @@ import scipy.special
 from engines import check_step, inner
 
 from tapebraid._backends.trace import BACKEND as backend
+from tapebraid._backends.trace.llvm import jit
 from tapebraid._errors import AdjointError, NoTangentError
 
+CODE = jit.Code
 MASK = numpy.array([[True, False, True, True], [False, False, True, False], [True] * 4])
 MATRIX = numpy.arange(12.0).reshape(4, 3) / 7
 EYE = 4 * numpy.eye(4)
@@ -223,7 +225,7 @@ def test_rules_without_a_tangent(expression):
     check_calls(expression, float, autograd.numpy, forward=False)
 
 
-def check_traced(name, expressions, kind, chains):
+def check_traced(name, expressions, kind, chains, **options):
     """As one step, whose state has room for the results."""
     function = compiled(f"[{', '.join(expressions)}]")
     a, b, c, s = arguments(numpy.random.default_rng(0), kind)
@@ -232,7 +234,7 @@ def check_traced(name, expressions, kind, chains):
     def step(u, p, at):
         return u[0], u[1], function(u[0], p[0] + u[0][0] * at.t / 9, u[1], p[1] * u[1][0, 0] * 2)
 
-    check_step(name, step, state, (b, s), chains=chains)
+    check_step(name, step, state, (b, s), chains=chains, **options)
 
 
 @pytest.mark.parametrize(("expression", "kind"), CASES)
@@ -242,10 +244,15 @@ def test_on_numpy(expression, kind):
 
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("part", range(24))
-def test_as_machine_code(part, kind):
-    """Several at once, as each takes a compilation; in lanes, or as a lone chain."""
+def test_as_machine_code(part, kind, monkeypatch):
+    """Several at once, as each takes a compilation; in lanes, or as a lone chain.
+
+    Tangents and LLVM's optimiser take most of the time, and the random programs meet both.
+    """
+    monkeypatch.setattr(jit, "Code", lambda *args, thorough: CODE(*args, thorough=False))
     expressions = [x for x, its in CASES if its is kind][part::24]
-    check_traced("llvm", expressions, kind, 5 if (part + (kind is float)) % 2 else 1)
+    chains = 5 if (part + (kind is float)) % 2 else 1
+    check_traced("llvm", expressions, kind, chains, tangent=False)
 
 
 @pytest.mark.parametrize("expression", ANY + REAL)

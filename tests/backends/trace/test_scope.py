@@ -17,7 +17,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.stats
-from engines import check_step
+from engines import check_step, solve
 
 import tapebraid as tb
 from tapebraid._backends.trace import kernel
@@ -91,6 +91,11 @@ def counts_in_its_class():
     return effect
 
 
+def counts_in_an_array():
+    calls = np.zeros(1)
+    return lambda u: np.add.at(calls, 0, 1)
+
+
 def appends():
     history = []
     return lambda u: history.append(u)
@@ -100,6 +105,7 @@ NUMBERS, RNG = iter(range(10**6)), np.random.default_rng(0)
 EFFECTS = {
     "counts": (counts(), "changes calls"),
     "class": (counts_in_its_class(), "changes Counter.calls"),
+    "array": (counts_in_an_array(), "an earlier call wrote"),
     "appends": (appends(), "changes history"),
     "iterates": (lambda u: next(NUMBERS), "range_iterator"),
     "generator": (lambda u: RNG.normal(), "Generator"),
@@ -318,6 +324,20 @@ def test_an_inner_solve_sees_what_the_step_has_assigned():
 
     for step in (by_attribute, by_scratch, by_closure):
         check_step("autograd", step, U0, 0.5, chains=4)
+
+
+@pytest.mark.parametrize("name", ["numpy", "autograd"])
+def test_the_settings_in_p_are_followed(name):
+    def shifted(u):
+        v = np.zeros(2)
+        v[1] = u[0]
+        return v
+
+    def step(u, p, at):
+        return p["rate"] * p["rule"](u) + (u if p["rule"] is shifted else 0)
+
+    result = solve(name, step, U0, [0, 1, 2], {"rate": 0.5, "rule": shifted}, terminal=total)
+    assert result.grad["rate"] == 2
 
 
 def minmod(a, b):

@@ -27,7 +27,7 @@ from tapebraid._backends.trace.array import (
 )
 from tapebraid._backends.trace.graph import Array, Node, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, complex_of, imag, real, where
-from tapebraid._backends.trace.operations.layout import moved
+from tapebraid._backends.trace.operations.layout import entry_by_entry, moved
 from tapebraid._backends.trace.picking import Lens, positions
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
@@ -85,7 +85,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "view": _view,
     "fill": lambda x, value: x.__setitem__(..., value),
     "sort": lambda x, *args, **options: x.__setitem__(..., np.sort(x, *args, **options)),
-    "item": lambda x, *index: _number(x.ravel()[index] if len(index) == 1 else x[index]),
+    "item": lambda x, *index: _number(x.ravel()[index[0]] if len(index) == 1 else x[index]),
     "tolist": _tolist,
 }
 _PROPERTIES: dict[str, Callable[[Traced], Any]] = {
@@ -235,6 +235,12 @@ class _Joining:
         return moved(lambda *codes: self._original[(*head, *codes)], *data)
 
 
+def _vectorize(pyfunc: Any, otypes: Any = None, **options: Any) -> Any:
+    if any(options.get(name) for name in ("excluded", "signature")):
+        return np.vectorize(pyfunc, otypes, **options)
+    return partial(entry_by_entry, pyfunc, otypes)
+
+
 STAND_INS: dict[Any, Any] = {
     **{
         kind: _Converting(kind.__name__, (), {"original": kind})
@@ -243,6 +249,7 @@ STAND_INS: dict[Any, Any] = {
     max: partial(_extreme, max, operator.gt),
     min: partial(_extreme, min, operator.lt),
     isinstance: _isinstance,
+    np.vectorize: _vectorize,
     np.r_: _Joining(np.r_),
     np.c_: _Joining(np.c_),
     np.empty: partial(call, np.zeros),

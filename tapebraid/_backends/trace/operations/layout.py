@@ -260,6 +260,28 @@ def _put_along_axis(arr: Array, indices: Array, values: Array, axis: Any) -> Non
         arr[_along_axis(arr.shape, indices, axis)] = values
 
 
+@implements(np.apply_along_axis)
+def _apply_along_axis(func1d: Any, axis: int, arr: Array, *args: Any, **kwargs: Any) -> Array:
+    rows = np.moveaxis(wrap(as_array(arr)), axis, -1)
+    outer, first = rows.shape[:-1], range(rows.ndim)[axis]
+    found = array([func1d(rows[index], *args, **kwargs) for index in np.ndindex(outer)])
+    own = range(found.ndim - 1)
+    found = found.reshape(outer + found.shape[1:])
+    return np.moveaxis(found, [len(outer) + i for i in own], [first + i for i in own])
+
+
+def entry_by_entry(function: Any, otypes: Any, *args: Array, **kwargs: Any) -> Array:
+    """What ``np.vectorize(function, otypes)`` does."""
+    given = _broadcast_arrays(*(wrap(as_array(x)) for x in (*args, *kwargs.values())))
+    found = []
+    for index in np.ndindex(given[0].shape):
+        entries = [x.item(*index) for x in given]
+        named = dict(zip(kwargs, entries[len(args) :], strict=True))
+        found.append(function(*entries[: len(args)], **named))
+    dtype = otypes[0] if otypes else as_array(found[0]).dtype
+    return array(found, dtype).reshape(given[0].shape)
+
+
 @implements(np.meshgrid)
 def _meshgrid(*xi: Array, **options: Any) -> Any:
     places = np.meshgrid(*(np.arange(np.size(x)) for x in xi), **options)

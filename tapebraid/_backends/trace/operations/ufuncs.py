@@ -70,6 +70,12 @@ def _conjugate(x: Array) -> Array:
     return bind(Conjugate(), [x], x.shape, x.dtype) if x.dtype.kind == "c" else np.positive(x)
 
 
+def _complex_sign(x: Array) -> Array:
+    if np.sign(1j) == 1:  # before NumPy 2
+        return cast(np.sign(where(real(x) == 0, imag(x), real(x))), x.dtype)
+    return x / where(x == 0, 1, abs(x))
+
+
 _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
     "positive": lambda x: traced(node_of(x)),
     "conjugate": _conjugate,
@@ -78,7 +84,7 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
     "reciprocal": lambda x: 1 / x if x.dtype.kind in "fc" else None,
     "fabs": np.absolute,
     "absolute": lambda x: np.hypot(real(x), imag(x)) if x.dtype.kind == "c" else None,
-    "sign": lambda x: x / where(x == 0, 1, abs(x)) if x.dtype.kind == "c" else None,
+    "sign": lambda x: _complex_sign(x) if x.dtype.kind == "c" else None,
     "heaviside": lambda x, y: where(x == 0, y, np.maximum(np.sign(x), 0)),
     "deg2rad": lambda x: x * (math.pi / 180),
     "radians": lambda x: x * (math.pi / 180),
