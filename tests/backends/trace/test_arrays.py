@@ -86,7 +86,7 @@ u = np.linalg.matrix_power(u[:, :3], 3) @ u + np.cov(u) @ u * p
 u = np.piecewise(u, [u < 0.5, u >= 0.5], [lambda x: p * x, np.sin]) + np.select([u > p], [u], 0)
 u = np.apply_along_axis(lambda row: row * row[0] * p, 1, u) + np.fromfunction(np.add, (3, 4))
 u = np.vectorize(lambda x, k: k * x if x > 0 else 0.0)(u[0], k=p) + u * LOGARITHM(u)
-u = np.unwrap(20 * u) * p + np.fix(5 * u) * u + np.real_if_close(u) + np.isneginf(u)
+u = np.unwrap(20 * u) * p + np.trunc(5 * u) * u + np.real_if_close(u) + np.isneginf(u)
 u = np.choose((u > 0.5) * 1, [u * p, u * u]) + np.compress([True, False], u, 0)
 u = u * np.percentile(u, 30) + np.quantile(u, 0.5, axis=0) + np.median(u, (0, 1)) * p
 u = u * np.var(u, where=u > 0.3) + np.nanstd(u) + np.nanvar(u, 0) * p

@@ -363,6 +363,10 @@ def rounded(a: Array, decimals: int = 0) -> Array:
     return cast(result, a.dtype)
 
 
+if hasattr(np, "fix"):  # NumPy's own warns that it is to go
+    implements(np.fix)(np.trunc)
+
+
 @implements(np.nan_to_num)
 def nan_to_num(
     x: Array, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
