@@ -47,7 +47,8 @@ def run(
     left = candidates(method, steps)
     if len(left) > 1 or left[0] is not method:
         left, settings = _begin(left, method._outline(steps).reason, setup, settings, guess, log)
-    budget = method._outline(steps).budget or _BUDGET
+    outline = method._outline(steps)
+    budget = outline.budget or _BUDGET
     carried: dict[int, tuple[Data, Data]] = {}  # by spacing
     while True:
         current, *left = left
@@ -55,6 +56,8 @@ def run(
         try:
             with setup.channel.together():
                 scheme = Scheme(setup, current)
+                if guess.has_moved(outline.reach):
+                    guess.forget()
                 x, x_bar = carried.get(scheme.points.step) or guess.start(scheme)
                 # A periodic iteration is as slow as the problem's own decay, with any method.
                 impatient = bool(left) and not periodic

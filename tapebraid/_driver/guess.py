@@ -1,5 +1,6 @@
 """The first iterate of a solve, from what the user offers."""
 
+import math
 from typing import Any
 
 from tapebraid._driver.scheme import Scheme
@@ -42,6 +43,14 @@ class Guess:
             scheme.default_guess() if x is None else scheme.iterate_from(x),
             self._setup.space.zeros(len(scheme.own)) if x_bar is None else x_bar,
         )
+
+    def has_moved(self, reach: float) -> bool:
+        """Whether it was solved at a p that differs by more than this share. Collective."""
+        if self.snapshot is None or reach == math.inf:
+            return False
+        now, then = self._setup.p, getattr(self._given, "_p", self._setup.p)
+        moved = now.shape == then.shape and (abs(now - then) > reach * abs(now)).any()
+        return self._setup.channel.allreduce(bool(moved), max)
 
     def forget(self) -> None:
         """From now on, use the default guess."""

@@ -53,11 +53,12 @@ class Recurrence(Action):
         dots.add(self._out, 1, self._solved(dots.channel, dots.view(self._r), transposed=False))
 
 
-def newton_correction(grid: Grid, u: Block, residual: Block) -> Block:
+def newton_correction(grid: Grid, u: Block, residual: Block, *, linear: bool) -> Block:
     """What Newton's method adds to ``u[1:]``, where ``residual = grid.advance(u) - u[1:]``.
 
-    Far from the solution, a Jacobian is scaled down until the change that it passes on is no
-    larger than the states. The iteration is then a relaxation, which cannot overshoot.
+    Far from the solution, a Jacobian is scaled down until the change that it passes on is half
+    the size of the states, which makes the iteration more like a relaxation. That is spared if
+    the system is known to be `linear`, or if the Jacobians have not changed with the states.
     """
     recorder, space, channel = u._recorder, u._var.space, u._recorder.channel
     if not isinstance(space, ArraySpace) or space.size > MOST_UNKNOWNS:
@@ -69,18 +70,24 @@ def newton_correction(grid: Grid, u: Block, residual: Block) -> Block:
     if not residual.points:
         return out
     r, states = _gathered(channel, residual._var.data), _gathered(channel, u._var.data)
-    before, matrices = grid._model.memory.get(("jacobians", u.points), (0.0, None))
-    if matrices is None or not abs(r).max() <= _STILL_GOOD * before:
+    before, old = grid._model.memory.get(("jacobians", u.points), (0.0, None))
+    if (matrices := old) is None or not abs(r).max() <= _STILL_GOOD * before:
         before, matrices = abs(r).max(), _jacobians(grid, u)
         grid._model.memory["jacobians", u.points] = before, matrices
-    reach, damped, change = 2 * abs(states[1:] + r).max(axis=0), matrices.copy(), r[0]
+    if not (linear or (old is not None and abs(matrices - old).max() <= 1e-9 * abs(old).max())):
+        matrices = _damped(matrices, r, abs(states[1:] + r).max(axis=0) / 2)
+    own = u._partition.positions(residual.points)
+    recorder.record(Recurrence(channel, out._var, residual._var, matrices, own))
+    return out
+
+
+def _damped(matrices: Data, r: Data, reach: Data) -> Data:
+    damped, change = matrices.copy(), r[0]
     for i in range(1, len(r)):
         excess = (abs(damped[i] @ change) / (reach + 1e-3 * reach.max() + 1e-300)).max()
         damped[i] /= excess if excess > 1 else 1
         change = r[i] + damped[i] @ change
-    own = u._partition.positions(residual.points)
-    recorder.record(Recurrence(channel, out._var, residual._var, damped, own))
-    return out
+    return damped
 
 
 def _jacobians(grid: Grid, u: Block) -> Data:

@@ -16,7 +16,7 @@ from tapebraid._methods.method import Method, Outline
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
-from tapebraid._methods.shooting import Relaxation, Shooting
+from tapebraid._methods.shooting import LinearShooting, Relaxation
 
 _MARGIN = 1.25
 """By how much a plan must beat sequential stepping, as the model is rough."""
@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     method: Method
     reason: str
     iterations: int | None = None
+    reach: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Chosen(Method):
     first: Method
     reason: str
     iterations: int | None
+    reach: float
     costs: "Costs | None" = None
     """Given if more ranks would have changed the choice."""
 
@@ -63,7 +65,9 @@ class Chosen(Method):
 
     def _outline(self, steps: int) -> Outline:
         outline, forecast = self.first._outline(steps), self.costs and self.costs.forecast
-        return outline._replace(reason=self.reason, budget=self.iterations, forecast=forecast)
+        return outline._replace(
+            reason=self.reason, budget=self.iterations, reach=self.reach, forecast=forecast
+        )
 
 
 class Costs(NamedTuple):
@@ -154,7 +158,7 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
         gain = f"{costs.sequential / best.seconds:.2g} times as fast as sequential stepping"
         why = f"{best.reason}, and it is expected to be {gain}"
     is_open = why is _TOO_FEW_CORES and costs.sequential > 0  # a step may do nothing at all
-    return Chosen(best.method, why, best.iterations, costs if is_open else None)
+    return Chosen(best.method, why, best.iterations, best.reach, costs if is_open else None)
 
 
 def _refused(reason: str) -> Plan:
@@ -198,7 +202,8 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
         state, slope = map(max, defects)
         seconds, iterations = priced(stride, state, slope, growth)
         reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
-        yield Plan(seconds, Parareal(-(-pilot.steps // stride)), reason, iterations + 3)
+        slices = -(-pilot.steps // stride)
+        yield Plan(seconds, Parareal(slices), reason, iterations + 3, state * slices)
 
 
 def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
@@ -219,4 +224,4 @@ def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
         seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - _SETUP
-        yield Plan(seconds, Shooting(slices), "the system is linear", 8)
+        yield Plan(seconds, LinearShooting(slices), "the system is linear", 8)

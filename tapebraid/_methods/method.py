@@ -23,6 +23,8 @@ class Outline(NamedTuple):
     """Why its first candidate comes first."""
     budget: int | None = None
     """The iterations after which its other candidates are no longer worth waiting for."""
+    reach: float = math.inf
+    """How far p may move, relatively, before its own start is better than the last solution."""
     forecast: Callable[[int, float, float], float] | None = None
     """If a parallel method would take over on more ranks: its speed-up, from their number, the
     seconds of a message and those of the sequential steps."""

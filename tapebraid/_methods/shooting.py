@@ -51,6 +51,14 @@ class Shooting(Relaxation):
         About how many time slices; by default 64.
     """
 
+    _linear = False
+
     def iterate(self, grid: Grid, u: Block) -> Block:
         residual = grid.measure(u) - u[1:]
-        return u[:1].merge(u[1:] + newton_correction(grid, u, residual))
+        return u[:1].merge(u[1:] + newton_correction(grid, u, residual, linear=self._linear))
+
+
+class LinearShooting(Shooting):
+    """Takes Newton's step in full, which solves a linear system at once."""
+
+    _linear = True
