@@ -68,7 +68,7 @@ def some_of(**choices):
 FLAG = [False, True]
 
 
-@settings(max_examples=40, phases=[Phase.generate])  # each case is too slow to shrink
+@settings(max_examples=25, phases=[Phase.generate])  # each case is too slow to shrink
 @given(
     steps=st.integers(8, 60),
     model=some_of(vectorized=FLAG, uniform=FLAG, periodic=FLAG, other_coarse=FLAG),

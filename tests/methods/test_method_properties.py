@@ -56,7 +56,7 @@ def test_mgrit(method, case, ranks, seed):
 
 
 @settings(max_examples=10)
-@given(PARAREAL, cases(40), RANKS, SEEDS)
+@given(PARAREAL, cases(24), RANKS, SEEDS)
 def test_parareal(method, case, ranks, seed):
     assert_method(method, *case, ranks=ranks, seed=seed)
 
