@@ -7,7 +7,7 @@ PYTEST_OPTIONS := -n auto --dist loadfile
 # What depends most on the releases of other libraries.
 SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released restart)
 
-.PHONY: demo test test-outside quick bytecode versions lint bench
+.PHONY: demo test test-outside quick bytecode versions lint docs bench
 
 demo: .venv/.has-demo
 	$(BIN)/tapebraid demo
@@ -44,6 +44,9 @@ lint: .venv/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy tapebraid
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.has-dev
 	$(BIN)/python -m benchmarks

@@ -41,6 +41,7 @@ SLOW = (
     "tests/cli/",
     "tests/test_benchmarks.py",
     "test_docs.py::test_python_blocks_run",
+    "test_docs.py::test_the_script_draws_every_picture",
     "test_examples.py::test_example_runs",
     "test_released_examples.py",
     "test_method_properties.py",
