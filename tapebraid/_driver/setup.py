@@ -87,6 +87,7 @@ class Setup:
         model.add_step(self.space, self.u0)
         if isinstance(self.space, ArraySpace) and model.step(self.space).proved:
             self.space.order = "C"  # a trace takes rows, however the function is written
+            self.space.threads = model.threads
         for role, index in (("objective", 1), ("terminal", timeline.steps)):
             if (given := getattr(self.problem, role)) is not None:
                 if check_grid := getattr(given, "_check_grid", None):

@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.static import static_in_p, static_in_state
+from tapebraid._vectors.threads import by_rows
 from tapebraid._vectors.tree import Structure, StructureError, Tree, fixing, flatten, items_of
 
 
@@ -91,6 +92,7 @@ class ArraySpace(Space):
     """
 
     pool: Pool | None = None
+    threads = 1
 
     def __init__(
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
@@ -135,34 +137,32 @@ class ArraySpace(Space):
 
     def zeros(self, count: int) -> Data:
         out = self.empty(count)
-        out.fill(0)
+        by_rows(lambda y: y.fill(0), self.threads, out)
         return out
 
     def assign_sum(self, y: Data, terms: Sequence[tuple[complex, Data]]) -> None:
         if [a for a, _ in terms] in ([1, 1], [1, -1]):  # in one pass
-            (np.add if terms[1][0] == 1 else np.subtract)(terms[0][1], terms[1][1], out=y)
+            ufunc = np.add if terms[1][0] == 1 else np.subtract
+            by_rows(lambda y, a, b: ufunc(a, b, out=y), self.threads, y, *(x for _, x in terms))
         else:
             super().assign_sum(y, terms)
 
     def assign(self, y: Data, a: complex, x: Data) -> None:
         if a == 1:
-            y[...] = x
+            by_rows(lambda y, x: np.copyto(y, x, "unsafe"), self.threads, y, x)
         else:
-            np.multiply(x, a, out=y)
+            by_rows(lambda y, x: np.multiply(x, a, out=y), self.threads, y, x)
 
     def accumulate(self, y: Data, a: complex, x: Data) -> None:
-        if a == 1:
-            y += x
-        elif a == -1:
-            y -= x
-        else:
-            y += a * x
+        ufunc, x = (np.subtract, x) if a == -1 else (np.add, x if a == 1 else a * x)
+        by_rows(lambda y, x: ufunc(y, x, out=y), self.threads, y, x)
 
     def dot(self, x: Data, y: Data) -> float:
         # einsum reads strided blocks in place, and sums single precision in double.
         parts = [(x.real, y.real), (x.imag, y.imag)] if self.is_complex else [(x, y)]
         wide = np.promote_types(x.real.dtype, np.float64)
-        return sum(float(np.einsum("ij,ij->", a, b, dtype=wide)) for a, b in parts)
+        product = partial(np.einsum, "ij,ij->", dtype=wide)
+        return sum(float(s) for pair in parts for s in by_rows(product, self.threads, *pair))
 
     def norms(self, x: Data) -> list[float]:
         # hypot neither underflows nor overflows, and a gradient can be as small as 1e-200.

@@ -19,6 +19,7 @@ import numpy as np
 from tapebraid._backends.trace.jobs import Job
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.threads import by_rows
 
 _STACK_BYTES = 2**22
 """What one call saves for the adjoint: this much stays in the cache."""
@@ -34,6 +35,8 @@ _UNTRIED: Any = object()
 
 class Host(Protocol):
     """What chains need of their kernel. Single steps take and give rows of float64."""
+
+    threads: int
 
     def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
         """`work` on each tile; on several threads if it is `native`."""
@@ -79,7 +82,7 @@ def as_rows(block: Any) -> Any:
 
 
 @contextmanager
-def _filling(block: Data | None, add: bool = False) -> Iterator[Any]:
+def _filling(block: Data | None, add: bool = False, threads: int = 1) -> Iterator[Any]:
     """Rows to write to, which then are, or are added to, `block`."""
     if block is None or (_is_rows(block) and not add):
         yield as_rows(block)
@@ -87,7 +90,7 @@ def _filling(block: Data | None, add: bool = False) -> Iterator[Any]:
     rows = np.empty(block.shape, _wide(block))
     yield rows.view(float)
     if add:
-        block += rows
+        by_rows(np.ndarray.__iadd__, threads, block, rows)
     else:
         block[...] = rows
 
@@ -242,7 +245,8 @@ class TracedChains:
         shape = (len(self._span[0]), self._out_size)
         bar = np.broadcast_to(np.zeros(shape[1]), shape) if ends_bar is None else as_rows(ends_bar)
         sums: dict[Sweeps, list[Any]] = {}
-        with _filling(*u_bar) as end, _filling(*(g_bar or (None,))) as keep:
+        filling = partial(_filling, threads=self._host.threads)
+        with filling(*u_bar) as end, filling(*(g_bar or (None,))) as keep:
             whole = self._job(bar, end, as_rows(states_bar), keep)
             for window in reversed(self._windows):
                 earlier = np.empty_like(end) if window.first else end

@@ -11,7 +11,6 @@ import numpy as np
 
 from tapebraid._backends.kernel import Chains, Kernel, Prices
 from tapebraid._backends.places import origin, shown
-from tapebraid._backends.threads import spread
 from tapebraid._backends.times import Times, on_grid
 from tapebraid._backends.trace import directions
 from tapebraid._backends.trace.bodies import Setting, types_of
@@ -25,6 +24,7 @@ from tapebraid._backends.trace.tracing import Signature, Trace, agree, trace
 from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.threads import spread
 
 _NO_GRID = np.zeros(1)
 _TRACING = 2e-5
@@ -294,7 +294,7 @@ class _Host:
 
     def __init__(self, kernel: TracedKernel, objective: Kernel | None, times: Times, p: Data):
         self._kernel, self._times, self._p = kernel, times, p
-        self._objective = objective and objective.direct
+        self._objective, self.threads = objective and objective.direct, kernel.threads
 
     def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
         kernel = self._kernel
