@@ -31,6 +31,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             show_bases: false
+            show_overloads: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -146,8 +146,9 @@ def test_every_public_name_is_in_the_reference():
     page = (Path(__file__).parent.parent / "docs/reference.md").read_text(encoding="utf-8")
     index = page.partition("## ")[0]
     assert set(re.findall(r"`(\w+)`", index)) == set(tb.__all__)
-    described = set(re.findall(r"^::: tapebraid\.(\w+)$", page, re.MULTILINE))
-    assert described == {*tb.__all__, "models", "plot", "testing"}
+    described = set(re.findall(r"^::: tapebraid\.(?:\S+\.)?(\w+)$", page, re.MULTILINE))
+    returned = {"Function", "Stats", "History", "Fit", "Minimum"}
+    assert described == {*tb.__all__, *returned, "models", "plot", "testing"}
 
 
 def test_tests_have_unique_names_and_hide_no_library():

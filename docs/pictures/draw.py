@@ -107,7 +107,7 @@ def order():
         calls = calls_of_one_iteration(method, 64)
         points = [(back, at, i, row) for row, (back, at, some) in enumerate(calls) for i in some]
         back, level, index, row = np.array(points).T
-        for is_back, at in sorted(set(zip(back, level, strict=True))):
+        for is_back, at in sorted(set(zip(back, level, strict=True)), key=lambda pair: pair[1]):
             chosen = (back == is_back) & (level == at)
             style = {"marker": ".x"[is_back], "color": f"C{at}", "markersize": 3, "linestyle": ""}
             label = f"{'adjoint' if is_back else 'step'}, level {at}"
@@ -115,7 +115,7 @@ def order():
         ax.set(title=name, xlabel="time index")
         ax.invert_yaxis()
     axes[0].set_ylabel("calls, in order")
-    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

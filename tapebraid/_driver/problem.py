@@ -22,7 +22,7 @@ class Problem:
     Parameters
     ----------
     step : callable ``(u, p, at) -> u``
-        Usually decorated with `step`. Its backend differentiates the undecorated functions.
+        A plain function, or one decorated with `step`, whose options undecorated functions follow.
     u0 : state, or callable ``p -> state``, or a pair (function, adjoint)
         A state is a number, an array, or a dict, tuple, list or dataclass of these.
     t : array_like of shape (N + 1,)

@@ -77,11 +77,11 @@ def solve(
         error of at most `rtol`, or one at the level of round-off; for a state, an error below
         `atol` passes too. None is 1e-8 for float64 and 1e-4 for float32.
     max_iter : int
-        The most iterations; when frozen, for state and adjoint each.
+        The most iterations, 100 by default; when frozen, for state and adjoint each.
     adjoint : {"frozen", "piggyback"}
-        Converge the state and then replay a tape, or update both in each iteration.
+        Converge the state and then replay a tape (the default), or update both in each iteration.
     anderson : int
-        The depth of Anderson acceleration of both iterations; 0 is off.
+        The depth of Anderson acceleration of both iterations; 0, the default, is off.
     threads : int, optional
         For compiled steps. By default, this process's share of the cores that it may use.
     check : bool
