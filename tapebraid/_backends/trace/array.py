@@ -23,6 +23,7 @@ from tapebraid._backends.trace.graph import (
     Node,
     Op,
     Shape,
+    Speaks,
     Untraceable,
     constant,
     current,
@@ -301,12 +302,14 @@ class Traced:
         return np.round(self, digits)
 
     def __repr__(self) -> str:
-        value = self.node.value
-        return f"<traced {self.dtype}{list(self.shape)}>" if value is None else str(value)
+        return self.__format__("")
 
     def __format__(self, spec: str) -> str:
-        value = self.node.value
-        return repr(self) if value is None else format(value[()], spec)
+        if (value := self.node.value) is not None:
+            return format(value[()], spec)
+        if current.get(None) is not None:
+            raise Speaks("it turns a value that changes from step to step into text")
+        return f"<traced {self.dtype}{list(self.shape)}>"
 
     def __divmod__(self, other: Any) -> Any:
         return operator.floordiv(self, other), operator.mod(self, other)

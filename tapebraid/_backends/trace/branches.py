@@ -3,7 +3,8 @@
 import dis
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
+from itertools import pairwise
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple, Protocol
 
@@ -11,17 +12,13 @@ import numpy as np
 
 from tapebraid._backends.places import is_library
 from tapebraid._backends.trace.array import Traced, as_array, is_weak, node_of, traced
-from tapebraid._backends.trace.graph import Array, Node, Untraceable, current
+from tapebraid._backends.trace.graph import Array, Node, Speaks, Untraceable, current
 from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
 MOST_PATHS = 64
 MOST_DECISIONS = 16
 """On one path."""
-
-
-class Speaks(Exception):
-    """The function prints or warns. Where it does, it has to be called itself."""
 
 
 class TooManyBranches(Untraceable):
@@ -97,6 +94,15 @@ def _is_meant(error: Exception) -> bool:
     frame = last.tb_frame
     raises = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
     return isinstance(error, Speaks) or (raises and not is_library(frame.f_globals.get("__name__")))
+
+
+@lru_cache(maxsize=1024)
+def asks_for_truths(code: CodeType) -> bool:
+    """Whether `code` has ``is True`` or ``is False``."""
+    lines = list(dis.get_instructions(code))
+    if any(type(a.argval) is bool and b.opname == "IS_OP" for a, b in pairwise(lines)):
+        return True
+    return any(asks_for_truths(x) for x in code.co_consts if type(x) is CodeType)
 
 
 def _select(condition: Array, a: _Outcome, b: _Outcome) -> _Outcome:

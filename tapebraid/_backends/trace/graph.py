@@ -35,6 +35,10 @@ class Untraceable(AdjointError):
             trace.refusals.append(self)  # in case the function catches it and goes on
 
 
+class Speaks(Exception):
+    """The function prints, warns or makes text. Where it does, it has to be called itself."""
+
+
 @dataclass(frozen=True)
 class Op:
     """An operation, with its parameters. Its value and its derivatives stand together.
@@ -205,6 +209,8 @@ class Recording:
         """Gives the outcome of an ``if`` on a symbolic value."""
         self.faults: list[Array] = []
         """Conditions under which the function would have raised an error."""
+        self.needs_truths = False
+        """Whether the function asks ``is True``, which only Python's own truth values answer."""
         self.apart: Container[Any] | None = None
         """The code of the functions whose branches are not joined when they return; None is all."""
 

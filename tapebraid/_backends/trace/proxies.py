@@ -14,8 +14,7 @@ import numpy as np
 from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
 from tapebraid._backends.trace.array import Traced, call, wrap
-from tapebraid._backends.trace.branches import Speaks
-from tapebraid._backends.trace.graph import Untraceable, current
+from tapebraid._backends.trace.graph import Speaks, Untraceable, current
 
 
 class World(Protocol):

@@ -25,7 +25,7 @@ from tapebraid._backends.places import is_library
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.trace import proxies
 from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, wrap
-from tapebraid._backends.trace.branches import joined
+from tapebraid._backends.trace.branches import asks_for_truths, joined
 from tapebraid._backends.trace.graph import current
 from tapebraid._backends.trace.inner import SCIPY, values_of
 from tapebraid._backends.trace.operations.attributes import STAND_INS
@@ -78,6 +78,8 @@ def _refill(holder: Any, items: list[Any]) -> None:
 
 class Scope:
     """The stand-ins of one run of a function. Use it as a context."""
+
+    _is_users = True
 
     def __init__(self) -> None:
         self._stand_ins: dict[int, Any] = {}
@@ -176,7 +178,9 @@ class Scope:
         closure = tuple([self._stand_ins[id(cell)] for cell in cells])
         names = self.attributes(function.__globals__, "")
         twin = FunctionType(code, names, function.__name__, None, closure)
-        shown: Any = joined(twin, self) if current.get().is_joined(code) else twin
+        trace = current.get()
+        trace.needs_truths |= trace.symbolic and self._is_users and asks_for_truths(code)
+        shown: Any = joined(twin, self) if trace.is_joined(code) else twin
         self._pair(function, shown)
         for i in fresh:
             with suppress(ValueError):  # not assigned yet
@@ -339,6 +343,8 @@ def _other(function: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 class _FollowingNumpy(Scope):
     """Follows NumPy's private helpers too."""
+
+    _is_users = False
 
     def _make(self, value: Any, name: str) -> Any:
         is_helper = type(value) is FunctionType and name.startswith("_") and value not in FUNCTIONS

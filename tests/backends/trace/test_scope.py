@@ -180,6 +180,33 @@ def test_a_memory_of_earlier_calls_is_not_frozen_in(make):
         solved(make(), True)
 
 
+def catches(at):
+    try:
+        return np.tanh(1 / (at.t - 0.5)) + np.tanh((at.t - 0.75) ** -2)
+    except ZeroDivisionError:
+        return 3.0
+
+
+def asks_for_the_truth(at):
+    is_late = at.t > 0.5
+    return is_late is True
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        catches,
+        asks_for_the_truth,
+        lambda at: f"{at.t:.1f}" == "0.5",
+        lambda at: str(at.index) == "5",
+        lambda at: np.isin(at.index, [3, 5]) * np.int32(3 * at.t),
+    ],
+)
+def test_the_time_is_a_number_of_pythons(term):
+    expected = sum(term(tb.TimePoint(i / 8, 1 / 8, i)) for i in range(8))
+    assert solved(lambda u, p, at: u + p * term(at)).grad == pytest.approx(2 * expected)
+
+
 def test_a_note_gives_the_reason_and_the_line():
     def step(u, p, at):
         while u[0] < 5:
@@ -296,12 +323,15 @@ def test_objects_and_classes_are_followed():
             self.weights[0] = u[1]
             return super(Weighted, self).__call__(u) + self.weights  # noqa: UP008
 
+        def __rmul__(self, factor):
+            return factor * self.weights
+
     key = Stencil(2)
     factors = {key: 3.0}
 
     def step(u, p, at):
         stencil = Weighted.like(u)
-        return p * stencil(u) * factors[key] * isinstance(stencil, Stencil)
+        return p * stencil(u) * factors[key] * isinstance(stencil, Stencil) + p * stencil
 
     for name in ("numpy", "autograd"):
         check_step(name, step, U0, 0.5)

@@ -244,7 +244,7 @@ def _vectorize(pyfunc: Any, otypes: Any = None, **options: Any) -> Any:
 STAND_INS: dict[Any, Any] = {
     **{
         kind: _Converting(kind.__name__, (), {"original": kind})
-        for kind in (float, int, complex, np.float64, np.float32, np.int64, np.complex128)
+        for kind in (float, int, complex, np.float64, np.float32, np.int64, np.int32, np.complex128)
     },
     max: partial(_extreme, max, operator.gt),
     min: partial(_extreme, min, operator.lt),

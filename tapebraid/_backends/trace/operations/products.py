@@ -131,16 +131,20 @@ class _Scaled:
             return self._factor * (self._matrix * x)
         return _Scaled(self._factor * x, self._matrix)
 
+    def __rmul__(self, x: Array) -> Array:
+        return self._factor * (x * self._matrix) if np.ndim(x) else self * x
+
     def __truediv__(self, x: Array) -> Array:
         return self * (1 / x)
 
     def __neg__(self) -> "_Scaled":
         return _Scaled(-self._factor, self._matrix)
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "dot":
-            return self.__matmul__
+    def _refuse(self, other: Any) -> Any:
         return sparse_operator(None, self._factor, self._matrix)
+
+    dot = __matmul__
+    __getattr__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
 
 
 @implements(np.tensordot)

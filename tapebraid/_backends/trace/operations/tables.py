@@ -83,6 +83,11 @@ def searchsorted(a: Array, v: Array, side: str = "left") -> Array:
     return count[()]
 
 
+@implements(np.isin)
+def _isin(element: Array, test_elements: Array) -> Array:
+    return np.any(np.expand_dims(as_array(element), -1) == np.ravel(as_array(test_elements)), -1)
+
+
 @implements(np.digitize)
 def _digitize(x: Array, bins: Array, right: bool = False) -> Array:
     bins = as_array(bins)

@@ -22,7 +22,7 @@ from tapebraid._backends.trace.array import (
     traced,
     wrap,
 )
-from tapebraid._backends.trace.graph import CONSTANT, Array, Node, Shape, Untraceable, number
+from tapebraid._backends.trace.graph import CONSTANT, Array, Node, Shape, Untraceable, current, number
 from tapebraid._backends.trace.operations.elementwise import (
     SLOPES,
     STEPS,
@@ -42,6 +42,7 @@ from tapebraid._numerics.matrices import is_sparse
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
 _MOST_FACTORS = 8
+_DIVIDING = (np.divide, np.floor_divide, np.remainder)
 _GROWING = (np.multiply, np.power, np.left_shift)
 _LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 
@@ -185,7 +186,7 @@ def _operator(ufunc: Any, *operands: Any) -> Any:
                 return sparse_operator(ufunc, *operands)
             if is_sparse(x):
                 return wrap(_SPARSE[ufunc](*plain(operands)))
-            if x is None or isinstance(x, str):
+            if not (isinstance(x, (list, tuple, range)) or hasattr(type(x), "__array__")):
                 return NotImplemented
     if weak:
         return _as_in_python(ufunc, operands)
@@ -196,13 +197,19 @@ def _operator(ufunc: Any, *operands: Any) -> Any:
 
 
 def _as_in_python(ufunc: Any, operands: Sequence[Any]) -> Array:
-    """Python counts with its truth values, and its integers have no bound."""
+    """Python counts with its truth values, raises errors, and has integers without a bound."""
     if ufunc not in _LOGICAL:
         operands = [cast(x, int) if _kind(x) is bool else x for x in operands]
     result = _applied(ufunc, *operands)
     if ufunc in _GROWING and result.dtype.kind == "i":
         a, b = (cast(x, float) for x in operands)
         require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < 2.0**62)
+    elif ufunc is np.power:
+        require(np.isfinite(result))
+    elif ufunc in _DIVIDING and type(operands[1]) is Traced:
+        require(np.not_equal(operands[1], 0))
+    elif result.dtype.kind == "b" and current.get().needs_truths:
+        return bool(result)
     return traced(node_of(result), weak=True)
 
 
