@@ -22,7 +22,15 @@ from tapebraid._backends.trace.array import (
     traced,
     wrap,
 )
-from tapebraid._backends.trace.graph import CONSTANT, Array, Node, Shape, Untraceable, current, number
+from tapebraid._backends.trace.graph import (
+    CONSTANT,
+    Array,
+    Node,
+    Shape,
+    Untraceable,
+    current,
+    number,
+)
 from tapebraid._backends.trace.operations.elementwise import (
     SLOPES,
     STEPS,
