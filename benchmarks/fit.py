@@ -11,7 +11,7 @@ import sys
 import time
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 from scipy.optimize import minimize
 
 import tapebraid as tb
@@ -46,9 +46,10 @@ def percentages(u, p):
     return [100 * active_a / all_a, 100 * active_b / all_b, 100 * all_a / (all_a + all_b)]
 
 
-def by_lsoda(times, p, rtol=RTOL):
-    states = solve_ivp(rate, (0, times[-1]), U0, "LSODA", times, args=(p,), rtol=rtol, atol=ATOL).y
-    return np.transpose(percentages(states, p))
+def by_lsoda(times, p):
+    """Finite differences need tighter tolerances, or they are mostly noise."""
+    options = {"rtol": RTOL / 100, "atol": ATOL / 10, "mxstep": 5000}
+    return np.transpose(percentages(odeint(rate, U0, times, (p,), tfirst=True, **options).T, p))
 
 
 def objective(observed, data, p, xp=np):
@@ -67,9 +68,8 @@ def with_tapebraid(times, data):
 
 
 def with_scipy(times, data):
-    """Finite differences need a tighter tolerance, or they are mostly noise."""
     return lambda: descend(
-        lambda z: objective(by_lsoda(times, 10**z, RTOL / 100), data, 10**z), options={"eps": 1e-6}
+        lambda z: objective(by_lsoda(times, 10**z), data, 10**z), options={"eps": 1e-6}
     )
 
 

@@ -1,7 +1,8 @@
 """From a step and measurements to parameters with error bars."""
 
+import inspect
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from numbers import Real
 from typing import Any
 
@@ -10,15 +11,16 @@ import numpy as np
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import progress_bar
 from tapebraid._driver.problem import Problem
-from tapebraid._fit.experiment import Experiment, naming
+from tapebraid._fit.experiment import Experiment, named, naming
 from tapebraid._fit.functions import alone
 from tapebraid._fit.likelihood import Likelihood, Trial
-from tapebraid._fit.result import Fit
+from tapebraid._fit.result import Fit, Verdict
 from tapebraid._fit.run import Model, Run, in_double
-from tapebraid._fit.scales import logarithmic
+from tapebraid._fit.scales import logarithmic, names_of
 from tapebraid._fit.search import Descent
 from tapebraid._ode.control import checked_tolerances
 from tapebraid._optimize.design import Design
+from tapebraid._optimize.search import BREAKDOWNS
 from tapebraid._vectors.space import Data
 
 __all__ = ["Experiment", "fit"]
@@ -73,7 +75,7 @@ def fit(
     with connect(comm, "tb.fit") as channel, channel.together(), ExitStack() as cleanup:
         cleanup.enter_context(np.errstate(all="ignore"))  # every result is checked
         _check_options(step, dt, rtol, atol)
-        design = Design(p0 := in_double(p0, "p0"), bounds)
+        design = Design(p0 := in_double(named(p0), "p0"), bounds)
         if design.space.is_complex or not (design.lower < design.upper).any():
             raise ValueError("p0 must be real, and its bounds must leave some entry free to move.")
         x0 = design.clip(design.flat(p0))
@@ -111,12 +113,20 @@ def fit(
             own = Likelihood(runs, alone())
             return known or own.jacobians(own.evaluate(best.x, None), free)
 
-        verdict = converged, _message(converged, descent.breakdown, model)
+        doubtful = descent.doubtful(accuracy) if few else free[:0]
+        remarks = [_verdict(converged, descent.breakdown, np.array(names_of(design))[doubtful])]
+        if dt and getattr(step, "_takes_lists", False):  # only an ODE is sure to have a limit
+            remarks += _coarseness(likelihood, best)
+        notes = dict.fromkeys(note for kernel in model.kernels.values() for note in kernel.notes)
+        remarks += [f"Note that {note.rstrip('.')}." for note in channel.allgather(notes)[0]]
+        verdict = Verdict(converged and not doubtful.size, " ".join(remarks), doubtful)
         return Fit(likelihood, design, x0, best, verdict, jacobians)
 
 
 def _check_options(step: Any, dt: Any, rtol: Any, atol: Any) -> None:
     Problem(step, 0.0, [0, 1])
+    if inspect.isfunction(step) and step.__code__.co_varnames[:1] == ("t",):
+        raise TypeError(f"step takes (u, p, at). Make one of a rate with tb.ode({step.__name__}).")
     checked_tolerances(rtol, atol)
     if dt is not None and not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
         raise ValueError(f"dt must be a positive number, or None for adaptive grids, not {dt!r}.")
@@ -132,13 +142,28 @@ def _listed(experiments: Any) -> list[Experiment]:
     return given
 
 
-def _message(converged: bool, breakdown: str, model: Model) -> str:
-    message = "The fit has converged."
-    if not converged:
-        message = (
-            "The fit has NOT converged: the objective still slopes, but the search gets no "
-            "further. Try another p0, bounds or log=True, and give the times of jumps as breaks."
+def _verdict(converged: bool, breakdown: str, doubtful: Data) -> str:
+    if doubtful.size:
+        return (
+            f"The fit has NOT converged: the derivatives by {', '.join(doubtful)} do not match "
+            "their effect. That happens where the equations jump at a time or a threshold that "
+            "moves with p: make the switch smooth, as with np.tanh. Or the equations are stiff, "
+            'and need the scheme "radau5".'
         )
-        message += f" A trial failed. {breakdown}" if breakdown else ""
-    notes = dict.fromkeys(note for kernel in model.kernels.values() for note in kernel.notes)
-    return " ".join([message, *(f"Note that {note.rstrip('.')}." for note in notes)])
+    if converged:
+        return "The fit has converged."
+    return (
+        "The fit has NOT converged: the objective still slopes, but the search gets no further. "
+        "Try another p0, bounds or log=True, and give the times of jumps as breaks."
+    ) + (f" A trial failed. {breakdown}" if breakdown else "")
+
+
+def _coarseness(likelihood: Likelihood, best: Trial) -> list[str]:
+    """A warning, if a fixed grid's own error could move the fit by a third of its error bars."""
+    shift = np.inf
+    with suppress(*BREAKDOWNS):
+        finer = likelihood.evaluate(best.x, None, finer=True)
+        shift = float(np.sum((finer.residuals - best.residuals) ** 2))
+    if shift <= 0.1 * np.mean(best.residuals**2) + 1e-12 * (best.sizes @ best.sizes):
+        return []
+    return ["But dt is too large: halving it changes the fitted values. Lower it, or leave it out."]

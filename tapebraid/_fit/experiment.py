@@ -54,8 +54,8 @@ class Experiment:
         for name in ("u0", "times", "data", "sigma", "breaks"):
             if isinstance(value := getattr(self, name), (list, dict)) or hasattr(value, "shape"):
                 setattr(self, name, deepcopy(value))
-        if isinstance(self.fixed, Mapping):
-            self.fixed = dict(self.fixed)
+        if isinstance(fixed := named(self.fixed), Mapping):
+            self.fixed = dict(fixed)
 
     def __repr__(self) -> str:
         conditions = f", with {self.fixed}" if self.fixed else ""
@@ -117,6 +117,12 @@ class Table:
                 f"sigma of shape {shape} does not broadcast against data of shape "
                 f"{self.data.shape}. For one to each time, add an axis: sigma[:, None]."
             ) from None
+
+
+def named(given: Any) -> Any:
+    """A pandas Series whose index holds names, such as a row of a table, as a dict."""
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    return given.to_dict() if is_series and all(isinstance(x, str) for x in given.index) else given
 
 
 def flat(given: Any, name: str) -> Data:

@@ -57,12 +57,14 @@ class Likelihood:
             raise failure
         return [shares[i % channel.size][0][i] for i in range(len(self.runs))]
 
-    def evaluate(self, x: Data, near: Trial | None) -> Trial:
+    def evaluate(self, x: Data, near: Trial | None, *, finer: bool = False) -> Trial:
         [x] = self.channel.allreduce([] if self.channel.rank else [x])  # lest ranks differ in a bit
         outcomes: dict[int, Outcome] = {}
 
         def work(i: int, run: Run) -> Data:
-            at = outcomes[i] = run.evaluate(x[None].copy(), near.outcomes[i] if near else None)
+            at = outcomes[i] = run.evaluate(
+                x[None].copy(), near.outcomes[i] if near else None, finer
+            )
             residuals = (at.values - run.table.data[run.table.present]) / at.sigma
             if not residuals @ residuals < 1e300:
                 t = run.table.times[np.nonzero(run.mask)[0][np.argmax(abs(residuals))]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,13 @@ from tapebraid._vectors.space import Data
 _RESOLVED = 1e-8
 """A combination of parameters with a smaller effect than this, beside their own, has none."""
 _MOST_SHOWN = 30
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    message: str
+    doubtful: Data
+    """The entries of x whose derivatives are not to be trusted."""
 
 
 class Fit:
@@ -44,12 +51,12 @@ class Fit:
         design: Design,
         x0: Data,
         best: Trial,
-        verdict: tuple[bool, str],
+        verdict: Verdict,
         jacobians: Callable[[], tuple[Data, Data]],
     ) -> None:
         self._runs, self._design, self._best = likelihood.runs, design, best
         self.p, self.objective = design.nested(best.x), best.objective
-        (self.converged, self._verdict), self._jacobians = verdict, jacobians
+        self.converged, self._verdict, self._jacobians = verdict.converged, verdict, jacobians
         self._reach = np.maximum(abs(best.x), np.where(x0 == 0, 1, abs(x0)))
         self.residuals = [np.full(run.table.data.shape, np.nan) for run in self._runs]
         parts = zip(self._runs, self.residuals, likelihood.split(best.residuals), strict=True)
@@ -89,6 +96,7 @@ class Fit:
         inverse[lost] = inverse[:, lost] = np.inf
         covariance = np.zeros((len(free), len(free)))
         covariance[np.ix_(free, free)] = inverse
+        covariance[self._verdict.doubtful] = covariance[:, self._verdict.doubtful] = np.nan
         return covariance
 
     @cached_property
@@ -111,7 +119,7 @@ class Fit:
             "On the upper bound": free & (x == design.upper),
         }
         said = [f"{text}: {_some(names[which])}." for text, which in remarks.items() if which.any()]
-        return " ".join([self._verdict, *said])
+        return " ".join([self._verdict.message, *said])
 
     def __repr__(self) -> str:
         names = names_of(self._design)

@@ -20,7 +20,7 @@ from tapebraid._functions import adapters
 from tapebraid._functions.function import described, step
 from tapebraid._functions.lists import arraying
 from tapebraid._grid.timeline import Timeline
-from tapebraid._ode.control import MOST_STEPS, Control, Path, first_times, steps_of
+from tapebraid._ode.control import Control, Path, first_times, halved, steps_of
 from tapebraid._optimize.observation import select
 from tapebraid._optimize.time_grid import locate, time_grid
 from tapebraid._vectors.arrays import ArraySpace
@@ -148,20 +148,26 @@ class Run:
         kernel.scan(states, times, p)
         return Path(t, states)
 
-    def evaluate(self, p: Data, near: Outcome | None) -> Outcome:
-        """An adaptive grid starts from that of `near`, and may not be very much finer."""
+    def evaluate(self, p: Data, near: Outcome | None, finer: bool = False) -> Outcome:
+        """An adaptive grid starts from that of `near`, and may not be very much finer.
+
+        That keeps a search out of where an explicit step would take for ever. With
+        `finer`, the steps of a fixed grid are halved.
+        """
 
         def adapt(u0: Data) -> Path:
             self._control = self._control or self._controlled(self._grid, p)
-            if near is None:
-                return self._control.path(u0, p)
-            most = min(1000 + 10 * len(near.path.t), MOST_STEPS)
+            if near is None or np.array_equal(p, near.p):
+                path = self._control.path(u0, p, near.path.t if near else None)
+                self._most = 20_000 + 5 * len(path.t)
+                return path
+            most = min(1000 + 10 * len(near.path.t), self._most)
             return self._control.path(u0, p, near.path.t, most)
 
         sigma = self._sigma if self._noise is None else self._noise.values(p)[0]
         if not (sigma > 0).all():
             raise NonFiniteError(f"The sigma function gave {sigma.min()}, which is not positive.")
-        path = self._path(self._grid, p, adapt)
+        path = self._path(halved(self._grid) if finer else self._grid, p, adapt)
         indices = _located(path.t, self.table.times)
         rows = np.hstack([p.repeat(len(indices), axis=0), path.states[indices], self.mask])
         return Outcome(p, path, indices, rows, self._observe.values(rows)[self.mask], sigma)

@@ -9,6 +9,7 @@ import numpy as np
 from tapebraid._extras import require
 from tapebraid._fit.likelihood import Likelihood, Trial
 from tapebraid._fit.scales import Scales
+from tapebraid._ode.control import TooManyStepsError
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.minimize import run
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
@@ -65,6 +66,8 @@ class Descent:
         self._units = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
         self._scipy = require("scipy.optimize", "scipy", "tb.fit")
         self._linear: tuple[Trial, tuple[Data, Data]] | None = None
+        self._patience = 8
+        """For trials that run out of steps, each of which takes long."""
         self.breakdown = ""
         """Why the last trial that failed did so."""
 
@@ -82,6 +85,7 @@ class Descent:
             trial = self.likelihood.evaluate(x, self.best)
         except BREAKDOWNS as error:
             self.breakdown = str(error).partition("\n")[0]
+            self._patience -= isinstance(error, TooManyStepsError)
             raise
         if trial.objective < self.best.objective:
             self.best = trial
@@ -148,7 +152,7 @@ class Descent:
             r, errors = self.best.residuals, accuracy * self.best.sizes
             if self._gain(1.0) <= _CONVERGED * np.mean(r**2) + errors @ errors:
                 return True
-            if not self.best.objective < before:
+            if not self.best.objective < before or self._patience <= 0:
                 break
         return False
 
@@ -162,6 +166,8 @@ class Descent:
             try:
                 last = self._try(z)
             except BREAKDOWNS:
+                if self._patience <= 0:
+                    raise _Enough from None
                 return np.full(length + 2, np.inf)
             height = np.sqrt(np.maximum(0, last.objective * signs))
             return np.concatenate([self._vector(last), 0 * z, height])
@@ -196,3 +202,35 @@ class Descent:
                     if trial.objective <= old.objective + 1e-8 * np.mean(old.residuals**2):
                         self.best = trial
                         return
+
+    def doubtful(self, accuracy: float) -> Data:
+        """The entries of x by which the residuals do not change as their derivatives say.
+
+        A derivative on a fixed grid misses a jump that moves with p, such as a lag time.
+        """
+        best, scales = self.best, self._rescale()
+        values, sigma = self.jacobians(best)
+        slopes, fitted = values.copy(), self.likelihood.fitted
+        slopes[fitted] -= best.residuals[fitted, None] * sigma
+        slopes *= scales.slopes(best.x)
+        size, norm = np.linalg.norm(best.sizes), np.linalg.norm
+        above, below = scales.upper - 1, 1 - scales.lower
+        steps = np.fmin(1e-3 * size / norm(slopes, axis=0), 1e-2)
+        steps = np.where(above > below, np.fmin(steps, above), -np.fmin(steps, below))
+
+        def agrees(step: Data) -> bool:
+            try:
+                half, whole = (
+                    self.likelihood.evaluate(scales.x(1 + x), best).residuals - best.residuals
+                    for x in (step / 2, step)
+                )
+            except BREAKDOWNS:
+                return True
+            noise = max(20 * accuracy, 1e-5) * size + norm(whole - 2 * half) / 10
+            return bool(norm(4 * half - whole - slopes @ step) <= norm(slopes @ step) / 10 + noise)
+
+        # One direction for all comes first, and is mostly enough.
+        together = steps * np.linspace(1, 0.4, len(steps))
+        if agrees(together) and norm(slopes, axis=0).all():
+            return scales.entries[:0]
+        return np.asarray(scales.entries[[not agrees(step) for step in np.diag(steps)]])

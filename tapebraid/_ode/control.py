@@ -6,6 +6,7 @@ accurate state, however stiff the problem. The errors of the others shape the ne
 """
 
 import numbers
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ _FEWEST = 10
 """Steps in all: a longer one could pass over an event unseen."""
 
 
+class TooManyStepsError(ConvergenceError):
+    """The tolerances need more steps than are allowed."""
+
+
 class Path(NamedTuple):
     t: Data
     states: Data
@@ -43,6 +48,34 @@ def first_times(knots: Data) -> Data:
     return np.asarray(knots[0] + np.copysign(h, span) * np.array([0, 1, 3]))
 
 
+class _Ceiling:
+    """The longest step to plan.
+
+    Where stability limits the steps, their errors are next to nothing until they explode. Plans
+    that go by errors then fail again and again, and equal steps just under the limit do better.
+    """
+
+    def __init__(self, longest: float) -> None:
+        self.step = self._longest = longest
+        self._counts: deque[int] = deque(maxlen=24)
+        self._streak = 0
+
+    @property
+    def is_low(self) -> bool:
+        return self.step < self._longest
+
+    def update(self, t: Data, failed: bool) -> None:
+        """After a pass, which leaves the accepted times `t`."""
+        self._counts.append(len(t))
+        if self.is_low:
+            self._streak = 0 if failed else self._streak + 1
+            self.step = min(self.step * (0.93 if failed else 1.01**self._streak**2), self._longest)
+        elif len(self._counts) == 24 and 24 < len(t) - self._counts[0] < 200:
+            early, late = map(np.mean, np.array_split(np.diff(t[self._counts[0] :]), 2))
+            if 0.7 < late / early < 1.4:
+                self.step, self._streak = min(0.9 * late, self._longest), 0
+
+
 class Control:
     """Finds grids through `knots`, which increase or decrease."""
 
@@ -54,7 +87,7 @@ class Control:
         size = kernel.space.zeros(1).size
         if self._atol.size not in (1, size):
             raise ValueError(f"atol has {self._atol.size} entries, but the state has {size}.")
-        self._window = 24 if kernel.pays_per_batch else 4, min(max(2**20 // size, 24), 4096)
+        self._window = 24 if kernel.pays_per_batch else 4, max(2**20 // size, 24)
         self._strictness = 4.0
 
     def settled(self, u0: Data, p: Data) -> Path:
@@ -67,7 +100,7 @@ class Control:
         """Ask more of each step, if their errors add up to too much and there is room for that."""
         room = min(_STRICTEST / self._strictness, (MOST_STEPS / 10 / len(path.t)) ** 2)
         finer = np.repeat(path.states[:1], 2 * len(path.t) - 1, axis=0)
-        if room < 2 or not self._kernel.tries(finer[:1], steps_of(_halved(path.t)), p, finer[1:]):
+        if room < 2 or not self._kernel.tries(finer[:1], steps_of(halved(path.t)), p, finer[1:]):
             return False
         at = np.searchsorted(self._sign * path.t, self._knots)
         error = 2 * self._errors(path.states[at], finer[2 * at], abs(finer[2 * at]), 1.0).max()
@@ -78,15 +111,13 @@ class Control:
     def path(self, u0: Data, p: Data, old: Data | None = None, most: int = MOST_STEPS) -> Path:
         """The solution on a grid that meets the tolerances: on `old`, if that still suits."""
         t, states, (least, largest) = self._knots[:1], [u0], self._window
-        plan = (
-            self._plan(t, np.array([self._span / 1e3]), least) if old is None else self._sign * old
-        )
+        ceiling, first = _Ceiling(self._span / _FEWEST), np.array([self._span / 1e3])
+        plan = self._plan(t, first, least, ceiling.step) if old is None else self._sign * old
         while True:
             found, errors = self._survey(states[-1][-1:], np.r_[t[:-1], plan], len(t) - 1, p)
             edges = plan[: len(errors) + 1]
             h = np.diff(edges)
-            wanted = h * np.clip((_AIM / errors) ** 0.2, 0.1, 5)
-            wanted = np.minimum(wanted, self._span / _FEWEST)
+            wanted = np.minimum(h * np.clip((_AIM / errors) ** 0.2, 0.1, 5), ceiling.step)
             count = self._accepted(edges, wanted, errors, 0.35 if old is None else 0.6)
             old = None
             if count:
@@ -97,20 +128,22 @@ class Control:
             if t[-1] == self._knots[-1]:
                 return Path(self._sign * t + 0.0, np.concatenate(states))
             if len(t) > most:
-                raise ConvergenceError(
-                    f"{self._kernel.rules.name.capitalize()} needs more than {most} steps, which "
-                    f"only reach t = {self._sign * t[-1]:.6g}. If the equations are stiff, use "
+                raise TooManyStepsError(
+                    f"After {len(t) - 1} steps, {self._kernel.rules.name} has only reached "
+                    f"t = {self._sign * t[-1]:.6g}. If the equations are stiff, use "
                     'the scheme "radau5". Otherwise use a higher order, or a larger rtol.'
                 )
-            size = min(least + count + (len(errors) - count) // 2 + count, largest)
-            plan = self._plan(edges[count:], wanted[min(count, len(h) - 1) :], size)
+            ceiling.update(t, failed=bool(errors.max() > 1))
+            size = min(least + (3 * count + len(errors)) // 2, 256 if ceiling.is_low else 4096)
+            wanted = wanted[min(count, len(h) - 1) :]
+            plan = self._plan(edges[count:], wanted, min(size, largest), ceiling.step)
 
     def _survey(self, u: Data, t: Data, first: int, p: Data) -> tuple[Data, Data]:
         """The states after the steps from `first` on, and their errors up to the first wild one."""
         t = self._sign * t
         whole = self._reach(u, steps_of(t, first), p)
         halves = starts = np.concatenate([u, whole])[: len(whole)]
-        times = steps_of(_halved(t), 2 * first)
+        times = steps_of(halved(t), 2 * first)
         for half in (0, 1):
             halves = self._reach(halves, times[half::2][: len(halves)], p)
         n = len(halves)
@@ -145,9 +178,9 @@ class Control:
         allowed = np.flatnonzero(np.cumsum(waste[:good] - lenience) <= 1)
         return int(allowed[-1]) + 1 if good else 0
 
-    def _plan(self, edges: Data, wanted: Data, size: int) -> Data:
+    def _plan(self, edges: Data, wanted: Data, size: int, longest: float) -> Data:
         """`size` steps of the lengths `wanted` between `edges`, which grow slowly beyond those."""
-        beyond = np.minimum(wanted[-1] * (1 + 2 / size) ** np.arange(size), self._span / _FEWEST)
+        beyond = np.minimum(wanted[-1] * (1 + 2 / size) ** np.arange(size), longest)
         beyond = np.maximum(beyond, self._shortest(edges[-1]))
         wanted = np.r_[np.maximum(wanted[: len(edges) - 1], self._shortest(edges[1:])), beyond]
         edges = np.r_[edges, edges[-1] + np.cumsum(beyond)]
@@ -192,7 +225,7 @@ def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, Data]:
     return float(rtol), both[:-1]
 
 
-def _halved(t: Data) -> Data:
+def halved(t: Data) -> Data:
     finer = np.repeat(t, 2)[:-1]
     finer[1::2] += np.diff(t) / 2
     return finer

@@ -204,6 +204,24 @@ def test_doses_that_a_step_adds():
     assert best.converged and values(best.p) == pytest.approx([1.3, 0.4], rel=1e-6)
 
 
+def test_a_lag_time_has_no_derivative_and_is_refused():
+    step = tb.ode(lambda t, y, p: np.multiply(rate(t, y, p), t > p["lag"]))
+    best = tb.fit(step, run(data=bateman((TIMES - 0.3).clip(0), 1.3, 0.4)), START | {"lag": 0.1})
+    assert not best.converged and "derivatives by lag do not" in best.message
+    assert np.isnan(best.stderr["lag"])
+
+
+def test_a_coarse_dt_is_pointed_out():
+    step = tb.ode(rate, "euler")
+    assert "dt is too large" in tb.fit(step, run(), START, dt=0.1).message
+    assert tb.fit(step, run(), START, dt=1e-3).message == "The fit has converged."
+
+
+def test_named_series_are_dicts():
+    step = tb.ode(lambda t, y, p: np.multiply(rate(t, y, p), p["pace"]))
+    assert_as_curve_fit(tb.fit(step, run(fixed=pd.Series({"pace": 1})), pd.Series(START)))
+
+
 def test_many_parameters():
     truth, times = np.linspace(0.5, 2, 120), np.array([0.5, 1])
     decay = tb.Experiment(np.ones(120), times, np.exp(-np.outer(times, truth)), sigma=0.01)
@@ -242,11 +260,12 @@ def test_bad_experiments_are_named(changes, message):
         ({"log": ["K"]}, "keys of p0"),
         ({"log": True, "p0": {"k": 1, "m": 0}}, "m starts at 0"),
         ({"dt": 0}, "dt must be"),
+        ({"step": rate}, r"tb.ode\(rate\)"),
         ({"experiments": []}, "empty"),
     ],
 )
 def test_bad_options(changes, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         tb.fit(**{"step": STEP, "experiments": run(), "p0": START} | changes)
 
 

@@ -99,6 +99,13 @@ def test_a_grid_for_any_step_and_backwards(compile):
     assert solved(heun, 1.0, t).final == pytest.approx(1 / (1 + 0.7 * np.sin(-2)), rel=1e-4)
 
 
+def test_steps_that_stability_limits():
+    step = tb.ode(lambda t, y, p: -p * (y - np.cos(t)) - np.sin(t))
+    t = tb.adaptive_grid(step, 1.0, [0, 5], 3000.0, rtol=1e-3)
+    assert len(t) < 1.5 * 5 * 3000 / 3.3  # the scheme is stable up to p dt = 3.3
+    assert solved(step, 1.0, t, 3000.0).final == pytest.approx(np.cos(5), rel=1e-3)
+
+
 def test_a_blow_up_is_located():
     with pytest.raises(tb.NonFiniteError, match=r"t = (0\.5|0\.49999)"):
         tb.adaptive_grid(tb.ode(lambda t, y, p: y**2), 2.0, [0, 1], None)
