@@ -62,12 +62,36 @@ SLOW = (
     "test_inner_solves[fixed_point]",
     "test_pinene_",
     "test_ranks_equal_one_rank[7-",
+    "tests/fit/",
+    "test_hessian.py",
+    "test_sparse_and_expm.py",
+    "test_steppers.py",
+    "test_decompositions.py",
+    "test_compiled_pitfalls.py",
+    "test_random_programs.py",
+    "test_infinite_slopes.py",
+    "test_paths.py",
+    "test_other_methods.py",
+    "test_method_examples.py",
+    "test_shooting.py",
+    "test_damaged_files.py",
+    "test_implicit_derivatives.py",
+    "test_check.py",
+    "test_any_number_of_steps",
+    "test_an_inner_iteration_with_a_loose_tolerance_passes",
+    "test_a_method_need_not_measure",
+    "test_operations_are_those_of_a_loop",
+    "test_any_method_starts_from_the_solution_of_any_other",
+    "test_a_batch_wide_loop_passes",
+    "test_no_more_states_are_alive",
+    "test_in_place_operators_change_no_other_block",
 )
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(part in item.nodeid for part in SLOW):
+        compiles = "test_rules.py" in item.nodeid and "llvm" in item.name  # hundreds of traces
+        if compiles or any(part in item.nodeid for part in SLOW):
             item.add_marker("slow")
         if "mpirun" in item.fixturenames or "test_interrupts.py" in item.nodeid:
             item.add_marker("mpi")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from damped import by_hand
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -130,7 +131,7 @@ def test_in_place_operators_change_no_other_block(case):
 
 
 @settings(max_examples=6)
-@given(problems(), st.integers(1, 5))
+@given(problems().map(by_hand), st.integers(1, 5))
 def test_a_method_need_not_measure(case, spacing):
     assert_method(Written(lambda grid, u: u[:1].merge(grid.advance(u)), spacing), *case)
 

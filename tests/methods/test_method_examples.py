@@ -6,6 +6,7 @@ from pathlib import Path
 
 import loops
 import pytest
+from damped import by_hand
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,7 +29,7 @@ def test_a_method_is_short_and_needs_public_names_only():
 
 
 @settings(max_examples=10)
-@given(st.builds(Shooting, st.integers(1, 6), st.integers(0, 3)), problems(16))
+@given(st.builds(Shooting, st.integers(1, 6), st.integers(0, 3)), problems(16).map(by_hand))
 def test_shooting_is_a_sound_method(method, case):
     assert_method(method, *case)
 

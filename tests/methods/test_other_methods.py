@@ -5,6 +5,7 @@ from pathlib import Path
 
 import loops
 import pytest
+from damped import by_hand
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launches import example
@@ -57,7 +58,7 @@ def test_pita_converges_where_parareal_stalls():
 
 
 @settings(max_examples=10)
-@given(st.builds(schwarz.Schwarz, st.integers(1, 6), st.integers(0, 8)), problems(16))
+@given(st.builds(schwarz.Schwarz, st.integers(1, 6), st.integers(0, 8)), problems(16).map(by_hand))
 def test_schwarz_is_a_sound_method(method, case):
     assert_method(method, *case)
 
