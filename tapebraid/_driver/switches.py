@@ -1,7 +1,8 @@
 """Finding the parameters that only decide a branch, such as a switching time or a threshold.
 
 Their gradient is exactly zero, though J depends on them. Such an entry changes no function's value
-when it is moved a little, and does when it is moved far. Each rank tries its own states.
+when it is moved a little, and does when it is moved far. Each rank tries its own states. An entry
+that changes nothing at all is named too, as a cache may be hiding it.
 """
 
 from collections.abc import Iterator
@@ -41,14 +42,23 @@ def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]
     schedule, found = vars(problem).setdefault("_switches", (Schedule(), {}))
     if schedule.is_due(inputs := digest(setup.p), kind):
         trials = _Trials(setup, states)
-        found[kind] = [name for name, columns in suspects.items() if trials.decide(columns)]
+        found[kind] = {name: trials.effect(columns) for name, columns in suspects.items()}
         schedule.passed(inputs, kind, settled=True)
-    return [
+    notes = [
         f"The gradient by {name} is 0, because it only decides a branch, as a switching time or a "
         "threshold does: J changes with it in jumps, or further away. For a slope, smooth the "
         "switch, or split the step at it."
-        for name in found[kind]
+        for name, effect in found[kind].items()
+        if effect == "far"
     ]
+    idle = [name for name, effect in found[kind].items() if effect == "none"]
+    if idle and not setup.channel.rank:
+        listed = ", ".join(idle[:3]) + " and more" * (len(idle) > 3)
+        notes.append(
+            f"No function was seen to depend on {listed}. If one should, look for a cache that "
+            "keeps a value which was computed from p."
+        )
+    return notes
 
 
 def _suspects(setup: Setup, grad: Data) -> Iterator[tuple[str, slice]]:
@@ -76,12 +86,13 @@ class _Trials:
                 for sample in solution.samples(subject):
                     self._calls.append((subject.probe, sample, subject.probe.value(sample)))
 
-    def decide(self, columns: slice) -> bool:
+    def effect(self, columns: slice) -> str:
+        """Whether moving these entries changes a value: "near", only "far", or "none"."""
         x = self._p[0, columns]
         size = np.where(x == 0, 1, x)
-        if all(self._changes(columns, x + h * size) for h in (1e-4, -1e-4)):
-            return False
-        return any(self._changes(columns, y) for y in self._far_from(x, size))
+        if not self._calls or all(self._changes(columns, x + h * size) for h in (1e-4, -1e-4)):
+            return "near"
+        return "far" if any(self._changes(columns, y) for y in self._far_from(x, size)) else "none"
 
     def _far_from(self, x: Data, size: Data) -> Iterator[Data]:
         """The tamest first. Each keeps its sign, and no tolerance shrinks, lest a loop hang."""

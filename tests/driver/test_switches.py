@@ -68,3 +68,20 @@ def test_a_threshold_in_the_objective_is_seldom_looked_for(monkeypatch):
     for rate in np.linspace(1, 2, 40):
         assert named(tb.solve(problem, [rate, 0.5], tb.Sequential())) == ["p[1]"]
     assert len(trials) == 2
+
+
+@pytest.mark.parametrize("compile", [None, False])
+def test_a_parameter_that_a_cache_hides_is_named(compile):
+    cache = {}
+
+    @tb.step(compile=compile)
+    def step(u, p, at):
+        if at.dt not in cache:
+            cache[at.dt] = 1 / (1 + at.dt * p["decay"])
+        return cache[at.dt] * u + at.dt * p["source"]
+
+    problem = tb.Problem(step, np.ones(1), T, terminal=first)
+    result = tb.solve(problem, {"decay": 0.5, "source": 2.0}, tb.Sequential())
+    [note] = [note for note in result.notes if "cache that keeps" in note]
+    assert "p['decay']" in note
+    assert "source" not in note
