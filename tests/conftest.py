@@ -78,6 +78,7 @@ SLOW = (
     "test_implicit_derivatives.py",
     "test_check.py",
     "test_any_number_of_steps",
+    "test_stiff_problems_meet_the_tolerance",
     "test_an_inner_iteration_with_a_loose_tolerance_passes",
     "test_a_method_need_not_measure",
     "test_operations_are_those_of_a_loop",
