@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from tapebraid._optimize.minimize import run
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
-_ROUNDS, _TRIALS, _UPDATES = 4, 300, 5000
+_ROUNDS, _TRIALS, _LONG, _UPDATES = 4, 300, 60, 5000
 _ENOUGH, _CONVERGED = 1e-10, 1e-3
 """What a further step may gain, in units of the residuals' variance: to stop, and to pass."""
 
@@ -152,28 +153,31 @@ class Descent:
             r, errors = self.best.residuals, accuracy * self.best.sizes
             if self._gain(1.0) <= _CONVERGED * np.mean(r**2) + errors @ errors:
                 return True
-            if not self.best.objective < before or self._patience <= 0:
+            if not self.best.objective < before:
                 break
         return False
 
     def _trust_region(self, scales: Scales) -> None:
         # J is no sum of squares if σ is fitted. So it rides behind F, by sign, and is the `loss`.
         start, last, secant = np.ones(len(scales.entries)), self.best, _Secant(len(scales.entries))
+        updates = count()
         signs, length = np.array([1, -1]), len(self._vector(last)) + len(start)
 
         def vector(z: Data) -> Data:
             nonlocal last
+            if self._patience <= 0:
+                raise _Enough
             try:
                 last = self._try(z)
             except BREAKDOWNS:
-                if self._patience <= 0:
-                    raise _Enough from None
                 return np.full(length + 2, np.inf)
             height = np.sqrt(np.maximum(0, last.objective * signs))
             return np.concatenate([self._vector(last), 0 * z, height])
 
         def matrix(z: Data) -> Data:
-            if last is self.best and self._gain(1e6) <= _ENOUGH * np.mean(last.residuals**2):
+            # A search that is this long has a parameter on its way to infinity, for ever less gain.
+            reach, enough = (1e6, _ENOUGH) if next(updates) < _LONG else (1.0, _CONVERGED / 2)
+            if last is self.best and self._gain(reach) <= enough * np.mean(last.residuals**2):
                 raise _Enough
             a = self._matrix(last)
             rows = secant.rows(z, last, a, self._vector(last) @ a)

@@ -164,6 +164,24 @@ def test_ranks_share_the_experiments():
         assert np.array_equal(best.predict([1, 2], 1), alone.predict([1, 2], 1))
 
 
+def test_real_ranks_agree_and_fail_together(mpirun):
+    script = """
+        import numpy as np, tapebraid as tb
+        comm, t = tb.world(), np.array([0.2, 0.5])
+        step = tb.ode(lambda t, y, p: p * y**2)
+        runs = [tb.Experiment(y0, t, 1 / (1 / y0 - t)) for y0 in (0.1, 1.9, 0.5)]
+        best = tb.fit(step, runs, 0.6, comm=comm)
+        assert best.converged and abs(best.p - 1) < 1e-6
+        try:
+            tb.fit(step, runs, 2.0, comm=comm)
+        except tb.NonFiniteError as error:
+            assert "experiment 1" in str(error)
+        else:
+            raise AssertionError
+    """
+    mpirun(2, script)
+
+
 def test_what_the_data_do_not_determine():
     step = tb.ode(lambda t, y, p: rate(t, y, {"k": p["a"] * p["b"], "m": p["m"]}))
     best = tb.fit(step, run(), {"a": 1.0, "b": 2.0, "m": 0.1, "idle": 3.0})
@@ -284,6 +302,20 @@ def test_pinene(tmp_path, monkeypatch):
     _, covariance = curve_fit(model, found["TIMES"], np.ravel(found["PERCENTAGES"]), [5] * 5)
     assert found["best"].objective == pytest.approx(19.87217, abs=1e-4)
     assert found["best"].stderr == pytest.approx(1e-5 * np.diag(covariance) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_intervals_hold_the_truth_as_often_as_they_say(tmp_path, monkeypatch):
+    found, rng = example("pinene.py", tmp_path, monkeypatch), np.random.default_rng(0)
+    truth, times, step = np.array(found["best"].p), found["TIMES"], tb.ode(found["reactions"])
+    matrix = np.array(found["reactions"](0, np.eye(5), truth))
+    exact, inside = [100 * expm(t * matrix)[:, 0] for t in times], []
+    for _ in range(200):
+        noisy = tb.Experiment([100, 0, 0, 0, 0], times, rng.normal(exact, 0.75))
+        best = tb.fit(step, noisy, 1.5 * truth)
+        assert best.converged
+        inside.append(abs(best.p - truth) < 2.03 * best.stderr)  # Student's t, 35 degrees
+    assert np.mean(inside) == pytest.approx(0.95, abs=0.025)
 
 
 def test_dosing(tmp_path, monkeypatch):
