@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 from tapebraid._backends.kernel import Kernel, Work
@@ -23,7 +23,7 @@ from tapebraid._guards.differences import Verdict
 from tapebraid._guards.directions import norm
 from tapebraid._guards.first_call import first_call, require_time_axis
 from tapebraid._guards.probe import Sample
-from tapebraid._guards.repeatability import require_repeatable
+from tapebraid._guards.repeatability import require_apart, require_repeatable
 from tapebraid._guards.schedule import Schedule, peculiarities
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace
@@ -42,6 +42,7 @@ def before(setup: Setup, *, gradient: bool, check: bool) -> None:
     setup.channel.require_same(**{"The data of tb.least_squares": [b"".join(data)]})
     for subject in functions:
         _admit(occasion, subject, setup.u0)
+    _keep_apart(occasion, functions)
     setup.model.vet = partial(_admit_level, occasion, set())
 
 
@@ -163,6 +164,18 @@ def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
         occasion.passed(subject, "before", settled=settled)
     if vectorized and not kernel.proved:
         kernel.bare = bool(schedule.bare)
+
+
+def _keep_apart(occasion: _Occasion, functions: Sequence[Subject]) -> None:
+    """Each function may be repeatable alone, while an objective reads what the step has written."""
+    setup, live = occasion.setup, [each for each in functions if not each.kernel.stateless]
+    for step, subject in product(live, live):
+        is_pair = step.role == "step" and subject.role in ("objective", "terminal")
+        if is_pair and occasion.is_due(subject, "apart"):
+            samples = made_up(setup, step, setup.u0)
+            for point in made_up(setup, subject, setup.u0)[-1:]:
+                require_apart(subject.probe, point.points()[-1], step.probe, samples)
+            occasion.passed(subject, "apart", settled=True)
 
 
 def _admit_level(

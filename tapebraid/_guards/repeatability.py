@@ -45,6 +45,21 @@ def require_repeatable(
     return True
 
 
+def require_apart(probe: Probe, point: Sample, other: Probe, samples: Sequence[Sample]) -> None:
+    """Refuse a function that reads what `other` leaves behind, when that is called on `samples`."""
+    results = []
+    with suppress(Exception):
+        for sample in (samples[0].points()[0], samples[-1].points()[-1]):
+            other.value(sample)
+            results.append(probe.value(point))
+    if len(results) == 2 and _matters(probe, probe.target, results[0], results[1], results[0]):
+        raise ValueError(
+            f"{probe.title} reads something that {other.name} leaves behind, such as an attribute "
+            "or a shared array. They are not called in turn, and no derivative follows that path. "
+            "Compute the value again from (u, p, at), or make it a part of the state."
+        )
+
+
 def _fault(probe: Probe, point: Sample, other: Sample) -> str | None:
     target, first, second = probe.target, probe.value(point), probe.value(point)
     gap = _gap(target, first, second)
