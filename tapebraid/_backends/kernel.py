@@ -194,7 +194,7 @@ class Kernel:
 
     @property
     def stateless(self) -> bool:
-        """Whether what runs is compiled, and so has no memory of earlier calls."""
+        """Whether a call is known to leave nothing behind."""
         return False
 
     def transforms(self, u: Data, times: Times, p: Data) -> list[Transform]:

@@ -55,8 +55,8 @@ def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]
     if idle and not setup.channel.rank:
         listed = ", ".join(idle[:3]) + " and more" * (len(idle) > 3)
         notes.append(
-            f"No function was seen to depend on {listed}. If one should, look for a cache that "
-            "keeps a value which was computed from p."
+            f"No function was seen to depend on {listed}. If one should, look for a global that "
+            "it reads in place of p, or a cache that keeps a value which was computed from p."
         )
     return notes
 

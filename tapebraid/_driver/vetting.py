@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from itertools import chain, product
+from itertools import chain
 from typing import Any
 
 from tapebraid._backends.kernel import Kernel, Work
@@ -168,10 +168,10 @@ def _admit(occasion: _Occasion, subject: Subject, u0: Data) -> None:
 
 def _keep_apart(occasion: _Occasion, functions: Sequence[Subject]) -> None:
     """Each function may be repeatable alone, while an objective reads what the step has written."""
-    setup, live = occasion.setup, [each for each in functions if not each.kernel.stateless]
-    for step, subject in product(live, live):
-        is_pair = step.role == "step" and subject.role in ("objective", "terminal")
-        if is_pair and occasion.is_due(subject, "apart"):
+    setup = occasion.setup
+    step = step_on(setup, 0, 1, setup.space)
+    for subject in () if step.kernel.stateless else functions:
+        if subject.role in ("objective", "terminal") and occasion.is_due(subject, "apart"):
             samples = made_up(setup, step, setup.u0)
             for point in made_up(setup, subject, setup.u0)[-1:]:
                 require_apart(subject.probe, point.points()[-1], step.probe, samples)

@@ -31,6 +31,7 @@ _ELSEWHERE = 8
 """How much worse a coarse step is taken to be than where it was tried."""
 _TRIAL = 400
 """A trial takes one part in this many of the steps."""
+_CHAOS = "small errors grow too much here for parallel-in-time, as in chaos"
 _TOO_FEW_CORES = "no time-parallel method is expected to be faster, for these steps on these cores"
 
 
@@ -152,7 +153,7 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
             for plan in plans(pilot, costs, rtol, best.seconds):
                 best = min(best, plan, key=lambda plan: plan.seconds)
                 why = plan.reason if isinstance(plan.method, Sequential) else why
-    if not best.reason and costs.sequential > _CYCLES * _PASS:
+    if not best.reason and why is not _CHAOS and costs.sequential > _CYCLES * _PASS:
         best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)
     if best.reason:
         gain = f"{costs.sequential / best.seconds:.2g} times as fast as sequential stepping"
@@ -196,7 +197,7 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
         stride = best
         growth, last = pilot.growth(stride)
         if not growth * pilot.eps * math.sqrt(pilot.steps) < rtol / 100:
-            yield _refused("small errors grow too much here for parallel-in-time, as in chaos")
+            yield _refused(_CHAOS)
             return
         defects = zip(pilot.defect(stride), pilot.defect(stride, last), strict=True)
         state, slope = map(max, defects)

@@ -1,5 +1,6 @@
 """A Runge-Kutta step, written as a user would write it, and so traced like any other."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,6 +41,7 @@ def ode(
     """
     if not callable(rate) or isinstance(rate, Function):
         raise TypeError(f"rate must be an undecorated function (t, y, p), not {rate!r}.")
+    _require_three_arguments(rate)
     if not isinstance(scheme, str) or scheme not in TABLEAUX:
         raise ValueError(f"scheme must be one of {', '.join(TABLEAUX)}, not {scheme!r}.")
     decorate, (nodes, rows, implicit) = step(backend=backend, compile=compile), TABLEAUX[scheme]
@@ -79,6 +81,18 @@ def ode(
     function = decorate(advance)
     function._rules.source, function._takes_lists = rate, True
     return function
+
+
+def _require_three_arguments(rate: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(rate).bind(0, 0, 0)
+    except ValueError:  # compiled functions may have no signature
+        pass
+    except TypeError:
+        raise TypeError(
+            "rate must take the three arguments (t, y, p), with all parameters together in p. For "
+            "a function f(t, y, a, b), pass lambda t, y, p: f(t, y, *p)."
+        ) from None
 
 
 def _stage_times(nodes: Sequence[float], at: TimePoint) -> list[Any]:

@@ -60,6 +60,10 @@ class TracedKernel(Kernel):
         return self._proved
 
     @property
+    def stateless(self) -> bool:
+        return all(made is not None and not made.writes for made in self._traces.values())
+
+    @property
     def engine(self) -> str:
         return self.report.engine if self._proved else self._direct.engine
 

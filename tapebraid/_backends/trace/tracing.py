@@ -52,6 +52,8 @@ class Trace:
     """Whether the function has not looked at the level."""
     effort: int
     """How many values tracing has made, which tells its cost."""
+    writes: bool
+    """Whether the function writes to anything that outlasts the call."""
 
     def __str__(self) -> str:
         return str(self.program)
@@ -160,7 +162,8 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
     values = [node.value for node in constants]
-    return Trace(_interned(program), values, not watched.is_read, len(recorded.known))
+    writes = bool(recorded.written or recorded.originals)
+    return Trace(_interned(program), values, not watched.is_read, len(recorded.known), writes)
 
 
 @lru_cache(maxsize=64)
