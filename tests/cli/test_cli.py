@@ -100,7 +100,7 @@ def test_ranks_get_one_blas_thread_unless_told_otherwise(mpirun, given, expected
         (["solve"], 2, "invalid choice"),
         (["demo", "--plot", "missing/wake.png"], 1, "no directory missing"),
         (["demo", "--plot", "wake.docx"], 1, ".png"),
-        (["demo", "--steps", "50", "--rho", "1e308"], 1, ""),
+        (["demo", "--steps", "50", "--rho", "1.7e308"], 1, ""),
     ],
 )
 def test_an_error_is_one_line(arguments, status, message):
@@ -119,7 +119,7 @@ def test_plot_without_matplotlib_fails_before_the_solve():
 
 
 def test_ranks_report_an_error_once(mpirun):
-    run = mpirun(3, [COMMAND, "demo", "--steps", "50", "--rho", "1e308"], check=False)
+    run = mpirun(3, [COMMAND, "demo", "--steps", "50", "--rho", "1.7e308"], check=False)
     assert run.returncode != 0
     assert run.stderr.count("tapebraid: error:") == 1
     assert "Traceback" not in run.stderr

@@ -50,12 +50,15 @@ def test_the_step_is_traced_no_more_often_than_it_must_be(read, count, monkeypat
 
 
 def test_no_reversed_chain_waits_for_the_garbage_collector():
+    def chains():
+        return sum(type(x).__name__ == "TracedChains" for x in gc.get_objects())
+
     solve(lambda at: 0, True)
     gc.collect()
+    before = chains()
     gc.disable()
     try:
         solve(lambda at: 0, True)
-        left = [x for x in gc.get_objects() if type(x).__name__ == "TracedChains"]
+        assert chains() - before <= 2  # those from which the result recomputes its states
     finally:
         gc.enable()
-    assert len(left) <= 2  # those of the last measurement, which the result's states need
