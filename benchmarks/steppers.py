@@ -24,12 +24,13 @@ def rk4(rate: Callable[[Any], Any], u: Any, dt: float) -> Any:
     return u + dt / 6 * (a + 2 * b + 2 * c + d)
 
 
-def _rk4(rate: Callable[..., Any], u0: list[float], end: float, steps: int) -> tb.Problem:
+def _rk4(
+    rate: Callable[..., Any], u0: list[float], end: float, steps: int, data: Any = None
+) -> tb.Problem:
     """With J the sum of the first entry's squares, over `steps`. c/ode.c does the same."""
-    data = record(steps)
 
     def step(u: Any, p: Any, at: tb.TimePoint) -> Any:
-        f = data[at.index]
+        f = None if data is None else data[at.index]
         return rk4(lambda v: rate(v, p, f), u, at.dt)
 
     t = np.linspace(0, end, steps + 1)
@@ -59,9 +60,12 @@ RATES: dict[str, Callable[..., list[Any]]] = {
 def ode(name: str, steps: int) -> Posed:
     """One of `ODES`. The oscillator is Van der Pol's, and the neuron FitzHugh and Nagumo's."""
     (u0, p, end), rate = ODES[name], RATES[name]
-    problem = _rk4(
-        lambda u, p, f: np.array(rate(u[0], u[1], p, f)), [*map(float, u0)], end(steps), steps
-    )
+    data = record(steps) if name in ("duffing", "reservoirs") else None
+
+    def slope(u: Any, p: Any, f: Any) -> Any:
+        return np.array(rate(u[0], u[1], p, f))
+
+    problem = _rk4(slope, [*map(float, u0)], end(steps), steps, data)
     return problem, np.array(p, float)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._grid.pilot import Pilot, Prices
+from tapebraid._grid.pilot import Defect, Pilot, Prices
 from tapebraid._methods.method import Method, Outline
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
@@ -173,7 +173,7 @@ def _more(error: float, rate: float, floor: float) -> int:
 
 def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
     """Parareal, with the length of slice at which its coarse steps cost the least in all."""
-    best: int | None = None
+    best: tuple[int, Defect] | None = None
 
     def priced(stride: int, state: float, slope: float, growth: float) -> tuple[float, int]:
         floor = 2 * stride * pilot.eps
@@ -188,18 +188,19 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
     for stride in _STRIDES:
         hope = costs.passes(stride, 1, 2, True) if 8 * stride < pilot.steps else math.inf
         if hope + 4 * pilot.prices.retrace < bound:
-            seconds, _ = priced(stride, *pilot.defect(stride), 1)
+            defect = pilot.defect(stride)
+            seconds, _ = priced(stride, *defect, 1)
             if seconds < bound:
-                bound, best = seconds, stride
+                bound, best = seconds, (stride, defect)
             elif seconds == math.inf and stride == _STRIDES[-1]:
                 yield _refused("a coarse step is too poor a guide here for parallel-in-time to pay")
     if best is not None:
-        stride = best
+        stride, defect = best
         growth, last = pilot.growth(stride)
         if not growth * pilot.eps * math.sqrt(pilot.steps) < rtol / 100:
             yield _refused(_CHAOS)
             return
-        defects = zip(pilot.defect(stride), pilot.defect(stride, last), strict=True)
+        defects = zip(defect, pilot.defect(stride, last), strict=True)
         state, slope = map(max, defects)
         seconds, iterations = priced(stride, state, slope, growth)
         reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"

@@ -21,6 +21,7 @@ from tapebraid._backends.trace.llvm.sweep import POINTERS, Sweep
 from tapebraid._backends.trace.program import Literal, Program
 from tapebraid._vectors.memory import aligned_bytes
 
+_APART = 128
 _BEST_UNROLLED = 1500
 _MOST_OPTIMISED = 6000
 _MOST_UNROLLED = 40_000
@@ -98,7 +99,8 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda number: _caller.serve(
 
 
 def _doubles(count: int) -> Any:
-    return aligned_bytes(8 * count).view(float)
+    """On cache lines of their own, or threads that write to their neighbours would stall."""
+    return aligned_bytes(8 * count + 2 * _APART)[_APART:-_APART].view(float)
 
 
 class Compiled:
@@ -132,7 +134,9 @@ class Compiled:
             stack = (
                 _doubles(-(-k // lanes) * lanes * job.steps * body.saved_size) if stack else None
             )
-        sums, tables = np.zeros((2, self._sum_size, lanes)), list(map(np.zeros, body.tables))
+        sums = _doubles(2 * self._sum_size * lanes).reshape(2, self._sum_size, lanes)
+        sums.fill(0)
+        tables = list(map(np.zeros, body.tables))
         seeds = np.array([seed])
         numbers = [0, k, job.steps, job.indices.start, job.indices.step, job.stride]
         numbers += [0 if stack is None else stack.ctypes.data, sums.ctypes.data]

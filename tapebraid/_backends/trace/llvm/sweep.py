@@ -59,9 +59,10 @@ class Sweep:
         self.sizes = self._arena.size * width, self._uniform.size
         shared = "" if self.calls else " noalias"
         head = ", ".join(f"ptr{shared} %{name}" for name in POINTERS)
-        text = f.text(
-            f'i64 @sweep({head}) "prefer-vector-width"="512" "min-legal-vector-width"="512"'
-        )
+        # Registers that are spilled across cache lines would take up to half of the time.
+        aligned = 'alignstack(64) "stackrealign"'
+        wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        text = f.text(f"i64 @sweep({head}) {aligned} {wide}")
         self.text = "\n".join([text, *f.needs.values()])
 
     def _pointer(self, name: Any) -> str:
