@@ -20,10 +20,12 @@ NETWORK = {"latency": 2e-5, "bandwidth": 1e10}
 def _solver(steps: int, method: dict[str, Any] | None = None, **options: Any) -> Any:
     """Without a `method`, the library chooses. The code is compiled before any clock starts."""
     problem, mgrit = models.wake(steps, "numpy"), method and tb.MGRIT(**method)
-    tb.solve(models.wake(steps, "numpy"), PARAMETERS["wake"], mgrit or tb.MGRIT(), rtol=1e-3)
-    return lambda comm: tb.solve(
-        problem, PARAMETERS["wake"], mgrit, comm=comm, threads=1, **options
-    )
+
+    def solve(comm: Any, method: Any = mgrit) -> tb.Result:
+        return tb.solve(problem, PARAMETERS["wake"], method, comm=comm, threads=1, **options)
+
+    time_ranks(3, lambda comm: solve(comm, mgrit or tb.MGRIT(3, (16, 4), "F")), **NETWORK)
+    return solve
 
 
 def real(**work: Any) -> Sample:

@@ -146,7 +146,8 @@ def default_method(pilot: Pilot, *, gradient: bool, rtol: float) -> Method:
 
 def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
     costs = Costs(pilot.steps, pilot.prices, pilot.ranks, pilot.workers, gradient)
-    best = Plan(costs.sequential / _MARGIN, Sequential(), "")
+    handing_on = 2 * _PASS * (1 + gradient) * (pilot.ranks - 1)
+    best = Plan(costs.sequential / _MARGIN + handing_on, Sequential(), "")
     why = _TOO_FEW_CORES
     if pilot.prices.tried and not pilot.periodic:
         for plans in (_with_coarse_steps, _without):
@@ -156,7 +157,8 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
     if not best.reason and why is not _CHAOS and costs.sequential > _CYCLES * _PASS:
         best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)
     if best.reason:
-        gain = f"{costs.sequential / best.seconds:.2g} times as fast as sequential stepping"
+        ratio = (costs.sequential + handing_on) / best.seconds
+        gain = f"{ratio:.2g} times as fast as sequential stepping"
         why = f"{best.reason}, and it is expected to be {gain}"
     is_open = why is _TOO_FEW_CORES and costs.sequential > 0  # a step may do nothing at all
     return Chosen(best.method, why, best.iterations, best.reach, costs if is_open else None)
