@@ -1,12 +1,14 @@
 """What method=None chooses, and that a choice made on false hopes still gives the gradient."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from long_runs import NOISE, STEPS, assert_agree, damped, lorenz, ode, ringing, rk4, van_der_pol
 
 import tapebraid as tb
+from tapebraid._prediction.costs import Spent, Usage
 
 MIDDLE = np.where(abs(np.arange(STEPS + 1) - STEPS / 2) < STEPS / 8, NOISE, 0)
 """Data that are zero at both ends, where the trials are made."""
@@ -217,6 +219,8 @@ def test_a_sequential_choice_forecasts_the_parallel_method():
     problem = tb.Problem(tb.step(step, compile=False), 1.0, np.linspace(0, 1, 4097))
     chosen, asked = (tb.solve(problem, 1.0, method) for method in (None, tb.Sequential()))
     assert chosen.method == tb.Sequential()
+    # In place of what the clock has measured, a millisecond for each step.
+    chosen._costs = replace(chosen._costs, step=Usage({("scan", 0): Spent(1, 4096, 4.096)}))
     one, some = chosen.predict_speedup([1, 256])
     assert one < 1
     assert some > 5 * one
