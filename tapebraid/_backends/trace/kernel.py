@@ -107,7 +107,7 @@ class TracedKernel(Kernel):
 
     def _traced(self, times: Times, dt: float | None) -> tuple[tuple[Any, Any], Trace | None]:
         # The function is called first, so that it has filled its caches when it is traced.
-        state = self._near(0.0)
+        state = self._near()
         expected = self._called(state, times)
         signature = Signature(
             self.rules, self.space, self.target, self.parameters, times.level, dt is not None
@@ -133,10 +133,10 @@ class TracedKernel(Kernel):
         self.report.refusals.setdefault(reason, times.level)
         return (times.level, dt), None
 
-    def _near(self, phase: float) -> Data:
+    def _near(self) -> Data:
         """A state beside the example, at which no term vanishes by chance."""
-        moved = self.space.jitter(self._example, np.array([phase]), 0.01)
-        moved += (moved == 0) * 1e-3 * (2 + np.cos(phase + np.arange(moved.size)))
+        moved = self.space.jitter(self._example, np.zeros(1), 0.01)
+        moved += (moved == 0) * 1e-3 * (2 + np.cos(np.arange(moved.size)))
         return moved
 
     def _called(self, state: Data, times: Times) -> Data | None:
@@ -218,7 +218,7 @@ class TracedKernel(Kernel):
         job = Job(times.index, steps, times.stride, as_rows(u), np.empty_like(as_rows(u)))
         if sweeps.advance(sweeps.forward, sweeps.lanes(1), job) is None:
             return None
-        return job.end.view(np.result_type(u.dtype, float)).astype(u.dtype)
+        return _block(self.space, job.end)
 
     def takes_chains(self, times: Times, p: Data, objective: Kernel | None = None) -> bool:
         fits = objective is None or isinstance(objective, TracedKernel)
@@ -293,6 +293,12 @@ def _leaves(kernel: Kernel, p: Data) -> list[Data]:
     return [view[0, ...].astype(leaf.dtype, copy=False) for leaf, view in pairs]
 
 
+def _block(space: ArraySpace, rows: Data) -> Data:
+    """The inverse of `as_rows`."""
+    wide = np.ascontiguousarray(rows).view(np.result_type(space.dtype, float))
+    return wide.astype(space.dtype)
+
+
 class _Host:
     """See `Host`."""
 
@@ -323,7 +329,7 @@ class _Host:
         """Let the functions themselves say why they have no adjoint, where they can."""
         kernel, p_bar = self._kernel, self._kernel.parameters.space.zeros(1)
         for function in filter(None, (kernel.direct, self._objective)):
-            u, bar = kernel._near(0.0).astype(kernel.space.dtype), function.target.zeros(1)
+            u, bar = kernel._near().astype(kernel.space.dtype), function.target.zeros(1)
             with suppress(NonFiniteError):
                 function.adjoint(u, self._times[:1], self._p, bar, np.zeros_like(u), p_bar)
 
@@ -340,13 +346,9 @@ class _Host:
             calls.insert(0, (self._objective, on_grid(times.grid, dt, here, 0, 0)))
         return calls
 
-    def _block(self, space: Any, row: Data) -> Data:
-        wide = np.ascontiguousarray(row).view(np.result_type(space.dtype, float))
-        return wide.astype(space.dtype)
-
     def step(self, job: Job) -> float:
         kernel, total = self._kernel, SCALARS.zeros(1)
-        u, out = self._block(kernel.space, job.start), kernel.target.zeros(1)
+        u, out = _block(kernel.space, job.start), kernel.target.zeros(1)
         for function, times in self._calls(job):
             function.apply(u, times, self._p, out if function is kernel.direct else total)
         job.end[...] = as_rows(out)
@@ -354,12 +356,10 @@ class _Host:
 
     def step_back(self, start: Data, job: Job, seed: float, p_bar: Data) -> None:
         kernel = self._kernel
-        u, u_bar = self._block(kernel.space, start), kernel.space.zeros(1)
+        u, u_bar = _block(kernel.space, start), kernel.space.zeros(1)
         for function, times in reversed(self._calls(job)):
             if function is kernel.direct:
-                function.adjoint(
-                    u, times, self._p, self._block(kernel.target, job.start), u_bar, p_bar
-                )
+                function.adjoint(u, times, self._p, _block(kernel.target, job.start), u_bar, p_bar)
             elif seed:
                 function.adjoint(u, times, self._p, SCALARS.block([seed]), u_bar, p_bar)
         job.end[...] = as_rows(u_bar)
@@ -369,8 +369,8 @@ class _Host:
         (start, dot), (end, end_dot) = np.hsplit(job.start, 2), np.hsplit(job.end, 2)
         self.step(job._replace(start=start, end=end))
         u, du, out = (
-            self._block(kernel.space, start),
-            self._block(kernel.space, dot),
+            _block(kernel.space, start),
+            _block(kernel.space, dot),
             kernel.target.zeros(1),
         )
         for function, times in self._calls(job):
