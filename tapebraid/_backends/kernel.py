@@ -166,8 +166,11 @@ class Kernel:
             return Prices(alone, (2.5 * entries + 2e-8, 4 * entries + 5e-8), 2 * sum(alone))
         return Prices(alone, alone)
 
-    def trial(self, u: Data, times: Times, steps: int, p: Data) -> Data | None:
-        """The end of one chain; None if it fails, or if the user's function would notice."""
+    def trial(self, u: Data, times: Times, steps: int, p: Data, every: bool) -> Data | None:
+        """Where each state of `u` gets to, or after `every` step. `times` may be one for all.
+
+        None if that fails, or if the user's function would notice.
+        """
         return None
 
     def takes_chains(self, times: Times, p: Data, objective: "Kernel | None" = None) -> bool:

@@ -26,6 +26,13 @@ class FiniteDifferenceWarning(UserWarning):
     """A tangent was approximated, because no exact one is to be had."""
 
 
+class _Transient(dict[Any, Any]):
+    """A copy or a pickle of it is empty."""
+
+    def __reduce__(self) -> Any:
+        return _Transient, ()
+
+
 @dataclass(eq=False)
 class Rules:
     """``call(u, p, at)`` and the ways to differentiate it. All take and give plain values."""
@@ -47,6 +54,8 @@ class Rules:
     """By operation, the seconds of the shortest call so far: what even the least batch costs."""
     verdicts: dict[Any, Any] = field(default_factory=dict)
     """What the first-use guards found, so that they need not run again."""
+    traces: dict[Any, Any] = field(default_factory=_Transient, init=False)
+    """Those that a later solve may use again."""
 
     @cached_property
     def derivatives(self) -> Backend:

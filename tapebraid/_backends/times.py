@@ -12,9 +12,9 @@ from tapebraid._backends.timepoint import TimePoint
 from tapebraid._vectors.space import Data
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Times:
-    """When each point of a block is."""
+    """When each point of a block is. It never changes."""
 
     t: Data
     dt: Any
@@ -32,7 +32,7 @@ class Times:
 
     def __post_init__(self) -> None:
         if self.t_next is None:
-            object.__setattr__(self, "t_next", self.t)
+            self.t_next = self.t
 
     def __len__(self) -> int:
         return len(self.index)

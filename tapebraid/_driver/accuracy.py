@@ -14,13 +14,12 @@ measured in the same way.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tapebraid._driver import entries
 from tapebraid._driver.cycle import Backward, Cycle, Forward
-from tapebraid._driver.entries import Scale, Stretches, cells
+from tapebraid._driver.entries import Scale, cells
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
 from tapebraid._grid.block import Block
@@ -48,7 +47,7 @@ class Accuracy:
         self._trials = 0
         self._last_worst = self._last_excess = math.inf
         setup = scheme.setup
-        self._round_off = setup.round_off
+        self._round_off = setup.round_off.whole
         self._gradient_rtol = max(settings.rtol, 16 * setup.p_space.eps)
         self._state_rtol = max(settings.rtol, 16 * setup.space.eps)
         self._state_errors: list[float] = []
@@ -56,14 +55,10 @@ class Accuracy:
         self._state_noise: Data = np.zeros(())
         self._entry_noise: Data = np.zeros(())
 
-    @cached_property
-    def _stretches(self) -> Stretches:
-        return Stretches(self._scheme)
-
     def judge_states(self, x: Data, forward: Forward, changes: Sequence[float]) -> Errors:
         """Judge each entry of the states by how far the iteration has moved it from `x`."""
         scheme, space, rtol = self._scheme, self._setup.space, self._state_rtol
-        stretches = self._stretches
+        stretches = scheme.stretches
 
         def distance(a: Data, b: Data) -> Data:
             return stretches.table(space.combine((1, a), (-1, b)))

@@ -12,6 +12,7 @@ from tapebraid._driver.log import Log
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
 from tapebraid._driver.setup import Setup
+from tapebraid._driver.sketches import sketch_for
 from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
 from tapebraid._methods.method import Method
 from tapebraid._vectors.space import Data
@@ -45,6 +46,7 @@ def run(
     """Iterate with each candidate until one converges. The last is given all of `max_iter`."""
     steps, periodic = setup.timeline.steps, setup.problem.periodic
     left = candidates(method, steps)
+    first = left[0]
     if len(left) > 1 or left[0] is not method:
         left, settings = _begin(left, method._outline(steps).reason, setup, settings, guess, log)
     outline = method._outline(steps)
@@ -64,6 +66,8 @@ def run(
                 iteration = Iteration(
                     scheme, replace(settings, max_iter=limit), log, x, x_bar, impatient
                 )
+                if guess.snapshot is None and current is first:
+                    iteration.sketch, iteration.smooth = sketch_for(setup, outline), outline.smooth
                 del x, x_bar
                 carried = {}
                 outcome = iteration.run()

@@ -6,20 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._driver.entries import Stretches
 from tapebraid._driver.scheme import Scheme
 from tapebraid._errors import NonFiniteError
 from tapebraid._grid.block import Block
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._tape.linear import Clone, Recv, Send
-from tapebraid._tape.recorder import Derivatives
+from tapebraid._tape.recorder import Derivatives, Ref, Sketch
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
-
-_ROUND_OFF = 2
-"""What one step may lose, in units of eps."""
-_ALL_ALIKE = 20
-"""What the adjoint's residuals may add up to, in units of the round-off of a whole trajectory."""
 
 
 @dataclass
@@ -55,6 +49,8 @@ class Backward:
     """The adjoint-weighted residual: to first order, the error of J."""
     exact: bool = False
     """Whether each entry of the adjoint has changed by no more than round-off."""
+    drifts: bool = True
+    """Whether the changes might add up to more than the round-off of a whole trajectory."""
 
     @property
     def lean(self) -> "Backward":
@@ -119,11 +115,10 @@ class Cycle:
         self._last: tuple[Data, Data] | None = None
         self._adjoint: Data | None = None
         """That of the arrivals, which is the adjoint of the time integration itself."""
-        self._share = min(
-            _ROUND_OFF * space.eps * scheme.points.step, rtol / 10 / len(scheme.points)
-        )
+        round_off, points = setup.round_off, scheme.points
+        self._share = min(round_off.interval(points.step), rtol / 10 / len(points))
         # If the change is larger, residuals add up or are magnified: round-off alone does less.
-        is_at_rest = rtol > 0 and moved <= setup.round_off * norm
+        is_at_rest = rtol > 0 and moved <= round_off.whole * norm
         if is_at_rest and not (scheme.exact or setup.problem.periodic):
             self.forward.exact = self._is_round_off(r, residual, data, norm)
 
@@ -135,8 +130,29 @@ class Cycle:
         error, values = (
             np.concatenate([space.zeros(len(scheme.own) - len(x)), x]) for x in (error, values)
         )
-        stretches = Stretches(scheme)
+        stretches = scheme.stretches
         return stretches.scale(values, math.inf)[0].worst(stretches.table(error)) <= share
+
+    def sketch(self, sketch: Sketch) -> Data:
+        """A guess at what `backward` would give from zero."""
+        total_bar, _ = self.scheme.setup.objective_bars(self.total)
+        return self._roughly(sketch, self.measurement.total.ref, total_bar).view(self.u)
+
+    def foreseen(self, sketch: Sketch, now: Backward, margin: float) -> Backward:
+        """The next gradient, by the coarse sweep alone, with its change magnified by `margin`."""
+        assert self._last is not None
+        space, fixed = self.scheme.setup.space, self.scheme.fixed
+        step = space.combine((margin, now.next[fixed:]), (-margin, self._last[0][fixed:]))
+        bars = self._roughly(sketch, self.out._replace(rows=self.out.rows[fixed:]), step)
+        _, grad, grad_u0 = self._summed([], bars.view(self.p), bars.view(self.u)[:fixed], now.grad)
+        return replace(now, grad=grad, grad_u0=space.combine((1, now.grad_u0), (1, grad_u0)))
+
+    def _roughly(self, sketch: Sketch, seeded: Ref, seed: Data) -> Derivatives:
+        bars = Derivatives(self.scheme.setup.channel)
+        bars.sketch = sketch
+        bars.add(seeded, 1, seed)
+        self.recorder.reverse(bars, {self.u.slot, self.p.slot})
+        return bars
 
     def backward(self, x_bar: Data) -> Backward:
         """One adjoint iteration from `x_bar`.
@@ -174,17 +190,31 @@ class Cycle:
         return self._reduce(x_bar[free], u_bar[free], u_bar[: scheme.fixed])
 
     def _reduce(self, old: Data, new: Data, u0_bar: Data) -> Backward:
-        """Sum the ranks' parts, in one exchange."""
         setup, space = self.scheme.setup, self.scheme.setup.space
         step = space.combine((1, new), (-1, old))
         by_change = 0.0 if self._residuals is None else space.dot(new, self._residuals[1])
         whole = 0.0 if self._adjoint is None else space.dot(self._adjoint, self._adjoint)
         sums = [space.dot(step, step), space.dot(new, new), whole, by_change, self._weighted]
-        parts: tuple[Any, ...] = (np.array(sums), self._p_bar, [space.pack(u0_bar)] * len(u0_bar))
+        totals, grad, grad_u0 = self._summed(sums, self._p_bar, u0_bar, self._direct)
+        assert self._last is not None
+        residual, norm, whole = np.sqrt(totals[:3]).tolist()
+        exact = self._adjoint is not None and self._is_round_off(
+            step, residual, self._adjoint, whole
+        )
+        drifts = residual > setup.round_off.drift(self.scheme.points.step) * whole
+        weighted = float(abs(totals[3:]).max())
+        return Backward(self._last[1], grad, grad_u0, residual, norm, weighted, exact, drifts)
+
+    def _summed(
+        self, numbers: list[float], p_bar: Data, u0_bar: Data, shared: Data
+    ) -> tuple[Data, Data, Data]:
+        """The ranks' `numbers` and their parts of both gradients, in one exchange."""
+        setup, space = self.scheme.setup, self.scheme.setup.space
+        parts: tuple[Any, ...] = (np.array(numbers), p_bar, [space.pack(u0_bar)] * len(u0_bar))
         totals, p_bar, first = setup.channel.allreduce(
             parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
         )
-        grad, grad_u0 = p_bar + self._direct, space.unpack(first[0]) if first else space.zeros(1)
+        grad, grad_u0 = p_bar + shared, space.unpack(first[0]) if first else space.zeros(1)
         try:
             setup.add_initial_bar(grad_u0, grad)
         except NonFiniteError as error:
@@ -195,15 +225,7 @@ class Cycle:
                 "slope reaches p through u0(p). Start away from that state. If the entries in "
                 "question are constants, write them so: np.array([p, 0.0]), not p * [1, 0]."
             ) from error
-        assert self._last is not None
-        residual, norm, whole = np.sqrt(totals[:3]).tolist()
-        exact = (
-            self._adjoint is not None
-            and residual * len(self.scheme.points) <= _ALL_ALIKE * setup.round_off * whole
-            and self._is_round_off(step, residual, self._adjoint, whole)
-        )
-        weighted = float(abs(totals[3:]).max())
-        return Backward(self._last[1], grad, grad_u0, residual, norm, weighted, exact)
+        return totals, grad, grad_u0
 
 
 def _wrapped(last: Block) -> Block:

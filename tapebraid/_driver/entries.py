@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 from tapebraid._comm.channel import Channel
-from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.setup import Setup
+from tapebraid._grid.timeline import Partition
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
@@ -59,12 +59,11 @@ class Stretches:
     The rows do not depend on the number of ranks. The last point is a stretch to itself.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._space, self._channel = scheme.setup.space, scheme.setup.channel
-        points, owner = scheme.points, scheme.partition.owner
+    def __init__(self, setup: Setup, points: range, partition: Partition) -> None:
+        self._space, self._channel, owner = setup.space, setup.channel, partition.owner
         most = min(_STRETCHES, _MOST_CELLS * 8 // max(self._space.planned_bytes, 1))
         spans = list(pairwise([*_edges(len(points) - 1, most), len(points)]))
-        own = scheme.partition.positions(points)
+        own = partition.positions(points)
         held = [(a, b) for a, b in spans if max(a, own.start) < min(b, own.stop)]
         self._starts = [max(a - own.start, 0) for a, _ in held]
         shared = [(a, b) for a, b in spans if owner(points[a]) != owner(points[b - 1])]

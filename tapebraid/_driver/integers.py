@@ -41,7 +41,7 @@ class Integers:
 
     def __init__(self, problem: Problem, p: Tree) -> None:
         self._problem, self._p = problem, p
-        self._step = adapters.point_rules(problem.step, "step")
+        self._step = problem._rules("step")
         self._in_p = _candidates(problem, p)
         self._held: Names = frozenset()
         if callable(problem.u0) or adapters.is_pair(problem.u0):
@@ -61,9 +61,8 @@ class Integers:
         problem = self._problem
         names = self._in_p + ([] if problem.space else _whole(u0, "u"))
         for role in ("step", "objective", "terminal"):
-            if (given := getattr(problem, role)) is not None:
-                rules = adapters.point_rules(given, role, self._step)
-                self._hold(names, functools.partial(self._call, rules, role, u0))
+            if names and getattr(problem, role) is not None:
+                self._hold(names, functools.partial(self._call, problem._rules(role), role, u0))
         if problem.postprocess is not None:
             self._hold(self._in_p, self._call_postprocess)
         return _marked(u0, "u", self._held)

@@ -10,6 +10,7 @@ from tapebraid._driver.cycle import Backward, Cycle, Forward
 from tapebraid._driver.log import Log
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
+from tapebraid._tape.recorder import Sketch
 from tapebraid._vectors.space import Data
 
 
@@ -34,6 +35,10 @@ class Iteration:
     """
 
     forward: Forward
+    sketch: Sketch | None = None
+    """Gives a start for a frozen adjoint, where `x_bar` is zero."""
+    smooth = False
+    """Whether the coarse sweep tells what a change of the adjoint does to the gradient."""
 
     def __init__(
         self, scheme: Scheme, settings: Settings, log: Log, x: Data, x_bar: Data, impatient: bool
@@ -118,6 +123,8 @@ class Iteration:
         while True:
             self._converge_state(finish=on_last_tape is not None)
             self._mix_adjoint.forget_last()
+            if self.sketch is not None and self._cycle is not None and self.backward is None:
+                self.x_bar = self._cycle.sketch(self.sketch)
             if not self.settings.rtol:
                 while not self._iterate_adjoint():
                     pass
@@ -174,7 +181,7 @@ class Iteration:
             met = self._iterate_adjoint(since=first)
             now = self.backward
             assert now is not None
-            if now.exact and self._states_accurate and now.objective_error <= allowed:
+            if self._states_accurate and now.objective_error <= allowed and self._is_last(now):
                 return None
             if before is not None:
                 settled = self._accuracy.settled(now, before, self.adjoint_residuals[first:])
@@ -182,6 +189,12 @@ class Iteration:
                     return before
             before = now.lean
             del now
+
+    def _is_last(self, now: Backward) -> bool:
+        """Whether a further pass would move the adjoint by round-off, to no effect."""
+        if not (now.exact and now.drifts and self.smooth and self.sketch and self._cycle):
+            return now.exact and not now.drifts
+        return self._accuracy.settled(self._cycle.foreseen(self.sketch, now, margin=10), now, [])
 
     # One iteration
 

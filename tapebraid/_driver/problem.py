@@ -5,7 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from tapebraid._functions.adapters import check_pair, is_pair
+from tapebraid._backends.rules import Rules
+from tapebraid._functions.adapters import check_pair, is_pair, point_rules
 from tapebraid._functions.function import Function
 from tapebraid._functions.lists import arraying, initial_array
 from tapebraid._grid.timeline import Timeline
@@ -71,6 +72,18 @@ class Problem:
         self._timeline = Timeline(t)
         self.per_step = (per_step,) if isinstance(per_step, str) else tuple(per_step)
         self.periodic = bool(periodic)
+        self._kept: dict[str, Rules] = {}
+
+    def _rules(self, role: str) -> Rules:
+        """Of "step", "objective" or "terminal". They are kept, with what solves learn of them."""
+        given, kept = getattr(self, role), vars(self).setdefault("_kept", {})
+        new = point_rules(given, role, None if role == "step" else self._rules("step"))
+        old: Rules = kept.setdefault(role, new)
+        if isinstance(given, Function) or not (
+            old.call is given and (old.backend, old.compile) == (new.backend, new.compile)
+        ):
+            kept[role] = old = new
+        return old
 
     @property
     def t(self) -> Data:

@@ -1,8 +1,11 @@
 """A method bound to a problem: its C-points, and who owns them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from tapebraid._arguments import whole_number
+from tapebraid._driver.entries import Stretches
 from tapebraid._driver.setup import Setup
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
@@ -27,6 +30,10 @@ class Scheme:
         """How many leading rows of an iterate are given, not unknown: u0, or none."""
         self.exact = len(self.points) == 1 and not setup.problem.periodic
         """With no unknowns, one pass forwards and one backwards are the whole solve."""
+
+    @cached_property
+    def stretches(self) -> Stretches:
+        return Stretches(self.setup, self.points, self.partition)
 
     def open(self, points: range, data: Data, *, recording: bool) -> tuple[Grid, Block]:
         """The finest grid on a new tape, with `data` at `points` as its input."""

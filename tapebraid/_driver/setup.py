@@ -1,6 +1,5 @@
 """A problem bound to one value of p and to one set of ranks."""
 
-import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, Literal
@@ -16,6 +15,7 @@ from tapebraid._driver.problem import Problem
 from tapebraid._functions import adapters
 from tapebraid._grid.model import Model
 from tapebraid._grid.pilot import Pilot
+from tapebraid._grid.round_off import RoundOff
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.memory import Pool
@@ -41,7 +41,7 @@ class Setup:
         """The latest sum over time."""
         self.once = self.timeline.for_steps(range(1), 1, 0)
         """The time given to the functions that ignore it."""
-        step = self._step = adapters.point_rules(problem.step, "step")
+        step = problem._rules("step")
         self._parameters(p)  # refuse rows that do not fit before any function sees them
 
         integers = Integers(problem, p)
@@ -92,14 +92,13 @@ class Setup:
             if (given := getattr(self.problem, role)) is not None:
                 if check_grid := getattr(given, "_check_grid", None):
                     check_grid(timeline.t, np.arange(timeline.steps + 1))
-                rules = adapters.point_rules(given, role, self._step)
+                rules = self.problem._rules(role)
                 [(_, times)] = timeline.for_objective(range(index, index + 1))
                 setattr(model, role, model.kernel(rules, self.space, SCALARS, self.u0, times))
 
     @property
-    def round_off(self) -> float:
-        """That of the states, relative. It builds up along a trajectory like a random walk."""
-        return 16 * self.space.eps * math.sqrt(self.timeline.steps)
+    def round_off(self) -> RoundOff:
+        return RoundOff(self.space.eps, self.timeline.steps)
 
     @property
     def pilot(self) -> Pilot:

@@ -15,7 +15,6 @@ from tapebraid._comm.channel import digest
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Solution, Subject, made_up, start_of, step_on, subjects
 from tapebraid._errors import AdjointError, BareFormError
-from tapebraid._functions.function import Function
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._guards.adjoints import examine, wrong
 from tapebraid._guards.batching import try_batches
@@ -110,9 +109,9 @@ class _Occasion:
     def schedule(self, subject: Subject, stage: Hashable) -> Schedule:
         setup, kernel = self.setup, subject.kernel
         verdicts: dict[Any, Any] = kernel.rules.verdicts
-        given = getattr(setup.problem, subject.role)
-        if not isinstance(given, Function):
+        if subject.role in ("u0", "postprocess"):
             # Its rules last for one solve. Holding `given` keeps its id from being reused.
+            given = getattr(setup.problem, subject.role)
             kept = vars(setup.problem).setdefault("_verdicts", {})
             if kept.get(subject.role, (None,))[0] is not given:
                 kept[subject.role] = given, {}

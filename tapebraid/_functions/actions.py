@@ -79,13 +79,23 @@ class Access(_Call):
     def __init__(self, kernel: Kernel, out: Var, u: Var, p: Var, times: Times) -> None:
         super().__init__(kernel, out, u, p, times)
         values = out.space.empty(len(u))
-        kernel.apply(*self._arguments, values)
+        # For one point, what the adjoint needs costs less to keep than to find again.
+        self._chains = kernel.chains(times, 1, p.data) if len(u) == 1 else None
+        if self._chains is None:
+            kernel.apply(*self._arguments, values)
+        else:
+            with kernel.running("apply", times):
+                self._chains.forward(u.data, None, None, values, recording=True)
         out.data[0] += values.sum(axis=0)
 
     def transpose(self, bars: Derivatives) -> None:
-        bar = bars.read(self._out)
-        if bar is not None:
-            self._pull(bars, np.repeat(bar, len(self._u), axis=0))
+        if (bar := bars.read(self._out)) is None:
+            return
+        if self._chains is None:
+            return self._pull(bars, np.repeat(bar, len(self._u), axis=0))
+        p_bar = bars.view(self._p.ref)
+        with self._kernel.running("adjoint", self._arguments[1]):
+            self._chains.backward(0.0, None, bar, bars.target(self._u.ref), None, p_bar)
 
     def tangent(self, dots: Derivatives) -> None:
         values = self._kernel.target.zeros(len(self._u))
@@ -121,7 +131,7 @@ class Chain(Action):
         chains = kernel.chains(times, steps, p.data, objective)
         assert chains is not None
         self.chains, self._kernel, self._times, self._steps = chains, kernel, times, steps
-        self._u, self._p = u.ref, p.ref
+        self._u, self._p, self._starts = u.ref, p.ref, u.data
         self._g, self._states, self._ends, self._total = (
             None if x is None else x.ref for x in (g, states, ends, total)
         )
@@ -143,14 +153,17 @@ class Chain(Action):
         states, ends, total = (x and bars.read(x) for x in (self._states, self._ends, self._total))
         if states is None and ends is None and total is None:
             return
+        seed = 0.0 if total is None else float(total[0, 0])
+        if bars.sketch is not None and len(self._times) > 1:
+            if seed:
+                bars.add(self._u, seed, bars.sketch(self._starts, self._times, self._steps))
+            return
         p_bar, g_bar = bars.view(self._p), None
         if self._g is not None:
             whole = len(self._g.rows) == len(self._times) * self._steps
             rows, add = bars.target(self._g) if whole else (bars.view(self._g), True)
             g_bar = self._by_chain(rows), add
-        seed, operation = 0.0 if total is None else float(total[0, 0]), "adjoint"
-        if len(self._times) == 1:
-            operation = "scan_adjoint"
+        operation = "adjoint" if len(self._times) > 1 else "scan_adjoint"
         with self._kernel.running(operation, self._times, self._steps):
             self.chains.backward(
                 seed, self._by_chain(states), ends, bars.target(self._u), g_bar, p_bar

@@ -239,10 +239,20 @@ class Grid:
             self._step(states[-1:] if len(tile) == 1 else states, g, out)
         return out
 
-    def _constant(self, points: range) -> Block:
-        """The initial state at all of `points`, as a guess."""
-        data = self._space.empty(len(self._partition.own(points)))
+    def _run_up(self, points: range, steps: int) -> Block:
+        """A guess at `points`: the initial state, put `steps` before each and stepped there."""
+        own = self._partition.own(points)
+        data = self._space.empty(len(own))
         data[:] = self._example
+        if steps and self._takes_chains():
+            self._count(len(points) - 1, (len(points) - 1) * steps)
+            if later := own[0 in own :]:
+                rows = data[0 in own :]
+                start, ends = (self._recorder.variable(self._space, x) for x in (rows.copy(), rows))
+                times = self._times(shifted(later, -steps))
+                actions.Chain(
+                    self._kernel, times, steps, start, self._p, ends=ends, recording=False
+                )
         var = self._recorder.variable(self._space, data)
         return Block(self._recorder, self._partition, points, var)
 

@@ -1,6 +1,8 @@
 """Short trial runs, which show at little cost how a problem will take to parallel-in-time."""
 
 import math
+import sys
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +10,14 @@ import numpy as np
 from tapebraid._backends.kernel import Prices
 from tapebraid._backends.times import Times
 from tapebraid._grid.model import Model
+from tapebraid._grid.round_off import RoundOff
 from tapebraid._vectors.space import Data, Space
 
 __all__ = ["Pilot", "Prices"]
 
 _MOVE = 0.03
 """How far apart the states of a trial are, relative to their size."""
+_SAMPLES = 12
 
 
 class Defect(NamedTuple):
@@ -22,6 +26,14 @@ class Defect(NamedTuple):
     state: float
     slope: float
     """The same for their derivatives by the state."""
+
+
+class Samples(NamedTuple):
+    """States at some points, and a small move for each."""
+
+    points: range
+    u: Data
+    offset: Data
 
 
 class Pilot:
@@ -41,47 +53,59 @@ class Pilot:
         self.prices: Prices = self._kernel.prices(self._times(1), p, model.objective)
         self.ranks = model.channel.size
         self.workers = self.ranks * (model.threads if self.prices.threaded else 1)
+        self.round_off = RoundOff(space.eps, self.steps)
         self.periodic, self.eps, self.size = model.periodic, space.eps, space.nbytes // 8
 
     def agreed(self, choice: Any) -> Any:
         """The first rank's. Collective."""
         return self._model.channel.allreduce([choice], lambda a, b: a)[0]
 
-    def _times(self, stride: int, first: int = 0) -> Times:
-        points = range(first, first + 1)
+    def _times(self, stride: int, points: range = range(1)) -> Times:
         return self._model.timeline.for_steps(points, stride, int(stride > 1))
 
-    def _run(self, u: Data, steps: int, stride: int = 1, first: int = 0) -> Data:
-        found = self._kernel.trial(u, self._times(stride, first), steps, self._p)
+    def _run(self, u: Data, steps: int, stride: int = 1, points: range = range(1)) -> Data:
+        found = self._kernel.trial(u, self._times(stride, points), steps, self._p, False)
         return np.full(u.shape, np.nan) if found is None else found
 
-    def _offset(self, u: Data) -> Data:
-        """A move of each entry on its own scale, or on that of the others if it is zero."""
-        sizes = abs(u) + (u == 0) * (abs(u).max() or 1.0)
-        return np.asarray(_MOVE * sizes * np.cos(1 + 2.4 * np.arange(u.size)), u.dtype)
+    @cached_property
+    def start(self) -> Samples:
+        return Samples(range(1), self._u0, _offset(self._u0))
 
-    def defect(self, stride: int, u: Data | None = None) -> Defect:
-        """At the start of the grid, or given `u`, with that state at its end."""
-        first, u = (0, self._u0) if u is None else ((self.steps // stride - 1) * stride, u)
-        offset = self._offset(u)
-        fine = [self._run(x, stride, 1, first) for x in (u, u + offset)]
-        errors = [self._run(x, 1, stride, first) - y for x, y in zip((u, u + offset), fine)]  # noqa: B905
-        return Defect(_ratio(errors[0], fine[0]), _ratio(errors[1] - errors[0], offset))
+    def defect(self, stride: int, samples: Samples) -> Defect:
+        """The worst, over the steps of this `stride` that begin at `samples`."""
+        points, u, offset = samples
+        fine = [self._run(x, stride, 1, points) for x in (u, u + offset)]
+        here, there = (self._run(x, 1, stride, points) for x in (u, u + offset))
+        here -= fine[0]
+        return Defect(_ratio(here, fine[0]), _ratio(there - fine[1] - here, offset))
 
-    def growth(self, stride: int) -> tuple[float, Data]:
-        """By coarse steps: how much the whole grid magnifies a small change, and the last state."""
-        offset = self._offset(self._u0) * math.sqrt(self.eps)
-        ends = [self._run(x, self.steps // stride, stride) for x in (self._u0, self._u0 + offset)]
-        return _ratio(ends[1] - ends[0], offset), ends[0]
+    def survey(self, stride: int) -> tuple[float, Samples]:
+        """By coarse steps: how much the whole grid magnifies a small change, and some states."""
+        offset, steps = self.start.offset * math.sqrt(self.eps), self.steps // stride
+        pair = np.concatenate([self._u0, self._u0 + offset])
+        paths = self._kernel.trial(pair, self._times(stride), steps, self._p, True)
+        if paths is None:
+            return math.inf, self.start
+        apart = max((steps - 1) // _SAMPLES, 1)
+        u = np.concatenate([self._u0, paths[0, apart - 1 : -1 : apart]])
+        samples = Samples(range(0, steps * stride, apart * stride), u, _offset(u))
+        return _ratio(paths[1, -1:] - paths[0, -1:], offset), samples
 
     def response(self, steps: int) -> tuple[float, float]:
         """What `steps` steps leave of a change of the state, and how nonlinear that is."""
         u = self._run(self._u0, steps // 4 + 1)
-        offset = self._offset(u)
-        behind, here, ahead = (self._run(u + x, steps) for x in (-offset, 0, offset))
+        offset = _offset(u)
+        behind, here, ahead = self._run(np.concatenate([u - offset, u, u + offset]), steps)[:, None]
         return _ratio(ahead - here, offset), _ratio(ahead - 2 * here + behind, offset)
 
 
+def _offset(u: Data) -> Data:
+    """A move of each entry on its own scale, or on that of the others if it is zero."""
+    sizes = abs(u) + (u == 0) * (abs(u).max() or 1.0)
+    return np.asarray(_MOVE * sizes * np.cos(1 + 2.4 * np.arange(u.shape[1])), u.dtype)
+
+
 def _ratio(error: Data, size: Data) -> float:
-    ratio = abs(error).max() / max(abs(size).max(), np.finfo(float).tiny)
+    """The largest, over the rows."""
+    ratio = (abs(error).max(1) / (abs(size).max(1) + sys.float_info.min)).max()
     return float(ratio) if ratio == ratio else math.inf

@@ -22,16 +22,19 @@ _MARGIN = 1.25
 """By how much a plan must beat sequential stepping, as the model is rough."""
 _PASS, _MESSAGE = 4e-4, 5e-5
 """The library's own seconds for each pass of each level, and for a message."""
-_SETUP = 5e-3
+_SETUP = 3e-3
 """Its seconds for the trials, and for judging whether an iteration has converged."""
 _CYCLES = 12
 """What MGRIT usually needs, for the state and for the adjoint each."""
 _STRIDES = (1000, 248, 120, 56, 24)
-_ELSEWHERE = 8
+_ELSEWHERE = 3
 """How much worse a coarse step is taken to be than where it was tried."""
+_UNSURE = 0.5
+"""The chance of a further pass backwards, as the adjoint of a rough objective cannot be guessed."""
 _TRIAL = 400
 """A trial takes one part in this many of the steps."""
 _CHAOS = "small errors grow too much here for parallel-in-time, as in chaos"
+_POOR_GUIDE = "a coarse step is too poor a guide here for parallel-in-time to pay"
 _TOO_FEW_CORES = "no time-parallel method is expected to be faster, for these steps on these cores"
 
 
@@ -67,7 +70,11 @@ class Chosen(Method):
     def _outline(self, steps: int) -> Outline:
         outline, forecast = self.first._outline(steps), self.costs and self.costs.forecast
         return outline._replace(
-            reason=self.reason, budget=self.iterations, reach=self.reach, forecast=forecast
+            reason=self.reason,
+            budget=self.iterations,
+            reach=min(self.reach, outline.reach),
+            smooth=isinstance(self.first, Parareal),
+            forecast=forecast,
         )
 
 
@@ -175,55 +182,60 @@ def _more(error: float, rate: float, floor: float) -> int:
 
 def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
     """Parareal, with the length of slice at which its coarse steps cost the least in all."""
-    best: tuple[int, Defect] | None = None
+    growth, samples, tried = 1.0, pilot.start, [(1, Defect(0.0, 0.0))]
 
-    def priced(stride: int, state: float, slope: float, growth: float) -> tuple[float, int]:
-        floor = 2 * stride * pilot.eps
-        slope = slope if slope > 15 * floor else state  # less is lost in the trial's round-off
-        state, slope = (x if x < floor / 20 else _ELSEWHERE * x for x in (state, slope))
+    def planned(stride: int) -> Plan:
+        (state, slope), floor = pilot.defect(stride, samples), pilot.round_off.interval(stride)
+        reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
+        # What is lost in the trial's own round-off is told from the last, for a step of order 4.
+        noise, (longer, last) = 4 * pilot.eps * math.sqrt(stride), tried[-1]
+        shrunk = min(stride / longer, 1) ** 5
+        state = state if state > noise else min(state, last.state * shrunk)
+        slope = slope if slope > 100 * noise else max(min(slope, last.slope * shrunk), state)
+        tried.append((stride, Defect(state, slope)))
+        state, slope = _ELSEWHERE * state, _ELSEWHERE * slope
         rate = slope * pilot.steps / stride * max(growth, 1)
         if not (rate < 0.1 and state < 0.1):
-            return math.inf, 0
-        forward, backward = 1 + _more(state, rate, floor), 2 + _more(slope, rate, floor)
-        return costs.passes(stride, forward, backward, True), max(forward, backward)
+            return _refused(_POOR_GUIDE)
+        forward = 1 + _more(state, rate, floor)
+        backward = 1 + _more(slope, rate, floor)
+        method = Parareal(-(-pilot.steps // stride))
+        while method.spacing(pilot.steps) % 2:
+            method = Parareal(method.slices + 1)
+        seconds = costs.passes(stride, forward, backward + _UNSURE, True)
+        return Plan(seconds, method, reason, max(forward, backward) + 4, state * method.slices)
 
     for stride in _STRIDES:
-        hope = costs.passes(stride, 1, 2, True) if 8 * stride < pilot.steps else math.inf
-        if hope + 4 * pilot.prices.retrace < bound:
-            defect = pilot.defect(stride)
-            seconds, _ = priced(stride, *defect, 1)
-            if seconds < bound:
-                bound, best = seconds, (stride, defect)
-            elif seconds == math.inf and stride == _STRIDES[-1]:
-                yield _refused("a coarse step is too poor a guide here for parallel-in-time to pay")
-    if best is not None:
-        stride, defect = best
-        growth, last = pilot.growth(stride)
-        if not growth * pilot.eps * math.sqrt(pilot.steps) < rtol / 100:
-            yield _refused(_CHAOS)
-            return
-        defects = zip(defect, pilot.defect(stride, last), strict=True)
-        state, slope = map(max, defects)
-        seconds, iterations = priced(stride, state, slope, growth)
-        reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
-        slices = -(-pilot.steps // stride)
-        yield Plan(seconds, Parareal(slices), reason, iterations + 3, state * slices)
+        hope = costs.passes(stride, 1, 1 + _UNSURE, True) if 8 * stride < pilot.steps else math.inf
+        if hope + 4 * pilot.prices.retrace >= bound:
+            continue
+        plan = planned(stride)
+        if plan.seconds < bound and samples is pilot.start:
+            growth, samples = pilot.survey(stride)
+            if rtol / 100 <= growth * pilot.eps * math.sqrt(pilot.steps) < math.inf:
+                yield _refused(_CHAOS)
+                return
+            plan = planned(stride)
+            growth = growth if growth < math.inf else 1.0  # shorter steps may be stable
+        if plan.seconds < bound or stride == _STRIDES[-1]:
+            bound = min(bound, plan.seconds)
+            yield plan
 
 
 def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
     """Relaxation for a system that forgets its past, and shooting for a linear one."""
     unit, trial = pilot.prices.width * pilot.workers, pilot.steps // _TRIAL
     longest = pilot.steps // unit
-    if not (trial and longest and costs.passes(longest, 2, 2, False) * 1.1 < bound):
+    if not (trial and longest and costs.passes(longest, 1, 1 + _UNSURE, False) * 1.1 < bound):
         return
     left, bend = pilot.response(trial)
     if left < 1e-2:
         memory = 1.5 * trial * math.log(pilot.eps) / math.log(max(left, pilot.eps))
-        slices = unit * min(max(int(longest / memory), 1), 4 * pilot.ranks)
-        count = 1 + math.ceil(memory * slices / pilot.steps)
-        seconds = costs.passes(pilot.steps // slices, count, count, False)
+        slices = unit * min(max(int(longest / memory / 16), 1), 4 * pilot.ranks)
+        count = 1 + memory * slices / pilot.steps
+        seconds = costs.passes(pilot.steps // slices, count, count + _UNSURE, False)
         reason = f"the system forgets its past within {memory:.0f} steps"
-        yield Plan(seconds, Relaxation(slices), reason, count + 3)
+        yield Plan(seconds, Relaxation(slices, round(memory)), reason, math.ceil(count) + 3)
     elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)

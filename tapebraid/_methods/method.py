@@ -25,6 +25,10 @@ class Outline(NamedTuple):
     """The iterations after which its other candidates are no longer worth waiting for."""
     reach: float = math.inf
     """How far p may move, relatively, before its own start is better than the last solution."""
+    smooth: bool = False
+    """Whether a few long steps tell how the states move within an interval."""
+    memory: int = 0
+    """The steps after which the system has forgotten a state, if it is known to."""
     forecast: Callable[[int, float, float], float] | None = None
     """If a parallel method would take over on more ranks: its speed-up, from their number, the
     seconds of a message and those of the sequential steps."""

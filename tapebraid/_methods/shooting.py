@@ -12,9 +12,7 @@ _SLICES = 64
 
 
 @dataclass(frozen=True)
-class Relaxation(Method):
-    """u_{i+1} ← F(u_i). Two iterations suffice if a slice is long enough to forget its start."""
-
+class _Sliced(Method):
     slices: int | None = None
     levels = 1
 
@@ -28,10 +26,8 @@ class Relaxation(Method):
         return length - (length % 64 == 0)  # or data for all slices share one set of the cache
 
     def start(self, grid: Grid, u0: Block) -> Block:
-        return grid._constant(grid.points[:: self.spacing(len(grid.points) - 1)])
-
-    def iterate(self, grid: Grid, u: Block) -> Block:
-        return u[:1].merge(grid.measure(u))
+        steps = len(grid.points) - 1
+        return grid._run_up(grid.points[:: self.spacing(steps)], self._outline(steps).memory)
 
     def cost(self, steps: int, width: int = 1) -> float:
         return pass_cost(steps, self.spacing(steps), width)
@@ -40,7 +36,24 @@ class Relaxation(Method):
         return Outline(repr(self), steps + 1)
 
 
-class Shooting(Relaxation):
+@dataclass(frozen=True)
+class Relaxation(_Sliced):
+    """u_{i+1} ← F(u_i), for a system that forgets a state within `memory` steps.
+
+    Its guess is a run-up of that length to each slice, so one iteration only has to confirm it.
+    """
+
+    memory: int = 0
+
+    def iterate(self, grid: Grid, u: Block) -> Block:
+        return u[:1].merge(grid.measure(u))
+
+    def _outline(self, steps: int) -> Outline:
+        memory = min(self.memory, self.spacing(steps))
+        return super()._outline(steps)._replace(memory=memory, reach=0.0)
+
+
+class Shooting(_Sliced):
     """Multiple shooting by Newton's method, for small states. It needs no coarse step.
 
     With the Jacobian A_i of each slice, u_{i+1} ← F(u_i old) + A_i (u_i new - u_i old).

@@ -6,9 +6,9 @@ it, and every derivative rule is an accumulation.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tapebraid._comm.channel import Channel
 from tapebraid._vectors.space import Data, Space
 
 
-@dataclass(eq=False, frozen=True)
+@dataclass(eq=False, slots=True)
 class Slot:
     """The identity of a block of points. It holds no data, so actions can keep it for free."""
 
@@ -34,7 +34,7 @@ class Ref(NamedTuple):
         return data[self.rows.start : self.rows.stop : self.rows.step]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, slots=True)
 class Var:
     """Some rows of a slot, with their values. Slicing gives a view, and records nothing."""
 
@@ -52,6 +52,10 @@ class Var:
         return Var(Ref(self.ref.slot, self.ref.rows[rows]), self.data[rows])
 
 
+Sketch = Callable[[Data, Any, int], Data]
+"""``(u, times, steps) ->`` roughly the slope of each chain's objective by its first state"""
+
+
 class Derivatives:
     """The adjoints, or the tangents, of one sweep. What is absent is zero."""
 
@@ -60,6 +64,8 @@ class Derivatives:
         self._blocks: dict[Slot, Data] = {}
         self.kept: Collection[Slot] = ()
         """The slots whose derivatives are wanted after the sweep."""
+        self.sketch: Sketch | None = None
+        """If a guess will do: chains side by side are then not reversed, and this stands in."""
 
     def read(self, ref: Ref) -> Data | None:
         block = self._blocks.get(ref.slot)

@@ -16,7 +16,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import tapebraid as tb
-from tapebraid._backends.trace import chains
+from tapebraid._backends.trace import chains, layout
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.setup import Setup
 from tapebraid._functions.actions import Chain
@@ -75,9 +75,10 @@ def check(program, case, ranks, threads=1, cut=False, seed=0):
         patch(_iteration, "Setup", partial(Setup, threads=threads))
         transposes = patch(Chain, "transpose", autospec=True, side_effect=Chain.transpose)
         if cut:
-            for name, small in {"_STACK_BYTES": 2**11, "_KEPT_BYTES": 0, "_BATCH_STEPS": 2}.items():
-                patch(chains, name, small)
-            patch(chains, "_BATCH_CHAINS", 2)
+            sizes = {"_WINDOW_BYTES": 2**11, "_TILE_BYTES": 2**11, "_KEPT_BYTES": 0}
+            for name, small in (sizes | {"_BATCH_STEPS": 2, "_BATCH_CHAINS": 2}).items():
+                patch(layout, name, small)
+            patch(chains, "layout", layout.layout.__wrapped__)
         ours, found = run_ranks(ranks, partial(_iteration.iterate, program, *case, u, seed))[0]
     assert transposes.called
     allowed = 1e-12 if space.eps < 1e-12 else 100 * space.eps

@@ -1,12 +1,19 @@
 """The lowering to NumPy: each operation is one call on all chains."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tapebraid._backends.trace.bodies import Body
-from tapebraid._backends.trace.jobs import Done, Job
+from tapebraid._backends.trace.jobs import NUMERICAL, Done, Job
+
+_total = np.add.reduce
+
+
+def _is_finite(x: Any) -> bool:
+    return math.isfinite(x) if isinstance(x, float) else bool(np.isfinite(x).all())
 
 
 class Batched:
@@ -19,9 +26,17 @@ class Batched:
     def bind(self, invariants: Sequence[Any]) -> Any:
         return invariants
 
-    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
+    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        try:
+            with np.errstate(all="ignore"):
+                done = self._run(bound, job, seed, stack)
+        except NUMERICAL:
+            return None
+        return done if all(map(_is_finite, done.sums)) else None
+
+    def _run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
         body, k = self._body, len(job.indices)
-        first = job.indices.start + job.indices.step * np.arange(k)
+        first = np.arange(k) * job.indices.step + job.indices.start
         row, seeds, watched = np.ascontiguousarray(job.start.T), np.array([seed]), 0.0
         sums: list[Any] = [0.0] * body.sums
         tables, saved = [np.zeros(length) for length in body.tables], []
@@ -36,14 +51,14 @@ class Batched:
             row, restored = (arrive(j, row), stack[j]) if body.backwards else (row, ())
             row, *rest = body.program.run([row, first + j * job.stride, seeds, *restored, *bound])
             if not body.backwards:
-                watched += row.sum()
+                watched += _total(row, None)
                 row = arrive(j, row)
                 saved += [rest[: body.saved]] if stack else []
             for i, x in enumerate(rest[body.saved : body.saved + body.sums]):
-                sums[i] = sums[i] + x.sum(-1) * (k // x.shape[-1])
+                sums[i] = sums[i] + (_total(x, -1) if x.shape[-1] > 1 else x[..., 0] * k)
             deposits = rest[body.saved + body.sums :]
             for table, places, x in zip(tables, deposits[::2], deposits[1::2], strict=True):
                 places, x, _ = np.broadcast_arrays(places.clip(0, len(table) - 1), x, first)
                 np.add.at(table, places, x)
         job.end[...] = row.T
-        return Done(bool(np.isfinite(watched + row.sum())), sums + tables, saved)
+        return Done(math.isfinite(watched + _total(row, None)), sums + tables, saved)

@@ -74,6 +74,11 @@ class Body:
     """What the lowerings have made of it."""
 
     @cached_property
+    def row_sizes(self) -> tuple[int, int]:
+        """Of the row that it takes, and of the one that it gives."""
+        return self.program.inputs[0][0][0], self.program.results[0][0][0]
+
+    @cached_property
     def saved_size(self) -> int:
         """The numbers that one step saves for the adjoint, or restores."""
         types = self.program.results[1 : 1 + self.saved] + self.program.types[3 : 3 + self.restored]

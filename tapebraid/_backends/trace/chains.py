@@ -8,27 +8,16 @@ left, and that goes to the function itself, which raises the error or gives the 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from copy import copy
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tapebraid._backends.trace.jobs import Job
+from tapebraid._backends.trace.jobs import Filling, Job, as_block, as_rows
+from tapebraid._backends.trace.layout import layout
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.threads import by_rows
-
-_STACK_BYTES = 2**22
-"""What one call saves for the adjoint: this much stays in the cache."""
-_KEPT_BYTES = 2**26
-"""A lone chain that saves no more than this is not recomputed, nor are long ones of small steps."""
-_SMALL_BYTES = 64
-_TILE_COST, _WINDOW_COST = 10**8, 10**9
-"""In operations. A call must not run for long, as it does not look for interrupts."""
-_BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
 
 _UNTRIED: Any = object()
 
@@ -65,36 +54,6 @@ class _Window(NamedTuple):
     """For each tile, what the forward run saved; or None."""
 
 
-def _wide(block: Data) -> Any:
-    return complex if block.dtype.kind == "c" else float
-
-
-def _is_rows(block: Data) -> bool:
-    contiguous = block.shape[-1] == 1 or block.strides[-1] == block.itemsize
-    return block.dtype == _wide(block) and contiguous
-
-
-def as_rows(block: Any) -> Any:
-    """A block's points as contiguous rows of float64."""
-    if block is None:
-        return None
-    return (block if _is_rows(block) else np.array(block, _wide(block), order="C")).view(float)
-
-
-@contextmanager
-def _filling(block: Data | None, add: bool = False, threads: int = 1) -> Iterator[Any]:
-    """Rows to write to, which then are, or are added to, `block`."""
-    if block is None or (_is_rows(block) and not add):
-        yield as_rows(block)
-        return
-    rows = np.empty(block.shape, _wide(block))
-    yield rows.view(float)
-    if add:
-        by_rows(np.ndarray.__iadd__, threads, block, rows)
-    else:
-        block[...] = rows
-
-
 class TracedChains:
     """See `Chains`. `without_objective` gives the sweeps to reverse with where its seed is zero."""
 
@@ -113,25 +72,13 @@ class TracedChains:
         self._left: dict[int, tuple[Data, float]] = {}
         """What the function itself gave. When states are recomputed, its data may have changed."""
         k, forward = len(indices), sweeps.forward
-        self._size, self._out_size = (
-            x[0][0][0] for x in (forward.program.inputs, forward.program.results)
+        self._size, self._out_size = forward.row_sizes
+        self._lanes = sweeps.lanes(k)
+        self._native = sweeps.is_native(self._lanes)
+        cost = forward.cost + sweeps.backward.cost
+        self._window, self._tiles, self._keeps = layout(
+            k, steps, self._lanes, self._size, forward.saved_size, cost
         )
-        self._lanes = lanes = sweeps.lanes(k)
-        saved, cost = 8 * max(forward.saved_size, 1), forward.cost + sweeps.backward.cost
-        if lanes:
-            window = min(_STACK_BYTES // saved, _WINDOW_COST // cost) // lanes
-            self._window = min(max(window, 1), steps)
-            tile = min(_STACK_BYTES // saved, _TILE_COST // cost) // self._window
-        else:
-            tile = min(max(_BATCH_BYTES // (8 * self._size), 1), _BATCH_CHAINS, k)
-            self._window = min(max(8 * _STACK_BYTES // (tile * saved), 1), _BATCH_STEPS, steps)
-        unit = max(lanes, 1)
-        groups, count = -(-k // unit), -(-k // max(tile, unit))
-        cuts = [unit * (groups * i // count) for i in range(count + 1)]
-        self._tiles = [slice(a, b) for a, b in pairwise(cuts) if a < b]
-        is_long = k == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
-        fits = bool(lanes) and is_long and k * steps * saved <= _KEPT_BYTES
-        self._keeps = fits or steps * saved <= 4 * self._size
 
     def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:
         end = np.empty((len(start), self._out_size)) if end is None else end
@@ -145,16 +92,17 @@ class TracedChains:
         sweeps, lanes, total = self._sweeps, self._lanes, 0.0
         sweeps.ready(sweeps.forward, lanes)
         self._g, self._dtype, save = as_rows(g), u.dtype, recording and self._keeps
-        with _filling(states) as keep, _filling(ends) as end:
-            whole = self._job(as_rows(u), end, self._g, keep)
-            for first, job in self._in_windows(whole):
-                jobs = list(map(job.chains, self._tiles))
-                advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
-                results = self._host.each(advance, jobs, native=sweeps.is_native(lanes))
-                for tile, done in zip(jobs, results, strict=True):
-                    total += self._mend(tile) if done is None else float(done.sums[0])
-                stacks = [done.stack if done and save else None for done in results]
-                self._windows.append(_Window(first, first + job.steps, job.start, stacks))
+        keep, end = Filling(states), Filling(ends)
+        advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
+        for first, job in self._in_windows(self._job(as_rows(u), end.rows, self._g, keep.rows)):
+            jobs = list(map(job.chains, self._tiles))
+            results = self._host.each(advance, jobs, native=self._native)
+            for tile, done in zip(jobs, results, strict=True):
+                total += self._mend(tile) if done is None else float(done.sums[0])
+            stacks = [done.stack if done and save else None for done in results]
+            self._windows.append(_Window(first, first + job.steps, job.start, stacks))
+        keep.close()
+        end.close()
         return total
 
     def resume(self, u: Data) -> None:
@@ -204,8 +152,7 @@ class TracedChains:
                 rows[:, 0] = job.start
                 if job.steps > 1:
                     self._surely(job._replace(steps=job.steps - 1, keep=rows[:, 1:]))
-                wide = rows.reshape(-1, self._size).view(np.result_type(self._dtype, float))
-                yield points, wide.astype(self._dtype, copy=False)
+                yield points, as_block(rows.reshape(-1, self._size), self._dtype)
 
     def bare(self) -> "TracedChains":
         twin = copy(self)
@@ -243,18 +190,22 @@ class TracedChains:
             sweeps = self._without_objective()  # which may need much less of the states
             sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
         shape = (len(self._span[0]), self._out_size)
-        bar = np.broadcast_to(np.zeros(shape[1]), shape) if ends_bar is None else as_rows(ends_bar)
+        bar = as_rows(ends_bar)
+        if bar is None:
+            bar = np.ndarray(shape, float, np.zeros(shape[1]), 0, (0, 8))
         sums: dict[Sweeps, list[Any]] = {}
-        filling = partial(_filling, threads=self._host.threads)
-        with filling(*u_bar) as end, filling(*(g_bar or (None,))) as keep:
-            whole = self._job(bar, end, as_rows(states_bar), keep)
-            for window in reversed(self._windows):
-                earlier = np.empty_like(end) if window.first else end
-                back = whole.window(window.first, window.last, bar, earlier)
-                sweeps = self._reverse(sweeps, window, back, seed, sums, p_bar)
-                bar = earlier
+        end, keep = Filling(*u_bar), Filling(*(g_bar or (None,)))
+        whole = self._job(bar, end.rows, as_rows(states_bar), keep.rows)
+        for window in reversed(self._windows):
+            earlier = np.empty_like(end.rows) if window.first else end.rows
+            back = whole.window(window.first, window.last, bar, earlier)
+            sweeps = self._reverse(sweeps, window, back, seed, sums, p_bar)
+            bar = earlier
+        keep.close(self._host.threads)
+        end.close(self._host.threads)
         for used, totals in sums.items():
-            self._host.add(p_bar, used.p_bar(totals))
+            if totals:
+                self._host.add(p_bar, used.p_bar(totals))
 
     def _reverse(
         self, sweeps: Sweeps, window: _Window, back: Job, seed: float, sums: Any, p_bar: Data
@@ -340,10 +291,9 @@ class TracedChains:
         total = sum(
             surely(job.chains(t)) for _, job in self._in_windows(whole) for t in self._tiles
         )
-        with ExitStack() as stack:
-            for block, rows in ((dstates, keep), (dends, whole.end)):
-                if block is not None and rows is not None:
-                    stack.enter_context(_filling(block, add=True))[...] = rows[..., n:]
+        for block, rows in ((dstates, keep), (dends, whole.end)):
+            if block is not None and rows is not None:
+                block += as_block(rows[..., n:], block.dtype)
         return total
 
 

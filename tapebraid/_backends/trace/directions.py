@@ -8,8 +8,7 @@ import numpy as np
 
 from tapebraid._backends.times import Times
 from tapebraid._backends.trace import bodies
-from tapebraid._backends.trace.chains import as_rows
-from tapebraid._backends.trace.jobs import Job
+from tapebraid._backends.trace.jobs import Job, as_block, as_rows
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
 
@@ -30,15 +29,31 @@ class _Repeated:
         return self.count
 
 
+def trial(sweeps: Sweeps, u: Data, times: Times, steps: int, every: bool) -> Data | None:
+    """See `Kernel.trial`. The chains are too few to compile them in lanes."""
+    return _run(sweeps, sweeps.lanes(1), u, times.index, steps, times.stride, every)
+
+
 def tries(sweeps: Sweeps, u: Data, times: Times, out: Data) -> bool:
     """See `Kernel.tries`."""
-    start, k = as_rows(u), len(u)
-    keep = np.empty((k, len(times) // k, start.shape[1]))
-    job = Job(times.index[:k], keep.shape[1], times.stride, start, np.empty_like(start), None, keep)
-    if sweeps.advance(sweeps.forward, sweeps.lanes(k, sweeps.forward), job) is None:
-        return False
-    out[...] = keep.reshape(len(out), -1).view(np.result_type(out.dtype, float))
-    return True
+    k, lanes = len(u), sweeps.lanes(len(u), sweeps.forward)
+    found = _run(sweeps, lanes, u, times.index[:k], len(times) // k, times.stride, True)
+    if found is not None:
+        out[...] = found.reshape(out.shape)
+    return found is not None
+
+
+def _run(
+    sweeps: Sweeps, lanes: int, u: Data, indices: range, steps: int, stride: int, every: bool
+) -> Data | None:
+    start = as_rows(u)
+    keep = np.empty((len(u), steps, start.shape[1])) if every else None
+    if len(indices) < len(u):
+        indices = cast(range, _Repeated(indices[0], len(u)))
+    job = Job(indices, steps, stride, start, np.empty_like(start), None, keep)
+    if sweeps.advance(sweeps.forward, lanes, job) is None:
+        return None
+    return as_block(job.end if keep is None else keep, u.dtype)
 
 
 def scan_tangents(

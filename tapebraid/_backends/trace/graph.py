@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tapebraid._backends.trace.premises import Premises
 from tapebraid._errors import AdjointError
 
 Shape = tuple[int, ...]
@@ -203,6 +204,7 @@ class Recording:
         self.refusals: list[Untraceable] = []
         self.transforms: list[Any] = []
         """The Fourier transforms that the function has taken."""
+        self.premises = Premises(wanted=symbolic)
 
         # Branches
         self.decide: Callable[[Node], bool] | None = None

@@ -1,9 +1,15 @@
 """The work that a lowering is given: k chains of m steps."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.threads import by_rows
+
+NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
 
 
 class Job(NamedTuple):
@@ -24,13 +30,17 @@ class Job(NamedTuple):
     """Shape (k, m, n): for each row where a step arrives, after adding."""
 
     def chains(self, part: slice) -> "Job":
-        arrays = [None if x is None else x[part] for x in self[3:]]
-        return Job(self.indices[part], self.steps, self.stride, *arrays)  # type: ignore[arg-type]
+        indices, steps, stride, start, end, add, keep = self
+        if part.stop >= len(indices) and not part.start:
+            return self
+        add, keep = None if add is None else add[part], None if keep is None else keep[part]
+        return Job(indices[part], steps, stride, start[part], end[part], add, keep)
 
     def window(self, first: int, last: int, start: Data, end: Data) -> "Job":
         """The steps from `first` up to `last` of each chain."""
         i, by = self.indices, first * self.stride
-        add, keep = (None if x is None else x[:, first:last] for x in (self.add, self.keep))
+        add = None if self.add is None else self.add[:, first:last]
+        keep = None if self.keep is None else self.keep[:, first:last]
         indices = range(i.start + by, i.stop + by, i.step)
         return Job(indices, last - first, self.stride, start, end, add, keep)
 
@@ -54,5 +64,46 @@ class Lowering(Protocol):
     def bind(self, invariants: Sequence[Any]) -> Any:
         """The results of the prelude, made ready for `run`."""
 
-    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
-        """Forwards, `stack` says whether to save. Backwards, it is what was saved."""
+    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        """Forwards, `stack` says whether to save. Backwards, it is what was saved.
+
+        None if a sum is not finite, or if a library has raised a `NUMERICAL` error.
+        """
+
+
+def _wide(block: Data) -> Any:
+    return complex if block.dtype.kind == "c" else float
+
+
+def _is_rows(block: Data) -> bool:
+    contiguous = block.shape[-1] == 1 or block.strides[-1] == block.itemsize
+    return contiguous and block.dtype.char in "dD"
+
+
+def as_rows(block: Any) -> Any:
+    """A block's points as contiguous rows of float64."""
+    if block is None:
+        return None
+    rows = block if _is_rows(block) else np.array(block, _wide(block), order="C")
+    return rows if rows.dtype.char == "d" else rows.view(float)
+
+
+def as_block(rows: Data, dtype: np.dtype[Any]) -> Data:
+    """The inverse of `as_rows`."""
+    wide = np.ascontiguousarray(rows).view(np.result_type(dtype, float))
+    return wide.astype(dtype, copy=False)
+
+
+class Filling:
+    """Rows to write to, which `close` then copies or adds to `block`, unless they are its own."""
+
+    def __init__(self, block: Data | None, add: bool = False) -> None:
+        self._block, self._add, self._apart = block, add, None
+        if block is not None and (add or not _is_rows(block)):
+            self._apart = block = np.empty(block.shape, _wide(block))
+        self.rows = as_rows(block)
+
+    def close(self, threads: int = 1) -> None:
+        if self._apart is not None:
+            put = np.ndarray.__iadd__ if self._add else partial(np.copyto, casting="unsafe")
+            by_rows(put, threads, self._block, self._apart)

@@ -1,36 +1,23 @@
 """A kernel that runs the trace of a function, and not the function."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import lru_cache
-from itertools import product
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 
 from tapebraid._backends.kernel import Chains, Kernel, Prices
-from tapebraid._backends.places import origin, shown
-from tapebraid._backends.times import Times, on_grid
+from tapebraid._backends.times import Times
 from tapebraid._backends.trace import directions
 from tapebraid._backends.trace.bodies import Setting, types_of
-from tapebraid._backends.trace.calls import DIFFERS, reason_of
-from tapebraid._backends.trace.chains import TracedChains, as_rows
-from tapebraid._backends.trace.graph import Untraceable
-from tapebraid._backends.trace.jobs import Job
-from tapebraid._backends.trace.program import Program
+from tapebraid._backends.trace.chains import TracedChains
+from tapebraid._backends.trace.host import DirectHost, leaves_of
 from tapebraid._backends.trace.sweeps import Report, Sweeps
-from tapebraid._backends.trace.tracing import Signature, Trace, agree, trace
-from tapebraid._errors import AdjointError, NonFiniteError
-from tapebraid._vectors.arrays import SCALARS, ArraySpace
+from tapebraid._backends.trace.tracer import Tracer
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.threads import spread
 
 _NO_GRID = np.zeros(1)
 _TRACING = 2e-5
 """Seconds for each value of a trace, for the model of cost."""
-_need_dt: WeakSet[Any] = WeakSet()
-"""Functions that have needed dt as a number, and are spared another attempt without."""
 
 
 class TracedKernel(Kernel):
@@ -44,12 +31,12 @@ class TracedKernel(Kernel):
         super().__init__(
             direct.rules, direct.space, direct.target, direct.parameters, direct.channel
         )
-        self._direct, self._example, self._first, self.threads = direct, example, times, threads
+        self._direct, self._first, self.threads = direct, times, threads
         self.report, self.work, self.batched = Report(), direct.work, True
-        self._traces: dict[tuple[Any, Any], Trace | None] = {}
+        self.tracer = Tracer(direct, example, self.report)
         self._sweeps: dict[Any, Sweeps] = {}
         self._p, self._grid = p, times.grid
-        self._proved = self.trace(times) is not None
+        self._proved = self.tracer.trace(times, p) is not None
 
     @property
     def direct(self) -> Kernel:
@@ -61,7 +48,7 @@ class TracedKernel(Kernel):
 
     @property
     def stateless(self) -> bool:
-        return all(made is not None and not made.writes for made in self._traces.values())
+        return all(made is not None and not made.writes for made in self.tracer.traces.values())
 
     @property
     def engine(self) -> str:
@@ -93,92 +80,14 @@ class TracedKernel(Kernel):
             )
         return notes
 
-    # Tracing
-
-    def trace(self, times: Times) -> Trace | None:
-        """The trace that holds at `times`. It keeps dt a symbol, unless the function needs it."""
-        dt = times.dt if isinstance(times.dt, float) else None
-        for key in product((None, times.level), (None, dt)):
-            if key in self._traces:
-                return self._traces[key]
-        with self.report.timing(), np.errstate(all="ignore"):
-            key, self._traces[key] = found = self._traced(times[:1], dt)
-        return found[1]
-
-    def _traced(self, times: Times, dt: float | None) -> tuple[tuple[Any, Any], Trace | None]:
-        # The function is called first, so that it has filled its caches when it is traced.
-        state = self._near()
-        expected = self._called(state, times)
-        signature = Signature(
-            self.rules, self.space, self.target, self.parameters, times.level, dt is not None
-        )
-        function = self.rules.source or self.rules.call
-        for fixed in (dt,) if dt is None or function in _need_dt else (None, dt):
-            try:
-                made = trace(signature, fixed)
-                if expected is not None and not self._agrees(made, state, times, expected):
-                    raise Untraceable(DIFFERS)
-                if fixed is not None:
-                    with suppress(TypeError):  # not every callable has weak references
-                        _need_dt.add(function)
-                return (None if made.any_level else times.level, fixed), made
-            except Exception as error:
-                place = origin(error, function)
-                reason = reason_of(error) + shown(place)
-                cause = error
-        if self.rules.compile and expected is not None:
-            raise AdjointError(
-                f"Cannot trace {self.rules.name}, as compile=True asks: {reason}"
-            ) from cause
-        self.report.refusals.setdefault(reason, times.level)
-        return (times.level, dt), None
-
-    def _near(self) -> Data:
-        """A state beside the example, at which no term vanishes by chance."""
-        moved = self.space.jitter(self._example, np.zeros(1), 0.01)
-        moved += (moved == 0) * 1e-3 * (2 + np.cos(np.arange(moved.size)))
-        return moved
-
-    def _called(self, state: Data, times: Times) -> Data | None:
-        out = self.target.zeros(1)
-        with suppress(Exception):
-            self._direct._apply(state.astype(self.space.dtype), times, self._p, out)
-            return out
-        return None
-
-    def _agrees(self, made: Trace, state: Data, times: Times, expected: Data) -> bool:
-        known = _verified(made.program)
-        if known and all(map(np.array_equal, known[0], made.constants)):
-            return True
-        pairs = zip(self.space.leaves, self.space.views(state), strict=True)
-        u = [x[0].astype(leaf.dtype) for leaf, x in pairs]
-        p = self.parameters.space.structure.leaves(
-            next(self.parameters.points(self._p, times.rows))
-        )
-        clock = times.t[0], np.ravel(times.dt)[0], times.index[0], times.t_next[0]
-        *found, fault = made.program.run(
-            [np.asarray(x)[..., None] for x in (*u, *p, *clock, *made.constants)]
-        )
-        if fault.any():
-            return True
-        if not agree(
-            found,
-            self.target.structure.leaves(self.target.export(expected), zeros=True),
-            [*u, *p],
-            self.space is self.target,
-        ):
-            return False
-        known[:] = [made.constants] if sum(x.nbytes for x in made.constants) < 2**20 else []
-        return True
-
     def sweeps(self, times: Times, p: Data, objective: Any = None) -> Sweeps | None:
         uniform = isinstance(times.dt, float)
         key = times.level, times.stride, times.dt if uniform else None, objective
         if p is not self._p or times.grid is not self._grid:
             self._p, self._grid, self._sweeps = p, times.grid, {}
         if key not in self._sweeps:
-            own = self.trace(times)
-            other = objective and objective.trace(objective._first)
+            own = self.tracer.trace(times, p)
+            other = objective and objective.tracer.trace(objective._first, p)
             if own is None or (objective and other is None):
                 return None
             setting = Setting(
@@ -192,7 +101,12 @@ class TracedKernel(Kernel):
                 is_step=bool(times.stride),
             )
             grid = _NO_GRID if times.grid is None else times.grid
-            shared = [*_leaves(self, p), times.dt if uniform else 0.0, times.stride, grid]
+            shared = [
+                *leaves_of(self.parameters.space, p),
+                times.dt if uniform else 0.0,
+                times.stride,
+                grid,
+            ]
             shared += [*own.constants, *(other.constants if other else ())]
             self._sweeps[key] = Sweeps(setting, shared, self.report)
         return self._sweeps[key]
@@ -203,8 +117,8 @@ class TracedKernel(Kernel):
         fused = self.takes_chains(times, p, objective)
         sweeps = self.sweeps(times, p, objective if fused else None)
         assert sweeps is not None
-        own, made = sweeps.prices(), self.trace(times)
-        if made is not None and (None, None) not in self._traces:
+        own, made = sweeps.prices(), self.tracer.trace(times, p)
+        if made is not None and (None, None) not in self.tracer.traces:
             own = own._replace(retrace=_TRACING * made.effort)
         if fused or objective is None:
             return own
@@ -212,13 +126,9 @@ class TracedKernel(Kernel):
         alone, wide = ((a + other[0], b + other[1]) for a, b in (own.alone, own.wide))
         return Prices(alone, wide, own.call, own.width)
 
-    def trial(self, u: Data, times: Times, steps: int, p: Data) -> Data | None:
-        if (sweeps := self.sweeps(times, p)) is None:
-            return None
-        job = Job(times.index, steps, times.stride, as_rows(u), np.empty_like(as_rows(u)))
-        if sweeps.advance(sweeps.forward, sweeps.lanes(1), job) is None:
-            return None
-        return _block(self.space, job.end)
+    def trial(self, u: Data, times: Times, steps: int, p: Data, every: bool) -> Data | None:
+        sweeps = self.sweeps(times, p)
+        return None if sweeps is None else directions.trial(sweeps, u, times, steps, every)
 
     def takes_chains(self, times: Times, p: Data, objective: Kernel | None = None) -> bool:
         fits = objective is None or isinstance(objective, TracedKernel)
@@ -228,7 +138,7 @@ class TracedKernel(Kernel):
         sweeps = self.sweeps(times, p, objective)
         if sweeps is None:
             return None
-        host, alone = _Host(self, objective, times, p), lambda: self.sweeps(times, p) or sweeps
+        host, alone = DirectHost(self, objective, times, p), lambda: self.sweeps(times, p) or sweeps
         return TracedChains(host, sweeps, alone, times.index, steps, times.stride)
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
@@ -279,104 +189,6 @@ class TracedKernel(Kernel):
         if (sweeps := self.sweeps(times, p)) is None:
             return self._direct.tries(u, times, p, out)
         return directions.tries(sweeps, u, times, out)
-
-
-@lru_cache(maxsize=64)
-def _verified(program: Program) -> list[Sequence[Any]]:
-    """The constants with which `program` last gave the function's own result."""
-    return []
-
-
-def _leaves(kernel: Kernel, p: Data) -> list[Data]:
-    space = kernel.parameters.space
-    pairs = zip(space.leaves, space.views(p), strict=True)
-    return [view[0, ...].astype(leaf.dtype, copy=False) for leaf, view in pairs]
-
-
-def _block(space: ArraySpace, rows: Data) -> Data:
-    """The inverse of `as_rows`."""
-    wide = np.ascontiguousarray(rows).view(np.result_type(space.dtype, float))
-    return wide.astype(space.dtype)
-
-
-class _Host:
-    """See `Host`."""
-
-    def __init__(self, kernel: TracedKernel, objective: Kernel | None, times: Times, p: Data):
-        self._kernel, self._times, self._p = kernel, times, p
-        self._objective, self.threads = objective and objective.direct, kernel.threads
-
-    def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
-        kernel = self._kernel
-        return list(kernel.channel.watch(spread(work, tiles, kernel.threads if native else 1)))
-
-    def leaves(self, p: Data) -> list[Data]:
-        return _leaves(self._kernel, p)
-
-    def add(self, p_bar: Data, bars: Sequence[Data]) -> None:
-        space = self._kernel.parameters.space
-        for leaf, view, bar in zip(space.leaves, space.views(p_bar), bars, strict=True):
-            if not np.isfinite(bar).all():
-                self._ask()
-                raise NonFiniteError(
-                    f"NaN or infinity came from the adjoint of {self._kernel.rules.name}, in a "
-                    f"term that depends on p{leaf.path} and not on the state. It has no derivative "
-                    "there, like a root at zero."
-                )
-            view += bar
-
-    def _ask(self) -> None:
-        """Let the functions themselves say why they have no adjoint, where they can."""
-        kernel, p_bar = self._kernel, self._kernel.parameters.space.zeros(1)
-        for function in filter(None, (kernel.direct, self._objective)):
-            u, bar = kernel._near().astype(kernel.space.dtype), function.target.zeros(1)
-            with suppress(NonFiniteError):
-                function.adjoint(u, self._times[:1], self._p, bar, np.zeros_like(u), p_bar)
-
-    def _calls(self, job: Job) -> list[tuple[Kernel, Times]]:
-        """The function, and the objective if it counts, with what each is told."""
-        [index], times = job.indices, self._times
-        self._kernel.report.left += 1
-        if not times.stride:
-            at = times.index.index(index)
-            return [(self._kernel.direct, times[at : at + 1])]
-        dt, here = times.dt if isinstance(times.dt, float) else None, range(index, index + 1)
-        calls = [(self._kernel.direct, on_grid(times.grid, dt, here, times.stride, times.level))]
-        if self._objective is not None and index:
-            calls.insert(0, (self._objective, on_grid(times.grid, dt, here, 0, 0)))
-        return calls
-
-    def step(self, job: Job) -> float:
-        kernel, total = self._kernel, SCALARS.zeros(1)
-        u, out = _block(kernel.space, job.start), kernel.target.zeros(1)
-        for function, times in self._calls(job):
-            function.apply(u, times, self._p, out if function is kernel.direct else total)
-        job.end[...] = as_rows(out)
-        return float(total[0, 0])
-
-    def step_back(self, start: Data, job: Job, seed: float, p_bar: Data) -> None:
-        kernel = self._kernel
-        u, u_bar = _block(kernel.space, start), kernel.space.zeros(1)
-        for function, times in reversed(self._calls(job)):
-            if function is kernel.direct:
-                function.adjoint(u, times, self._p, _block(kernel.target, job.start), u_bar, p_bar)
-            elif seed:
-                function.adjoint(u, times, self._p, SCALARS.block([seed]), u_bar, p_bar)
-        job.end[...] = as_rows(u_bar)
-
-    def step_tangent(self, job: Job, dp: Data) -> float:
-        kernel, total = self._kernel, SCALARS.zeros(1)
-        (start, dot), (end, end_dot) = np.hsplit(job.start, 2), np.hsplit(job.end, 2)
-        self.step(job._replace(start=start, end=end))
-        u, du, out = (
-            _block(kernel.space, start),
-            _block(kernel.space, dot),
-            kernel.target.zeros(1),
-        )
-        for function, times in self._calls(job):
-            function.tangent(u, times, self._p, du, dp, out if function is kernel.direct else total)
-        end_dot[...] = as_rows(out)
-        return float(total[0, 0])
 
 
 def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:

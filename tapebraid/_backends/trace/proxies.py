@@ -13,8 +13,9 @@ import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
-from tapebraid._backends.trace.array import Traced, call, wrap
+from tapebraid._backends.trace.array import FUNCTIONS, Traced, call, wrap
 from tapebraid._backends.trace.graph import Speaks, Untraceable, current
+from tapebraid._backends.trace.premises import ATOMS
 
 
 class World(Protocol):
@@ -43,12 +44,9 @@ class Names(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         if name not in self.read:
-            holder = self.holder
-            current.get().read.add((id(holder), name))
-            if type(holder) is dict:
-                value = holder[name] if name in holder else vars(builtins)[name]
-            else:
-                value = getattr(holder, name)
+            holder, trace = self.holder, current.get()
+            trace.read.add((id(holder), name))
+            value = trace.premises.read(_global if type(holder) is dict else getattr, holder, name)
             self.read[name] = world.get().adapt(value, self.prefix + name)
         return self.read[name]
 
@@ -63,6 +61,10 @@ class Names(dict[str, Any]):
         put = dict.__setitem__ if type(self.holder) is dict else setattr
         for name, value in self.assigned().items():
             put(self.holder, name, world.get().real(value))
+
+
+def _global(names: dict[str, Any], name: str) -> Any:
+    return names[name] if name in names else vars(builtins)[name]
 
 
 class List(list[Any]):
@@ -94,6 +96,7 @@ def _view_class(kind: Any) -> Any:
 
     def get(view: Any, name: str) -> Any:
         if isinstance(attribute := getattr(kind, name, None), property):
+            current.get().premises.read(getattr, kind, name)
             return world.get().adapt(attribute.fget)(view)
         return getattr(names(view).holder, name) if name.startswith("__") else names(view)[name]
 
@@ -103,15 +106,19 @@ def _view_class(kind: Any) -> Any:
         else:
             names(view)[name] = value
 
-    def special(function: Any) -> Any:
-        return lambda *args, **kwargs: world.get().adapt(function)(*args, **kwargs)
+    def special(name: str) -> Any:
+        def method(*args: Any, **kwargs: Any) -> Any:
+            function = current.get().premises.read(getattr, kind, name)
+            return world.get().adapt(function)(*args, **kwargs)
+
+        return method
 
     methods = {
-        name: special(function)
+        name: special(name)
         for name in dir(kind)
         if name.startswith("__")
         and name not in ("__new__", "__getattr__", "__repr__")
-        and isinstance(function := getattr(kind, name, None), FunctionType)
+        and isinstance(getattr(kind, name, None), FunctionType)
     }
     if kind.__eq__ is object.__eq__:
         methods["__eq__"] = lambda view, other: names(view).holder is world.get().original(other)
@@ -197,7 +204,7 @@ class Module:
         module, scope = self._module, world.get()
         if not is_library(module.__name__) and name in vars(module):
             return scope.attributes(vars(module), "")[name]
-        value = getattr(module, name)
+        value = current.get().premises.read(getattr, module, name)
         if callable(value) and lender() and (twin := lender().in_numpy(value, module, name)):
             current.get().borrows, value = True, twin
         found = vars(self)[name] = scope.adapt(value, name)
@@ -215,6 +222,7 @@ _CHANGING = (
     *("numpy.random.", "random.", "secrets.", "Random.", "RandomState.", "Generator."),
     *("ctypes.", "_cffi_backend.", "Queue.", "SimpleQueue."),
 )
+_CACHE = type(class_for)
 _HOLDERS = ("SuperLU", "CDLL", "Lib", "Queue", "SimpleQueue")
 """Objects whose methods are treated like a library's functions."""
 
@@ -226,7 +234,7 @@ class Outside:
         self._real = real
 
     def __getattr__(self, name: str) -> Any:
-        return world.get().adapt(getattr(self._real, name), name)
+        return world.get().adapt(current.get().premises.read(getattr, self._real, name), name)
 
     def __enter__(self) -> Any:
         return self._real.__enter__()
@@ -235,13 +243,31 @@ class Outside:
         return self._real.__exit__(*exception)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        function = self._real
-        if current.get().symbolic:
+        function, trace = self._real, current.get()
+        if trace.symbolic:
             _refuse_effects(function)
         if hasattr(function, "cache_info"):  # which keeps its arguments
             args = tuple(x if type(x) is Traced else world.get().original(x) for x in args)
+        if trace.premises.complete:
+            _note_call(function, args, kwargs)
         result = call(function, *map(bare, args), **kwargs)
         return result if type(result) is Traced else _of_library(result)
+
+
+def is_cache(value: Any) -> bool:
+    return type(value) is _CACHE
+
+
+def _note_call(function: Any, args: Any, kwargs: Any) -> None:
+    """What a cache gives is a premise, like a global."""
+    premises = current.get().premises
+    if not is_cache(function):
+        if type(function).__hash__ is None or function not in FUNCTIONS:
+            premises.note_call(args, kwargs)
+    elif kwargs or not ATOMS.issuperset(map(type, args)) or function.cache_info().maxsize == 0:
+        premises.give_up()
+    else:
+        premises.note_value(premises.read(function, *args))
 
 
 def bare(value: Any) -> Any:

@@ -11,7 +11,7 @@ import builtins
 import collections
 import copy
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -30,10 +30,10 @@ from tapebraid._backends.trace.graph import current
 from tapebraid._backends.trace.inner import SCIPY, values_of
 from tapebraid._backends.trace.operations.attributes import STAND_INS
 from tapebraid._backends.trace.operations.foreign import without_rule
+from tapebraid._backends.trace.premises import ATOMS, Items
 from tapebraid._backends.trace.proxies import Names
 from tapebraid._vectors.tree import Structure, tree_map
 
-_ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
 _STAND_INS = {
     **{id(x): x for x in vars(builtins).values() if x not in (print, input, open)},
     **{id(original): stand_in for original, stand_in in STAND_INS.items()},
@@ -57,10 +57,10 @@ class _Watch(NamedTuple):
         return len(now) != len(self.first) or not all(map(operator.is_, now, self.first))
 
 
-def _items(holder: Any) -> list[Any]:
+def _items(holder: Any) -> Items:
     if type(holder) is CellType:
-        return [holder.cell_contents]
-    return [*holder, *holder.values()] if isinstance(holder, dict) else list(holder)
+        return Items([holder.cell_contents])
+    return Items([*holder, *holder.values()] if isinstance(holder, dict) else holder)
 
 
 def _refill(holder: Any, items: list[Any]) -> None:
@@ -92,6 +92,7 @@ class Scope:
         self._long: list[tuple[Any, int]] = []
         """Containers that stand for themselves, with their lengths at first."""
         self._cleaned: dict[int, Any] = {}
+        self._premises = current.get().premises
 
     def __enter__(self) -> "Scope":
         self._token = proxies.world.set(self)
@@ -107,7 +108,10 @@ class Scope:
 
     def adapt(self, value: Any, name: str = "") -> Any:
         """The stand-in for `value`, which the function knows as `name`."""
-        if type(value) in _ATOMS or isinstance(value, (Traced, np.ufunc, np.generic)):
+        if type(value) in ATOMS or isinstance(value, Traced):
+            return value
+        if isinstance(value, (np.ufunc, np.generic)):
+            self._premises.note_value(value)
             return value
         key = id(value)
         if key in _STAND_INS:
@@ -117,8 +121,10 @@ class Scope:
             self._pair(value, self._make(value, name))
         return self._stand_ins.get(key, value)
 
-    def call(self, function: Any, forms: Iterable[Structure], *args: Any) -> Any:
+    def call(self, function: Any, forms: Sequence[Structure], *args: Any) -> Any:
         """``function(*args)``. If their `forms` hold settings, those are given stand-ins too."""
+        for form in forms if self._premises.complete else ():
+            self._premises.note_form(form)
         if not any(form.statics() for form in forms):
             return self.adapt(function)(*args)
         given = [x if type(x) is TimePoint else tree_map(self.adapt, x) for x in args]
@@ -130,31 +136,39 @@ class Scope:
         self._originals[id(original)] = self._originals[id(stand_in)] = original
 
     def _make(self, value: Any, name: str) -> Any:
-        kind = type(value)
+        kind, premises = type(value), self._premises
         if kind is np.ndarray:
+            premises.note_value(value)
             return wrap(value, captured=True)
         if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
             return self.copy_of(value)
         if isinstance(value, ModuleType):
             return proxies.Module(value)
         if isinstance(value, type):
-            return proxies.class_for(value)
+            if (stand_in := proxies.class_for(value)) is value:
+                premises.note_value(value)
+            return stand_in
         if kind is MethodType and not is_library(getattr(value.__func__, "__module__", "")):
             return MethodType(self.adapt(value.__func__), self.adapt(value.__self__, name))
         if kind is np.vectorize and not (value.excluded or value.signature):
+            premises.give_up()
             return STAND_INS[kind](self.adapt(value.pyfunc, name), value.otypes)
         if kind is partial:
             function, args, keywords = map(self.adapt, (value.func, value.args, value.keywords))
             return partial(function, *args, **keywords)
         if kind is tuple or (isinstance(value, tuple) and not hasattr(value, "__dict__")):
+            premises.require(kind is tuple or kind.__module__.startswith("tapebraid."))
             return _rebuilt(value, [self.adapt(item, name) for item in value])
         if kind is list or isinstance(value, (dict, set, collections.deque)):
+            premises.require(kind in (list, dict, set))
             return self._container(value, name)
         if kind is SimpleNamespace or not is_library(kind.__module__):
             with suppress(Exception):  # such as a type that cannot be subclassed, or is made in C
                 return proxies.view_of(value, self.attributes(value, name))
         if isinstance(value, Iterator) or kind.__name__ in ("Generator", "RandomState", "Random"):
             self._streams.append(f"the {kind.__name__} {name}")
+        if not proxies.is_cache(value):
+            premises.note_value(value)
         return proxies.outside(value)
 
     def attributes(self, holder: Any, name: str) -> Names:
@@ -172,6 +186,7 @@ class Scope:
         code, cells = function.__code__, function.__closure__ or ()
         if type(function.__globals__) is Names:  # it was defined in this run
             return function
+        self._premises.note_code(function)
         fresh = [i for i, cell in enumerate(cells) if id(cell) not in self._stand_ins]
         for i in fresh:
             self._pair(cells[i], CellType())
@@ -202,8 +217,10 @@ class Scope:
 
     def _watch(self, real: Any, twin: Any, name: str) -> None:
         """Fill `twin` with stand-ins for what `real` holds. Keys stay as they are."""
-        items = _items(real)
+        items = list(self._premises.read(_items, real))
         keys = len(real) if isinstance(real, (dict, set)) else 0
+        if keys and self._premises.complete:
+            self._premises.note_value(tuple(items[:keys]))
         items[keys:] = [self.adapt(item, name) for item in items[keys:]]
         _refill(twin, items)
         self._watches.append(_Watch(name, real, twin, _items(twin)))
@@ -255,7 +272,7 @@ class Scope:
 
     def real(self, value: Any) -> Any:
         """What to store in place of `value`, so that nothing of this run outlasts it."""
-        if type(value) in _ATOMS or self.is_stand_in(value) or type(value) is proxies.Outside:
+        if type(value) in ATOMS or self.is_stand_in(value) or type(value) is proxies.Outside:
             return self.original(value)
         if type(value) is Traced:
             return values_of(value)
@@ -285,7 +302,7 @@ class Scope:
 
     def _copied(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if kind in _ATOMS or kind is Traced or self.is_stand_in(value):
+        if kind in ATOMS or kind is Traced or self.is_stand_in(value):
             return self.real(value)
         if isinstance(value, (np.ndarray, np.generic, np.ufunc, TimePoint)):
             return value

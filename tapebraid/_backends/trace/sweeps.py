@@ -52,7 +52,7 @@ class Report:
 
 
 def _plan(body: Body) -> Plan:
-    plan: Plan = body.lowered.setdefault("plan", Plan(body))
+    plan: Plan = body.lowered.get("plan") or body.lowered.setdefault("plan", Plan(body))
     return plan
 
 
@@ -66,6 +66,7 @@ class Sweeps:
         self._shared = [np.asarray(x)[..., None] for x in shared]
         self._given = shared
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
+        self._fits: dict[tuple[Body, ...], tuple[int, bool]] = {}
         with report.timing():
             self.adjoint: Adjoint = _adjoint(setting, careful=careful)
         self.forward, self.backward = self.adjoint[:2]
@@ -82,19 +83,25 @@ class Sweeps:
 
     def lanes(self, chains: int, *bodies: Body) -> int:
         """How to run so many chains of `bodies`, by default this sweep's own; 0 is on NumPy."""
-        if not self.setting.is_step or self.setting.space != self.setting.target:
-            return 0
-        with self._report.timing():
-            if not jit.available():
-                self._report.obstacle = "llvmlite is not installed (the extra llvm brings it)"
-                return 0
-            plans = [_plan(body) for body in bodies or (self.forward, self.backward)]
-            if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
-                self._report.obstacle = obstacle
-                return 0
-            lanes = min(plan.lanes for plan in plans) if chains >= _FEWEST_IN_LANES else 1
-            calls_back = any(plan.calls_back for plan in plans)
+        if bodies not in self._fits:
+            with self._report.timing():
+                self._fits[bodies] = self._fit(bodies or (self.forward, self.backward))
+        most, calls_back = self._fits[bodies]
+        lanes = most if chains >= _FEWEST_IN_LANES else min(most, 1)
         return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
+
+    def _fit(self, bodies: Sequence[Body]) -> tuple[int, bool]:
+        """The lanes for many chains, and whether the code would call back."""
+        if not self.setting.is_step or self.setting.space != self.setting.target:
+            return 0, False
+        if not jit.available():
+            self._report.obstacle = "llvmlite is not installed (the extra llvm brings it)"
+            return 0, False
+        plans = list(map(_plan, bodies))
+        if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
+            self._report.obstacle = obstacle
+            return 0, False
+        return min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans)
 
     def prices(self) -> Prices:
         bodies, width = (self.forward, self.backward), jit.register_width() if self.lanes(1) else 0
@@ -136,14 +143,9 @@ class Sweeps:
     def run(
         self, body: Body, lanes: int, job: Job, seed: float = 0.0, stack: Any = None
     ) -> Done | None:
-        """None if a sum is not finite or a library has raised an error."""
+        """See `Lowering.run`."""
         lowering, bound = self._ready.get((body, lanes)) or self.ready(body, lanes)
-        try:
-            with np.errstate(all="ignore"):
-                done = lowering.run(bound, job, seed, stack)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return None
-        return done if all(np.isfinite(x).all() for x in done.sums) else None
+        return lowering.run(bound, job, seed, stack)
 
     def advance(self, body: Body, lanes: int, job: Job, save: bool = False) -> Done | None:
         """Run forwards. None if the function itself has to be asked about some step."""

@@ -28,6 +28,7 @@ from tapebraid._backends.trace.graph import (
 )
 from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.picking import Store
+from tapebraid._backends.trace.premises import Premises
 from tapebraid._backends.trace.program import Program, close
 from tapebraid._backends.trace.scope import Scope
 from tapebraid._vectors.arrays import ArraySpace
@@ -54,6 +55,7 @@ class Trace:
     """How many values tracing has made, which tells its cost."""
     writes: bool
     """Whether the function writes to anything that outlasts the call."""
+    premises: Premises
 
     def __str__(self) -> str:
         return str(self.program)
@@ -163,7 +165,9 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
     values = [node.value for node in constants]
     writes = bool(recorded.written or recorded.originals)
-    return Trace(_interned(program), values, not watched.is_read, len(recorded.known), writes)
+    recorded.premises.require(not writes)
+    effort, any_level = len(recorded.known), not watched.is_read
+    return Trace(_interned(program), values, any_level, effort, writes, recorded.premises)
 
 
 @lru_cache(maxsize=64)

@@ -5,19 +5,19 @@ import math
 import struct
 import threading
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tapebraid._backends.trace.bodies import Body
-from tapebraid._backends.trace.jobs import Done, Job
+from tapebraid._backends.trace.jobs import NUMERICAL, Done, Job
 from tapebraid._backends.trace.llvm import jit
 from tapebraid._backends.trace.llvm.emit import FAILED
 from tapebraid._backends.trace.llvm.expand import Call, expand
 from tapebraid._backends.trace.llvm.fusion import unrolled, unrolling_limit
 from tapebraid._backends.trace.llvm.pace import Pace, pace
-from tapebraid._backends.trace.llvm.sweep import POINTERS, Sweep
+from tapebraid._backends.trace.llvm.sweep import POINTERS, SUM_NOT_FINITE, Sweep
 from tapebraid._backends.trace.program import Literal, Program
 from tapebraid._vectors.memory import aligned_bytes
 
@@ -85,7 +85,9 @@ def _all_lines(program: Program) -> list[Any]:
 
 
 def _is_exact(x: Any) -> bool:
-    return x.dtype.kind not in "iu" or not x.size or max(-int(x.min()), int(x.max())) < 2**53
+    if x.dtype.kind not in "iu" or not x.size:
+        return True
+    return bool((abs(x.item()) if x.size == 1 else max(-int(x.min()), int(x.max()))) < 2**53)
 
 
 class _Caller(threading.local):
@@ -103,12 +105,25 @@ def _doubles(count: int) -> Any:
     return aligned_bytes(8 * count + 2 * _APART)[_APART:-_APART].view(float)
 
 
+class _Workspace:
+    """The memory of one run. It serves again, as runs can be as short as microseconds."""
+
+    def __init__(self, sizes: tuple[int, int], sums: int, fields: int) -> None:
+        self.memory = {"%arena": _doubles(sizes[0]), "%uniform": _doubles(sizes[1])}
+        for arena in self.memory.values():
+            arena.fill(0)
+        self.sums, self.seed, self.frame = _doubles(sums), np.zeros(1), np.zeros(fields, np.int64)
+        self.sums_at, self.seed_at = self.sums.ctypes.data, self.seed.ctypes.data
+        self.pointers = [x.ctypes.data for x in (self.frame, *self.memory.values())]
+
+
 class Compiled:
     name = "llvm"
 
     def __init__(self, plan: Plan, lanes: int) -> None:
-        self._body, self.lanes = plan.body, lanes
-        sweep = Sweep(plan.body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
+        body = self._body = plan.body
+        self.lanes = lanes
+        sweep = Sweep(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
         thorough = plan.instructions <= _MOST_OPTIMISED
         self._code = jit.Code(sweep.text, "sweep", len(POINTERS), thorough=thorough)
         self._pools = sweep.pools.joined("%runs", np.int32), sweep.pools.joined("%constants", float)
@@ -116,9 +131,12 @@ class Compiled:
             *(x.ctypes.data for x in self._pools),
             ctypes.cast(_CALLBACK, ctypes.c_void_p),
         ]
-        self._sizes, self._calls, self._sum_size = sweep.sizes, sweep.calls, sweep.sum_size
-        self._arenas: list[Any] = []
-        """Those that no thread is using."""
+        self._calls, self._sum_size = sweep.calls, sweep.sum_size
+        self._pack = struct.Struct(f"{sweep.fields}q").pack_into
+        self._workspace = partial(_Workspace, sweep.sizes, sweep.sums_room, sweep.fields)
+        self._idle: list[_Workspace] = []
+        self._sums = body.program.results[1 + body.saved :][: body.sums]
+        self._are_numbers = all(kind == ((), float) for kind in self._sums)
 
     def bind(self, invariants: Sequence[Any]) -> Any:
         parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
@@ -128,48 +146,58 @@ class Compiled:
                 number[abs(number) >= 2**53] = np.nan  # which leaves the step to NumPy
         return parts, numbers, [x.ctypes.data for x in numbers]
 
-    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
-        body, k, lanes = self._body, len(job.indices), self.lanes
+    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        body, indices, lanes = self._body, job.indices, self.lanes
         if not body.backwards:
-            stack = (
-                _doubles(-(-k // lanes) * lanes * job.steps * body.saved_size) if stack else None
-            )
-        sums = _doubles(2 * self._sum_size * lanes).reshape(2, self._sum_size, lanes)
-        sums.fill(0)
-        tables = list(map(np.zeros, body.tables))
-        seeds = np.array([seed])
-        numbers = [0, k, job.steps, job.indices.start, job.indices.step, job.stride]
-        numbers += [0 if stack is None else stack.ctypes.data, sums.ctypes.data]
+            size = -(-len(indices) // lanes) * lanes * job.steps * body.saved_size
+            stack = np.empty(size + _APART // 8) if stack else None
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = self._workspace()
+        space.seed[0], tables = seed, [np.zeros(size) for size in body.tables]
+        numbers = [0, len(indices), job.steps, indices.start, indices.step, job.stride]
+        numbers += 0 if stack is None else (stack.ctypes.data + 64) & -64, space.sums_at
         for x in job[3:]:
             numbers += (
                 (0, 0, 0) if x is None else (x.ctypes.data, x.strides[0] // 8, x.strides[-2] // 8)
             )
-        numbers += [*(x.ctypes.data for x in (*tables, seeds)), *bound[2]]
-        frame = ctypes.create_string_buffer(struct.pack(f"{len(numbers)}q", *numbers))
-        try:
-            memory = self._arenas.pop()
-        except IndexError:
-            memory = {"%arena": _doubles(self._sizes[0]), "%uniform": _doubles(self._sizes[1])}
-            for arena in memory.values():
-                arena.fill(0)
-        errors: list[BaseException] = []
+        numbers += [x.ctypes.data for x in tables]
+        self._pack(space.frame.data, 0, *numbers, space.seed_at, *bound[2])
         if self._calls:
-            _caller.serve = lambda n: self._serve(n, memory, [seeds, *bound[0]], frame, errors)
-        status = self._code.call(frame, *(x.ctypes.data for x in memory.values()), *self._fixed)
-        _caller.serve = None
-        self._arenas.append(memory)
-        if status == FAILED:  # an interrupt may strike before a call back can catch it
-            raise errors[0] if errors else KeyboardInterrupt
-        flat = sums[0].sum(-1) + sums[1, :, : k % lanes].sum(-1)
-        return Done(not status, self._unpacked(flat) + tables, stack)
+            status = self._serving(space, bound[0])
+        else:
+            status = self._code.call(*space.pointers, *self._fixed)
+        sums = self._unpacked(space.sums[: self._sum_size])
+        self._idle.append(space)
+        if status & SUM_NOT_FINITE or not all(np.isfinite(x).all() for x in tables):
+            return None
+        return Done(not status, sums + tables, stack)
 
     def _unpacked(self, flat: Any) -> list[Any]:
-        body, found = self._body, []
-        for shape, dtype in body.program.results[1 + body.saved :][: body.sums]:
+        if self._are_numbers:
+            return list(flat)
+        found = []
+        for shape, dtype in self._sums:
             size, count = math.prod(shape), 1 + (dtype.kind == "c")
             parts, flat = flat[: count * size].reshape(count, *shape), flat[count * size :]
-            found.append(parts[0] if count == 1 else parts[0] + 1j * parts[1])
+            found.append(parts[0].copy() if count == 1 else parts[0] + 1j * parts[1])
         return found
+
+    def _serving(self, space: _Workspace, invariants: list[Any]) -> int:
+        """A run that calls back. A library's numerical error is like a sum that is not finite."""
+        errors: list[BaseException] = []
+        given = [space.seed, *invariants]
+        _caller.serve = lambda n: self._serve(n, space.memory, given, space.frame, errors)
+        with np.errstate(all="ignore"):
+            status: int = self._code.call(*space.pointers, *self._fixed)
+        _caller.serve = None
+        if status != FAILED:
+            return status
+        if errors and isinstance(errors[0], NUMERICAL):
+            return SUM_NOT_FINITE
+        # An interrupt may strike before a call back can catch it.
+        raise errors[0] if errors else KeyboardInterrupt
 
     def _serve(self, number: int, memory: Any, invariants: Any, frame: Any, errors: Any) -> None:
         def view(buffer: Any, shape: Any, width: int) -> Any:

@@ -24,13 +24,14 @@ FIELDS = (
 An array has an address, or 0 if it is absent, and strides in doubles by chain and by step.
 """
 POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
-NOT_FINITE = 1
+ROW_NOT_FINITE, SUM_NOT_FINITE = 1, 4
 
 
 class Sweep:
     """The text of ``sweep(*POINTERS)`` for a body whose `program` has been expanded.
 
-    The sums have a number for each lane, and come twice: the second for a last group of chains
+    It leaves the totals at the start of "sums", and needs `sums_room` doubles there. Behind them
+    the sums have a number for each lane, and come twice: the second for a last group of chains
     that does not fill the lanes. Its spare lanes repeat the last chain.
     """
 
@@ -50,8 +51,11 @@ class Sweep:
         self.sum_size = sum(
             math.prod(x) for x, _ in program.results[1 + self._saved :][: self._sums]
         )
+        self._totals_room = -(-self.sum_size // 8) * 8
+        self.sums_room = self._totals_room + 2 * self.sum_size * width
 
         names = [*FIELDS, *range(len(body.tables) + len(program.inputs) - self._restored - 2)]
+        self.fields = len(names)
         self._frame = {
             name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
         }
@@ -116,6 +120,10 @@ class Sweep:
             with self._given("keep"):
                 move("store", "keep", j)
 
+        by_lane = f.offset(self._pointer("sums"), self._totals_room)
+        if self.sum_size:
+            with f.loop(2 * self.sum_size) as n:
+                v.store(f.offset(by_lane, f.affine(0, n, width)), 0.0)
         groups = f.value(f"sdiv i64 {f.affine(width - 1, frame['count'], 1)}, {width}")
         with f.loop(groups) as group:
             chain = f.affine(0, group, width)
@@ -124,7 +132,7 @@ class Sweep:
             lanes = f.value(f"select i1 {partial}, i64 {left}, i64 {width}")
             last = f.affine(-1, lanes, 1)
             second = f.value(f"select i1 {partial}, i64 {self.sum_size * width}, i64 0")
-            sums = f.offset(self._pointer("sums"), second)
+            sums = f.offset(by_lane, second)
             first = self._first_indices(chain, last)
             move("load", "start")
             with f.loop(frame["steps"]) as count:
@@ -149,7 +157,28 @@ class Sweep:
                 f"icmp ne {kind} {f.value(f'load {kind}, ptr {watch}')}, zeroinitializer"
             )
             bad = f.value(f"or i1 {bad}, {each.any(seen)}")
-        f.do(f"ret i64 {f.value(f'select i1 {bad}, i64 {NOT_FINITE}, i64 0')}")
+        rows = f.value(f"select i1 {bad}, i64 {ROW_NOT_FINITE}, i64 0")
+        f.do(f"ret i64 {f.affine(rows, self._add_up(by_lane), 1)}")
+
+    def _add_up(self, by_lane: str) -> Integer:
+        """Write the totals. Returns the status."""
+        if not self.sum_size:
+            return 0
+        f, width, one = self._f, self._arena.v.width, Vector(self._f, 1)
+        used, status = f.value(f"srem i64 {self._frame['count']}, {width}"), f.slot("i64", "0")
+        with f.loop(self.sum_size) as n:
+            total, first = f.offset(self._pointer("sums"), n), f.affine(0, n, width)
+            one.store(total, 0.0)
+            with f.loop(width) as lane:
+                full = f.offset(by_lane, f.affine(first, lane, 1))
+                last = one.load(f.offset(full, self.sum_size * width))
+                last = one.select(f.value(f"icmp slt i64 {lane}, {used}"), last, 0.0)
+                both = one.binary("fadd", one.load(full), last)
+                one.store(total, one.binary("fadd", one.load(total), both))
+            size = one.intrinsic("fabs", one.load(total))
+            with f.when(one.binary("fcmp ueq", size, math.inf)):
+                f.do(f"store i64 {SUM_NOT_FINITE}, ptr {status}")
+        return f.value(f"load i64, ptr {status}")
 
     def _spread(self, whole: Integer) -> Any:
         return self._arena.v.spread(self._f.value(f"sitofp i64 {whole} to double"))

@@ -1,0 +1,44 @@
+"""How chains are cut up: into tiles, which threads share, and into windows of steps."""
+
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+_WINDOW_BYTES, _TILE_BYTES = 2**22, 2**20
+"""What one call saves for the adjoint: this much stays in the cache."""
+_KEPT_BYTES = 2**26
+"""A lone chain that saves no more than this is not recomputed, nor are long ones of small steps."""
+_SMALL_BYTES = 64
+_TILE_COST, _WINDOW_COST = 10**8, 10**9
+"""In operations. A call must not run for long, as it does not look for interrupts."""
+_BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
+
+
+class Layout(NamedTuple):
+    window: int
+    """The most steps in one call."""
+    tiles: tuple[slice, ...]
+    keeps: bool
+    """Whether the forward run saves what the adjoint needs, which is otherwise recomputed."""
+
+
+@lru_cache(maxsize=1024)
+def layout(chains: int, steps: int, lanes: int, size: int, saved: int, cost: int) -> Layout:
+    """For steps on rows of `size` numbers, which save `saved` and take `cost` operations.
+
+    It does not depend on the number of threads, and so neither does the order of any sum.
+    """
+    saved = 8 * max(saved, 1)
+    if lanes:
+        window = min(max(min(_WINDOW_BYTES // saved, _WINDOW_COST // cost) // lanes, 1), steps)
+        tile = min(_TILE_BYTES // saved, _TILE_COST // cost) // window
+    else:
+        tile = min(max(_BATCH_BYTES // (8 * size), 1), _BATCH_CHAINS, chains)
+        window = min(max(8 * _WINDOW_BYTES // (tile * saved), 1), _BATCH_STEPS, steps)
+    unit = max(lanes, 1)
+    groups, count = -(-chains // unit), -(-chains // max(tile, unit))
+    cuts = [unit * (groups * i // count) for i in range(count + 1)]
+    is_long = chains == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
+    fits = bool(lanes) and is_long and chains * steps * saved <= _KEPT_BYTES
+    tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
+    return Layout(window, tiles, fits or steps * saved <= 4 * size)
