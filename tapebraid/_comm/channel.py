@@ -270,7 +270,7 @@ def _apart(first: str, rank: int, other: str) -> TapebraidError:
 
 def digest(*parts: Any) -> bytes:
     """A fingerprint of arrays, by their bytes, and of other things, by their repr."""
-    state = hashlib.blake2b(digest_size=16)
+    state = hashlib.sha256()  # which most processors do in hardware
     for part in parts:
         state.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
     return state.digest()

@@ -134,15 +134,15 @@ def time_ranks(
 ) -> tuple[T, float]:
     """What `program` returns on rank 0, and the simulated seconds until the last rank is done."""
     gc.collect()
-    thresholds = gc.get_threshold()
-    # A full collection would charge one rank for going through the objects of all.
-    gc.set_threshold(*thresholds[:2], 2**30)
+    collecting = gc.isenabled()
+    gc.disable()  # a collection would charge one rank for going through the objects of all
     try:
         ends = run_ranks(
             size, lambda comm: (program(comm), comm.clock), latency=latency, bandwidth=bandwidth
         )
     finally:
-        gc.set_threshold(*thresholds)
+        if collecting:
+            gc.enable()
     return ends[0][0], max(clock for _, clock in ends)
 
 

@@ -74,7 +74,7 @@ class Setup:
         given_u0 = [] if initial or problem.space else [self.u0]
         channel.require_same(
             p=[self.p_space, self.p],
-            t=[self.timeline.t],
+            t=[channel.size > 1 and self.timeline.digest],
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 from tapebraid._grid.timeline import Partition, locate
 from tapebraid._grid.trajectory import Trajectory, as_indices
-from tapebraid._tape.linear import Recv, Send, Sum
+from tapebraid._tape.linear import Sum
 from tapebraid._tape.operators import Recorded
 from tapebraid._tape.recorder import Recorder, Var
 
@@ -88,20 +88,6 @@ class Block(Recorded):
         """Copy or add `part` to its points of this block, which nothing has read yet."""
         if len(part._var):
             self._recorder.record(Sum(self.at(part.points)._var, (1, part._var), add=add))
-
-    def _moved(self, partition: Partition) -> "Block":
-        """These states, on the ranks that own them in `partition`. Collective."""
-        recorder, old = self._recorder, self._partition
-        out = Block(recorder, partition, self.points, self._var)._blank(self.points)
-        for rank, points in partition.shares(old.own(self.points)):
-            if rank != old.rank:
-                recorder.record(Send(recorder.channel, self.at(points)._var, rank))
-        for rank, points in old.shares(partition.own(self.points)):
-            if rank == old.rank:
-                out._write(self.at(points))
-            else:
-                recorder.record(Recv(recorder.channel, out.at(points)._var, rank))
-        return out
 
     def _same_space(self, other: Any) -> "Block":
         if not isinstance(other, Block):

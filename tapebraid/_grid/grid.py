@@ -10,6 +10,7 @@ from tapebraid._backends.times import Times, as_slice, shifted
 from tapebraid._functions import actions
 from tapebraid._grid.block import Block
 from tapebraid._grid.chains import Relaxation
+from tapebraid._grid.gathering import Groups
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.model import Model
 from tapebraid._grid.stepper import Stepper
@@ -130,10 +131,10 @@ class Grid:
         count = sweep_group(self._partition.size, len(points) - 1, self._space.nbytes)
         if count == 1 or not isinstance(self._space, ArraySpace):
             return self._sweep(u, g, steps)
-        few = copy(self)
-        few._partition = self._partition.grouped(count)
-        g = None if g is None else g.at(points[1:])._moved(few._partition)
-        return few._sweep(u[:1]._moved(few._partition), g, steps)._moved(self._partition)
+        few, groups = copy(self), Groups(self._partition, count)
+        few._partition = groups.partition
+        g = None if g is None else groups.gathered(g.at(points[1:]))
+        return groups.scattered(few._sweep(groups.gathered(u[:1]), g, steps))
 
     def _stretch(self, u: Block, steps: int | None) -> range:
         points = self.points[self.points.index(u.points[0]) :]

@@ -45,6 +45,8 @@ class Pilot:
         Of a step with its objective.
     workers : int
         The threads of all ranks together.
+    growth : float
+        How much the whole grid magnifies a small change, as far as is known.
     """
 
     def __init__(self, model: Model, space: Space, u0: Data, p: Data) -> None:
@@ -53,6 +55,8 @@ class Pilot:
         self.prices: Prices = self._kernel.prices(self._times(1), p, model.objective)
         self.ranks = model.channel.size
         self.workers = self.ranks * (model.threads if self.prices.threaded else 1)
+        self.growth = 1.0
+        self._known: dict[int, Data] = {}
         self.round_off = RoundOff(space.eps, self.steps)
         self.periodic, self.eps, self.size = model.periodic, space.eps, space.nbytes // 8
 
@@ -79,24 +83,54 @@ class Pilot:
         here -= fine[0]
         return Defect(_ratio(here, fine[0]), _ratio(there - fine[1] - here, offset))
 
-    def survey(self, stride: int) -> tuple[float, Samples]:
-        """By coarse steps: how much the whole grid magnifies a small change, and some states."""
+    def survey(self, stride: int) -> Samples | None:
+        """Some states from all over the grid, by coarse steps. It also finds `growth`."""
         offset, steps = self.start.offset * math.sqrt(self.eps), self.steps // stride
         pair = np.concatenate([self._u0, self._u0 + offset])
         paths = self._kernel.trial(pair, self._times(stride), steps, self._p, True)
         if paths is None:
-            return math.inf, self.start
+            return None
         apart = max((steps - 1) // _SAMPLES, 1)
         u = np.concatenate([self._u0, paths[0, apart - 1 : -1 : apart]])
-        samples = Samples(range(0, steps * stride, apart * stride), u, _offset(u))
-        return _ratio(paths[1, -1:] - paths[0, -1:], offset), samples
+        self.growth = max(_ratio(paths[1, -1:] - paths[0, -1:], offset), 1)
+        return Samples(range(0, steps * stride, apart * stride), u, _offset(u))
+
+    def straying(self, stride: int) -> Defect:
+        """The most that the first eight coarse steps differ from the fine ones.
+
+        Where errors decay, `slope` is about the factor by which an iteration reduces them.
+        """
+        pair, counts = self._fine(0), np.array([1, 2, 4, 8])
+        coarse = self._kernel.trial(pair, self._times(stride), 8, self._p, True)
+        if coarse is None:
+            return Defect(math.inf, math.inf)
+        fine = np.stack([self._fine(n * stride) for n in counts.tolist()], axis=1)
+        here, there = coarse[:, counts - 1] - fine
+        return Defect(_ratio(here, fine[0]), _ratio(there - here, self.start.offset))
+
+    def _fine(self, index: int) -> Data:
+        """The state at `index`, and where a start beside u0 has got to."""
+        known = self._known
+        if not known:
+            known[0] = np.concatenate([self._u0, self._u0 + self.start.offset])
+        if index not in known:
+            last = max(i for i in known if i < index)
+            known[index] = self._run(known[last], index - last, 1, range(last, last + 1))
+        return known[index]
 
     def response(self, steps: int) -> tuple[float, float]:
-        """What `steps` steps leave of a change of the state, and how nonlinear that is."""
+        """What `steps` steps leave of a change of the state, and how nonlinear that is.
+
+        Most of a change may go at once and the rest slowly, so the second half is judged too.
+        """
         u = self._run(self._u0, steps // 4 + 1)
-        offset = _offset(u)
-        behind, here, ahead = self._run(np.concatenate([u - offset, u, u + offset]), steps)[:, None]
-        return _ratio(ahead - here, offset), _ratio(ahead - 2 * here + behind, offset)
+        offset, half = _offset(u), steps // 2 + 1
+        middle = self._run(np.concatenate([u - offset, u, u + offset]), half)
+        behind, here, ahead = self._run(middle, half)[:, None]
+        left, rest = _ratio(ahead - here, offset), middle[2:] - middle[1:2]
+        if _ratio(rest, offset) > math.sqrt(self.eps):
+            left = max(left, min(_ratio(ahead - here, rest) ** 2, 1))
+        return left, _ratio(ahead - 2 * here + behind, offset)
 
 
 def _offset(u: Data) -> Data:

@@ -2,14 +2,16 @@
 
 from bisect import bisect_left, bisect_right
 from copy import copy
+from functools import cached_property
 from math import isqrt
 from typing import Any
 
 import numpy as np
 
 from tapebraid._backends.times import Times, on_grid
+from tapebraid._comm.channel import digest
 
-_GATHERED_BYTES = 2**22
+_GATHERED_BYTES = 2**20
 """The most that one rank takes on from its neighbours, to sweep it for them."""
 
 
@@ -49,6 +51,10 @@ class Timeline:
         uniform = np.abs(self.t - (self.t[0] + dt * np.arange(len(given)))).max() <= slack
         self.dt = dt if uniform else None
 
+    @cached_property
+    def digest(self) -> bytes:
+        return digest(self.t)
+
     def for_steps(self, points: range, stride: int, level: int) -> Times:
         """What a step from each of `points`, over `stride` fine steps, is told."""
         return on_grid(self.t, self.dt and self.dt * stride, points, stride, level)
@@ -86,15 +92,9 @@ class Partition:
         other._bounds = [self._bounds[min(-(-r // count) * count, size)] for r in range(size + 1)]
         return other
 
-    def shares(self, points: range) -> list[tuple[int, range]]:
-        """Each rank that owns some of `points`, with those."""
-        shares = []
-        while points:
-            rank = self.owner(points[0])
-            count = bisect_left(points, self._bounds[rank + 1])
-            shares.append((rank, points[:count]))
-            points = points[count:]
-        return shares
+    def before(self, rank: int, points: range) -> int:
+        """How many of `points` the ranks before this one own."""
+        return bisect_left(points, self._bounds[rank])
 
     def positions(self, points: range) -> slice:
         """Where in `points` this rank's own are."""
@@ -108,11 +108,11 @@ class Partition:
 def sweep_group(ranks: int, steps: int, nbytes: int) -> int:
     """How many neighbouring ranks should leave a sweep to one of them.
 
-    A sweep waits at every boundary between ranks. Groups gather and scatter all at the same time,
-    so groups of √ranks cut the messages in series from `ranks` to about 3 √ranks.
+    A sweep waits at every boundary between ranks, while a group gathers and scatters through a
+    tree, and all groups at the same time. What limits them is the memory to be moved.
     """
-    count = min(isqrt(ranks), _GATHERED_BYTES * ranks // max(steps * nbytes, 1))
-    return count if count >= 3 and steps > 3 * count else 1
+    count = min(ranks, _GATHERED_BYTES * ranks // max(steps * nbytes, 1))
+    return count if count >= 3 and ranks >= 8 and steps > 3 * isqrt(ranks) else 1
 
 
 def locate(part: range, whole: range) -> slice | None:

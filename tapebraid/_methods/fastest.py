@@ -7,6 +7,7 @@ Each plan is priced by the passes that it is expected to need. Those come from t
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from tapebraid._grid.block import Block
@@ -21,11 +22,15 @@ from tapebraid._methods.shooting import LinearShooting, Relaxation
 _MARGIN = 1.25
 """By how much a plan must beat sequential stepping, as the model is rough."""
 _PASS, _MESSAGE = 4e-4, 5e-5
-"""The library's own seconds for each pass of each level, and for a message."""
+"""The library's own seconds for each pass of each level, and for a message and its answer."""
 _SETUP = 3e-3
 """Its seconds for the trials, and for judging whether an iteration has converged."""
 _CYCLES = 12
 """What MGRIT usually needs, for the state and for the adjoint each."""
+_FEWEST = 2, 5
+"""The passes each way that show an error to be small, where it does not come down to round-off."""
+_SLOWEST = 0.45
+"""The solver gives up on an iteration that leaves more than half of the error."""
 _STRIDES = (1000, 248, 120, 56, 24)
 _ELSEWHERE = 3
 """How much worse a coarse step is taken to be than where it was tried."""
@@ -44,6 +49,7 @@ class Plan(NamedTuple):
     reason: str
     iterations: int | None = None
     reach: float = math.inf
+    smooth: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class Chosen(Method):
     reason: str
     iterations: int | None
     reach: float
+    smooth: bool
     costs: "Costs | None" = None
     """Given if more ranks would have changed the choice."""
 
@@ -73,7 +80,7 @@ class Chosen(Method):
             reason=self.reason,
             budget=self.iterations,
             reach=min(self.reach, outline.reach),
-            smooth=isinstance(self.first, Parareal),
+            smooth=self.smooth,
             forecast=forecast,
         )
 
@@ -92,6 +99,15 @@ class Costs(NamedTuple):
     def sequential(self) -> float:
         return self.steps * self._both(self.prices.alone, 1, 1)
 
+    @property
+    def _pass(self) -> float:
+        return _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
+
+    @property
+    def _exchange(self) -> float:
+        """Up a tree of all ranks and down again."""
+        return self.message * math.log2(self.ranks)
+
     def _both(self, pair: tuple[float, float], forward: float, backward: float) -> float:
         return forward * pair[0] + self.gradient * backward * pair[1]
 
@@ -101,10 +117,10 @@ class Costs(NamedTuple):
         rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
         seconds = _SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)
         count = forward + self.gradient * backward
-        seconds += count * (stride * prices.call + _PASS + self.message * math.log2(self.ranks))
+        seconds += count * (stride * prices.call + self._pass + 2 * self._exchange)
         if coarse:
             seconds += chains * self._both(prices.alone, forward + 1, backward - 1)
-            seconds += count * (_PASS + 3 * self.message * (math.sqrt(self.ranks) - 1))
+            seconds += count * (self._pass + 2 * self._exchange)
         return seconds
 
     def mgrit(self, method: MGRIT) -> float:
@@ -112,11 +128,11 @@ class Costs(NamedTuple):
         swept, cycles = self.steps // outline.stride, _CYCLES * (1 + self.gradient)
         shared = (method.cost(self.steps) - swept) / self.workers
         calls = method.cost(self.steps, self.steps) - swept
-        waits = self.message * 3 * (math.sqrt(self.ranks) - 1 + outline.depth * (self.ranks > 1))
+        waits = 4 * self._exchange + 3 * self.message * outline.depth * (self.ranks > 1)
         seconds = shared * self._both(prices.wide, 1 + self.gradient, 1) + swept * self._both(
             prices.alone, 1, 1
         )
-        passes = 2 * outline.depth * _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
+        passes = 2 * outline.depth * self._pass
         fixed = cycles * (calls * prices.call + passes + waits) + outline.depth * prices.retrace
         return _CYCLES * seconds + fixed
 
@@ -156,19 +172,21 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
     handing_on = 2 * _PASS * (1 + gradient) * (pilot.ranks - 1)
     best = Plan(costs.sequential / _MARGIN + handing_on, Sequential(), "")
     why = _TOO_FEW_CORES
-    if pilot.prices.tried and not pilot.periodic:
-        for plans in (_with_coarse_steps, _without):
-            for plan in plans(pilot, costs, rtol, best.seconds):
-                best = min(best, plan, key=lambda plan: plan.seconds)
-                why = plan.reason if isinstance(plan.method, Sequential) else why
-    if not best.reason and why is not _CHAOS and costs.sequential > _CYCLES * _PASS:
+    is_tried = pilot.prices.tried and not pilot.periodic
+    for plans in (_with_coarse_steps, _without, _with_rough_steps) if is_tried else ():
+        for plan in () if why is _CHAOS else plans(pilot, costs, rtol, best.seconds):
+            best = min(best, plan, key=lambda plan: plan.seconds)
+            why = plan.reason if isinstance(plan.method, Sequential) else why
+    if not is_tried and costs.sequential > _CYCLES * _PASS:
         best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)
+    if why is _POOR_GUIDE and not best.reason and _convergence(pilot, 4)[1] < _SLOWEST:
+        why = _TOO_FEW_CORES
     if best.reason:
         ratio = (costs.sequential + handing_on) / best.seconds
         gain = f"{ratio:.2g} times as fast as sequential stepping"
         why = f"{best.reason}, and it is expected to be {gain}"
     is_open = why is _TOO_FEW_CORES and costs.sequential > 0  # a step may do nothing at all
-    return Chosen(best.method, why, best.iterations, best.reach, costs if is_open else None)
+    return Chosen(best.method, why, *best[3:], costs if is_open else None)
 
 
 def _refused(reason: str) -> Plan:
@@ -182,7 +200,7 @@ def _more(error: float, rate: float, floor: float) -> int:
 
 def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
     """Parareal, with the length of slice at which its coarse steps cost the least in all."""
-    growth, samples, tried = 1.0, pilot.start, [(1, Defect(0.0, 0.0))]
+    samples, tried = pilot.start, [(1, Defect(0.0, 0.0))]
 
     def planned(stride: int) -> Plan:
         (state, slope), floor = pilot.defect(stride, samples), pilot.round_off.interval(stride)
@@ -194,7 +212,7 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
         slope = slope if slope > 100 * noise else max(min(slope, last.slope * shrunk), state)
         tried.append((stride, Defect(state, slope)))
         state, slope = _ELSEWHERE * state, _ELSEWHERE * slope
-        rate = slope * pilot.steps / stride * max(growth, 1)
+        rate = slope * pilot.steps / stride * pilot.growth
         if not (rate < 0.1 and state < 0.1):
             return _refused(_POOR_GUIDE)
         forward = 1 + _more(state, rate, floor)
@@ -203,7 +221,13 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
         while method.spacing(pilot.steps) % 2:
             method = Parareal(method.slices + 1)
         seconds = costs.passes(stride, forward, backward + _UNSURE, True)
-        return Plan(seconds, method, reason, max(forward, backward) + 4, state * method.slices)
+        return Plan(
+            seconds, method, reason, max(forward, backward) + 4, state * method.slices, True
+        )
+
+    @cache
+    def is_hopeless() -> bool:
+        return not pilot.defect(_STRIDES[-1], samples).slope * pilot.steps < 0.1 * _STRIDES[-1]
 
     for stride in _STRIDES:
         hope = costs.passes(stride, 1, 1 + _UNSURE, True) if 8 * stride < pilot.steps else math.inf
@@ -211,15 +235,42 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
             continue
         plan = planned(stride)
         if plan.seconds < bound and samples is pilot.start:
-            growth, samples = pilot.survey(stride)
-            if rtol / 100 <= growth * pilot.eps * math.sqrt(pilot.steps) < math.inf:
+            samples = pilot.survey(stride) or samples
+            if pilot.growth * pilot.eps * math.sqrt(pilot.steps) >= rtol / 100:
                 yield _refused(_CHAOS)
                 return
-            plan = planned(stride)
-            growth = growth if growth < math.inf else 1.0  # shorter steps may be stable
-        if plan.seconds < bound or stride == _STRIDES[-1]:
-            bound = min(bound, plan.seconds)
+            plan = _refused(_POOR_GUIDE) if samples is pilot.start else planned(stride)
+        if plan.seconds < bound:
+            bound = plan.seconds
             yield plan
+        elif plan.seconds == math.inf and is_hopeless():
+            yield plan
+            return
+
+
+def _with_rough_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+    """Parareal for many workers, where it pays to iterate until a rough coarse step has done."""
+    strides = [2**n for n in range(2, (pilot.steps // 16).bit_length())]
+    hopes = [costs.passes(stride, *_FEWEST, True) + pilot.prices.retrace for stride in strides]
+    enough = next((i for i, hope in enumerate(hopes) if hope < 1.3 * min(hopes)), -1)
+    for stride, hope in reversed([*zip(strides, hopes, strict=True)][: enough + 1]):
+        if hope >= bound:
+            return
+        state, rate = _convergence(pilot, stride)
+        if not rate < _SLOWEST:
+            yield _refused(_POOR_GUIDE)
+            continue
+        forward, backward = (n + _more(state, rate, rtol) for n in _FEWEST)
+        seconds = costs.passes(stride, forward, backward, True)
+        reason = f"each iteration should cut the error to {max(rate, 1e-9):.0e} of itself"
+        yield Plan(seconds, Parareal(-(-pilot.steps // stride)), reason, 3 * backward)
+        bound = min(bound, seconds)
+
+
+def _convergence(pilot: Pilot, stride: int) -> tuple[float, float]:
+    """Parareal's first error, and what an iteration leaves of one that decays or that adds up."""
+    state, slope = pilot.straying(stride)
+    return state, max(1.5 * slope, state * pilot.steps / (8 * stride) * pilot.growth)
 
 
 def _without(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:

@@ -97,9 +97,10 @@ def _parallel(costs: Costs, ranks: int, message: float, hop: float) -> float:
                 price = _price(step, direction, level)
                 sweep = chains == 1 and costs.gathers
                 group = sweep_group(ranks, steps, costs.nbytes) if sweep else 1
-                seconds += repeats * _pass(price, level, chains, steps, ranks // group, message)
-                if group > 1:  # messages to and from a group's first rank travel side by side
-                    seconds += repeats * 2 * (message + (group - 1) * NODE)
+                seconds += repeats * _pass(price, level, chains, steps, -(-ranks // group), message)
+                if group > 1:  # to and from a group's first rank, through a tree
+                    moved = (message - hop) * steps * group / ranks
+                    seconds += repeats * 2 * (math.log2(group) * (hop + NODE) + moved)
         price, share = _price(costs.objective, direction, 0), -(-intervals // ranks)
         rounds, width = (costs.spacing, share) if share > 4 else (share, costs.spacing)
         once = rounds * price.batches(width)

@@ -22,7 +22,7 @@ from tapebraid._vectors.space import Data
 Key = tuple[int | None, float | None]
 """The level and the dt for which a trace holds; None is any."""
 
-_MOST_KEPT = 16
+_MOST_KEPT = 32
 _need_dt: WeakSet[Any] = WeakSet()
 """Functions that have needed dt as a number, and are spared another attempt without."""
 
