@@ -57,13 +57,13 @@ class Accuracy:
 
     def judge_states(self, x: Data, forward: Forward, changes: Sequence[float]) -> Errors:
         """Judge each entry of the states by how far the iteration has moved it from `x`."""
-        scheme, space, rtol = self._scheme, self._setup.space, self._state_rtol
+        scheme, rtol = self._scheme, self._state_rtol
         stretches = scheme.stretches
 
-        def distance(a: Data, b: Data) -> Data:
-            return stretches.table(space.combine((1, a), (-1, b)))
-
-        errors, (scale, peak) = distance(forward.next, x), stretches.scale(forward.next, rtol)
+        errors, (scale, peak) = (
+            stretches.table(forward.next, x),
+            stretches.scale(forward.next, rtol),
+        )
         ignored = np.maximum(self._state_noise, self._settings.atol)
         self._state_errors.append(worst := scale.worst(errors, ignored))
         tail, last = max(_tail(changes), _tail(self._state_errors)), self._last_excess
@@ -75,7 +75,7 @@ class Accuracy:
             if scale.worst(errors, np.maximum(ignored, most)) * tail <= rtol:
                 moved = Cycle(scheme, self._disturbed(x, noise), recording=False).forward.next
                 self._spent(1, 0)
-                found = 4 * stretches.peak(distance(moved, forward.next)) + noise * peak
+                found = 4 * stretches.peak(stretches.table(moved, forward.next)) + noise * peak
                 self._state_noise = np.maximum(self._state_noise, np.minimum(found, most))
                 worst = scale.worst(errors, np.maximum(ignored, self._state_noise))
         return Errors({"an entry of the state": worst * tail}, worst * tail <= rtol)

@@ -61,7 +61,7 @@ class Backward:
 class Cycle:
     """Runs the method once from `x`. `backward` then plays the tape, any number of times.
 
-    Without `estimates`, the fields `change` and `objective_error` are 0, which saves two blocks.
+    Without `estimates`, the fields `change` and `objective_error` are 0, which saves a block.
     Nothing is `exact` unless the round-off of all intervals together is well within `rtol`.
     """
 
@@ -91,13 +91,13 @@ class Cycle:
         r0 = space.combine((1, first._var.data), (-1, measured[:1]._var.data))
         following, data = scheme.iterate_from(out._var.data), measured._var.data
         del out
-        change = space.combine((1, following), (-1, x)) if estimates else x[:0]
-        self._residuals = (r, change[scheme.fixed :]) if estimates and recording else None
+        self._residual: Data | None = r if estimates and recording else None
+        self._x = x[:0] if self._residual is None else x
         self.total, *squares = setup.channel.sum(
             measurement.total.data[0, 0],
             space.dot(r, r) + space.dot(r0, r0),
             space.dot(data, data),
-            space.dot(change, change),
+            space.gap(following, x) if estimates else 0.0,
         )
         if not math.isfinite(self.total):
             raise NonFiniteError("The sum of the objective overflows. Scale the objective down.")
@@ -164,42 +164,44 @@ class Cycle:
         space, free = setup.space, slice(scheme.fixed, None)
         bars = Derivatives(setup.channel)
         seed = self.out._replace(rows=self.out.rows[free])
-        # From zero, only the objective's path is alive, and the coarse levels are skipped.
-        if self._last is not None or x_bar.dtype == object or x_bar[free].any():
-            bars.add(seed, 1, x_bar[free])
         if self._last is None:
+            # From zero, only the objective's path is alive, and the coarse levels are skipped.
+            if x_bar.dtype == object or x_bar[free].any():
+                bars.add(seed, 1, x_bar[free])
             total_bar, self._direct = setup.objective_bars(self.total)
             bars.add(self.measurement.total.ref, 1, total_bar)
-            self._p_bar, self._weighted = setup.p_space.zeros(1), 0.0
+            self._p_bar, self._weighted, before = setup.p_space.zeros(1), 0.0, None
         else:
-            bars.add(seed, -1, self._last[0][free])
-        weighed = [] if self._residuals is None else [self._arrivals.slot]
+            bars.start(seed, [(1, x_bar[free]), (-1, self._last[0][free])])
+            before, self._last = self._last[1], None
+        weighed = [] if self._residual is None else [self._arrivals.slot]
         self.recorder.reverse(bars, {self.u.slot, self.p.slot, *weighed})
 
         u_bar = bars.view(self.u)
-        if self._residuals is not None:
+        if self._residual is not None:
             part = bars.view(self._arrivals)
-            self._weighted += space.dot(part, self._residuals[0])
+            self._weighted += space.dot(part, self._residual)
             if self.forward.exact:
                 self._adjoint = part if self._adjoint is None else self._adjoint + part
             bars.release(self._arrivals.slot)
         self._p_bar = self._p_bar + bars.view(self.p)
-        if self._last is not None:
-            space.accumulate(u_bar, 1, self._last[1])
+        if before is not None:
+            space.accumulate(u_bar, 1, before)
         self._last = (x_bar, u_bar)
         return self._reduce(x_bar[free], u_bar[free], u_bar[: scheme.fixed])
 
     def _reduce(self, old: Data, new: Data, u0_bar: Data) -> Backward:
         setup, space = self.scheme.setup, self.scheme.setup.space
-        step = space.combine((1, new), (-1, old))
-        by_change = 0.0 if self._residuals is None else space.dot(new, self._residuals[1])
+        free, by_change = slice(self.scheme.fixed, None), 0.0
+        if self._residual is not None:
+            by_change = space.gap(self.forward.next[free], self._x[free], new)
         whole = 0.0 if self._adjoint is None else space.dot(self._adjoint, self._adjoint)
-        sums = [space.dot(step, step), space.dot(new, new), whole, by_change, self._weighted]
+        sums = [space.gap(new, old), space.dot(new, new), whole, by_change, self._weighted]
         totals, grad, grad_u0 = self._summed(sums, self._p_bar, u0_bar, self._direct)
         assert self._last is not None
         residual, norm, whole = np.sqrt(totals[:3]).tolist()
         exact = self._adjoint is not None and self._is_round_off(
-            step, residual, self._adjoint, whole
+            space.combine((1, new), (-1, old)), residual, self._adjoint, whole
         )
         drifts = residual > setup.round_off.drift(self.scheme.points.step) * whole
         weighted = float(abs(totals[3:]).max())

@@ -15,6 +15,7 @@ from tapebraid._driver.setup import Setup
 from tapebraid._grid.timeline import Partition
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
+from tapebraid._vectors.threads import sharing, spread
 
 Tables = list[Data]
 """One for each array of the two gradients. An opaque state counts as a single entry."""
@@ -70,9 +71,13 @@ class Stretches:
         self._shared = [held.index(span) if span in held else None for span in shared]
         """For each stretch that lies on several ranks, its row here."""
 
-    def table(self, x: Data) -> Data:
+    def table(self, x: Data, minus: Data | None = None) -> Data:
         """Of this rank's points alone, which is enough for errors: only their worst counts."""
-        return _peaks(_entries(self._space, x), self._starts)
+        space = self._space
+        if isinstance(space, ArraySpace):
+            return _peaks(x, self._starts, minus, space.threads)
+        x = x if minus is None else space.combine((1, x), (-1, minus))
+        return _peaks(_entries(space, x), self._starts)
 
     def peak(self, table: Data) -> Data:
         """The most that each entry reaches at any time. Collective."""
@@ -131,18 +136,20 @@ def _entries(space: Space, x: Data) -> Data:
     return np.array([space.norms(x[i : i + 1]) for i in range(len(x))]).reshape(len(x), 1)
 
 
-def _peaks(rows: Data, starts: list[int]) -> Data:
-    """The largest magnitudes from each of `starts` to the next."""
-    if len(starts) == len(rows):
-        return np.abs(rows).astype(float, copy=False)
+def _peaks(rows: Data, starts: list[int], minus: Data | None = None, threads: int = 1) -> Data:
+    """The largest magnitudes of ``rows - minus``, from each of `starts` to the next."""
     # NumPy reduces quickly only if its inner loop is long.
     order: Literal["C", "F"] = "F" if len(rows) > _STRETCHES * rows.shape[1] else "C"
+
+    def sizes(part: slice) -> Data:
+        return np.abs(rows[part] if minus is None else rows[part] - minus[part], order=order)
+
+    if len(starts) == len(rows):
+        return sizes(slice(None)).astype(float, copy=False)
     if rows.size <= 16 * _SMALL and (order == "F" or rows.size <= _SMALL):
-        return np.maximum.reduceat(np.abs(rows), starts).astype(float, copy=False)
-    peaks = np.empty((len(starts), rows.shape[1]))
-    for i, (a, b) in enumerate(pairwise([*starts, len(rows)])):
-        peaks[i] = np.abs(rows[a:b], order=order).max(0)
-    return peaks
+        return np.maximum.reduceat(sizes(slice(None)), starts).astype(float, copy=False)
+    parts = [slice(a, b) for a, b in pairwise([*starts, len(rows)])]
+    return np.array(spread(lambda x: sizes(x).max(0), parts, sharing(threads, rows.nbytes)), float)
 
 
 def _by_array(space: Space, table: Data) -> Tables:

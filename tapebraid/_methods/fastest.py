@@ -7,7 +7,7 @@ Each plan is priced by the passes that it is expected to need. Those come from t
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from tapebraid._grid.block import Block
@@ -31,7 +31,7 @@ _FEWEST = 2, 5
 """The passes each way that show an error to be small, where it does not come down to round-off."""
 _SLOWEST = 0.45
 """The solver gives up on an iteration that leaves more than half of the error."""
-_STRIDES = (1000, 248, 120, 56, 24)
+_STRIDES = (1000, 248, 120, 60, 30)
 _ELSEWHERE = 3
 """How much worse a coarse step is taken to be than where it was tried."""
 _UNSURE = 0.5
@@ -174,7 +174,7 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
     why = _TOO_FEW_CORES
     is_tried = pilot.prices.tried and not pilot.periodic
     for plans in (_with_coarse_steps, _without, _with_rough_steps) if is_tried else ():
-        for plan in () if why is _CHAOS else plans(pilot, costs, rtol, best.seconds):
+        for plan in () if why is _CHAOS or best.smooth else plans(pilot, costs, rtol, best.seconds):
             best = min(best, plan, key=lambda plan: plan.seconds)
             why = plan.reason if isinstance(plan.method, Sequential) else why
     if not is_tried and costs.sequential > _CYCLES * _PASS:
@@ -227,14 +227,17 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
 
     @cache
     def is_hopeless() -> bool:
-        return not pilot.defect(_STRIDES[-1], samples).slope * pilot.steps < 0.1 * _STRIDES[-1]
+        return not pilot.defect(strides[-1], samples).slope * pilot.steps < 0.1 * strides[-1]
 
-    for stride in _STRIDES:
-        hope = costs.passes(stride, 1, 1 + _UNSURE, True) if 8 * stride < pilot.steps else math.inf
-        if hope + 4 * pilot.prices.retrace >= bound:
+    strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
+    hopes = [costs.passes(m, 1, 1 + _UNSURE, True) + 4 * pilot.prices.retrace for m in strides]
+    for i, stride in enumerate(strides):
+        if hopes[i] >= bound:
             continue
         plan = planned(stride)
-        if plan.seconds < bound and samples is pilot.start:
+        if samples is pilot.start and plan.seconds < bound:
+            if plan.seconds > min(hopes[i + 1 :], default=math.inf):
+                continue  # shorter steps may do better, and the survey is made only once
             samples = pilot.survey(stride) or samples
             if pilot.growth * pilot.eps * math.sqrt(pilot.steps) >= rtol / 100:
                 yield _refused(_CHAOS)
@@ -246,6 +249,15 @@ def _with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) ->
         elif plan.seconds == math.inf and is_hopeless():
             yield plan
             return
+
+
+@lru_cache(maxsize=256)
+def _fitting(stride: int, steps: int) -> int:
+    """An even length near `stride` that leaves no short slice over, as that would run alone."""
+    near = range(stride - stride // 10 * 2, stride + stride // 10 + 1, 2)
+    # At a multiple of 512, the data of all lanes would share one set of the cache.
+    exact = [m for m in near if not steps % m and m % 512]
+    return min(exact, key=lambda m: abs(m - stride), default=stride)
 
 
 def _with_rough_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:

@@ -91,12 +91,20 @@ class Derivatives:
             block, add = self.target(ref)
             (ref.slot.space.accumulate if add else ref.slot.space.assign)(block, a, x)
 
+    def start(self, ref: Ref, terms: list[tuple[complex, Data]]) -> None:
+        """Make the derivative of `ref` Σ a x, and that of the rest of its slot zero."""
+        space, rows = ref.slot.space, ref.rows
+        if rows.step == 1 and rows.stop == ref.slot.count and rows.start <= 1:
+            self._blocks[ref.slot] = space.empty(ref.slot.count)
+            self._blocks[ref.slot][: rows.start] = space.zeros(rows.start)
+        space.assign_sum(self.view(ref), terms)
+
     def hand_on(self, source: Ref, ref: Ref) -> None:
         """Add the derivative of `source`, at its last use: without a copy, if that can be."""
-        whole = len(source.rows) == source.slot.count == ref.slot.count
+        whole = len(source.rows) == ref.slot.count >= source.slot.count - 1
         free = source.slot not in self.kept and ref.slot not in self._blocks
         if whole and free and source.slot in self._blocks:
-            self._blocks[ref.slot] = self._blocks.pop(source.slot)
+            self._blocks[ref.slot] = source.of(self._blocks[source.slot])
         else:
             self.add(ref, 1, self.read(source))
 

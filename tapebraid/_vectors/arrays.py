@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.static import static_in_p, static_in_state
-from tapebraid._vectors.threads import by_rows
+from tapebraid._vectors.threads import by_pieces, by_rows
 from tapebraid._vectors.tree import Structure, StructureError, Tree, fixing, flatten, items_of
 
 
@@ -158,11 +158,13 @@ class ArraySpace(Space):
         by_rows(lambda y, x: ufunc(y, x, out=y), self.threads, y, x)
 
     def dot(self, x: Data, y: Data) -> float:
-        # einsum reads strided blocks in place, and sums single precision in double.
-        parts = [(x.real, y.real), (x.imag, y.imag)] if self.is_complex else [(x, y)]
-        wide = np.promote_types(x.real.dtype, np.float64)
-        product = partial(np.einsum, "ij,ij->", dtype=wide)
-        return sum(float(s) for pair in parts for s in by_rows(product, self.threads, *pair))
+        return sum(by_rows(_dot, self.threads, x, y))
+
+    def gap(self, x: Data, y: Data, weights: Data | None = None) -> float:
+        def of_piece(x: Data, y: Data, *weights: Data) -> float:
+            return _dot(difference := x - y, *(weights or [difference]))
+
+        return sum(by_pieces(of_piece, self.threads, x, y, *[weights] * (weights is not None)))
 
     def norms(self, x: Data) -> list[float]:
         # hypot neither underflows nor overflows, and a gradient can be as small as 1e-200.
@@ -264,6 +266,13 @@ class ArraySpace(Space):
     def _copied(self, x: Data) -> list[Data]:
         pairs = zip(self.leaves, self.views(x), strict=True)
         return [np.array(view, leaf.dtype, order="C") for leaf, view in pairs]
+
+
+def _dot(x: Data, y: Data) -> float:
+    if x.dtype.kind == "c":
+        return _dot(x.real, y.real) + _dot(x.imag, y.imag)
+    # einsum reads strided blocks in place, and sums single precision in double.
+    return float(np.einsum("ij,ij->", x, y, dtype=np.promote_types(x.dtype, np.float64)))
 
 
 def time_last(x: Data) -> Data:

@@ -76,6 +76,11 @@ class Space(ABC):
     def export(self, x: Data) -> Any:
         """The points of `x` for the user, with time on the first axis."""
 
+    def gap(self, x: Data, y: Data, weights: Data | None = None) -> float:
+        """``dot(x - y, weights)``, by default with ``x - y`` as the weights."""
+        difference = self.combine((1, x), (-1, y))
+        return self.dot(difference, difference if weights is None else weights)
+
     def pack(self, x: Data) -> Any:
         """A copy of `x` as arrays that can travel in a message."""
         return np.array(x, order="C")

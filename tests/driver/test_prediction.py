@@ -65,7 +65,7 @@ def test_messages_and_serial_work_add_their_time():
 def test_a_gathered_sweep_has_fewer_hops():
     costs = parareal()
     scattered, gathered = (N / predict(replace(costs, gathers=g), 100, 1.0) for g in (False, True))
-    assert scattered - gathered == pytest.approx(CYCLES * (99 - 9 - 2), rel=1e-3)
+    assert scattered - gathered == pytest.approx(CYCLES * (99 - 2 * np.log2(100)), rel=1e-3)
 
 
 class Jacobi(tb.Method):

@@ -8,6 +8,8 @@ import pytest
 from long_runs import NOISE, STEPS, assert_agree, damped, lorenz, ode, ringing, rk4, van_der_pol
 
 import tapebraid as tb
+from tapebraid import models
+from tapebraid._comm.threads import run_ranks
 from tapebraid._prediction.costs import Spent, Usage
 
 MIDDLE = np.where(abs(np.arange(STEPS + 1) - STEPS / 2) < STEPS / 8, NOISE, 0)
@@ -42,7 +44,7 @@ def test_each_kind_of_problem_gets_its_method(name, reason):
     [note] = result.notes
     assert reason in note
     assert result.stats.forward_cycles <= 2
-    assert result.stats.reverse_cycles <= 3
+    assert result.stats.reverse_cycles <= (3 if name == "LinearShooting" else 1)
 
 
 @pytest.mark.parametrize("name", ["Parareal", "Relaxation"])
@@ -132,6 +134,59 @@ DECEPTIVE = {
 def test_misleading_trials_cost_time_and_not_accuracy(name):
     *arguments, p = DECEPTIVE[name]
     solved(ode(*arguments), p)
+
+
+# The adjoint starts from a guess, which may be good or bad
+
+OBJECTIVES = {
+    "data at a few points": lambda u, p, at: (at.index % 9973 == 0) * (u[0] - 1) ** 2,
+    "data at the C-points": lambda u, p, at: (at.index % 64 == 0) * (u[0] - 1) ** 2,
+    "noisy data": lambda u, p, at: at.dt * (u[0] - NOISE[at.index]) ** 2,
+    "a kink": lambda u, p, at: at.dt * abs(u[0]) * p,
+}
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_an_objective_that_is_not_smooth_costs_one_more_pass(name):
+    result = solved(ode(van_der_pol, [2.0, 0.0], 10, objective=OBJECTIVES[name]), 1.0)
+    assert (kind(result), result.stats.reverse_cycles) == ("Parareal", 2)
+
+
+@pytest.mark.parametrize("steps", [STEPS, STEPS - 3])
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize(
+    ("rate", "end", "name"), [(van_der_pol, 5, "Parareal"), (damped(NOISE), 2e4, "Relaxation")]
+)
+def test_one_pass_each_way_with_all_parts_of_an_objective(rate, end, name, ranks, steps):
+    options = {"terminal": lambda u, p, at: p * u[1], "postprocess": lambda x, p: p * np.log(9 + x)}
+    problem = ode(rate, [2.0, 0.0], end, steps, **options)
+    result = run_ranks(ranks, lambda comm: tb.solve(problem, 1.5, comm=comm, threads=2))[0]
+    expected = tb.solve(problem, 1.5, tb.Sequential())
+    assert_agree(result, expected, 1e-10)
+    np.testing.assert_allclose(result.grad_u0, expected.grad_u0, rtol=1e-9)
+    assert (kind(result), result.iterations) == (name, 2)
+
+
+@pytest.mark.parametrize("periods", [3, 4, 6, 8])
+def test_small_errors_of_the_adjoint_that_add_up_in_a_gradient_that_cancels(periods):
+    end, options = 2 * np.pi * periods + 0.02, {"terminal": lambda u, p, at: u[0]}
+    problem = ode(lambda u, p, at: np.array([u[1], p - u[0]]), [0, 0], end, 2**20, None, **options)
+    result = tb.solve(problem, 0.0, threads=4)
+    assert kind(result) == "Parareal"
+    assert result.grad == pytest.approx(1 - np.cos(end), rel=1e-8, abs=0)
+
+
+def test_a_slow_mode_behind_fast_ones_is_not_taken_for_forgetting():
+    result = tb.solve(models.fisher(32768), 3.0, threads=16)
+    assert "forgets" not in result.notes[0]
+
+
+@pytest.mark.slow
+def test_many_ranks_get_a_coarse_step_that_converges_at_the_first_attempt():
+    problem = models.wake(60000, "numpy")
+    result = run_ranks(64, lambda comm: tb.solve(problem, 2.0, comm=comm, rtol=1e-6, threads=1))[0]
+    assert (kind(result), len(result.notes)) == ("Parareal", 1)
+    assert result.grad == pytest.approx(0.425056777426, rel=1e-6)
 
 
 # Other forms of a problem

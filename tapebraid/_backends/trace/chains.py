@@ -7,6 +7,7 @@ Compiled code does not say what went wrong where. So a job that fails is halved 
 left, and that goes to the function itself, which raises the error or gives the answer.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import partial
@@ -19,13 +20,9 @@ from tapebraid._backends.trace.layout import layout
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
 
-_UNTRIED: Any = object()
-
 
 class Host(Protocol):
     """What chains need of their kernel. Single steps take and give rows of float64."""
-
-    threads: int
 
     def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
         """`work` on each tile; on several threads if it is `native`."""
@@ -52,6 +49,22 @@ class _Window(NamedTuple):
     start: Data
     stacks: list[Any]
     """For each tile, what the forward run saved; or None."""
+
+
+class _Back(NamedTuple):
+    """The reversal of one window. The bars that it gives come with whether to add to them."""
+
+    job: Job
+    end: tuple[Data, bool]
+    keep: tuple[Data, bool] | None
+    seed: float
+    native: bool
+
+    def of(self, tile: slice) -> tuple[Job, list[Filling]]:
+        """Tile by tile, what is to be added stays in the cache, and a failure leaves no mark."""
+        fillings = [Filling(x[0][tile], x[1]) for x in (self.end, self.keep) if x]
+        keep = fillings[1].rows if self.keep else None
+        return self.job.chains(tile)._replace(end=fillings[0].rows, keep=keep), fillings
 
 
 class TracedChains:
@@ -194,56 +207,67 @@ class TracedChains:
         if bar is None:
             bar = np.ndarray(shape, float, np.zeros(shape[1]), 0, (0, 8))
         sums: dict[Sweeps, list[Any]] = {}
-        end, keep = Filling(*u_bar), Filling(*(g_bar or (None,)))
-        whole = self._job(bar, end.rows, as_rows(states_bar), keep.rows)
+        whole = self._job(bar, bar, as_rows(states_bar), None)
+        # Threads must not add to the same row.
+        native = self._native and not (g_bar and np.may_share_memory(u_bar[0], g_bar[0]))
         for window in reversed(self._windows):
-            earlier = np.empty_like(end.rows) if window.first else end.rows
-            back = whole.window(window.first, window.last, bar, earlier)
-            sweeps = self._reverse(sweeps, window, back, seed, sums, p_bar)
-            bar = earlier
-        keep.close(self._host.threads)
-        end.close(self._host.threads)
+            end = (np.empty(window.start.shape), False) if window.first else u_bar
+            keep = g_bar and (g_bar[0][:, window.first : window.last], g_bar[1])
+            back = _Back(whole.window(window.first, window.last, bar, bar), end, keep, seed, native)
+            sweeps = self._reverse(sweeps, window, back, sums, p_bar)
+            bar = end[0]
         for used, totals in sums.items():
             if totals:
                 self._host.add(p_bar, used.p_bar(totals))
 
     def _reverse(
-        self, sweeps: Sweeps, window: _Window, back: Job, seed: float, sums: Any, p_bar: Data
+        self, sweeps: Sweeps, window: _Window, back: _Back, sums: Any, p_bar: Data
     ) -> Sweeps:
         """One window. Returns the sweeps to go on with, which stay careful once that was needed."""
-        ahead, lanes = self._replayed(window), self._lanes
-        jobs = [(ahead.chains(tile), back.chains(tile)) for tile in self._tiles]
-        stacks = window.stacks if sweeps is self._sweeps else [None] * len(jobs)
-        sweeps.ready(sweeps.backward, lanes)
+        ahead, tiles, used = self._replayed(window), self._tiles, sweeps
+        stacks = window.stacks if used is self._sweeps else [None] * len(tiles)
+        used.ready(used.backward, self._lanes)
         if any(stack is None for stack in stacks):
-            sweeps.ready(sweeps.forward, lanes)
+            used.ready(used.forward, self._lanes)
 
-        def reverse(i: int, sweeps: Sweeps = sweeps) -> list[Any] | None:
-            stack = self._saved(sweeps, jobs[i][0]) if stacks[i] is None else stacks[i]
-            return self._pulled(sweeps, stack, jobs[i][1], seed)
+        def reverse(i: int) -> list[Any] | None:
+            stack = self._saved(used, ahead.chains(tiles[i])) if stacks[i] is None else stacks[i]
+            job, fillings = back.of(tiles[i])
+            found = self._pulled(used, stack, job, back.seed)
+            for filling in () if found is None else fillings:
+                filling.close()
+            return found
 
-        results = self._host.each(reverse, range(len(jobs)), native=sweeps.is_native(lanes))
-        pending = [(sweeps, found, *pair) for found, pair in zip(results, jobs, strict=True)][::-1]
-        while pending:
-            used, found, ahead, back = pending.pop()
-            if found is _UNTRIED:
-                found = self._pulled(used, self._saved(used, ahead), back, seed, strict=True)
-            if found is None and not used.careful:
-                used = sweeps = sweeps.carefully
-                found = self._pulled(used, self._saved(used, ahead), back, seed)
+        native = back.native and used.is_native(self._lanes)
+        results = self._host.each(reverse, range(len(tiles)), native=native)
+        for tile, found in zip(tiles, results, strict=True):
             if found is not None:
-                old = sums.get(used)
-                sums[used] = found if old is None else list(map(np.add, old, found))
+                _add(sums, used, found)
+                continue
+            sweeps, (job, fillings) = used.carefully, back.of(tile)
+            self._mend_back(sweeps, ahead.chains(tile), job, back.seed, sums, p_bar)
+            for filling in fillings:
+                filling.close()
+        return sweeps
+
+    def _mend_back(
+        self, sweeps: Sweeps, ahead: Job, back: Job, seed: float, sums: Any, p_bar: Data
+    ) -> None:
+        pending, strict = [(ahead, back)], False
+        while pending:
+            ahead, back = pending.pop()
+            found = self._pulled(sweeps, self._saved(sweeps, ahead), back, seed, strict)
+            strict = True
+            if found is not None:
+                _add(sums, sweeps, found)
             elif halves := _halves(ahead):
                 if len(ahead.indices) == 1:
                     self._surely(halves[0])
-                pairs = zip(halves, reversed(_halves(back, backwards=True)), strict=True)
-                pending += [(used, _UNTRIED, *pair) for pair in pairs]
+                pending += zip(halves, reversed(_halves(back, backwards=True)), strict=True)
             else:
                 bar = back.start.copy()
                 _arrive(back, bar)
                 self._host.step_back(ahead.start, back._replace(start=bar), seed, p_bar)
-        return sweeps
 
     def _saved(self, sweeps: Sweeps, ahead: Job) -> Any:
         """What the adjoint needs, by stepping again; None if that fails."""
@@ -295,6 +319,10 @@ class TracedChains:
             if block is not None and rows is not None:
                 block += as_block(rows[..., n:], block.dtype)
         return total
+
+
+def _add(sums: dict[Sweeps, list[Any]], sweeps: Sweeps, found: list[Any]) -> None:
+    sums[sweeps] = list(map(operator.add, sums[sweeps], found)) if sweeps in sums else found
 
 
 def _halves(job: Job, *, backwards: bool = False) -> list[Job]:

@@ -46,11 +46,11 @@ class DirectHost:
 
     def __init__(self, kernel: Owner, objective: Kernel | None, times: Times, p: Data):
         self._kernel, self._times, self._p = kernel, times, p
-        self._objective, self.threads = objective and objective.direct, kernel.threads
+        self._objective = objective and objective.direct
 
     def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
         kernel = self._kernel
-        return list(kernel.channel.watch(spread(work, tiles, kernel.threads if native else 1)))
+        return spread(work, tiles, kernel.threads if native else 1, kernel.channel.watch)
 
     def leaves(self, p: Data) -> list[Data]:
         return leaves_of(self._kernel.parameters.space, p)

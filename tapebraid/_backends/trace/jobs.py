@@ -1,13 +1,11 @@
 """The work that a lowering is given: k chains of m steps."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.threads import by_rows
 
 NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
 
@@ -103,7 +101,10 @@ class Filling:
             self._apart = block = np.empty(block.shape, _wide(block))
         self.rows = as_rows(block)
 
-    def close(self, threads: int = 1) -> None:
-        if self._apart is not None:
-            put = np.ndarray.__iadd__ if self._add else partial(np.copyto, casting="unsafe")
-            by_rows(put, threads, self._block, self._apart)
+    def close(self) -> None:
+        if self._block is None or self._apart is None:
+            return
+        if self._add:
+            self._block += self._apart
+        else:
+            self._block[...] = self._apart

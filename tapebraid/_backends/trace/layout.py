@@ -4,8 +4,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-_WINDOW_BYTES, _TILE_BYTES = 2**22, 2**20
+_WINDOW_BYTES = 2**22
 """What one call saves for the adjoint: this much stays in the cache."""
+_TILES, _TILE_BYTES = 16, 2**20
+"""Enough tiles to keep threads busy, unless they would save less than this."""
 _KEPT_BYTES = 2**26
 """A lone chain that saves no more than this is not recomputed, nor are long ones of small steps."""
 _SMALL_BYTES = 64
@@ -31,7 +33,8 @@ def layout(chains: int, steps: int, lanes: int, size: int, saved: int, cost: int
     saved = 8 * max(saved, 1)
     if lanes:
         window = min(max(min(_WINDOW_BYTES // saved, _WINDOW_COST // cost) // lanes, 1), steps)
-        tile = min(_TILE_BYTES // saved, _TILE_COST // cost) // window
+        share = min(max(chains * window * saved // _TILES, _TILE_BYTES), _WINDOW_BYTES)
+        tile = min(share // saved, _TILE_COST // cost) // window
     else:
         tile = min(max(_BATCH_BYTES // (8 * size), 1), _BATCH_CHAINS, chains)
         window = min(max(8 * _WINDOW_BYTES // (tile * saved), 1), _BATCH_STEPS, steps)
@@ -41,4 +44,4 @@ def layout(chains: int, steps: int, lanes: int, size: int, saved: int, cost: int
     is_long = chains == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
     fits = bool(lanes) and is_long and chains * steps * saved <= _KEPT_BYTES
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
-    return Layout(window, tiles, fits or steps * saved <= 4 * size)
+    return Layout(window, tiles, fits or chains * steps == 1 or steps * saved <= 4 * size)

@@ -8,7 +8,15 @@ met anything else is made anew for each solve.
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    GenericAlias,
+    MethodType,
+    ModuleType,
+    UnionType,
+)
 from typing import Any
 
 import numpy as np
@@ -148,6 +156,8 @@ def _is_constant(value: Any) -> bool:
     kind = type(value)
     if isinstance(value, (np.number, np.bool_, np.dtype)) or value is Ellipsis:
         return True
+    if kind in (GenericAlias, UnionType) or kind.__module__ == "typing" or value is Any:
+        return True  # the annotations of an inner function
     if kind is np.ufunc:  # unless made by frompyfunc
         return any("O" not in types for types in value.types)
     if isinstance(value, type):

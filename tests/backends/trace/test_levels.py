@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tapebraid as tb
-from tapebraid._backends.trace import kernel
+from tapebraid._backends.trace import tracer
 
 READERS = {
     "attribute": lambda at: at.level,
@@ -38,13 +38,13 @@ def test_a_step_sees_its_level_however_it_asks(read):
 
 @pytest.mark.parametrize(("read", "count"), [(lambda at: 0, 1), (READERS["item"], 3)])
 def test_the_step_is_traced_no_more_often_than_it_must_be(read, count, monkeypatch):
-    names, trace = [], kernel.trace
+    names, trace = [], tracer.trace
 
     def counted(signature, dt):
         names.append(signature.rules.name)
         return trace(signature, dt)
 
-    monkeypatch.setattr(kernel, "trace", counted)
+    monkeypatch.setattr(tracer, "trace", counted)
     solve(read, True)
     assert sum("step" in name for name in names) == count
 

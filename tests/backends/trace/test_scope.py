@@ -20,7 +20,7 @@ import scipy.stats
 from engines import check_step, solve
 
 import tapebraid as tb
-from tapebraid._backends.trace import kernel
+from tapebraid._backends.trace import tracer
 
 T = np.linspace(0, 1, 9)
 U0 = np.array([1.0, 2.0])
@@ -424,8 +424,8 @@ def test_a_users_module_may_have_the_name_of_a_standard_one(monkeypatch):
 
 
 def test_a_trace_can_be_read(monkeypatch):
-    made, trace = [], kernel.trace
-    monkeypatch.setattr(kernel, "trace", lambda *args: made.append(trace(*args)) or made[-1])
+    made, trace = [], tracer.trace
+    monkeypatch.setattr(tracer, "trace", lambda *args: made.append(trace(*args)) or made[-1])
 
     def step(u, p, at):
         v = u.copy()
