@@ -6,8 +6,9 @@ import numpy as np
 
 import tapebraid as tb
 from tapebraid import models
+from tapebraid._vectors.tree import flatten
 
-from . import steppers
+from . import examples, steppers
 from .sample import Answer, answer
 
 PARAMETERS: dict[str, Any] = {
@@ -20,11 +21,13 @@ PARAMETERS: dict[str, Any] = {
 
 
 def build(model: str, steps: int, backend: str | None = None) -> tuple[tb.Problem, Any]:
-    """Return the problem and its parameters. Only wake has a choice of backend."""
+    """Return the problem and its parameters. Without `steps`, it is that of an example."""
     if model in steppers.ODES:
         return steppers.ode(model, steps)
     if model.startswith("field-"):
         return steppers.field(int(model.removeprefix("field-")), steps)
+    if model in examples.SCRIPTS and not steps:
+        return examples.posed(model)
     if model == "lorenz":
         return steppers.lorenz(steps)
     problem = getattr(models, model)(steps, *([backend] if backend else []))
@@ -35,5 +38,5 @@ def answer_of(result: Any, gradient: bool = True) -> Answer:
     """What a solve found: J, and its gradient or else the last state."""
     if not gradient:
         return answer(objective=result.objective, final=result.final)
-    grad = result.grad["c"] if isinstance(result.grad, dict) else result.grad
+    grad = np.concatenate([np.ravel(x) for x in flatten(result.grad)[0]])
     return answer(objective=result.objective, grad=grad)

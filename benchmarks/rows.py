@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from .comparison import Goal, Row, as_fast, peak_memory, the_memory, the_time
+from .examples import SCRIPTS
 from .harness import Side
 
 AUTOGRAD = {"autograd": 'pip install ".[autograd]"'}
@@ -74,11 +75,12 @@ def _c_rows(steps: int, wake: int) -> list[Row]:
     )
     two = replace(first, name="two-cores", work=f"{first.work}, 2 cores", goals=[as_fast(3)])
     loop, work = _ours("sequential", "wake", wake), f"wake, N = {wake}"
+    smooth = "epidemic", "brusselator", "neuron", "predators", "glycolysis"
     return [
         first,
         replace(two, ours=replace(first.ours, cores=2)),
-        *(row(model, as_fast(1.5)) for model in ("duffing", "reservoirs")),
-        *(row(model, as_fast(2)) for model in ("epidemic", "brusselator", "neuron")),
+        *(row(model, as_fast(1.5)) for model in ("duffing", "reservoirs", "drug")),
+        *(row(model, as_fast(2)) for model in smooth),
         Row("wake-c", f"{work}, `Sequential`", loop, "a loop in C", in_c, [the_time(1.5)]),
     ]
 
@@ -140,29 +142,32 @@ def _python_rows(steps: int) -> list[Row]:
 
 
 def _default_rows(sizes: list[tuple[str, int]]) -> list[Row]:
-    """The default must not lose to sequential stepping."""
-    return [
-        Row(
-            f"default-{model.replace('_', '-')}",
-            f"{model}, N = {steps}",
-            _ours("default", model, steps),
-            "`Sequential`",
-            _ours("sequential", model, steps),
-            [the_time(1.2)],
+    """The default must not lose to sequential stepping. No steps stands for an example."""
+    rows = []
+    for model, steps in sizes:
+        ours, loop = (
+            _ours(name, model, steps) for name in ("default_and_sequential", "sequential")
         )
-        for model, steps in sizes
-    ]
+        name, work = f"default-{model}", f"{model}, N = {steps}"
+        if not steps:
+            name, work = f"example-{model}", f"examples/{model}.py"
+            ours, loop = (replace(x, needs=LLVM | SCRIPTS[model]) for x in (ours, loop))
+        goals, checks = [the_time(1.2, per="sequential")], [(ours, once(loop))]
+        rows.append(Row(name.replace("_", "-"), work, ours, "`Sequential`", ours, goals, checks))
+    return rows
 
 
 def _mgrit_rows(steps: int) -> list[Row]:
     one, work = _ours("mgrit", "wake", steps), f"wake, N = {steps}, `MGRIT()`"
     ranks, threads = replace(one, ranks=2, needs=LLVM | MPI), replace(one, cores=2)
     memory = Goal("× the memory", 1.5, "added_mib", "trajectory_mib")
-    loop = _ours("sequential", "wake", steps)
+    loop, short = _ours("sequential", "wake", steps), _ours("mgrit", "wake", 600)
+    fixed, few = Goal(" MiB", None, "added_mib", None), once(_ours("sequential", "wake", 600))
     return [
         Row("two-ranks", f"{work}, 2 ranks", ranks, "one core", one, [as_fast(1.7)]),
         Row("two-threads", f"{work}, 2 threads", threads, "one core", one, [as_fast(1.7)]),
         Row("memory", work, one, "the trajectory", loop, [memory]),
+        Row("memory-fixed", "wake, N = 600, `MGRIT()`", short, "", short, [fixed], [(short, few)]),
         Row("mgrit-loses", work, one, "`Sequential`", loop, [the_time()]),
     ]
 
@@ -228,13 +233,14 @@ def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     """Every row, at full size or small; ``xbraid`` is the path of an installed XBraid."""
     wake, long, fisher = (2_000, 2**15, 1_024) if quick else (60_000, 2**20, 32_768)
     models = [("decay", 50), ("van_der_pol", 512), ("control", 256), ("pinene", 1_214)]
-    others = [("lorenz", long), ("field-64", 500), ("oscillator", 200)]
+    others = [("lorenz", long), ("field-64", 500), ("oscillator", 200), ("brusselator", long // 8)]
     return [
         *_piggyback_rows(quick, xbraid),
         *_c_rows(long, wake),
         *_jax_rows(long, 32 if quick else 128, wake),
         *_python_rows(wake),
         *_default_rows([*models, ("fisher", fisher), ("wake", wake), *others]),
+        *_default_rows([(name, 0) for name in SCRIPTS]),
         *_mgrit_rows(15_000 if quick else wake),
         _overhead_row(256 if quick else 4_096),
         _tenfold_row("fisher", fisher // 2),

@@ -8,7 +8,7 @@ from typing import Any
 
 import tapebraid as tb
 from tapebraid import models
-from tapebraid._comm.threads import time_ranks
+from tapebraid._comm.threads import run_ranks, time_ranks
 
 from .problems import PARAMETERS, answer_of
 from .sample import Sample, timed
@@ -18,26 +18,26 @@ NETWORK = {"latency": 2e-5, "bandwidth": 1e10}
 
 
 def _solver(steps: int, method: dict[str, Any] | None = None, **options: Any) -> Any:
-    """Without a `method`, the library chooses. The code is compiled before any clock starts."""
+    """Without a `method`, the library chooses. A first solve compiles, and is not timed."""
     problem, mgrit = models.wake(steps, "numpy"), method and tb.MGRIT(**method)
-
-    def solve(comm: Any, method: Any = mgrit) -> tb.Result:
-        return tb.solve(problem, PARAMETERS["wake"], method, comm=comm, threads=1, **options)
-
-    time_ranks(3, lambda comm: solve(comm, mgrit or tb.MGRIT(3, (16, 4), "F")), **NETWORK)
-    return solve
+    return lambda comm: tb.solve(
+        problem, PARAMETERS["wake"], mgrit, comm=comm, threads=1, **options
+    )
 
 
 def real(**work: Any) -> Sample:
     """The wall-clock time on the ranks that were started."""
     solve, comm = _solver(**work), tb.world()
+    solve(comm)
     result, figures = timed(lambda: solve(comm))
     return Sample(answer_of(result), figures | {"iterations": result.iterations})
 
 
 def simulated(ranks: int, **work: Any) -> Sample:
     """The simulated time on ``ranks`` ranks."""
-    result, seconds = time_ranks(ranks, _solver(**work), **NETWORK)
+    solve = _solver(**work)
+    run_ranks(ranks, solve)
+    result, seconds = time_ranks(ranks, solve, **NETWORK)
     figures = {"seconds": seconds, "iterations": result.iterations}
     return Sample(answer_of(result), figures, repr(result.method))
 
@@ -55,7 +55,8 @@ def predicted(ranks: list[int], **work: Any) -> Sample:
 
     That for n ranks is the figure "on n".
     """
-    result = _solver(**work)(None)
+    solve = _solver(**work)
+    result = solve(None) and solve(None)
     seconds = sequential(work["steps"]).figures["seconds"]
     times = {f"on {n}": seconds / result.predict_speedup(n, **NETWORK) for n in ranks}
     return Sample(answer_of(result), {"seconds": result.stats.seconds, **times})

@@ -1,8 +1,10 @@
 """tapebraid's own sides, through its public interface."""
 
 import importlib
+import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,8 @@ def _solve(model: str, steps: int, backend: str | None, method: Any, **options: 
         importlib.import_module("llvmlite.binding")  # an import is no part of a solve's memory
         first, result, figures = timed_again(work, getattr(comm, "bcast", float))
         figures["compile_seconds"] = first.stats.compile_seconds
-    figures["trajectory_mib"] = (steps + 1) * np.asarray(result.final).nbytes / 2**20
+    if model == "wake":
+        figures["trajectory_mib"] = (steps + 1) * result.final.nbytes / 2**20
     if not isinstance(result.method, tb.Sequential):
         figures["iterations"] = result.iterations
     return Sample(answer_of(result, options.get("gradient", True)), figures, repr(result.method))
@@ -42,6 +45,18 @@ def default(model: str, steps: int, backend: str | None = None) -> Sample:
 def sequential(model: str, steps: int, backend: str | None = None) -> Sample:
     """A gradient by `tb.Sequential`."""
     return _solve(model, steps, backend, tb.Sequential())
+
+
+def default_and_sequential(model: str, steps: int, backend: str | None = None) -> Sample:
+    """Both in turn, as they mostly differ by less than one process does from the next."""
+    problem, p = build(model, steps, backend)
+    times: dict[Any, list[float]] = {tb.Sequential(): [], None: []}
+    while len(times[None]) < 4 or sum(times[None][1:]) < 1:
+        for method, seconds in times.items():
+            result, figures = timed(partial(tb.solve, problem, p, method))
+            seconds.append(figures["seconds"])
+    loop, ours = (statistics.median(seconds[1:]) for seconds in times.values())
+    return Sample(answer_of(result), {"seconds": ours, "sequential": loop}, repr(result.method))
 
 
 def mgrit(model: str, steps: int, backend: str | None = None) -> Sample:

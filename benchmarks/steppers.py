@@ -44,6 +44,9 @@ ODES: dict[str, tuple[list[float], list[float], Callable[[int], float]]] = {
     "epidemic": ([0.99, 0.01], [1.5, 0.4], lambda steps: 20),
     "brusselator": ([1.5, 3], [1, 1.7], lambda steps: 15),
     "neuron": ([-1, 1], [0.5, 0.08], lambda steps: 30),
+    "predators": ([2, 1], [1.1, 0.9], lambda steps: 12),
+    "glycolysis": ([1, 1], [0.08, 0.6], lambda steps: 25),
+    "drug": ([0, 0], [0.8, 3], lambda steps: 0.05 * steps),
 }
 """Those that c/ode.c has too: the initial state, p, and the last time."""
 
@@ -54,13 +57,16 @@ RATES: dict[str, Callable[..., list[Any]]] = {
     "epidemic": lambda x, y, p, f: [-p[0] * x * y, p[0] * x * y - p[1] * y],
     "brusselator": lambda x, y, p, f: [p[0] + x * x * y - (p[1] + 1) * x, p[1] * x - x * x * y],
     "neuron": lambda x, y, p, f: [x - x**3 / 3 - y + p[0], p[1] * (x + 0.7 - 0.8 * y)],
+    "predators": lambda x, y, p, f: [x * (p[0] - y), y * (x - p[1])],
+    "glycolysis": lambda x, y, p, f: [(p[0] + x * x) * y - x, p[1] - (p[0] + x * x) * y],
+    "drug": lambda x, y, p, f: [f * f - p[0] * x, p[0] * x - p[1] * y / (1 + y)],
 }
 
 
 def ode(name: str, steps: int) -> Posed:
     """One of `ODES`. The oscillator is Van der Pol's, and the neuron FitzHugh and Nagumo's."""
     (u0, p, end), rate = ODES[name], RATES[name]
-    data = record(steps) if name in ("duffing", "reservoirs") else None
+    data = record(steps) if name in ("duffing", "reservoirs", "drug") else None
 
     def slope(u: Any, p: Any, f: Any) -> Any:
         return np.array(rate(u[0], u[1], p, f))

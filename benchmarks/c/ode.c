@@ -31,6 +31,18 @@ typedef struct {
 #define RATE x - x * x * x * (1.0 / 3) - y + p, q * (x + 0.7 - 0.8 * y)
 #define BY_STATE a * (1 - x * x) + b * q, -a - 0.8 * b * q
 #define BY_P a, b * (x + 0.7 - 0.8 * y)
+#elif defined(predators)
+#define RATE x * (p - y), y * (x - q)
+#define BY_STATE a * (p - y) + b * y, b * (x - q) - a * x
+#define BY_P a * x, -b * y
+#elif defined(glycolysis)
+#define RATE (p + x * x) * y - x, q - (p + x * x) * y
+#define BY_STATE (a - b) * 2 * x * y - a, (a - b) * (p + x * x)
+#define BY_P (a - b) * y, b
+#elif defined(drug)
+#define RATE f * f - p * x, p * x - q * y / (1 + y)
+#define BY_STATE (b - a) * p, -b * q / ((1 + y) * (1 + y))
+#define BY_P (b - a) * x, -b * y / (1 + y)
 #endif
 
 static inline Pair plus(Pair u, double h, Pair v)

@@ -17,6 +17,7 @@ class Guess:
     def __init__(self, given: Any, setup: Setup) -> None:
         self._setup, self._given = setup, given
         self.snapshot: Snapshot | None = getattr(given, "_snapshot", None)
+        self.rest: int = getattr(given, "_rest", 0)
         if self.snapshot is not None:
             self.snapshot = self.snapshot.fitted(setup.timeline.t, setup.space, setup.p_space)
         elif given is not None:

@@ -116,7 +116,8 @@ class Result:
             seconds=time.perf_counter() - started,
             serial=setup.serial_seconds,
         )
-        self._forecast = asked._outline(setup.timeline.steps).forecast
+        outline = asked._outline(setup.timeline.steps)
+        self._forecast, self._rest = outline.forecast, outline.rest * scheme.exact
         self.stats = _stats(setup, self._costs, log, started)
         self.method = scheme.method
         remarks = [note for kernel in setup.model.kernels for note in kernel.notes]

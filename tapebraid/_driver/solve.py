@@ -122,7 +122,7 @@ def solve(
             first = Guess(guess, setup)
             setup.add_kernels()
             if method is None:
-                method = default_method(setup.pilot, gradient=gradient, rtol=rtol)
+                method = default_method(setup.pilot, gradient=gradient, rtol=rtol, rest=first.rest)
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
             channel.require_same(method=[_fingerprint(each, setup) for each in methods])
             vetting.before(setup, gradient=gradient, check=settings.check)

@@ -29,6 +29,8 @@ class Outline(NamedTuple):
     """Whether a few long steps tell how the states move within an interval."""
     memory: int = 0
     """The steps after which the system has forgotten a state, if it is known to."""
+    rest: int = 0
+    """If it ends in sequential stepping: how many solves, each from the last, begin there."""
     forecast: Callable[[int, float, float], float] | None = None
     """If a parallel method would take over on more ranks: its speed-up, from their number, the
     seconds of a message and those of the sequential steps."""

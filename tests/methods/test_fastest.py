@@ -136,6 +136,15 @@ def test_misleading_trials_cost_time_and_not_accuracy(name):
     solved(ode(*arguments), p)
 
 
+def test_solves_that_start_from_each_other_do_not_repeat_a_failure_at_once():
+    problem, results = ode(*DECEPTIVE["two wells"][:-1]), [None]
+    for _ in range(17):
+        results.append(tb.solve(problem, 2.0, guess=results[-1], threads=4))
+    tried = [i for i, result in enumerate(results[1:]) if "with Relaxation" in result.notes[0]]
+    assert tried == [0, 16]
+    assert "has failed" in results[2].notes[0]
+
+
 # The adjoint starts from a guess, which may be good or bad
 
 OBJECTIVES = {
