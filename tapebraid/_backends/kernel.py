@@ -57,6 +57,10 @@ class Prices(NamedTuple):
     """Whether `Kernel.trial` works."""
     retrace: float = 0.0
     """What each further length of step costs to prepare."""
+    autonomous: bool = False
+    """Whether the step and its objective read no data, nor the time."""
+    tables: int = 0
+    """The entries of p that steps look up, all of which each reversal has to go through."""
 
 
 class Chains(Protocol):

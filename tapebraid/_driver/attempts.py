@@ -46,7 +46,6 @@ def run(
     """Iterate with each candidate until one converges. The last is given all of `max_iter`."""
     steps, periodic = setup.timeline.steps, setup.problem.periodic
     left = candidates(method, steps)
-    first = left[0]
     if len(left) > 1 or left[0] is not method:
         left, settings = _begin(left, method._outline(steps).reason, setup, settings, guess, log)
     outline = method._outline(steps)
@@ -66,8 +65,8 @@ def run(
                 iteration = Iteration(
                     scheme, replace(settings, max_iter=limit), log, x, x_bar, impatient
                 )
-                if guess.snapshot is None and current is first:
-                    iteration.sketch, iteration.smooth = sketch_for(setup, outline), outline.smooth
+                if guess.snapshot is None:
+                    iteration.sketch = sketch_for(setup, current._outline(steps))
                 del x, x_bar
                 carried = {}
                 outcome = iteration.run()

@@ -66,7 +66,14 @@ class Cycle:
     """
 
     def __init__(
-        self, scheme: Scheme, x: Data, *, recording: bool, estimates: bool = True, rtol: float = 0.0
+        self,
+        scheme: Scheme,
+        x: Data,
+        *,
+        recording: bool,
+        estimates: bool = True,
+        rtol: float = 0.0,
+        last_change: float = math.inf,
     ) -> None:
         setup, space = scheme.setup, scheme.setup.space
         grid, u = scheme.open(scheme.points, x, recording=recording)
@@ -116,15 +123,21 @@ class Cycle:
         self._adjoint: Data | None = None
         """That of the arrivals, which is the adjoint of the time integration itself."""
         round_off, points = setup.round_off, scheme.points
-        self._share = min(round_off.interval(points.step), rtol / 10 / len(points))
+        most = rtol / 10 / len(points)
+        share = min(round_off.interval(points.step), most)
+        # Where the coarse steps are known to be good, `foreseen` vouches for a little more.
+        self._share = most if scheme.smooth else share
         # If the change is larger, residuals add up or are magnified: round-off alone does less.
-        is_at_rest = rtol > 0 and moved <= round_off.whole * norm
+        is_calm = last_change <= 1e3 * round_off.whole * norm
+        is_at_rest = rtol > 0 and moved <= (round_off.whole if is_calm else round_off.likely) * norm
         if is_at_rest and not (scheme.exact or setup.problem.periodic):
-            self.forward.exact = self._is_round_off(r, residual, data, norm)
+            self.forward.exact = self._is_within(share, r, residual, data, norm)
 
-    def _is_round_off(self, error: Data, norm: float, values: Data, their_norm: float) -> bool:
-        """Whether sequential stepping might err as much between two C-points. Collective."""
-        scheme, space, share = self.scheme, self.scheme.setup.space, self._share
+    def _is_within(
+        self, share: float, error: Data, norm: float, values: Data, their_norm: float
+    ) -> bool:
+        """Whether no entry of `error` is more than this share of its values. Collective."""
+        scheme, space = self.scheme, self.scheme.setup.space
         if not (norm <= share * their_norm < math.inf and isinstance(space, ArraySpace)):
             return False
         error, values = (
@@ -138,18 +151,18 @@ class Cycle:
         total_bar, _ = self.scheme.setup.objective_bars(self.total)
         return self._roughly(sketch, self.measurement.total.ref, total_bar).view(self.u)
 
-    def foreseen(self, sketch: Sketch, now: Backward, margin: float) -> Backward:
+    def foreseen(self, now: Backward, margin: float) -> Backward:
         """The next gradient, by the coarse sweep alone, with its change magnified by `margin`."""
         assert self._last is not None
         space, fixed = self.scheme.setup.space, self.scheme.fixed
         step = space.combine((margin, now.next[fixed:]), (-margin, self._last[0][fixed:]))
-        bars = self._roughly(sketch, self.out._replace(rows=self.out.rows[fixed:]), step)
+        bars = self._roughly(None, self.out._replace(rows=self.out.rows[fixed:]), step)
         _, grad, grad_u0 = self._summed([], bars.view(self.p), bars.view(self.u)[:fixed], now.grad)
         return replace(now, grad=grad, grad_u0=space.combine((1, now.grad_u0), (1, grad_u0)))
 
-    def _roughly(self, sketch: Sketch, seeded: Ref, seed: Data) -> Derivatives:
+    def _roughly(self, sketch: Sketch | None, seeded: Ref, seed: Data) -> Derivatives:
         bars = Derivatives(self.scheme.setup.channel)
-        bars.sketch = sketch
+        bars.rough, bars.sketch = True, sketch
         bars.add(seeded, 1, seed)
         self.recorder.reverse(bars, {self.u.slot, self.p.slot})
         return bars
@@ -200,8 +213,8 @@ class Cycle:
         totals, grad, grad_u0 = self._summed(sums, self._p_bar, u0_bar, self._direct)
         assert self._last is not None
         residual, norm, whole = np.sqrt(totals[:3]).tolist()
-        exact = self._adjoint is not None and self._is_round_off(
-            space.combine((1, new), (-1, old)), residual, self._adjoint, whole
+        exact = self._adjoint is not None and self._is_within(
+            self._share, space.combine((1, new), (-1, old)), residual, self._adjoint, whole
         )
         drifts = residual > setup.round_off.drift(self.scheme.points.step) * whole
         weighted = float(abs(totals[3:]).max())

@@ -37,8 +37,6 @@ class Iteration:
     forward: Forward
     sketch: Sketch | None = None
     """Gives a start for a frozen adjoint, where `x_bar` is zero."""
-    smooth = False
-    """Whether the coarse sweep tells what a change of the adjoint does to the gradient."""
 
     def __init__(
         self, scheme: Scheme, settings: Settings, log: Log, x: Data, x_bar: Data, impatient: bool
@@ -192,9 +190,12 @@ class Iteration:
 
     def _is_last(self, now: Backward) -> bool:
         """Whether a further pass would move the adjoint by round-off, to no effect."""
-        if not (now.exact and now.drifts and self.smooth and self.sketch and self._cycle):
-            return now.exact and not now.drifts
-        return self._accuracy.settled(self._cycle.foreseen(self.sketch, now, margin=10), now, [])
+        if not now.exact or (now.drifts and not self.scheme.smooth):
+            return False
+        setup = self.scheme.setup
+        if self._cycle is None or not setup.model.step(setup.space).proved:
+            return True  # without chains, a look ahead costs as much as the pass
+        return self._accuracy.settled(self._cycle.foreseen(now, margin=10), now, [])
 
     # One iteration
 
@@ -205,9 +206,14 @@ class Iteration:
             raise _Stop(Outcome.EXHAUSTED)
         self._cycle = None  # one iteration on the tape at a time
         vars(self).pop("forward", None)
-        rtol = settings.rtol
+        rtol, last = settings.rtol, self._changes[-1] if self._changes else math.inf
         cycle = self._cycle = Cycle(
-            self.scheme, self.x, recording=settings.gradient, estimates=rtol > 0, rtol=rtol
+            self.scheme,
+            self.x,
+            recording=settings.gradient,
+            estimates=rtol > 0,
+            rtol=rtol,
+            last_change=last,
         )
         forward = self.forward = cycle.forward
         x, self.x = self.x, self._mix(self.x, forward.next)

@@ -30,6 +30,7 @@ class Scheme:
         """How many leading rows of an iterate are given, not unknown: u0, or none."""
         self.exact = len(self.points) == 1 and not setup.problem.periodic
         """With no unknowns, one pass forwards and one backwards are the whole solve."""
+        self.smooth = method._outline(steps).smooth
 
     @cached_property
     def stretches(self) -> Stretches:

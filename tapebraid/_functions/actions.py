@@ -154,8 +154,8 @@ class Chain(Action):
         if states is None and ends is None and total is None:
             return
         seed = 0.0 if total is None else float(total[0, 0])
-        if bars.sketch is not None and len(self._times) > 1:
-            if seed:
+        if bars.rough and len(self._times) > 1:
+            if seed and bars.sketch:
                 bars.add(self._u, seed, bars.sketch(self._starts, self._times, self._steps))
             return
         p_bar, g_bar = bars.view(self._p), None

@@ -15,6 +15,11 @@ class RoundOff(NamedTuple):
         """It builds up along a trajectory like a random walk."""
         return 16 * self.eps * math.sqrt(self.steps)
 
+    @property
+    def likely(self) -> float:
+        """`whole` has a margin, within which an error may still be the iteration's own."""
+        return self.whole / 8
+
     def interval(self, length: int) -> float:
         return 2 * self.eps * length
 

@@ -9,8 +9,10 @@ from tapebraid._methods.mgrit import MGRIT
 
 _PASS, _MESSAGE = 4e-4, 5e-5
 """The library's own seconds for each pass of each level, and for a message and its answer."""
-SETUP = 3e-3
+SETUP = 5.5e-3
 """Its seconds for the trials, and for judging whether an iteration has converged."""
+_CHAIN, _ENTRY = 6e-8, 4e-9
+"""Its seconds in each pass: for each slice, and for each entry of a table in p."""
 _CYCLES = 12
 """What MGRIT usually needs, for the state and for the adjoint each."""
 
@@ -23,7 +25,6 @@ class Plan(NamedTuple):
     reason: str
     iterations: int | None = None
     reach: float = math.inf
-    smooth: bool = False
 
 
 class Costs(NamedTuple):
@@ -51,6 +52,14 @@ class Costs(NamedTuple):
         return self.sequential <= _CYCLES * _PASS
 
     @property
+    def unsure(self) -> float:
+        """The chance of a further pass backwards, as data may spoil the guess at the adjoint."""
+        return 0.2 if self.prices.autonomous else 1.0
+
+    def sweep(self, steps: int) -> float:
+        return steps * self.prices.alone[0]
+
+    @property
     def _pass(self) -> float:
         return _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
 
@@ -69,8 +78,9 @@ class Costs(NamedTuple):
         seconds = SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)
         count = forward + self.gradient * backward
         seconds += count * (stride * prices.call + self._pass + 2 * self._exchange)
+        seconds += count * (chains / self.ranks * _CHAIN + prices.tables * _ENTRY * (1 + coarse))
         if coarse:
-            seconds += chains * self._both(prices.alone, forward + 1, backward - 1)
+            seconds += chains * self._both(prices.alone, forward + 1, backward + 1)
             seconds += count * (self._pass + 2 * self._exchange)
         return seconds
 

@@ -15,7 +15,7 @@ from tapebraid._methods.sequential import Sequential
 ITERATIVE: Method = MGRIT()
 """The default for a call that sets options of the iteration."""
 
-_MARGIN = 1.25
+_MARGIN = 1.3
 """By how much a plan must beat sequential stepping, as the model is rough."""
 _REST = 15
 _KINDS = plans.with_coarse_steps, plans.without_coarse_steps, plans.with_rough_steps
@@ -48,7 +48,6 @@ class Chosen(Method):
             reason=plan.reason,
             budget=plan.iterations,
             reach=min(plan.reach, outline.reach),
-            smooth=plan.smooth,
             rest=self.rest,
             forecast=self.costs.forecast if self.costs else None,
         )
@@ -70,7 +69,7 @@ def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Chosen:
             for plan in kind(pilot, costs, rtol, best.seconds):
                 best = min(best, plan, key=lambda plan: plan.seconds)
                 why = plan.reason if isinstance(plan.method, Sequential) else why
-            if why is plans.CHAOS or best.smooth:
+            if why is plans.CHAOS or best.method._outline(pilot.steps).smooth:
                 break
     elif not costs.is_trifling:
         best = min(best, costs.multigrid(), key=lambda plan: plan.seconds)

@@ -1,11 +1,12 @@
 """Parareal: fine steps on all slices at once, corrected by one coarse step per slice."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from tapebraid._arguments import whole_number
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._methods.method import Method
+from tapebraid._methods.method import Method, Outline
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Parareal(Method):
 
     slices: int
     levels = 2
+    _finer: int = field(default=0, repr=False, compare=False, kw_only=True)
+    """If G is known to be close to F: the coarse steps for each slice in the first guess."""
 
     def __post_init__(self) -> None:
         whole_number(self.slices, "slices", 1)
@@ -31,3 +34,13 @@ class Parareal(Method):
     def iterate(self, grid: Grid, u: Block) -> Block:
         coarse = grid.coarsen(u.points.step)
         return coarse.sweep(u, grid.measure(u) - coarse.step(u))
+
+    def start(self, grid: Grid, u0: Block) -> Block:
+        if self._finer < 2:
+            return super().start(grid, u0)
+        spacing = self.spacing(len(grid.points) - 1)
+        swept = grid.coarsen(math.gcd(spacing, spacing // self._finer)).sweep(u0)
+        return 1 * swept.at(grid.points[::spacing])  # a copy, without the states between
+
+    def _outline(self, steps: int) -> Outline:
+        return super()._outline(steps)._replace(smooth=self._finer > 0)

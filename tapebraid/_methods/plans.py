@@ -21,8 +21,6 @@ _SLOWEST = 0.45
 _STRIDES = (1000, 248, 120, 60, 30)
 _ELSEWHERE = 3
 """How much worse a coarse step is taken to be than where it was tried."""
-_UNSURE = 0.5
-"""The chance of a further pass backwards, as the adjoint of a rough objective cannot be guessed."""
 _TRIAL = 400
 """A trial takes one part in this many of the steps."""
 CHAOS = "small errors grow too much here for parallel-in-time, as in chaos"
@@ -55,22 +53,25 @@ def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> 
         rate = slope * pilot.steps / stride * pilot.growth
         if not (rate < 0.1 and state < 0.1):
             return _refused(POOR_GUIDE)
-        forward = 1 + _more(state, rate, floor)
-        backward = 1 + _more(slope, rate, floor)
-        method = Parareal(-(-pilot.steps // stride))
-        while method.spacing(pilot.steps) % 2:
-            method = Parareal(method.slices + 1)
-        seconds = costs.passes(stride, forward, backward + _UNSURE, True)
-        return Plan(
-            seconds, method, reason, max(forward, backward) + 4, state * method.slices, True
-        )
+        backward = 1 + _more(slope, rate, floor) + costs.unsure
+        slices = -(-pilot.steps // stride)
+        while Parareal(slices).spacing(pilot.steps) % 2:
+            slices += 1
+        options = []
+        for finer in (k for k in (1, 2, 4, 8) if not stride % k):
+            error = state / finer**4
+            forward = 1 + _more(error * slices, rate, _ELSEWHERE * pilot.round_off.likely)
+            seconds = costs.passes(stride, forward, backward, True) + costs.sweep(finer * slices)
+            method, budget = Parareal(slices, _finer=finer), math.ceil(max(forward, backward)) + 4
+            options.append(Plan(seconds, method, reason, budget, error * slices))
+        return min(options, key=lambda plan: plan.seconds)
 
     @cache
     def is_hopeless() -> bool:
         return not pilot.defect(strides[-1], samples).slope * pilot.steps < 0.1 * strides[-1]
 
     strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
-    hopes = [costs.passes(m, 1, 1 + _UNSURE, True) + 4 * pilot.prices.retrace for m in strides]
+    hopes = [costs.passes(m, 1, 1 + costs.unsure, True) + 4 * pilot.prices.retrace for m in strides]
     for i, stride in enumerate(strides):
         if hopes[i] >= bound:
             continue
@@ -134,18 +135,18 @@ def without_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) 
     """Relaxation for a system that forgets its past, and shooting for a linear one."""
     unit, trial = pilot.prices.width * pilot.workers, pilot.steps // _TRIAL
     longest = pilot.steps // unit
-    if not (trial and longest and costs.passes(longest, 1, 1 + _UNSURE, False) * 1.1 < bound):
+    if not (trial and longest and costs.passes(longest, 1, 1 + costs.unsure, False) * 1.1 < bound):
         return
     left, bend = pilot.response(trial)
     if left < 1e-2:
         memory = 1.5 * trial * math.log(pilot.eps) / math.log(max(left, pilot.eps))
         slices = unit * min(max(int(longest / memory / 16), 1), 4 * pilot.ranks)
         count = 1 + memory * slices / pilot.steps
-        seconds = costs.passes(pilot.steps // slices, count, count + _UNSURE, False)
+        seconds = costs.passes(pilot.steps // slices, count, count + costs.unsure, False)
         reason = f"the system forgets its past within {memory:.0f} steps"
         yield Plan(seconds, Relaxation(slices, round(memory)), reason, math.ceil(count) + 3)
     elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
         seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - SETUP
-        yield Plan(seconds, LinearShooting(slices), "the system is linear", 8)
+        yield Plan(seconds, LinearShooting(slices), "the system is linear", 8, reach=0.0)

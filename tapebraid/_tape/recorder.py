@@ -64,8 +64,10 @@ class Derivatives:
         self._blocks: dict[Slot, Data] = {}
         self.kept: Collection[Slot] = ()
         """The slots whose derivatives are wanted after the sweep."""
+        self.rough = False
+        """Whether a guess will do, so that chains side by side are not reversed."""
         self.sketch: Sketch | None = None
-        """If a guess will do: chains side by side are then not reversed, and this stands in."""
+        """What then stands in for those that have an objective."""
 
     def read(self, ref: Ref) -> Data | None:
         block = self._blocks.get(ref.slot)

@@ -26,7 +26,7 @@ def test_threads(name, threads):
 @NAMES
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks(name, ranks):
-    first, *others = run_ranks(ranks, lambda comm: tb.solve(*PARALLEL[name], comm=comm, threads=2))
+    first, *others = run_ranks(ranks, lambda comm: tb.solve(*PARALLEL[name], comm=comm, threads=8))
     assert type(first.method).__name__ == name
     assert_agree(first, expected(name), 1e-9)
     assert {(x.method, x.objective, x.grad) for x in others} == {
@@ -58,7 +58,7 @@ def test_real_ranks(mpirun):
         from test_fastest import PARALLEL
 
         for name, case in PARALLEL.items():
-            result = tb.solve(*case, comm=tb.world(), threads=2)
+            result = tb.solve(*case, comm=tb.world(), threads=8)
             assert type(result.method).__name__ == name, result.notes
             assert_agree(result, tb.solve(*case, tb.Sequential()), 1e-9)
         print("agrees")

@@ -85,6 +85,11 @@ class Body:
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
 
     @cached_property
+    def is_autonomous(self) -> bool:
+        """Whether the index serves only to keep the objective from index 0."""
+        return sum(1 in line.args for line in self.program.body) <= 1
+
+    @cached_property
     def cost(self) -> int:
         """Roughly the arithmetic in one step."""
         return sum(math.prod(self.program.types[i][0]) for i in self.program.outputs) + _cost(

@@ -90,7 +90,7 @@ class TracedChains:
         self._native = sweeps.is_native(self._lanes)
         cost = forward.cost + sweeps.backward.cost
         self._window, self._tiles, self._keeps = layout(
-            k, steps, self._lanes, self._size, forward.saved_size, cost
+            k, steps, self._lanes, self._size, forward.saved_size, cost, sum(sweeps.backward.tables)
         )
 
     def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:

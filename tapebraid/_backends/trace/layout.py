@@ -25,16 +25,20 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def layout(chains: int, steps: int, lanes: int, size: int, saved: int, cost: int) -> Layout:
+def layout(
+    chains: int, steps: int, lanes: int, size: int, saved: int, cost: int, tables: int
+) -> Layout:
     """For steps on rows of `size` numbers, which save `saved` and take `cost` operations.
 
+    Each call backwards also makes `tables` numbers, and should have as much else to do.
     It does not depend on the number of threads, and so neither does the order of any sum.
     """
     saved = 8 * max(saved, 1)
+    room, work = max(_WINDOW_BYTES, 8 * tables), max(1, 8 * tables // _WINDOW_BYTES)
     if lanes:
-        window = min(max(min(_WINDOW_BYTES // saved, _WINDOW_COST // cost) // lanes, 1), steps)
-        share = min(max(chains * window * saved // _TILES, _TILE_BYTES), _WINDOW_BYTES)
-        tile = min(share // saved, _TILE_COST // cost) // window
+        window = min(max(min(room // saved, work * _WINDOW_COST // cost) // lanes, 1), steps)
+        share = min(max(chains * window * saved // _TILES, _TILE_BYTES, 8 * tables), room)
+        tile = min(share // saved, work * _TILE_COST // cost) // window
     else:
         tile = min(max(_BATCH_BYTES // (8 * size), 1), _BATCH_CHAINS, chains)
         window = min(max(8 * _WINDOW_BYTES // (tile * saved), 1), _BATCH_STEPS, steps)

@@ -81,6 +81,7 @@ class List(list[Any]):
 
 def view_of(value: Any, names: Names) -> Any:
     """An object of the same class, with the attributes `names`."""
+    current.get().premises.read(type, value)
     base = SimpleNamespace if isinstance(value, SimpleNamespace) else object
     view = base.__new__(_view_class(value.__class__))
     object.__setattr__(view, "_tapebraid", names)
@@ -98,7 +99,17 @@ def _view_class(kind: Any) -> Any:
         if isinstance(attribute := getattr(kind, name, None), property):
             current.get().premises.read(getattr, kind, name)
             return world.get().adapt(attribute.fget)(view)
-        return getattr(names(view).holder, name) if name.startswith("__") else names(view)[name]
+        if not name.startswith("__"):
+            return names(view)[name]
+        found = getattr(names(view).holder, name)
+        if (trace := current.get(None)) is not None:  # such as __array__, which then runs unseen
+            trace.premises.require(name == "__class__")
+        return found
+
+    def shown(view: Any) -> str:
+        if (trace := current.get(None)) is not None:
+            trace.premises.give_up()
+        return str(kind.__repr__(view))
 
     def put(view: Any, name: str, value: Any) -> None:
         if isinstance(attribute := getattr(kind, name, None), property):
@@ -123,7 +134,7 @@ def _view_class(kind: Any) -> Any:
     if kind.__eq__ is object.__eq__:
         methods["__eq__"] = lambda view, other: names(view).holder is world.get().original(other)
     methods["__hash__"] = lambda view: hash(names(view).holder)
-    methods.update(__getattribute__=get, __setattr__=put, __del__=lambda view: None)
+    methods.update(__getattribute__=get, __setattr__=put, __repr__=shown, __del__=lambda view: None)
     return type(kind)(kind.__name__, (kind,), {**methods, "__module__": kind.__module__})
 
 
@@ -214,7 +225,13 @@ class Module:
         world.get().attributes(vars(self._module), "")[name] = value
 
 
-BUILTINS = {**vars(builtins), "__import__": lambda name, *args: Module(__import__(name, *args))}
+def _imported(name: str, *args: Any) -> Module:
+    module = __import__(name, *args)
+    current.get().premises.read(dict.get, sys.modules, module.__name__)
+    return Module(module)
+
+
+BUILTINS = {**vars(builtins), "__import__": _imported}
 
 _SPEAKING = ("builtins.print", "_warnings.warn", "logging.")
 _CHANGING = (

@@ -114,7 +114,9 @@ class Sweeps:
                 ahead, back = (_CYCLE * pace.in_lanes(width) for pace in paces)
             if lanes:
                 native = self.is_native(lanes)
-                return Prices(alone, (ahead + moved, back + moved), 0, lanes, native, True)
+                prices = Prices(alone, (ahead + moved, back + moved), 0, lanes, native, True)
+                tables, autonomous = sum(self.backward.tables), self.forward.is_autonomous
+                return prices._replace(tables=tables, autonomous=autonomous)
         calls = [_NUMPY_CALL * len(body.program.body) for body in bodies]
         ahead, back = (_ENTRY * body.cost for body in bodies)
         alone = alone if width else (calls[0] + ahead, calls[1] + back)

@@ -170,6 +170,45 @@ def an_array_in_a_cache(patch, folder):
     return lambda: cached()[0][1], lambda: cached()[0].fill(3)
 
 
+@case(WATCHED)
+def a_module_that_is_imported_anew(patch, folder):
+    def read():
+        import made_up
+
+        return made_up.rate
+
+    def install(rate):
+        patch.setitem(sys.modules, "made_up", module := types.ModuleType("made_up"))
+        module.rate = rate
+
+    install(2.0)
+    return read, lambda: install(3.0)
+
+
+@case(WATCHED)
+def the_class_of_an_object(patch, folder):
+    own, other = model(), type(model())
+    return lambda: 2.0 + isinstance(own, other), lambda: setattr(own, "__class__", other)
+
+
+@case(UNWATCHED)
+def an_object_that_numpy_converts(patch, folder):
+    class Series:
+        values = np.full(3, 2.0)
+
+        def __array__(self, dtype=None, copy=None):
+            return self.values
+
+    own = Series()
+    return lambda: np.asarray(own)[1], lambda: own.values.fill(3)
+
+
+@case(UNWATCHED)
+def the_text_of_an_object(patch, folder):
+    own = type("Shown", (), {"__repr__": lambda self: str(RATE)})()
+    return lambda: float(repr(own)), lambda: patch.setattr(HERE, "RATE", 3.0)
+
+
 @case(UNWATCHED)
 def a_missing_attribute(patch, folder):
     own = types.SimpleNamespace()
