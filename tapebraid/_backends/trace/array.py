@@ -19,6 +19,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from tapebraid._backends.trace.graph import (
     CONSTANT,
+    INPUT,
     Array,
     Node,
     Op,
@@ -28,7 +29,7 @@ from tapebraid._backends.trace.graph import (
     constant,
     current,
 )
-from tapebraid._backends.trace.picking import Store, pick, positions
+from tapebraid._backends.trace.picking import UNKNOWN_ORDER, Lens, Store, pick, positions
 from tapebraid._numerics.factors import Factors
 
 Entry = Callable[..., Any]
@@ -40,6 +41,12 @@ OTHER = "any other function"
 
 SHARING: set[Any] = set()
 """The functions that write to their first argument, or may give a view of it."""
+
+COPYING: set[Any] = set()
+"""The functions whose result is in C order if they are given ``order="C"``."""
+
+KEEPING_ORDER: set[Any] = set()
+"""The functions whose result is in C order if all their arguments are."""
 
 NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
@@ -70,19 +77,23 @@ class Traced:
         It stands for a number, which unlike an array of shape () cannot be changed in place.
     weak : bool
         It stands for a Python number, which takes the precision of the array that it meets.
+    exact : bool
+        Its `layout` is that of the array that it stands for. If not, there is no telling whether
+        NumPy would reshape it to a view or to a copy.
     """
 
-    __slots__ = ("_last", "_shape", "_store", "_view", "dtype", "scalar", "weak")
+    __slots__ = ("_last", "_shape", "_store", "_view", "dtype", "exact", "scalar", "weak")
     __array_priority__ = 1000.0
     _trace = True
     """By this name, trees tell a traced number from a setting."""
 
-    def __init__(self, store: Store | None, view: Any = None) -> None:
+    def __init__(self, store: Store | None, view: Any = None, exact: bool = True) -> None:
         """`view` is the plain array if there is no `store`; else places in it, or None for all."""
         self._store, self._view = store, view
         self._shape: Shape = (store if view is None else view).shape  # type: ignore[union-attr]
         self.dtype: Any = (view if store is None else store).dtype
         self.scalar = self.weak = False
+        self.exact = exact
         self._last: tuple[int, Node] | None = None
         """The count of writes when this view of a store was last read, and what it held."""
 
@@ -126,8 +137,7 @@ class Traced:
             if node.op is CONSTANT:
                 self._view[key] = node.value
                 return
-            places, store = _places_in(base, places), Store(constant(base.ravel("K")))
-            current.get().overlays[id(base)] = base, store
+            places, store = _places_in(base, places), _overlay(base)
         if places is None and key is not Ellipsis:
             places = positions(self.shape)
         store.write(None if places is None else places[key], node)
@@ -146,25 +156,53 @@ class Traced:
     @property
     def memory(self) -> int:
         """The same number for all views of one array."""
-        return id(_base(self._view) if self._store is None else self._store)
+        if self._store is None:
+            return id(_base(self._view))
+        return id(self._store) if self._store.family is None else self._store.family.memory
 
     @property
     def layout(self) -> Any:
-        """NumPy's flags, which say whether it is contiguous."""
-        return (positions(self.shape) if self._view is None else self._view).flags
+        """A plain array whose entries lie in memory as its own do."""
+        return positions(self.shape) if self._view is None else self._view
+
+    def view_or_copy(self, function: Callable[[Any], Any], *, exact: bool) -> "Traced":
+        """`rearranged`, where only the order in memory would tell if NumPy gives a view."""
+        node, whole = node_of(self.rearranged(function)), self
+        while isinstance(whole._store, Lens):
+            whole = whole._store.whole
+        if not whole.is_captured:
+            store = whole._located()[0] or _overlay(_base(whole._view))
+            return Traced(store.twin(node, whole.memory), None, exact)
+        before = self.node
+
+        def unchanged(now: Node) -> Node:
+            if now is not before:
+                raise Untraceable(UNKNOWN_ORDER)
+            return node
+
+        def refuse(new: Node) -> None:
+            raise Untraceable(UNKNOWN_ORDER)
+
+        return Traced(Lens(lambda: unchanged(self.node), refuse, whole), None, exact)
 
     def rearranged(self, function: Callable[[Any], Any]) -> Any:
         """What `function` makes of it by moving entries: a view wherever NumPy gives one."""
         store, view = self._located()
         if self._store is None and (store is None or _is_view(function(self._view), self._view)):
-            return wrap(function(self._view))
+            result = wrap(function(self._view))
+            for part in () if self.exact else _arrays(result):
+                part.exact = part.ndim < 2 and not _is_view(part._view, self._view)
+            return result
         assert store is not None
         view = positions(self.shape) if view is None else view
 
         def convert(places: Any) -> Any:
             if not self.scalar and _is_view(places, view):
-                return Traced(store, places)
-            return traced(store.read(places))
+                return Traced(store, places, self.exact)
+            new = traced(store.read(places))
+            if places.ndim > 1:
+                new.exact = self.exact and places.flags.c_contiguous
+            return new
 
         moved = function(view)
         if isinstance(moved, (list, tuple)):
@@ -187,7 +225,10 @@ class Traced:
     # NumPy's protocols
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
+        result = FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
+        if "out" in options:
+            return result
+        return laid_out(result, (*inputs, *options.values()) if options else inputs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return call(function, *args, **kwargs)
@@ -218,6 +259,7 @@ class Traced:
     def shape(self, shape: Any) -> None:
         new = self.reshape(shape)
         self._store, self._view, self._shape, self._last = new._store, new._view, new.shape, None
+        self.exact = new.exact
 
     @property
     def ndim(self) -> int:
@@ -331,10 +373,10 @@ class Traced:
 
 def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
     def forward(*operands: Any) -> Any:
-        return FUNCTIONS[operator](ufunc, *operands)
+        return laid_out(FUNCTIONS[operator](ufunc, *operands), operands)
 
     def reflected(self: Traced, other: Any) -> Any:
-        return FUNCTIONS[operator](ufunc, other, self)
+        return forward(other, self)
 
     def in_place(self: Traced, other: Any) -> Any:
         return forward(self, other) if self.scalar else ufunc(self, other, out=(self,))
@@ -372,6 +414,13 @@ def _base(array: Any) -> Any:
     return array
 
 
+def _overlay(base: Any) -> Store:
+    """From now on, a store holds the entries of this plain array."""
+    store = Store(constant(base.ravel("K")))
+    current.get().overlays[id(base)] = base, store
+    return store
+
+
 def _is_view(result: Any, array: Any) -> bool:
     if isinstance(result, (list, tuple)):
         return all(_is_view(part, array) for part in result)
@@ -387,6 +436,56 @@ def _places_in(base: Any, view: Any) -> Any:
     return as_strided(positions((base.size,))[start:], view.shape, strides, writeable=False)
 
 
+# Order in memory
+
+
+def _arrays(value: Any) -> list[Traced]:
+    if isinstance(value, (tuple, list)):
+        return [x for item in value for x in _arrays(item)]
+    return [value] if type(value) is Traced and value._shape else []
+
+
+def is_in_rows(x: Any) -> bool:
+    """Whether nothing in the argument `x` makes NumPy depart from C order."""
+    if type(x) is Traced:
+        if len(x._shape) < 2:
+            return True
+        if not x.exact or x._view is None:
+            return x.exact
+        x = x._view
+    if isinstance(x, np.ndarray):
+        if x.flags.c_contiguous:
+            return True
+        strides = [abs(stride) for stride, n in zip(x.strides, x.shape, strict=True) if n > 1]
+        return strides == sorted(strides, reverse=True)
+    if isinstance(x, (tuple, list)):
+        return all(map(is_in_rows, x))
+    if isinstance(x, str):
+        return x not in ("F", "f")
+    return isinstance(x, type) or len(getattr(x, "shape", ())) < 2
+
+
+def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any:
+    """Note whether the layout of a new `result` is the one that NumPy makes of `given`."""
+    if type(result) is not Traced:
+        for part in _arrays(result):
+            laid_out(part, given, keeps_order)
+        return result
+    view = result._view
+    if view is None and len(result._shape) < 2:
+        return result
+    if result._store is None and all(x.exact and not x._located()[0] for x in _arrays(given)):
+        return result  # NumPy itself has made it
+    for x in given:
+        if x is result:
+            return result
+        keeps_order = keeps_order and (type(x) in NUMBERS or is_in_rows(x))
+    result.exact = (keeps_order or len(result._shape) < 2) and (
+        view is None or view.flags.c_contiguous
+    )
+    return result
+
+
 # Between plain values, traced ones and nodes
 
 
@@ -394,9 +493,9 @@ def traced(node: Node, *, weak: bool = False) -> Any:
     """`node` as the function should see it."""
     if node.op is CONSTANT:
         if node.shape:
-            return Traced(None, node.value.copy())
+            return Traced(None, node.value.copy(), len(node.shape) < 2)
         return node.value.item() if weak else node.value[()]
-    result = Traced(Store(node))
+    result = Traced(Store(node), None, len(node.shape) < 2 or node.op is INPUT)
     result.scalar, result.weak = not node.shape, weak
     return result
 
@@ -459,7 +558,7 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     if not (known and function in SHARING and args and type(args[0]) is Traced):
         bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
         if is_plain(bare) and is_plain(list(options.values())):
-            return wrap(function(*bare, **options))
+            return _made_by(known and function, wrap(function(*bare, **options)), args, kwargs)
     out = kwargs.pop("out", None)
     kwargs = {key: x for key, x in kwargs.items() if x is not _NOT_GIVEN}
     for x in args:
@@ -468,7 +567,16 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     result = _by_entry(known, args, kwargs) if known else NotImplemented
     if result is NotImplemented:
         result = FUNCTIONS[OTHER](function, *args, **kwargs)
+    elif function not in SHARING:
+        result = _made_by(function, result, args, kwargs)
     return result if out is None else assigned(out, result)
+
+
+def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
+    if function in COPYING and kwargs.get("order") == "C" and type(result) is Traced:
+        result.exact = result.exact or result.layout.flags.c_contiguous
+        return result
+    return laid_out(result, (*args, *kwargs.values()), function in KEEPING_ORDER)
 
 
 def _by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:

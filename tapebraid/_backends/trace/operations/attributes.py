@@ -27,7 +27,7 @@ from tapebraid._backends.trace.array import (
 )
 from tapebraid._backends.trace.graph import Array, Node, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, complex_of, imag, real, where
-from tapebraid._backends.trace.operations.layout import entry_by_entry, moved
+from tapebraid._backends.trace.operations.layout import array, entry_by_entry, moved
 from tapebraid._backends.trace.picking import Lens, positions
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
@@ -38,9 +38,17 @@ def _shape(given: tuple[Any, ...]) -> Any:
     return given[0] if len(given) == 1 else given or None
 
 
-def _astype(x: Traced, dtype: Any, *_: Any, copy: bool = True, **options: Any) -> Array:
-    result = x if np.dtype(dtype).hasobject else cast(x, np.dtype(dtype))
-    return result.__copy__() if copy and result is x else result
+def _astype(
+    x: Traced, dtype: Any, order: Any = "K", *_: Any, copy: bool = True, **options: Any
+) -> Array:
+    if x.scalar:
+        return x if np.dtype(dtype).hasobject else cast(x, np.dtype(dtype))
+    return array(x, np.dtype(dtype), copy=copy, order=order)
+
+
+def _conjugate(x: Traced, *out: Any) -> Array:
+    """Unlike the function, the method gives a real array itself."""
+    return np.conjugate(x, *out) if out or x.scalar or x.dtype.kind == "c" else x
 
 
 def _view(x: Traced, *kind: Any) -> Array:
@@ -78,9 +86,9 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "reshape": lambda x, *shape, **options: np.reshape(x, _shape(shape), **options),
     "transpose": lambda x, *axes: np.transpose(x, _shape(axes)),
     "flatten": lambda x, *args, **options: np.ravel(x, *args, **options).copy(),
-    "copy": lambda x, *args, **options: x.__copy__(),
-    "conj": np.conjugate,
-    "conjugate": np.conjugate,
+    "copy": lambda x, order="C": x if x.scalar else call(np.copy, x, order=order),
+    "conj": _conjugate,
+    "conjugate": _conjugate,
     "astype": _astype,
     "view": _view,
     "fill": lambda x, value: x.__setitem__(..., value),
@@ -108,7 +116,7 @@ def _part(which: int, val: Array) -> Array:
     def put(node: Node) -> None:
         x[...] = complex_of(*(traced(node) if i == which else parts[i](x) for i in (0, 1)))
 
-    return Traced(Lens(lambda: node_of(parts[which](x)), put))
+    return Traced(Lens(lambda: node_of(parts[which](x)), put, x), exact=False)
 
 
 implements(np.real, sharing=True)(partial(_part, 0))

@@ -229,7 +229,9 @@ def getitem(x: Traced, key: Any) -> Any:
     def put(node: Node) -> None:
         _put(x, index, traced(node))
 
-    return Traced(Lens(lambda: node_of(take(x, index)), put))
+    first = x.layout[tuple(0 if type(part) is Traced else part for part in parts)]
+    exact = x.exact and first.flags.c_contiguous
+    return Traced(Lens(lambda: node_of(take(x, index)), put, x), exact=exact)
 
 
 @implements(operator.setitem)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import (
+    COPYING,
     FUNCTIONS,
+    KEEPING_ORDER,
     Traced,
     as_array,
     implements,
+    is_in_rows,
     is_plain,
     node_of,
     picked,
@@ -45,6 +48,20 @@ def _moving(function: Any, a: Array, *args: Any, **options: Any) -> Any:
     return wrap(as_array(a)).rearranged(lambda x: function(x, *args, **options))
 
 
+def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
+    """`ravel` or `reshape`, which give a view only if the order in memory allows it."""
+    x = wrap(as_array(a))
+    if x.exact or x.size < 2 or options.get("copy"):
+        return _moving(function, x, *args, **options)
+    args, options = _settings(args, options)
+    if function is np.reshape:
+        shapes = x.shape, function(positions(x.shape), *args, **options).shape
+        old, new = ([n for n in shape if n > 1] for shape in shapes)
+        if len(old) == 1 or old == new:  # a view in any order
+            return _moving(function, x, *args, **options)
+    return x.view_or_copy(lambda v: function(v, *args, **options), exact=function is np.ravel)
+
+
 def moved(function: Callable[..., Any], *data: Any) -> Array:
     """What `function` makes by moving the entries of `data`, and filling the rest with zeros.
 
@@ -74,16 +91,24 @@ def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options:
     return result if dtype is None else cast(result, dtype)
 
 
-_VIEWING = """reshape ravel transpose swapaxes moveaxis rollaxis squeeze expand_dims flip fliplr
+_VIEWING = """transpose swapaxes moveaxis rollaxis squeeze expand_dims flip fliplr
 flipud rot90 diagonal broadcast_to split array_split hsplit vsplit matrix_transpose unstack"""
 for _function in [*_named(_VIEWING), np.lib.stride_tricks.sliding_window_view]:
     implements(_function, sharing=True)(partial(_moving, _function))
+for _function in (np.reshape, np.ravel):
+    implements(_function, sharing=True)(partial(_reshaping, _function))
 for _function in _named("roll tile repeat delete resize") + _named("fftshift ifftshift", np.fft):
     FUNCTIONS[_function] = partial(_moving, _function)
 for _function in _named(
     "concatenate stack hstack vstack dstack column_stack block diag diagflat tril triu"
 ):
     FUNCTIONS[_function] = partial(_filling, _function)
+
+
+COPYING.update(_named("array copy full empty_like zeros_like ones_like full_like"))
+_KEEPING_ORDER = """concatenate stack hstack vstack roll pad where clip dot outer sum mean prod max
+min cumsum cumprod diff"""
+KEEPING_ORDER.update(COPYING, _named(_KEEPING_ORDER))
 
 
 def _each(function: Any, *arrays: Array) -> Any:
@@ -126,7 +151,15 @@ def _listed(items: Any) -> Array:
 
 
 @implements(np.array)
-def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, **_: Any) -> Array:
+def array(
+    object: Any,
+    dtype: Any = None,
+    *,
+    copy: Any = True,
+    order: Any = None,
+    ndmin: int = 0,
+    **_: Any,
+) -> Array:
     x = object if type(object) is Traced else _listed(object)
     copy = copy and x is object
     if dtype is not None and np.dtype(dtype) != np.dtype("O"):
@@ -134,18 +167,29 @@ def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, *
     if copy or type(x) is not Traced or x.scalar:
         node = node_of(x)
         x = wrap(np.array(node.value)) if is_plain(plain(x)) else Traced(Store(node))
+    if x is not object:
+        x.exact = x.ndim < 2 or order == "C" or is_in_rows((object, order))
+    elif order in ("C", "c"):
+        x = _contiguous(x)
+    elif order in ("F", "f"):
+        x = _contiguous(x.T).T
     return x if x.ndim >= ndmin else x.reshape((1,) * (ndmin - x.ndim) + x.shape)
 
 
+def _contiguous(x: Traced) -> Array:
+    if not x.exact:
+        return x.view_or_copy(lambda v: v, exact=True)
+    return x if x.layout.flags.c_contiguous else x.copy()
+
+
 @implements(np.asarray, np.asanyarray, np.asarray_chkfinite, sharing=True)
-def _asarray(a: Any, dtype: Any = None, *_: Any, **options: Any) -> Array:
-    return array(a, dtype, copy=options.get("copy"))
+def _asarray(a: Any, dtype: Any = None, order: Any = None, **options: Any) -> Array:
+    return array(a, dtype, copy=options.get("copy"), order=order)
 
 
 @implements(np.ascontiguousarray, sharing=True)
 def _in_rows(a: Any, dtype: Any = None) -> Array:
-    x = array(a, dtype, copy=None, ndmin=1)
-    return x if x.layout.c_contiguous else x.copy()
+    return array(a, dtype, copy=None, order="C", ndmin=1)
 
 
 @implements(np.asfortranarray, sharing=True)
