@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tapebraid._backends.places import is_library
-from tapebraid._backends.trace.array import Traced, as_array, is_weak, node_of, traced
+from tapebraid._backends.trace.array import Traced, as_array, is_in_rows, is_weak, node_of, traced
 from tapebraid._backends.trace.graph import Array, Node, Speaks, Untraceable, current
 from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
@@ -64,7 +64,7 @@ def explore(
 
         trace.decide, trace.faults = decide, []
         try:
-            leaves = [traced(node_of(x)) for x in function()]  # as they are now
+            leaves = [_snapshot(x) for x in function()]  # as they are now
             outcome = _Outcome(leaves, reduce(np.logical_or, trace.faults or [False]))
         except Exception as error:
             if not (taken and _is_meant(error)):
@@ -84,6 +84,14 @@ def explore(
     if leaves is None:
         raise errors[0]
     return leaves, fault
+
+
+def _snapshot(x: Array) -> Array:
+    """What `x` holds now, in C order if `x` is."""
+    new = traced(node_of(x))
+    if type(new) is Traced and new.ndim > 1:
+        new.exact = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
+    return new
 
 
 def _is_meant(error: Exception) -> bool:
@@ -133,7 +141,7 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
             structures.append(Structure.of(result))
             return structures[0].leaves(result)
 
-        arguments = [traced(node_of(as_array(leaf))) for leaf in given.leaves(x)]
+        arguments = [_snapshot(as_array(leaf)) for leaf in given.leaves(x)]
         results, fault = explore(leaves)
         if fault is not False:
             results = [np.where(fault, np.nan, leaf) for leaf in results]

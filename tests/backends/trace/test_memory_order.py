@@ -156,9 +156,9 @@ def test_the_refusal_names_a_remedy():
     check_step("numpy", step_of("u.T * 2", "v.flat[1] = p * p; w = v"), U, 0.6)
 
 
-def test_a_copy_in_a_rate_has_a_known_order():
+def test_the_stages_of_a_scheme_have_a_known_order():
     def rate(t, u, p):
-        change = -p * u.copy()
+        change = -p * u
         change.ravel()[0] = 0
         return change
 
