@@ -416,9 +416,20 @@ def _base(array: Any) -> Any:
 
 def _overlay(base: Any) -> Store:
     """From now on, a store holds the entries of this plain array."""
+    if id(base) in current.get().exposed:
+        raise Untraceable(
+            "it writes a traced value to an array that comes from code which is not traced. Take "
+            "a copy of that array with np.array first"
+        )
     store = Store(constant(base.ravel("K")))
     current.get().overlays[id(base)] = base, store
     return store
+
+
+def expose(values: Sequence[Any]) -> None:
+    """Note the plain arrays among what the function has passed to a library."""
+    for base in (_base(x) for x in values if type(x) is np.ndarray):
+        current.get().exposed[id(base)] = base
 
 
 def _is_view(result: Any, array: Any) -> bool:

@@ -223,6 +223,8 @@ class Recording:
         """Those that outlast the call."""
         self.originals: dict[int, Any] = {}
         """What those of them that were written to held before."""
+        self.exposed: dict[int, Any] = {}
+        """Those that the function also holds as they are, and would read past any store."""
         self.writes = 0
         """To any array, so far."""
 

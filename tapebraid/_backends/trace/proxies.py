@@ -13,7 +13,7 @@ import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
-from tapebraid._backends.trace.array import FUNCTIONS, Traced, call, wrap
+from tapebraid._backends.trace.array import FUNCTIONS, Traced, call, expose, wrap
 from tapebraid._backends.trace.graph import Speaks, Untraceable, current
 from tapebraid._backends.trace.premises import ATOMS
 
@@ -267,6 +267,7 @@ class Outside:
             args = tuple(x if type(x) is Traced else world.get().original(x) for x in args)
         if trace.premises.complete:
             _note_call(function, args, kwargs)
+        expose((*args, *kwargs.values()))
         result = call(function, *map(bare, args), **kwargs)
         return result if type(result) is Traced else _of_library(result)
 

@@ -172,3 +172,23 @@ def test_the_stages_of_a_scheme_have_a_known_order():
 
 def test_a_column_of_a_table_may_be_flattened():
     check_step("numpy", step_of("F.T[:, i % 3]", "w = v.ravel(); u *= p"), U, 0.6, chains=3)
+
+
+@pytest.mark.parametrize("copies", [False, True])
+def test_a_write_to_what_a_library_has_made_of_constants(copies):
+    A = NAMES["A"]
+
+    def step(u, p, at):
+        v = A @ np.zeros(3)
+        v = np.array(v) if copies else v
+        if at.index == 2:
+            np.ascontiguousarray(v)[0] = p * p
+        return u + 2 * v
+
+    problem = tb.Problem(step, np.ones(3), range(5), terminal=lambda u, p, at: u[0])
+    if copies:
+        result = tb.solve(problem, 3.0)
+        assert (result.objective, result.grad, result.stats.engine) == (19, 12, "llvm")
+    else:
+        with pytest.raises(tb.AdjointError, match="a copy of that array"):
+            tb.solve(problem, 3.0)
