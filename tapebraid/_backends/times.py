@@ -43,6 +43,12 @@ class Times:
         index, rows = self.index[part], self.rows[part]
         return Times(t, dt, index, self.level, rows, t_next, self.grid, self.stride)
 
+    def first(self) -> "Times":
+        """The first point, in a copy that does not hold on to the grid."""
+        one = copy.copy(self[:1])
+        one.grid = None
+        return copy.deepcopy(one)
+
     def points(self) -> Iterator[TimePoint]:
         dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
         fields = zip(self.t.tolist(), dt, self.index, repeat(self.level))

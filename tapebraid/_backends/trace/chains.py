@@ -154,7 +154,7 @@ class TracedChains:
         )
         for tile in tiles:
             for window in self._windows:
-                job = self._replayed(window).chains(tile)
+                job = self._replayed(window, tile)
                 points = range(job.indices[0], job.indices[-1] + job.steps * stride, stride)
                 if (
                     wanted is not None
@@ -172,9 +172,10 @@ class TracedChains:
         twin._windows = [window._replace(stacks=[]) for window in self._windows]
         return twin
 
-    def _replayed(self, window: _Window) -> Job:
-        job = self._job(window.start, None, self._g, None)
-        return job.window(window.first, window.last, job.start, job.end)
+    def _replayed(self, window: _Window, tile: slice) -> Job:
+        job = self._job(window.start, window.start, self._g, None).chains(tile)
+        end = np.empty((len(job.start), self._out_size))
+        return job.window(window.first, window.last, job.start, end)
 
     def stored(self) -> Iterator[Data]:
         if self._g is not None:
@@ -224,14 +225,14 @@ class TracedChains:
         self, sweeps: Sweeps, window: _Window, back: _Back, sums: Any, p_bar: Data
     ) -> Sweeps:
         """One window. Returns the sweeps to go on with, which stay careful once that was needed."""
-        ahead, tiles, used = self._replayed(window), self._tiles, sweeps
+        ahead, tiles, used = partial(self._replayed, window), self._tiles, sweeps
         stacks = window.stacks if used is self._sweeps else [None] * len(tiles)
         used.ready(used.backward, self._lanes)
         if any(stack is None for stack in stacks):
             used.ready(used.forward, self._lanes)
 
         def reverse(i: int) -> list[Any] | None:
-            stack = self._saved(used, ahead.chains(tiles[i])) if stacks[i] is None else stacks[i]
+            stack = self._saved(used, ahead(tiles[i])) if stacks[i] is None else stacks[i]
             job, fillings = back.of(tiles[i])
             found = self._pulled(used, stack, job, back.seed)
             for filling in () if found is None else fillings:
@@ -245,7 +246,7 @@ class TracedChains:
                 _add(sums, used, found)
                 continue
             sweeps, (job, fillings) = used.carefully, back.of(tile)
-            self._mend_back(sweeps, ahead.chains(tile), job, back.seed, sums, p_bar)
+            self._mend_back(sweeps, ahead(tile), job, back.seed, sums, p_bar)
             for filling in fillings:
                 filling.close()
         return sweeps

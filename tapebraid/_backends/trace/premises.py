@@ -39,7 +39,7 @@ class Premises:
         self.complete = wanted
         self._reads: dict[Any, tuple[Callable[..., Any], Sequence[Any], Any]] = {}
         self._arrays: dict[int, tuple[Any, Any, bytearray]] = {}
-        self._bytes = 0
+        self.nbytes = 0
 
     def hold(self) -> bool:
         """Whether everything reads now as it did then."""
@@ -86,8 +86,8 @@ class Premises:
         if not self.complete or kind in ATOMS or id(value) in self._arrays:
             return
         if kind is np.ndarray and value.dtype.kind in "biufc":
-            self._bytes += value.nbytes
-            self.require(self._bytes <= _MOST_BYTES)
+            self.nbytes += value.nbytes
+            self.require(self.nbytes <= _MOST_BYTES)
             if self.complete:
                 self._arrays[id(value)] = value, _form(value), bytearray(_memory(value))
         elif kind is tuple:

@@ -22,7 +22,7 @@ from tapebraid._vectors.space import Data
 Key = tuple[int | None, float | None]
 """The level and the dt for which a trace holds; None is any."""
 
-_MOST_KEPT = 32
+_MOST_KEPT, _KEPT_BYTES = 32, 2**26
 _need_dt: WeakSet[Any] = WeakSet()
 """Functions that have needed dt as a number, and are spared another attempt without."""
 
@@ -40,6 +40,11 @@ class _Kept(NamedTuple):
     made: Trace
     call: _Call
     result: bytes
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (*self.made.constants, self.call.p)
+        return self.made.premises.nbytes + sum(x.nbytes for x in arrays)
 
 
 class Tracer:
@@ -71,10 +76,10 @@ class Tracer:
                 return old.key, old.made
             kept.pop(slot, None)
         # The function is called first, so that it has filled its caches when it is traced.
-        expected = self._called(call := _Call(self.near(), times[:1], p))
+        expected = self._called(call := _Call(self.near(), times.first(), p))
         key, made = self._traced(call, expected, dt)
         if made is not None and expected is not None and made.premises.complete:
-            if len(kept) >= _MOST_KEPT:
+            if len(kept) >= _MOST_KEPT or sum(x.nbytes for x in [*kept.values()]) > _KEPT_BYTES:
                 kept.clear()
             kept[slot] = _Kept(key, made, call, expected.tobytes())
         return key, made

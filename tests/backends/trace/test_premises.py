@@ -373,3 +373,16 @@ def test_the_data_go_with_the_problem():
     del problem, data
     gc.collect()
     assert alive() is None
+
+
+def test_what_is_kept_for_many_grids_is_bounded(monkeypatch):
+    monkeypatch.setattr(tracer, "_KEPT_BYTES", 10**5)
+    data = np.full(10_000, 2.0)
+    step = tb.step(lambda u, p, at: u * p * data[at.index])
+    for end in range(1, 6):
+        problem = tb.Problem(step, 1.0, [0, end], terminal=last)
+        assert tb.solve(problem, 1.0).grad == 2
+    grid = weakref.ref(problem.t)
+    del problem
+    gc.collect()
+    assert (len(step._rules.traces), grid()) == (1, None)
