@@ -19,6 +19,8 @@ NODE = 5e-5
 """The library's own seconds around one call of a kernel, with its share of the tape."""
 HANDLING = 2e-5
 """The library's own seconds for sending and receiving one message."""
+CALL = 2e-4
+"""The seconds of a call of compiled code, however few steps it takes, with caches gone cold."""
 _LONG = 8
 """Sweeps of this many points in a call show the cost of a point, and not that of a call."""
 _DIRECTIONS = (("apply", "scan"), ("adjoint", "scan_adjoint"))
@@ -35,6 +37,11 @@ class Price(NamedTuple):
     """For each point in a sweep."""
     batch_points: int
     chained: bool = False
+
+    @property
+    def handing_on(self) -> float:
+        """What a chain gains by being cut in two."""
+        return NODE + self.fixed * self.chained
 
     def lockstep(self, chains: int, length: float) -> float:
         """The time in which one rank advances `chains` chains by `length` steps each."""
@@ -112,7 +119,7 @@ def _pass(price: Price, level: int, chains: int, steps: int, ranks: int, message
     length = steps / chains
     seconds = price.lockstep(-(-chains // ranks), length)
     if ranks > chains:  # each chain is handed from rank to rank
-        return seconds + min(ranks / chains - 1, length) * (message + NODE)
+        return seconds + min(ranks / chains - 1, length) * (message + price.handing_on)
     if ranks > 1:  # one chain runs in from the rank before; on the finest level, by one step
         seconds += message + price.lockstep(1, length / 2 if level else 1)
     return seconds
@@ -133,18 +140,25 @@ def _price(usage: Usage, direction: tuple[str, str], level: int) -> Price:
     if long:
         # A level that was never swept is like the nearest that was, unless its states are larger.
         nearest = min(long, key=lambda n: abs(n - level))
-        _, points, seconds = usage.of(scan, nearest)
+        _, points, seconds = spent = usage.of(scan, nearest)
         theirs = _batch_costs(usage, batch, nearest)[1] or point
-        single = seconds / points + max(point - theirs, 0.0) * (not usage.chained)
+        single = _per_step(spent) if usage.chained else seconds / points + max(point - theirs, 0.0)
     else:
         _, points, seconds = total(usage.of(scan, n) for n in swept)
         single = min(fixed + point, seconds / points if points else math.inf)
     return Price(fixed, point or single, single, usage.batch_points, usage.chained)
 
 
+def _per_step(spent: Spent) -> float:
+    """In compiled calls, of which a warm one may have cost less than `CALL`."""
+    return max(spent.seconds - spent.calls * CALL, spent.seconds / 2) / max(spent.points, 1)
+
+
 def _batch_costs(usage: Usage, operation: str, level: int) -> tuple[float, float]:
     """Seconds for each batch and for each point that add up to the time spent."""
     calls, points, seconds = usage.of(operation, level)
+    if usage.chained:  # even the quickest call may have taken thousands of steps
+        return CALL, _per_step(usage.of(operation, level))
     if not points:
         return usage.fixed.get(operation, 0.0), 0.0
     # The quickest call held a point too: for a large state, that is nearly all of its time.

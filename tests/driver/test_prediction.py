@@ -51,6 +51,16 @@ def test_a_batch_keeps_its_fixed_cost():
     assert predict(parareal(fixed=50), 10) == pytest.approx(N / (CYCLES * cycle), rel=1e-3)
 
 
+def test_the_time_of_a_long_compiled_call_is_shared_out():
+    spent = {
+        ("apply", 0): Spent(CYCLES, CYCLES * N, CYCLES * N / 8),  # eight lanes
+        ("scan", 1): Spent(CYCLES, CYCLES * SLICES, CYCLES * SLICES),
+    }
+    step = Usage(spent, {"apply": N / 8, "scan": SLICES}, 512, chained=True)
+    cycle = N / 8 / 10 + SLICES + 1
+    assert predict(replace(parareal(), step=step), 10) == pytest.approx(N / (CYCLES * cycle), 1e-3)
+
+
 def test_messages_and_serial_work_add_their_time():
     def added(costs, **network):
         return N / predict(costs, 4, **network) - N / predict(parareal(), 4)
