@@ -121,6 +121,22 @@ def test_many_tiles_and_windows(ranks, threads, name):
         check(Program(5, code), example(203), ranks, threads, cut=True)
 
 
+def test_a_long_chain_saves_its_last_windows_and_recomputes_the_others(monkeypatch):
+    pytest.importorskip("llvmlite")
+    monkeypatch.setattr(chains, "layout", layout.layout.__wrapped__)
+    monkeypatch.setattr(layout, "_WINDOW_BYTES", 2**9)
+    case, sizes = example(1003, per_step=False), []
+    expected = tb.solve(*by_hand(case), tb.Sequential())
+    for limit in (0, 2**12, 2**26):
+        monkeypatch.setattr(layout, "_KEPT_BYTES", limit)
+        result = tb.solve(*case, tb.Sequential())
+        np.testing.assert_allclose(result.grad_u0, expected.grad_u0, rtol=1e-12)
+        sizes.append(result.stats.tape_bytes)
+    none, some, everything = sizes
+    assert some - none == pytest.approx(2**12, rel=0.3)  # in whole windows, each with its ends
+    assert everything > 2 * some
+
+
 @settings(max_examples=40, phases=[Phase.generate])
 @given(
     st.integers(2, 7),

@@ -89,7 +89,7 @@ class TracedChains:
         self._lanes = sweeps.lanes(k)
         self._native = sweeps.is_native(self._lanes)
         cost = forward.cost + sweeps.backward.cost
-        self._window, self._tiles, self._keeps = layout(
+        self._window, self._tiles, self._kept = layout(
             k, steps, self._lanes, self._size, forward.saved_size, cost, sum(sweeps.backward.tables)
         )
 
@@ -104,10 +104,11 @@ class TracedChains:
     ) -> float:
         sweeps, lanes, total = self._sweeps, self._lanes, 0.0
         sweeps.ready(sweeps.forward, lanes)
-        self._g, self._dtype, save = as_rows(g), u.dtype, recording and self._keeps
+        self._g, self._dtype = as_rows(g), u.dtype
         keep, end = Filling(states), Filling(ends)
-        advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
         for first, job in self._in_windows(self._job(as_rows(u), end.rows, self._g, keep.rows)):
+            save = recording and self._span[1] - first <= self._kept
+            advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
             jobs = list(map(job.chains, self._tiles))
             results = self._host.each(advance, jobs, native=self._native)
             for tile, done in zip(jobs, results, strict=True):
@@ -200,7 +201,7 @@ class TracedChains:
         p_bar: Data,
     ) -> None:
         sweeps = self._sweeps
-        if not (seed or self._keeps) and self._size > 16:
+        if not (seed or self._kept) and self._size > 16:
             sweeps = self._without_objective()  # which may need much less of the states
             sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
         shape = (len(self._span[0]), self._out_size)

@@ -9,7 +9,7 @@ _WINDOW_BYTES = 2**22
 _TILES, _TILE_BYTES = 16, 2**20
 """Enough tiles to keep threads busy, unless they would save less than this."""
 _KEPT_BYTES = 2**26
-"""A lone chain that saves no more than this is not recomputed, nor are long ones of small steps."""
+"""A lone chain saves up to this much, and so do long ones of small steps."""
 _SMALL_BYTES = 64
 _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
@@ -20,8 +20,11 @@ class Layout(NamedTuple):
     window: int
     """The most steps in one call."""
     tiles: tuple[slice, ...]
-    keeps: bool
-    """Whether the forward run saves what the adjoint needs, which is otherwise recomputed."""
+    kept: int
+    """For how many of the last steps the forward run may save what the adjoint needs.
+
+    For the others, that is recomputed.
+    """
 
 
 @lru_cache(maxsize=1024)
@@ -46,6 +49,8 @@ def layout(
     groups, count = -(-chains // unit), -(-chains // max(tile, unit))
     cuts = [unit * (groups * i // count) for i in range(count + 1)]
     is_long = chains == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
-    fits = bool(lanes) and is_long and chains * steps * saved <= _KEPT_BYTES
+    kept = _KEPT_BYTES // (chains * saved) if lanes and is_long else 0
+    if chains * steps == 1 or steps * saved <= 4 * size:
+        kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
-    return Layout(window, tiles, fits or chains * steps == 1 or steps * saved <= 4 * size)
+    return Layout(window, tiles, kept)
