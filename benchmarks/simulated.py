@@ -4,6 +4,7 @@ A simulated time is that of the real solver on in-process ranks with logical clo
 measured, and messages take the time that `NETWORK` states.
 """
 
+import time
 from typing import Any
 
 import tapebraid as tb
@@ -46,8 +47,9 @@ def sequential(steps: int) -> Sample:
     """`tb.Sequential` by the clock of a simulated rank, which a busy machine slows alike."""
     problem, p = models.wake(steps, "numpy"), PARAMETERS["wake"]
     tb.solve(problem, p, tb.Sequential())
-    result, seconds = time_ranks(1, lambda _: tb.solve(problem, p, tb.Sequential()), **NETWORK)
-    return Sample(answer_of(result), {"seconds": seconds})
+    start = time.thread_time()  # on this thread, as a new one would fault all its memory in
+    result = tb.solve(problem, p, tb.Sequential())
+    return Sample(answer_of(result), {"seconds": time.thread_time() - start})
 
 
 def predicted(ranks: list[int], **work: Any) -> Sample:
