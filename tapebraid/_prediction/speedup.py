@@ -38,11 +38,6 @@ class Price(NamedTuple):
     batch_points: int
     chained: bool = False
 
-    @property
-    def handing_on(self) -> float:
-        """What a chain gains by being cut in two."""
-        return NODE + self.fixed * self.chained
-
     def lockstep(self, chains: int, length: float) -> float:
         """The time in which one rank advances `chains` chains by `length` steps each."""
         if self.chained:
@@ -118,8 +113,8 @@ def _parallel(costs: Costs, ranks: int, message: float, hop: float) -> float:
 def _pass(price: Price, level: int, chains: int, steps: int, ranks: int, message: float) -> float:
     length = steps / chains
     seconds = price.lockstep(-(-chains // ranks), length)
-    if ranks > chains:  # each chain is handed from rank to rank
-        return seconds + min(ranks / chains - 1, length) * (message + price.handing_on)
+    if ranks > chains:  # each chain is handed from rank to rank, and each makes a call
+        return seconds + min(ranks / chains - 1, length) * (message + price.lockstep(1, 0))
     if ranks > 1:  # one chain runs in from the rank before; on the finest level, by one step
         seconds += message + price.lockstep(1, length / 2 if level else 1)
     return seconds
@@ -140,9 +135,12 @@ def _price(usage: Usage, direction: tuple[str, str], level: int) -> Price:
     if long:
         # A level that was never swept is like the nearest that was, unless its states are larger.
         nearest = min(long, key=lambda n: abs(n - level))
-        _, points, seconds = spent = usage.of(scan, nearest)
-        theirs = _batch_costs(usage, batch, nearest)[1] or point
-        single = _per_step(spent) if usage.chained else seconds / points + max(point - theirs, 0.0)
+        spent = usage.of(scan, nearest)
+        if usage.chained:
+            single = _per_step(spent)
+        else:
+            theirs = _batch_costs(usage, batch, nearest)[1] or point
+            single = spent.seconds / spent.points + max(point - theirs, 0.0)
     else:
         _, points, seconds = total(usage.of(scan, n) for n in swept)
         single = min(fixed + point, seconds / points if points else math.inf)
@@ -156,9 +154,9 @@ def _per_step(spent: Spent) -> float:
 
 def _batch_costs(usage: Usage, operation: str, level: int) -> tuple[float, float]:
     """Seconds for each batch and for each point that add up to the time spent."""
-    calls, points, seconds = usage.of(operation, level)
+    calls, points, seconds = spent = usage.of(operation, level)
     if usage.chained:  # even the quickest call may have taken thousands of steps
-        return CALL, _per_step(usage.of(operation, level))
+        return CALL, _per_step(spent)
     if not points:
         return usage.fixed.get(operation, 0.0), 0.0
     # The quickest call held a point too: for a large state, that is nearly all of its time.
