@@ -137,6 +137,12 @@ def test_a_long_chain_saves_its_last_windows_and_recomputes_the_others(monkeypat
     assert everything > 2 * some
 
 
+def test_nothing_counts_as_saved_unless_a_window_fits():
+    sizes = {"steps": 1000, "lanes": 4, "size": 20, "saved": 2, "cost": 100, "tables": 0}
+    assert layout.layout(chains=1000, **sizes).kept >= 1000
+    assert layout.layout(chains=10_000, **sizes).kept == 0
+
+
 @settings(max_examples=40, phases=[Phase.generate])
 @given(
     st.integers(2, 7),

@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     kept: int
     """For how many of the last steps the forward run may save what the adjoint needs.
 
-    For the others, that is recomputed.
+    For the others, that is recomputed. It is 0 unless a whole window fits.
     """
 
 
@@ -53,4 +53,4 @@ def layout(
     if chains * steps == 1 or steps * saved <= 4 * size:
         kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
-    return Layout(window, tiles, kept)
+    return Layout(window, tiles, kept if kept >= window else 0)
