@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tapebraid._vectors.memory import Pool
+from tapebraid._vectors.own_types import OwnTypes
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.static import static_in_p, static_in_state
 from tapebraid._vectors.threads import by_pieces, by_rows
@@ -102,9 +103,11 @@ class ArraySpace(Space):
         self.order = order
         self.leaves: list[Leaf] = []
         self.size = 0
-        for path, value in zip(self.structure.paths(), values, strict=True):
+        self.own_types = OwnTypes(self.structure, values, name)
+        """The types in which `template` was given. Spaces that differ only in these are equal."""
+        numbers = self.own_types.python_numbers
+        for path, value, is_number in zip(self.structure.paths(), values, numbers, strict=True):
             array = as_inexact(value, name + path)
-            is_number = type(value) in (bool, int, float, complex)
             self.leaves.append(Leaf(path, array.shape, array.dtype, self.size, is_number))
             self.size += array.size
         dtypes = [leaf.dtype for leaf in self.leaves] or [np.dtype(float)]

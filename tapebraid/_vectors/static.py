@@ -1,5 +1,6 @@
 """The parts of a state or of p that are not differentiated, and pass through unchanged."""
 
+import copy
 import enum
 import hashlib
 import numbers
@@ -14,11 +15,28 @@ _PLAIN = (str, bytes, int, slice, range, enum.Enum, np.generic, type(None))
 class Static:
     """A value that compares by content. As a leaf of a tree, it asks that its value be fixed."""
 
+    _given: Any = None
+    """The user's own object, where `value` is a plain array that may mean something else."""
+
     def __init__(self, value: Any) -> None:
         if isinstance(value, np.ndarray) or (is_whole(value) and not isinstance(value, _PLAIN)):
+            if has_own_meaning(value):
+                self._given = value
             value = np.array(value)
             value.flags.writeable = False  # every call shares it
         self.value = value
+
+    def as_given(self) -> "Static":
+        """The same, with a copy of the user's own object as its value."""
+        if self._given is None:
+            return self
+        own = Static(None)
+        own.value = copy.copy(self._given)
+        return own
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A result can be pickled even if the user's types cannot."""
+        return {"value": self.value}
 
     def admits(self, other: Any) -> bool:
         """Whether `other` is this value, or stands for its derivative: None, or 0.0."""
@@ -64,6 +82,19 @@ def kind_of(leaf: Any) -> str:
             return np.asarray(leaf).dtype.kind
         return np.asarray(memoryview(leaf)).dtype.kind
     return "i" if isinstance(leaf, range) else ""
+
+
+def has_own_meaning(array: Any) -> bool:
+    """Whether `array` is of a type whose operations may differ from those of a plain array.
+
+    The arrays of JAX and PyTorch, known by DLPack, follow NumPy and only hold the numbers.
+    """
+    kind = type(array)
+    if kind is np.ndarray or isinstance(array, (float, np.generic)):
+        return False
+    if isinstance(array, np.ndarray) or hasattr(kind, "iloc"):
+        return True
+    return hasattr(kind, "__array_wrap__") and not hasattr(kind, "__dlpack__")
 
 
 def is_setting(leaf: Any) -> bool:

@@ -1,0 +1,126 @@
+"""The types in which the user gave p or a state, and the way back to them from plain arrays.
+
+The solver computes with plain arrays. Those may mean something else than what was given: ``*``
+multiplies matrices for ``np.matrix``, and ``[1]`` looks up a label in a pandas Series.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._vectors.static import has_own_meaning, static_in_p
+from tapebraid._vectors.tree import Structure, Test, Tree, flatten
+
+_NUMBERS = (bool, int, float, complex)
+
+
+class Unusual(NamedTuple):
+    """A part of a tree that is neither a plain number nor a plain array."""
+
+    path: str
+    """With the tree's name, such as ``p['A']``."""
+    type_name: str
+    remedy: str
+    """A sentence, without its full stop."""
+
+
+class OwnTypes:
+    """The type of each leaf of one tree. An integer that has a derivative counts as a float."""
+
+    def __init__(self, structure: Structure, leaves: Sequence[Any], name: str) -> None:
+        self._structure, self._name = structure, name
+        self.python_numbers = tuple([type(leaf) in _NUMBERS for leaf in leaves])
+        """For each leaf, whether it was given as a Python number."""
+        self._arrays = [isinstance(leaf, np.ndarray) for leaf in leaves]
+        self._models = [leaf if has_own_meaning(leaf) else None for leaf in leaves]
+
+    @staticmethod
+    def of(tree: Tree, name: str = "p", static: Test = static_in_p) -> "OwnTypes":
+        """What passes the test `static` is no leaf; for a state, give `static_in_state`."""
+        leaves, structure = flatten(tree, static)
+        return OwnTypes(structure, leaves, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A result can be pickled even if the user's types cannot."""
+        return vars(self) | {"_models": [None] * len(self._models)}
+
+    @property
+    def unusual(self) -> list[Unusual]:
+        """The leaves, and then the static arrays, for which a plain array may not do."""
+        parts = dict(zip(self._structure.paths(), self._models, strict=True))
+        plain, given = self._structure.statics(), _as_given(self._structure).statics()
+        parts |= {path: x for path, x in given.items() if x is not plain[path]}
+        return [
+            Unusual(self._name + path, type(x).__name__, _remedy(x, self._name + path))
+            for path, x in parts.items()
+            if x is not None
+        ]
+
+    def restore(
+        self, leaves: Sequence[Any], row: int | None = None, by_row: Sequence[bool] = ()
+    ) -> list[Any]:
+        """Copies of the plain `leaves`, in the user's types.
+
+        A leaf that is marked in `by_row` holds only that `row` of its array, and becomes what
+        ``leaf[row]`` or ``leaf.iloc[row]`` would be.
+        """
+        rows = [row if cut else None for cut in by_row] or [None] * len(leaves)
+        parts = zip(leaves, rows, self.python_numbers, self._arrays, self._models, strict=True)
+        restored = []
+        for leaf, at, is_number, is_array, model in parts:
+            plain = np.array(leaf)
+            if model is not None:
+                restored.append(_like(model, plain) if at is None else _row(model, at, plain))
+            elif is_number:
+                restored.append(plain.item())
+            else:
+                restored.append(plain if is_array and at is None else plain[()])
+        return restored
+
+    def build(
+        self, leaves: Sequence[Any], row: int | None = None, by_row: Sequence[bool] = ()
+    ) -> Tree:
+        """The tree of the restored `leaves`, with its static arrays in the user's types too."""
+        return _as_given(self._structure).build(self.restore(leaves, row, by_row))
+
+
+def _as_given(structure: Structure) -> Structure:
+    if structure.static is not None:
+        return replace(structure, static=structure.static.as_given())
+    return replace(structure, children=tuple(map(_as_given, structure.children)))
+
+
+def _is_table(value: Any) -> bool:
+    """Whether `value` is a Series or a DataFrame."""
+    return hasattr(type(value), "iloc")
+
+
+def _like(model: Any, plain: Any) -> Any:
+    """The entries of `plain`, with the type, the labels and all other attributes of `model`."""
+    if isinstance(model, np.ndarray):
+        out = np.array(model, plain.dtype, subok=True)
+        np.asarray(out)[...] = plain
+    elif _is_table(model):
+        out = model.astype(plain.dtype)
+        out.iloc[:] = plain
+    else:
+        out = model.__array_wrap__(plain)
+    return out
+
+
+def _row(model: Any, row: int, plain: Any) -> Any:
+    if _is_table(model):
+        return _like(model.iloc[row : row + 1], plain[None]).iloc[0]
+    return _like(model[row : row + 1], plain[None])[0]
+
+
+def _remedy(value: Any, path: str) -> str:
+    if isinstance(value, np.matrix):
+        return f"Give np.asarray({path}) and write @ for its products"
+    if isinstance(value, np.ma.MaskedArray):
+        return f"Give {path}.filled(0) and leave out entries with np.where"
+    if _is_table(value):
+        return f"Give {path}.to_numpy() and index it by position, or give a dict of its parts"
+    return f"Give np.asarray({path}) and use it as a plain array"
