@@ -193,7 +193,7 @@ class Iteration:
         if not now.exact or (now.drifts and not self.scheme.smooth):
             return False
         setup = self.scheme.setup
-        if self._cycle is None or not setup.model.step(setup.space).proved:
+        if self._cycle is None or not setup.model.is_traced(setup.space):
             return True  # without chains, a look ahead costs as much as the pass
         return self._accuracy.settled(self._cycle.foreseen(now, margin=10), now, [])
 

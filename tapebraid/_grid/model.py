@@ -70,6 +70,14 @@ class Model:
     def step(self, space: Space) -> Kernel:
         return self.steps[space]
 
+    def is_traced(self, space: Space) -> bool:
+        """Whether every rank runs a trace of the step. Collective.
+
+        Ranks may differ in their engines, as when only one of them logs. A grid's operations send
+        the same messages on any engine; whatever else depends on the engine has to ask here.
+        """
+        return self.channel.allreduce(self.step(space).proved, min)
+
     def add_level(
         self, key: tuple[int, int, Space], transfers: tuple[Kernel, Kernel] | None, example: Data
     ) -> None:
