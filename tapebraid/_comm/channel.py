@@ -6,12 +6,13 @@ import operator
 import sys
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 
+from tapebraid._comm.cores import Placement, placement
 from tapebraid._comm.failure import Failure
 from tapebraid._comm.launch import Alone
 from tapebraid._comm.threads import ThreadRank, lone_rank
@@ -41,6 +42,8 @@ class Channel:
         """The user's call, until all ranks are known to be in the same."""
         self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
+        self.placements: Sequence[Placement] = ()
+        """Where each of several ranks runs, once the first scope has begun."""
         self.waited = 0.0
         """Seconds spent waiting for messages."""
         self.messages = 0
@@ -175,7 +178,8 @@ class Channel:
             self._interrupts.check()
             if self._unconfirmed is not None:
                 call, self._unconfirmed = self._unconfirmed, None
-                first, *others = self.allgather(call)
+                greetings = self.allgather((call, placement()))
+                (first, *others), self.placements = zip(*greetings, strict=True)
                 for rank, other in enumerate(others, 1):
                     if other != first:
                         raise _apart(first, rank, other)

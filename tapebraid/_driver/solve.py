@@ -109,7 +109,8 @@ def solve(
     with connect(comm, "tb.solve") as channel, np.errstate(**quiet):
         with channel.together():
             _check(method, on_state)
-            threads = share_of_cores(channel.size) if threads is None else threads
+            if threads is None:
+                threads = share_of_cores(channel.size, channel.placements)
             setup = Setup(problem, p, channel, whole_number(threads, "threads", 1), kernels=False)
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
