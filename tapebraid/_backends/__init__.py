@@ -5,6 +5,7 @@ import sys
 from typing import Any, NamedTuple
 
 from tapebraid._backends.backend import Backend
+from tapebraid._comm import forks
 from tapebraid._extras import require
 
 
@@ -42,9 +43,10 @@ def check(name: Any, *, vectorized: bool = False) -> None:
 
 def load(name: str) -> Backend:
     folder = FOLDERS[name]
-    if folder.needs:
-        require(folder.needs, folder.needs, f"A function with backend={name!r}")
-    backend: Backend = importlib.import_module(f"{__name__}.{folder.name}").BACKEND
+    with forks.importing:
+        if folder.needs:
+            require(folder.needs, folder.needs, f"A function with backend={name!r}")
+        backend: Backend = importlib.import_module(f"{__name__}.{folder.name}").BACKEND
     return backend
 
 

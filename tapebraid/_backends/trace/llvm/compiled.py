@@ -15,6 +15,7 @@ from tapebraid._backends.trace.jobs import NUMERICAL, Done, Job
 from tapebraid._backends.trace.llvm import jit
 from tapebraid._backends.trace.llvm.emit import FAILED
 from tapebraid._backends.trace.llvm.expand import Call, expand
+from tapebraid._backends.trace.llvm.frames import frame_bytes, with_room
 from tapebraid._backends.trace.llvm.fusion import unrolled, unrolling_limit
 from tapebraid._backends.trace.llvm.pace import Pace, pace
 from tapebraid._backends.trace.llvm.sweep import POINTERS, SUM_NOT_FINITE, Sweep
@@ -126,6 +127,7 @@ class Compiled:
         sweep = Sweep(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
         thorough = plan.instructions <= _MOST_OPTIMISED
         self._code = jit.Code(sweep.text, "sweep", len(POINTERS), thorough=thorough)
+        self._frame_bytes = frame_bytes(sweep.text)
         self._pools = sweep.pools.joined("%runs", np.int32), sweep.pools.joined("%constants", float)
         self._fixed = [
             *(x.ctypes.data for x in self._pools),
@@ -147,6 +149,9 @@ class Compiled:
         return parts, numbers, [x.ctypes.data for x in numbers]
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        return with_room(self._frame_bytes, self._run, bound, job, seed, stack)
+
+    def _run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
         body, indices, lanes = self._body, job.indices, self.lanes
         if not body.backwards:
             size = -(-len(indices) // lanes) * lanes * job.steps * body.saved_size
