@@ -217,7 +217,7 @@ def _candidates(problem: Problem, p: Tree) -> list[str]:
 
 
 def _whole(tree: Tree, root: str) -> list[str]:
-    leaves, structure = flatten(tree, static_in_p if root == "p" else None)
+    leaves, structure = flatten(tree, static_in_p if root == "p" else None, root)
     if not any(map(is_whole, leaves)):
         return []
     return [root + path for path, x in zip(structure.paths(), leaves, strict=True) if is_whole(x)]

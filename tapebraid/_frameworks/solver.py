@@ -16,7 +16,7 @@ from tapebraid._functions.adapters import point_rules
 from tapebraid._functions.function import Function, objective, step
 from tapebraid._methods.sequential import Sequential
 from tapebraid._optimize.gradient import checked_options
-from tapebraid._vectors.static import is_whole
+from tapebraid._vectors.static import is_whole, static_in_p
 from tapebraid._vectors.tree import Structure
 
 _WIDEST_RATIO = 1e15
@@ -24,7 +24,10 @@ _WIDEST_RATIO = 1e15
 
 
 class Solver:
-    """Solves one problem for a framework. `p` comes as its leaves and their structure."""
+    """Solves one problem for a framework. `p` comes as its leaves and their structure.
+
+    What the framework would change by converting it comes as a static part of that structure.
+    """
 
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
         if not isinstance(problem, Problem):
@@ -82,7 +85,8 @@ class Solver:
         value = result.objective if self._has_objective else 0.0
         if result.method.spacing(len(result.t) - 1) < len(result.t) or self.problem.periodic:
             # Which integers are counts depends on the objective, and a guess must agree.
-            if not any(map(is_whole, leaves + arrays_of(result.final, space)[0])):
+            passed = [x for x in structure.statics().values() if not static_in_p(x)]
+            if not any(map(is_whole, leaves + passed + arrays_of(result.final, space)[0])):
                 self._latest = structure, leaves, result
             # A small residual does not make a small final state accurate. An iteration goes on
             # until its objective is, so let that be the size of the final state.
@@ -196,7 +200,7 @@ def _moved(value: float, bars: Arrays, outputs: Arrays) -> bool:
 
 
 def _tree(structure: Structure, leaves: Arrays) -> Any:
-    return structure.build(leaf[()] for leaf in leaves)
+    return structure.as_given().build(leaf[()] for leaf in leaves)
 
 
 def _unchanged(u: Any, p: Any, at: Any) -> Any:

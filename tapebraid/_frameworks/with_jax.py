@@ -3,7 +3,9 @@
 import math
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import jax
@@ -14,7 +16,7 @@ from tapebraid._driver.problem import Problem
 from tapebraid._frameworks.final import Arrays, arrays_of
 from tapebraid._frameworks.solver import Solver, output_types, second_derivative
 from tapebraid._functions.adapters import is_pair
-from tapebraid._vectors.static import is_whole, static_in_p, static_in_state
+from tapebraid._vectors.static import has_own_meaning, is_whole, static_in_p, static_in_state
 from tapebraid._vectors.tree import Structure, flatten
 
 _Shaped: Any = jax.ShapeDtypeStruct
@@ -22,31 +24,45 @@ _PIECE_BYTES = 100_000
 """XLA leaves the copy of a larger argument to a thread that may be the callback's own: a hang."""
 
 
+@dataclass
+class _Form:
+    """What has been learnt of the outputs, for one structure, shape and type of p."""
+
+    outputs: list[Any] | None = None
+    final: Structure = field(default_factory=Structure)
+
+
 def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
-    forms: dict[Any, _Call] = {}
+    forms: dict[Any, _Form] = defaultdict(_Form)
 
     def solution(p: Any) -> tuple[Any, Any]:
-        given, structure = flatten(p, static_in_p)
-        leaves = list(map(_at_least_single, given))
-        widest = jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves, 0.0))
+        given, nest = flatten(p, static_in_p, "p")
+        passing, structure = flatten(p, _bypasses_jax)
+        leaves = list(map(_at_least_single, passing))
+        arrays = [*leaves, *(np.asarray(x) for x in given if _bypasses_jax(x))]
+        widest = jax.dtypes.canonicalize_dtype(jnp.result_type(*arrays, 0.0))
         single = np.finfo(widest).bits == 32
-        key = structure, single, tuple((x.shape, x.dtype) for x in leaves)
-        if key not in forms:
-            forms[key] = _Call(solver, structure, single)
-        value, *final = forms[key].differentiable(*leaves)
-        return value, forms[key].final.build(final)
+        form = forms[nest, single, tuple(map(np.shape, given)), tuple(x.dtype for x in arrays)]
+        value, *final = _Call(solver, structure, single, form).differentiable(*leaves)
+        return value, form.final.build(final)
 
     return solution
 
 
+def _bypasses_jax(leaf: Any) -> bool:
+    """Whether `leaf` goes to the solve as it is. JAX takes no derivative by any of these.
+
+    It would cut integers to 32 bits, and drop the type of an array such as a Series.
+    """
+    would_change = not isinstance(leaf, jax.Array) and (is_whole(leaf) or has_own_meaning(leaf))
+    return would_change or static_in_p(leaf)
+
+
 class _Call:
-    """The solve for one structure, shape and type of p."""
+    """One call of the solve, as a function of the leaves that pass through JAX."""
 
-    final: Structure
-
-    def __init__(self, solver: Solver, structure: Structure, single: bool) -> None:
-        self._solver, self._structure, self._single = solver, structure, single
-        self._outputs: list[Any] | None = None
+    def __init__(self, solver: Solver, structure: Structure, single: bool, form: _Form) -> None:
+        self._solver, self._structure, self._single, self._form = solver, structure, single, form
         self.differentiable = jax.custom_vjp(self._values)
         self.differentiable.defvjp(self._values_and_residuals, self._gradient)
 
@@ -56,10 +72,10 @@ class _Call:
             self._note(outputs[1:], final)
             return list(map(jnp.asarray, self._typed(outputs)))
         _warn_of_one_core(self._solver.problem)
-        if self._outputs is None:
+        if self._form.outputs is None:
             self._note(*self._initial_state(leaves))
-        assert self._outputs is not None
-        return _callback(self._forward, self._outputs, leaves)
+        assert self._form.outputs is not None
+        return _callback(self._forward, self._form.outputs, leaves)
 
     def _values_and_residuals(self, *leaves: Any) -> tuple[list[Any], Any]:
         outputs = self._values(*leaves)
@@ -89,23 +105,26 @@ class _Call:
         return self._typed(outputs)
 
     def _typed(self, outputs: Arrays) -> Arrays:
-        assert self._outputs is not None
-        found, expected = ([x.shape for x in arrays[1:]] for arrays in (outputs, self._outputs))
+        assert self._form.outputs is not None
+        found, expected = (
+            [x.shape for x in arrays[1:]] for arrays in (outputs, self._form.outputs)
+        )
         if found != expected:
             raise ValueError(
                 f"The arrays of the state have shapes {found} in place of {expected}. Under jit "
                 "and vmap, their shapes must not depend on the values in p."
             )
-        return [x.astype(like.dtype) for x, like in zip(outputs, self._outputs, strict=True)]
+        return [x.astype(like.dtype) for x, like in zip(outputs, self._form.outputs, strict=True)]
 
     def _note(self, arrays: Sequence[Any], final: Structure) -> None:
         outputs = [np.zeros(()), *arrays]
         pairs = zip(outputs, output_types(outputs, self._single), strict=True)
-        self._outputs, self.final = [_Shaped(x.shape, dtype) for x, dtype in pairs], final
+        self._form.outputs = [_Shaped(x.shape, dtype) for x, dtype in pairs]
+        self._form.final = final
 
     def _initial_state(self, leaves: Sequence[Any]) -> tuple[Sequence[Any], Structure]:
         """Arrays shaped like those of the state, which JAX wants before p has a value."""
-        problem, build = self._solver.problem, self._structure.build
+        problem, build = self._solver.problem, self._structure.as_given().build
         u0: Any = problem.u0[0] if is_pair(problem.u0) else problem.u0
         if not callable(u0):
             return arrays_of(u0, problem.space)

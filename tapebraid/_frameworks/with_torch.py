@@ -8,13 +8,13 @@ import torch
 
 from tapebraid._frameworks.final import Arrays
 from tapebraid._frameworks.solver import Solver, output_types, second_derivative
-from tapebraid._vectors.static import static_in_p
+from tapebraid._vectors.static import has_own_meaning, static_in_p
 from tapebraid._vectors.tree import Structure, flatten
 
 
 def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
     def solution(p: Any) -> tuple[Any, Any]:
-        given, structure = flatten(p, _is_setting)
+        given, structure = flatten(p, _bypasses_torch, "p")
         leaves = list(map(_at_least_single, given))
         # As in PyTorch's own operations, plain numbers follow the tensors beside them.
         tensors = [x for x, old in zip(leaves, given, strict=True) if _is_inexact_tensor(old)]
@@ -80,13 +80,14 @@ class _ReverseSolve(torch.autograd.Function):  # type: ignore[misc]
         raise second_derivative("tb.as_torch", "detach()")
 
 
-def _is_setting(leaf: Any) -> bool:
+def _bypasses_torch(leaf: Any) -> bool:
+    """Whether `leaf` goes to the solve as it is: a setting, or an array such as a Series."""
     if isinstance(leaf, torch.nn.Module):
         raise TypeError(
             f"p holds a {type(leaf).__name__}, but a step is given NumPy arrays. Pass its weights, "
             "as in dict(module.named_parameters()), and compute with those."
         )
-    return not isinstance(leaf, torch.Tensor) and static_in_p(leaf)
+    return not isinstance(leaf, torch.Tensor) and (static_in_p(leaf) or has_own_meaning(leaf))
 
 
 def _is_inexact_tensor(leaf: Any) -> bool:

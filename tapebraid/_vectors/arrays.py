@@ -99,7 +99,7 @@ class ArraySpace(Space):
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
     ) -> None:
         static = static_in_p if wide else static_in_state
-        values, self.structure = flatten(template, static if items_of(template) else None)
+        values, self.structure = flatten(template, static if items_of(template) else None, name)
         self.order = order
         self.leaves: list[Leaf] = []
         self.size = 0

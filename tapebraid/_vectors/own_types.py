@@ -5,7 +5,6 @@ multiplies matrices for ``np.matrix``, and ``[1]`` looks up a label in a pandas 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +38,7 @@ class OwnTypes:
     @staticmethod
     def of(tree: Tree, name: str = "p", static: Test = static_in_p) -> "OwnTypes":
         """What passes the test `static` is no leaf; for a state, give `static_in_state`."""
-        leaves, structure = flatten(tree, static)
+        leaves, structure = flatten(tree, static, name)
         return OwnTypes(structure, leaves, name)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,7 +49,7 @@ class OwnTypes:
     def unusual(self) -> list[Unusual]:
         """The leaves, and then the static arrays, for which a plain array may not do."""
         parts = dict(zip(self._structure.paths(), self._models, strict=True))
-        plain, given = self._structure.statics(), _as_given(self._structure).statics()
+        plain, given = self._structure.statics(), self._structure.as_given().statics()
         parts |= {path: x for path, x in given.items() if x is not plain[path]}
         return [
             Unusual(self._name + path, type(x).__name__, _remedy(x, self._name + path))
@@ -83,13 +82,7 @@ class OwnTypes:
         self, leaves: Sequence[Any], row: int | None = None, by_row: Sequence[bool] = ()
     ) -> Tree:
         """The tree of the restored `leaves`, with its static arrays in the user's types too."""
-        return _as_given(self._structure).build(self.restore(leaves, row, by_row))
-
-
-def _as_given(structure: Structure) -> Structure:
-    if structure.static is not None:
-        return replace(structure, static=structure.static.as_given())
-    return replace(structure, children=tuple(map(_as_given, structure.children)))
+        return self._structure.as_given().build(self.restore(leaves, row, by_row))
 
 
 def _is_table(value: Any) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from functools import cached_property
+from itertools import count
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,7 +13,8 @@ def take_apart(value: Any) -> tuple[dict[Any, Any], Any] | None:
     """The items of a record by name or position, and its recipe; None if `value` is no record."""
     trees = sys.modules.get("jax.tree_util")
     if trees is not None and not trees.all_leaves([value]):
-        pairs, recipe = trees.tree_flatten_with_path(value, is_leaf=lambda x: x is not value)
+        visits = count()  # only the first, the record itself, is opened
+        pairs, recipe = trees.tree_flatten_with_path(value, is_leaf=lambda _: next(visits) > 0)
         return {getattr(key, "name", i): item for i, ((key,), item) in enumerate(pairs)}, recipe
     kind = type(value)
     if not dataclasses.is_dataclass(kind):

@@ -19,9 +19,9 @@ class Static:
     """The user's own object, where `value` is a plain array that may mean something else."""
 
     def __init__(self, value: Any) -> None:
+        if has_own_meaning(value) and not is_setting(value):
+            self._given, value = copy.copy(value), np.asarray(value)
         if isinstance(value, np.ndarray) or (is_whole(value) and not isinstance(value, _PLAIN)):
-            if has_own_meaning(value):
-                self._given = value
             value = np.array(value)
             value.flags.writeable = False  # every call shares it
         self.value = value

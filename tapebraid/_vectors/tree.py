@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,12 @@ class Structure:
     static: Static | None = None
 
     @staticmethod
-    def of(tree: Tree, static: Test | None = None) -> "Structure":
-        """What passes the test `static` is kept in the structure, and is no leaf."""
-        if tree is None:
-            return Structure(type(None))
-        if (parts := _parts(tree)) is not None:
-            items, recipe = parts
-            children = tuple([Structure.of(item, static) for item in items.values()])
-            kind = dict if isinstance(tree, dict) else type(tree)
-            return Structure(kind, tuple(items), children, recipe)
-        if isinstance(tree, Static):
-            return Structure(Static, static=tree)
-        return Structure(Static, static=Static(tree)) if static and static(tree) else _LEAF
+    def of(tree: Tree, static: Test | None = None, name: str = "value") -> "Structure":
+        """What passes the test `static` is kept in the structure, and is no leaf.
+
+        `name` is what an error calls the tree.
+        """
+        return _structure(tree, static, name, ())
 
     def leaves(self, tree: Tree, *, zeros: bool = False) -> list[Any]:
         """The leaves of `tree` in this structure's order; tuples and lists are alike.
@@ -139,6 +134,12 @@ class Structure:
             return replace(self, static=Static(self.static))
         return replace(self, children=tuple(child.marked() for child in self.children))
 
+    def as_given(self) -> "Structure":
+        """A structure that builds trees in which the static arrays have the user's own types."""
+        if self.static is not None:
+            return replace(self, static=self.static.as_given())
+        return replace(self, children=tuple(child.as_given() for child in self.children))
+
     def outline(self, leaves: Iterator[Any]) -> Tree:
         """Like `build`, but of plain containers, to be printed."""
         if self.static is not None or not self.children:
@@ -160,6 +161,39 @@ class _Blank(Structure):
 _LEAF = Structure()
 
 
+def _structure(tree: Tree, static: Test | None, name: str, above: tuple[Tree, ...]) -> Structure:
+    """`above` are the containers on the way from the root to `tree`."""
+    if tree is None:
+        return Structure(type(None))
+    if (parts := _parts(tree)) is not None:
+        way = (*above, tree)
+        if id(tree) in map(id, above):
+            raise _endless(way, name)
+        items, recipe = parts
+        children = tuple([_structure(item, static, name, way) for item in items.values()])
+        return Structure(_kind(tree), tuple(items), children, recipe)
+    if isinstance(tree, Static):
+        return Structure(Static, static=tree)
+    return Structure(Static, static=Static(tree)) if static and static(tree) else _LEAF
+
+
+def _kind(container: Tree) -> type:
+    return dict if isinstance(container, dict) else type(container)
+
+
+def _endless(way: tuple[Tree, ...], name: str) -> ValueError:
+    """For a way from the root whose last container has come before."""
+    paths = [name]
+    for outer, inner in pairwise(way):
+        keys = (key for key, item in (items_of(outer) or {}).items() if item is inner)
+        paths.append(paths[-1] + Structure(_kind(outer)).path_to(next(keys, ...)))
+    first = paths[list(map(id, way)).index(id(way[-1]))]
+    return ValueError(
+        f"{first} holds itself, as {paths[-1]}, so its numbers cannot be listed. Remove that "
+        "entry, or let your functions read the object from an enclosing scope."
+    )
+
+
 def _parts(tree: Tree) -> tuple[dict[Any, Any], Any] | None:
     if tree is None or isinstance(tree, (np.ndarray, float, np.generic)):
         return None
@@ -176,9 +210,11 @@ def items_of(tree: Tree) -> dict[Any, Any] | None:
     return None if parts is None else parts[0]
 
 
-def flatten(tree: Tree, static: Test | None = None) -> tuple[list[Any], Structure]:
+def flatten(
+    tree: Tree, static: Test | None = None, name: str = "value"
+) -> tuple[list[Any], Structure]:
     """The leaves of `tree`, and the structure that builds it from them."""
-    structure = Structure.of(tree, static)
+    structure = Structure.of(tree, static, name)
     return structure.leaves(tree, zeros=True), structure
 
 

@@ -269,3 +269,34 @@ def test_importing_tapebraid_imports_neither_framework():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.split() == [tb.__version__, "set()"]
+
+
+@MODES
+@pytest.mark.parametrize("backend", ["autograd", "jax"])
+@pytest.mark.parametrize("kind", [int, np.int64, np.uint64, np.array])
+def test_integers_keep_their_64_bits(kind, backend, mode):
+    step = tb.step(backend=backend)(lambda u, p, at: u + p["a"] * (p["n"] >> 30))
+    solution = tb.as_jax(tb.Problem(step, 0.0, [0, 1], terminal=lambda u, p, at: u))
+    for high in (24, 40):
+        n = kind(high * 2**30 + 7)
+        found = mode(jax.value_and_grad(lambda a, n=n: solution({"a": a, "n": n})[0]))(0.5)
+        assert found == (high / 2, high)
+
+
+@MODES
+def test_the_solve_is_given_the_types_of_arrays(mode, monkeypatch):
+    pd, seen = pytest.importorskip("pandas"), []
+    data = {"rates": pd.Series([2.0, 3.0], name="rates"), "A": np.eye(2).view(np.matrix)}
+    monkeypatch.setattr(
+        "tapebraid._frameworks.solver.solve",
+        lambda problem, p, **options: seen.append(p) or tb.solve(problem, p, **options),
+    )
+    problem = tb.Problem(
+        lambda u, p, at: u + p["a"] * p["rates"][1] * p["A"][0, 0],
+        0.0,
+        [0, 1],
+        terminal=lambda u, p, at: u,
+    )
+    solution = tb.as_jax(problem)
+    assert mode(jax.grad(lambda a: solution({"a": a, **data})[0]))(0.5) == 3
+    assert {repr(p[key]) for p in seen for key in data} == set(map(repr, data.values()))

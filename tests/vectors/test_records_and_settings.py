@@ -266,3 +266,39 @@ def test_ranks_and_restart_files(tmp_path):
     saved = tb.load(tmp_path / "run.npz")
     assert (saved.p["k"], saved.p["count"]) == (2.0, 1)
     assert run(None, saved).grad["k"] == pytest.approx(SLOPE)
+
+
+@dataclasses.dataclass
+class Node:
+    k: float
+    others: list
+
+
+def test_a_nest_that_holds_itself_is_refused_with_the_path():
+    node = Node(2.0, [])
+    node.others += [1.0, {"back": node}]
+    said = r"{0}\['node'\] holds itself, as {0}\['node'\]\.others\[1\]\['back'\], .* Remove"
+    with pytest.raises(ValueError, match=said.format("p")):
+        solve(itself, 1.0, {"node": node})
+    with pytest.raises(ValueError, match=said.format("u0")):
+        solve(itself, {"node": node}, 1.0)
+    with pytest.raises(ValueError, match=said.format("u")):
+        solve(itself, lambda p: {"node": node}, 1.0)
+
+
+def test_a_pytree_that_holds_itself_is_refused():
+    trees = pytest.importorskip("jax.tree_util")
+
+    class Ring:
+        pass
+
+    ring = Ring()
+    trees.register_pytree_node(Ring, lambda x: ([1.0, x], None), lambda *_: ring)
+    with pytest.raises(ValueError, match=r"p holds itself, as p\[1\]"):
+        solve(itself, 1.0, ring)
+
+
+def test_a_nest_may_hold_one_part_twice():
+    part = [3.0]
+    result = solve(lambda u, p, at: u + p[0][0] * p[1][0], 0.0, [part, part])
+    assert result.grad == [[pytest.approx(60)], [pytest.approx(60)]]
