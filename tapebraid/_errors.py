@@ -42,3 +42,11 @@ class BareFormError(BatchError):
 
     It never promised to, so the solve starts again and gives it batches only.
     """
+
+
+class TraceMismatchError(AdjointError):
+    """The trace of the function in this `role` differs from it, so the solve starts again."""
+
+    def __init__(self, role: str, reason: str) -> None:
+        super().__init__(f"Cannot trace the {role}: {reason}.")
+        self.role, self.reason = role, reason

@@ -35,39 +35,72 @@ def inner(x, y):
     return np.vdot(x, y).real
 
 
+class Stepping:
+    """A step on one engine, at `chains` states and times, with random directions to try it in."""
+
+    def __init__(self, name, channel, step, u, p, chains):
+        self._step, self._rng = step, np.random.default_rng(0)
+        t = np.linspace(0.1, 1, chains + 1)
+        setup = Setup(tb.Problem(tb.step(compile=name != "autograd")(step), u, t), p, channel)
+        self.space, self.p_space, self.p = setup.space, setup.p_space, setup.p
+        self.kernel, self.times = (
+            setup.model.step(self.space),
+            setup.timeline.for_steps(range(chains), 1, 0),
+        )
+        self.x = setup.u0 * (1 + 0.01 * np.arange(chains)[:, None])
+        self.dx, self.dp = self._random(self.space, chains), self._random(self.p_space, 1)
+        self.bar = self._random(self.space, chains)
+
+    def _random(self, space, count):
+        block = space.zeros(count)
+        for view in space.views(block):
+            view[...] = self._rng.normal(size=view.shape)
+            view += 1j * self._rng.normal(size=view.shape) if view.dtype.kind == "c" else 0
+        return block
+
+    def by_numpy(self, x, p):
+        points = zip(self.space.copies(x), self.times.points(), strict=True)
+        return self.space.block([self._step(v, self.p_space.value(p), at) for v, at in points])
+
+    def moved(self, h):
+        return self.by_numpy(self.x + h * self.dx, self.p + h * self.dp)
+
+    def check_value(self):
+        value, expected = np.zeros_like(self.x), self.by_numpy(self.x, self.p)
+        self.kernel.apply(self.x, self.times, self.p, value)
+        np.testing.assert_allclose(value, expected, rtol=1e-11, atol=1e-12 * abs(expected).max())
+        return expected
+
+    def bars(self):
+        x_bar, p_bar = np.zeros_like(self.x), np.zeros_like(self.p)
+        self.kernel.adjoint(self.x, self.times, self.p, self.bar, x_bar, p_bar)
+        return x_bar, p_bar
+
+    def tangent(self):
+        dot = np.zeros_like(self.x)
+        self.kernel.tangent(self.x, self.times, self.p, self.dx, self.dp, dot)
+        return dot
+
+
+@contextmanager
+def stepping(name, step, u, p, chains=1):
+    """Gives a `Stepping`, and asserts at the end that this engine took every step."""
+    with engine(name), connect(None, "a test") as channel, np.errstate(all="ignore"):
+        case = Stepping(name, channel, step, u, p, chains)
+        yield case
+        assert case.kernel.engine == name
+        assert not case.kernel.notes or name == "numpy", case.kernel.notes
+
+
 def check_step(name, step, u, p, *, chains=1, tangent=True, rtol=1e-6):
     """Hold a step to NumPy itself, to central differences, and to the adjoint identity."""
-    rng, t = np.random.default_rng(0), np.linspace(0.1, 1, chains + 1)
-    with engine(name) as compile, connect(None, "a test") as channel, np.errstate(all="ignore"):
-        setup = Setup(tb.Problem(tb.step(compile=compile)(step), u, t), p, channel)
-        space, p_space, kernel = setup.space, setup.p_space, setup.model.step(setup.space)
-        times = setup.timeline.for_steps(range(chains), 1, 0)
-
-        def random(space, count):
-            block = space.zeros(count)
-            for view in space.views(block):
-                view[...] = rng.normal(size=view.shape)
-                view += 1j * rng.normal(size=view.shape) if view.dtype.kind == "c" else 0
-            return block
-
-        def by_numpy(x, q):
-            points = zip(space.copies(x), times.points(), strict=True)
-            return space.block([step(v, p_space.value(q), at) for v, at in points])
-
-        x = setup.u0 * (1 + 0.01 * np.arange(chains)[:, None])
-        dx, dp, bar = random(space, chains), random(p_space, 1), random(space, chains)
-        value, dot, x_bar, p_bar = (*(space.zeros(chains) for _ in range(3)), p_space.zeros(1))
-        kernel.apply(x, times, setup.p, value)
-        kernel.adjoint(x, times, setup.p, bar, x_bar, p_bar)
-        expected = by_numpy(x, setup.p)
-        np.testing.assert_allclose(value, expected, rtol=1e-11, atol=1e-12 * abs(expected).max())
-        ahead, behind = (by_numpy(x + h * dx, setup.p + h * dp) for h in (1e-6, -1e-6))
-        slope, pulled = (ahead - behind) / 2e-6, inner(x_bar, dx) + inner(p_bar, dp)
+    with stepping(name, step, u, p, chains) as case:
+        expected, (x_bar, p_bar), bar = case.check_value(), case.bars(), case.bar
+        slope = (case.moved(1e-6) - case.moved(-1e-6)) / 2e-6
+        pulled = inner(x_bar, case.dx) + inner(p_bar, case.dp)
         scale = max(np.linalg.norm(slope), np.linalg.norm(expected))
         assert abs(pulled - inner(bar, slope)) <= rtol * scale
         if tangent:
-            kernel.tangent(x, times, setup.p, dx, dp, dot)
+            dot = case.tangent()
             np.testing.assert_allclose(dot, slope, rtol=rtol, atol=rtol / 10 * scale)
             assert abs(pulled - inner(bar, dot)) <= 1e-12 * scale * np.linalg.norm(bar)
-        assert kernel.engine == name
-        assert not kernel.notes or name == "numpy", kernel.notes

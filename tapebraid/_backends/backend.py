@@ -44,8 +44,11 @@ class Backend(ABC):
         """
         raise NoTangentError("its derivatives cannot be differentiated")
 
-    def repeated_adjoint(self, function: Call) -> PointAdjoint:
-        """The adjoint of ``function(u, p, at)``, for the many calls of one solve."""
+    def repeated_adjoint(self, function: Call, *, doubted: bool = False) -> PointAdjoint:
+        """The adjoint of ``function(u, p, at)``, for the many calls of one solve.
+
+        With `doubted`, the backend has been seen to follow this function wrongly.
+        """
         return lambda u, p, at, bar: self.vjp(function, (u, p), (at,), bar)
 
     def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:

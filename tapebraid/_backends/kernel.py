@@ -97,6 +97,9 @@ class Chains(Protocol):
     def states(self, wanted: Any = None) -> Iterator[tuple[range, Data]]:
         """Recompute, in order, the states that were stepped from: at least those `wanted`."""
 
+    def landmarks(self) -> Iterator[tuple[range, Data]]:
+        """States from all along the chains, which it has at hand without stepping again."""
+
     def bare(self) -> "Chains":
         """A copy that keeps only what `states` needs."""
 
@@ -203,6 +206,23 @@ class Kernel:
     def stateless(self) -> bool:
         """Whether a call is known to leave nothing behind."""
         return False
+
+    def points_to_audit(self, steps: int, objective: "Kernel | None") -> int:
+        """At how many points to `audit` a solve of so many `steps`; 0 if there is no need."""
+        return 0
+
+    def audit(
+        self, u: Data, times: Times, p: Data, objective: "Kernel | None"
+    ) -> "tuple[Kernel, str] | None":
+        """Compare what ran in the solve with the user's function, on the states `u`.
+
+        An `objective` that ran along with this step is compared too. Returns the kernel that
+        differs, and how.
+        """
+        return None
+
+    def withdraw(self, reason: str) -> None:
+        """After a failed `audit`: see that the function's next kernel calls it."""
 
     def transforms(self, u: Data, times: Times, p: Data) -> list[Transform]:
         """The Fourier transforms that a vectorized function takes of the batch `u`, in order.
@@ -328,6 +348,15 @@ class Kernel:
 
     def _in_batch(self, count: int) -> bool:
         return self.batched and not (self.bare and count == 1)
+
+    def call_once(self, function: Callable[..., Any], u: Data, times: Times, p: Data) -> Any:
+        """`function` on the arguments that the user's own would get for the one point `u`."""
+        if not self._in_batch(1):
+            [(_, x, q, at)] = self._points(u, p, times)
+            return function(x, q, at)
+        with batch_of(1):
+            q = self.parameters.batch(p, times.rows)
+            return function(self._arrays()[0].batch(u), q, times.batch())
 
     def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         call = self.rules.call

@@ -30,8 +30,8 @@ class Manual(Backend):
             raise NoTangentError("it has a hand-written adjoint but no tangent")
         return self._host.plain(self._tangent, *args, *constants, *tangents, convert=False)
 
-    def repeated_adjoint(self, function: Call) -> PointAdjoint:
-        return self._host.repeated_adjoint(function) if self._adjoint is None else self._adjoint
+    def repeated_adjoint(self, function: Call, *, doubted: bool = False) -> PointAdjoint:
+        return self._adjoint or self._host.repeated_adjoint(function, doubted=doubted)
 
     def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:
         return self._host.plain(function, *args, convert=convert and self._adjoint is None)

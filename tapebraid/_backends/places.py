@@ -32,7 +32,7 @@ def is_library(module: Any) -> bool:
     return package in _LIBRARIES
 
 
-def _is_users(frame: FrameType) -> bool:
+def is_users(frame: FrameType) -> bool:
     module = str(frame.f_globals.get("__name__"))
     return not is_library(module) and not module.startswith("tapebraid._")
 
@@ -40,14 +40,14 @@ def _is_users(frame: FrameType) -> bool:
 def caller() -> Place | None:
     """The line of the user's code that is running."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and not _is_users(frame):
+    while frame is not None and not is_users(frame):
         frame = frame.f_back
     return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
 
 
 def origin(error: BaseException, function: Any) -> Place | None:
     """The user's line from which `error` came, or else where `function` is defined."""
-    lines = [x for x in traceback.walk_tb(error.__traceback__) if _is_users(x[0])]
+    lines = [x for x in traceback.walk_tb(error.__traceback__) if is_users(x[0])]
     if lines:
         return lines[-1][0].f_code.co_filename, lines[-1][1]
     code = getattr(inspect.unwrap(function), "__code__", None)

@@ -56,6 +56,14 @@ class Rules:
     """What the first-use guards found, so that they need not run again."""
     traces: dict[Any, Any] = field(default_factory=_Transient, init=False)
     """Those that a later solve may use again."""
+    audits: dict[Any, str] = field(default_factory=_Transient, init=False)
+    """For each trace of this function that was audited, why it is wrong; "" if it was not."""
+    number_masks: dict[Any, Any] = field(default_factory=_Transient, init=False)
+    """Which of its arguments it has been found to take as Python's own numbers."""
+    unwrapped: Callable[..., Any] | None = field(default=None, init=False)
+    """In the copy for one solve whose `call` converts its arguments: the `call` that does not."""
+    doubted: bool = field(default=False, init=False)
+    """In the copy for one solve: a trace of this function has differed from it."""
 
     @cached_property
     def derivatives(self) -> Backend:
@@ -74,7 +82,7 @@ class Rules:
                 f"No adjoint can be generated for {self.name}, because its state is opaque. "
                 "Write one, and register it with def_adjoint or give a pair (function, adjoint)."
             )
-        return self.derivatives.repeated_adjoint(self.call)
+        return self.derivatives.repeated_adjoint(self.call, doubted=self.doubted)
 
     def tangent(
         self, u: Any, p: Tree, at: TimePoint, du: Any, dp: Tree, ops: Opaque = (None, None)

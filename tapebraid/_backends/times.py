@@ -1,8 +1,10 @@
 """The time points of a block, as functions are told of them."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import repeat
 from typing import Any
 
@@ -42,12 +44,6 @@ class Times:
         t, t_next = self.t[part], self.t_next[part]
         index, rows = self.index[part], self.rows[part]
         return Times(t, dt, index, self.level, rows, t_next, self.grid, self.stride)
-
-    def first(self) -> "Times":
-        """The first point, in a copy that does not hold on to the grid."""
-        one = copy.copy(self[:1])
-        one.grid = None
-        return copy.deepcopy(one)
 
     def points(self) -> Iterator[TimePoint]:
         dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
@@ -91,6 +87,20 @@ def on_grid(grid: Data, dt: float | None, points: range, stride: int, level: int
     rows = points if stride or 0 in points else shifted(points, -1)
     varying = dt is None and (t_next - t if stride else t - grid[as_slice(rows)])
     return Times(t, varying if dt is None else dt, points, level, rows, t_next, grid, stride)
+
+
+@lru_cache(maxsize=64)
+def landmarks(steps: int) -> range:
+    """The points of a grid at which a solve may be audited: at most 64, up to the last step."""
+    return thinned(range(min(1, steps - 1), steps), 64)
+
+
+def thinned(points: range, count: int) -> range:
+    """Up to `count` of the `points`, ending with the last, and out of step with short periods."""
+    stride = -(-len(points) // count)
+    while stride > 4 and math.gcd(stride, 30) > 1:
+        stride += 1
+    return points[::-stride][::-1]
 
 
 def shifted(points: range, by: int) -> range:

@@ -10,7 +10,7 @@ import os
 import sys
 import threading
 from contextlib import AbstractContextManager, ExitStack
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 importing = threading.RLock()
@@ -18,7 +18,6 @@ importing = threading.RLock()
 
 _locks: list[AbstractContextManager[Any]] = [importing]
 _held = ExitStack()
-_properties: list[Any] = []
 
 
 def wait_for(lock: AbstractContextManager[Any]) -> None:
@@ -27,35 +26,26 @@ def wait_for(lock: AbstractContextManager[Any]) -> None:
         _locks.append(lock)
 
 
-@lru_cache(maxsize=1)
-def _locking_properties(module_count: int) -> list[Any]:
-    """Before Python 3.12, a cached property has one lock for all the instances of its class.
-
-    The search for ours is made in the parent, and again only after an import.
-    """
-    if sys.version_info >= (3, 12):
-        return []
-    modules = [x for name, x in list(sys.modules.items()) if name.startswith("tapebraid.") and x]
-    named = [x for module in modules for x in list(vars(module).values())]
-    classes = {x for x in named if issubclass(type(x), type)}
-    return [x for kind in classes for x in list(vars(kind).values()) if type(x) is cached_property]
-
-
 def _acquire() -> None:
     for lock in _locks:
         _held.enter_context(lock)
-    _properties[:] = _locking_properties(len(sys.modules))
 
 
 def _release() -> None:
     _held.pop_all().close()
 
 
-def _renew() -> None:
-    for each in _properties:
-        each.lock = threading.RLock()
-    _release()
+def _renew_cached_properties() -> None:
+    """Before Python 3.12, each of them has one lock for all the instances of its class."""
+    modules = [x for name, x in list(sys.modules.items()) if name.startswith("tapebraid.") and x]
+    named = [x for module in modules for x in vars(module).values()]
+    for kind in {x for x in named if issubclass(type(x), type)}:
+        for attribute in vars(kind).values():
+            if type(attribute) is cached_property:
+                vars(attribute)["lock"] = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_acquire, after_in_parent=_release, after_in_child=_renew)
+    os.register_at_fork(before=_acquire, after_in_parent=_release, after_in_child=_release)
+    if sys.version_info < (3, 12):
+        os.register_at_fork(after_in_child=_renew_cached_properties)

@@ -11,7 +11,7 @@ from tapebraid._arguments import whole_number
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
 from tapebraid._comm.cores import share_of_cores
-from tapebraid._driver import attempts, vetting
+from tapebraid._driver import attempts, audit, vetting
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.integers import holding_integers
 from tapebraid._driver.iteration import Iteration, Outcome
@@ -37,6 +37,7 @@ _MAX_ITER, _FROZEN, _NO_ANDERSON = map(_default, (100, "frozen", 0))
 
 
 @holding_integers
+@audit.retrying
 def solve(
     problem: Problem,
     p: Any,
@@ -126,17 +127,18 @@ def solve(
                 method = default_method(setup.pilot, gradient=gradient, rtol=rtol, rest=first.rest)
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
             channel.require_same(method=[_fingerprint(each, setup) for each in methods])
+            audit.before(setup)
             vetting.before(setup, gradient=gradient, check=settings.check)
             elapsed = time.perf_counter() - started - channel.waited
             setup.serial_seconds = elapsed - setup.model.compile_seconds
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
         with closing(log), setup.reusing_memory():
             try:
-                iteration, outcome = _run(setup, method, settings, first, log)
+                iteration, outcome = _run(setup, method, settings, first, log, strict)
             except BareFormError:
                 vetting.forbid_bare(setup)
                 log.restart()
-                iteration, outcome = _run(setup, method, settings, first, log)
+                iteration, outcome = _run(setup, method, settings, first, log, strict)
         converged = outcome is Outcome.CONVERGED
         with channel.together():
             if on_state is not None and (converged or not strict):
@@ -148,14 +150,16 @@ def solve(
 
 
 def _run(
-    setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log
+    setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log, strict: bool
 ) -> tuple[Iteration, Outcome]:
     iteration, outcome = attempts.run(setup, method, settings, guess, log)
-    if outcome is Outcome.CONVERGED:
-        with setup.channel.together():
+    converged, states = outcome is Outcome.CONVERGED, iteration.forward.states
+    if converged or not strict:
+        with audit.withdrawing(setup), setup.channel.together():
             start = time.perf_counter()
-            states = iteration.forward.states
-            vetting.after(setup, states, gradient=settings.gradient, check=settings.check)
+            audit.after(setup, states, iteration.forward.final)
+            if converged:
+                vetting.after(setup, states, gradient=settings.gradient, check=settings.check)
             setup.serial_seconds += time.perf_counter() - start
     return iteration, outcome
 

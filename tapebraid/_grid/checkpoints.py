@@ -162,6 +162,10 @@ class Recomputed(Trajectory):
             yield own[:1], self._u
         yield from self._stepper.march(self._u, self._first, own[-1])
 
+    def at_hand(self) -> Iterator[tuple[range, Data]]:
+        """It has none, and steps once more."""
+        return self.pieces()
+
     def in_order(self) -> Iterator[tuple[int, Data]]:
         for points, states in self.pieces():
             for row, index in enumerate(points):

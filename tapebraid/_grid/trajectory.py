@@ -1,6 +1,8 @@
 """Plain states at known indices, kept after their tape is gone."""
 
 import heapq
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from operator import itemgetter
@@ -60,6 +62,31 @@ class Trajectory:
             out[places[hit]] = data if hit.all() else data[hit]
             found[places[hit]] = True
         return found, out
+
+    def at_hand(self) -> Iterator[tuple[range, Data]]:
+        """Pieces from all along this rank's stretch, which cost little to read."""
+        yield from self._pieces
+        for chains in self._chains:
+            yield from chains.landmarks()
+
+    def nearest(self, space: Space, wanted: range) -> tuple[range, Data]:
+        """The points of `wanted` in this rank's stretch, each with the nearest state `at_hand`."""
+        out, distances = space.empty(len(wanted)), [math.inf] * len(wanted)
+        for points, data in self.at_hand():
+            reach = max(points.step, wanted.step) // 2
+            first = bisect_left(wanted, points[0] - reach)
+            for i in range(first, bisect_right(wanted, points[-1] + reach)):
+                row = min(max(round((wanted[i] - points[0]) / points.step), 0), len(points) - 1)
+                if (distance := abs(points[row] - wanted[i])) < distances[i]:
+                    out[i : i + 1], distances[i] = data[row : row + 1], distance
+        found = [i for i, distance in enumerate(distances) if distance < math.inf]
+        if not found:
+            return range(0), out[:0]
+        for i in range(found[0], found[-1]):  # between two pieces
+            if distances[i] == math.inf:
+                out[i : i + 1] = out[i - 1 : i]
+        own = slice(found[0], found[-1] + 1)
+        return wanted[own], out[own]
 
     def gather(self, channel: Channel, space: Space, wanted: Indices) -> Data | None:
         """The states at the sorted indices `wanted`, from whichever rank holds them. Collective.

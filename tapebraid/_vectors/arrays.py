@@ -94,6 +94,8 @@ class ArraySpace(Space):
 
     pool: Pool | None = None
     threads = 1
+    numbers_handed_on: tuple[bool, ...] = ()
+    """For each leaf of a state, whether the step takes and gives it as a Python number."""
 
     def __init__(
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"

@@ -24,6 +24,10 @@ class Unusual(NamedTuple):
     remedy: str
     """A sentence, without its full stop."""
 
+    @staticmethod
+    def of(value: Any, path: str) -> "Unusual":
+        return Unusual(path, type(value).__name__, _remedy(value, path))
+
 
 class OwnTypes:
     """The type of each leaf of one tree. An integer that has a derivative counts as a float."""
@@ -48,14 +52,12 @@ class OwnTypes:
     @property
     def unusual(self) -> list[Unusual]:
         """The leaves, and then the static arrays, for which a plain array may not do."""
+        if all(model is None for model in self._models) and not self._structure.statics():
+            return []
         parts = dict(zip(self._structure.paths(), self._models, strict=True))
         plain, given = self._structure.statics(), self._structure.as_given().statics()
         parts |= {path: x for path, x in given.items() if x is not plain[path]}
-        return [
-            Unusual(self._name + path, type(x).__name__, _remedy(x, self._name + path))
-            for path, x in parts.items()
-            if x is not None
-        ]
+        return [Unusual.of(x, self._name + path) for path, x in parts.items() if x is not None]
 
     def restore(
         self, leaves: Sequence[Any], row: int | None = None, by_row: Sequence[bool] = ()
@@ -111,9 +113,9 @@ def _row(model: Any, row: int, plain: Any) -> Any:
 
 def _remedy(value: Any, path: str) -> str:
     if isinstance(value, np.matrix):
-        return f"Give np.asarray({path}) and write @ for its products"
+        return f"Use np.asarray({path}) and write @ for its products"
     if isinstance(value, np.ma.MaskedArray):
-        return f"Give {path}.filled(0) and leave out entries with np.where"
+        return f"Use {path}.filled(0) and leave out entries with np.where"
     if _is_table(value):
-        return f"Give {path}.to_numpy() and index it by position, or give a dict of its parts"
-    return f"Give np.asarray({path}) and use it as a plain array"
+        return f"Use {path}.to_numpy() and index it by position, or a dict of its parts"
+    return f"Use np.asarray({path}) in its place"

@@ -273,7 +273,7 @@ def test_importing_tapebraid_imports_neither_framework():
 
 @MODES
 @pytest.mark.parametrize("backend", ["autograd", "jax"])
-@pytest.mark.parametrize("kind", [int, np.int64, np.array])
+@pytest.mark.parametrize("kind", [int, np.int64, np.uint64, np.array])
 def test_integers_keep_their_64_bits(kind, backend, mode):
     step = tb.step(backend=backend)(lambda u, p, at: u + p["a"] * (p["n"] >> 30))
     solution = tb.as_jax(tb.Problem(step, 0.0, [0, 1], terminal=lambda u, p, at: u))

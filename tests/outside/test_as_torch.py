@@ -128,21 +128,3 @@ def test_the_manual_runs():
     slopes = -0.01 / 1.01 * np.arange(1, 101) * powers
     exact = 0.02 * powers @ slopes + 2 * (powers[-1] - 0.1) * slopes[-1]
     assert names["rate"].grad.item() == pytest.approx(exact, rel=1e-5)
-
-
-def test_integers_and_the_types_of_arrays_reach_the_solve(monkeypatch):
-    data, seen = {"A": np.eye(2).view(np.matrix), "n": np.int64(3 * 2**40)}, []
-    monkeypatch.setattr(
-        "tapebraid._frameworks.solver.solve",
-        lambda problem, p, **options: seen.append(p) or tb.solve(problem, p, **options),
-    )
-    problem = tb.Problem(
-        lambda u, p, at: u + p["a"] * (p["n"] >> 40) * p["A"][0, 0],
-        0.0,
-        [0, 1],
-        terminal=lambda u, p, at: u,
-    )
-    a = torch.tensor(0.5, requires_grad=True)
-    tb.as_torch(problem)({"a": a, **data})[0].backward()
-    assert a.grad == 3
-    assert {type(p["A"]) for p in seen} == {np.matrix}

@@ -31,6 +31,8 @@ from tapebraid._backends.trace.graph import (
 )
 from tapebraid._backends.trace.picking import UNKNOWN_ORDER, Lens, Store, pick, positions
 from tapebraid._numerics.factors import Factors
+from tapebraid._vectors.own_types import Unusual
+from tapebraid._vectors.static import has_own_meaning
 
 Entry = Callable[..., Any]
 FUNCTIONS: dict[Any, Entry] = {}
@@ -50,7 +52,6 @@ KEEPING_ORDER: set[Any] = set()
 
 NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
-_UNLIKE_ARRAYS = ("matrix", "MaskedArray")
 
 
 def implements(*functions: Any, sharing: bool = False) -> Callable[[Entry], Entry]:
@@ -339,9 +340,7 @@ class Traced:
         return int(self)
 
     def __round__(self, digits: int | None = None) -> Any:
-        if digits is None:
-            return traced(node_of(np.rint(self).astype(int)), weak=True)
-        return np.round(self, digits)
+        return FUNCTIONS[round](self, digits)
 
     def __repr__(self) -> str:
         return self.__format__("")
@@ -369,6 +368,8 @@ class Traced:
     __rmul__: Any
     __and__: Any
     __invert__: Any
+    __lt__: Any
+    __ge__: Any
 
 
 def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
@@ -540,6 +541,25 @@ def plain(value: Any) -> Any:
     return value
 
 
+def as_python(x: Array) -> Array:
+    """The one entry of `x`, as a Python number would be."""
+    return traced(node_of(np.reshape(x, ()) if np.ndim(x) else x), weak=True)
+
+
+def values_of(tree: Any) -> Any:
+    """`tree` with plain copies in place of its traced values. `LookupError` if one has no value."""
+    if type(tree) is Traced:
+        if (value := tree.node.value) is None:
+            raise LookupError("a traced value is symbolic")
+        return value.item() if tree.weak else value[()] if tree.scalar else value.copy()
+    if isinstance(tree, dict):
+        return {key: values_of(item) for key, item in tree.items()}
+    if isinstance(tree, (tuple, list)):
+        items = map(values_of, tree)
+        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    return tree if is_plain(tree) else values_of(as_array(tree))
+
+
 def is_plain(value: Any) -> bool:
     """Whether `value`, which has been through `plain`, holds nothing traced."""
     if isinstance(value, (tuple, list)):
@@ -575,7 +595,7 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     for x in args:
         if isinstance(x, Partial):
             return x.__array_function__(function, (), args, kwargs)
-    result = _by_entry(known, args, kwargs) if known else NotImplemented
+    result = by_entry(known, args, kwargs) if known else NotImplemented
     if result is NotImplemented:
         result = FUNCTIONS[OTHER](function, *args, **kwargs)
     elif function not in SHARING:
@@ -590,7 +610,7 @@ def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
     return laid_out(result, (*args, *kwargs.values()), function in KEEPING_ORDER)
 
 
-def _by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:
+def by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:
     try:
         return entry(*args, **kwargs)
     except TypeError as error:
@@ -641,15 +661,24 @@ def as_array(value: Any) -> Array:
     """`value` as something with a shape and a dtype."""
     if type(value) is Traced:
         return value
-    if type(value).__name__ in _UNLIKE_ARRAYS:
-        raise Untraceable(f"it computes with a {type(value).__name__}. Use an ordinary array")
+    if type(value) is not np.ndarray and has_own_meaning(value):
+        _note_lookalike(value)
     return np.asarray(value) if is_plain(value) else FUNCTIONS[np.array](value)
+
+
+def _note_lookalike(value: Any) -> None:
+    """A table is taken for its numbers, which the function itself has to bear out."""
+    trace, found = current.get(), Unusual.of(value, "x")
+    if not any(known.type_name == found.type_name for known in trace.lookalikes):
+        trace.lookalikes[found] = None
+    if isinstance(value, (np.matrix, np.ma.MaskedArray)):
+        raise Untraceable(f"it computes with a {found.type_name}. Use an ordinary array")
 
 
 def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
     """Record `op`, or just compute it if no operand is traced."""
     if Traced in map(type, operands):
-        return traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype)))
+        return watched(traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype))))
     return op.on_point(*map(np.asarray, operands))
 
 
@@ -664,3 +693,24 @@ def require(condition: Array) -> None:
     """Where `condition` fails, compiled code leaves the step to the function itself."""
     if (trace := current.get()).symbolic:
         trace.faults.append(np.logical_not(np.all(condition)))
+
+
+def flagged_errors() -> set[str]:
+    """The kinds of floating-point error that the user's function has asked to be told of.
+
+    Only a trace for all calls has to look out for them. On values, NumPy does that itself.
+    """
+    trace = current.get(None)
+    if trace is None or not (trace.symbolic and trace.is_users):
+        return set()
+    return {kind for kind, action in np.geterr().items() if action != "ignore"}
+
+
+def watched(result: Array) -> Array:
+    """`result`. Where it shows an error that `np.errstate` asks for, the function is called."""
+    if (kinds := flagged_errors()) and result.dtype.kind in "fc":
+        if kinds & {"divide", "over"}:
+            require(~np.isinf(result))
+        if "invalid" in kinds:
+            require(~np.isnan(result))
+    return result

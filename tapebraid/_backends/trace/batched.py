@@ -40,11 +40,12 @@ class Batched:
         row, seeds, watched = np.ascontiguousarray(job.start.T), np.array([seed]), 0.0
         sums: list[Any] = [0.0] * body.sums
         tables, saved = [np.zeros(length) for length in body.tables], []
+        kept = job.kept_steps
 
         def arrive(j: int, row: Any) -> Any:
             row = row if job.add is None else row + job.add[:, j].T
-            if job.keep is not None:
-                job.keep[:, j] = row.T
+            if job.keep is not None and j in kept:
+                job.keep[:, kept.index(j)] = row.T
             return row
 
         for j in range(job.steps)[:: -1 if body.backwards else 1]:

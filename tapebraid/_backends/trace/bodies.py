@@ -28,8 +28,10 @@ from tapebraid._backends.trace.graph import (
 from tapebraid._backends.trace.loops import XP, loop
 from tapebraid._backends.trace.operations.elementwise import Ufunc, cast, complex_of
 from tapebraid._backends.trace.operations.indexing import ANY_LENGTH, Deposit, take
+from tapebraid._backends.trace.operations.reductions import Scatter
 from tapebraid._backends.trace.picking import ZERO, Pick, pick, positions
 from tapebraid._backends.trace.program import Program, close
+from tapebraid._backends.trace.rounding import is_decision
 from tapebraid._vectors.arrays import ArraySpace
 
 Types = tuple[tuple[Shape, Any], ...]
@@ -51,6 +53,15 @@ class Setting(NamedTuple):
     by_row: tuple[bool, ...]
     uniform: bool
     is_step: bool
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether neither program reads the time, the index or a row of p."""
+        t = len(self.space) + len(self.p)  # Then come dt, the index and t_next.
+        varying = {t, t + 2, t + 3} if self.uniform else set(range(t, t + 4))
+        varying |= {i for i, by_row in enumerate(self.by_row, len(self.space)) if by_row}
+        programs = filter(None, (self.function, self.objective))
+        return all(varying.isdisjoint(program.inputs_read) for program in programs)
 
 
 @dataclass(eq=False)
@@ -83,11 +94,6 @@ class Body:
         """The numbers that one step saves for the adjoint, or restores."""
         types = self.program.results[1 : 1 + self.saved] + self.program.types[3 : 3 + self.restored]
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
-
-    @cached_property
-    def is_autonomous(self) -> bool:
-        """Whether the index serves only to keep the objective from index 0."""
-        return sum(1 in line.args for line in self.program.body) <= 1
 
     @cached_property
     def cost(self) -> int:
@@ -262,7 +268,10 @@ def _saving(
     It needs the costly results, and those entries of the state from which it can redo the rest.
     """
     row = graph.row
-    costly = {node for node in between([row, graph.index], ahead) if node.op.costly}
+    varying = between([row, graph.index], ahead)
+    # Done again, these may round otherwise, and a decision that they feed must not change.
+    deciding = set(ancestors(filter(is_decision, varying)))
+    costly = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
     needed = ancestors(back, costly)
     saved = [node for node in needed if node in costly]
     read = np.zeros(row.size, bool)
@@ -278,6 +287,12 @@ def _saving(
         restored.append(placeholder(saved[-1].shape, row.dtype))
         new[row] = pick(restored[-1:], np.where(read, np.cumsum(read) - 1, ZERO), row.dtype)
     return saved, restored, rewritten(back, lambda node, args: new.get(node))
+
+
+def _is_reproducible(node: Node) -> bool:
+    if isinstance(node.op, Ufunc):
+        return bool(node.dtype.kind != "c")
+    return node.dtype.kind not in "fc" or not isinstance(node.op, (Scatter, Deposit))
 
 
 def tangent(setting: Setting, *, carried: bool = False) -> Body:

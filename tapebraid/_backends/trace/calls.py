@@ -3,7 +3,7 @@
 It may then branch on anything and read anything. The rules are those of any other trace.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 
 from tapebraid._backends import lender
 from tapebraid._backends.backend import PointAdjoint
-from tapebraid._backends.places import origin, shown
+from tapebraid._backends.places import Place, origin, shown
 from tapebraid._backends.trace.array import is_plain, node_of, traced
 from tapebraid._backends.trace.derivatives import computed, pull, push
+from tapebraid._backends.trace.divergence import first_different_line
 from tapebraid._backends.trace.graph import (
     INPUT,
     Node,
@@ -24,14 +25,18 @@ from tapebraid._backends.trace.graph import (
     placeholder,
     recording,
 )
+from tapebraid._backends.trace.python_numbers import OnNumbers
 from tapebraid._backends.trace.scope import Scope
 from tapebraid._backends.trace.tracing import STALE, agree
 from tapebraid._backends.transform import Transform
 from tapebraid._errors import AdjointError, TapebraidError
+from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.static import is_fixed, is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten
 
 _PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
+_CONFIRM_EVERY = 17
+"""Besides the 1st, 2nd, 4th, 8th... adjoint, one in so many is compared with a plain call."""
 
 
 class _Call:
@@ -44,12 +49,14 @@ class _Call:
         self._function, self._constants = function, constants
         leaves, self.form = flatten(args, is_fixed)
         self.values = [_inexact(leaf) for leaf in leaves]
+        self._are_numbers = [type(leaf) in (float, complex) for leaf in leaves]
         self.inputs = [placeholder(x.shape, x.dtype, x) for x in self.values]
 
     def run(self) -> None:
         with Scope() as scope:
             try:
-                args = self.form.build(map(traced, self.inputs))
+                pairs = zip(self.inputs, self._are_numbers, strict=True)
+                args = self.form.build(traced(x, weak=is_number) for x, is_number in pairs)
                 result = scope.call(self._function, [self.form], *args, *self._constants)
                 leaves, self.structure = flatten(result, is_setting)
                 self.outputs = list(map(node_of, leaves))
@@ -57,7 +64,8 @@ class _Call:
                 scope.commit()
 
     def plain(self) -> list[Any]:
-        args = self.form.build(x.copy()[()] for x in self.values)
+        pairs = zip(self.values, self._are_numbers, strict=True)
+        args = self.form.build(x.item() if is_number else x.copy()[()] for x, is_number in pairs)
         leaves = flatten(self._function(*args, *self._constants), is_setting)[0]
         if not is_plain(leaves):
             raise Untraceable(STALE)
@@ -70,7 +78,11 @@ class _Call:
         found, expected = [node.value for node in self.outputs], self.plain()
         # A function that does not even repeat its own result cannot be judged this way.
         if not agree(found, expected, self.values) and agree(self.plain(), expected, self.values):
-            raise Untraceable(DIFFERS)
+            raise _Differs(first_different_line(self.plain, self._run_again))
+
+    def _run_again(self) -> None:
+        with recording(symbolic=False, is_users=True):
+            self.run()
 
     def refusal(self, error: Exception) -> Exception:
         """What to raise for an `error` in the trace: itself, if the function fails anyway."""
@@ -80,16 +92,29 @@ class _Call:
             except Exception as own:
                 return own
         name = getattr(self._function, "__name__", "<lambda>").replace("<lambda>", "the function")
-        place = shown(origin(error, self._function))
-        refused = AdjointError(f"Cannot differentiate {name}: {reason_of(error)}.{place}")
+        place = (isinstance(error, _Differs) and error.place) or origin(error, self._function)
+        reason = reason_of(error) + advice_on(current.get().lookalikes)
+        refused = AdjointError(f"Cannot differentiate {name}: {reason}.{shown(place)}")
         refused.__cause__ = error
         return refused
 
 
-DIFFERS = (
-    "its result on traced values is not the one on plain values. It may draw random numbers, keep "
-    "state, or share memory between arrays in a way that a trace does not follow"
-)
+DIFFERS = "its result on traced values is not the one on plain values"
+
+
+class _Differs(Untraceable):
+    def __init__(self, place: Place | None) -> None:
+        remedy = "Write this in another way, or give the function an adjoint with def_adjoint"
+        super().__init__(DIFFERS if current.get().lookalikes else f"{DIFFERS}. {remedy}")
+        self.place = place
+
+
+def advice_on(lookalikes: Iterable[Unusual]) -> str:
+    """Further sentences for a refusal, as such types are its likeliest cause."""
+    return "".join(
+        f". It reads {path}, a {kind}, which a trace can take only for a plain array. {remedy}"
+        for path, kind, remedy in lookalikes
+    )
 
 
 def reason_of(error: Exception) -> str:
@@ -121,8 +146,10 @@ def _filled(found: Sequence[Any], nodes: Sequence[Node]) -> list[Any]:
 def _differentiated(
     name: str, function: Callable[..., Tree], args: Tree, constants: Any, seed: Tree, confirm: bool
 ) -> Any:
+    if isinstance(function, OnNumbers):
+        args, function = function.arguments(*args, *constants), function.function
     call = _Call(function, args, constants)
-    with recording(symbolic=False) as recorded:
+    with recording(symbolic=False, is_users=True) as recorded:
         try:
             call.run()
             if confirm:
@@ -132,6 +159,7 @@ def _differentiated(
                 raise
             failure = call.refusal(error)
         else:
+            recorded.is_users = False
             return _swept(name, call, seed)
     if recorded.borrows and isinstance(failure, AdjointError):
         with suppress(AdjointError):
@@ -167,11 +195,12 @@ def jvp(
     return _differentiated("jvp", function, args, constants, tangents, True)
 
 
-def repeated_adjoint(function: Callable[..., Tree]) -> PointAdjoint:
+def repeated_adjoint(function: Callable[..., Tree], *, doubted: bool = False) -> PointAdjoint:
     calls = count(1)
 
     def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> Any:
-        confirm = next(calls).bit_count() == 1  # the 1st, 2nd, 4th, 8th...
+        n = next(calls)
+        confirm = doubted or n.bit_count() == 1 or not n % _CONFIRM_EVERY
         return _differentiated("vjp", function, (u, p), (at,), bar, confirm)
 
     return adjoint
@@ -181,6 +210,7 @@ def transforms(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
 ) -> list[Transform]:
     """The Fourier transforms of one call, in order, up to its end or its first error."""
+    function = function.function if isinstance(function, OnNumbers) else function
     with recording(symbolic=False) as recorded, suppress(Exception):
         _Call(function, args, constants).run()
     return recorded.transforms

@@ -15,10 +15,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tapebraid._backends.times import shifted, thinned
 from tapebraid._backends.trace.jobs import Filling, Job, as_block, as_rows
 from tapebraid._backends.trace.layout import layout
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
+
+_LANDMARK_BYTES = 2**20
 
 
 class Host(Protocol):
@@ -68,7 +71,10 @@ class _Back(NamedTuple):
 
 
 class TracedChains:
-    """See `Chains`. `without_objective` gives the sweeps to reverse with where its seed is zero."""
+    """See `Chains`. `without_objective` gives the sweeps to reverse with where its seed is zero.
+
+    The states at or near the indices `landmarks` are kept on the way, for an audit.
+    """
 
     def __init__(
         self,
@@ -78,10 +84,12 @@ class TracedChains:
         indices: range,
         steps: int,
         stride: int,
+        landmarks: range,
     ) -> None:
         self._host, self._sweeps, self._without_objective = host, sweeps, without_objective
         self._span = indices, steps, stride
         self._windows: list[_Window] = []
+        self._landmarks, self._marked, self._marks = landmarks, range(0), np.empty((0, 0, 0))
         self._left: dict[int, tuple[Data, float]] = {}
         """What the function itself gave. When states are recomputed, its data may have changed."""
         k, forward = len(indices), sweeps.forward
@@ -106,7 +114,11 @@ class TracedChains:
         sweeps.ready(sweeps.forward, lanes)
         self._g, self._dtype = as_rows(g), u.dtype
         keep, end = Filling(states), Filling(ends)
-        for first, job in self._in_windows(self._job(as_rows(u), end.rows, self._g, keep.rows)):
+        whole = self._job(as_rows(u), end.rows, self._g, keep.rows)
+        if states is None and (marked := self._steps_to_mark()):
+            self._marked, self._marks = marked, np.empty((len(u), len(marked), self._size))
+            whole = whole._replace(keep=self._marks, only=marked)
+        for first, job in self._in_windows(whole):
             save = recording and self._span[1] - first <= self._kept
             advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
             jobs = list(map(job.chains, self._tiles))
@@ -118,6 +130,21 @@ class TracedChains:
         keep.close()
         end.close()
         return total
+
+    def _steps_to_mark(self) -> range:
+        """Those by which the first chain arrives at a landmark. Short chains have their starts."""
+        (indices, steps, _), landmarks = self._span, self._landmarks
+        if len(landmarks) < 2 or steps <= landmarks.step:
+            return range(0)
+        landmarks = thinned(landmarks, max(_LANDMARK_BYTES // (8 * self._size), 4))
+        return range((landmarks[-1] - indices[0] - 1) % landmarks.step, steps, landmarks.step)
+
+    def landmarks(self) -> Iterator[tuple[range, Data]]:
+        indices, marked = self._span[0], self._marked
+        few = slice(None, None, 1 + len(indices) // 256)
+        yield indices[few], as_block(self._windows[0].start[few], self._dtype)
+        for i in range(len(self._marks)):
+            yield shifted(marked, indices[i] + 1), as_block(self._marks[i], self._dtype)
 
     def resume(self, u: Data) -> None:
         self._g, self._windows = None, [_Window(0, 1, as_rows(u), [None] * len(self._tiles))]
@@ -201,7 +228,11 @@ class TracedChains:
         p_bar: Data,
     ) -> None:
         sweeps = self._sweeps
-        if not (seed or self._kept) and self._size > 16:
+        # Other machine code may round the states otherwise, which a decision would notice.
+        if (
+            not (seed or self._kept or sweeps.setting.function.has_exact_operations)
+            and self._size > 16
+        ):
             sweeps = self._without_objective()  # which may need much less of the states
             sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
         shape = (len(self._span[0]), self._out_size)
@@ -344,5 +375,5 @@ def _halves(job: Job, *, backwards: bool = False) -> list[Job]:
 def _arrive(job: Job, row: Data) -> None:
     if job.add is not None:
         row += job.add[:, 0]
-    if job.keep is not None:
+    if job.keep is not None and job.kept_steps:
         job.keep[:, 0] = row

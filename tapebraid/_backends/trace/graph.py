@@ -6,7 +6,9 @@ a trace have values, so has every node, and the trace holds for that one call.
 
 import hashlib
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from bisect import bisect
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import count
@@ -17,6 +19,7 @@ import numpy as np
 
 from tapebraid._backends.trace.premises import Premises
 from tapebraid._errors import AdjointError
+from tapebraid._vectors.own_types import Unusual
 
 Shape = tuple[int, ...]
 Array = Any
@@ -157,11 +160,13 @@ class Node:
         return math.prod(self.shape)
 
     def equals(self, number: float) -> bool:
-        """Whether this is a constant whose entries are all `number`."""
+        """Whether this is a constant whose entries are all `number`. -0.0 is not 0."""
         if self.op is not CONSTANT:
             return False
         value = self.value
-        return bool((value == number).all() if self.shape else value.item() == number)
+        if not ((value == number).all() if self.shape else value.item() == number):
+            return False
+        return bool(number) or self.dtype.kind != "f" or not np.signbit(value).any()
 
 
 class Table:
@@ -193,8 +198,10 @@ class Table:
 class Recording:
     """What the nodes of one trace share. It is the `current` one inside a ``with`` block."""
 
-    def __init__(self, *, symbolic: bool, careful: bool = False) -> None:
+    def __init__(self, *, symbolic: bool, careful: bool = False, is_users: bool = False) -> None:
         self.symbolic = symbolic
+        self.is_users = is_users
+        """Whether the user's code is running, and not a derivative or an algorithm of our own."""
         self.careful = careful
         """Whether derivatives take zero times infinity to be zero, where that is sound."""
         self.known: dict[Any, Any] = {}
@@ -205,6 +212,17 @@ class Recording:
         self.transforms: list[Any] = []
         """The Fourier transforms that the function has taken."""
         self.premises = Premises(wanted=symbolic)
+
+        self.lookalikes: dict[Unusual, None] = {}
+        """What the function has read that resembles an array and is not a plain one."""
+
+        # Rounding
+        self.sensitive: list[Node] = []
+        """Values that are no decisions, and yet must be computed without any change of order."""
+        self.tolerance = 0.0, 0.0
+        """The loosest rtol and atol to which an inner iteration is asked to converge."""
+        self._own: list[range] = []
+        """The births of the nodes that `own_arithmetic` has made."""
 
         # Branches
         self.decide: Callable[[Node], bool] | None = None
@@ -237,6 +255,24 @@ class Recording:
     def is_joined(self, code: Any) -> bool:
         return self.apart is not None and code not in self.apart
 
+    @contextmanager
+    def own_arithmetic(self) -> Iterator[None]:
+        """For an algorithm of our own, whose comparisons and overflows are not the user's."""
+        if not self.is_users:
+            yield
+            return
+        self.is_users, first = False, next(_births)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.is_users = True
+            self._own.append(range(first, next(_births)))
+
+    def is_own(self, node: Node) -> bool:
+        i = bisect(self._own, node.birth, key=attrgetter("start"))
+        return i > 0 and node.birth in self._own[i - 1]
+
     def __enter__(self) -> "Recording":
         self._token = current.set(self)
         return self
@@ -248,8 +284,8 @@ class Recording:
 current: ContextVar[Recording] = ContextVar("recording")
 
 
-def recording(*, symbolic: bool, careful: bool = False) -> Recording:
-    return Recording(symbolic=symbolic, careful=careful)
+def recording(*, symbolic: bool, careful: bool = False, is_users: bool = False) -> Recording:
+    return Recording(symbolic=symbolic, careful=careful, is_users=is_users)
 
 
 def placeholder(shape: Shape, dtype: Any, value: Any = None) -> Node:
@@ -287,7 +323,9 @@ def number(value: complex, dtype: Any) -> Node:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True)
+    """Bit for bit."""
+    bytes_of_a, bytes_of_b = (np.ascontiguousarray(x).view(np.uint8) for x in (a, b))
+    return np.array_equal(bytes_of_a, bytes_of_b)
 
 
 def several(op: Op, args: Sequence[Node], types: Sequence[tuple[Shape, Any]]) -> list[Node]:

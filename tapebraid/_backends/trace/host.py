@@ -71,7 +71,7 @@ class DirectHost:
         """Let the functions themselves say why they have no adjoint, where they can."""
         kernel, p_bar = self._kernel, self._kernel.parameters.space.zeros(1)
         for function in filter(None, (kernel.direct, self._objective)):
-            u, bar = kernel.tracer.near().astype(kernel.space.dtype), function.target.zeros(1)
+            u, bar = kernel.tracer.near(), function.target.zeros(1)
             with suppress(NonFiniteError):
                 function.adjoint(u, self._times[:1], self._p, bar, np.zeros_like(u), p_bar)
 

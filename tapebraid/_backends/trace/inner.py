@@ -1,5 +1,6 @@
 """`tb.root`, `tb.fixed_point` and `tb.linalg` on traced values."""
 
+import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from tapebraid._backends.trace.array import (
     plain,
     require,
     traced,
+    values_of,
     wrap,
 )
 from tapebraid._backends.trace.branches import merged
@@ -27,6 +29,7 @@ from tapebraid._backends.trace.loops import POINT, XP, loop
 from tapebraid._backends.trace.operations.decompositions import expm
 from tapebraid._backends.trace.operations.elementwise import cast, complex_of, detach
 from tapebraid._backends.trace.operations.implicit import implicit, solved, traced_equation
+from tapebraid._backends.trace.operations.originals import may_fail
 from tapebraid._backends.trace.operations.products import sparse_times
 from tapebraid._backends.trace.operations.reductions import Linear
 from tapebraid._backends.trace.operations.sparse import solve_sparse, sparse_product
@@ -64,11 +67,20 @@ _MOST_UNROLLED = 1500
 def solve(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
-    if current.get().symbolic:
+    with current.get().own_arithmetic():
+        return _solve(function, x0, args, settings)
+
+
+def _solve(
+    function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
+) -> Tree:
+    if (trace := current.get()).symbolic:
         equation = Equation(merged(function), x0, args, settings, XP)
         layout = equation.layout
         program, given = traced_equation(equation, equation.start)
         x = _iterated(program, list(map(detach, given)), equation.start, layout.precision, settings)
+        rtol, atol = trace.tolerance
+        trace.tolerance = max(rtol, settings.rtol, layout.precision.noise), max(atol, settings.atol)
     else:
 
         def on_values(x: Tree) -> Tree:
@@ -91,19 +103,6 @@ def solve(
 
 def _replayed(program: Program, *values: Array) -> Array:
     return recorded(program.replay(list(map(node_of, values)))[0])
-
-
-def values_of(tree: Tree) -> Tree:
-    """`tree` with plain copies in place of its traced values, which must have values."""
-    if type(tree) is Traced:
-        value = tree.node.value.copy()
-        return value.item() if tree.weak else value[()] if tree.scalar else value
-    if isinstance(tree, dict):
-        return {key: values_of(item) for key, item in tree.items()}
-    if isinstance(tree, (tuple, list)):
-        items = map(values_of, tree)
-        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
-    return tree if is_plain(tree) else values_of(as_array(tree))
 
 
 def _iterated(
@@ -261,6 +260,17 @@ def _only(function: Callable[..., Any], count: int, *args: Any, **options: Any) 
     return function(*args)
 
 
+def _transform(function: Callable[..., Any], x: Array, *args: Any, **options: Any) -> Array:
+    """`overwrite_x` and `workers`, which follow three other options, do not change the result."""
+    options = {key: x for key, x in options.items() if key not in ("overwrite_x", "workers")}
+    return function(x, *args[:3], **options)
+
+
+def _solve_banded(*args: Any) -> Array:
+    """Unlike that of `tb.linalg`, SciPy's raises an error if the matrix is singular."""
+    return may_fail(importlib.import_module("scipy.linalg").solve_banded, solve_banded, *args)
+
+
 def _spsolve(matrix: Any, b: Array) -> Array:
     x = solution(factored.factor(matrix), b, False)
     return x[:, 0] if x.shape[1:] == (1,) else x
@@ -287,12 +297,12 @@ SCIPY: dict[str, Callable[..., Any]] = {
     "scipy.linalg.det": partial(_only, np.linalg.det, 1),
     "scipy.linalg.expm": expm,
     "scipy.linalg.norm": np.linalg.norm,
-    "scipy.linalg.solve_banded": partial(_only, solve_banded, 3),
+    "scipy.linalg.solve_banded": partial(_only, _solve_banded, 3),
     "scipy.linalg.lu_solve": partial(_only, _lu_solve, 2),
     "scipy.sparse.linalg.spsolve": partial(_only, _spsolve, 2),
     "SuperLU.solve": partial(_only, _superlu_solve, 2),
     **{
-        f"scipy.fft.{name}": getattr(np.fft, name)
+        f"scipy.fft.{name}": partial(_transform, getattr(np.fft, name))
         for name in dir(np.fft)
         if "fft" in name and not name.startswith("_")
     },

@@ -1,10 +1,12 @@
 """The work that a lowering is given: k chains of m steps."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tapebraid._backends.times import shifted
 from tapebraid._vectors.space import Data
 
 NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
@@ -26,21 +28,32 @@ class Job(NamedTuple):
     """Shape (k, m, n): added to each row where a step arrives."""
     keep: Data | None = None
     """Shape (k, m, n): for each row where a step arrives, after adding."""
+    only: range | None = None
+    """Forwards: the steps for which `keep` has a row, if not all. They run on to the job's end."""
+
+    @property
+    def kept_steps(self) -> range:
+        if self.keep is None:
+            return range(0)
+        return range(self.steps) if self.only is None else self.only
 
     def chains(self, part: slice) -> "Job":
-        indices, steps, stride, start, end, add, keep = self
+        indices, steps, stride, start, end, add, keep, only = self
         if part.stop >= len(indices) and not part.start:
             return self
         add, keep = None if add is None else add[part], None if keep is None else keep[part]
-        return Job(indices[part], steps, stride, start[part], end[part], add, keep)
+        return Job(indices[part], steps, stride, start[part], end[part], add, keep, only)
 
     def window(self, first: int, last: int, start: Data, end: Data) -> "Job":
         """The steps from `first` up to `last` of each chain."""
-        i, by = self.indices, first * self.stride
         add = None if self.add is None else self.add[:, first:last]
-        keep = None if self.keep is None else self.keep[:, first:last]
-        indices = range(i.start + by, i.stop + by, i.step)
-        return Job(indices, last - first, self.stride, start, end, add, keep)
+        rows, only = slice(first, last), self.only
+        if only is not None:
+            rows = slice(bisect_left(only, first), bisect_left(only, last))
+            only = shifted(only[rows], -first)
+        keep = None if self.keep is None else self.keep[:, rows]
+        indices = shifted(self.indices, first * self.stride)
+        return Job(indices, last - first, self.stride, start, end, add, keep, only)
 
 
 class Done(NamedTuple):

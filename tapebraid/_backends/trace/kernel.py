@@ -1,15 +1,19 @@
 """A kernel that runs the trace of a function, and not the function."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from tapebraid._backends.kernel import Chains, Kernel, Prices
-from tapebraid._backends.times import Times
+from tapebraid._backends.times import Times, landmarks
 from tapebraid._backends.trace import directions
+from tapebraid._backends.trace.audit import Audited, audit, points_to_audit
 from tapebraid._backends.trace.bodies import Setting, types_of
+from tapebraid._backends.trace.calls import DIFFERS
 from tapebraid._backends.trace.chains import TracedChains
 from tapebraid._backends.trace.host import DirectHost, leaves_of
+from tapebraid._backends.trace.python_numbers import with_python_numbers
 from tapebraid._backends.trace.sweeps import Report, Sweeps
 from tapebraid._backends.trace.tracer import Tracer
 from tapebraid._vectors.arrays import ArraySpace
@@ -36,6 +40,8 @@ class TracedKernel(Kernel):
         self.tracer = Tracer(direct, example, self.report)
         self._sweeps: dict[Any, Sweeps] = {}
         self._p, self._grid = p, times.grid
+        self._is_covered = False
+        """Whether, as an objective, it has been audited along with the step."""
         self._proved = self.tracer.trace(times, p) is not None
 
     @property
@@ -111,6 +117,51 @@ class TracedKernel(Kernel):
             self._sweeps[key] = Sweeps(setting, shared, self.report)
         return self._sweeps[key]
 
+    # The audit
+
+    def _as_run(self, objective: Kernel | None) -> tuple[Sweeps, int, Kernel | None] | None:
+        """What has run on the finest level: the sweeps, their lanes, and the objective in them."""
+        for along in (objective, None):
+            for (level, *_, other), sweeps in self._sweeps.items():
+                if not level and other is along and (lanes := sweeps.lanes_used) is not None:
+                    return sweeps, lanes, along
+        return None
+
+    def _audited(self) -> Audited:
+        made = self.tracer.trace(self._first, self._p)
+        assert made is not None
+        return Audited(self._direct, made)
+
+    def points_to_audit(self, steps: int, objective: Kernel | None) -> int:
+        if self._is_covered or (ran := self._as_run(objective)) is None:
+            return 0
+        kernels = [x for x in (self, ran[2]) if isinstance(x, TracedKernel)]
+        is_first = not all(x.tracer.is_audited(x._audited().trace) for x in kernels)
+        return points_to_audit(
+            ran[0], steps, is_first=is_first, has_compiled=self.report.has_compiled
+        )
+
+    def audit(
+        self, u: Data, times: Times, p: Data, objective: Kernel | None
+    ) -> tuple[Kernel, str] | None:
+        ran = self._as_run(objective) if times.stride else None
+        sweeps, lanes, along = ran or (self.sweeps(times, self._p), 0, None)
+        if sweeps is None:
+            return None
+        own, other = self._audited(), along._audited() if isinstance(along, TracedKernel) else None
+        if (wrong := audit(own, other, sweeps, lanes, u, times, p)) is not None:
+            first, last = wrong.times.index[0], wrong.times.index[-1]
+            place = f"index {first}" if first == last else f"an index from {first} to {last}"
+            return self if wrong.function is own or not along else along, f"{DIFFERS}, at {place}"
+        self.tracer.note_audit(own.trace, "")
+        if isinstance(along, TracedKernel) and other is not None:
+            along.tracer.note_audit(other.trace, "")
+            along._is_covered = True
+        return None
+
+    def withdraw(self, reason: str) -> None:
+        self.tracer.note_audit(self._audited().trace, reason)
+
     # The interface of kernels
 
     def prices(self, times: Times, p: Data, objective: Kernel | None) -> Prices:
@@ -139,7 +190,9 @@ class TracedKernel(Kernel):
         if sweeps is None:
             return None
         host, alone = DirectHost(self, objective, times, p), lambda: self.sweeps(times, p) or sweeps
-        return TracedChains(host, sweeps, alone, times.index, steps, times.stride)
+        is_fine = times.stride == 1 and times.grid is not None
+        marks = landmarks(len(times.grid) - 1) if is_fine else range(0)
+        return TracedChains(host, sweeps, alone, times.index, steps, times.stride, marks)
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         if (chains := self.chains(times, 1, p)) is None:
@@ -193,12 +246,16 @@ class TracedKernel(Kernel):
 
 def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
     rules, spaces = kernel.rules, (kernel.space, kernel.target)
-    if rules.compile is False:
-        return kernel
     if not all(isinstance(space, ArraySpace) and space.size for space in spaces):
+        return kernel
+    kernel.rules = with_python_numbers(kernel, example, times, p)
+    if rules.compile is False:
         return kernel
     traced = TracedKernel(kernel, example, times, p, threads)
     if traced.proved:
         return traced
     kernel.remarks, kernel.seconds_before = traced.notes, traced.compile_seconds
+    if traced.tracer.has_differed:
+        kernel.rules = copy(kernel.rules)
+        kernel.rules.doubted = True
     return kernel

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tapebraid._backends.trace.array import Traced, node_of, traced
+from tapebraid._backends.trace.array import Traced, is_weak, node_of, traced
 from tapebraid._backends.trace.calls import jvp
 from tapebraid._backends.trace.derivatives import or_zeros, push, recorded, variable
-from tapebraid._backends.trace.graph import Array, Node, Op, rewritten
+from tapebraid._backends.trace.graph import Array, Node, Op, current, rewritten
 from tapebraid._backends.trace.operations.elementwise import Alias, Ufunc
 from tapebraid._backends.trace.operations.reductions import Length
 
@@ -20,8 +20,10 @@ def dual(
         return function(list(values)), moved
     inputs = [variable(node_of(x), "dual") for x in values]
     since = inputs[0].birth
-    outputs = rewritten([node_of(x) for x in function(list(map(traced, inputs)))], _smooth, since)
-    tangents = or_zeros(push(inputs, outputs, dots, recorded), outputs)
+    given = [traced(node, weak=is_weak(x)) for node, x in zip(inputs, values, strict=True)]
+    outputs = rewritten([node_of(x) for x in function(given)], _smooth, since)
+    with current.get().own_arithmetic():
+        tangents = or_zeros(push(inputs, outputs, dots, recorded), outputs)
     # The aliases that rules make are all unequal, and would cost a compilation each time.
     nodes = [*outputs, *map(node_of, tangents)]
     nodes = rewritten(nodes, lambda node, x: x[0] if type(node.op) is Alias else None, since)

@@ -63,6 +63,15 @@ class Program:
         """The shape and dtype of each value."""
         return [*self.inputs, *((line.shape, line.dtype) for line in self.body)]
 
+    @cached_property
+    def inputs_read(self) -> set[int]:
+        read = {*self.outputs, *(i for line in self.body for i in line.args)}
+        return read.intersection(range(len(self.inputs)))
+
+    @cached_property
+    def has_exact_operations(self) -> bool:
+        return any(getattr(line.op, "exact", False) for line in self.body)
+
     @property
     def results(self) -> list[tuple[Shape, Any]]:
         return [self.types[i] for i in self.outputs]

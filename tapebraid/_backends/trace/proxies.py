@@ -3,7 +3,8 @@
 import builtins
 import logging
 import sys
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Iterator, MutableMapping
 from contextvars import ContextVar
 from functools import lru_cache
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -15,7 +16,7 @@ from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
 from tapebraid._backends.trace.array import FUNCTIONS, Traced, call, expose, wrap
 from tapebraid._backends.trace.graph import Speaks, Untraceable, current
-from tapebraid._backends.trace.premises import ATOMS
+from tapebraid._backends.trace.premises import ATOMS, Items
 
 
 class World(Protocol):
@@ -67,6 +68,46 @@ def _global(names: dict[str, Any], name: str) -> Any:
     return names[name] if name in names else vars(builtins)[name]
 
 
+class Globals(MutableMapping[str, Any]):
+    """What ``globals()`` gives: the module's names, whether or not they have been read yet."""
+
+    def __init__(self, names: Names) -> None:
+        self.names = names
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names and name not in self.names.holder:
+            raise KeyError(name)
+        return self.names[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.names[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        raise Untraceable("it deletes a global")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.names.holder, **self.names})
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+
+def globals_of_caller() -> Any:
+    names = sys._getframe(1).f_globals
+    return Globals(names) if type(names) is Names else names
+
+
+def evaluated(builtin: Any, source: Any, globals: Any = None, locals: Any = None) -> Any:
+    """`eval` or `exec`, which would look past `Names.__missing__` for a global."""
+    if globals is None:
+        frame = sys._getframe(1)
+        globals, locals = frame.f_globals, frame.f_locals if locals is None else locals
+    globals = globals.names if type(globals) is Globals else globals
+    if type(globals) is Names:
+        locals = globals if locals is None else ChainMap(locals, globals)
+    return builtin(source, globals, locals)
+
+
 class List(list[Any]):
     """A list that a traced integer can look up."""
 
@@ -83,13 +124,24 @@ def view_of(value: Any, names: Names) -> Any:
     """An object of the same class, with the attributes `names`."""
     current.get().premises.read(type, value)
     base = SimpleNamespace if isinstance(value, SimpleNamespace) else object
-    view = base.__new__(_view_class(value.__class__))
+    specials = current.get().premises.read(_special_methods, value.__class__)
+    view = base.__new__(_view_class(value.__class__, tuple(specials)))
     object.__setattr__(view, "_tapebraid", names)
     return view
 
 
+def _special_methods(kind: type) -> Items:
+    """The names of those written in Python. Python finds them on the class, past any stand-in."""
+    return Items(
+        name
+        for base in kind.__mro__[:-1]
+        for name, method in vars(base).items()
+        if name.startswith("__") and isinstance(method, FunctionType)
+    )
+
+
 @lru_cache(maxsize=256)
-def _view_class(kind: Any) -> Any:
+def _view_class(kind: Any, specials: tuple[str, ...]) -> Any:
     """A subclass, so that isinstance and super work."""
 
     def names(view: Any) -> Any:
@@ -126,9 +178,8 @@ def _view_class(kind: Any) -> Any:
 
     methods = {
         name: special(name)
-        for name in dir(kind)
-        if name.startswith("__")
-        and name not in ("__new__", "__getattr__", "__repr__")
+        for name in specials
+        if name not in ("__new__", "__getattr__", "__repr__")
         and isinstance(getattr(kind, name, None), FunctionType)
     }
     if kind.__eq__ is object.__eq__:

@@ -24,20 +24,28 @@ from tapebraid._backends import lender
 from tapebraid._backends.places import is_library
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.trace import proxies
-from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, wrap
+from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, values_of, wrap
 from tapebraid._backends.trace.branches import asks_for_truths, joined
 from tapebraid._backends.trace.graph import current
-from tapebraid._backends.trace.inner import SCIPY, values_of
-from tapebraid._backends.trace.operations.attributes import STAND_INS
+from tapebraid._backends.trace.inner import SCIPY
+from tapebraid._backends.trace.operations import attributes, python
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.premises import ATOMS, Items
 from tapebraid._backends.trace.proxies import Names
+from tapebraid._vectors.own_types import Unusual
+from tapebraid._vectors.static import has_own_meaning
 from tapebraid._vectors.tree import Structure, tree_map
 
 _STAND_INS = {
     **{id(x): x for x in vars(builtins).values() if x not in (print, input, open)},
-    **{id(original): stand_in for original, stand_in in STAND_INS.items()},
+    **{
+        id(original): stand_in
+        for original, stand_in in (attributes.STAND_INS | python.STAND_INS).items()
+    },
     id(super): proxies.Super,
+    id(globals): proxies.globals_of_caller,
+    id(eval): partial(proxies.evaluated, eval),
+    id(exec): partial(proxies.evaluated, exec),
 }
 _DEEPEST = 8
 _MOST_SEARCHED = 64
@@ -140,6 +148,8 @@ class Scope:
         if kind is np.ndarray:
             premises.note_value(value)
             return wrap(value, captured=True)
+        if has_own_meaning(value):
+            current.get().lookalikes[Unusual.of(value, name)] = None
         if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
             return self.copy_of(value)
         if isinstance(value, ModuleType):
@@ -152,7 +162,7 @@ class Scope:
             return MethodType(self.adapt(value.__func__), self.adapt(value.__self__, name))
         if kind is np.vectorize and not (value.excluded or value.signature):
             premises.give_up()
-            return STAND_INS[kind](self.adapt(value.pyfunc, name), value.otypes)
+            return attributes.STAND_INS[kind](self.adapt(value.pyfunc, name), value.otypes)
         if kind is partial:
             function, args, keywords = map(self.adapt, (value.func, value.args, value.keywords))
             return partial(function, *args, **keywords)

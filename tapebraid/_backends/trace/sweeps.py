@@ -35,6 +35,7 @@ class Report:
     seconds: float = 0.0
     """Spent on tracing and compiling."""
     engine: str = "numpy"
+    has_compiled: bool = False
     obstacle: str | None = None
     """Why a body was not compiled."""
     left: int = 0
@@ -115,12 +116,17 @@ class Sweeps:
             if lanes:
                 native = self.is_native(lanes)
                 prices = Prices(alone, (ahead + moved, back + moved), 0, lanes, native, True)
-                tables, autonomous = sum(self.backward.tables), self.forward.is_autonomous
+                tables, autonomous = sum(self.backward.tables), self.setting.is_autonomous
                 return prices._replace(tables=tables, autonomous=autonomous)
         calls = [_NUMPY_CALL * len(body.program.body) for body in bodies]
         ahead, back = (_ENTRY * body.cost for body in bodies)
         alone = alone if width else (calls[0] + ahead, calls[1] + back)
         return Prices(alone, (ahead + moved, back + moved), sum(calls))
+
+    @property
+    def lanes_used(self) -> int | None:
+        """The most in which the forward body has been made ready; None if it never was."""
+        return max((lanes for body, lanes in self._ready if body is self.forward), default=None)
 
     def is_native(self, lanes: int) -> bool:
         """Whether a run holds no lock of Python's."""
@@ -134,6 +140,7 @@ class Sweeps:
             if lanes not in body.lowered:
                 with self._report.timing():
                     body.lowered[lanes] = Compiled(_plan(body), lanes) if lanes else Batched(body)
+                self._report.has_compiled |= bool(lanes)
             lowering = body.lowered[lanes]
             if lanes:
                 self._report.engine = lowering.name

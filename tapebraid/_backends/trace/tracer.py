@@ -1,8 +1,6 @@
 """The traces of one function in one solve: made, held to the function itself, and kept."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -11,12 +9,14 @@ import numpy as np
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.places import origin, shown
 from tapebraid._backends.times import Times
-from tapebraid._backends.trace.calls import DIFFERS, reason_of
+from tapebraid._backends.trace.calls import DIFFERS, advice_on, reason_of
 from tapebraid._backends.trace.graph import Untraceable
 from tapebraid._backends.trace.program import Program
+from tapebraid._backends.trace.python_numbers import beside
 from tapebraid._backends.trace.sweeps import Report
 from tapebraid._backends.trace.tracing import Signature, Trace, agree, trace
 from tapebraid._errors import AdjointError
+from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.space import Data
 
 Key = tuple[int | None, float | None]
@@ -33,20 +33,6 @@ class _Call(NamedTuple):
     p: Data
 
 
-class _Kept(NamedTuple):
-    """A trace, with the call of the function itself that it was held to."""
-
-    key: Key
-    made: Trace
-    call: _Call
-    result: bytes
-
-    @property
-    def nbytes(self) -> int:
-        arrays = (*self.made.constants, self.call.p)
-        return self.made.premises.nbytes + sum(x.nbytes for x in arrays)
-
-
 class Tracer:
     """`direct` calls the function. It is tried near the state `example`."""
 
@@ -54,6 +40,12 @@ class Tracer:
         self._direct, self._example, self._report = direct, example, report
         self._space, self._target = direct._arrays()
         self.traces: dict[Key, Trace | None] = {}
+        self._has_recalled = False
+        self.has_differed = False
+        """Whether a trace was refused for giving another result than the function."""
+        self._raising = tuple(
+            kind for kind, x in np.geterr().items() if x not in ("ignore", "warn")
+        )
 
     def trace(self, times: Times, p: Data) -> Trace | None:
         """The trace that holds at `times`. It keeps dt a symbol, unless the function needs it."""
@@ -69,32 +61,37 @@ class Tracer:
     def _recalled(self, times: Times, p: Data, dt: float | None) -> tuple[Key, Trace | None]:
         """That of an earlier solve, if nothing that the function reads has changed."""
         parameters, kept = self._direct.parameters, self._direct.rules.traces
-        slot = self._space, self._target, parameters.space, *parameters.by_row, times.level, dt
+        types = self._space, self._target, parameters.space, *parameters.by_row
+        slot = *types, getattr(self._direct.rules.call, "masks", ()), self._raising, times.level, dt
         if (old := kept.get(slot)) is not None:
-            again = self._called(old.call)
-            if again is not None and again.tobytes() == old.result and old.made.premises.hold():
-                return old.key, old.made
+            if old[1].premises.hold():
+                self._has_recalled = True
+                return old[0], old[1]
             kept.pop(slot, None)
         # The function is called first, so that it has filled its caches when it is traced.
-        expected = self._called(call := _Call(self.near(), times.first(), p))
+        expected = self._called(call := _Call(self.near(), times[:1], p))
         key, made = self._traced(call, expected, dt)
         if made is not None and expected is not None and made.premises.complete:
-            if len(kept) >= _MOST_KEPT or sum(x.nbytes for x in [*kept.values()]) > _KEPT_BYTES:
+            size = sum(trace.nbytes for _, trace in [*kept.values()])
+            if len(kept) >= _MOST_KEPT or size > _KEPT_BYTES:
                 kept.clear()
-            kept[slot] = _Kept(key, made, call, expected.tobytes())
+            kept[slot] = key, made
         return key, made
 
     def _traced(
         self, call: _Call, expected: Data | None, dt: float | None
     ) -> tuple[Key, Trace | None]:
         rules, parameters, level = self._direct.rules, self._direct.parameters, call.times.level
-        signature = Signature(rules, self._space, self._target, parameters, level, dt is not None)
+        spaces = self._space, self._target, parameters
+        signature = Signature(rules, *spaces, level, dt is not None, self._raising)
         function = rules.source or rules.call
         for fixed in (dt,) if dt is None or function in _need_dt else (None, dt):
             try:
                 made = trace(signature, fixed)
-                if expected is not None and not self._agrees(made, call, expected):
-                    raise Untraceable(DIFFERS)
+                fault = rules.audits.get(_identity(made))
+                if fault or not (expected is None or self._agrees(made, call, expected)):
+                    self.has_differed = True
+                    raise Untraceable((fault or DIFFERS) + advice_on(made.lookalikes))
                 if fixed is not None:
                     with suppress(TypeError):  # not every callable has weak references
                         _need_dt.add(function)
@@ -111,22 +108,33 @@ class Tracer:
         return (level, dt), None
 
     def near(self) -> Data:
-        """A state beside the example, at which no term vanishes by chance."""
-        moved = self._space.jitter(self._example, np.zeros(1), 0.01)
-        moved += (moved == 0) * 1e-3 * (2 + np.cos(np.arange(moved.size)))
-        return moved
+        return beside(self._space, self._example)
+
+    def is_audited(self, made: Trace) -> bool:
+        return _identity(made) in self._direct.rules.audits
+
+    def note_audit(self, made: Trace, fault: str) -> None:
+        """Keep the verdict with the function: another one with the same trace may be right.
+
+        A trace of an earlier solve may only be out of date, and is made anew without a verdict.
+        """
+        rules = self._direct.rules
+        if len(rules.audits) >= _MOST_KEPT:
+            rules.audits.clear()
+        rules.audits[_identity(made)] = fault
+        if fault and self._has_recalled:
+            del rules.audits[_identity(made)]
+        if fault:
+            rules.traces.clear()
 
     def _called(self, call: _Call) -> Data | None:
         out = self._target.zeros(1)
         with suppress(Exception):
-            self._direct._apply(call.state.astype(self._space.dtype), call.times, call.p, out)
+            self._direct._apply(call.state, call.times, call.p, out)
             return out
         return None
 
     def _agrees(self, made: Trace, call: _Call, expected: Data) -> bool:
-        known = _verified(made.program)
-        if known and all(map(np.array_equal, known[0], made.constants)):
-            return True
         space, target, parameters, times = (
             self._space,
             self._target,
@@ -143,13 +151,8 @@ class Tracer:
         if fault.any():
             return True
         leaves = target.structure.leaves(target.export(expected), zeros=True)
-        if not agree(found, leaves, [*u, *p], space is target):
-            return False
-        known[:] = [made.constants] if sum(x.nbytes for x in made.constants) < 2**20 else []
-        return True
+        return agree(found, leaves, [*u, *p], space is target)
 
 
-@lru_cache(maxsize=64)
-def _verified(program: Program) -> list[Sequence[Any]]:
-    """The constants with which `program` last gave the function's own result."""
-    return []
+def _identity(made: Trace) -> tuple[Program, tuple[Unusual, ...]]:
+    return made.program, made.lookalikes

@@ -30,8 +30,11 @@ from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.picking import Store
 from tapebraid._backends.trace.premises import Premises
 from tapebraid._backends.trace.program import Program, close
+from tapebraid._backends.trace.python_numbers import OnNumbers
+from tapebraid._backends.trace.rounding import exact_decisions
 from tapebraid._backends.trace.scope import Scope
 from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.own_types import Unusual
 
 MOST_OPERATIONS = 200_000
 _FEW_PATHS = 8
@@ -56,6 +59,14 @@ class Trace:
     writes: bool
     """Whether the function writes to anything that outlasts the call."""
     premises: Premises
+    tolerance: tuple[float, float]
+    """The loosest rtol and atol of its inner iterations."""
+    lookalikes: tuple[Unusual, ...]
+    """What the function has read that resembles an array, and was taken for a plain one."""
+
+    @property
+    def nbytes(self) -> int:
+        return self.premises.nbytes + sum(x.nbytes for x in self.constants)
 
     def __str__(self) -> str:
         return str(self.program)
@@ -70,6 +81,8 @@ class Signature(NamedTuple):
     parameters: Parameters
     level: int
     uniform: bool
+    raising: tuple[str, ...]
+    """The floating-point errors that NumPy was told, around the solve, not to ignore."""
 
 
 class _Level:
@@ -114,9 +127,12 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
 
 
 def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> Trace:
-    rules, space, target, parameters, level, uniform = signature
+    rules, space, target, parameters, level, uniform, raising = signature
     p_space, axis, watched = parameters.space, (1,) * rules.vectorized, _Level(level)
-    with recording(symbolic=True) as recorded, np.errstate(all="ignore"):
+    function, (in_u, in_p) = rules.call, ((False,) * len(x.leaves) for x in (space, p_space))
+    if isinstance(function, OnNumbers):
+        (in_u, in_p), function = function.masks, function.function
+    with recording(symbolic=True, is_users=True) as recorded, np.errstate(all="ignore"):
         recorded.apart, scratch = apart, _Scratch(recorded)
         u = [placeholder(leaf.shape, leaf.dtype) for leaf in space.leaves]
         p = [
@@ -138,10 +154,13 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
                 watched,  # type: ignore[arg-type]
                 t_next=given(t_next, weak=True),
             )
-            state = space.structure.build(map(given, u))
-            q = p_space.structure.build(map(given, p, parameters.by_row))
+            state = space.structure.build(map(given, u, [True] * len(u), in_u))
+            q = p_space.structure.build(map(given, p, parameters.by_row, in_p))
             with batch_of(1 if axis else None), scratch, Scope() as scope:
-                result = scope.call(rules.call, [space.structure, p_space.structure], state, q, at)
+                with np.errstate(**dict.fromkeys(raising, "raise")):  # type: ignore[arg-type]
+                    result = scope.call(
+                        function, [space.structure, p_space.structure], state, q, at
+                    )
                 if recorded.refusals:
                     raise recorded.refusals[0]
                 if kept := scope.changed():
@@ -152,7 +171,9 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
         leaves, fault = explore(run, most)
         if scratch.forget():
             leaves, fault = explore(run, most)
-        program, constants = close([*u, *p, *clock], [node_of(x) for x in (*leaves, fault)])
+        recorded.is_users, carried = False, set(u if space is target else ())
+        outputs = exact_decisions(list(map(node_of, leaves)), node_of(fault), carried)
+        program, constants = close([*u, *p, *clock], outputs)
     unknown = [node for node in constants if node.op is not CONSTANT]
     if scratch.remembers(unknown):
         raise Untraceable(
@@ -167,7 +188,8 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
     writes = bool(recorded.written or recorded.originals)
     recorded.premises.require(not writes)
     effort, any_level = len(recorded.known), not watched.is_read
-    return Trace(_interned(program), values, any_level, effort, writes, recorded.premises)
+    facts = any_level, effort, writes, recorded.premises, recorded.tolerance
+    return Trace(_interned(program), values, *facts, tuple(recorded.lookalikes))
 
 
 @lru_cache(maxsize=64)

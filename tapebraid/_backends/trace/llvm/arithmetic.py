@@ -1,6 +1,8 @@
 """Pointwise operations in machine code.
 
-All numbers are doubles there, whole ones too. No flag lets LLVM reorder them or ignore NaN.
+A single-precision number is held as a double, and rounded after each operation. For the basic
+operations that gives the very result of single precision. No flag lets LLVM reorder operations or
+ignore NaN. It may fuse a product with a sum, unless one of them is marked as exact.
 """
 
 import math
@@ -10,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.graph import Op
-from tapebraid._backends.trace.llvm import elementary
-from tapebraid._backends.trace.llvm.ir import Element, Vector
+from tapebraid._backends.trace.llvm import elementary, integers
+from tapebraid._backends.trace.llvm.integers import Integers
+from tapebraid._backends.trace.llvm.ir import Element, Vector, element
+from tapebraid._backends.trace.llvm.ufunc_loops import call_inner_loop, inner_loop
 from tapebraid._backends.trace.operations.elementwise import Cast, Nudge, Ufunc, Where
+from tapebraid._backends.trace.operations.exact import Libm
 
 _COMPARISONS = {
     "less": "olt",
@@ -43,7 +48,8 @@ def _extreme(test: str, keeps_nan: bool) -> Callable[..., Element]:
 
 
 def _sign(v: Vector, x: Element) -> Element:
-    return v.select(v.binary("fcmp one", x, 0.0), v.intrinsic("copysign", 1.0, x), x)
+    zero_or_nan = v.intrinsic("fabs", x)  # the sign of -0.0 is 0.0
+    return v.select(v.binary("fcmp one", x, 0.0), v.intrinsic("copysign", 1.0, x), zero_or_nan)
 
 
 _FORMS: dict[str, Callable[..., Element]] = {
@@ -54,32 +60,41 @@ _FORMS: dict[str, Callable[..., Element]] = {
     "fmax": _extreme("ogt", False),
     "fmin": _extreme("olt", False),
     "sign": _sign,
+    "signbit": lambda v, x: v.binary("fcmp olt", v.intrinsic("copysign", 1.0, x), 0.0),
     "isnan": lambda v, x: v.binary("fcmp uno", x, x),
     "isinf": lambda v, x: v.binary("fcmp oeq", v.intrinsic("fabs", x), math.inf),
     "isfinite": lambda v, x: v.binary("fcmp olt", v.intrinsic("fabs", x), math.inf),
 }
-_OWN = {
-    *_COMPARISONS,
-    *_INTRINSICS,
-    *_LOGIC,
-    *_FORMS,
-    *["add", "subtract", "multiply", "square", "logical_not"],
-}
+_LOGICAL = {*_LOGIC, "logical_not"}
+_OWN = {*_COMPARISONS, *_INTRINSICS, *_FORMS, "add", "subtract", "multiply", "square"}
+"""The ufuncs on floats that have only one right result."""
 
 
 def supports(op: Op, dtypes: Sequence[Any], result: Any) -> bool:
     """Whether `emit` takes `op`, on real arguments of these `dtypes`."""
+    if isinstance(op, Cast):
+        is_signed_enough = dtypes[0].kind != "f" or result != np.uint64
+        return _is_held(result) and is_signed_enough
     if not isinstance(op, Ufunc):
-        return isinstance(op, (Where, Nudge)) or (isinstance(op, Cast) and _is_held(result))
-    name = op.function.__name__
-    if dtypes[0].kind == "b":
-        return name in _ON_TRUTH or name in _COMPARISONS or name in ("invert", "logical_not")
-    return _is_held(result) and (name in _OWN or (name in LIBM and result.kind == "f"))
+        return isinstance(op, (Where, Nudge, Libm))
+    name, dtype = op.function.__name__, dtypes[0]
+    if name in _LOGICAL:
+        return True
+    if not _is_held(result) or any(other != dtype for other in dtypes):
+        return False
+    if dtype.kind == "b":
+        return name in _ON_TRUTH or name in _COMPARISONS or name == "invert"
+    if dtype.kind != "f":
+        return name in integers.NAMES
+    if name in _OWN:
+        return True
+    if op.exact:
+        return result == dtype and inner_loop(op.function, dtype) is not None
+    return name in LIBM
 
 
 def _is_held(dtype: Any) -> bool:
-    """Narrow integers wrap around, which doubles do not."""
-    return dtype.char in "?fd" or (dtype.kind == "i" and dtype.itemsize >= 4)
+    return dtype.char in "fd" or dtype.kind in "biu"
 
 
 class Arithmetic:
@@ -90,53 +105,55 @@ class Arithmetic:
         self, v: Vector, op: Op, args: Sequence[Element], dtypes: Sequence[Any], result: Any
     ) -> Element:
         if not any(isinstance(x, str) for x in args):
-            value = op.evaluate(*map(np.array, args, dtypes))
-            return bool(value) if result.kind == "b" else float(value)
+            return element(op.evaluate(*map(np.array, args, dtypes)), result)
         if isinstance(op, Where):
             return v.select(args[0], args[1], args[2], v.truth if result.kind == "b" else v.real)
         if isinstance(op, Nudge):
             return v.select(v.to_truth(args[0]), args[0], float(op.evaluate(np.zeros((), result))))
         if isinstance(op, Cast):
-            return self._cast(v, args[0], dtypes[0], result)
+            return _cast(v, args[0], dtypes[0], result)
+        if isinstance(op, Libm):
+            return _by_libm(v, op.function.__name__, args, exact=True)
         assert isinstance(op, Ufunc)
         name = op.function.__name__
-        if name in _LOGIC or name in ("logical_not", "invert") or dtypes[0].kind == "b":
+        if name in _LOGICAL or dtypes[0].kind == "b":
             if name in _COMPARISONS:
                 return v.binary(f"fcmp {_COMPARISONS[name]}", *map(v.to_real, args))
-            truths = [
-                x if d.kind == "b" else v.to_truth(x) for x, d in zip(args, dtypes, strict=True)
-            ]
+            truths = [_to_truth(v, x, dtype) for x, dtype in zip(args, dtypes, strict=True)]
             return v.binary(_ON_TRUTH.get(name, "xor"), truths[0], [*truths, True][1], v.truth)
+        if dtypes[0].kind != "f":
+            return Integers(v, dtypes[0]).apply(name, args)
+        x = self._on_floats(v, op, args, dtypes[0])
+        return v.to_single(x) if result.char == "f" and isinstance(x, str) else x
+
+    def _on_floats(self, v: Vector, op: Ufunc, args: Sequence[Element], dtype: Any) -> Element:
+        name = op.function.__name__
         if name in ("multiply", "square"):
-            return self._product(v, args[0], args[-1], op.derived, result)
+            return self._product(v, op, args[0], args[-1])
         if name in ("add", "subtract"):
-            return self._sum(v, name, *args)
+            return v.binary(f"f{name[:3]}", *args) if op.exact else self._sum(v, name, *args)
         if name in _COMPARISONS:
             return v.binary(f"fcmp {_COMPARISONS[name]}", *args)
         if name in _FORMS:
             return _FORMS[name](v, *args)
         if name in _INTRINSICS:
             return v.intrinsic(_INTRINSICS[name], *args)
-        return self._transcendental(v, name, args)
+        if op.exact:
+            return call_inner_loop(v, op.function, dtype, args)
+        if v.width == 1 or name not in elementary.NAMES:
+            return _by_libm(v, name, args)
+        if (symbol := f"tb.{name}.{v.width}") not in v.f.needs:
+            v.f.needs.update(elementary.definitions(name, v.width))
+        return v.call(symbol, *args)
 
-    def _cast(self, v: Vector, x: Element, old: Any, new: Any) -> Element:
-        if "b" in (old.kind, new.kind):
-            return v.to_real(x) if old.kind == "b" else v.to_truth(x)
-        if new.kind == "i":
-            return _exact(v, v.binary("fadd", v.intrinsic("trunc", x), 0.0), new)
-        if new.itemsize == 4:
-            single = v.f.value(f"fptrunc {v.real} {x} to {v.of('float')}")
-            return v.f.value(f"fpext {v.of('float')} {single} to {v.real}")
-        return x
-
-    def _product(self, v: Vector, a: Element, b: Element, derived: bool, dtype: Any) -> Element:
+    def _product(self, v: Vector, op: Ufunc, a: Element, b: Element) -> Element:
         for x, other in ((a, b), (b, a)):
-            if other == 1 or (x == 0 and derived):
+            if other == 1 or (x == 0 and op.derived):
                 return x
-        product = v.binary("fmul contract", a, b)
-        if not derived:
+        product = v.binary("fmul" if op.exact else "fmul contract", a, b)
+        if not op.derived:
             self._products.add(product)
-        return _exact(v, product, dtype) if dtype.kind == "i" else product
+        return product
 
     def _sum(self, v: Vector, name: str, a: Element, b: Element) -> Element:
         if b == 0 or (a == 0 and name == "add"):
@@ -145,18 +162,30 @@ class Arithmetic:
         both = a in self._products and b in self._products
         return v.binary(f"f{name[:3]}{'' if both else ' contract'}", a, b)
 
-    def _transcendental(self, v: Vector, name: str, args: Sequence[Element]) -> Element:
-        if v.width > 1 and name in elementary.NAMES:
-            if (symbol := f"tb.{name}.{v.width}") not in v.f.needs:
-                v.f.needs.update(elementary.definitions(name, v.width))
-            return v.call(symbol, *args)
-        symbol, one = LIBM[name], Vector(v.f, 1)
-        types = ", ".join(["double"] * len(args))
-        v.f.needs[symbol] = f"declare double @{symbol}({types}) nounwind readnone willreturn"
-        return v.joined([one.call(symbol, *x) for x in zip(*map(v.lanes, args), strict=True)])
+
+def _to_truth(v: Vector, x: Element, dtype: Any) -> Element:
+    if dtype.kind in "iu":
+        return Integers(v, dtype).apply("not_equal", [x, 0])
+    return x if dtype.kind == "b" else v.to_truth(x)
 
 
-def _exact(v: Vector, whole: Element, dtype: Any) -> Element:
-    """NaN where a whole number has lost digits or would wrap, which leaves the step to NumPy."""
-    limit = 2.0 ** min(53, 8 * dtype.itemsize - 1)
-    return v.select(v.binary("fcmp olt", v.intrinsic("fabs", whole), limit), whole, math.nan)
+def _cast(v: Vector, x: Element, old: Any, new: Any) -> Element:
+    if new.kind == "b":
+        return _to_truth(v, x, old)
+    if old.kind == "b":
+        return v.select(x, element(1, new), 0.0)
+    if new.kind != "f":
+        whole = Integers(v, new)
+        return whole.from_real(x) if old.kind == "f" else whole.pack(whole.unpack(x))
+    if old.kind != "f":
+        return Integers(v, old).to_real(x, new)
+    return v.to_single(x) if new.itemsize == 4 else x
+
+
+def _by_libm(v: Vector, name: str, args: Sequence[Element], *, exact: bool = False) -> Element:
+    """Lane by lane. With `exact`, LLVM may not put x × x in the place of pow(x, 2), or the like."""
+    symbol, one = LIBM[name], Vector(v.f, 1)
+    types = ", ".join(["double"] * len(args))
+    v.f.needs[symbol] = f"declare double @{symbol}({types}) nounwind readnone willreturn"
+    lanes = zip(*map(v.lanes, args), strict=True)
+    return v.joined([one.call(symbol, *x, attributes=" nobuiltin" * exact) for x in lanes])

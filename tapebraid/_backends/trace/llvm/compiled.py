@@ -17,9 +17,10 @@ from tapebraid._backends.trace.llvm.emit import FAILED
 from tapebraid._backends.trace.llvm.expand import Call, expand
 from tapebraid._backends.trace.llvm.frames import frame_bytes, with_room
 from tapebraid._backends.trace.llvm.fusion import unrolled, unrolling_limit
+from tapebraid._backends.trace.llvm.integers import to_carriers
 from tapebraid._backends.trace.llvm.pace import Pace, pace
 from tapebraid._backends.trace.llvm.sweep import POINTERS, SUM_NOT_FINITE, Sweep
-from tapebraid._backends.trace.program import Literal, Program
+from tapebraid._backends.trace.program import Program
 from tapebraid._vectors.memory import aligned_bytes
 
 _APART = 128
@@ -54,9 +55,6 @@ class Plan:
         lines = _all_lines(self.program)
         if sum(math.prod(line.shape) for line in lines) > _MOST_ENTRIES:
             return "its arrays are too large to compile in a few seconds"
-        literals = (line.op.value.array for line in lines if isinstance(line.op, Literal))
-        if not all(map(_is_exact, literals)):
-            return "it has integers beyond 2**53"
         return None
 
     @cached_property
@@ -83,12 +81,6 @@ class Plan:
 def _all_lines(program: Program) -> list[Any]:
     inner = [getattr(line.op, "body", None) for line in program.body]
     return [*program.body, *(line for p in inner if p is not None for line in _all_lines(p))]
-
-
-def _is_exact(x: Any) -> bool:
-    if x.dtype.kind not in "iu" or not x.size:
-        return True
-    return bool((abs(x.item()) if x.size == 1 else max(-int(x.min()), int(x.max()))) < 2**53)
 
 
 class _Caller(threading.local):
@@ -142,10 +134,7 @@ class Compiled:
 
     def bind(self, invariants: Sequence[Any]) -> Any:
         parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
-        numbers = [x if x.dtype.hasobject else np.ascontiguousarray(x, float) for x in parts]
-        for x, number in zip(parts, numbers, strict=True):
-            if not _is_exact(x):
-                number[abs(number) >= 2**53] = np.nan  # which leaves the step to NumPy
+        numbers = [x if x.dtype.hasobject else to_carriers(x) for x in parts]
         return parts, numbers, [x.ctypes.data for x in numbers]
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
@@ -163,7 +152,9 @@ class Compiled:
         space.seed[0], tables = seed, [np.zeros(size) for size in body.tables]
         numbers = [0, len(indices), job.steps, indices.start, indices.step, job.stride]
         numbers += 0 if stack is None else (stack.ctypes.data + 64) & -64, space.sums_at
-        for x in job[3:]:
+        kept = job.kept_steps[:: -1 if body.backwards else 1]
+        numbers += kept[0] if kept else -1, kept.step
+        for x in (job.start, job.end, job.add, job.keep):
             numbers += (
                 (0, 0, 0) if x is None else (x.ctypes.data, x.strides[0] // 8, x.strides[-2] // 8)
             )
@@ -205,13 +196,12 @@ class Compiled:
         raise errors[0] if errors else KeyboardInterrupt
 
     def _serve(self, number: int, memory: Any, invariants: Any, frame: Any, errors: Any) -> None:
-        def view(buffer: Any, shape: Any, width: int) -> Any:
+        def view(buffer: Any, shape: Any, width: int, dtype: Any) -> Any:
             if buffer.origin is not None:
                 return invariants[buffer.origin].reshape((*shape, 1))
             first = buffer.offset * width
-            return memory[buffer.base][first : first + math.prod(shape) * width].reshape(
-                (*shape, width)
-            )
+            flat = memory[buffer.base][first : first + math.prod(shape) * width]
+            return (flat.view(np.int64) if dtype.kind in "iu" else flat).reshape((*shape, width))
 
         try:
             op, args, results = self._calls[number]

@@ -10,19 +10,19 @@ from tapebraid._backends.trace.graph import Item, Op
 from tapebraid._backends.trace.llvm.arithmetic import Arithmetic
 from tapebraid._backends.trace.llvm.expand import Call
 from tapebraid._backends.trace.llvm.fusion import Fusion
-from tapebraid._backends.trace.llvm.ir import Element, Integer, Vector
+from tapebraid._backends.trace.llvm.integers import Integers, to_carriers
+from tapebraid._backends.trace.llvm.ir import Element, Integer, Vector, element
 from tapebraid._backends.trace.llvm.memory import Arena, Buffer, Combine, Value
 from tapebraid._backends.trace.loops import Loop, Scan
 from tapebraid._backends.trace.operations.elementwise import Ufunc
 from tapebraid._backends.trace.operations.indexing import Deposit, Take
-from tapebraid._backends.trace.operations.reductions import Reduce, Scatter
+from tapebraid._backends.trace.operations.reductions import Reduce, Scatter, neutral_of
 from tapebraid._backends.trace.picking import POSITION, SHIFT, Pick, positions
 from tapebraid._backends.trace.program import Literal, Program
 
-REAL = np.dtype(float)
+REAL, INDEX = np.dtype(float), np.dtype(np.int64)
 FAILED = 2
 """What the function returns if a call back has failed."""
-_NEUTRAL = {np.add: 0.0, np.maximum: -np.inf, np.minimum: np.inf}
 
 
 @dataclass
@@ -33,11 +33,17 @@ class Target:
     limit: int
     """The size of the largest array that is unrolled."""
     calls: list[tuple[Call, list[Any], list[Any]]]
-    """Each call back, with the buffer, shape and width of its arguments and results."""
+    """Each call back, with the buffer, shape, width and dtype of its arguments and results."""
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
 
-    def combining(self, ufunc: Any) -> Combine:
-        return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [REAL] * 2, REAL)
+    def combining(self, ufunc: Any, dtype: Any = REAL) -> Combine:
+        """`ufunc` on entries of `dtype`, as they lie in memory."""
+        held = _held_as(dtype)
+        return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [held] * 2, held)
+
+
+def _held_as(dtype: Any) -> Any:
+    return dtype if dtype.kind in "iu" else REAL
 
 
 class Cell:
@@ -165,13 +171,12 @@ class Frame:
         """Add to a table that the first `lanes` share; or with None, that has one for each lane."""
         f, one, width = self._f, Vector(self._f, 1), self._v.width
         where, what = (self._arena.pointer(self.buffer(i, in_arena=True)) for i in (places, values))
+        add = self._target.combining(np.add, self._dtypes[values])
         with f.loop(self._sizes[places]) as n, f.loop(width if lanes is None else lanes) as lane:
             here = f.affine(lane, n, width)
             [place] = _whole(one, one.load(f.offset(where, here)), size)
             pointer = f.offset(table, f.affine(lane, place, width) if lanes is None else place)
-            one.store(
-                pointer, one.binary("fadd", one.load(pointer), one.load(f.offset(what, here)))
-            )
+            one.store(pointer, add(one, one.load(pointer), one.load(f.offset(what, here))))
 
     # Fused loops
 
@@ -186,7 +191,7 @@ class Frame:
         dest: Buffer,
         places: Any,
         combine: Combine | None,
-        neutral: float = 0.0,
+        neutral: Element = 0.0,
         watched: bool = False,
     ) -> None:
         """dest[places] = value i at `given`"""
@@ -271,7 +276,8 @@ class Frame:
         size, arena = self._sizes[i], self._arena
         if isinstance(op, Literal):
             known = op.value.array.ravel()
-            return Buffer("%constants", arena.pools.add("%constants", known), True, None, known)
+            first = arena.pools.add("%constants", to_carriers(known))
+            return Buffer("%constants", first, True, None, known)
         if isinstance(op, Item):
             if (key := (args[0], op.position)) in self._owned:
                 self._owned[i] = self._owned.pop(key)
@@ -288,7 +294,7 @@ class Frame:
             self.write(i, dest := self._new(i, size))
             return dest
         if isinstance(op, Pick):
-            zero = False if self._dtypes[i].kind == "b" else 0.0
+            zero = element(0, self._dtypes[i])
             codes = op.codes.array.ravel().tolist()
             return [zero if c < 0 else self._entry(args[c >> SHIFT], c & POSITION) for c in codes]
         if isinstance(op, Take):
@@ -310,9 +316,10 @@ class Frame:
         else:
             places = op.places.array.ravel()
         if max(size, self._sizes[arg]) > self._target.limit:
-            neutral = float(ufunc is np.minimum) if dtype.kind == "b" else _NEUTRAL[ufunc]
+            neutral = element(neutral_of(ufunc, dtype), _held_as(dtype))
+            combine = self._target.combining(ufunc, dtype)
             self._arena.fill(dest := self._new(i, size), size, neutral)
-            self._loop(arg, None, len(places), dest, places, self._target.combining(ufunc), neutral)
+            self._loop(arg, None, len(places), dest, places, combine, neutral)
             return dest
         totals: list[Element] = [None] * size
         for place, x in zip(places, self.entries(arg), strict=True):
@@ -320,7 +327,7 @@ class Frame:
             totals[place] = (
                 x if old is None else self._apply(self._v, i, Ufunc(ufunc), [i, i], [old, x])
             )
-        return [0.0 if x is None else x for x in totals]
+        return [element(0, dtype) if x is None else x for x in totals]
 
     def _cells(self, i: int, first: Sequence[int]) -> list[Cell]:
         cells = [Cell(self._target, self._sizes[arg], self._dtypes[arg]) for arg in first]
@@ -362,22 +369,18 @@ class Frame:
         for arg in args:
             value = self._values[arg]
             is_invariant = isinstance(value, Buffer) and value.origin is not None
-            given.append(
-                (value if is_invariant else self.buffer(arg, in_arena=True), types[arg][0], width)
-            )
+            buffer = value if is_invariant else self.buffer(arg, in_arena=True)
+            given.append((buffer, types[arg][0], width, types[arg][1]))
         results = [self._new((i, n), int(np.prod(op.shape))) for n in range(op.parts)]
         f.do("store i64 0, ptr %frame")  # the call sets it once it has succeeded
         f.do(f"call void %callback(i64 {len(self._target.calls)})")
         f.leave_if(f.value(f"icmp eq i64 {f.value('load i64, ptr %frame')}, 0"), FAILED)
-        self._target.calls.append((op, given, [(x, op.shape, width) for x in results]))
+        self._target.calls.append((op, given, [(x, op.shape, width, op.dtype) for x in results]))
         return list(results)
 
 
 def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
-    """Each lane of `index` as an integer that lies in a table of `size`, even if it is NaN."""
-    f = v.f
-    index = v.select(v.binary("fcmp ogt", index, 0.0), index, 0.0)
-    if size > 0:
-        index = v.select(v.binary("fcmp olt", index, size - 1.0), index, size - 1.0)
-    whole = f.value(f"fptosi {v.real} {index} to {v.of('i32')}")
-    return [f.value(f"zext i32 {lane} to i64") for lane in v.lanes(whole, "i32")]
+    """Each lane of `index`, clipped to a table of `size`; a negative size is any."""
+    integers = Integers(v, INDEX)
+    place = integers.maximum(integers.unpack(index), 0)
+    return v.lanes(integers.minimum(place, size - 1) if size > 0 else place, "i64")

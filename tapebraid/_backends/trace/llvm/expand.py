@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ from tapebraid._backends.trace.operations.elementwise import (
     Where,
     cast,
 )
+from tapebraid._backends.trace.operations.exact import Accumulate, exactly
 from tapebraid._backends.trace.operations.indexing import Deposit, Take, take
 from tapebraid._backends.trace.operations.matrices import Invert
 from tapebraid._backends.trace.operations.products import MatMul
@@ -46,6 +48,7 @@ from tapebraid._numerics.points import eliminate
 
 _MOST_PRODUCTS = 2**16
 _MOST_COLUMNS = 4
+_MOST_UNROLLED_ROWS = 32
 
 Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
@@ -58,7 +61,11 @@ class Call(Opaque):
     op: Op
     dtypes: tuple[Any, ...]
     shape: Shape
-    parts: int
+    dtype: Any
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
 
     def evaluate(self, *x: Any) -> Any:
         parts, args = iter(x), []
@@ -68,8 +75,6 @@ class Call(Opaque):
             )
             args.append(value.astype(dtype, copy=False))
         result = self.op.evaluate(*args)
-        if result.dtype.kind in "iu":  # as doubles, these would lose digits
-            result = np.where(abs(result) < 2**53, result, np.nan)
         return (result.real, result.imag) if result.dtype.kind == "c" else (result,)
 
 
@@ -114,7 +119,7 @@ def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: A
         result = _real(op, flat, shape, dtype)
         parts = None if result is None else (result,)
     if parts is None:
-        call = Call(op, tuple(dtypes), shape, len(types))
+        call = Call(op, tuple(dtypes), shape, dtype)
         return tuple(map(recorded, several(call, [*map(node_of, flat)], types)))
     pairs = zip(parts, types, strict=True)
     return tuple(_shaped(cast(x, kind), shape) for x, (_, kind) in pairs)
@@ -125,14 +130,21 @@ def _shaped(x: Array, shape: Shape) -> Array:
 
 
 def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
-    if isinstance(op, Ufunc) and op.function.__name__ in _IN_OTHER_TERMS and dtype.itemsize >= 4:
-        return _IN_OTHER_TERMS[op.function.__name__](*(cast(a, float) for a in x), dtype.kind)
     if isinstance(op, Pick):
         return picked(x, op.codes.array, dtype)
+    if isinstance(op, (Reduce, Scatter, Deposit)) and dtype.kind == "f":
+        return bind(op, [cast(x[0], float), *x[1:]], shape, float)  # rounded once, at the end
     if isinstance(op, (Reduce, Scatter, Take, Deposit)) or supports(
         op, [a.dtype for a in x], dtype
     ):
         return bind(op, x, shape, dtype)
+    if isinstance(op, Ufunc) and dtype.char in "fd" and not op.exact:
+        form = _IN_OTHER_TERMS.get(op.function.__name__)
+        return form and form(*(cast(a, float) for a in x))
+    if op == Ufunc(np.power) and dtype.kind in "iu":
+        return _whole_power(*(_shaped(a, shape) for a in x))
+    if isinstance(op, Accumulate):
+        return _accumulated(op.function, x[0])
     if isinstance(op, MatMul):
         return _product(*x)
     if isinstance(op, Invert) and len(shape) == 2 and shape[0] <= 32:
@@ -146,23 +158,46 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
     return None
 
 
-def _remainder(a: Array, b: Array, kind: str) -> Array:
-    if kind != "f":
-        return a - np.floor(a / b) * b
+def _remainder(a: Array, b: Array) -> Array:
     rest = np.fmod(a, b)
     return np.where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
 
-def _logaddexp(a: Array, b: Array, kind: str) -> Array:
+def _logaddexp(a: Array, b: Array) -> Array:
     return np.maximum(a, b) + np.log1p(np.exp(np.where(a == b, 0, -abs(a - b))))
 
 
 _IN_OTHER_TERMS: dict[str, Callable[..., Array]] = {
     "remainder": _remainder,
-    "floor_divide": lambda a, b, kind: np.rint((a - _remainder(a, b, kind)) / b),
+    "floor_divide": lambda a, b: np.rint((a - _remainder(a, b)) / b),
     "logaddexp": _logaddexp,
-    "expit": lambda x, kind: 1 / (1 + np.exp(-x)),
+    "expit": lambda x: 1 / (1 + np.exp(-x)),
 }
+
+
+def _whole_power(base: Array, exponent: Array) -> Array:
+    """By repeated squaring."""
+
+    def next_bit(state: Sequence[Array]) -> Sequence[Array]:
+        _, result, square, bits = state
+        return (
+            np.any(bits > 1),
+            np.where(bits & 1, result * square, result),
+            square * square,
+            bits >> 1,
+        )
+
+    return loop(next_bit, (True, np.ones(base.shape, base.dtype), base, exponent))[1]
+
+
+def _accumulated(ufunc: Any, x: Array) -> Array:
+    def combine(a: Array, b: Array) -> Array:
+        return exactly(ufunc, a, b)
+
+    if len(x) <= _MOST_UNROLLED_ROWS:
+        return XP.stack(list(accumulate(x, combine)))
+    _, (rest,) = scan(lambda total, row: ([combine(*total, *row)],) * 2, [x[0]], [x[1:]])
+    return XP.concatenate([x[:1], rest])
 
 
 def _product(a: Array, b: Array) -> Array | None:

@@ -7,10 +7,15 @@ from itertools import count
 from typing import Any
 
 Element = Any
-"""The name of a vector, or a Python float or bool that is the same in all lanes."""
+"""The name of a vector, or a Python float, int or bool that is the same in all lanes."""
 
 Integer = int | str
 """A constant, or the name of an i64."""
+
+
+def element(number: Any, dtype: Any) -> Element:
+    """A constant of this `dtype`."""
+    return {"b": bool, "i": int, "u": int, "f": float}[dtype.kind](number)
 
 
 class Function:
@@ -19,6 +24,7 @@ class Function:
     def __init__(self, needs: dict[str, str]) -> None:
         self.needs = needs
         self._slots: list[str] = []
+        self._shared: dict[tuple[str, int], str] = {}
         self._lines: list[str] = []
         self._numbers, self._block = count(), "entry"
 
@@ -38,6 +44,12 @@ class Function:
         name = f"%s{next(self._numbers)}"
         self._slots.append(f"{name} = alloca {kind}\nstore {kind} {first}, ptr {name}")
         return name
+
+    def shared_slot(self, kind: str, number: int = 0) -> str:
+        """A variable for brief use. All who ask with the same arguments get the same one."""
+        if (kind, number) not in self._shared:
+            self._shared[kind, number] = self.slot(kind)
+        return self._shared[kind, number]
 
     def affine(self, start: Integer, i: Integer, stride: Integer) -> Integer:
         """start + i × stride"""
@@ -116,9 +128,12 @@ class Vector:
         if isinstance(x, str):
             return x
         if isinstance(x, bool):
-            kind, text = "i1", str(x).lower()
-        else:
-            kind, text = "double", "0x" + struct.pack(">d", x).hex().upper()
+            return self.constant("i1", str(x).lower())
+        # The bits of an integer stand in the place of a double.
+        bits = struct.pack(">Q", x % 2**64) if isinstance(x, int) else struct.pack(">d", x)
+        return self.constant("double", f"0x{bits.hex().upper()}")
+
+    def constant(self, kind: str, text: str) -> str:
         return text if self.width == 1 else f"<{', '.join([f'{kind} {text}'] * self.width)}>"
 
     def binary(self, instruction: str, a: Element, b: Element, kind: str = "") -> str:
@@ -131,9 +146,9 @@ class Vector:
         a, b = self.name(a), self.name(b)
         return self.f.value(f"select {self.truth} {condition}, {kind} {a}, {kind} {b}")
 
-    def call(self, symbol: str, *args: Element) -> str:
+    def call(self, symbol: str, *args: Element, attributes: str = "") -> str:
         given = ", ".join(f"{self.real} {self.name(x)}" for x in args)
-        return self.f.value(f"call {self.real} @{symbol}({given})")
+        return self.f.value(f"call {self.real} @{symbol}({given}){attributes}")
 
     def intrinsic(self, name: str, *args: Element) -> str:
         symbol, types = f"llvm.{name}.{self._suffix}", ", ".join([self.real] * len(args))
@@ -145,6 +160,11 @@ class Vector:
 
     def to_truth(self, x: Element) -> Element:
         return self.binary("fcmp une", x, 0.0) if isinstance(x, str) else bool(x)
+
+    def to_single(self, x: Element) -> str:
+        """`x` rounded to single precision, and held as a double again."""
+        single = self.f.value(f"fptrunc {self.real} {self.name(x)} to {self.of('float')}")
+        return self.f.value(f"fpext {self.of('float')} {single} to {self.real}")
 
     def any(self, x: str) -> str:
         if self.width == 1:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._backends.trace.llvm.ir import Element, Function, Integer, Vector
+from tapebraid._backends.trace.llvm.ir import Element, Function, Integer, Vector, element
 from tapebraid._backends.trace.llvm.runs import Runs, find_runs
 
 
 class Buffer(NamedTuple):
-    """An array in memory. Truth values are stored as 0 and 1."""
+    """An array in memory. Truth values are stored as 0.0 and 1.0, and integers as their bits."""
 
     base: str
     offset: int
@@ -82,7 +82,7 @@ class Arena:
         if isinstance(value, list):
             return value[i]
         if value.known is not None:
-            return (bool if dtype.kind == "b" else float)(value.known[i])
+            return element(value.known[i], dtype)
         x = self.v.load(self.pointer(value, i), int(not value.uniform))
         return self.v.to_truth(x) if dtype.kind == "b" else x
 
@@ -108,7 +108,7 @@ class Arena:
         dest: Buffer,
         places: Any = None,
         combine: Combine | None = None,
-        neutral: float = 0.0,
+        neutral: Element = 0.0,
     ) -> None:
         """dest[places] = compute(the entries of each buffer of `reads` at its own places)
 
@@ -159,7 +159,7 @@ class Arena:
             found[i] = f.value(f"sext i32 {f.value(f'load i32, ptr {place}')} to i64")
         return found  # type: ignore[no-any-return]
 
-    def fill(self, dest: Buffer, count: int, x: float, places: Any = None) -> None:
+    def fill(self, dest: Buffer, count: int, x: Element, places: Any = None) -> None:
         self.loop(count, [], lambda v, _: x, dest, places)
 
     def copy(

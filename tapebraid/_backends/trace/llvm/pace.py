@@ -39,7 +39,7 @@ def pace(program: Program, limit: int, carried: int = 1) -> Pace:
     ready = [0.0 if i < carried else -math.inf for i in range(len(program.inputs))]
     operations = in_loops = 0.0
     for op, args, shape, _ in program.body:
-        size, wait, name = math.prod(shape), 0.0, str(op).partition("\n")[0]
+        size, wait, name = math.prod(shape), 0.0, str(op).partition("\n")[0].removeprefix("exact ")
         if isinstance(op, (Loop, Scan)):
             count = op.carried if isinstance(op, Scan) else len(op.body.outputs)
             trips = program.types[args[count]][0][0] if isinstance(op, Scan) else _TRIPS

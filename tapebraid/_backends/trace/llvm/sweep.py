@@ -8,20 +8,22 @@ import numpy as np
 
 from tapebraid._backends.trace.bodies import Body
 from tapebraid._backends.trace.graph import placeholder, recording
-from tapebraid._backends.trace.llvm.emit import REAL, Cell, Frame, Target
+from tapebraid._backends.trace.llvm.emit import INDEX, REAL, Cell, Frame, Target
 from tapebraid._backends.trace.llvm.expand import real_types
+from tapebraid._backends.trace.llvm.integers import Integers
 from tapebraid._backends.trace.llvm.ir import Function, Integer, Vector
 from tapebraid._backends.trace.llvm.memory import Arena, Buffer, Pools, Value
 from tapebraid._backends.trace.llvm.rows import Move, move_rows
 from tapebraid._backends.trace.program import Program, close
 
 FIELDS = (
-    *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums"),
+    *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums", "kept", "every"),
     *(f"{array}{part}" for array in ("start", "end", "add", "keep") for part in ("", ".c", ".j")),
 )
 """The integers of a frame. The addresses of the tables, the seed and the invariants follow.
 
-An array has an address, or 0 if it is absent, and strides in doubles by chain and by step.
+An array has an address, or 0 if it is absent, and strides in doubles by chain and by step. The
+first row that goes to "keep" is that of the step "kept", and the next follows "every" steps later.
 """
 POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
 ROW_NOT_FINITE, SUM_NOT_FINITE = 1, 4
@@ -95,7 +97,7 @@ class Sweep:
 
     def _chains(self, step: Program, invariants: list[Value]) -> None:
         f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
-        size, width = step.inputs[0][0][0], v.width
+        size, width, integers = step.inputs[0][0][0], v.width, Integers(v, INDEX)
         row = Cell(self._target, size, REAL)
         staged = row.buffer or self._arena.allocate(size)
 
@@ -114,11 +116,16 @@ class Sweep:
                     new if kind == "load" else list(map(v.binary, ["fadd"] * size, row.read(), new))
                 )
 
+        due, row_of_keep = f.slot("i64"), f.slot("i64")
+
         def arrive(j: Integer) -> None:
             with self._given("add"):
                 move("add", "add", j)
-            with self._given("keep"):
-                move("store", "keep", j)
+            with f.when(f.value(f"icmp eq i64 {j}, {f.value(f'load i64, ptr {due}')}")):
+                kept = f.value(f"load i64, ptr {row_of_keep}")
+                move("store", "keep", kept)
+                f.do(f"store i64 {f.affine(kept, 1, -1 if backwards else 1)}, ptr {row_of_keep}")
+                f.do(f"store i64 {f.affine(j, 1, frame['every'])}, ptr {due}")
 
         by_lane = f.offset(self._pointer("sums"), self._totals_room)
         if self.sum_size:
@@ -135,11 +142,14 @@ class Sweep:
             sums = f.offset(by_lane, second)
             first = self._first_indices(chain, last)
             move("load", "start")
+            f.do(f"store i64 {frame['kept']}, ptr {due}")
+            f.do(f"store i64 {frame['kept'] if backwards else 0}, ptr {row_of_keep}")
             with f.loop(frame["steps"]) as count:
                 j = f.affine(f.affine(-1, frame["steps"], 1), count, -1) if backwards else count
                 if backwards:
                     arrive(j)
-                index = v.binary("fadd", first, self._spread(f.affine(0, j, frame["stride"])))
+                later = v.spread(f.value(f"mul i64 {j}, {frame['stride']}"), "i64")
+                index = integers.pack(integers.binary("add", first, later))
                 slot = f.affine(
                     0, f.affine(j, group, frame["steps"]), self._body.saved_size * width
                 )
@@ -180,15 +190,15 @@ class Sweep:
                 f.do(f"store i64 {SUM_NOT_FINITE}, ptr {status}")
         return f.value(f"load i64, ptr {status}")
 
-    def _spread(self, whole: Integer) -> Any:
-        return self._arena.v.spread(self._f.value(f"sitofp i64 {whole} to double"))
-
     def _first_indices(self, chain: Integer, last: Integer) -> str:
-        v, frame, one = self._arena.v, self._frame, Vector(self._f, 1)
-        lane, most = v.joined([one.name(float(i)) for i in range(v.width)]), self._spread(last)
-        lane = v.select(v.binary("fcmp olt", lane, most), lane, most)
-        first = self._spread(self._f.affine(frame["first"], chain, frame["gap"]))
-        return v.binary("fadd", first, v.binary("fmul", lane, self._spread(frame["gap"])))
+        """Of the chain in each lane, as a vector of i64."""
+        v, frame = self._arena.v, self._frame
+        integers, lane = Integers(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
+        first = self._f.affine(frame["first"], chain, frame["gap"])
+        first, gap, last = (v.spread(str(x), "i64") for x in (first, frame["gap"], last))
+        return integers.binary(
+            "add", first, integers.binary("mul", integers.minimum(lane, last), gap)
+        )
 
     def _watch(self, row: Cell, size: int) -> None:
         arena = self._arena

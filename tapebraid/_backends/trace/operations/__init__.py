@@ -9,12 +9,16 @@ from tapebraid._backends.trace.operations import (
     indexing,
     layout,
     matrices,
+    originals,
     products,
+    python,
     reductions,
     spectra,
     tables,
     ufuncs,
 )
+
+originals.hold_to_originals()
 
 __all__ = [
     "attributes",
@@ -26,6 +30,7 @@ __all__ = [
     "layout",
     "matrices",
     "products",
+    "python",
     "reductions",
     "spectra",
     "tables",

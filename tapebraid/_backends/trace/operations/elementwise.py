@@ -123,6 +123,8 @@ class Ufunc(Pointwise):
     """A product in a derivative: it is zero if a factor is zero for all inputs."""
     mutual: bool = False
     """In the rules of a product alone: both factors vary."""
+    exact: bool = False
+    """It must give NumPy's result to the last bit, because a decision depends on it."""
 
     @property
     def differentiable(self) -> bool:
@@ -178,19 +180,26 @@ class Ufunc(Pointwise):
         if function is np.add or function is np.multiply:
             a, b = args = args if args[0].birth <= args[1].birth else (args[1], args[0])
             if a is b and function is np.multiply and dtype.kind in "fc":
-                return Op.make(_SQUARE, [a], shape, dtype)
-            if a.op is CONSTANT or b.op is CONSTANT:
+                return Op.make(Ufunc(np.square, exact=self.exact), [a], shape, dtype)
+            if (a.op is CONSTANT or b.op is CONSTANT) and not self._keeps_zero(dtype):
                 unit = int(function is np.multiply)
                 for x, other in ((a, b), (b, a)):
                     if x.shape == shape and other.size == 1 and other.equals(unit):
                         return x
         return Op.make(self, args, shape, dtype)
 
+    def _keeps_zero(self, dtype: Any) -> bool:
+        """x + 0.0 is not x if that is -0.0. Whether it matters is known once the trace is whole."""
+        if self.function is not np.add or dtype.kind != "f":
+            return False
+        trace = current.get(None)
+        return self.exact or (trace is not None and trace.is_users)
+
     def __str__(self) -> str:
-        return str(self.function.__name__)
+        return f"{'exact ' * self.exact}{self.function.__name__}"
 
 
-_SCALE, _SQUARE = Ufunc(np.multiply, derived=True), Ufunc(np.square)
+_SCALE = Ufunc(np.multiply, derived=True)
 _MUTUAL = Ufunc(np.multiply, mutual=True)
 
 
@@ -359,6 +368,8 @@ def clip(a: Array, a_min: Array = None, a_max: Array = None, **bounds: Array) ->
 @implements(np.round, np.around)
 def rounded(a: Array, decimals: int = 0) -> Array:
     a, scale = as_array(a), 10.0 ** abs(int(decimals))
+    if a.dtype.kind in "iu" and decimals >= 0:
+        return np.positive(a)
     result = np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale
     return cast(result, a.dtype)
 
@@ -391,7 +402,8 @@ def isclose(a: Array, b: Array, rtol: float = 1e-5, atol: float = 1e-8) -> Array
 @implements(np.sinc)
 def sinc(x: Array) -> Array:
     y = math.pi * as_array(x)
-    small, s = abs(y) < 0.1, y * y  # there, the slope of the quotient would cancel
+    with current.get().own_arithmetic():
+        small, s = abs(y) < 0.1, y * y  # there, the slope of the quotient would cancel
     series = 1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110))))
     return where(small, series, np.sin(y) / where(small, 1, y))
 

@@ -73,7 +73,8 @@ def traced_equation(
 ) -> tuple[Program, list[Array]]:
     """F as a program of an unknown like `x`, with the further arguments that it needs."""
     unknown = placeholder(x.shape, x.dtype, value)
-    program, free = close([unknown], [node_of(cast(function(traced(unknown)), x.dtype))])
+    with current.get().own_arithmetic():
+        program, free = close([unknown], [node_of(cast(function(traced(unknown)), x.dtype))])
     return program, list(map(recorded, free))
 
 

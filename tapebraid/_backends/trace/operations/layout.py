@@ -22,7 +22,7 @@ from tapebraid._backends.trace.array import (
     wrap,
 )
 from tapebraid._backends.trace.graph import Array, Untraceable
-from tapebraid._backends.trace.operations.elementwise import cast
+from tapebraid._backends.trace.operations.elementwise import cast, common_type
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection
 from tapebraid._backends.trace.picking import SHIFT, Store, pick_few, positions
@@ -335,5 +335,7 @@ def _meshgrid(*xi: Array, **options: Any) -> Any:
 @implements(np.linspace)
 def _linspace(start: Array, stop: Array, num: int = 50, endpoint: bool = True) -> Array:
     start, stop = as_array(start), as_array(stop)
-    share = np.linspace(0, 1, num, endpoint).reshape(-1, *[1] * max(start.ndim, stop.ndim))
-    return np.where(share == 1, stop, start + share * (stop - start))
+    dtype, gaps = common_type(start, stop, 1.0), max(num - endpoint, 1)
+    counts = np.arange(num, dtype=dtype).reshape(-1, *[1] * max(start.ndim, stop.ndim))
+    start, stop = cast(start, dtype), cast(stop, dtype)
+    return np.where(counts == gaps, stop, counts * ((stop - start) / gaps) + start)

@@ -1,14 +1,24 @@
 """Products of dense and sparse matrices, and convolution."""
 
 import math
+import operator
 import string
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.trace.array import as_array, bind, implements, is_plain, picked, plain
+from tapebraid._backends.trace.array import (
+    as_array,
+    bind,
+    implements,
+    is_plain,
+    picked,
+    plain,
+    wrap,
+)
 from tapebraid._backends.trace.graph import Array, Op, Untraceable, current
 from tapebraid._backends.trace.operations.elementwise import cast
 from tapebraid._backends.trace.operations.foreign import without_rule
@@ -85,14 +95,14 @@ def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array
     if not 0 < len(offsets) <= _MOST_DIAGONALS or len(offsets) * height > 4 * len(rows):
         places = rows.astype(np.int64).reshape(column) * width + positions(x.shape[1:])
         return scatter(values.reshape(column) * x[columns], places, shape)
-    total = 0
+    terms = []
     for d in range(len(offsets)):  # a stencil: shifts, which run through memory in order
         mine = np.flatnonzero(diagonal == d)
         entries, shifted = np.full(height, ZERO), np.full(shape, ZERO)
         entries[rows[mine]], shifted[rows[mine]] = mine, positions(x.shape)[columns[mine]]
         weights = picked([values], entries.reshape(column), values.dtype)
-        total = total + weights * picked([x], shifted, x.dtype)
-    return total
+        terms.append(weights * picked([x], shifted, x.dtype))
+    return reduce(operator.add, terms)
 
 
 def sparse_times(matrix: Any, x: Array) -> Array:
@@ -202,7 +212,7 @@ def _cross(
 
 GENERALIZED: dict[str, Callable[..., Array]] = {
     "matmul": matmul,
-    "vecdot": lambda a, b: np.sum(np.conjugate(a) * b, -1),
+    "vecdot": lambda a, b: np.sum(product := np.conjugate(a) * b, -1, product.dtype),
     "matvec": lambda a, b: matmul(a, as_array(b)[..., None])[..., 0],
     "vecmat": lambda a, b: matmul(np.conjugate(a)[..., None, :], b)[..., 0, :],
 }
@@ -229,7 +239,10 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
     dots = "".join(c for c in spare[::-1] if c in "".join(terms))
     once = sorted(c for c in given if c.isalpha() and given.count(c) == 1)
     wanted = wanted.replace("...", dots) if arrow else dots + "".join(once)
-    total, held = np.ones((), bool), ""
+    if len(arrays) == 1 and wanted and set(wanted) == set(terms[0]):  # NumPy gives a view
+        return wrap(arrays[0]).rearranged(partial(np.einsum, subscripts))
+    dtype = np.result_type(*[x.dtype for x in arrays])
+    total, held = np.ones((), dtype), ""
     for i, (term, x) in enumerate(zip(terms, arrays, strict=True)):
         needed = wanted + "".join(terms[i + 1 :])
         letters = "".join(dict.fromkeys(held + term))
@@ -237,7 +250,7 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
             [x], np.einsum(f"{term}->{''.join(dict.fromkeys(term))}", positions(x.shape)), x.dtype
         )
         total = _aligned(total, held, letters) * _aligned(x, "".join(dict.fromkeys(term)), letters)
-        total = np.sum(total, tuple(n for n, c in enumerate(letters) if c not in needed))
+        total = np.sum(total, tuple(n for n, c in enumerate(letters) if c not in needed), dtype)
         held = "".join(c for c in letters if c in needed)
     return _aligned(total, held, wanted)[()]
 
@@ -255,7 +268,7 @@ def _convolve(a: Array, v: Array, mode: str = "full") -> Array:
     first, count = {"f": (0, n + m - 1), "s": ((m - 1) // 2, n), "v": (m - 1, n - m + 1)}[mode[0]]
     padded = np.pad(long, m - 1)[first : first + count + m - 1]
     if m <= _MOST_DIAGONALS:
-        return sum(short[m - 1 - j] * padded[j : j + count] for j in range(m))
+        return reduce(operator.add, (short[m - 1 - j] * padded[j : j + count] for j in range(m)))
     return np.lib.stride_tricks.sliding_window_view(padded, m) @ short[::-1]
 
 

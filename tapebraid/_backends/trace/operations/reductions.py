@@ -9,8 +9,13 @@ from typing import Any
 import numpy as np
 
 from tapebraid._backends.trace.array import FUNCTIONS, as_array, bind, implements
-from tapebraid._backends.trace.graph import Array, Identity, Op, Shape, Table
+from tapebraid._backends.trace.graph import Array, Identity, Op, Shape, Table, current
 from tapebraid._backends.trace.operations.elementwise import cast, imag, real, where
+from tapebraid._backends.trace.operations.exact import (
+    accumulated_in_order,
+    reduced_in_order,
+    restated,
+)
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection
 
@@ -105,13 +110,13 @@ _ON_TRUTH = {np.logical_or: np.maximum, np.logical_and: np.minimum}
 _EXTREMES = (np.maximum, np.minimum)
 
 
-def _neutral(ufunc: Any, dtype: Any) -> Any:
+def neutral_of(ufunc: Any, dtype: Any) -> Any:
     """What leaves a reduction as it is."""
     if ufunc not in (*_EXTREMES, np.fmax, np.fmin):
         return ufunc.identity
     least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
     if dtype.kind in "iu":
-        least, most = max(np.iinfo(dtype).min, -(2**52)), min(np.iinfo(dtype).max, 2**52)
+        least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
     return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
 
 
@@ -137,7 +142,7 @@ def reduced(
     dtype = _total_type(ufunc, a.dtype, dtype if dtype is None else np.dtype(dtype))
     a = cast(a, dtype)
     if where is not True:
-        a = cast(np.where(where, a, _neutral(ufunc, dtype)), dtype)
+        a = cast(np.where(where, a, neutral_of(ufunc, dtype)), dtype)
     shape = tuple(n for i, n in enumerate(a.shape) if i not in axes)
     function = _ON_TRUTH.get(ufunc, ufunc)
     if not a.size:
@@ -148,6 +153,8 @@ def reduced(
         result = bind(Reduce(function, axes), [a], shape, dtype)
     elif function in (np.multiply, np.logaddexp, np.hypot, np.fmax, np.fmin, np.logical_xor):
         result = _pairwise(function, a, axes)
+        if function is np.multiply:
+            result = restated(result, reduced_in_order, (function, axes), a)
     else:
         result = without_rule(ufunc.reduce, (a, axes), {})
     result = result if initial is None else ufunc(result, initial)
@@ -179,8 +186,11 @@ def accumulated(ufunc: Any, a: Array, axis: Any = None, dtype: Any = None) -> Ar
         return without_rule(ufunc.accumulate, (a, axis or 0, dtype), {})
     dtype = ufunc.accumulate(np.zeros(1, a.dtype), dtype=dtype).dtype
     x, reach = np.moveaxis(np.array(cast(a, dtype), like=a), axis or 0, 0), 1
+    terms = x
     while reach < len(x):
         x, reach = np.concatenate([x[:reach], ufunc(x[:-reach], x[reach:])]), 2 * reach
+    if ufunc in (np.add, np.multiply) and reach > 2:
+        x = restated(x, accumulated_in_order, (ufunc,), terms)
     return np.moveaxis(x, 0, axis or 0)
 
 
@@ -233,6 +243,8 @@ def mean(
 ) -> Array:
     if type(a) is Selection:
         a, where = a.values, a.mask
+    if dtype is None and as_array(a).dtype.kind in "iu":
+        dtype = float  # so that the sum does not wrap around
     total = reduced(np.add, a, axis, dtype, keepdims, where=where)
     return total / _count(as_array(a), total, axis, keepdims, where)
 
@@ -262,7 +274,8 @@ class Length(Identity):
 
 def root_of_squares(total: Array) -> Array:
     """The root of a sum of squares. Like abs, it has slope 0 at its kink."""
-    root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
+    with current.get().own_arithmetic():
+        root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
     return bind(Length(), [root, total], root.shape, root.dtype)
 
 
@@ -309,7 +322,8 @@ def norm(x: Array, ord: Any = None, axis: Any = None, keepdims: bool = False) ->
     if abs(ord) == np.inf:
         return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
     total = np.sum(abs(x) ** ord if ord else cast(x != 0, real(x).dtype), axis, keepdims=keepdims)
-    return where(total == 0, 0, where(total == 0, 1, total) ** (1 / (ord or 1)))
+    with current.get().own_arithmetic():
+        return where(total == 0, 0, where(total == 0, 1, total) ** (1 / (ord or 1)))
 
 
 def _matrix_norm(x: Array, ord: Any) -> Array:

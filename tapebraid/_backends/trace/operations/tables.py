@@ -18,6 +18,7 @@ from tapebraid._backends.trace.array import (
 )
 from tapebraid._backends.trace.graph import Array, Opaque, Untraceable
 from tapebraid._backends.trace.operations.elementwise import cast, where
+from tapebraid._backends.trace.operations.exact import restated
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import deposit, take
 from tapebraid._backends.trace.operations.reductions import axes_of, scatter
@@ -26,21 +27,25 @@ from tapebraid._backends.trace.operations.reductions import axes_of, scatter
 @dataclass(frozen=True)
 class Order(Opaque):
     axis: int
+    kind: Any
+    """It decides the order of equal entries."""
     costly = True
 
     def evaluate(self, *x: Any) -> Any:
-        return np.argsort(x[0], self.axis, kind="stable")
+        return np.argsort(x[0], self.axis, kind=self.kind)
 
 
 @implements(np.argsort)
 def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
     a = np.ravel(a) if axis is None else as_array(a)
-    return bind(Order(range(a.ndim)[axis or 0]), [a], a.shape, np.int64)
+    return bind(
+        Order(range(a.ndim)[axis or 0], "stable" if stable else kind), [a], a.shape, np.int64
+    )
 
 
 @implements(np.sort)
 def _sort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
-    return np.take_along_axis(as_array(a), _argsort(a, axis), axis)
+    return np.take_along_axis(as_array(a), _argsort(a, axis, "stable"), axis)
 
 
 @implements(np.partition)
@@ -72,13 +77,13 @@ FUNCTIONS[np.percentile] = lambda a, q, *args, **kw: _quantile(a, as_array(q) / 
 
 @implements(np.searchsorted)
 def searchsorted(a: Array, v: Array, side: str = "left") -> Array:
-    """By bisection, with a fixed number of halvings."""
+    """By bisection, with a fixed number of halvings. NaN counts as the largest number."""
     a, v = as_array(a), as_array(v)
     count = np.zeros(v.shape, np.int64)
     for bit in reversed(range(len(a).bit_length())):
         trial = count + 2**bit
         entry = take(a, trial - 1)
-        passed = ~(entry >= v) if side == "left" else ~(entry > v)
+        passed = ~(entry >= v) & (entry == entry) if side == "left" else (entry <= v) | (v != v)
         count = where((trial <= len(a)) & passed, trial, count)
     return count[()]
 
@@ -90,9 +95,15 @@ def _isin(element: Array, test_elements: Array) -> Array:
 
 @implements(np.digitize)
 def _digitize(x: Array, bins: Array, right: bool = False) -> Array:
-    bins = as_array(bins)
-    require(bins[1:] >= bins[:-1])
-    return searchsorted(bins, x, "left" if right else "right")
+    bins, side = wrap(as_array(bins)), "left" if right else "right"
+    rises = plain(np.all(bins[1:] >= bins[:-1]))
+    if not is_plain(bare := plain(bins)):
+        require(rises | np.all(bins[1:] <= bins[:-1]))
+    else:
+        np.digitize(0, bare)  # NumPy's own error, if they neither rise nor fall
+    if is_plain(rises) and rises:
+        return searchsorted(bins, x, side)
+    return where(rises, searchsorted(bins, x, side), len(bins) - searchsorted(bins[::-1], x, side))
 
 
 @implements(np.interp)
@@ -111,6 +122,7 @@ def _interp(
     j = np.clip(searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
     x0, x1, f0, f1 = take(xp, j), take(xp, j + 1), take(fp, j), take(fp, j + 1)
     inside = where(x1 == x0, f1, f0 + (f1 - f0) / where(x1 == x0, 1, x1 - x0) * (x - x0))
+    inside = restated(inside, where, (), x == x1, f1, inside)  # NumPy hits the last knot exactly
     below, above = fp[0] if left is None else left, fp[-1] if right is None else right
     return where(x < xp[0], below, where(x > xp[-1], above, inside))
 
@@ -126,4 +138,4 @@ def _bincount(x: Array, weights: Array = None, minlength: int = 0) -> Array:
     if not minlength:
         raise Untraceable("the length of np.bincount changes from step to step. Give minlength")
     require((x >= 0) & (x < minlength))
-    return deposit(values, x, (minlength,))
+    return deposit(values, cast(x, np.int64), (minlength,))

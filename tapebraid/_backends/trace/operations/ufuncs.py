@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,19 @@ from tapebraid._backends.trace.array import (
     NUMBERS,
     Traced,
     as_array,
+    as_python,
     assigned,
     bind,
+    flagged_errors,
     implements,
     is_plain,
+    is_weak,
     node_of,
     plain,
     require,
     traced,
+    values_of,
+    watched,
     wrap,
 )
 from tapebraid._backends.trace.graph import (
@@ -28,6 +33,7 @@ from tapebraid._backends.trace.graph import (
     Node,
     Shape,
     Untraceable,
+    ancestors,
     current,
     number,
 )
@@ -41,23 +47,40 @@ from tapebraid._backends.trace.operations.elementwise import (
     real,
     where,
 )
+from tapebraid._backends.trace.operations.exact import by_libm, exactly, restated
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import Selection, scattered_into
+from tapebraid._backends.trace.operations.originals import as_original
 from tapebraid._backends.trace.operations.products import GENERALIZED, sparse_operator
 from tapebraid._backends.trace.operations.reductions import accumulated, reduced
 from tapebraid._numerics.matrices import is_sparse
 
+LARGEST_INTEGER = 2.0**62
+"""Python's integers have no bound. A step in which one passes this is left to the function."""
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
 _MOST_FACTORS = 8
 _DIVIDING = (np.divide, np.floor_divide, np.remainder)
-_GROWING = (np.multiply, np.power, np.left_shift)
+_GROWING = (np.add, np.subtract, np.multiply, np.power, np.left_shift)
+_SHRINKING = (np.multiply, np.divide, np.square, np.power, np.exp, np.exp2)
+"""Those that can underflow."""
+_RAISING = {
+    np.divide: operator.truediv,
+    np.floor_divide: operator.floordiv,
+    np.remainder: operator.mod,
+    np.power: operator.pow,
+}
+"""The operators that raise errors on Python's floats."""
 _LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 
 
 def _power(x: Array, y: Array) -> Array | None:
     """Small whole and half powers by multiplying."""
     exponent = node_of(y)
+    if exponent.dtype.kind == "i" and exponent.value is None:
+        require(y >= 0)  # NumPy would raise its error in the lanes of a branch that is not taken
+        shape = np.broadcast_shapes(x.shape, y.shape)
+        return bind(Ufunc(np.power), [x, np.maximum(y, y.dtype.type(0))], shape, x.dtype)
     if exponent.op is not CONSTANT or exponent.shape or exponent.dtype.kind == "c":
         return None
     n = exponent.value.item()
@@ -66,7 +89,9 @@ def _power(x: Array, y: Array) -> Array | None:
     if n != round(n, 0) or not 0 < abs(n) <= _MOST_FACTORS or (n < 0 and x.dtype.kind not in "fc"):
         return None
     result = _multiplied(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
-    return result if n > 0 else 1 / result
+    result = result if n > 0 else 1 / result
+    # NumPy has its own short cuts for these exponents.
+    return result if n in (-1, 1, 2) else restated(result, exactly, (np.power,), x, y)
 
 
 def _multiplied(x: Array, n: int) -> Array:
@@ -154,16 +179,32 @@ def _applied(ufunc: Any, *inputs: Array) -> Array:
         if type(x) in NUMBERS:
             nodes.append(number(x, kind))
             continue
+        if is_weak(x) and x.dtype.kind == "i" and kind.kind in "iu" and kind != x.dtype:
+            require(np.equal(cast(cast(x, kind), float), x))  # or NumPy raises an error
         node = x.node if type(x) is Traced and x.dtype is kind else node_of(cast(x, kind))
         nodes.append(node)
         if node.shape and node.shape != shape:
             shape = np.broadcast_shapes(shape, node.shape) if shape else node.shape
-    return traced(op.make(nodes, shape, dtype))
+    result = traced(op.make(nodes, shape, dtype))
+    if kinds := flagged_errors():
+        _watch(ufunc, kinds, result, list(map(traced, nodes)))
+    return result
+
+
+def _watch(ufunc: Any, kinds: set[str], result: Array, args: Sequence[Array]) -> None:
+    """Leave a step to the function itself where it may have a floating-point error of `kinds`."""
+    watched(result)
+    with current.get().own_arithmetic():
+        if result.dtype.kind in "iu" and ufunc in _DIVIDING:
+            require(args[1] != 0)
+        elif result.dtype.kind == "f" and "under" in kinds and ufunc in _SHRINKING:
+            is_normal = abs(result) >= np.finfo(result.dtype).tiny
+            require(reduce(np.logical_or, [x == 0 for x in args], is_normal))
 
 
 def _unusual(ufunc: Any, inputs: Sequence[Any]) -> Array:
     if ufunc.signature and ufunc.__name__ in GENERALIZED:
-        return GENERALIZED[ufunc.__name__](*inputs)
+        return as_original(ufunc, GENERALIZED[ufunc.__name__], *inputs)
     if any(type(x) is Selection for x in inputs):
         return Selection.applied(ufunc, *inputs)
     arrays = [x if type(x) in NUMBERS else as_array(x) for x in inputs]
@@ -196,29 +237,79 @@ def _operator(ufunc: Any, *operands: Any) -> Any:
                 return wrap(_SPARSE[ufunc](*plain(operands)))
             if not (isinstance(x, (list, tuple, range)) or hasattr(type(x), "__array__")):
                 return NotImplemented
+    if weak and ufunc in _RAISING:
+        return as_original(_RAISING[ufunc], partial(_as_in_python, ufunc), *operands)
     if weak:
-        return _as_in_python(ufunc, operands)
-    x, y = operands[0], operands[-1]
-    if ufunc is np.power and type(y) is int and 1 < y <= _MOST_FACTORS and x.dtype.kind == "f":
-        return _multiplied(x, y) if x.varies else _called(ufunc, operands)
+        return _as_in_python(ufunc, *operands)
+    if ufunc is np.power:
+        return as_original(operator.pow, _raised, *operands)
     return _called(ufunc, operands)
 
 
-def _as_in_python(ufunc: Any, operands: Sequence[Any]) -> Array:
+def _raised(x: Array, y: Array) -> Array:
+    """``x ** y``, which on numbers is the C library's power, and on arrays NumPy's own."""
+    if type(y) is int and y == 2 and x.dtype.kind == "f" and x.varies:
+        result = _multiplied(x, y)
+    elif type(x) is Traced and x.dtype.kind == "b" and type(y) is int and y == 2:
+        result = np.square(x) if x.shape else _called(np.power, (x, y))
+    else:
+        result = _called(np.power, (x, y))
+    are_numbers = all(z.scalar if type(z) is Traced else np.isscalar(z) for z in (x, y))
+    if are_numbers and result.dtype == float:
+        return restated(result, by_libm, (np.power,), cast(x, float), cast(y, float))
+    return result
+
+
+def _as_in_python(ufunc: Any, *operands: Any) -> Array:
     """Python counts with its truth values, raises errors, and has integers without a bound."""
     if ufunc not in _LOGICAL:
-        operands = [cast(x, int) if _kind(x) is bool else x for x in operands]
-    result = _applied(ufunc, *operands)
+        operands = tuple(as_python(cast(x, int)) if _kind(x) is bool else x for x in operands)
+    x, y = operands[0], operands[-1]
+    if ufunc is np.power and _kind(x) is int and _kind(y) is int and _is_negative(y):
+        operands = x, y = as_python(cast(x, float)), y
+    if not current.get().symbolic:
+        return _on_values(ufunc, operands)
+    result = _raised(x, y) if ufunc is np.power else _applied(ufunc, *operands)
     if ufunc in _GROWING and result.dtype.kind == "i":
-        a, b = (cast(x, float) for x in operands)
-        require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < 2.0**62)
+        _require_room(ufunc, x, y)
     elif ufunc is np.power:
         require(np.isfinite(result))
-    elif ufunc in _DIVIDING and type(operands[1]) is Traced:
-        require(np.not_equal(operands[1], 0))
+    elif ufunc in _DIVIDING and (type(y) is Traced or not y):
+        require(np.not_equal(y, 0))
     elif result.dtype.kind == "b" and current.get().needs_truths:
         return bool(result)
-    return traced(node_of(result), weak=True)
+    if ufunc in (np.left_shift, np.right_shift):
+        require(np.greater_equal(y, 0))
+    return as_python(result)
+
+
+def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
+    """`_as_in_python` in a single call. Python itself has had the chance to raise an error."""
+    if ufunc is np.power and all(_kind(x) is not complex for x in operands):
+        base, exponent = values_of(operands)
+        if base < 0 and exponent % 1:
+            operands = as_python(cast(operands[0], complex)), operands[1]
+    with np.errstate(all="ignore"):  # which has no say over Python's numbers
+        return as_python(_applied(ufunc, *operands))
+
+
+def _is_negative(exponent: Array) -> bool:
+    """Whether an integer to this power is a float. A branch is taken only where that is likely."""
+    if type(exponent) is not Traced:
+        return bool(exponent < 0)
+    for node in ancestors([exponent.node]):
+        is_minus = node.op in (Ufunc(np.negative), Ufunc(np.subtract))
+        if is_minus or (node.op is CONSTANT and node.dtype.kind == "i" and (node.value < 0).any()):
+            return bool(exponent < 0)
+    return False
+
+
+def _require_room(ufunc: Any, x: Array, y: Array) -> None:
+    is_small_step = any(type(z) is int and abs(z) < 2**32 for z in (x, y))
+    if not (ufunc in (np.add, np.subtract) and is_small_step):
+        with current.get().own_arithmetic():
+            a, b = cast(x, float), cast(y, float)
+            require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < LARGEST_INTEGER)
 
 
 _SPARSE = {
@@ -258,7 +349,8 @@ def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
     elif method == "reduce":
         result = reduced(ufunc, inputs[0], **{"axis": 0, **options})
     elif method == "accumulate":
-        result = accumulated(ufunc, inputs[0], **{"axis": 0, **options})
+        restatement = partial(accumulated, ufunc, axis=0)
+        result = as_original(ufunc.accumulate, restatement, inputs[0], **options)
     else:
         result = without_rule(getattr(ufunc, method), inputs, options)
     if out is None:

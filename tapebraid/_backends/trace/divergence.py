@@ -1,0 +1,91 @@
+"""Finds the line at which a traced call parts from the plain call of the same function."""
+
+import linecache
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from tapebraid._backends.places import Place, is_users
+from tapebraid._backends.trace.array import Traced, values_of
+
+_MOST_LINES, _MOST_ENTRIES = 20_000, 256
+
+Variables = dict[str, Any]
+"""Some of the entries of each local variable that holds numbers."""
+Record = tuple[Place, Variables, Variables]
+"""A line that has run, with the variables before and after it."""
+
+
+def first_different_line(plain: Callable[[], object], traced: Callable[[], object]) -> Place | None:
+    """The first of the user's lines that assigns other numbers, or takes another branch."""
+    runs = [_records(plain), _records(traced)]
+    last: Place | None = None
+    # Libraries that are not known as such may run in only one of the two.
+    files = set.intersection(*({place[0] for place, *_ in records} for records in runs))
+    lines = ([record for record in records if record[0][0] in files] for records in runs)
+    place: Place
+    for (place, *own), (other_place, *other) in zip(*lines, strict=False):
+        if place != other_place:
+            return last
+        if "empty" not in linecache.getline(*place) and _differs(*own, *other):
+            return place
+        last = place
+    return None
+
+
+def _differs(before: Variables, after: Variables, *other: Variables) -> bool:
+    """Only what the line has changed counts, as ``np.empty`` leaves anything in the rest."""
+    for name in after.keys() & other[1].keys():
+        x, y = after[name], other[1][name]
+        if x.shape != y.shape:
+            return True
+        changed = _changed(before.get(name), x) | _changed(other[0].get(name), y)
+        scale = np.max(abs(x), where=changed & np.isfinite(x), initial=0)
+        if not np.allclose(x[changed], y[changed], 0, 1e-9 * scale, equal_nan=True):
+            return True
+    return False
+
+
+def _changed(old: Any, new: Any) -> Any:
+    if old is None or old.shape != new.shape:
+        return np.ones(new.shape, bool)
+    return ~np.isclose(old, new, 0, 0, equal_nan=True)
+
+
+def _records(run: Callable[[], object]) -> list[Record]:
+    records: list[Record] = []
+    running: dict[FrameType, tuple[Place, Variables]] = {}
+
+    def on_event(frame: FrameType, event: str, value: Any) -> Any:
+        if not is_users(frame) or len(records) >= _MOST_LINES:
+            return None
+        if event in ("line", "return"):
+            now = _numbers({**frame.f_locals, "the result": value})
+            if frame in running:
+                records.append((*running.pop(frame), now))
+            if event == "line":
+                running[frame] = (frame.f_code.co_filename, frame.f_lineno), now
+        return on_event
+
+    earlier = sys.gettrace()
+    sys.settrace(on_event)
+    try:
+        with suppress(Exception), np.errstate(all="ignore"):
+            run()
+    finally:
+        sys.settrace(earlier)
+    return records
+
+
+def _numbers(names: dict[str, Any]) -> Variables:
+    found = {}
+    for name, value in names.items():
+        if isinstance(value, (Traced, np.ndarray, np.generic, int, float, complex)):
+            with suppress(Exception):  # such as an array of objects
+                flat = np.asarray(values_of(value)).ravel()
+                found[name] = flat[:: 1 + flat.size // _MOST_ENTRIES].astype(complex)
+    return found

@@ -1,0 +1,87 @@
+"""Comparing what a solve has computed with the user's own functions, along its trajectory."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar, cast
+
+from tapebraid._backends.times import landmarks, thinned
+from tapebraid._driver.setup import Setup
+from tapebraid._driver.subjects import Subject, made_up, start_of, subjects, times_of
+from tapebraid._errors import TraceMismatchError
+from tapebraid._grid.trajectory import Trajectory
+from tapebraid._guards.own_types import require_same_meaning, unusual_arguments
+from tapebraid._guards.probe import Sample
+from tapebraid._vectors.arrays import SCALARS
+from tapebraid._vectors.space import Data
+
+F = TypeVar("F", bound=Callable[..., Any])
+_POINTS_FOR_TYPES = 16
+_MOST_MISMATCHES = 6
+"""The step and two objectives, each with a trace from an earlier solve and with a new one."""
+
+
+def before(setup: Setup) -> None:
+    """Refuse a type that can be seen from u0 alone to mean more than a plain array does."""
+    for subject in subjects(setup) if _has_unusual_types(setup) else ():
+        samples = [start_of(setup, subject, setup.u0), *made_up(setup, subject, setup.u0)[:1]]
+        if unusual_arguments(subject.kernel):
+            require_same_meaning(subject.probe, samples)
+
+
+def after(setup: Setup, states: Trajectory, final: Data) -> None:
+    """Each rank tries its own `states`. `final` is the last state, or empty on the other ranks.
+
+    Raises `TraceMismatchError` if a function has to be called in place of its trace.
+    """
+    model, steps, ranks = setup.model, setup.timeline.steps, setup.channel.size
+    by_role = {subject.role: subject for subject in subjects(setup)}
+
+    def samples(subject: Subject, count: int) -> Iterator[Sample]:
+        if not subject.timed:
+            yield Sample(SCALARS.block([setup.total * (subject.role != "u0")]), setup.once)
+        elif subject.role == "terminal":
+            yield Sample(final, times_of(setup, subject, range(steps, steps + 1)))
+        elif subject.role == "step" or steps > 1:
+            points, u = states.nearest(setup.space, thinned(landmarks(steps), count))
+            if points:
+                yield Sample(u, times_of(setup, subject, points))
+
+    for role, subject in by_role.items():
+        kernel, objective = subject.kernel, model.objective if role == "step" else None
+        count = kernel.points_to_audit(steps, objective)
+        for u, times in samples(subject, max(count, ranks)) if count else ():
+            if len(u) and (found := kernel.audit(u, times, setup.p, objective)):
+                wrong, reason = found
+                raise TraceMismatchError(role if wrong is kernel else "objective", reason)
+    for subject in by_role.values() if _has_unusual_types(setup) else ():
+        if unusual_arguments(subject.kernel):
+            require_same_meaning(subject.probe, [*samples(subject, _POINTS_FOR_TYPES)])
+
+
+@contextmanager
+def withdrawing(setup: Setup) -> Iterator[None]:
+    """Once a mismatch has reached all ranks, each stops using the trace of that function."""
+    try:
+        yield
+    except TraceMismatchError as mismatch:
+        [subject] = [subject for subject in subjects(setup) if subject.role == mismatch.role]
+        subject.kernel.withdraw(mismatch.reason)
+        raise
+
+
+def retrying(solve: F) -> F:
+    """Start `solve` again after a mismatch."""
+
+    @functools.wraps(solve)
+    def again(*arguments: Any, **options: Any) -> Any:
+        for _ in range(_MOST_MISMATCHES):
+            with suppress(TraceMismatchError):
+                return solve(*arguments, **options)
+        return solve(*arguments, **options)
+
+    return cast(F, again)
+
+
+def _has_unusual_types(setup: Setup) -> bool:
+    return bool(unusual_arguments(setup.model.step(setup.space)))
