@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,34 +16,39 @@ _MOST_LINES, _MOST_ENTRIES = 20_000, 256
 
 Variables = dict[str, Any]
 """Some of the entries of each local variable that holds numbers."""
-Record = tuple[Place, Variables, Variables]
-"""A line that has run, with the variables before and after it."""
+
+
+class Record(NamedTuple):
+    """A line that has run."""
+
+    place: Place
+    before: Variables
+    after: Variables
 
 
 def first_different_line(plain: Callable[[], object], traced: Callable[[], object]) -> Place | None:
     """The first of the user's lines that assigns other numbers, or takes another branch."""
-    runs = [_records(plain), _records(traced)]
-    last: Place | None = None
+    own, other = _records(plain), _records(traced)
     # Libraries that are not known as such may run in only one of the two.
-    files = set.intersection(*({place[0] for place, *_ in records} for records in runs))
-    lines = ([record for record in records if record[0][0] in files] for records in runs)
-    place: Place
-    for (place, *own), (other_place, *other) in zip(*lines, strict=False):
-        if place != other_place:
+    files = {line.place[0] for line in own} & {line.place[0] for line in other}
+    own, other = ([line for line in run if line.place[0] in files] for run in (own, other))
+    last = None
+    for a, b in zip(own, other, strict=False):
+        if a.place != b.place:
             return last
-        if "empty" not in linecache.getline(*place) and _differs(*own, *other):
-            return place
-        last = place
+        if "empty" not in linecache.getline(*a.place) and _differs(a, b):
+            return a.place
+        last = a.place
     return None
 
 
-def _differs(before: Variables, after: Variables, *other: Variables) -> bool:
+def _differs(a: Record, b: Record) -> bool:
     """Only what the line has changed counts, as ``np.empty`` leaves anything in the rest."""
-    for name in after.keys() & other[1].keys():
-        x, y = after[name], other[1][name]
+    for name in a.after.keys() & b.after.keys():
+        x, y = a.after[name], b.after[name]
         if x.shape != y.shape:
             return True
-        changed = _changed(before.get(name), x) | _changed(other[0].get(name), y)
+        changed = _changed(a.before.get(name), x) | _changed(b.before.get(name), y)
         scale = np.max(abs(x), where=changed & np.isfinite(x), initial=0)
         if not np.allclose(x[changed], y[changed], 0, 1e-9 * scale, equal_nan=True):
             return True
@@ -66,7 +71,7 @@ def _records(run: Callable[[], object]) -> list[Record]:
         if event in ("line", "return"):
             now = _numbers({**frame.f_locals, "the result": value})
             if frame in running:
-                records.append((*running.pop(frame), now))
+                records.append(Record(*running.pop(frame), now))
             if event == "line":
                 running[frame] = (frame.f_code.co_filename, frame.f_lineno), now
         return on_event

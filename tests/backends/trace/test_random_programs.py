@@ -234,7 +234,7 @@ def test_every_engine_agrees_with_numpy(deciding, smooth, shape, chains, seed, t
     bars = []
     for name in ENGINES:
         with stepping(name, names["step"], u, p, chains) as case:
-            case.x[1::2] = u  # the other chains are beside it
+            case.x[1::2] = u.ravel()  # the other chains are beside it
             bars.append(check_derivatives(case))
     # At a kink, all engines must choose the same slope.
     np.testing.assert_allclose(bars[0], bars[1], 0, 1e-9)
