@@ -11,6 +11,7 @@ from . import report
 from .comparison import judge
 from .compiled import find_xbraid
 from .harness import Runs, Side, measure
+from .page import QUOTED
 from .rows import all_rows
 
 
@@ -24,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help="rows to measure (default: all)")
+    add("--quoted", action="store_true", help="add the rows that docs/performance.md quotes")
     add("--repeats", type=int, metavar="R", help="runs of each side (default: 3, or 1 if quick)")
     add("--quick", action="store_true", help="small sizes, to see that everything runs")
     add("--xbraid", type=Path, metavar="PATH", help="an installed XBraid (braid.h and libbraid.a)")
@@ -49,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     known = {row.name: row for row in all_rows(args.quick, xbraid)}
     if unknown := [name for name in args.rows if name not in known]:
         parser.error(f"no row is named {', '.join(unknown)}; choose from {', '.join(known)}")
-    rows = [known[name] for name in dict.fromkeys(args.rows or known)]
+    names = [*args.rows, *(QUOTED if args.quoted else [])]
+    rows = [known[name] for name in dict.fromkeys(names or known)]
 
     sides = [side for row in rows for side in row.sides()]
     results: dict[Side, Runs] = {}

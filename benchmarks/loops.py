@@ -6,7 +6,6 @@ the baseline. The models' objectives are zero at index 0, so each loop adds its 
 
 import gc
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ import numpy as np
 from tapebraid import TimePoint
 from tapebraid.models._wake.manual import objective_adjoint, step_adjoint
 
-from . import steppers
 from .problems import build
-from .sample import Sample, answer, timed, timed_in_jax
+from .sample import Sample, answer, timed
 
 
 def _unpack(model: str, steps: int, backend: str | None) -> tuple[Any, Any, Any, Any, float]:
@@ -72,58 +70,3 @@ def autograd_loop(
 
     (total, grad), figures = timed(lambda: autograd.value_and_grad(loop)(p))
     return Sample(answer(objective=total, grad=grad), figures)
-
-
-def _scanned(body: Callable[..., Any], u0: Any, p: Any, steps: int, terminal: bool) -> Sample:
-    """The compiled gradient of a ``lax.scan`` of ``body(u, p, i) -> (u, term of J)``."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-
-    def scan(p: Any, u0: Any) -> Any:
-        last, terms = jax.lax.scan(lambda u, i: body(u, p, i), u0, jax.numpy.arange(steps))
-        return (last * last).sum() if terminal else terms.sum()
-
-    compiled = jax.jit(jax.value_and_grad(scan))
-    (total, grad), figures = timed_in_jax(lambda: jax.device_get(compiled(p, u0)))
-    return Sample(answer(objective=total, grad=grad), figures)
-
-
-def scan_wake(steps: int) -> Sample:
-    """The wake problem in JAX."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-    step, objective, u0, p, dt = _unpack("wake", steps, "jax")
-
-    def body(u: Any, p: Any, i: Any) -> tuple[Any, Any]:
-        u = step(u, p, TimePoint(i * dt, dt, i))
-        return u, objective(u, p, TimePoint((i + 1) * dt, dt, i + 1))
-
-    return _scanned(body, u0, p, steps, terminal=False)
-
-
-def scan_ode(model: str, steps: int) -> Sample:
-    """One of `steppers.ODES` that reads no data, in JAX."""
-    from jax.numpy import array
-
-    (u0, p, end), rate = steppers.ODES[model], steppers.RATES[model]
-
-    def body(u: Any, p: Any, i: Any) -> tuple[Any, Any]:
-        u = steppers.rk4(lambda v: array(rate(v[0], v[1], p, None)), u, end(steps) / steps)
-        return u, (u[0] ** 2 + (i == 0) * u0[0] ** 2) / steps
-
-    return _scanned(body, np.array(u0, float), np.array(p, float), steps, terminal=False)
-
-
-def scan_field(side: int, steps: int, checkpoint: bool) -> Sample:
-    """`steppers.field` in JAX, which may compute each step again in place of storing its parts."""
-    import jax
-
-    problem, p = steppers.field(side, steps)
-
-    def body(u: Any, p: Any, i: Any) -> tuple[Any, Any]:
-        return steppers.allen_cahn(u, p, float(problem.t[1]), jax.numpy.roll), None
-
-    stored = jax.checkpoint(body, prevent_cse=False) if checkpoint else body
-    return _scanned(stored, problem.u0, p, steps, terminal=True)

@@ -114,4 +114,5 @@ def record(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> di
             for row in rows
         },
         "runs": {str(side): [s.figures for s in runs.samples] for side, runs in results.items()},
+        "methods": {str(side): [s.method for s in runs.samples] for side, runs in results.items()},
     }

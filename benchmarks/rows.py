@@ -86,39 +86,28 @@ def _c_rows(steps: int, wake: int) -> list[Row]:
 
 
 def _jax_rows(steps: int, width: int, wake: int) -> list[Row]:
-    scan = "a jitted `lax.scan` gradient"
+    """Against JAX's fastest form, and against its fastest adjoint, which many parameters need."""
+    goals = [as_fast(), Goal("× as fast as reverse mode", None, per="reverse_seconds", faster=True)]
 
-    def ode(name: str, function: str, n: int, goal: Goal) -> Row:
-        ours, theirs = (
-            _ours(function, "oscillator", n),
-            side("loops:scan_ode", JAX, model="oscillator", steps=n),
-        )
-        return Row(name, f"RK4, oscillator, N = {n}, {function}", ours, scan, theirs, [goal])
+    def row(name: str, work: str, ours: Side, scan: str, **options: Any) -> Row:
+        theirs = side(f"scans:{scan}", JAX, **options)
+        return Row(f"scan-{name}", work, ours, "a jitted `lax.scan`", theirs, goals)
 
-    def stencil(name: str, against: str, checkpoint: bool) -> Row:
-        theirs = side("loops:scan_field", JAX, side=width, steps=500, checkpoint=checkpoint)
-        ours, work = _ours("sequential", f"field-{width}", 500), f"{width} × {width}, N = 500"
-        return Row(
-            name, f"{work}, `Sequential`", ours, against, theirs, [as_fast(1.5), _compiling(5)]
-        )
+    def ode(name: str, model: str, n: int, function: str = "default") -> Row:
+        work = f"RK4, {model}, N = {n}, {function}"
+        return row(name, work, _ours(function, model, n), "ode", model=model, steps=n)
 
-    ours, theirs = (
-        _ours("sequential", "wake", wake, "jax"),
-        side("loops:scan_wake", JAX, steps=wake),
-    )
+    field, grid = _ours("sequential", f"field-{width}", 500), f"{width} × {width}, N = 500"
+    loop, work = partial(_ours, "sequential", "wake", wake), f"wake, N = {wake}, `Sequential`"
     return [
-        ode("scan-ode", "sequential", steps, as_fast(10)),
-        ode("scan-short", "default", 200, the_time()),
-        stencil("scan-field", scan, False),
-        stencil("scan-field-checkpoint", "the same with `jax.checkpoint`", True),
-        Row(
-            "scan-wake",
-            f'wake, N = {wake}, `Sequential`, "jax"',
-            ours,
-            scan,
-            theirs,
-            [the_time(1.5)],
-        ),
+        ode("duffing", "duffing", steps),
+        ode("medium", "duffing", steps // 16),
+        ode("oscillator", "oscillator", steps),
+        ode("sequential", "oscillator", steps, "sequential"),
+        ode("short", "oscillator", 200),
+        row("field", f"{grid}, `Sequential`", field, "field", side=width, steps=500),
+        row("wake", work, loop(), "wake", steps=wake),
+        row("wake-jax", f'{work}, "jax"', loop("jax"), "wake", steps=wake),
     ]
 
 

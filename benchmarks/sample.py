@@ -29,7 +29,7 @@ class Sample:
         What it cost: ``seconds``, and any of ``peak_mib`` (of the process), ``added_mib`` (the
         peak less that before the work), ``iterations``, ``compile_seconds`` or a side's own.
     method
-        The method that tapebraid used.
+        The method that tapebraid used, or the form in which a peer was fastest.
     """
 
     answer: Answer = field(default_factory=dict)

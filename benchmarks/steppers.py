@@ -50,6 +50,9 @@ ODES: dict[str, tuple[list[float], list[float], Callable[[int], float]]] = {
 }
 """Those that c/ode.c has too: the initial state, p, and the last time."""
 
+FORCED = "duffing", "reservoirs", "drug"
+"""Those that read `record`, and so need all their steps."""
+
 RATES: dict[str, Callable[..., list[Any]]] = {
     "oscillator": lambda x, y, p, f: [y, p[0] * (1 - x * x) * y - p[1] * x],
     "duffing": lambda x, y, p, f: [y, -p[0] * y - x - p[1] * x**3 + f],
@@ -66,7 +69,7 @@ RATES: dict[str, Callable[..., list[Any]]] = {
 def ode(name: str, steps: int) -> Posed:
     """One of `ODES`. The oscillator is Van der Pol's, and the neuron FitzHugh and Nagumo's."""
     (u0, p, end), rate = ODES[name], RATES[name]
-    data = record(steps) if name in ("duffing", "reservoirs", "drug") else None
+    data = record(steps) if name in FORCED else None
 
     def slope(u: Any, p: Any, f: Any) -> Any:
         return np.array(rate(u[0], u[1], p, f))
