@@ -14,8 +14,6 @@ import numpy as np
 
 import tapebraid as tb
 
-TARGET = 3.0
-
 
 def van_der_pol(u: Any, p: Any, at: Any) -> Any:
     def rate(y: Any) -> Any:
@@ -57,12 +55,12 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 1 if a product is wrong. A missed target is only reported."""
+    """Return 1 if a product is wrong."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.hessian", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a 64th of the steps")
     shrink, wrong = 64 if parser.parse_args(argv).quick else 1, False
-    print(f"| Problem | Steps | Gradient, s | Product, s | Ratio (at most {TARGET:g}) |")
-    print("|---|---|---|---|---|")
+    print("| Problem | Steps | Gradient, s | Product, s | Ratio |")
+    print("|---|---:|---:|---:|---:|")
     for title, (step, u0, steps) in CASES.items():
         problem = tb.Problem(step, u0, np.linspace(0, 10, steps // shrink + 1), energy)
         p, v = np.linspace(1, 1.5, len(u0)), np.cos(np.arange(len(u0)))

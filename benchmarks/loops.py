@@ -1,8 +1,4 @@
-"""What one would write without tapebraid: plain loops over a model's own step and objective.
-
-They call the functions without their decorators, so that none of tapebraid's overhead counts for
-the baseline. The models' objectives are zero at index 0, so each loop adds its terms from index 1.
-"""
+"""What one would write without tapebraid or a compiler: plain loops in Python."""
 
 import gc
 import inspect
@@ -13,22 +9,19 @@ import numpy as np
 from tapebraid import TimePoint
 from tapebraid.models._wake.manual import objective_adjoint, step_adjoint
 
-from .problems import build
+from .problems import PARAMETERS, build
 from .sample import Sample, answer, timed
 
 
-def _unpack(model: str, steps: int, backend: str | None) -> tuple[Any, Any, Any, Any, float]:
-    """The bare step and objective, u0, p and dt."""
-    problem, p = build(model, steps, backend)
-    t = np.asarray(problem.t)
+def numpy_loop(steps: int) -> Sample:
+    """The wake problem forwards and backwards, with its hand-written adjoints on single states.
+
+    The functions are called without their decorators, so none of tapebraid's overhead counts.
+    """
+    problem, p = build("wake", steps, "manual")
     assert problem.objective is not None
     step, objective = inspect.unwrap(problem.step), inspect.unwrap(problem.objective)
-    return step, objective, np.asarray(problem.u0, dtype=float), p, float(t[-1] - t[0]) / steps
-
-
-def numpy_loop(steps: int) -> Sample:
-    """The wake problem forwards and backwards, with its hand-written adjoints on single states."""
-    step, objective, u0, p, dt = _unpack("wake", steps, "manual")
+    u0, dt = np.asarray(problem.u0, dtype=float), float(problem.t[-1] - problem.t[0]) / steps
 
     def loops() -> tuple[float, float]:
         at = [TimePoint(i * dt, dt, i) for i in range(steps + 1)]
@@ -47,26 +40,22 @@ def numpy_loop(steps: int) -> Sample:
     return Sample(answer(objective=total, grad=grad), figures)
 
 
-def autograd_loop(
-    model: str, steps: int, backend: str | None = None, collector: bool = True
-) -> Sample:
-    """autograd through a ``for`` loop, with Python's cycle collector on or off.
+def autograd_loop(steps: int) -> Sample:
+    """`models.van_der_pol` by autograd through a ``for`` loop.
 
-    The collector walks the growing graph again and again, so whoever knows that turns it off.
+    It is fastest on scalars, and without the cycle collector, which walks the growing graph.
     """
     import autograd
 
-    if not collector:
-        gc.disable()
-    step, objective, u0, p, dt = _unpack(model, steps, backend)
+    gc.disable()
 
     def loop(p: Any) -> Any:
-        u, at, total = u0, TimePoint(0.0, dt, 0), 0.0
-        for i in range(1, steps + 1):
-            u = step(u, p, at)
-            at = TimePoint(i * dt, dt, i)
-            total = total + objective(u, p, at)
-        return total
+        z, w, dt, total = 1.0, 1.0, 6 / steps, 0.0
+        for _ in range(steps):
+            z_mid, w_mid = z + dt / 2 * w, w + dt / 2 * (p * (1 - z * z) * w - z)
+            z, w = z + dt * w_mid, w + dt * (p * (1 - z_mid * z_mid) * w_mid - z_mid)
+            total = total + z * z + w * w
+        return dt * total
 
-    (total, grad), figures = timed(lambda: autograd.value_and_grad(loop)(p))
+    (total, grad), figures = timed(lambda: autograd.value_and_grad(loop)(PARAMETERS["van_der_pol"]))
     return Sample(answer(objective=total, grad=grad), figures)

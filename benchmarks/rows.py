@@ -115,7 +115,7 @@ def _python_rows(steps: int) -> list[Row]:
     """What one would write without a compiler."""
     ours, work = _ours("default", "wake", steps), f"wake, N = {steps}"
     by_hand = once(side("loops:numpy_loop", steps=steps))
-    taped = once(side("loops:autograd_loop", AUTOGRAD, model="van_der_pol", steps=steps // 6))
+    taped = once(side("loops:autograd_loop", AUTOGRAD, steps=steps // 6))
     ode = _ours("default", "van_der_pol", steps // 6)
     return [
         Row("numpy-loop", work, ours, "a NumPy loop, adjoint by hand", by_hand, [as_fast()]),
