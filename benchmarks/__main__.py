@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from . import report
+from . import baseline, report
 from .comparison import judge
 from .compiled import find_xbraid
-from .harness import Runs, Side, measure
+from .harness import ROOT, Runs, Side, measure
 from .page import QUOTED
 from .rows import all_rows
 
@@ -29,6 +29,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, metavar="R", help="runs of each side (default: 3, or 1 if quick)")
     add("--quick", action="store_true", help="small sizes, to see that everything runs")
     add("--xbraid", type=Path, metavar="PATH", help="an installed XBraid (braid.h and libbraid.a)")
+    add(
+        "--baseline", type=Path, metavar="PATH", help="another checkout, to time our sides with too"
+    )
+    add("--only-ours", action="store_true", help="with --baseline, skip the peers")
     add("--json", type=Path, metavar="FILE", help="also write every run's figures here")
     return parser
 
@@ -48,24 +52,40 @@ def main(argv: Sequence[str] | None = None) -> int:
             find_xbraid(xbraid)
         except FileNotFoundError as error:
             parser.error(f"--xbraid: {error}")
+    checkout = str(args.baseline.resolve()) if args.baseline else ""
+    if checkout and (
+        checkout == str(ROOT) or not Path(checkout, "tapebraid/__init__.py").is_file()
+    ):
+        parser.error(f"--baseline must be another checkout, with a tapebraid/, got {args.baseline}")
+    if args.only_ours and not checkout:
+        parser.error("--only-ours leaves nothing to compare with: give --baseline PATH too")
     known = {row.name: row for row in all_rows(args.quick, xbraid)}
     if unknown := [name for name in args.rows if name not in known]:
         parser.error(f"no row is named {', '.join(unknown)}; choose from {', '.join(known)}")
     names = [*args.rows, *(QUOTED if args.quoted else [])]
     rows = [known[name] for name in dict.fromkeys(names or known)]
 
-    sides = [side for row in rows for side in row.sides()]
+    pairs = list(baseline.pairs(rows, checkout)) if checkout else []
+    rows = [] if args.only_ours else rows
+    twins = {pair.ours: [pair.theirs] for pair in pairs}
+    firsts = [side for row in rows for side in row.sides()] + list(twins)
+    sides = [side for first in firsts for side in (first, *twins.get(first, []))]
     results: dict[Side, Runs] = {}
     interrupted = False
     try:
         for results in measure(sides, repeats, log=partial(print, file=sys.stderr)):
             if args.json:  # after every run, so that stopping early loses nothing measured
-                record = report.record(rows, results, args.quick)
+                changes = [baseline.compare(pair, results) for pair in pairs]
+                record = report.record(rows, changes, results, args.quick)
                 args.json.write_text(json.dumps(record, indent=1) + "\n")
     except KeyboardInterrupt:
         interrupted = True
-    print(report.markdown(rows, results, args.quick))
-    if any(judge(row, results).status in ("failed", "wrong") for row in rows):
+    tables = [report.markdown(rows, results, args.quick)] if rows else []
+    if pairs:
+        changes = [baseline.compare(pair, results) for pair in pairs]
+        tables.append(report.against_baseline(changes, checkout))
+    print(*tables, sep="\n\n")
+    if any(judge(row, results).status in ("failed", "wrong") for row in [*rows, *pairs]):
         return 1
     return 130 if interrupted else 0
 

@@ -44,6 +44,8 @@ class Side:
         For each rank.
     once
         Run it a single time whatever the repeats: it is very slow, or only its answer is used.
+    checkout
+        The folder whose ``tapebraid`` it imports. The benchmarks' own code is always this one's.
     """
 
     function: str
@@ -52,6 +54,7 @@ class Side:
     ranks: int = 1
     cores: int = 1
     once: bool = field(default=False, compare=False)
+    checkout: str = str(ROOT)
 
     def __hash__(self) -> int:
         return hash((self.function, self.ranks))
@@ -60,7 +63,8 @@ class Side:
         options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
         ranks = f" on {self.ranks} ranks" if self.ranks > 1 else ""
         cores = f" on {self.cores} cores" if self.cores > 1 else ""
-        return f"{self.function.removeprefix('benchmarks.')}({options}){ranks}{cores}"
+        other = f" with {self.checkout}" if self.checkout != str(ROOT) else ""
+        return f"{self.function.removeprefix('benchmarks.')}({options}){ranks}{cores}{other}"
 
 
 @dataclass
@@ -99,7 +103,7 @@ def run_side(side: Side) -> Sample:
         arguments = [
             side.function,
             json.dumps(side.options),
-            *map(str, (side.ranks, side.cores, output)),
+            *map(str, (side.ranks, side.cores, side.checkout, output)),
         ]
         subprocess.run(
             [*_launcher(side.ranks), *python, "-m", "benchmarks.worker", *arguments],

@@ -9,10 +9,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from .baseline import Change
 from .comparison import Goal, Row, judge
 from .harness import Runs, Side
 
 COLUMNS = ["Row", "Work", "Against", "Target", "Measured", "Met", "Ours", "Theirs", "Agree to"]
+RATIOS = ["medians", "minima", "first calls"]
 PACKAGES = ["numpy", "llvmlite", "scipy", "autograd", "jax", "mpi4py", "pymgrit"]
 
 
@@ -82,11 +84,29 @@ def _lines(row: Row, results: Mapping[Side, Runs], quick: bool) -> Iterator[list
         ]
 
 
+def _table(columns: list[str], body: list[list[str]]) -> list[str]:
+    lines = [columns, ["---"] * len(columns), *body]
+    return ["| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines]
+
+
+def _change(change: Change) -> list[str]:
+    if change.seconds is None or change.baseline_seconds is None:
+        return [change.name, *[""] * (3 + len(RATIOS)), f"{change.status}: {change.note}"]
+    times = [f"{_number(seconds)} s" for seconds in (change.seconds, change.baseline_seconds)]
+    ratios = [f"{change.ratios[name]:.2f}" if name in change.ratios else "" for name in RATIOS]
+    return [change.name, *times, *ratios, str(change.runs), change.note]
+
+
+def against_baseline(changes: Sequence[Change], checkout: str) -> str:
+    """The table of our times over the baseline's."""
+    columns = ["Row", "Ours", "Baseline", *(f"Ratio of {name}" for name in RATIOS), "Runs", "Note"]
+    note = f"A ratio above 1 means slower than the package in {checkout}."
+    return "\n".join([*_table(columns, [*map(_change, changes)]), "", note])
+
+
 def markdown(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> str:
     """The table, and under it how and where it was measured."""
-    lines = [COLUMNS, ["---"] * len(COLUMNS)]
-    lines += [line for row in rows for line in _lines(row, results, quick)]
-    table = ["| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines]
+    table = _table(COLUMNS, [line for row in rows for line in _lines(row, results, quick)])
     pinned = "pinned to its cores" if hasattr(os, "sched_setaffinity") else "not pinned"
     notes = [
         f"Medians (and ranges) of runs in fresh processes, each {pinned}.",
@@ -97,8 +117,10 @@ def markdown(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> 
     return "\n".join([*table, "", *notes])
 
 
-def record(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> dict[str, Any]:
-    """All that the table is made from, for JSON."""
+def record(
+    rows: Sequence[Row], changes: Sequence[Change], results: Mapping[Side, Runs], quick: bool
+) -> dict[str, Any]:
+    """All that the tables are made from, for JSON."""
     return {
         "machine": machine(),
         "quick": quick,
@@ -113,6 +135,7 @@ def record(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> di
             }
             for row in rows
         },
+        "baseline": [asdict(change) for change in changes],
         "runs": {str(side): [s.figures for s in runs.samples] for side, runs in results.items()},
         "methods": {str(side): [s.method for s in runs.samples] for side, runs in results.items()},
     }

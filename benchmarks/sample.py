@@ -27,7 +27,8 @@ class Sample:
         What was computed, by name. Sides are compared on the names that they share.
     figures
         What it cost: ``seconds``, and any of ``peak_mib`` (of the process), ``added_mib`` (the
-        peak less that before the work), ``iterations``, ``compile_seconds`` or a side's own.
+        peak less that before the work), ``iterations``, ``compile_seconds``,
+        ``first_call_seconds``, ``least_seconds`` (of repeated calls) or a side's own.
     method
         The method that tapebraid used, or the form in which a peer was fastest.
     """
@@ -77,8 +78,9 @@ def timed_again(work: Callable[[], T], agreed: Callable[[float], float] = float)
     first, figures = timed(work)
     value, second = timed(work)
     more = [timed(work)[1] for _ in range(min(int(0.5 / agreed(second["seconds"])), 100))]
-    seconds = statistics.median(each["seconds"] for each in (second, *more))
-    return first, value, figures | {"seconds": seconds, "first_call_seconds": figures["seconds"]}
+    seconds = [each["seconds"] for each in (second, *more)]
+    times = {"seconds": statistics.median(seconds), "least_seconds": min(seconds)}
+    return first, value, figures | times | {"first_call_seconds": figures["seconds"]}
 
 
 def timed_in_jax(work: Callable[[], T]) -> tuple[T, dict[str, float]]:

@@ -56,7 +56,8 @@ def default_and_sequential(model: str, steps: int, backend: str | None = None) -
             result, figures = timed(partial(tb.solve, problem, p, method))
             seconds.append(figures["seconds"])
     loop, ours = (statistics.median(seconds[1:]) for seconds in times.values())
-    return Sample(answer_of(result), {"seconds": ours, "sequential": loop}, repr(result.method))
+    figures = {"seconds": ours, "least_seconds": min(times[None][1:]), "sequential": loop}
+    return Sample(answer_of(result), figures, repr(result.method))
 
 
 def mgrit(model: str, steps: int, backend: str | None = None) -> Sample:

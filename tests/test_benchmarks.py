@@ -9,12 +9,15 @@ from pathlib import Path
 
 import pytest
 
+import tapebraid as tb
+
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))  # benchmarks/ is not installed with the package
 
-from benchmarks import compiled, references  # noqa: E402
+from benchmarks import baseline, compiled, page, references, worker  # noqa: E402
 from benchmarks.comparison import Row, as_fast, judge, the_time  # noqa: E402
 from benchmarks.harness import Runs, Side  # noqa: E402
+from benchmarks.rows import all_rows  # noqa: E402
 from benchmarks.sample import Sample  # noqa: E402
 
 
@@ -59,6 +62,9 @@ def test_a_small_row_is_measured_and_checked(tmp_path):
         (["--repeats", 0], "--repeats must be at least 1"),
         (["--xbraid", ROOT / "tests"], "expected braid.h and libbraid.a"),
         (["--json", ROOT / "absent" / "out.json"], "--json must name a file"),
+        (["--baseline", ROOT / "tests"], "--baseline must be another checkout"),
+        (["--baseline", ROOT], "--baseline must be another checkout"),
+        (["--only-ours"], "give --baseline PATH too"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_work(arguments, message):
@@ -101,3 +107,52 @@ def test_a_missing_peer_says_how_to_get_it():
     missing = Runs(missing="needs pymgrit: pip install pymgrit")
     verdict = judge(ROW, {OURS: runs({"grad": [1.0]}, 1.0), THEIRS: missing})
     assert (verdict.status, verdict.note) == ("not run", missing.missing)
+
+
+def test_a_baseline_is_timed_with_its_own_package(tmp_path):
+    shutil.copytree(ROOT / "tapebraid", tmp_path / "tapebraid")
+    with (tmp_path / "tapebraid/__init__.py").open("a") as package:
+        package.write(f"open({str(tmp_path / 'imports')!r}, 'a').write('once')\n")
+    out = tmp_path / "out.json"
+    options = "--quick", "--only-ours", "--baseline", tmp_path, "--json", out
+    done = benchmarks("point-by-point", *options)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "imports").read_text() == "once"
+    record = json.loads(out.read_text())
+    assert [change["status"] for change in record["baseline"]] == ["measured"]
+    assert [side.partition("(")[0] for side in record["runs"]] == ["solver:point_by_point"] * 2
+
+
+def test_a_worker_refuses_a_package_from_elsewhere(tmp_path):
+    worker.check_package(Path(tb.__file__).parent.parent)
+    with pytest.raises(SystemExit, match="but it was imported from"):
+        worker.check_package(tmp_path)
+
+
+def test_a_change_is_our_time_over_the_baselines_if_the_answers_agree():
+    [pair] = baseline.pairs([ROW], "old")
+    results = {OURS: runs({"grad": [1.0]}, 3.0, 4.0, 90.0)}
+    change = baseline.compare(pair, results | {pair.theirs: runs({"grad": [1.0]}, 1.0, 2.0, 2.0)})
+    assert change.ratios == {"medians": 2.0, "minima": 3.0}
+    change = baseline.compare(pair, results | {pair.theirs: runs({"grad": [1.1]}, 1.0)})
+    assert (change.status, change.ratios) == ("wrong", {})
+
+
+def test_every_row_has_a_side_of_ours_for_the_baseline():
+    assert all(row.ours.function.startswith(baseline.OUR_MODULES) for row in all_rows())
+
+
+def test_the_manual_has_a_line_for_each_row_that_it_quotes():
+    assert set(page.QUOTED) <= {row.name for row in all_rows()}
+    text = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    for table in page.TABLES:
+        lines = text.split(f"{table.header}\n")[1].split("\n\n")[0].splitlines()[1:]
+        assert [line.split(" | ")[0][2:] for line in lines] == list(table.labels.values())
+
+
+def test_a_scan_in_jax_finds_our_gradient():
+    pytest.importorskip("jax")
+    pytest.importorskip("llvmlite")
+    done = benchmarks("scan-medium", "--quick")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "× as fast as reverse mode" in done.stdout
