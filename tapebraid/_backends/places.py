@@ -34,7 +34,7 @@ def is_library(module: Any) -> bool:
 
 def is_users(frame: FrameType) -> bool:
     module = str(frame.f_globals.get("__name__"))
-    return not is_library(module) and not module.startswith("tapebraid._")
+    return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
 
 
 def caller() -> Place | None:

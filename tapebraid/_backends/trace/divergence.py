@@ -4,7 +4,7 @@ import linecache
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ Variables = dict[str, Any]
 class Record(NamedTuple):
     """A line that has run."""
 
+    code: CodeType
     place: Place
     before: Variables
     after: Variables
@@ -29,9 +30,9 @@ class Record(NamedTuple):
 def first_different_line(plain: Callable[[], object], traced: Callable[[], object]) -> Place | None:
     """The first of the user's lines that assigns other numbers, or takes another branch."""
     own, other = _records(plain), _records(traced)
-    # Libraries that are not known as such may run in only one of the two.
-    files = {line.place[0] for line in own} & {line.place[0] for line in other}
-    own, other = ([line for line in run if line.place[0] in files] for run in (own, other))
+    # Code of libraries that are not known as such may run in only one of the two.
+    shared = {line.code for line in own} & {line.code for line in other}
+    own, other = ([line for line in run if line.code in shared] for run in (own, other))
     last = None
     for a, b in zip(own, other, strict=False):
         if a.place != b.place:
@@ -71,7 +72,7 @@ def _records(run: Callable[[], object]) -> list[Record]:
         if event in ("line", "return"):
             now = _numbers({**frame.f_locals, "the result": value})
             if frame in running:
-                records.append(Record(*running.pop(frame), now))
+                records.append(Record(frame.f_code, *running.pop(frame), now))
             if event == "line":
                 running[frame] = (frame.f_code.co_filename, frame.f_lineno), now
         return on_event

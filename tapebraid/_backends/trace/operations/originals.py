@@ -24,7 +24,7 @@ from tapebraid._backends.trace.graph import Node, current
 from tapebraid._backends.trace.operations.elementwise import Alias
 
 _ROUNDING_OTHERWISE = """mean var std average prod cumsum cumprod dot vdot inner tensordot einsum
-convolve correlate interp linspace quantile percentile median sinc"""
+convolve correlate interp linspace quantile percentile median sinc sort"""
 _FAILING = "solve inv cholesky eigh eigvalsh eig eigvals svd pinv lstsq"
 """Those of np.linalg that raise a LinAlgError where a trace has NaN."""
 

@@ -251,7 +251,7 @@ def _getattr(value: Any, name: str, *default: Any) -> Any:
     return default[0] if is_missing else getattr(value, name, *default)
 
 
-_TYPES = (float, int, complex, np.float64, np.float32, np.int64, np.int32, np.complex128)
+_TYPES = (float, int, complex, *{np.dtype(code).type for code in "bBhHiIlLqQfdFD"})
 STAND_INS: dict[Any, Any] = {
     **{kind: _Converting(kind.__name__, (), {"original": kind}) for kind in _TYPES},
     max: partial(_extreme, max, operator.gt),

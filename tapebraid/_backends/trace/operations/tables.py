@@ -35,6 +35,14 @@ class Order(Opaque):
         return np.argsort(x[0], self.axis, kind=self.kind)
 
 
+@dataclass(frozen=True)
+class Sort(Order):
+    """NumPy's own, which has its way of ordering 0.0 and -0.0."""
+
+    def evaluate(self, *x: Any) -> Any:
+        return np.sort(x[0], self.axis, kind=self.kind)
+
+
 @implements(np.argsort)
 def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
     a = np.ravel(a) if axis is None else as_array(a)
@@ -45,7 +53,13 @@ def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) 
 
 @implements(np.sort)
 def _sort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
-    return np.take_along_axis(as_array(a), _argsort(a, axis, "stable"), axis)
+    a, axis = (np.ravel(a), 0) if axis is None else (as_array(a), range(np.ndim(a))[axis])
+    result = np.take_along_axis(a, _argsort(a, axis, "stable"), axis)
+    return restated(result, _by_numpy, (Sort(axis, "stable" if stable else kind),), a)
+
+
+def _by_numpy(op: Sort, a: Array) -> Array:
+    return bind(op, [a], a.shape, a.dtype)
 
 
 @implements(np.partition)
