@@ -251,7 +251,12 @@ def _getattr(value: Any, name: str, *default: Any) -> Any:
     return default[0] if is_missing else getattr(value, name, *default)
 
 
-_TYPES = (float, int, complex, *{np.dtype(code).type for code in "bBhHiIlLqQfdFD"})
+_TYPES: tuple[type, ...] = (
+    float,
+    int,
+    complex,
+    *{np.dtype(code).type for code in "bBhHiIlLqQfdFD"},
+)
 STAND_INS: dict[Any, Any] = {
     **{kind: _Converting(kind.__name__, (), {"original": kind}) for kind in _TYPES},
     max: partial(_extreme, max, operator.gt),
