@@ -10,7 +10,7 @@ from typing import Any
 
 from tapebraid._numerics.points import Function, Point, counter, squares
 from tapebraid._numerics.roundoff import is_roundoff
-from tapebraid._numerics.settings import Outcome, Precision, Settings
+from tapebraid._numerics.settings import Outcome, Precision, Settings, precision_of
 
 Linearize = Callable[[Any, Any], tuple[Any, Any, Any]]
 """``(x, f(x)) ->`` what `invert` returns for the Jacobian at x."""
@@ -18,8 +18,13 @@ Linearize = Callable[[Any, Any], tuple[Any, Any, Any]]
 
 def invert(on: Point, jacobian: Any, x: Any, r: Any) -> tuple[Any, Any, Any]:
     """J⁻¹, |J|, and how far each unknown would move if all terms of all equations doubled."""
-    inverse, size = on.invert(jacobian), abs(jacobian)
-    return inverse, size, on.apply(abs(inverse), on.apply(size, abs(x)) + abs(r))
+    size = abs(jacobian)
+    terms = on.apply(size, abs(x)) + abs(r)
+    # Each equation is divided by the size of its terms, so that pivoting does not depend on units.
+    # Otherwise a tiny unknown may be found from a large equation, and drown in its round-off.
+    rows = terms + precision_of(jacobian.dtype).tiny * size.max(axis=1)
+    inverse = on.invert(jacobian / rows[:, None]) / rows[None]
+    return inverse, size, on.apply(abs(inverse), terms)
 
 
 def newton(
@@ -98,7 +103,12 @@ def newton(
     # The last step is already paid for, and removes a bias that would add up over time steps.
     limit = settings.atol + (precision.quarter + settings.rtol) * abs(x).max(axis=0)
     safe = abs(step).max(axis=0) <= limit
-    return Outcome(on.where(safe, x - step, x), error <= target, error < 0, x, r)
+    better = on.where(safe, x - step, x)
+    if not (settings.rtol or settings.atol):
+        # Nothing tests this step, so it must not carry an unknown across zero, where the domain
+        # of a root or a power ends. A step that is larger than its unknown is round-off anyway.
+        better = on.where(abs(step) <= abs(x), better, x)
+    return Outcome(better, error <= target, error < 0, x, r)
 
 
 def _damp(
@@ -133,14 +143,16 @@ def _damp(
         r2 = f(x2)
         return fraction, x2, r2, improves(fraction, r2)
 
-    whole = xp.ones_like(length)[()]
-    shortest = on.where(xp.isfinite(r1).all(axis=0), 1e-6, 1e-30)
+    whole, inside = xp.ones_like(length)[()], xp.isfinite(r1).all(axis=0)
+    shortest = on.where(inside, 1e-6, 1e-30)
     _, x2, r2, found = on.repeat(
         lambda state: search & ~state[3] & (state[0] > shortest),
         shorten,
         (whole, x1, r1, improves(whole, r1)),
     )
-    lost = search & ~found
+    # A step that leaves the domain of f is barred by its edge and not by round-off, unless the
+    # equations balance already.
+    lost = search & ~found & (inside | (abs(r) <= precision.noise * scale).all(axis=0))
     (settled,) = on.when(
         lost, lambda: (is_roundoff(on, precision, f, x, r, step, scale),), (xp.zeros_like(lost),)
     )
