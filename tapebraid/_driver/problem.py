@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from tapebraid._backends.rules import Rules
 from tapebraid._functions.adapters import check_pair, is_pair, point_rules
 from tapebraid._functions.function import Function
-from tapebraid._functions.lists import arraying, initial_array
+from tapebraid._functions.lists import initial_array
 from tapebraid._grid.timeline import Timeline
 from tapebraid._vectors.choose import adopt_state, check_space
 from tapebraid._vectors.opaque import VectorSpace
@@ -65,7 +65,7 @@ class Problem:
                 raise ValueError("postprocess has nothing to work on. Give objective or terminal.")
         check_space(space)
         if isinstance(step, Function) and step._takes_lists:
-            u0 = initial_array(u0, arraying(step.backend))
+            u0 = initial_array(u0, step.backend)
         self.u0, self.space = u0, space
         if not (callable(u0) or is_pair(u0)):
             adopt_state(u0, "u0", space)
@@ -84,6 +84,10 @@ class Problem:
         ):
             kept[role] = old = new
         return old
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle leaves behind what solves have learnt."""
+        return vars(self) | {"_kept": {}}
 
     @property
     def t(self) -> Data:

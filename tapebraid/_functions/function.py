@@ -1,9 +1,11 @@
 """The decorators @step and @objective."""
 
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
+from types import FunctionType
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -34,6 +36,8 @@ class Function:
 
     _takes_lists = False
     """Whether a flat list of numbers, as the initial state of this step, is an array."""
+    _recipe: tuple[Callable[..., "Function"], tuple[Any, ...]] | None = None
+    """What made it, and from which arguments, if it wraps a closure that cannot be pickled."""
 
     def __init__(
         self,
@@ -115,6 +119,38 @@ class Function:
 
     def __repr__(self) -> str:
         return f"<{self._rules.name.removeprefix('the ')}>"
+
+    # Copies and pickles
+
+    @property
+    def _undecorated(self) -> Any:
+        """The user's own function."""
+        return self._rules.source or self._rules.call
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is made anew, so that nothing that solves have learnt of it comes along."""
+        rules = self._rules
+        _keep_findable(self._undecorated)
+        options = self._role, rules.vectorized, rules.backend, rules.compile
+        make, arguments = self._recipe or (Function, (rules.call, *options))
+        made = {*functools.WRAPPER_ASSIGNMENTS, "__wrapped__", "_rules", "_recipe"}
+        attributes = {name: x for name, x in vars(self).items() if name not in made}
+        return make, arguments, (attributes, rules.hand_adjoint, rules.hand_tangent)
+
+    def __setstate__(self, state: tuple[dict[str, Any], Any, Any]) -> None:
+        attributes, adjoint, tangent = state
+        vars(self).update(attributes)
+        self._rules = replace(self._rules, hand_adjoint=adjoint, hand_tangent=tangent)
+
+
+def _keep_findable(function: Any) -> None:
+    """Pickle finds a function by its qualified name. If a decorator took that name, extend it."""
+    if isinstance(function, FunctionType):
+        found: Any = sys.modules.get(function.__module__)
+        for name in function.__qualname__.split("."):
+            found = getattr(found, name, None)
+        if isinstance(found, Function) and found._undecorated is function:
+            function.__qualname__ += "._undecorated"
 
 
 def described(role: str, function: Any) -> str:

@@ -1,7 +1,7 @@
 """Lists of numbers that stand for arrays, as they do in SciPy."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, update_wrapper
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ def arraying(backend: str, kinds: Any = (list, tuple)) -> Callable[[Any], Any]:
     return arrayed
 
 
-def initial_array(u0: Any, arrayed: Callable[[Any], Any]) -> Any:
-    """`u0`, a state or a function of p, with `arrayed` applied to the state."""
-    return wraps(u0)(lambda p: arrayed(u0(p))) if callable(u0) else arrayed(u0)
+def initial_array(u0: Any, backend: str) -> Any:
+    """`u0`, a state or a function of p, in which a flat sequence of numbers becomes an array."""
+    if not callable(u0):
+        return arraying(backend)(u0)
+    # Unlike a closure, a partial function can be pickled.
+    return update_wrapper(partial(_initial_array_at, u0, backend), u0, ("__name__", "__doc__"))
+
+
+def _initial_array_at(u0: Callable[[Any], Any], backend: str, p: Any) -> Any:
+    return arraying(backend)(u0(p))

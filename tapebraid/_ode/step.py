@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from tapebraid import _backends
@@ -80,6 +81,7 @@ def ode(
     advance.__name__ = f"{scheme}({getattr(rate, '__name__', type(rate).__name__)})"
     function = decorate(advance)
     function._rules.source, function._takes_lists = rate, True
+    function._recipe = partial(ode, backend=backend, compile=compile), (rate, scheme)
     return function
 
 

@@ -36,10 +36,13 @@ class Observable:
 
     def __init__(self, given: Any, backend: str) -> None:
         f, adjoint = given if adapters.is_pair(given) else (given, None)
-        name = described("observe function", f)
+        name, self._arguments = described("observe function", f), (given, backend)
         self._rules = Rules(lambda u, p, at: f(u), name, backend, source=f)
         if adjoint is not None:
             self._rules.hand_adjoint = lambda u, p, at, bar: (adjoint(u, bar), None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Observable, self._arguments
 
     def __call__(self, u: Tree) -> Any:
         return _one_array(self._rules.plain(u, 0.0, _NOW))
