@@ -11,14 +11,14 @@ import numpy as np
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import progress_bar
 from tapebraid._driver.problem import Problem
+from tapebraid._fit.agreement import require_same_experiments
 from tapebraid._fit.experiment import Experiment, named, naming
-from tapebraid._fit.functions import alone
 from tapebraid._fit.likelihood import Likelihood, Trial
 from tapebraid._fit.result import Fit, Verdict
 from tapebraid._fit.run import Model, Run, in_double
 from tapebraid._fit.scales import logarithmic, names_of
 from tapebraid._fit.search import Descent
-from tapebraid._ode.control import checked_tolerances
+from tapebraid._ode.tolerances import checked_tolerances
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.search import BREAKDOWNS
 from tapebraid._vectors.space import Data
@@ -38,7 +38,7 @@ def fit(
     log: Any = False,
     dt: float | None = None,
     rtol: float = 1e-6,
-    atol: float = 1e-9,
+    atol: float | None = None,
     comm: Any = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -60,7 +60,8 @@ def fit(
     dt : float, optional
         Use the grids of `time_grid`, and not adaptive ones.
     rtol, atol : float
-        For the adaptive grids, as in `adaptive_grid`.
+        For the adaptive grids, as in `adaptive_grid`. By default `atol` follows the units of the
+        state, and is lowered until what is observed meets `rtol`.
     comm : mpi4py communicator, optional
         The ranks to share the experiments among. Each is given all of them.
     progress : bool, optional
@@ -86,9 +87,9 @@ def fit(
                 runs.append(Run(experiment, model, x0[None].copy()))
         channel.require_same(
             p0=[design.space, x0],
-            experiments=[x for run in runs for x in (run.table.times, run.table.data)],
             **{"An option": [design.lower, design.upper, chosen, dt, rtol, atol]},
         )
+        require_same_experiments(runs, channel)
         if (bar := progress_bar(progress, channel.rank, "fit", unit=" updates")) is not None:
             cleanup.callback(bar.close)
 
@@ -98,7 +99,7 @@ def fit(
                 bar.update()
 
         likelihood = Likelihood(runs, channel)
-        descent = Descent(likelihood, design, chosen, likelihood.evaluate(x0, None), show)
+        descent = Descent(likelihood, design, chosen, likelihood.settled(x0, roughly=True), show)
         likelihood.vet(descent.best)
         few, accuracy = len(free) <= _FEW, max(1e-12, 0 if dt else rtol)
         while True:
@@ -107,12 +108,6 @@ def fit(
                 break
             descent.best = likelihood.evaluate(best.x, best)
         known = descent.jacobians(best) if few else None
-
-        def jacobians() -> tuple[Data, Data]:
-            """With many parameters these are dear, so each rank finds them if it is asked."""
-            own = Likelihood(runs, alone())
-            return known or own.jacobians(own.evaluate(best.x, None), free)
-
         doubtful = descent.doubtful(accuracy) if few else free[:0]
         remarks = [_verdict(converged, descent.breakdown, np.array(names_of(design))[doubtful])]
         if dt and getattr(step, "_takes_lists", False):  # only an ODE is sure to have a limit
@@ -120,7 +115,7 @@ def fit(
         notes = dict.fromkeys(note for kernel in model.kernels.values() for note in kernel.notes)
         remarks += [f"Note that {note.rstrip('.')}." for note in channel.allgather(notes)[0]]
         verdict = Verdict(converged and not doubtful.size, " ".join(remarks), doubtful)
-        return Fit(likelihood, design, x0, best, verdict, jacobians)
+        return Fit(likelihood, design, descent.reach, best, verdict, known)
 
 
 def _check_options(step: Any, dt: Any, rtol: Any, atol: Any) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._errors import TapebraidError
+from tapebraid._optimize.columns import column_names, columns_of, spread
 from tapebraid._vectors.space import Data
 
 
@@ -27,11 +28,13 @@ class Experiment:
         In any order, and they may repeat.
     data : array_like of shape (m, ...)
         A row for each time, shaped like what is observed. NaN or a blank is a missing value.
+        The columns of a DataFrame, a structured array or a dict are matched by name with what is
+        observed, where that has names too.
     observe : optional
         None is the whole state; an index, a slice, a list of indices or a key picks a part.
         Otherwise a function ``(u, p)`` of one state.
     sigma : array_like, or callable ``p -> array_like``, optional
-        Standard deviations, broadcast against `data`.
+        Standard deviations, broadcast against `data`, or named like its columns.
     start : float
     breaks : array_like
         Further times that the grid must hold, such as those of doses.
@@ -67,6 +70,8 @@ class Table:
 
     start: float
     data: Data
+    columns: list[Any]
+    """The names of its columns, if it has any."""
     present: Data
     rows: Data
     times: Data
@@ -79,7 +84,7 @@ class Table:
             raise ValueError(f"start must be a finite number, not {experiment.start!r}.")
         self.start = float(start)
         times, self.data = flat(experiment.times, "times"), numbers(experiment.data, "data")
-        self.data = np.atleast_1d(self.data)
+        self.data, self.columns = np.atleast_1d(self.data), column_names(experiment.data)
         if len(self.data) != len(times):
             raise ValueError(
                 f"data must have a row for each of the {len(times)} times, but has shape "
@@ -107,16 +112,7 @@ class Table:
 
     def spread(self, shape: tuple[int, ...]) -> Data:
         """For each value that is present, its place in standard deviations of this shape."""
-        places = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        if places.size == self.data.size == len(self.data):  # a column and a flat array are alike
-            places = places.reshape(self.data.shape)
-        try:
-            return np.asarray(np.broadcast_to(places, self.data.shape)[self.present])
-        except ValueError:
-            raise ValueError(
-                f"sigma of shape {shape} does not broadcast against data of shape "
-                f"{self.data.shape}. For one to each time, add an axis: sigma[:, None]."
-            ) from None
+        return np.asarray(spread(shape, self.data, "sigma")[self.present])
 
 
 def named(given: Any) -> Any:
@@ -127,6 +123,8 @@ def named(given: Any) -> Any:
 
 def flat(given: Any, name: str) -> Data:
     """A number, a row or a column of numbers, as a vector."""
+    if isinstance(given, Mapping):
+        raise TypeError(f"{name} must be a list or an array, not a dict.")
     array = numbers(given, name)
     if array.ndim > 1 and array.size != len(array):
         raise ValueError(f"{name} must be a flat list or array, but has shape {array.shape}.")
@@ -135,11 +133,14 @@ def flat(given: Any, name: str) -> Data:
 
 def numbers(given: Any, name: str) -> Data:
     """A list, an array or a pandas object in double precision, with NaN for what is blank."""
-    if isinstance(given, Mapping):
-        raise TypeError(f"{name} must be a list, an array or a table, not a dict.")
-    if hasattr(given, "columns") and hasattr(given, "iloc") and given.size:
-        columns = [numbers(column, f"{name}[{key!r}]") for key, column in given.items()]
-        return np.column_stack(columns)
+    if columns := columns_of(given):
+        parts = [np.atleast_1d(numbers(x, f"{name}[{key!r}]")) for key, x in columns]
+        if len(shapes := {part.shape for part in parts}) > 1:
+            raise ValueError(
+                f"The columns of {name} must be of one shape, but have {sorted(shapes)}. Fill "
+                "them with NaN."
+            )
+        return np.stack(parts, axis=1)
     try:
         array = np.asarray(list(given) if isinstance(given, (set, Iterator)) else given)
     except ValueError:

@@ -28,6 +28,11 @@ class Trial:
     outcomes: dict[int, Outcome]
     """Of this rank's experiments."""
 
+    @property
+    def logarithms(self) -> float:
+        """Σ log σ². Another unit of the data adds a constant to it, so its size means nothing."""
+        return self.objective - float(self.residuals @ self.residuals)
+
 
 class Likelihood:
     """Each method is collective, and gives the same on every rank."""
@@ -78,9 +83,16 @@ class Likelihood:
     def vet(self, trial: Trial) -> None:
         self._each(lambda i, run: run.vet(trial.outcomes[i]))
 
-    def tighten(self, trial: Trial) -> bool:
-        """Whether some grid must be finer than its steps alone ask."""
-        return any(self._each(lambda i, run: run.tighten(trial.outcomes[i])))
+    def tighten(self, trial: Trial, *, roughly: bool = False) -> bool:
+        """Whether some grid must be finer than its steps alone ask. See `Control.tighten`."""
+        return any(self._each(lambda i, run: run.tighten(trial.outcomes[i], roughly)))
+
+    def settled(self, x: Data, *, roughly: bool = False) -> Trial:
+        """A trial on grids that need no tightening."""
+        trial = self.evaluate(x, None)
+        while self.tighten(trial, roughly=roughly):
+            trial = self.evaluate(trial.x, trial)
+        return trial
 
     def jacobians(self, trial: Trial, entries: Data) -> tuple[Data, Data]:
         """d observed / σ, and d log σ where that is fitted; a column for each of `entries` of x."""

@@ -1,6 +1,6 @@
 """What a fit has found, and how well the data determine it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tapebraid._arguments import whole_number
 from tapebraid._fit.experiment import naming
+from tapebraid._fit.functions import alone
 from tapebraid._fit.likelihood import Likelihood, Trial
 from tapebraid._fit.run import Run
 from tapebraid._fit.scales import names_of
@@ -49,15 +50,16 @@ class Fit:
         self,
         likelihood: Likelihood,
         design: Design,
-        x0: Data,
+        reach: Data,
         best: Trial,
         verdict: Verdict,
-        jacobians: Callable[[], tuple[Data, Data]],
+        jacobians: tuple[Data, Data] | None,
     ) -> None:
+        """`reach` holds a typical size for each entry of x."""
         self._runs, self._design, self._best = likelihood.runs, design, best
         self.p, self.objective = design.nested(best.x), best.objective
         self.converged, self._verdict, self._jacobians = verdict.converged, verdict, jacobians
-        self._reach = np.maximum(abs(best.x), np.where(x0 == 0, 1, abs(x0)))
+        self._reach = np.maximum(abs(best.x), reach)
         self.residuals = [np.full(run.table.data.shape, np.nan) for run in self._runs]
         parts = zip(self._runs, self.residuals, likelihood.split(best.residuals), strict=True)
         for run, array, values in parts:
@@ -77,9 +79,13 @@ class Fit:
 
     @cached_property
     def covariance(self) -> Data:
-        with np.errstate(all="ignore"):
-            values, sigma = self._jacobians()
         best, free = self._best, self._design.lower < self._design.upper
+        # With many parameters the Jacobians are dear, so each rank finds them if it is asked.
+        with np.errstate(all="ignore"):
+            own = Likelihood(self._runs, alone())
+            values, sigma = self._jacobians or own.jacobians(
+                own.settled(best.x), np.flatnonzero(free)
+            )
         a = np.vstack([values, np.sqrt(2) * sigma])  # Fisher's information is AᵀA.
         norms = np.linalg.norm(a, axis=0)
         # A column of mere round-off must not be scaled up.

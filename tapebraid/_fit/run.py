@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +18,19 @@ from tapebraid._driver.problem import Problem
 from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._fit.experiment import Experiment, Table, flat, numbers
 from tapebraid._fit.functions import Map, conditioned, kernel_of
+from tapebraid._fit.observed import check_observed, observer
 from tapebraid._functions import adapters
 from tapebraid._functions.function import described, step
 from tapebraid._functions.lists import arraying
 from tapebraid._grid.timeline import Timeline
 from tapebraid._ode.control import Control, Path, first_times, halved, steps_of
-from tapebraid._optimize.observation import select
+from tapebraid._optimize.columns import aligned
 from tapebraid._optimize.time_grid import locate, time_grid
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_state
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.static import is_setting, kind_of
-from tapebraid._vectors.tree import Tree, flatten, items_of, tree_map
+from tapebraid._vectors.tree import Tree, flatten, tree_map
 
 
 class Model(NamedTuple):
@@ -58,6 +61,7 @@ class Outcome(NamedTuple):
 class Run:
     def __init__(self, experiment: Experiment, model: Model, p0: Data) -> None:
         self.model, self.table = model, Table(experiment)
+        self.experiment, self.p0 = replace(experiment), p0  # a copy: the user may change theirs
         table, p = self.table, model.space.value(p0)
         fixed = self._fixed = _checked_conditions(experiment.fixed, p)
         rules = self._rules = conditioned(adapters.point_rules(model.step, "step"), fixed)
@@ -76,11 +80,11 @@ class Run:
             state: Any = adopt_state(in_double(arrayed(u0), "u0"), "u0")
             self.space, self._u0 = state
 
-        seen, u = _observer(experiment.observe, xp), self.space.value(self._u0)
+        seen, u = observer(experiment.observe, table.columns, xp), self.space.value(self._u0)
         plain = Rules(lambda u, q, _: seen(u, q | fixed if fixed else q), "", rules.backend).plain
         self._seen: Callable[[Tree, Tree], Any] = lambda u, q: plain(u, q, TimePoint(0.0, 0.0))
         self.mask = table.present[table.rows].reshape(len(table.times), -1)
-        _check_observed(self._seen(self.space.value(self._u0), p), table.data)
+        check_observed(self._seen(self.space.value(self._u0), p), table.data)
         # What is observed need not be finite where no value was measured.
         self._observe = mapped(
             lambda q, u, mask: xp.where(mask > 0, 1.0 * seen(u, q).reshape(-1), 0.0),
@@ -90,17 +94,30 @@ class Run:
             np.ones(self.mask.shape[1]),
         )
 
-        def measured(given: Any) -> Any:
-            given = xp.asarray(given)
+        keys = experiment.observe if isinstance(experiment.observe, list) else [experiment.observe]
+        if any(isinstance(key, str) and key in table.columns for key in keys):
+            keys = []  # Otherwise the columns of data come in their order, and sigma may use them.
+
+        def measured(given: Any, library: Any, convert: Callable[[Any], Any]) -> Any:
+            """The standard deviation of each value that is present."""
+            if (parts := aligned(given, "sigma", table.columns, keys)) is None:
+                given = convert(given)
+            else:
+                parts = list(map(convert, parts))
+                ones = np.ones(np.broadcast_shapes(*(part.shape for part in parts)))
+                given = library.stack([ones * part for part in parts], axis=min(ones.ndim, 1))
             return 1.0 * given.reshape(-1)[spread(given.shape)]
 
         spread = table.spread
         if callable(sigma):
-            self._noise = mapped(lambda q: measured(sigma(q)), "the sigma function", table.start)
+            self._noise = mapped(
+                lambda q: measured(sigma(q), xp, xp.asarray), "the sigma function", table.start
+            )
             self._sigma = self._noise.values(p0)[0]
         else:
-            given = numbers(1.0 if sigma is None else sigma, "sigma")
-            self._sigma = given.ravel()[spread(given.shape)]
+            self._sigma = measured(
+                1.0 if sigma is None else sigma, np, lambda x: numbers(x, "sigma")
+            )
         if (wrong := ~((self._sigma > 0) & (self._sigma < np.inf))).any():
             raise ValueError(
                 "sigma must be positive and finite wherever there is data, but is "
@@ -109,6 +126,19 @@ class Run:
         self.has_sigma, self.fits_sigma = sigma is not None, callable(sigma)
         self._grid = self._knots(table.times)
         self._control: Control | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Kernels hold closures and machine code, so a copy makes its own."""
+        return _rebuilt, (self.experiment, self.model._replace(kernels={}), self.p0)
+
+    def samples(self) -> dict[str, Data]:
+        """What u0, sigma and observe give at p0, whether or not they are functions."""
+        # Observed at u0 itself, a factor on an entry that starts at 0 would not show.
+        shift = 0.01 * (abs(self._u0).max() or 1.0) * np.linspace(1, 2, self._u0.size)
+        u, seen = self.space.value((self._u0 + shift).astype(self._u0.dtype)), np.zeros(0)
+        with suppress(Exception):  # that state may lie outside the domain of observe
+            seen = np.array(self._seen(u, self.model.space.value(self.p0)), float)
+        return {"u0": self._u0, "sigma": self._sigma, "observe": seen}
 
     # States
 
@@ -169,11 +199,20 @@ class Run:
             raise NonFiniteError(f"The sigma function gave {sigma.min()}, which is not positive.")
         path = self._path(halved(self._grid) if finer else self._grid, p, adapt)
         indices = _located(path.t, self.table.times)
-        rows = np.hstack([p.repeat(len(indices), axis=0), path.states[indices], self.mask])
+        rows = self._rows(p, path.states[indices])
         return Outcome(p, path, indices, rows, self._observe.values(rows)[self.mask], sigma)
 
-    def tighten(self, at: Outcome) -> bool:
-        return self._control is not None and self._control.tighten(at.path, at.p)
+    def _rows(self, p: Data, states: Data) -> Data:
+        return np.hstack([p.repeat(len(states), axis=0), states, self.mask])
+
+    def tighten(self, at: Outcome, roughly: bool) -> bool:
+        def miss(better: Data) -> float:
+            values = self._observe.values(self._rows(at.p, better[at.indices]))[self.mask]
+            norm = np.linalg.norm
+            return float(norm((at.values - values) / at.sigma) / norm(values / at.sigma))
+
+        control = self._control
+        return control is not None and control.tighten(at.path, at.p, miss, roughly=roughly)
 
     def predict(self, times: Any, p: Data) -> Data:
         given = self.table.checked(flat(times, "times"), "times")
@@ -246,6 +285,11 @@ class Run:
         return np.asarray(p_bar[0])
 
 
+def _rebuilt(experiment: Experiment, model: Model, p0: Data) -> Run:
+    with np.errstate(all="ignore"):
+        return Run(experiment, model, p0)
+
+
 def _located(t: Data, times: Data) -> Data:
     return locate(t, times) if len(t) > 1 and len(times) else np.zeros(len(times), int)
 
@@ -256,28 +300,6 @@ def in_double(tree: Tree, name: str) -> Tree:
         return numbers(leaf, name)[()] if is_array else leaf
 
     return tree_map(convert, tree, static=is_setting)
-
-
-def _observer(observe: Any, xp: Any) -> Callable[[Tree, Tree], Any]:
-    def seen(u: Tree, p: Tree) -> Any:
-        if callable(observe):
-            return xp.asarray(observe(u, p))
-        if isinstance(observe, list) and items_of(u) is not None:
-            return xp.asarray([select(u, key, batch=False) for key in observe])
-        return select(u, xp.asarray(observe) if isinstance(observe, list) else observe, batch=False)
-
-    return seen
-
-
-def _check_observed(seen: Any, data: Data) -> None:
-    if np.asarray(seen).dtype.kind not in "biuf":
-        raise TypeError(f"observe must give a real number, or a list or array of them, not {seen}.")
-    ours, theirs = data.shape[1:], np.shape(seen)
-    if theirs != ours and {ours, theirs} != {(), (1,)}:
-        raise ValueError(
-            f"A row of data has shape {ours}, but what is observed of the state has shape "
-            f"{theirs}. Give data one row for each time, and let observe pick what was measured."
-        )
 
 
 def _checked_conditions(fixed: Any, p: Tree) -> dict[Any, Any]:

@@ -13,6 +13,7 @@ from tapebraid._fit.scales import Scales
 from tapebraid._ode.control import TooManyStepsError
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.minimize import run
+from tapebraid._optimize.scaling import natural_scale
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
@@ -64,7 +65,9 @@ class Descent:
     ) -> None:
         self.likelihood, self.best, self._show = likelihood, best, show
         self._design, self._log = design, log
-        self._units = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
+        self.reach = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
+        """A typical size for each entry of x."""
+        self._units, self._unsized = self.reach, best.x == 0
         self._scipy = require("scipy.optimize", "scipy", "tb.fit")
         self._linear: tuple[Trial, tuple[Data, Data]] | None = None
         self._patience = 8
@@ -78,12 +81,28 @@ class Descent:
         self._scales = Scales(self._design, self._log, x, self._units)
         return self._scales
 
-    def _try(self, z: Data) -> Trial:
+    def _size_zeros(self) -> None:
+        """Give each entry that starts at 0 a size: the move that is as large as the misfit."""
+        entries, moves = self._rescale().entries, np.zeros(len(self._units))
+        effects = np.linalg.norm(np.vstack(self.jacobians(self.best)), axis=0)
+        moves[entries] = np.linalg.norm(self.best.residuals) / effects
+        widths = self._design.upper - self._design.lower
+        known = self._unsized & (moves > 0) & (moves < np.inf)
+        self.reach = np.where(known, np.fmin(moves, widths), self.reach)
+        self._units, self._unsized = (
+            np.where(known, self.reach, self._units),
+            self._unsized & ~known,
+        )
+
+    def _try(self, z: Data, *, linearize: bool = False) -> Trial:
+        """With `linearize`, a better trial counts only if it has finite derivatives."""
         x = self._scales.x(z)
         if np.array_equal(x, self.best.x):
             return self.best
         try:
             trial = self.likelihood.evaluate(x, self.best)
+            if linearize and trial.objective < self.best.objective:
+                self.jacobians(trial)
         except BREAKDOWNS as error:
             self.breakdown = str(error).partition("\n")[0]
             self._patience -= isinstance(error, TooManyStepsError)
@@ -95,16 +114,30 @@ class Descent:
 
     # Many parameters
 
+    def _field_units(self) -> Data:
+        """The entries of an array share their unit, unless the gradient shows that they do not."""
+        x, r, grad = self.best.x, self.best.residuals, self.likelihood.gradient(self.best)
+        units, natural = np.ones(len(x)), natural_scale(self._design, x, grad)
+        for part in self._design.parts:
+            # An array of zeros has no size of its own. Take a move that is as large as the misfit.
+            move = r @ r / abs(grad[part]).sum()
+            units[part] = abs(x[part]).max(initial=0) or (move if 0 < move < np.inf else 1)
+            if len(np.unique(natural[part])) > 1:
+                units[part] = np.where(x[part] != 0, abs(x[part]), units[part])
+        return units
+
     def quasi_newton(self) -> bool:
-        self._units = np.ones(len(self._units))
-        for part in self._design.parts:  # The entries of a field share their unit.
-            self._units[part] = abs(self.best.x[part]).max(initial=0) or 1.0
+        self._units, offset = self._field_units(), self.best.logarithms
+        self.reach = np.where(self._unsized, self._units, self.reach)
         scales = self._scales = Scales(self._design, self._log, self.best.x, self._units)
 
         def evaluate(z: Data, guess: Any) -> Point:
             trial = self._try(z)
             grad = self.likelihood.gradient(trial)[scales.entries] * scales.slopes(trial.x)
-            return Point(z, trial.objective, grad, guess, 1e-13 * abs(trial.objective))
+            objective = trial.objective - offset
+            return Point(
+                z, objective, grad, guess, 1e-13 * max(abs(objective), abs(trial.objective))
+            )
 
         start, nothing = np.ones(len(scales.entries)), None
         box = Design(start, self._scipy.Bounds(scales.lower, scales.upper))
@@ -146,6 +179,8 @@ class Descent:
         """`accuracy` is the relative error of what is observed."""
         for _ in range(_ROUNDS):
             before = self.best.objective
+            if self._unsized.any():
+                self._size_zeros()
             with suppress(_Enough):
                 self._trust_region(self._rescale())
             self._land()
@@ -168,7 +203,7 @@ class Descent:
             if self._patience <= 0:
                 raise _Enough
             try:
-                last = self._try(z)
+                last = self._try(z, linearize=True)
             except BREAKDOWNS:
                 return np.full(length + 2, np.inf)
             height = np.sqrt(np.maximum(0, last.objective * signs))

@@ -5,8 +5,9 @@ It accepts the steps up to the first that is too long, so every accepted step st
 accurate state, however stiff the problem. The errors of the others shape the next plan.
 """
 
-import numbers
 from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times, on_grid
 from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._ode.tolerances import SMALL, STRICTEST, Tolerances
 from tapebraid._vectors.space import Data
 
 MOST_STEPS = 10**6
@@ -21,8 +23,6 @@ _AIM = 0.2
 """The error that a plan aims for, where 1 is accepted. A nearby p can then keep the grid."""
 _WILD = 1e5
 """Beyond a step with this error, the states say nothing of the steps that are needed."""
-_STRICTEST = 1e3
-"""The most by which a step must beat the tolerances, so that the sum of all errors meets them."""
 _FEWEST = 10
 """Steps in all: a longer one could pass over an event unseen."""
 
@@ -34,6 +34,10 @@ class TooManyStepsError(ConvergenceError):
 class Path(NamedTuple):
     t: Data
     states: Data
+
+
+Miss = Callable[[Data], float]
+"""The relative error of the results, given better states at the times of a path."""
 
 
 def steps_of(t: Data, first: int = 0) -> Times:
@@ -83,33 +87,79 @@ class Control:
         self._kernel, self._sign = kernel, np.sign(knots[-1] - knots[0])
         self._knots = self._sign * knots  # Within this class, time increases.
         self._span = self._knots[-1] - self._knots[0]
-        self._rtol, self._atol = checked_tolerances(rtol, atol)
         size = kernel.space.zeros(1).size
-        if self._atol.size not in (1, size):
-            raise ValueError(f"atol has {self._atol.size} entries, but the state has {size}.")
+        self._tolerances = Tolerances(rtol, atol, size, kernel.space.eps)
+        self._needs_unit = self._tolerances.is_automatic
         self._window = 24 if kernel.pays_per_batch else 4, max(2**20 // size, 24)
-        self._strictness = 4.0
 
     def settled(self, u0: Data, p: Data) -> Path:
+        """The solution on a grid on which each entry of the state is accurate at the knots."""
+
+        def miss(better: Data) -> float:
+            at, sizes = self._places(path), abs(better).astype(float)
+            # A value counts as zero once it is within the round-off of its entry's largest one.
+            zero = 4 * self._kernel.space.eps * sizes.max(axis=0) / self._tolerances.relative
+            return float(np.nan_to_num(abs(path.states - better) / (sizes + zero))[at].max())
+
         path = self.path(u0, p)
-        while self.tighten(path, p):
+        while self.tighten(path, p, miss):
             path = self.path(u0, p, path.t)
         return path
 
-    def tighten(self, path: Path, p: Data) -> bool:
-        """Ask more of each step, if their errors add up to too much and there is room for that."""
-        room = min(_STRICTEST / self._strictness, (MOST_STEPS / 10 / len(path.t)) ** 2)
-        finer = np.repeat(path.states[:1], 2 * len(path.t) - 1, axis=0)
-        if room < 2 or not self._kernel.tries(finer[:1], steps_of(halved(path.t)), p, finer[1:]):
+    def tighten(self, path: Path, p: Data, miss: Miss, *, roughly: bool = False) -> bool:
+        """Ask more of each step, if their errors add up to too much and there is room for that.
+
+        With `roughly`, only see to it that an automatic atol leaves the results a few digits.
+        """
+        tolerances, room = self._tolerances, (MOST_STEPS / 10 / len(path.t)) ** 2
+        if room < 2 or (roughly and not tolerances.is_automatic):
             return False
-        at = np.searchsorted(self._sign * path.t, self._knots)
-        error = 2 * self._errors(path.states[at], finer[2 * at], abs(finer[2 * at]), 1.0).max()
-        if error > 1:
-            self._strictness *= min(4 * error, room)
-        return bool(error > 1)
+        finer = np.repeat(path.states[:1], 2 * len(path.t) - 1, axis=0)
+        if not self._kernel.tries(finer[:1], steps_of(halved(path.t)), p, finer[1:]):
+            return False
+        better, at, room = (
+            finer[::2],
+            self._places(path),
+            min(STRICTEST / tolerances.strictness, room),
+        )
+        error = 2 * tolerances.errors(path.states[at], better[at], abs(better[at]), 1.0).max()
+        if error > 1 and room >= 2 and not roughly:
+            tolerances.strictness *= min(4 * error, room)
+            return True
+        if tolerances.is_automatic and miss(better) > (100 if roughly else 1) * tolerances.relative:
+            return tolerances.lower(path.states, better, self._round_off(path, p))
+        return False
+
+    def _places(self, path: Path) -> Data:
+        """The indices of the knots in the path."""
+        return np.asarray(np.searchsorted(self._sign * path.t, self._knots))
+
+    def _round_off(self, path: Path, p: Data) -> Data:
+        """How far each state moves if the one before it changes in its last digits."""
+        starts, noise = path.states[:-1], np.zeros(path.states.shape)
+        irregular = np.random.default_rng(0).uniform(-2, 2, starts.shape)
+        moved = (starts * (1 + self._kernel.space.eps * irregular)).astype(starts.dtype)
+        ends = self._reach(moved, steps_of(path.t), p)
+        noise[1 : len(ends) + 1] = abs(ends - path.states[1 : len(ends) + 1])
+        return noise
 
     def path(self, u0: Data, p: Data, old: Data | None = None, most: int = MOST_STEPS) -> Path:
         """The solution on a grid that meets the tolerances: on `old`, if that still suits."""
+        if not self._needs_unit:
+            return self._integrate(u0, p, old, most)
+        tolerances, self._needs_unit = self._tolerances, False
+        tolerances.atol = tolerances.atol * (float(abs(u0).max()) or 1.0)
+        try:
+            return self._integrate(u0, p, old, most)
+        except (NonFiniteError, ConvergenceError):
+            # An entry far below atol is not controlled, and may have wrecked the others.
+            for _ in range(2):
+                tolerances.atol = tolerances.atol * SMALL
+                with suppress(NonFiniteError, ConvergenceError):
+                    return self._integrate(u0, p, old, most // 50)
+            raise
+
+    def _integrate(self, u0: Data, p: Data, old: Data | None, most: int) -> Path:
         t, states, (least, largest) = self._knots[:1], [u0], self._window
         ceiling, first = _Ceiling(self._span / _FEWEST), np.array([self._span / 1e3])
         plan = self._plan(t, first, least, ceiling.step) if old is None else self._sign * old
@@ -131,7 +181,7 @@ class Control:
                 raise TooManyStepsError(
                     f"After {len(t) - 1} steps, {self._kernel.rules.name} has only reached "
                     f"t = {self._sign * t[-1]:.6g}. If the equations are stiff, use "
-                    'the scheme "radau5". Otherwise use a higher order, or a larger rtol.'
+                    'the scheme "radau5". Otherwise use a higher order, or a larger rtol or atol.'
                 )
             ceiling.update(t, failed=bool(errors.max() > 1))
             size = min(least + (3 * count + len(errors)) // 2, 256 if ceiling.is_low else 4096)
@@ -148,13 +198,11 @@ class Control:
             halves = self._reach(halves, times[half::2][: len(halves)], p)
         n = len(halves)
         sizes = np.maximum(abs(starts[:n]), abs(halves))
-        errors = np.append(self._errors(whole[:n], halves, sizes, self._strictness), np.inf)
+        tolerances = self._tolerances
+        errors = np.append(
+            tolerances.errors(whole[:n], halves, sizes, tolerances.strictness), np.inf
+        )
         return whole, errors[: min(int(np.argmax(errors > _WILD)) + 1, len(t) - 1 - first)]
-
-    def _errors(self, u: Data, better: Data, sizes: Data, strictness: float) -> Data:
-        allowed = (self._atol + self._rtol * sizes) / strictness
-        allowed = np.maximum(allowed, 32 * self._kernel.space.eps * sizes) + np.finfo(float).tiny
-        return np.asarray((abs(u - better) / allowed).max(axis=1))
 
     def _reach(self, u: Data, times: Times, p: Data) -> Data:
         """The results of `Kernel.tries`, up to the first step that fails."""
@@ -212,17 +260,6 @@ class Control:
             f"is, with a state of size {abs(u).max():.3g}. Either the solution blows up there, or "
             "it jumps: then make that time a point of the grid."
         )
-
-
-def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, Data]:
-    if not isinstance(rtol, numbers.Real) or np.asarray(atol).dtype.kind not in "iuf":
-        raise TypeError(f"rtol and atol must be numbers, not {rtol!r} and {atol!r}.")
-    both = np.append(atol, float(rtol))
-    if not (((both >= 0) & (both < np.inf)).all() and both.any()):
-        raise ValueError(
-            f"rtol and atol must be finite, at least 0 and not both 0, but are {rtol} and {atol}."
-        )
-    return float(rtol), both[:-1]
 
 
 def halved(t: Data) -> Data:

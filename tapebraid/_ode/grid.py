@@ -20,7 +20,7 @@ def adaptive_grid(
     p: Any,
     *,
     rtol: float = 1e-6,
-    atol: ArrayLike = 1e-9,
+    atol: ArrayLike | None = None,
 ) -> NDArray[np.float64]:
     """A grid that holds all of `times`, and on which `step` meets the tolerances at this `p`.
 
@@ -35,9 +35,11 @@ def adaptive_grid(
     p
         As for `solve`.
     rtol : float
-    atol : float, or one for each entry of the state
+    atol : float, or one for each entry of the state, optional
         The error of each step stays below ``atol + rtol * abs(u)``. Where these errors add up to
-        more than that at `times`, each is made smaller, down to a thousandth of it.
+        more than that at `times`, each is made smaller, down to a thousandth of it. By default
+        `atol` follows the units of the state: it begins at 1e-9 of the largest entry of `u0`, and
+        is lowered for the entries that would otherwise miss `rtol` at `times`.
 
     Returns
     -------

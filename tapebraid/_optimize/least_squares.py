@@ -11,6 +11,7 @@ from tapebraid._comm.channel import digest
 from tapebraid._functions import adapters
 from tapebraid._functions.function import Function, objective
 from tapebraid._grid.timeline import Timeline
+from tapebraid._optimize.columns import aligned, column_names, spread
 from tapebraid._optimize.misfit import Misfit
 from tapebraid._optimize.observation import Observable
 from tapebraid._optimize.time_grid import locate
@@ -46,7 +47,8 @@ def least_squares(
         Otherwise a function of one state that returns an array, or a pair of such a function and
         its adjoint ``(u, bar) -> u_bar``.
     weights : array_like, optional
-        Broadcast against `data`. For errors of standard deviation σ, give 1 / σ².
+        Broadcast against `data`. For errors of standard deviation σ, give 1 / σ². If both have
+        named columns, these are matched by name.
     backend : {"autograd", "jax"}
         What differentiates an `observe` function. Nothing else here needs a backend.
 
@@ -62,17 +64,22 @@ def least_squares(
     paired = adapters.is_pair(observe)
     observed = Observable(observe, backend) if paired or callable(observe) else None
     misfit = Misfit(grid, indices, *measured, observed or observe)
+    # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
+    chained = paired or (observed is not None and backend != _backends.DEFAULT)
+    fingerprint = digest(indices, *measured, None if observed else observe)
+    return _objective(misfit, fingerprint, chained, chained or observed is None)
 
+
+def _objective(misfit: Misfit, fingerprint: bytes, chained: bool, vectorized: bool) -> Function:
     def least_squares(u: Tree, p: Tree, at: TimePoint) -> Any:
         return misfit.value(u, at)
 
-    # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
-    chained = paired or (observed is not None and backend != _backends.DEFAULT)
-    function = objective(least_squares, vectorized=chained or observed is None)
+    function = objective(least_squares, vectorized=vectorized)
     if chained:
         function.def_adjoint(misfit.adjoint)
         function.def_tangent(misfit.tangent)
-    function._rules.data = digest(indices, *measured)
+    function._rules.data = fingerprint
+    function._recipe = _objective, (misfit, fingerprint, chained, vectorized)
     vars(function)["_check_grid"] = misfit.check_grid
     return function
 
@@ -90,17 +97,11 @@ def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
         raise ValueError("data holds infinity. Mark a missing value with NaN.")
     if missing.all():
         raise ValueError("data holds no value that is not missing, so there is nothing to fit.")
+    if (parts := aligned(weights, "weights", column_names(data))) is not None:
+        weights = np.stack(np.broadcast_arrays(*parts), axis=-1)
     given = _numbers(1.0 if weights is None else weights, "weights", "Give 0 to ignore a value.")
     given = np.where(np.ma.getmask(weights), np.nan, given)
-    if given.size == values.size == len(values):  # a column and a flat array are alike
-        given = given.reshape(values.shape)
-    try:
-        given = np.where(missing, 0.0, np.broadcast_to(given, values.shape))
-    except ValueError:
-        raise ValueError(
-            f"weights of shape {given.shape} do not broadcast against data of shape "
-            f"{values.shape}. For one weight to each time, add axes: weights[:, None]."
-        ) from None
+    given = np.where(missing, 0.0, given.ravel()[spread(given.shape, values, "weights")])
     if np.iscomplexobj(given) or not ((given >= 0) & (given < np.inf)).all():
         raise ValueError("weights must be real, finite and at least 0 wherever there is data.")
     return np.where(missing, 0.0, values), given.astype(float)
