@@ -67,7 +67,7 @@ class Descent:
         self._design, self._log = design, log
         self.reach = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
         """A typical size for each entry of x."""
-        self._units, self._unsized = self.reach, best.x == 0
+        self._units, self._unsized = self.reach.copy(), best.x == 0
         self._scipy = require("scipy.optimize", "scipy", "tb.fit")
         self._linear: tuple[Trial, tuple[Data, Data]] | None = None
         self._patience = 8
@@ -83,16 +83,25 @@ class Descent:
 
     def _size_zeros(self) -> None:
         """Give each entry that starts at 0 a size: the move that is as large as the misfit."""
-        entries, moves = self._rescale().entries, np.zeros(len(self._units))
-        effects = np.linalg.norm(np.vstack(self.jacobians(self.best)), axis=0)
-        moves[entries] = np.linalg.norm(self.best.residuals) / effects
-        widths = self._design.upper - self._design.lower
-        known = self._unsized & (moves > 0) & (moves < np.inf)
-        self.reach = np.where(known, np.fmin(moves, widths), self.reach)
-        self._units, self._unsized = (
-            np.where(known, self.reach, self._units),
-            self._unsized & ~known,
-        )
+        best, design, entries = self.best, self._design, self._rescale().entries
+        norm, misfit = np.linalg.norm, np.linalg.norm(best.residuals)
+
+        def is_real(i: int, slope: Data, move: float) -> bool:
+            x = best.x.copy()
+            x[i] = move if x[i] + move <= design.upper[i] else -move
+            with suppress(*BREAKDOWNS):
+                change = self.likelihood.evaluate(x, best).residuals - best.residuals
+                return bool(norm(change - x[i] * slope) < norm(move * slope) / 2)
+            return False
+
+        for i, slope in zip(entries.tolist(), self._slopes(best).T, strict=True):
+            move = min(misfit / norm(slope), design.upper[i] - design.lower[i])
+            if not (self._unsized[i] and best.x[i] == 0 and 0 < move < np.inf):
+                continue
+            # A tiny slope is that of a small unit, or else mere round-off. A trial tells which.
+            if move < 100 * self.reach[i] or is_real(i, slope, move / 100):
+                self._units[i] = self.reach[i] = move
+                self._unsized[i] = False
 
     def _try(self, z: Data, *, linearize: bool = False) -> Trial:
         """With `linearize`, a better trial counts only if it has finite derivatives."""
@@ -135,9 +144,8 @@ class Descent:
             trial = self._try(z)
             grad = self.likelihood.gradient(trial)[scales.entries] * scales.slopes(trial.x)
             objective = trial.objective - offset
-            return Point(
-                z, objective, grad, guess, 1e-13 * max(abs(objective), abs(trial.objective))
-            )
+            error = 1e-13 * max(abs(objective), abs(trial.objective))
+            return Point(z, objective, grad, guess, error)
 
         start, nothing = np.ones(len(scales.entries)), None
         box = Design(start, self._scipy.Bounds(scales.lower, scales.upper))
@@ -151,6 +159,13 @@ class Descent:
         if self._linear is None or self._linear[0] is not trial:
             self._linear = trial, self.likelihood.jacobians(trial, self._scales.entries)
         return self._linear[1]
+
+    def _slopes(self, trial: Trial) -> Data:
+        """dr/dx"""
+        values, sigma = self.jacobians(trial)
+        slopes, fitted = values.copy(), self.likelihood.fitted
+        slopes[fitted] -= trial.residuals[fitted, None] * sigma
+        return slopes
 
     def _vector(self, trial: Trial) -> Data:
         """F, such that dJ/dz = 2 AᵀF, and 2 AᵀA is the mean Hessian. It is r if σ is known."""
@@ -248,10 +263,7 @@ class Descent:
         A derivative on a fixed grid misses a jump that moves with p, such as a lag time.
         """
         best, scales = self.best, self._rescale()
-        values, sigma = self.jacobians(best)
-        slopes, fitted = values.copy(), self.likelihood.fitted
-        slopes[fitted] -= best.residuals[fitted, None] * sigma
-        slopes *= scales.slopes(best.x)
+        slopes = self._slopes(best) * scales.slopes(best.x)
         size, norm = np.linalg.norm(best.sizes), np.linalg.norm
         above, below = scales.upper - 1, 1 - scales.lower
         steps = np.fmin(1e-3 * size / norm(slopes, axis=0), 1e-2)

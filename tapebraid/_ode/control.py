@@ -117,11 +117,8 @@ class Control:
         finer = np.repeat(path.states[:1], 2 * len(path.t) - 1, axis=0)
         if not self._kernel.tries(finer[:1], steps_of(halved(path.t)), p, finer[1:]):
             return False
-        better, at, room = (
-            finer[::2],
-            self._places(path),
-            min(STRICTEST / tolerances.strictness, room),
-        )
+        better, at = finer[::2], self._places(path)
+        room = min(STRICTEST / tolerances.strictness, room)
         error = 2 * tolerances.errors(path.states[at], better[at], abs(better[at]), 1.0).max()
         if error > 1 and room >= 2 and not roughly:
             tolerances.strictness *= min(4 * error, room)
@@ -198,10 +195,8 @@ class Control:
             halves = self._reach(halves, times[half::2][: len(halves)], p)
         n = len(halves)
         sizes = np.maximum(abs(starts[:n]), abs(halves))
-        tolerances = self._tolerances
-        errors = np.append(
-            tolerances.errors(whole[:n], halves, sizes, tolerances.strictness), np.inf
-        )
+        errors = self._tolerances.errors(whole[:n], halves, sizes, self._tolerances.strictness)
+        errors = np.append(errors, np.inf)
         return whole, errors[: min(int(np.argmax(errors > _WILD)) + 1, len(t) - 1 - first)]
 
     def _reach(self, u: Data, times: Times, p: Data) -> Data:

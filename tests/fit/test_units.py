@@ -101,3 +101,13 @@ def test_many_parameters_in_one_array(units, start):
     run = tb.Experiment(np.ones(102), times, np.exp(-np.outer(times, truth)))
     best = tb.fit(step, run, start * units)
     assert best.converged and best.p / units == pytest.approx(truth, rel=1e-4)
+
+
+def test_a_slope_of_mere_round_off_is_not_taken_for_a_small_unit():
+    step = tb.ode(lambda t, y, p: -p["k"] * y * (1 + np.sin(np.pi) * np.sin(p["idle"])))
+    best = tb.fit(
+        step, tb.Experiment(1.0, TIMES, np.exp(-0.2 * TIMES) * NOISE), {"k": 1, "idle": 0}
+    )
+    [k], _ = curve_fit(lambda t, k: np.exp(-k * t), TIMES, np.exp(-0.2 * TIMES) * NOISE, 0.2)
+    assert best.converged and best.p["k"] == pytest.approx(k, rel=1e-5)
+    assert abs(best.p["idle"]) < 10 and "Not determined by the data: idle." in best.message
