@@ -23,8 +23,8 @@ def invert(on: Point, jacobian: Any, x: Any, r: Any) -> tuple[Any, Any, Any]:
     # Each equation is divided by the size of its terms, so that pivoting does not depend on units.
     # Otherwise a tiny unknown may be found from a large equation, and drown in its round-off.
     precision = precision_of(jacobian.dtype)
-    rows = terms + precision.tiny * (size.max(axis=1) + precision.half)  # never 0
-    inverse = on.invert(jacobian / rows[:, None]) / rows[None]
+    weights = 1 / (terms + precision.tiny * (size.max(axis=1) + precision.half))  # finite
+    inverse = on.invert(jacobian * weights[:, None]) * weights[None]
     return inverse, size, on.apply(abs(inverse), terms)
 
 
