@@ -110,7 +110,7 @@ def _checked(data: Any, weights: Any, indices: Data) -> tuple[Data, Data]:
 def _numbers(given: Any, name: str, for_none: str) -> Data:
     """`given` as an array of floats, without its mask."""
     try:
-        array = np.asarray(np.ma.getdata(given))
+        array = np.asarray(given)
     except ValueError as error:
         raise ValueError(f"The rows of {name} must all have one shape. {for_none}") from error
     if array.dtype.kind in "biufc":
