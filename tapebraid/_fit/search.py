@@ -13,6 +13,7 @@ from tapebraid._fit.scales import Scales
 from tapebraid._ode.control import TooManyStepsError
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.minimize import run
+from tapebraid._optimize.scaling import natural_scale
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
@@ -64,7 +65,9 @@ class Descent:
     ) -> None:
         self.likelihood, self.best, self._show = likelihood, best, show
         self._design, self._log = design, log
-        self._units = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
+        self.reach = np.where(best.x != 0, abs(best.x), np.fmin(design.upper - design.lower, 1))
+        """A typical size for each entry of x."""
+        self._units, self._unsized = self.reach.copy(), best.x == 0
         self._scipy = require("scipy.optimize", "scipy", "tb.fit")
         self._linear: tuple[Trial, tuple[Data, Data]] | None = None
         self._patience = 8
@@ -78,12 +81,37 @@ class Descent:
         self._scales = Scales(self._design, self._log, x, self._units)
         return self._scales
 
-    def _try(self, z: Data) -> Trial:
+    def _size_zeros(self) -> None:
+        """Give each entry that starts at 0 a size: the move that is as large as the misfit."""
+        best, design, entries = self.best, self._design, self._rescale().entries
+        norm, misfit = np.linalg.norm, np.linalg.norm(best.residuals)
+
+        def is_real(i: int, slope: Data, move: float) -> bool:
+            x = best.x.copy()
+            x[i] = move if x[i] + move <= design.upper[i] else -move
+            with suppress(*BREAKDOWNS):
+                change = self.likelihood.evaluate(x, best).residuals - best.residuals
+                return bool(norm(change - x[i] * slope) < norm(move * slope) / 2)
+            return False
+
+        for i, slope in zip(entries.tolist(), self._slopes(best).T, strict=True):
+            move = min(misfit / norm(slope), design.upper[i] - design.lower[i])
+            if not (self._unsized[i] and best.x[i] == 0 and 0 < move < np.inf):
+                continue
+            # A tiny slope is that of a small unit, or else mere round-off. A trial tells which.
+            if move < 100 * self.reach[i] or is_real(i, slope, move / 100):
+                self._units[i] = self.reach[i] = move
+                self._unsized[i] = False
+
+    def _try(self, z: Data, *, linearize: bool = False) -> Trial:
+        """With `linearize`, a better trial counts only if it has finite derivatives."""
         x = self._scales.x(z)
         if np.array_equal(x, self.best.x):
             return self.best
         try:
             trial = self.likelihood.evaluate(x, self.best)
+            if linearize and trial.objective < self.best.objective:
+                self.jacobians(trial)
         except BREAKDOWNS as error:
             self.breakdown = str(error).partition("\n")[0]
             self._patience -= isinstance(error, TooManyStepsError)
@@ -95,16 +123,29 @@ class Descent:
 
     # Many parameters
 
+    def _field_units(self) -> Data:
+        """The entries of an array share their unit, unless the gradient shows that they do not."""
+        x, r, grad = self.best.x, self.best.residuals, self.likelihood.gradient(self.best)
+        units, natural = np.ones(len(x)), natural_scale(self._design, x, grad)
+        for part in self._design.parts:
+            # An array of zeros has no size of its own. Take a move that is as large as the misfit.
+            move = r @ r / abs(grad[part]).sum()
+            units[part] = abs(x[part]).max(initial=0) or (move if 0 < move < np.inf else 1)
+            if len(np.unique(natural[part])) > 1:
+                units[part] = np.where(x[part] != 0, abs(x[part]), units[part])
+        return units
+
     def quasi_newton(self) -> bool:
-        self._units = np.ones(len(self._units))
-        for part in self._design.parts:  # The entries of a field share their unit.
-            self._units[part] = abs(self.best.x[part]).max(initial=0) or 1.0
+        self._units, offset = self._field_units(), self.best.logarithms
+        self.reach = np.where(self._unsized, self._units, self.reach)
         scales = self._scales = Scales(self._design, self._log, self.best.x, self._units)
 
         def evaluate(z: Data, guess: Any) -> Point:
             trial = self._try(z)
             grad = self.likelihood.gradient(trial)[scales.entries] * scales.slopes(trial.x)
-            return Point(z, trial.objective, grad, guess, 1e-13 * abs(trial.objective))
+            objective = trial.objective - offset
+            error = 1e-13 * max(abs(objective), abs(trial.objective))
+            return Point(z, objective, grad, guess, error)
 
         start, nothing = np.ones(len(scales.entries)), None
         box = Design(start, self._scipy.Bounds(scales.lower, scales.upper))
@@ -118,6 +159,13 @@ class Descent:
         if self._linear is None or self._linear[0] is not trial:
             self._linear = trial, self.likelihood.jacobians(trial, self._scales.entries)
         return self._linear[1]
+
+    def _slopes(self, trial: Trial) -> Data:
+        """dr/dx"""
+        values, sigma = self.jacobians(trial)
+        slopes, fitted = values.copy(), self.likelihood.fitted
+        slopes[fitted] -= trial.residuals[fitted, None] * sigma
+        return slopes
 
     def _vector(self, trial: Trial) -> Data:
         """F, such that dJ/dz = 2 AᵀF, and 2 AᵀA is the mean Hessian. It is r if σ is known."""
@@ -146,6 +194,8 @@ class Descent:
         """`accuracy` is the relative error of what is observed."""
         for _ in range(_ROUNDS):
             before = self.best.objective
+            if self._unsized.any():
+                self._size_zeros()
             with suppress(_Enough):
                 self._trust_region(self._rescale())
             self._land()
@@ -168,7 +218,7 @@ class Descent:
             if self._patience <= 0:
                 raise _Enough
             try:
-                last = self._try(z)
+                last = self._try(z, linearize=True)
             except BREAKDOWNS:
                 return np.full(length + 2, np.inf)
             height = np.sqrt(np.maximum(0, last.objective * signs))
@@ -213,10 +263,7 @@ class Descent:
         A derivative on a fixed grid misses a jump that moves with p, such as a lag time.
         """
         best, scales = self.best, self._rescale()
-        values, sigma = self.jacobians(best)
-        slopes, fitted = values.copy(), self.likelihood.fitted
-        slopes[fitted] -= best.residuals[fitted, None] * sigma
-        slopes *= scales.slopes(best.x)
+        slopes = self._slopes(best) * scales.slopes(best.x)
         size, norm = np.linalg.norm(best.sizes), np.linalg.norm
         above, below = scales.upper - 1, 1 - scales.lower
         steps = np.fmin(1e-3 * size / norm(slopes, axis=0), 1e-2)
