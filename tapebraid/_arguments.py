@@ -10,3 +10,12 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+class Default:
+    """Marks an option's default, to tell it from the same value when that is set."""
+
+
+def default(plain: Any) -> Any:
+    """A value that equals `plain`, is a `Default`, and has `plain` as an attribute."""
+    return type("Default", (type(plain), Default), {"plain": plain})(plain)

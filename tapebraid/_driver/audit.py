@@ -5,18 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
-from tapebraid._backends.times import landmarks, thinned
+from tapebraid._backends.kernel import Kernel
+from tapebraid._backends.times import Times, as_slice, landmarks, thinned
 from tapebraid._driver.setup import Setup
 from tapebraid._driver.subjects import Subject, made_up, start_of, subjects, times_of
-from tapebraid._errors import TraceMismatchError
+from tapebraid._errors import AdjointError, TraceMismatchError
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._guards.own_types import require_same_meaning, unusual_arguments
-from tapebraid._guards.probe import Sample
+from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
 F = TypeVar("F", bound=Callable[..., Any])
-_POINTS_FOR_TYPES = 16
+_POINTS_FOR_TYPES = _POINTS_OF_A_SEARCH = 16
 _MOST_MISMATCHES = 6
 """The step and two objectives, each with a trace from an earlier solve and with a new one."""
 
@@ -57,6 +58,19 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
     for subject in by_role.values() if _has_unusual_types(setup) else ():
         if unusual_arguments(subject.kernel):
             require_same_meaning(subject.probe, [*samples(subject, _POINTS_FOR_TYPES)])
+
+
+def require_faithful(kernel: Kernel, u: Data, times: Times, p: Data) -> None:
+    """The audit of one function on some of the states `u`, for a search that cannot start again."""
+    rows = as_slice(thinned(range(len(u)), _POINTS_OF_A_SEARCH))
+    u, times = u[rows], times[rows]
+    if unusual_arguments(kernel):
+        require_same_meaning(Probe(kernel, p), [Sample(u, times)])
+    if len(u) and (found := kernel.audit(u, times, p, None)):
+        raise AdjointError(
+            f"Cannot trace {kernel.rules.name}: {found[1]}. Give compile=False to tb.ode or "
+            "tb.step, so that the functions are called in place of their traces."
+        )
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._arguments import whole_number
+from tapebraid._arguments import Default, default, whole_number
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._comm.channel import connect
 from tapebraid._comm.cores import share_of_cores
@@ -24,16 +24,7 @@ from tapebraid._errors import BareFormError, ConvergenceError
 from tapebraid._methods.fastest import ITERATIVE, default_method
 from tapebraid._methods.method import Method
 
-
-class _Default:
-    """Marks an option's default, to tell it from the same value when that is set."""
-
-
-def _default(plain: Any) -> Any:
-    return type("Default", (type(plain), _Default), {"plain": plain})(plain)
-
-
-_MAX_ITER, _FROZEN, _NO_ANDERSON = map(_default, (100, "frozen", 0))
+_MAX_ITER, _FROZEN, _NO_ANDERSON = map(default, (100, "frozen", 0))
 
 
 @holding_integers
@@ -116,7 +107,7 @@ def solve(
             rtol = default_rtol(setup.space.eps) if rtol is None else rtol
             gradient = bool(gradient) and setup.has_objective
             options: tuple[Any, ...] = max_iter, adjoint, anderson
-            is_tuned = not (rtol and all(isinstance(x, _Default) for x in options))
+            is_tuned = not (rtol and all(isinstance(x, Default) for x in options))
             max_iter, adjoint, anderson = (getattr(x, "plain", x) for x in options)
             settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
             method = ITERATIVE if method is None and is_tuned else method

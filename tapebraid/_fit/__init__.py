@@ -18,7 +18,7 @@ from tapebraid._fit.result import Fit, Verdict
 from tapebraid._fit.run import Model, Run, in_double
 from tapebraid._fit.scales import logarithmic, names_of
 from tapebraid._fit.search import Descent
-from tapebraid._ode.tolerances import checked_tolerances
+from tapebraid._ode.tolerances import AUTOMATIC, checked_tolerances, given_atol
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.search import BREAKDOWNS
 from tapebraid._vectors.space import Data
@@ -38,7 +38,7 @@ def fit(
     log: Any = False,
     dt: float | None = None,
     rtol: float = 1e-6,
-    atol: float | None = None,
+    atol: float = AUTOMATIC,
     comm: Any = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -75,7 +75,7 @@ def fit(
     """
     with connect(comm, "tb.fit") as channel, channel.together(), ExitStack() as cleanup:
         cleanup.enter_context(np.errstate(all="ignore"))  # every result is checked
-        _check_options(step, dt, rtol, atol)
+        _check_options(step, dt, rtol, atol := given_atol(atol))
         design = Design(p0 := in_double(named(p0), "p0"), bounds)
         if design.space.is_complex or not (design.lower < design.upper).any():
             raise ValueError("p0 must be real, and its bounds must leave some entry free to move.")
@@ -107,6 +107,7 @@ def fit(
             if not likelihood.tighten(best := descent.best):
                 break
             descent.best = likelihood.evaluate(best.x, best)
+        likelihood.audit(best)
         known = descent.jacobians(best) if few else None
         doubtful = descent.doubtful(accuracy) if few else free[:0]
         remarks = [_verdict(converged, descent.breakdown, np.array(names_of(design))[doubtful])]

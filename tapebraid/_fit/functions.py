@@ -14,6 +14,7 @@ from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.times import Times
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.threads import lone_rank
+from tapebraid._driver.audit import require_faithful
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Tree
@@ -81,6 +82,9 @@ class Map:
         out = self.target.zeros(len(rows))
         self.kernel.apply(rows, self._times(len(rows)), self._p, out)
         return out
+
+    def audit(self, rows: Data) -> None:
+        require_faithful(self.kernel, rows, self._times(len(rows)), self._p)
 
     def tangents(self, rows: Data, dots: Data) -> Data:
         """`dots` and the result have a first axis of directions."""

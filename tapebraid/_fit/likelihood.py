@@ -81,7 +81,11 @@ class Likelihood:
         return Trial(x, objective, residuals, sizes, outcomes)
 
     def vet(self, trial: Trial) -> None:
+        self.audit(trial)
         self._each(lambda i, run: run.vet(trial.outcomes[i]))
+
+    def audit(self, trial: Trial) -> None:
+        self._each(lambda i, run: run.audit(trial.outcomes[i]))
 
     def tighten(self, trial: Trial, *, roughly: bool = False) -> bool:
         """Whether some grid must be finer than its steps alone ask. See `Control.tighten`."""

@@ -14,6 +14,7 @@ from tapebraid._backends.rules import FiniteDifferenceWarning, Rules
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.times import Times
 from tapebraid._check import check
+from tapebraid._driver.audit import require_faithful
 from tapebraid._driver.problem import Problem
 from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._fit.experiment import Experiment, Table, flat, numbers
@@ -29,7 +30,7 @@ from tapebraid._optimize.time_grid import locate, time_grid
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_state
 from tapebraid._vectors.space import Data
-from tapebraid._vectors.static import is_setting, kind_of
+from tapebraid._vectors.static import has_own_meaning, is_setting, kind_of
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 
 
@@ -224,6 +225,15 @@ class Run:
 
     # Derivatives
 
+    def audit(self, at: Outcome) -> None:
+        """Hold each trace to the user's function, along the path that it has given."""
+        if len(t := at.path.t) > 1:
+            kernel, times = self._stepping(t, at.p)
+            require_faithful(kernel, at.path.states[:-1], times, at.p)
+        for part, rows in ((self._observe, at.rows), (self._initial, at.p), (self._noise, at.p)):
+            if part is not None:
+                part.audit(rows)
+
     def vet(self, at: Outcome) -> None:
         """Test what a trace has not made itself: derivatives by hand, and batches."""
         rules, xp = self._rules, _backends.load(self._rules.backend).numpy
@@ -297,6 +307,8 @@ def _located(t: Data, times: Data) -> Data:
 def in_double(tree: Tree, name: str) -> Tree:
     def convert(leaf: Any) -> Any:
         is_array = kind_of(leaf) == "f" and type(leaf) is not float
+        if has_own_meaning(leaf) and np.asarray(leaf).dtype == float:
+            return leaf  # so that an audit can call the step with this type
         return numbers(leaf, name)[()] if is_array else leaf
 
     return tree_map(convert, tree, static=is_setting)

@@ -10,6 +10,7 @@ from tapebraid._comm.channel import connect
 from tapebraid._driver.problem import Problem
 from tapebraid._driver.setup import Setup
 from tapebraid._ode.control import Control, first_times
+from tapebraid._ode.tolerances import AUTOMATIC, given_atol
 from tapebraid._optimize.time_grid import checked_times
 
 
@@ -20,7 +21,7 @@ def adaptive_grid(
     p: Any,
     *,
     rtol: float = 1e-6,
-    atol: ArrayLike | None = None,
+    atol: ArrayLike = AUTOMATIC,
 ) -> NDArray[np.float64]:
     """A grid that holds all of `times`, and on which `step` meets the tolerances at this `p`.
 
@@ -55,5 +56,5 @@ def adaptive_grid(
         )
     with connect(None, "tb.adaptive_grid") as channel, np.errstate(all="ignore"):
         setup = Setup(Problem(step, u0, first_times(knots)), p, channel)
-        control = Control(setup.model.step(setup.space), knots, rtol, atol)
+        control = Control(setup.model.step(setup.space), knots, rtol, given_atol(atol))
         return control.settled(setup.u0, setup.p).t

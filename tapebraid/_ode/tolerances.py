@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._arguments import Default, default
 from tapebraid._vectors.space import Data
 
 STRICTEST = 1e3
 """The most by which a step must beat the tolerances, so that the sum of all errors meets them."""
 SMALL = 1e-9
 """An automatic atol begins at this part of the size of the state."""
+AUTOMATIC = default(SMALL)
+"""The default of `atol`. It equals the number that it is for a state of size 1."""
 
 
 class Tolerances:
@@ -66,3 +69,8 @@ def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, Data]:
             f"rtol and atol must be finite, at least 0 and not both 0, but are {rtol} and {atol}."
         )
     return float(rtol), both[:-1]
+
+
+def given_atol(atol: Any) -> Any:
+    """None if the user has left it to us."""
+    return None if isinstance(atol, Default) else atol

@@ -55,8 +55,8 @@ class Design:
         return self.space.value(self.block(x))
 
     def marked(self, x: Data) -> Tree:
-        """The same for a solve, which is to hold the same integers fixed."""
-        return self.space.structure.marked().build(self.space.first(self.block(x)))
+        """The same for a solve."""
+        return self.space.as_given(self.block(x))
 
     def block(self, x: Data) -> Data:
         pairs = zip(self.space.leaves, self.parts, strict=True)

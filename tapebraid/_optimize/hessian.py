@@ -94,6 +94,8 @@ class Hessian:
         """The direction is scaled to the size of p, so that states and tangents are alike."""
         if not v.any():
             return self.space.zeros(1)
+        if self._has_unusual_types:  # which only a solve of the problem itself can try
+            self._run(self._problem, self.space.as_given(p), gradient=False, on_state=None)
         size, failure = float(np.max(abs(v) / self._sizes(p))), None
         if self._is_exact:
             try:
@@ -122,15 +124,14 @@ class Hessian:
             part[(part <= 1e-12 * largest) | (part.size > 16)] = largest or 1
         return sizes
 
-    def _marked(self, p: Data) -> Tree:
-        return self.space.structure.marked().build(self.space.first(p))
-
     def _by_differences(self, p: Data, v: Data) -> Data:
         eps = self.space.eps if self._problem.space else max(self.space.eps, self._states.eps)
         rtol = self._options.get("rtol") or eps**0.7
         h = max(rtol, eps**0.7) ** (1 / 3) / 2
         ahead, behind = (
-            self._run(self._problem, self._marked(p + move * v), rtol=rtol, on_state=None).grad
+            self._run(
+                self._problem, self.space.as_given(p + move * v), rtol=rtol, on_state=None
+            ).grad
             for move in (h, -h)
         )
         return np.asarray((self.space.block([ahead]) - self.space.block([behind])) / (2 * h))
@@ -144,7 +145,9 @@ class Hessian:
         if (rules := self._rules.get("postprocess")) is None:
             return product
         # J = F(S, p) has the derivative G(S, Ṡ, p), where the gradient of Ṡ by v is that of S by p.
-        total = self._run(self._bare, self._marked(p), gradient=False, on_state=None).objective
+        total = self._run(
+            self._bare, self.space.as_given(p), gradient=False, on_state=None
+        ).objective
         at = next(self._problem._timeline.for_steps(range(1), 1, 0).points())
         tangent = _carrying(rules, Structure.of(0.0), self.space.structure, "objective")
         (by_total, by_tangent), direct = rules.derivatives.vjp(
@@ -155,6 +158,11 @@ class Hessian:
 
     def _block(self, leaves: list[Any]) -> Data:
         return self.space.block([self.space.structure.blank().build(leaves)])
+
+    @cached_property
+    def _has_unusual_types(self) -> bool:
+        spaces = [self.space] if self._problem.space else [self.space, self._states]
+        return any(space.own_types.unusual for space in spaces)
 
     @cached_property
     def _states(self) -> ArraySpace:

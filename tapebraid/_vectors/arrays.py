@@ -260,6 +260,13 @@ class ArraySpace(Space):
     def value(self, x: Data) -> Tree:
         return self.structure.build(self.first(x))
 
+    def as_given(self, x: Data) -> Tree:
+        """`value` for another solve: in the user's types, and with the same integers held fixed."""
+        leaves = self.first(x)
+        if self.own_types.unusual:
+            leaves = self.own_types.restore(leaves)
+        return self.structure.marked().build(leaves)
+
     def derivative(self, x: Data) -> Tree:
         return self.structure.blank().build(self.first(x))
 

@@ -160,6 +160,18 @@ def test_compile_true_makes_a_mismatch_an_error(monkeypatch):
         tb.solve(problem, 1.0)
 
 
+def test_a_fit_is_audited(monkeypatch):
+    term = break_machine_code(monkeypatch)
+    data = tb.Experiment([0.1], [1.0, 2.0], [1.1, 2.1], observe=0)
+
+    def rate(t, y, p):
+        return [p * term(y[0], None)]
+
+    with pytest.raises(tb.AdjointError, match="not the one on plain values.*compile=False"):
+        tb.fit(tb.ode(rate), data, 0.8, dt=0.1)
+    assert tb.fit(tb.ode(rate, "euler", compile=False), data, 0.8, dt=0.25).p == pytest.approx(1)
+
+
 def test_a_verdict_belongs_to_a_function():
     """Both have the same trace, as a traced array is not of that type."""
 

@@ -46,7 +46,9 @@ def test_an_entry_of_mere_round_off_costs_few_steps(unit):
 
 def test_a_given_atol_is_kept():
     step = tb.ode(lambda t, y, p: np.cos(20 * t) * y)
-    loose, automatic = (tb.adaptive_grid(step, 1e-9, [0, 5], None, atol=x) for x in (1e-9, None))
+    loose, automatic = (
+        tb.adaptive_grid(step, 1e-9, [0, 5], None, **x) for x in ({"atol": 1e-9}, {})
+    )
     assert len(loose) < len(automatic) / 3
 
 

@@ -1,4 +1,7 @@
-"""The examples and the README's program of release 0.1.0 run unchanged. Never edit the copies."""
+"""The examples and the README's program of each release run unchanged. Never edit the copies.
+
+examples/ holds those of the first release, and f5f9f3e/ those that the second added or changed.
+"""
 
 from pathlib import Path
 
@@ -7,6 +10,7 @@ from test_examples import FOLDER as CURRENT
 from test_examples import run_example
 
 RELEASED = Path(__file__).resolve().parent / "examples"
+LATER = RELEASED.parent / "f5f9f3e"
 # These are quick at their full size. The others run in the quick form that they were released with.
 FULL_SIZE = ["bare_tape.py", "multiple_shooting.py"]
 HELPERS = {"c_stepper.py": "c_stepper.c", "paper_study.py": "paper/*.py"}
@@ -27,6 +31,17 @@ def test_a_released_example_runs(name, tmp_path):
     if unchanged(name) and (arguments or "--quick" not in source):
         pytest.skip("examples/ holds the same program, which test_examples.py runs")
     run_example(RELEASED / name, arguments, tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in LATER.glob("*.py")))
+def test_a_later_example_runs(name, tmp_path):
+    if (CURRENT / name).exists() and (CURRENT / name).read_bytes() == (LATER / name).read_bytes():
+        pytest.skip("examples/ holds the same program, which test_examples.py runs")
+    if "petsc" in name:
+        pytest.importorskip("petsc4py", reason="needs PETSc")
+    printed = run_example(LATER / name, ["--quick"], tmp_path)
+    if name == "readme.py":
+        assert printed.split()[2::3] == ["1.003605", "-0.002980", "-1.811314"]
 
 
 def test_the_released_readme_prints_the_gradient(tmp_path):

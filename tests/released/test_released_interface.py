@@ -1,4 +1,4 @@
-"""Every public name, argument, error class and flag of release 0.1.0 is still there."""
+"""Every public name, argument, error class and flag of each release is still there."""
 
 import inspect
 from inspect import Parameter
@@ -45,6 +45,7 @@ def live_objects(path):
         "parareal": tb.Parareal(2),
         "sequential": tb.Sequential(),
         "optimum": tb.minimize(problem, 0.5),
+        "fit": tb.fit(step, tb.Experiment(0.0, [1, 2], [1, 2]), 0.5, dt=1.0),
         "report": tb.check(problem, 0.5),
         "saved": tb.load(path),
         "tape": tape,

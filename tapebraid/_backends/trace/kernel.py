@@ -144,9 +144,12 @@ class TracedKernel(Kernel):
     def audit(
         self, u: Data, times: Times, p: Data, objective: Kernel | None
     ) -> tuple[Kernel, str] | None:
-        ran = self._as_run(objective) if times.stride else None
-        sweeps, lanes, along = ran or (self.sweeps(times, self._p), 0, None)
-        if sweeps is None:
+        is_current = times.grid is self._grid and (p is self._p or np.array_equal(p, self._p))
+        if is_current and times.stride and (ran := self._as_run(objective)):
+            sweeps, lanes, along = ran
+        elif (alone := self.sweeps(times, self._p if is_current else p)) is not None:
+            sweeps, lanes, along = alone, alone.lanes(1), None
+        else:
             return None
         own, other = self._audited(), along._audited() if isinstance(along, TracedKernel) else None
         if (wrong := audit(own, other, sweeps, lanes, u, times, p)) is not None:

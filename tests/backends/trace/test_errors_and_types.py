@@ -220,6 +220,21 @@ def test_an_argument_that_means_more_than_an_array_is_refused(step, u0, p, named
         tb.solve(tb.Problem(tb.step(compile=compile)(step), u0, T, terminal=total), p)
 
 
+def test_what_stands_on_a_solve_refuses_them_too():
+    def step(u, p, at):
+        return u + at.dt * (p * u)
+
+    problem = tb.Problem(step, np.eye(2), T, terminal=lambda u, p, at: u[0, 0] ** 2)
+    data = tb.Experiment(np.eye(2), [1.0], [2.0], observe=lambda u, p: u[0, 0])
+    for attempt in (
+        lambda: tb.minimize(problem, MATRIX),
+        lambda: tb.hessian_vector(problem, MATRIX, np.eye(2)),
+        lambda: tb.fit(step, data, MATRIX, dt=0.1),
+    ):
+        with pytest.raises(TypeError, match="is a matrix"):
+            attempt()
+
+
 @pytest.mark.parametrize("p", [MATRIX, pd.Series([0.9, 0.8]), np.ma.array([0.9, 0.8])])
 def test_an_argument_that_is_used_like_an_array_works(p):
     problem = tb.Problem(lambda u, p, at: u * np.asarray(p).ravel()[0], 1.0, T, terminal=total)
