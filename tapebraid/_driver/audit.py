@@ -8,10 +8,10 @@ from typing import Any, TypeVar, cast
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times, as_slice, landmarks, thinned
 from tapebraid._driver.setup import Setup
-from tapebraid._driver.subjects import Subject, made_up, start_of, subjects, times_of
+from tapebraid._driver.subjects import Subject, made_up, start_of, step_on, subjects, times_of
 from tapebraid._errors import AdjointError, TraceMismatchError
 from tapebraid._grid.trajectory import Trajectory
-from tapebraid._guards.own_types import require_same_meaning, unusual_arguments
+from tapebraid._guards.own_types import require_same_meaning, types_handed_on, unusual_arguments
 from tapebraid._guards.probe import Probe, Sample
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
@@ -24,10 +24,11 @@ _MOST_MISMATCHES = 6
 
 def before(setup: Setup) -> None:
     """Refuse a type that can be seen from u0 alone to mean more than a plain array does."""
-    for subject in subjects(setup) if _has_unusual_types(setup) else ():
-        samples = [start_of(setup, subject, setup.u0), *made_up(setup, subject, setup.u0)[:1]]
-        if unusual_arguments(subject.kernel):
-            require_same_meaning(subject.probe, samples)
+
+    def samples(subject: Subject) -> list[Sample]:
+        return [start_of(setup, subject, setup.u0), *made_up(setup, subject, setup.u0)[:1]]
+
+    _try_types(setup, samples)
 
 
 def after(setup: Setup, states: Trajectory, final: Data) -> None:
@@ -36,7 +37,6 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
     Raises `TraceMismatchError` if a function has to be called in place of its trace.
     """
     model, steps, ranks = setup.model, setup.timeline.steps, setup.channel.size
-    by_role = {subject.role: subject for subject in subjects(setup)}
 
     def samples(subject: Subject, count: int) -> Iterator[Sample]:
         if not subject.timed:
@@ -48,24 +48,24 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
             if points:
                 yield Sample(u, times_of(setup, subject, points))
 
-    for role, subject in by_role.items():
-        kernel, objective = subject.kernel, model.objective if role == "step" else None
+    for subject in subjects(setup):
+        role, kernel = subject.role, subject.kernel
+        objective = model.objective if role == "step" else None
         count = kernel.points_to_audit(steps, objective)
         for u, times in samples(subject, max(count, ranks)) if count else ():
             if len(u) and (found := kernel.audit(u, times, setup.p, objective)):
                 wrong, reason = found
                 raise TraceMismatchError(role if wrong is kernel else "objective", reason)
-    for subject in by_role.values() if _has_unusual_types(setup) else ():
-        if unusual_arguments(subject.kernel):
-            require_same_meaning(subject.probe, [*samples(subject, _POINTS_FOR_TYPES)])
+    _try_types(setup, lambda subject: [*samples(subject, _POINTS_FOR_TYPES)])
 
 
 def require_faithful(kernel: Kernel, u: Data, times: Times, p: Data) -> None:
     """The audit of one function on some of the states `u`, for a search that cannot start again."""
-    rows = as_slice(thinned(range(len(u)), _POINTS_OF_A_SEARCH))
-    u, times = u[rows], times[rows]
-    if unusual_arguments(kernel):
-        require_same_meaning(Probe(kernel, p), [Sample(u, times)])
+    whole = Sample(u, times)
+    u, times = sample = whole.part(as_slice(thinned(range(len(u)), _POINTS_OF_A_SEARCH)))
+    if times.stride and unusual_arguments(kernel):
+        probe, start = Probe(kernel, p), whole.part(slice(1))
+        require_same_meaning(probe, [start, sample], types_handed_on(probe, start))
     if len(u) and (found := kernel.audit(u, times, p, None)):
         raise AdjointError(
             f"Cannot trace {kernel.rules.name}: {found[1]}. Give compile=False to tb.ode or "
@@ -97,5 +97,9 @@ def retrying(solve: F) -> F:
     return cast(F, again)
 
 
-def _has_unusual_types(setup: Setup) -> bool:
-    return bool(unusual_arguments(setup.model.step(setup.space)))
+def _try_types(setup: Setup, samples: Callable[[Subject], list[Sample]]) -> None:
+    if unusual_arguments(setup.model.step(setup.space)):
+        step = step_on(setup, 0, 1, setup.space)
+        later = types_handed_on(step.probe, start_of(setup, step, setup.u0))
+        for subject in subjects(setup):
+            require_same_meaning(subject.probe, samples(subject), later if subject.timed else None)

@@ -27,6 +27,7 @@ class Solver:
     """Solves one problem for a framework. `p` comes as its leaves and their structure.
 
     What the framework would change by converting it comes as a static part of that structure.
+    A leaf that the user gave as a Python number may come as one.
     """
 
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
@@ -73,7 +74,7 @@ class Solver:
                     )
         terms = [(a, structure.leaves(part.grad, zeros=True)) for a, part in parts]
         for i in varying:
-            wide = np.promote_types(leaves[i].dtype, float)
+            wide = np.promote_types(grad[i].dtype, float)
             grad[i][...] = sum(a * np.asarray(x[i], wide) for a, x in terms if x[i] is not None)
         return grad
 
@@ -200,7 +201,7 @@ def _moved(value: float, bars: Arrays, outputs: Arrays) -> bool:
 
 
 def _tree(structure: Structure, leaves: Arrays) -> Any:
-    return structure.as_given().build(leaf[()] for leaf in leaves)
+    return structure.as_given().build(x[()] if isinstance(x, np.ndarray) else x for x in leaves)
 
 
 def _unchanged(u: Any, p: Any, at: Any) -> Any:

@@ -43,7 +43,8 @@ def wrap(solver: Solver) -> Callable[[Any], tuple[Any, Any]]:
         widest = jax.dtypes.canonicalize_dtype(jnp.result_type(*arrays, 0.0))
         single = np.finfo(widest).bits == 32
         form = forms[nest, single, tuple(map(np.shape, given)), tuple(x.dtype for x in arrays)]
-        value, *final = _Call(solver, structure, single, form).differentiable(*leaves)
+        numbers = list(map(_is_number, passing))
+        value, *final = _Call(solver, structure, numbers, single, form).differentiable(*leaves)
         return value, form.final.build(final)
 
     return solution
@@ -58,17 +59,31 @@ def _bypasses_jax(leaf: Any) -> bool:
     return would_change or static_in_p(leaf)
 
 
+def _is_number(leaf: Any) -> bool:
+    """Whether `leaf` is a Python number, or the weakly typed scalar that JAX makes of one."""
+    if isinstance(leaf, jax.Array):
+        return bool(leaf.weak_type and not leaf.shape and leaf.dtype.kind in "fc")
+    return type(leaf) in (float, complex)
+
+
 class _Call:
     """One call of the solve, as a function of the leaves that pass through JAX."""
 
-    def __init__(self, solver: Solver, structure: Structure, single: bool, form: _Form) -> None:
+    def __init__(
+        self, solver: Solver, structure: Structure, numbers: list[bool], single: bool, form: _Form
+    ) -> None:
+        self._numbers = numbers
         self._solver, self._structure, self._single, self._form = solver, structure, single, form
         self.differentiable = jax.custom_vjp(self._values)
         self.differentiable.defvjp(self._values_and_residuals, self._gradient)
 
+    def _given(self, leaves: Sequence[Any]) -> Arrays:
+        pairs = zip(map(np.array, leaves), self._numbers, strict=True)
+        return [x.item() if is_number else x for x, is_number in pairs]
+
     def _values(self, *leaves: Any) -> list[Any]:
         if _is_concrete(leaves):
-            outputs, final = self._solver.forward(self._structure, list(map(np.array, leaves)))
+            outputs, final = self._solver.forward(self._structure, self._given(leaves))
             self._note(outputs[1:], final)
             return list(map(jnp.asarray, self._typed(outputs)))
         _warn_of_one_core(self._solver.problem)
@@ -91,8 +106,9 @@ class _Call:
         def backward(arrays: Arrays) -> Arrays:
             p, rest = arrays[:count], arrays[count:]
             seeds = list(map(np.conj, rest[: len(bars)]))  # cotangents are conjugate gradients
-            found = self._solver.backward(self._structure, p, seeds, rest[len(bars) :])
-            return [x if is_whole(x) else np.conj(x) for x in found]
+            found = self._solver.backward(self._structure, self._given(p), seeds, rest[len(bars) :])
+            pairs = zip(found, p, strict=True)
+            return [x if is_whole(x) else np.conj(x).astype(like.dtype) for x, like in pairs]
 
         if _is_concrete(arguments):
             grad = list(map(jnp.asarray, backward(list(map(np.array, arguments)))))
@@ -101,7 +117,7 @@ class _Call:
         return tuple(None if is_whole(x) else x for x in grad)
 
     def _forward(self, leaves: Arrays) -> Arrays:
-        outputs, _ = self._solver.forward(self._structure, leaves)
+        outputs, _ = self._solver.forward(self._structure, self._given(leaves))
         return self._typed(outputs)
 
     def _typed(self, outputs: Arrays) -> Arrays:

@@ -1,5 +1,6 @@
 """Failures that come of a list of numbers in p, where the function needs an array."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,8 @@ def blame_lists(probe: Probe, point: Sample, error: Exception, *, gradient: bool
         return
     parameters = Parameters(ArraySpace(arrays, "p", wide=True), probe.parameters.per_step)
     try:
-        kernel = make_kernel(
-            probe.rules, probe.space, probe.target, parameters, probe.kernel.channel
-        )
+        rules = replace(probe.rules, call=probe.rules.unwrapped or probe.rules.call)
+        kernel = make_kernel(rules, probe.space, probe.target, parameters, probe.kernel.channel)
         other = Probe(kernel, probe.p)  # the entries of p keep their order
         value = other.value(point)
         if gradient:

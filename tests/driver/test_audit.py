@@ -191,13 +191,13 @@ def test_a_verdict_belongs_to_a_function():
 
 
 def test_the_points_are_few_and_are_states_of_the_solution(monkeypatch):
-    seen, right = [], audit._first_wrong
+    seen, right = [], audit._called
 
-    def spy(function, found, u, times, p):
+    def spy(function, u, times, p):
         seen.extend(zip(times.index, u[:, 0], strict=True) if times.stride else ())
-        return right(function, found, u, times, p)
+        return right(function, u, times, p)
 
-    monkeypatch.setattr(audit, "_first_wrong", spy)
+    monkeypatch.setattr(audit, "_called", spy)
     problem = problem_with(lambda x, at: np.cos(x), np.linspace(0, 2, 10_001))
     counts = []
     for _ in range(3):
@@ -221,6 +221,32 @@ def test_round_off_is_no_mismatch():
 
     problem = tb.Problem(step, np.ones(8), T, lambda u, p, at: np.sum((u * 10 / 3 - p) ** 2))
     assert tb.solve(problem, 1.0).notes[0].startswith("started with")
+
+
+@pytest.mark.parametrize(
+    "step, objective",
+    [
+        (lambda u, p, at: u - at.dt * p * 1e-7 * ((288.15 + u) ** 4 - 288.15**4), None),
+        (lambda u, p, at: u + at.dt * (p * 6.3 - p * 9 * (0.7 + u)), None),
+        (
+            lambda u, p, at: u * (1 - at.dt * p * 9),
+            lambda u, p, at: np.sum(np.log(np.cosh(u / 1e6))),
+        ),
+        (lambda u, p, at: u * (1 - at.dt * p), lambda u, p, at: np.sum(1 - np.exp(-u * u / 1e12))),
+    ],
+)
+def test_round_off_of_large_terms_that_cancel_is_no_mismatch(step, objective):
+    step, objective = tb.step(step, compile=True), objective or (lambda u, p, at: u[0])
+    problem = tb.Problem(step, np.linspace(1, 2, 40), np.linspace(0, 4, 1001), objective)
+    for p in (1.0, 1.0, 1.1, 0.9):
+        assert tb.solve(problem, p).stats.engine == "llvm"
+
+
+def test_a_part_in_single_precision_does_not_blind_the_audit(monkeypatch):
+    problem = problem_with(break_machine_code(monkeypatch), np.linspace(0, 2, 20_001))
+    inner, problem.step = problem.step, lambda u, p, at: inner(u, p[0], at)
+    result = tb.solve(problem, (1.0, np.ones(2, np.float32)), gradient=False)
+    assert result.stats.engine == "autograd"
 
 
 def test_ranks_start_again_together(mpirun):

@@ -1,5 +1,6 @@
 """tb.check passes what is right, names what is wrong, and raises on neither."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -199,6 +200,10 @@ def test_a_long_problem_is_cheap_and_tried_at_late_times():
     assert failures(check(0.9 * steps)) == ["adjoint"]
 
 
+NOISE = itertools.cycle([0.3, -0.8, 1.1])
+"""Unlike random numbers, these never lie close together by chance."""
+
+
 @pytest.mark.parametrize(
     ("step", "message"),
     [
@@ -206,7 +211,7 @@ def test_a_long_problem_is_cheap_and_tried_at_late_times():
         (lambda u, p, at: u[1:], "shape (2,)"),
         (lambda u, p, at: u * at.time, "AttributeError"),
         (lambda u, p, at: u * (np.nan if at.index == 7 else 1), "at index 7"),
-        (lambda u, p, at: u + np.random.default_rng().normal(), "consecutive calls"),
+        (lambda u, p, at: u + next(NOISE), "consecutive calls"),
         (tb.step(vectorized=True)(lambda u, p, at: u + p * anp.mean(u)), "mixes time points"),
         (by_hand(lambda u, p, at: u, lambda u, p, at, bar: (bar[1:], None)), "shape (2,)"),
     ],

@@ -225,8 +225,8 @@ def test_guards_are_cheap_run_once_and_are_not_counted(decorate, tries):
         calls.clear()
         stats.append(tb.solve(problem, p, tb.Sequential()).stats)
         counts.append(len(calls))
-    # The 1st, 2nd, 4th... 128th adjoint is confirmed by a plain call, and so is a try at tracing.
-    assert counts[1] == counts[2] == 400 + 8 + tries
+    # A plain call confirms the 1st, 2nd, 4th... 128th adjoint, every 17th, and a try at tracing.
+    assert counts[1] == counts[2] == 400 + 8 + 11 + tries
     assert 0 < counts[0] - counts[1] <= 48
     assert stats[0].steps == stats[1].steps
 

@@ -78,12 +78,25 @@ class Traced:
         It stands for a number, which unlike an array of shape () cannot be changed in place.
     weak : bool
         It stands for a Python number, which takes the precision of the array that it meets.
+    lenient : bool
+        It is weak, and comes from u or p. Where Python's arithmetic on it fails, the function is
+        called again with NumPy's scalars. So an error matters only if the function may catch it.
     exact : bool
         Its `layout` is that of the array that it stands for. If not, there is no telling whether
         NumPy would reshape it to a view or to a copy.
     """
 
-    __slots__ = ("_last", "_shape", "_store", "_view", "dtype", "exact", "scalar", "weak")
+    __slots__ = (
+        "_last",
+        "_shape",
+        "_store",
+        "_view",
+        "dtype",
+        "exact",
+        "lenient",
+        "scalar",
+        "weak",
+    )
     __array_priority__ = 1000.0
     _trace = True
     """By this name, trees tell a traced number from a setting."""
@@ -93,7 +106,7 @@ class Traced:
         self._store, self._view = store, view
         self._shape: Shape = (store if view is None else view).shape  # type: ignore[union-attr]
         self.dtype: Any = (view if store is None else store).dtype
-        self.scalar = self.weak = False
+        self.scalar = self.weak = self.lenient = False
         self.exact = exact
         self._last: tuple[int, Node] | None = None
         """The count of writes when this view of a store was last read, and what it held."""

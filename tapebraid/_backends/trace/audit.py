@@ -7,13 +7,14 @@ over the trajectory are stepped both ways.
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.times import Times, on_grid
-from tapebraid._backends.trace.jobs import Job, as_block, as_rows
+from tapebraid._backends.trace.jobs import Job, as_rows
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._backends.trace.tracing import Trace
 from tapebraid._vectors.space import Data
@@ -25,8 +26,8 @@ _SHARE = 0.02
 _CALL, _LINE, _ENTRY, _COMPILED_ENTRY = 1e-5, 1e-6, 1e-9, 2.5e-10
 """Seconds: of a call of the function, for each operation and each entry in it; and in a solve."""
 _MOST_BYTES = 2**22
-_ROUND_OFF = 1e3
-"""How many roundings of the largest entry of an array two computations of it may differ by."""
+_ROUNDINGS = 16
+"""Two computations of a number may always differ by so many units in the last place."""
 
 
 def points_to_audit(sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool) -> int:
@@ -67,80 +68,56 @@ def audit(
     done = sweeps.advance(sweeps.forward, lanes, job)
     if done is None:  # A step that the trace leaves to the function needs no audit.
         ones = [slice(i, i + 1) for i in range(len(u))] if len(u) > 1 else []
-        found = (audit(own, objective, sweeps, lanes, u[i], times[i], p) for i in ones)
-        return next(filter(None, found), None)
-    values = as_block(job.end, own.direct._arrays()[1].dtype)
-    if (i := _first_wrong(own, values, u, times, p)) is not None:
-        return Mismatch(own, times[i : i + 1])
+        each = (audit(own, objective, sweeps, lanes, u[i], times[i], p) for i in ones)
+        return next(filter(None, each), None)
+    round_off = cache(partial(sweeps.round_off, job.start, times.index))
+    expected = as_rows(_called(own.direct, u, times, p))
+    # A short step hardly changes the state, and is judged by its change.
+    change = abs(expected - job.start if times.stride else expected)
+    is_right = _agree(own, job.end, expected, change, lambda: round_off()[0])
+    if not is_right.all():
+        first = int(is_right.argmin())
+        return Mismatch(own, times[first : first + 1])
     if objective is not None and times.index[0]:
         dt = times.dt if isinstance(times.dt, float) else None
         seen = on_grid(times.grid, dt, times.index, 0, 0)
-        if _first_wrong(objective, np.array([[done.sums[0]]]), u, seen, p) is not None:
+        values, total = _called(objective.direct, u, seen, p), partial(np.sum, keepdims=True)
+        found, noise = np.array([[done.sums[0]]]), lambda: total(round_off()[1][None])
+        if not _agree(objective, found, total(values), total(abs(values)), noise).all():
             return Mismatch(objective, seen)
     return None
 
 
-def _first_wrong(function: Audited, found: Data, u: Data, times: Times, p: Data) -> int | None:
-    """The first row of `found` that is not the function's. One row for many states is their sum."""
-    direct = function.direct
-    space, target = direct._arrays()
-    eps = max(space.eps, target.eps, direct.parameters.space.eps)
+def _called(direct: Kernel, u: Data, times: Times, p: Data) -> Data:
+    """What the function itself gives; NaN where it raises an error."""
+    target = direct._arrays()[1]
+    out = np.zeros((len(u), target.size), target.dtype)
+    try:
+        direct._apply(u, times, p, out)
+    except Exception:
+        ones = [slice(i, i + 1) for i in range(len(u))]
+        out[:] = np.nan if len(u) == 1 else [_called(direct, u[i], times[i], p)[0] for i in ones]
+    return out
 
-    def called(u: Data, p: Data) -> Data:
-        """NaN where the function raises an error."""
-        out = np.zeros((len(u), target.size), target.dtype)
-        try:
-            direct._apply(u, times, p, out)
-        except Exception:
-            for i in range(len(u)):
-                try:
-                    direct._apply(u[i : i + 1], times[i : i + 1], p, out[i : i + 1])
-                except Exception:
-                    out[i] = np.nan
+
+def _agree(
+    function: Audited, found: Data, expected: Data, change: Data, round_off: Callable[[], Data]
+) -> Data:
+    """For each row, whether it is as `expected`. Each test is more lenient and more costly."""
+    target, (rtol, atol) = function.direct._arrays()[1], function.trace.tolerance
+    gap, size = abs(found - expected), abs(expected)
+    allowed = _ROUNDINGS * target.eps * size + math.sqrt(target.eps) * change
+
+    def largest(x: Data) -> Data:
+        """For each entry, the largest of its array at that point."""
+        out, parts = np.empty(x.shape), 2 if target.is_complex else 1
+        for leaf in target.leaves:
+            own = slice(parts * leaf.columns.start, parts * leaf.columns.stop)
+            out[:, own] = x[:, own].max(axis=1, keepdims=True, initial=0)
         return out
 
-    def as_found(values: Data) -> Data:
-        return values if len(found) == len(u) else values.sum(axis=0, keepdims=True)
-
-    values = called(u, p)
-    gap, size = abs(found - as_found(values)), as_found(abs(values))
-    # A short step hardly changes the state, and is judged by its change.
-    change = abs(values - u) if times.stride else size
-    allowed = _ROUND_OFF * eps * size + math.sqrt(eps) * change
-    if (gap <= allowed).all():
-        return None
-    if not (is_finite := np.isfinite(gap).all(axis=1)).all():
-        return int(is_finite.argmin())
-    # A small entry may be what is left of large terms, or of an inner iteration's tolerance.
-    size, (rtol, atol) = np.maximum(size, change), function.trace.tolerance
-    columns = [leaf.columns for leaf in target.leaves if math.prod(leaf.shape)]
-    for leaf in columns:
-        largest = size[:, leaf].max(axis=1, keepdims=True)
-        allowed[:, leaf] += (_ROUND_OFF * eps + 10 * rtol) * largest + 10 * atol
-        allowed[:, leaf] += 16 * eps * largest.max()
-    if not (gap <= allowed).all():
-        noise = as_found(_noise(called, values, u, p, eps))
-        for leaf in columns:
-            allowed[:, leaf] += 100 * noise[:, leaf].max(axis=1, keepdims=True)
-    is_right = (gap <= allowed).all(axis=1)
-    return None if is_right.all() else int(is_right.argmin())
-
-
-def _noise(
-    called: Callable[[Data, Data], Data], values: Data, u: Data, p: Data, eps: float
-) -> Data:
-    """How far the function's own `values` move with the last digits of its arguments.
-
-    An ill-conditioned solve or a misfit near zero moves far. So does a decision that flips, but
-    only to one side, and the quieter side counts.
-    """
-
-    def moved(x: Data, sign: int) -> Data:
-        shares = 1 + np.cos(2.4 * np.arange(x.shape[1])) / 2
-        return np.asarray(x * (1 + 8 * sign * eps * shares), x.dtype)
-
-    up, down = (abs(called(moved(u, sign), moved(p, sign)) - values) for sign in (1, -1))
-    is_quieter = up.max(axis=1, keepdims=True) <= np.nan_to_num(down, nan=np.inf).max(
-        axis=1, keepdims=True
-    )
-    return np.asarray(np.nan_to_num(np.where(is_quieter, up, down), posinf=0.0))
+    if not (gap <= allowed).all():  # A small entry has the round-off of its large neighbours.
+        allowed += (_ROUNDINGS * target.eps + 10 * rtol) * largest(size + change) + 10 * atol
+        if not (gap <= allowed).all():
+            allowed += 4 * largest(round_off())
+    return np.asarray(((gap <= allowed) & np.isfinite(expected)).all(axis=1))

@@ -28,7 +28,7 @@ from tapebraid._backends.trace.graph import (
 from tapebraid._backends.trace.loops import XP, loop
 from tapebraid._backends.trace.operations.elementwise import Ufunc, cast, complex_of
 from tapebraid._backends.trace.operations.indexing import ANY_LENGTH, Deposit, take
-from tapebraid._backends.trace.operations.reductions import Scatter
+from tapebraid._backends.trace.operations.reductions import Reduce, Scatter
 from tapebraid._backends.trace.picking import ZERO, Pick, pick, positions
 from tapebraid._backends.trace.program import Program, close
 from tapebraid._backends.trace.rounding import is_decision
@@ -290,6 +290,8 @@ def _saving(
 
 
 def _is_reproducible(node: Node) -> bool:
+    if isinstance(node.op, Reduce) and node.op.function is np.add:
+        return bool(node.dtype.kind not in "fc")
     if isinstance(node.op, Ufunc):
         return bool(node.dtype.kind != "c")
     return node.dtype.kind not in "fc" or not isinstance(node.op, (Scatter, Deposit))

@@ -113,6 +113,15 @@ def asks_for_truths(code: CodeType) -> bool:
     return any(asks_for_truths(x) for x in code.co_consts if type(x) is CodeType)
 
 
+@lru_cache(maxsize=1024)
+def has_handlers(code: CodeType) -> bool:
+    """Whether `code` has ``except`` or ``with``."""
+    names = {line.opname for line in dis.get_instructions(code)}
+    if names & {"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"}:
+        return True
+    return any(has_handlers(x) for x in code.co_consts if type(x) is CodeType)
+
+
 def _select(condition: Array, a: _Outcome, b: _Outcome) -> _Outcome:
     fault = np.where(condition, a.fault, b.fault)
     if a.leaves is None or b.leaves is None:

@@ -229,6 +229,8 @@ class Recording:
         """Gives the outcome of an ``if`` on a symbolic value."""
         self.faults: list[Array] = []
         """Conditions under which the function would have raised an error."""
+        self.may_catch = False
+        """Whether the function has a ``try`` or a ``with``."""
         self.needs_truths = False
         """Whether the function asks ``is True``, which only Python's own truth values answer."""
         self.apart: Container[Any] | None = None

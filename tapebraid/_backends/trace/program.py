@@ -86,14 +86,15 @@ class Program:
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         """The outputs for a batch. Each array has a last axis of k points, or of 1 if shared."""
         values = list(inputs)
-        for evaluate, args, dead in self._steps:
+        for evaluate, args, dead in self.schedule:
             values.append(evaluate(*[values[i] for i in args]))
             for i in dead:
                 values[i] = None
         return [values[i] for i in self.outputs]
 
     @cached_property
-    def _steps(self) -> list[tuple[Any, tuple[int, ...], list[int]]]:
+    def schedule(self) -> list[tuple[Any, tuple[int, ...], list[int]]]:
+        """For each instruction: its function, its arguments, and those of them that die there."""
         steps, used = [], set(self.outputs)
         for op, args, _, _ in reversed(self.body):
             steps.append((op.evaluate, args, [i for i in args if i not in used]))

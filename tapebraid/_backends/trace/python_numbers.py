@@ -15,6 +15,7 @@ import numpy as np
 from tapebraid._backends.kernel import Kernel
 from tapebraid._backends.rules import Rules
 from tapebraid._backends.times import Times
+from tapebraid._backends.trace.array import NUMBERS
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Tree
@@ -23,7 +24,7 @@ Mask = tuple[bool, ...]
 """For each leaf, whether it is a Python number."""
 
 _NUMPY_GOES_ON = (ZeroDivisionError, OverflowError, AttributeError, TypeError, IndexError)
-_MOST_REMEMBERED = 64
+_MOST_REMEMBERED, _MOST_TRIES = 64, 4
 
 
 class OnNumbers:
@@ -80,13 +81,14 @@ def with_python_numbers(kernel: Kernel, example: Data, times: Times, p: Data) ->
     """The kernel's rules, or a copy of them whose function is an `OnNumbers`.
 
     A step also settles which parts of the state are numbers, for the objectives that follow it:
-    those that it is given as Python's, and hands on as Python's.
+    those that it hands on as Python's.
     """
     rules, (space, target), p_space = kernel.rules, kernel._arrays(), kernel.parameters.space
     is_step, in_p = bool(times.stride) and space is target, p_space.own_types.python_numbers
     in_u = space.own_types.python_numbers if is_step else space.numbers_handed_on
     in_u = in_u if in_u and not rules.vectorized else (False,) * len(space.leaves)
-    if not any((*in_u, *in_p)):
+    may_become = is_step and not all(leaf.shape for leaf in space.leaves)
+    if not any((*in_u, *in_p, may_become)):
         return rules
     key = space, p_space, in_u, in_p
     if key not in rules.number_masks:
@@ -109,22 +111,28 @@ def _masks(
 ) -> tuple[Mask, Mask]:
     """Those of the `given` numbers that the function takes as Python's, found by calling it."""
     (in_u, in_p), space = given, kernel._arrays()[0]
-    while True:
+    none = (False,) * len(in_u)
+    may_change = is_step and not kernel.rules.vectorized
+    for _ in range(_MOST_TRIES):
         function = OnNumbers(kernel, in_u, in_p)
         try:
             result = kernel.call_once(function.on_numbers, beside(space, example), times, p)
-            leaves = space.structure.leaves(result) if is_step else []
+            leaves = space.structure.leaves(result) if may_change else []
         except (AttributeError, TypeError, IndexError):
             if not any(in_u):
-                return in_u, (False,) * len(in_p)
-            in_u = (False,) * len(in_u)
+                return none, (False,) * len(in_p)
+            in_u, may_change = none, False
             continue
         except Exception:  # It may fail at this state alone. If not, the solve will show why.
-            return in_u, in_p
-        kept = tuple(on and not hasattr(x, "dtype") for on, x in zip(in_u, leaves, strict=False))
-        if not is_step or kept == in_u:
-            return in_u, in_p
-        in_u = kept
+            break
+        pairs = zip(space.leaves, leaves, strict=False)
+        handed_on = tuple(
+            leaf.dtype.char in "dD" and not leaf.shape and type(x) in NUMBERS for leaf, x in pairs
+        )
+        if not may_change or handed_on == in_u:
+            break
+        in_u = handed_on
+    return in_u, in_p
 
 
 def beside(space: ArraySpace, example: Data) -> Data:

@@ -17,10 +17,10 @@ from tapebraid._backends.trace.operations.exact import (
     reduced_in_order,
     with_derivatives_of,
 )
-from tapebraid._backends.trace.operations.reductions import Reduce
+from tapebraid._backends.trace.operations.reductions import Length, Reduce
 from tapebraid._backends.trace.operations.tables import Order
 
-_JUMPING = {*STEPS, "remainder", "fmod", "copysign", "arctan2"}
+JUMPING = {*STEPS, "remainder", "fmod", "copysign", "arctan2"}
 _CLASSIFYING = {"isfinite", "isinf", "isnan"}
 """These give truth values too, but round-off does not change them."""
 _FUSING = (np.add, np.subtract, np.multiply, np.square)
@@ -33,7 +33,7 @@ def is_decision(node: Node) -> bool:
         return False
     if type(op) is Ufunc:
         name = op.function.__name__
-        return name in _JUMPING or (node.dtype.kind == "b" and name not in _CLASSIFYING)
+        return name in JUMPING or (node.dtype.kind == "b" and name not in _CLASSIFYING)
     return type(op) is Order or (type(op) is Cast and node.dtype.kind in "biu")
 
 
@@ -46,11 +46,14 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
     trace, outputs = current.get(), [*results, fault]
     nodes = ancestors(outputs)
     decisions = [node for node in nodes if is_decision(node) and not trace.is_own(node)]
-    exact = set(ancestors([*decisions, *trace.sensitive]))
+    # A library's product or solve rounds in its own way, however exact its arguments are.
+    inexact = {node for node in nodes if node.op.costly or type(node.op) is Length}
+    inexact.difference_update(node for node in decisions if type(node.op) is Order)
+    exact = set(ancestors([*decisions, *trace.sensitive], inexact))
     unfused: set[Node] = set()
     if not exact.isdisjoint(carried):
         needed = set(ancestors(results))
-        if not set(ancestors(needed.intersection(decisions))).isdisjoint(carried):
+        if not set(ancestors(needed.intersection(decisions), inexact)).isdisjoint(carried):
             unfused = needed
     # x + 0.0 turns -0.0 into 0.0, which a division shows.
     divisors = (node.args[1] for node in nodes if node.op == Ufunc(np.divide))

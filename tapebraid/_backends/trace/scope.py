@@ -25,7 +25,7 @@ from tapebraid._backends.places import is_library
 from tapebraid._backends.timepoint import TimePoint
 from tapebraid._backends.trace import proxies
 from tapebraid._backends.trace.array import FUNCTIONS, OTHER, Traced, implements, values_of, wrap
-from tapebraid._backends.trace.branches import asks_for_truths, joined
+from tapebraid._backends.trace.branches import asks_for_truths, has_handlers, joined
 from tapebraid._backends.trace.graph import current
 from tapebraid._backends.trace.inner import SCIPY
 from tapebraid._backends.trace.operations import attributes, python
@@ -205,6 +205,7 @@ class Scope:
         twin = FunctionType(code, names, function.__name__, None, closure)
         trace = current.get()
         trace.needs_truths |= trace.symbolic and self._is_users and asks_for_truths(code)
+        trace.may_catch |= trace.symbolic and self._is_users and has_handlers(code)
         shown: Any = joined(twin, self) if trace.is_joined(code) else twin
         self._pair(function, shown)
         for i in fresh:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -13,9 +13,10 @@ from tapebraid._backends.kernel import Prices
 from tapebraid._backends.trace import bodies
 from tapebraid._backends.trace.batched import Batched
 from tapebraid._backends.trace.bodies import Adjoint, Body, Setting
-from tapebraid._backends.trace.jobs import Done, Job, Lowering
+from tapebraid._backends.trace.jobs import NUMERICAL, Done, Job, Lowering
 from tapebraid._backends.trace.llvm import jit
 from tapebraid._backends.trace.llvm.compiled import Compiled, Plan
+from tapebraid._backends.trace.noise import noisy_run
 
 # Machine code hangs on the bodies, and so is found again by the trace, and freed in the end.
 _adjoint = lru_cache(maxsize=64)(bodies.adjoint)
@@ -160,6 +161,19 @@ class Sweeps:
         """Run forwards. None if the function itself has to be asked about some step."""
         done = self.run(body, lanes, job, stack=save)
         return done if done is not None and done.finite and not done.sums[1] else None
+
+    def round_off(self, rows: Any, indices: range) -> tuple[Any, Any]:
+        """How far round-off may move the result of one step from each row, and the objective."""
+        body, rng = self.forward, np.random.default_rng(0)
+        own, largest = [rows.T, np.array(indices), np.zeros(1)], [np.zeros(1), np.zeros(1)]
+        for _ in range(3):
+            with np.errstate(all="ignore"), suppress(*NUMERICAL):
+                clean, noisy = noisy_run(body.prelude, self._shared, self._shared, rng)
+                clean, noisy = noisy_run(body.program, own + clean, own + noisy, rng)
+                for n, i in enumerate((0, 1 + body.saved)):
+                    largest[n] = np.fmax(largest[n], abs(noisy[i] - clean[i]))
+        shape = body.row_sizes[1], len(rows)
+        return np.broadcast_to(largest[0], shape).T, np.broadcast_to(largest[1], len(rows))
 
     def p_bar(self, sums: Sequence[Any]) -> list[Any]:
         """The bar of each leaf of p, from the backward body's sums and tables."""

@@ -146,6 +146,11 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
                 return traced(node)[..., None].copy()
             return traced(node, weak=weak)
 
+        def argument(node: Node, timed: bool, is_number: bool) -> Array:
+            x = given(node, timed, is_number)
+            x.lenient = is_number
+            return x
+
         def run() -> list[Array]:
             at = _Watched(
                 given(t, weak=True),
@@ -154,8 +159,8 @@ def _attempt(signature: Signature, dt: float | None, apart: set[Any] | None) -> 
                 watched,  # type: ignore[arg-type]
                 t_next=given(t_next, weak=True),
             )
-            state = space.structure.build(map(given, u, [True] * len(u), in_u))
-            q = p_space.structure.build(map(given, p, parameters.by_row, in_p))
+            state = space.structure.build(map(argument, u, [True] * len(u), in_u))
+            q = p_space.structure.build(map(argument, p, parameters.by_row, in_p))
             with batch_of(1 if axis else None), scratch, Scope() as scope:
                 with np.errstate(**dict.fromkeys(raising, "raise")):  # type: ignore[arg-type]
                     result = scope.call(

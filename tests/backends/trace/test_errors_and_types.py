@@ -50,6 +50,42 @@ def test_a_state_that_the_step_makes_numpys_stays_so():
     )
 
 
+def test_a_state_that_the_step_makes_pythons_becomes_so():
+    def step(u, p, at):
+        return float(u + at.dt * p * (1 + ((u > 0.2) + (u > 0.3))))
+
+    assert_as_loop(step, np.float64(0))
+
+
+def test_a_guarded_division_by_a_zero_parameter_stays_compiled():
+    def step(u, p, at):
+        return u * (1 - at.dt * np.where(p > 0, 1 / p, 2))
+
+    result = solve("llvm", step, np.ones(1), T, 0.0, terminal=total)
+    assert result.objective == pytest.approx(0.9**40)
+    assert "called itself" not in "".join(result.notes)
+
+
+def test_a_division_by_a_zero_parameter_can_be_caught():
+    def step(u, p, at):
+        try:
+            return u * (1 - at.dt * min(1 / p[0], 3) * p[1])
+        except ZeroDivisionError:
+            return u * (1 - at.dt * p[1])
+
+    for engine in ENGINES:
+        result = solve(engine, step, np.ones(1), T, (0.0, 2.0), terminal=total)
+        assert result.objective == pytest.approx(0.9**40)
+
+
+def test_jax_passes_on_pythons_numbers():
+    jax = pytest.importorskip("jax")
+    problem = tb.Problem(
+        lambda u, p, at: u + at.dt * p * ((p > 0) + (p > 1)), 0.0, T, terminal=total
+    )
+    assert jax.value_and_grad(lambda p: tb.as_jax(problem)(p)[0])(1.5) == pytest.approx((6, 4))
+
+
 def test_a_number_has_no_length_and_no_shape():
     def step(u, p, at):
         rate = p[0] if hasattr(p, "__len__") or getattr(p, "shape", None) == () else p
@@ -208,6 +244,7 @@ MASKED = np.ma.array([1.0, 99.0], mask=[False, True])
     [
         (lambda u, p, at: p["A"] * u, np.eye(2), {"A": MATRIX}, r"p\['A'\] is a matrix.*write @"),
         (lambda u, p, at: p * (u * u), MATRIX, 0.9, "u0 is a matrix.*asarray"),
+        (lambda u, p, at: p * u + u[::-1] / 9, np.array([1.0, 2]), RATES, "p is a Series"),
         (lambda u, p, at: u * p[0], 1.0, RATES, "p is a Series.*to_numpy"),
         (lambda u, p, at: u * p.iloc[0], 1.0, RATES, "p is a Series.*fails.*to_numpy"),
         (lambda u, p, at: u * (p[0] if u < 0.5 else 0.9), 1.0, RATES, "p is a Series.*to_numpy"),

@@ -21,7 +21,7 @@ a[:-1] += 0.5 * b[1:]
 a[::-1] *= np.cos(b)
 a[::2] = s * b[::2] - c[0]
 v = a[1:]; v -= 0.3 * b[:-1]; v[0] = s
-v = a.reshape(-1); v[K] = b.ravel()[-1] * s
+a = a.copy(); v = a.reshape(-1); v[K] = b.ravel()[-1] * s
 v = a.T; v[..., 0] = b.T[..., -1]
 a[0], a[-1] = b[-1], c[0]
 a = b
@@ -56,8 +56,8 @@ a = np.repeat(b, 2, axis=0)[K : K + n]
 """
 ARITHMETIC = """
 a = b * 3 - c
-a = b * c * 10 + 0.1
-a = (b + c) ** 3 * 10
+a = np.clip(b, -1, 1) * np.clip(c, -1, 1) * 10 + 0.1
+a = np.clip(b + c, -1, 1) ** 3 * 10
 a = -b + 0.0
 a = b * -0.0 + c * (c > 0)
 s = b.flat[K] ** 2 * 10 - 0.1

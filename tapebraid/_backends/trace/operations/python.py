@@ -262,7 +262,7 @@ STAND_INS: dict[Any, Any] = {
     max: partial(_extreme, max, operator.gt),
     min: partial(_extreme, min, operator.lt),
     isinstance: isinstance_of,
-    hasattr: lambda value, name: hasattr(_example(value), name),
+    hasattr: lambda value, name: hasattr(_example(value), name) and hasattr(value, name),
     getattr: _getattr,
     builtins.sum: _sum if sys.version_info >= (3, 12) else builtins.sum,
 }

@@ -270,17 +270,21 @@ def _as_in_python(ufunc: Any, *operands: Any) -> Array:
     if not current.get().symbolic:
         return _on_values(ufunc, operands)
     result = _raised(x, y) if ufunc is np.power else _applied(ufunc, *operands)
+    is_lenient = any(type(z) is Traced and z.lenient for z in operands)
+    raises = current.get().may_catch or not is_lenient
     if ufunc in _GROWING and result.dtype.kind == "i":
         _require_room(ufunc, x, y)
-    elif ufunc is np.power:
+    elif ufunc is np.power and raises:
         require(np.isfinite(result))
-    elif ufunc in _DIVIDING and (type(y) is Traced or not y):
+    elif ufunc in _DIVIDING and raises and (type(y) is Traced or not y):
         require(np.not_equal(y, 0))
     elif result.dtype.kind == "b" and current.get().needs_truths:
         return bool(result)
     if ufunc in (np.left_shift, np.right_shift):
         require(np.greater_equal(y, 0))
-    return as_python(result)
+    if type(result := as_python(result)) is Traced:
+        result.lenient = is_lenient
+    return result
 
 
 def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
@@ -290,7 +294,11 @@ def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
         if base < 0 and exponent % 1:
             operands = as_python(cast(operands[0], complex)), operands[1]
     with np.errstate(all="ignore"):  # which has no say over Python's numbers
-        return as_python(_applied(ufunc, *operands))
+        result = _applied(ufunc, *operands)
+    if type(result) is not Traced:
+        return result.item()
+    result.weak = True
+    return result
 
 
 def _is_negative(exponent: Array) -> bool:
