@@ -95,12 +95,16 @@ def landmarks(steps: int) -> range:
     return thinned(range(min(1, steps - 1), steps), 64)
 
 
-def thinned(points: range, count: int) -> range:
-    """Up to `count` of the `points`, ending with the last, and out of step with short periods."""
+def thinned(points: range, count: int, turn: int = 0) -> range:
+    """Up to `count` of the `points`, evenly spread, and out of step with short periods.
+
+    They end with the last point, or as many points before it as `turn` says and room allows.
+    """
     stride = -(-len(points) // count)
     while stride > 4 and math.gcd(stride, 30) > 1:
         stride += 1
-    return points[::-stride][::-1]
+    room = (len(points) - 1) % stride + 1
+    return points[: len(points) - turn % room][::-stride][::-1]
 
 
 def shifted(points: range, by: int) -> range:

@@ -1,6 +1,7 @@
 """Comparing what a solve has computed with the user's own functions, along its trajectory."""
 
 import functools
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
@@ -37,6 +38,7 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
     Raises `TraceMismatchError` if a function has to be called in place of its trace.
     """
     model, steps, ranks = setup.model, setup.timeline.steps, setup.channel.size
+    turn = zlib.crc32(setup.p[:, :64].tobytes())  # so that an optimiser's solves try other points
 
     def samples(subject: Subject, count: int) -> Iterator[Sample]:
         if not subject.timed:
@@ -44,7 +46,7 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
         elif subject.role == "terminal":
             yield Sample(final, times_of(setup, subject, range(steps, steps + 1)))
         elif subject.role == "step" or steps > 1:
-            points, u = states.nearest(setup.space, thinned(landmarks(steps), count))
+            points, u = states.nearest(setup.space, thinned(landmarks(steps), count, turn))
             if points:
                 yield Sample(u, times_of(setup, subject, points))
 

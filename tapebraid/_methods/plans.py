@@ -38,6 +38,10 @@ def _more(error: float, rate: float, floor: float) -> int:
 
 def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
     """Parareal, with the length of slice at which its coarse steps cost the least in all."""
+    strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
+    hopes = [costs.passes(m, 1, 1 + costs.unsure, True) + 4 * pilot.prices.retrace for m in strides]
+    if min(hopes, default=bound) >= bound:
+        return
     samples, tried = pilot.start, [(1, Defect(0.0, 0.0))]
 
     def planned(stride: int) -> Plan:
@@ -70,8 +74,6 @@ def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> 
     def is_hopeless() -> bool:
         return not pilot.defect(strides[-1], samples).slope * pilot.steps < 0.1 * strides[-1]
 
-    strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
-    hopes = [costs.passes(m, 1, 1 + costs.unsure, True) + 4 * pilot.prices.retrace for m in strides]
     for i, stride in enumerate(strides):
         if hopes[i] >= bound:
             continue

@@ -125,7 +125,7 @@ class ArraySpace(Space):
         return other is self or (isinstance(other, ArraySpace) and self._key() == other._key())
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return self.size  # A solve looks its few spaces up often, and the key is slow to hash.
 
     def __repr__(self) -> str:
         described = (f"{leaf.dtype}{list(leaf.shape)}" for leaf in self.leaves)
@@ -283,6 +283,8 @@ class ArraySpace(Space):
 def _dot(x: Data, y: Data) -> float:
     if x.dtype.kind == "c":
         return _dot(x.real, y.real) + _dot(x.imag, y.imag)
+    if x.size <= 64 and x.dtype == y.dtype == float:
+        return float(np.vdot(x, y))
     # einsum reads strided blocks in place, and sums single precision in double.
     return float(np.einsum("ij,ij->", x, y, dtype=np.promote_types(x.dtype, np.float64)))
 

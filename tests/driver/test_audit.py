@@ -199,15 +199,16 @@ def test_the_points_are_few_and_are_states_of_the_solution(monkeypatch):
 
     monkeypatch.setattr(audit, "_called", spy)
     problem = problem_with(lambda x, at: np.cos(x), np.linspace(0, 2, 10_001))
-    counts = []
-    for _ in range(3):
+    tried = []
+    for p in (1.0, 1.0, 1.0, 1.5):
         seen.clear()
-        tb.solve(problem, 1.0, tb.Sequential())
+        tb.solve(problem, p, tb.Sequential())
         indices, clocks = np.transpose(seen)
         np.testing.assert_allclose(clocks, problem.t[indices.astype(int)], rtol=1e-10)
-        assert indices[0] < 4000 and indices[-1] == 9999
-        counts.append(len(seen))
-    assert 8 <= counts[0] <= 32 and counts[1:] == [3, 3]
+        assert indices[0] < 5000 <= indices[-1]
+        tried.append(indices.tolist())
+    assert 8 <= len(tried[0]) <= 32 and len(tried[1]) == 2
+    assert tried[1] == tried[2] != tried[3]
 
 
 def test_round_off_is_no_mismatch():

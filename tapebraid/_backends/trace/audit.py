@@ -19,7 +19,7 @@ from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._backends.trace.tracing import Trace
 from tapebraid._vectors.space import Data
 
-_FEWEST, _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 3, 12, 32
+_FEWEST, _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 2, 12, 32
 """Points: in any solve, in the first with this trace, and in one that has had to compile."""
 _SHARE = 0.02
 """Of the modelled time of a solve, which further points may take."""

@@ -36,7 +36,8 @@ class Batched:
 
     def _run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done:
         body, k = self._body, len(job.indices)
-        first = np.arange(k) * job.indices.step + job.indices.start
+        first = np.array([job.indices.start])
+        first = first if k == 1 else first + np.arange(k) * job.indices.step
         row, seeds, watched = np.ascontiguousarray(job.start.T), np.array([seed]), 0.0
         sums: list[Any] = [0.0] * body.sums
         tables, saved = [np.zeros(length) for length in body.tables], []
@@ -50,7 +51,9 @@ class Batched:
 
         for j in range(job.steps)[:: -1 if body.backwards else 1]:
             row, restored = (arrive(j, row), stack[j]) if body.backwards else (row, ())
-            row, *rest = body.program.run([row, first + j * job.stride, seeds, *restored, *bound])
+            row, *rest = body.program.run(
+                [row, first + j * job.stride if j else first, seeds, *restored, *bound]
+            )
             if not body.backwards:
                 watched += _total(row, None)
                 row = arrive(j, row)
@@ -62,4 +65,5 @@ class Batched:
                 places, x, _ = np.broadcast_arrays(places.clip(0, len(table) - 1), x, first)
                 np.add.at(table, places, x)
         job.end[...] = row.T
-        return Done(math.isfinite(watched + _total(row, None)), sums + tables, saved)
+        watched += _total(row, None) if body.backwards or job.add is not None else 0.0
+        return Done(math.isfinite(watched), sums + tables, saved)

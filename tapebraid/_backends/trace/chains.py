@@ -21,7 +21,7 @@ from tapebraid._backends.trace.layout import layout
 from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._vectors.space import Data
 
-_LANDMARK_BYTES = 2**20
+_LANDMARK_BYTES = 2**18
 
 
 class Host(Protocol):

@@ -1,6 +1,7 @@
 """A kernel that runs the trace of a function, and not the function."""
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,7 @@ class TracedKernel(Kernel):
                     return sweeps, lanes, along
         return None
 
+    @cached_property
     def _audited(self) -> Audited:
         made = self.tracer.trace(self._first, self._p)
         assert made is not None
@@ -136,7 +138,7 @@ class TracedKernel(Kernel):
         if self._is_covered or (ran := self._as_run(objective)) is None:
             return 0
         kernels = [x for x in (self, ran[2]) if isinstance(x, TracedKernel)]
-        is_first = not all(x.tracer.is_audited(x._audited().trace) for x in kernels)
+        is_first = not all(x.tracer.is_audited(x._audited.trace) for x in kernels)
         return points_to_audit(
             ran[0], steps, is_first=is_first, has_compiled=self.report.has_compiled
         )
@@ -151,7 +153,7 @@ class TracedKernel(Kernel):
             sweeps, lanes, along = alone, alone.lanes(1), None
         else:
             return None
-        own, other = self._audited(), along._audited() if isinstance(along, TracedKernel) else None
+        own, other = self._audited, along._audited if isinstance(along, TracedKernel) else None
         if (wrong := audit(own, other, sweeps, lanes, u, times, p)) is not None:
             first, last = wrong.times.index[0], wrong.times.index[-1]
             place = f"index {first}" if first == last else f"an index from {first} to {last}"
@@ -163,7 +165,7 @@ class TracedKernel(Kernel):
         return None
 
     def withdraw(self, reason: str) -> None:
-        self.tracer.note_audit(self._audited().trace, reason)
+        self.tracer.note_audit(self._audited.trace, reason)
 
     # The interface of kernels
 

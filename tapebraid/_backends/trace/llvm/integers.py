@@ -19,8 +19,9 @@ _INSTRUCTIONS |= {f"bitwise_{name}": name for name in ("and", "or", "xor")}
 
 def to_carriers(array: Any) -> Any:
     """The doubles in which machine code holds the entries of `array`."""
-    is_integer = array.dtype.kind in "iu"
-    return np.ascontiguousarray(array, np.int64 if is_integer else float).view(float)
+    if array.dtype.kind in "iu":
+        return np.ascontiguousarray(array, np.int64).view(float)
+    return np.ascontiguousarray(array, float)
 
 
 class Integers:
