@@ -60,6 +60,8 @@ class Rules:
     """For each trace of this function that was audited, why it is wrong; "" if it was not."""
     number_masks: dict[Any, Any] = field(default_factory=_Transient, init=False)
     """Which of its arguments it has been found to take as Python's own numbers."""
+    catches_warnings: bool | None = field(default=None, init=False)
+    """Whether it has a handler for NumPy's warnings, once that has been looked for."""
     unwrapped: Callable[..., Any] | None = field(default=None, init=False)
     """In the copy for one solve whose `call` converts its arguments: the `call` that does not."""
     doubted: bool = field(default=False, init=False)

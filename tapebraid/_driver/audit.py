@@ -46,7 +46,9 @@ def after(setup: Setup, states: Trajectory, final: Data) -> None:
         elif subject.role == "terminal":
             yield Sample(final, times_of(setup, subject, range(steps, steps + 1)))
         elif subject.role == "step" or steps > 1:
-            points, u = states.nearest(setup.space, thinned(landmarks(steps), count, turn))
+            marks = landmarks(steps)
+            marks = marks[len(marks) // 2 :] if count == 1 else marks  # far from the traced call
+            points, u = states.nearest(setup.space, thinned(marks, count, turn))
             if points:
                 yield Sample(u, times_of(setup, subject, points))
 

@@ -19,24 +19,28 @@ from tapebraid._backends.trace.sweeps import Sweeps
 from tapebraid._backends.trace.tracing import Trace
 from tapebraid._vectors.space import Data
 
-_FEWEST, _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 2, 12, 32
-"""Points: in any solve, in the first with this trace, and in one that has had to compile."""
-_SHARE = 0.02
-"""Of the modelled time of a solve, which further points may take."""
-_CALL, _LINE, _ENTRY, _COMPILED_ENTRY = 1e-5, 1e-6, 1e-9, 2.5e-10
-"""Seconds: of a call of the function, for each operation and each entry in it; and in a solve."""
+_FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
+"""Points in the first solve with a trace, and in a solve that has had to compile."""
+_SHARE, _SHARE_FOR_TWO = 0.02, 0.1
+"""Of the modelled time of any other solve, what its points may take. One is always tried."""
+_LINE, _ENTRY = 5e-7, 1e-9
+"""Seconds in a call of the function, for each operation and for each entry that it makes."""
+_SOLVE, _COMPILED_ENTRY = 2e-3, 2.5e-10
+"""Seconds for any solve, and for each entry that a compiled step makes."""
 _MOST_BYTES = 2**22
 _ROUNDINGS = 16
 """Two computations of a number may always differ by so many units in the last place."""
 
 
-def points_to_audit(sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool) -> int:
+def points_to_audit(
+    trace: Trace, sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool
+) -> int:
     """The count comes from a model of cost, and never from a clock, so a solve is repeatable."""
-    body = sweeps.forward
-    call = _CALL + _LINE * len(sweeps.setting.function.body) + _ENTRY * body.cost
-    affordable = int(_SHARE * steps * _COMPILED_ENTRY * body.cost / call)
-    fewest = _FEWEST_IF_COMPILED if has_compiled else _FEWEST_AT_FIRST if is_first else _FEWEST
-    return max(min(max(affordable, fewest), _MOST_BYTES // (8 * body.row_sizes[0])), _FEWEST)
+    cost, row_bytes = sweeps.forward.cost, 8 * sweeps.forward.row_sizes[0]
+    call, stepping = _LINE * trace.effort + _ENTRY * cost, steps * _COMPILED_ENTRY * cost
+    fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
+    fewest = _FEWEST_IF_COMPILED if has_compiled else _FEWEST_AT_FIRST if is_first else fewest
+    return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 4))
 
 
 class Audited(NamedTuple):

@@ -12,6 +12,7 @@ from tapebraid._backends.trace import directions
 from tapebraid._backends.trace.audit import Audited, audit, points_to_audit
 from tapebraid._backends.trace.bodies import Setting, types_of
 from tapebraid._backends.trace.calls import DIFFERS
+from tapebraid._backends.trace.caught_warnings import with_warnings_if_caught
 from tapebraid._backends.trace.chains import TracedChains
 from tapebraid._backends.trace.host import DirectHost, leaves_of
 from tapebraid._backends.trace.python_numbers import with_python_numbers
@@ -140,7 +141,11 @@ class TracedKernel(Kernel):
         kernels = [x for x in (self, ran[2]) if isinstance(x, TracedKernel)]
         is_first = not all(x.tracer.is_audited(x._audited.trace) for x in kernels)
         return points_to_audit(
-            ran[0], steps, is_first=is_first, has_compiled=self.report.has_compiled
+            self._audited.trace,
+            ran[0],
+            steps,
+            is_first=is_first,
+            has_compiled=self.report.has_compiled,
         )
 
     def audit(
@@ -253,6 +258,7 @@ def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int)
     rules, spaces = kernel.rules, (kernel.space, kernel.target)
     if not all(isinstance(space, ArraySpace) and space.size for space in spaces):
         return kernel
+    kernel.rules = with_warnings_if_caught(rules)
     kernel.rules = with_python_numbers(kernel, example, times, p)
     if rules.compile is False:
         return kernel

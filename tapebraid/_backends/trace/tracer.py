@@ -89,7 +89,8 @@ class Tracer:
             try:
                 made = trace(signature, fixed)
                 fault = rules.audits.get(_identity(made))
-                if fault or not (expected is None or self._agrees(made, call, expected)):
+                is_new = fault is None and expected is not None  # else the audit is enough
+                if fault or (is_new and not self._agrees(made, call, expected)):
                     self.has_differed = True
                     raise Untraceable((fault or DIFFERS) + advice_on(made.lookalikes))
                 if fixed is not None:
@@ -134,7 +135,7 @@ class Tracer:
             return out
         return None
 
-    def _agrees(self, made: Trace, call: _Call, expected: Data) -> bool:
+    def _agrees(self, made: Trace, call: _Call, expected: Any) -> bool:
         space, target, parameters, times = (
             self._space,
             self._target,

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -172,6 +173,18 @@ def test_a_handler_is_taken_though_the_result_is_unused(name):
     with np.errstate(all="ignore"):
         assert 1.3 < loop(step, np.zeros(1), 0.83) < 2
         assert_as_loop(step, np.zeros(1))
+
+
+def test_a_warning_that_is_caught_as_an_error():
+    def rate(x, p):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            try:
+                return p * np.fmin(np.log(1.01 - x) + 9, 2)
+            except (ValueError, RuntimeWarning):
+                return p / 2
+
+    assert_as_loop(lambda u, p, at: u + at.dt * rate(u, p), np.zeros(1))
 
 
 def test_an_error_that_nobody_catches_is_raised():
