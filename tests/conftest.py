@@ -71,8 +71,6 @@ SLOW = (
     "test_random_programs.py",
     "test_infinite_slopes.py",
     "test_paths.py",
-    "test_decisions.py",
-    "test_errors_and_types.py",
     "test_unlike_ranks.py",
     "test_long_lived_processes.py",
     "test_other_methods.py",

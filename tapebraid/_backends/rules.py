@@ -67,6 +67,12 @@ class Rules:
     doubted: bool = field(default=False, init=False)
     """In the copy for one solve: a trace of this function has differed from it."""
 
+    def for_one_solve(self, **changes: Any) -> "Rules":
+        """A copy with these `changes`. It shares what is known of the function, and adds to it."""
+        twin = object.__new__(Rules)
+        vars(twin).update(vars(self), **changes)
+        return twin
+
     @cached_property
     def derivatives(self) -> Backend:
         """What calls it and differentiates it."""

@@ -15,7 +15,7 @@ from tapebraid._vectors.own_types import OwnTypes
 from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.static import static_in_p, static_in_state
 from tapebraid._vectors.threads import by_pieces, by_rows
-from tapebraid._vectors.tree import Structure, StructureError, Tree, fixing, flatten, items_of
+from tapebraid._vectors.tree import StructureError, Tree, fixing, flatten, items_of
 
 
 class ShapeError(StructureError):
@@ -117,12 +117,10 @@ class ArraySpace(Space):
         self.is_complex = self.dtype.kind == "c"
         self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
         self.nbytes = self.size * self.dtype.itemsize
-
-    def _key(self) -> tuple[Structure, tuple[Leaf, ...]]:
-        return self.structure, tuple(self.leaves)
+        self._key = self.structure, [(leaf.shape, leaf.dtype) for leaf in self.leaves]
 
     def __eq__(self, other: object) -> bool:
-        return other is self or (isinstance(other, ArraySpace) and self._key() == other._key())
+        return other is self or (isinstance(other, ArraySpace) and self._key == other._key)
 
     def __hash__(self) -> int:
         return self.size  # A solve looks its few spaces up often, and the key is slow to hash.
@@ -146,6 +144,8 @@ class ArraySpace(Space):
         return out
 
     def assign_sum(self, y: Data, terms: Sequence[tuple[complex, Data]]) -> None:
+        if not len(y):  # as all residuals of sequential stepping are
+            return
         if [a for a, _ in terms] in ([1, 1], [1, -1]):  # in one pass
             ufunc = np.add if terms[1][0] == 1 else np.subtract
             by_rows(lambda y, a, b: ufunc(a, b, out=y), self.threads, y, *(x for _, x in terms))
@@ -163,9 +163,12 @@ class ArraySpace(Space):
         by_rows(lambda y, x: ufunc(y, x, out=y), self.threads, y, x)
 
     def dot(self, x: Data, y: Data) -> float:
-        return sum(by_rows(_dot, self.threads, x, y))
+        return sum(by_rows(_dot, self.threads, x, y)) if len(x) else 0.0
 
     def gap(self, x: Data, y: Data, weights: Data | None = None) -> float:
+        if not len(x):
+            return 0.0
+
         def of_piece(x: Data, y: Data, *weights: Data) -> float:
             return _dot(difference := x - y, *(weights or [difference]))
 

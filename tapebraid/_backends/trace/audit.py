@@ -7,7 +7,7 @@ over the trajectory are stepped both ways.
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,20 +74,20 @@ def audit(
         ones = [slice(i, i + 1) for i in range(len(u))] if len(u) > 1 else []
         each = (audit(own, objective, sweeps, lanes, u[i], times[i], p) for i in ones)
         return next(filter(None, each), None)
-    round_off = cache(partial(sweeps.round_off, job.start, times.index))
+    round_off = partial(sweeps.round_off, job.start, times.index)
     expected = as_rows(_called(own.direct, u, times, p))
     # A short step hardly changes the state, and is judged by its change.
     change = abs(expected - job.start if times.stride else expected)
-    is_right = _agree(own, job.end, expected, change, lambda: round_off()[0])
-    if not is_right.all():
-        first = int(is_right.argmin())
-        return Mismatch(own, times[first : first + 1])
+    if rows := _wrong(own, job.end, expected, change, lambda: round_off()[0]):
+        return Mismatch(own, times[rows[0] : rows[0] + 1])
     if objective is not None and times.index[0]:
         dt = times.dt if isinstance(times.dt, float) else None
         seen = on_grid(times.grid, dt, times.index, 0, 0)
-        values, total = _called(objective.direct, u, seen, p), partial(np.sum, keepdims=True)
-        found, noise = np.array([[done.sums[0]]]), lambda: total(round_off()[1][None])
-        if not _agree(objective, found, total(values), total(abs(values)), noise).all():
+        values = _called(objective.direct, u, seen, p)
+        found, total, size = np.array([done.sums[0], values.sum(), abs(values).sum()]).reshape(
+            3, 1, 1
+        )
+        if _wrong(objective, found, total, size, lambda: round_off()[1].sum().reshape(1, 1)):
             return Mismatch(objective, seen)
     return None
 
@@ -104,10 +104,10 @@ def _called(direct: Kernel, u: Data, times: Times, p: Data) -> Data:
     return out
 
 
-def _agree(
+def _wrong(
     function: Audited, found: Data, expected: Data, change: Data, round_off: Callable[[], Data]
-) -> Data:
-    """For each row, whether it is as `expected`. Each test is more lenient and more costly."""
+) -> list[int]:
+    """The rows that are not as `expected`. Each test is more lenient and more costly."""
     target, (rtol, atol) = function.direct._arrays()[1], function.trace.tolerance
     gap, size = abs(found - expected), abs(expected)
     allowed = _ROUNDINGS * target.eps * size + math.sqrt(target.eps) * change
@@ -120,8 +120,14 @@ def _agree(
             out[:, own] = x[:, own].max(axis=1, keepdims=True, initial=0)
         return out
 
-    if not (gap <= allowed).all():  # A small entry has the round-off of its large neighbours.
-        allowed += (_ROUNDINGS * target.eps + 10 * rtol) * largest(size + change) + 10 * atol
-        if not (gap <= allowed).all():
-            allowed += 4 * largest(round_off())
-    return np.asarray(((gap <= allowed) & np.isfinite(expected)).all(axis=1))
+    def wrong_rows() -> list[int]:
+        is_right = gap - allowed <= 0  # which infinity is not
+        return [] if is_right.all() else np.flatnonzero(~is_right.all(axis=1)).tolist()
+
+    if not wrong_rows():
+        return []
+    # A small entry has the round-off of its large neighbours.
+    allowed += (_ROUNDINGS * target.eps + 10 * rtol) * largest(size + change) + 10 * atol
+    if wrong_rows():
+        allowed += 4 * largest(round_off())
+    return wrong_rows()

@@ -1,6 +1,5 @@
 """NumPy's floating-point warnings are off in a solve, except for a function that catches them."""
 
-import copy
 import dis
 from contextlib import suppress
 from functools import lru_cache, wraps
@@ -28,9 +27,7 @@ def with_warnings_if_caught(rules: Rules) -> Rules:
         with np.errstate(divide="warn", over="warn", invalid="warn"):
             return function(u, p, at)
 
-    rules = copy.copy(rules)
-    rules.source, rules.call = rules.source or function, warned
-    return rules
+    return rules.for_one_solve(call=warned, source=rules.source or function)
 
 
 def _catches(function: Any, seen: set[int]) -> bool:

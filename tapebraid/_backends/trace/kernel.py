@@ -1,6 +1,5 @@
 """A kernel that runs the trace of a function, and not the function."""
 
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -267,6 +266,5 @@ def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int)
         return traced
     kernel.remarks, kernel.seconds_before = traced.notes, traced.compile_seconds
     if traced.tracer.has_differed:
-        kernel.rules = copy(kernel.rules)
-        kernel.rules.doubted = True
+        kernel.rules = kernel.rules.for_one_solve(doubted=True)
     return kernel

@@ -5,7 +5,6 @@ zero raises an error that the function may catch. Where a function fails on Pyth
 ``p.sum()`` does or a power that overflows, it is given NumPy's scalars instead.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -91,19 +90,17 @@ def with_python_numbers(kernel: Kernel, example: Data, times: Times, p: Data) ->
     if not any((*in_u, *in_p, may_become)):
         return rules
     key = space, p_space, in_u, in_p
-    if key not in rules.number_masks:
+    if (masks := rules.number_masks.get(key)) is None:
         if len(rules.number_masks) >= _MOST_REMEMBERED:
             rules.number_masks.clear()
-        rules.number_masks[key] = _masks(kernel, example, times, p, (in_u, in_p), is_step)
-    in_u, in_p = rules.number_masks[key]
+        masks = rules.number_masks[key] = _masks(kernel, example, times, p, (in_u, in_p), is_step)
+    in_u, in_p = masks
     if is_step:
         space.numbers_handed_on = in_u
     if not any((*in_u, *in_p)):
         return rules
-    rules = copy.copy(rules)
-    rules.source, rules.unwrapped = rules.source or rules.call, rules.call
-    rules.call = OnNumbers(kernel, in_u, in_p)
-    return rules
+    call, source = OnNumbers(kernel, in_u, in_p), rules.source or rules.call
+    return rules.for_one_solve(call=call, unwrapped=rules.call, source=source)
 
 
 def _masks(
