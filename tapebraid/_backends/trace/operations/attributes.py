@@ -45,9 +45,11 @@ def _conjugate(x: Traced, *out: Any) -> Array:
 
 
 def _view(x: Traced, *kind: Any) -> Array:
-    if kind not in ((), (np.ndarray,)):
+    if kind in ((), (np.ndarray,)):
+        return x[...]
+    if plain(x) is not x.layout:  # which it is while NumPy itself holds the entries
         raise Untraceable("it views the memory of a traced array as another dtype")
-    return x[...]
+    return wrap(x.layout.view(*kind))
 
 
 def _tolist(x: Array) -> Any:

@@ -9,6 +9,7 @@ from tapebraid._backends.trace.array import (
     FUNCTIONS,
     as_array,
     bind,
+    call,
     implements,
     is_plain,
     node_of,
@@ -17,7 +18,7 @@ from tapebraid._backends.trace.array import (
     wrap,
 )
 from tapebraid._backends.trace.graph import Array, Opaque, Untraceable
-from tapebraid._backends.trace.operations.elementwise import cast, where
+from tapebraid._backends.trace.operations.elementwise import cast, common_type, where
 from tapebraid._backends.trace.operations.exact import restated
 from tapebraid._backends.trace.operations.foreign import without_rule
 from tapebraid._backends.trace.operations.indexing import deposit, take
@@ -139,6 +140,18 @@ def _interp(
     inside = restated(inside, where, (), x == x1, f1, inside)  # NumPy hits the last knot exactly
     below, above = fp[0] if left is None else left, fp[-1] if right is None else right
     return where(x < xp[0], below, where(x > xp[-1], above, inside))
+
+
+@implements(np.unwrap)
+def _unwrap(p: Array, discont: Any = None, axis: int = -1, *, period: Any = 2 * np.pi) -> Array:
+    """Each jump of at least `discont` is replaced by the nearest to zero that is equivalent."""
+    phase, half = np.moveaxis(cast(p, common_type(p, period)), axis, 0), period / 2
+    jumps = phase[1:] - phase[:-1]
+    nearest = (jumps + half) % period - half
+    nearest = where((nearest == -half) & (jumps > 0), half, nearest)  # a tie keeps its sign
+    changes = where(abs(jumps) < (half if discont is None else discont), 0, nearest - jumps)
+    later = cast(phase[1:] + np.cumsum(changes, 0), phase.dtype)
+    return np.moveaxis(call(np.concatenate, [phase[:1], later]), 0, axis)
 
 
 @implements(np.bincount)
