@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 PYTEST_OPTIONS := -n auto --dist loadfile
 # What depends most on the releases of other libraries.
-SHORT := -m "not slow" $(addprefix tests/,backends comm linalg plot released restart)
+SHORT := -m "not slow" $(addprefix tests/,compiler engines comm linalg plot released restart)
 
 .PHONY: demo test test-outside quick bytecode versions lint docs bench
 

@@ -9,7 +9,7 @@ from typing import Any
 from unittest import mock
 
 import tapebraid as tb
-from tapebraid._driver.setup import Setup
+from tapebraid._model.bound import Setup
 
 FOLDER = Path(__file__).resolve().parent.parent / "examples"
 SCRIPTS: dict[str, dict[str, str]] = {

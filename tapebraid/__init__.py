@@ -4,12 +4,10 @@ Decorate a time step with `step`, describe the integration as a `Problem`, and `
 """
 
 from tapebraid import linalg
-from tapebraid._backends.timepoint import TimePoint
-from tapebraid._check import check
 from tapebraid._comm.launch import world
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
+from tapebraid._engines.timepoint import TimePoint
 from tapebraid._errors import (
     AdjointError,
     BatchError,
@@ -17,20 +15,23 @@ from tapebraid._errors import (
     NonFiniteError,
     TapebraidError,
 )
-from tapebraid._fit import Experiment, fit
 from tapebraid._frameworks import as_jax, as_torch
-from tapebraid._functions.function import objective, step
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._grid.transfer import Transfer
-from tapebraid._implicit import fixed_point, root
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
 from tapebraid._methods.shooting import Shooting
-from tapebraid._ode import adaptive_grid, ode
+from tapebraid._model.function import objective, step
+from tapebraid._model.implicit import fixed_point, root
+from tapebraid._model.ode import ode
+from tapebraid._model.problem import Problem
+from tapebraid._model.transfer import Transfer
 from tapebraid._optimize import hessian_vector, least_squares, minimize, time_grid, value_and_grad
+from tapebraid._optimize.adaptive.grid import adaptive_grid
+from tapebraid._optimize.fit import Experiment, fit
+from tapebraid._report import check
 from tapebraid._restart import load
 from tapebraid._tape.tape import Tape
 from tapebraid._vectors.opaque import VectorSpace

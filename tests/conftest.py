@@ -62,7 +62,7 @@ SLOW = (
     "test_inner_solves[fixed_point]",
     "test_pinene_",
     "test_ranks_equal_one_rank[7-",
-    "tests/fit/",
+    "tests/optimize/fit/",
     "test_hessian.py",
     "test_sparse_and_expm.py",
     "test_steppers.py",

@@ -11,10 +11,10 @@ from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import Settings
-from tapebraid._driver.setup import Setup
 from tapebraid._driver.sketches import sketch_for
 from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
 from tapebraid._methods.method import Method
+from tapebraid._model.bound import Setup
 from tapebraid._vectors.space import Data
 
 _BUDGET = 60

@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 from tapebraid._comm.channel import Channel
-from tapebraid._driver.setup import Setup
-from tapebraid._grid.timeline import Partition
+from tapebraid._grid.partition import Partition
+from tapebraid._model.bound import Setup
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.threads import sharing, spread

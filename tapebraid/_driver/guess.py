@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.setup import Setup
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory, as_indices
+from tapebraid._model.bound import Setup
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import StructureError
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from tapebraid import _restart
+from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
-from tapebraid._driver.setup import Setup
-from tapebraid._driver.switches import notes_on_switches
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._methods.method import Method
-from tapebraid._prediction import Costs, costs_of, speedup
+from tapebraid._model.bound import Setup
+from tapebraid._planning.measured import Costs, costs_of
+from tapebraid._planning.speedup import speedup
 
 _REDUCTIONS = 12
 """About how many a solve makes outside its cycles."""

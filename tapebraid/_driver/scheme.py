@@ -6,12 +6,12 @@ import numpy as np
 
 from tapebraid._arguments import whole_number
 from tapebraid._driver.entries import Stretches
-from tapebraid._driver.setup import Setup
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.measurement import Measurement
-from tapebraid._grid.timeline import Partition
+from tapebraid._grid.partition import Partition
 from tapebraid._methods.method import Method
+from tapebraid._model.bound import Setup
 from tapebraid._tape.recorder import Recorder
 from tapebraid._vectors.space import Data
 

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from tapebraid._backends.times import Times
-from tapebraid._driver.setup import Setup
+from tapebraid._engines.times import Times
 from tapebraid._methods.method import Outline
+from tapebraid._model.bound import Setup
 from tapebraid._tape.recorder import Sketch
 from tapebraid._vectors.space import Data
 

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from tapebraid._arguments import Default, default, whole_number
-from tapebraid._backends.timepoint import TimePoint
+from tapebraid._checks import audit, suite
 from tapebraid._comm.channel import connect
 from tapebraid._comm.cores import share_of_cores
-from tapebraid._driver import attempts, audit, vetting
+from tapebraid._driver import attempts
 from tapebraid._driver.guess import Guess
-from tapebraid._driver.integers import holding_integers
 from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log, progress_bar
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.settings import Settings, default_rtol
-from tapebraid._driver.setup import Setup
+from tapebraid._engines.timepoint import TimePoint
 from tapebraid._errors import BareFormError, ConvergenceError
-from tapebraid._methods.fastest import ITERATIVE, default_method
 from tapebraid._methods.method import Method
+from tapebraid._model.bound import Setup
+from tapebraid._model.integers import holding_integers
+from tapebraid._model.problem import Problem
+from tapebraid._planning.fastest import ITERATIVE, default_method
 
 _MAX_ITER, _FROZEN, _NO_ANDERSON = map(default, (100, "frozen", 0))
 
@@ -119,7 +120,7 @@ def solve(
             methods = [method, *attempts.candidates(method, setup.timeline.steps)]
             channel.require_same(method=[_fingerprint(each, setup) for each in methods])
             audit.before(setup)
-            vetting.before(setup, gradient=gradient, check=settings.check)
+            suite.before(setup, gradient=gradient, check=settings.check)
             elapsed = time.perf_counter() - started - channel.waited
             setup.serial_seconds = elapsed - setup.model.compile_seconds
             log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
@@ -127,7 +128,7 @@ def solve(
             try:
                 iteration, outcome = _run(setup, method, settings, first, log, strict)
             except BareFormError:
-                vetting.forbid_bare(setup)
+                suite.forbid_bare(setup)
                 log.restart()
                 iteration, outcome = _run(setup, method, settings, first, log, strict)
         converged = outcome is Outcome.CONVERGED
@@ -150,7 +151,7 @@ def _run(
             start = time.perf_counter()
             audit.after(setup, states, iteration.forward.final)
             if converged:
-                vetting.after(setup, states, gradient=settings.gradient, check=settings.check)
+                suite.after(setup, states, gradient=settings.gradient, check=settings.check)
             setup.serial_seconds += time.perf_counter() - start
     return iteration, outcome
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from tapebraid._driver.problem import Problem
 from tapebraid._extras import require
 from tapebraid._frameworks.solver import Solver
+from tapebraid._model.problem import Problem
 
 
 def as_jax(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any]]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tapebraid._errors import AdjointError
-from tapebraid._functions.function import Function, objective
+from tapebraid._model.function import Function, objective
 from tapebraid._vectors.opaque import VectorSpace
 from tapebraid._vectors.static import is_fixed, is_whole, static_in_state
 from tapebraid._vectors.tree import Structure, fixing, flatten, tree_map

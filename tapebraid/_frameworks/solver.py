@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
 from tapebraid._errors import AdjointError, ConvergenceError
 from tapebraid._frameworks.final import Arrays, arrays_of, projection, squared_norm
-from tapebraid._functions.adapters import point_rules
-from tapebraid._functions.function import Function, objective, step
 from tapebraid._methods.sequential import Sequential
+from tapebraid._model.adapters import point_rules
+from tapebraid._model.function import Function, objective, step
+from tapebraid._model.problem import Problem
 from tapebraid._optimize.gradient import checked_options
 from tapebraid._vectors.static import is_whole, static_in_p
 from tapebraid._vectors.tree import Structure

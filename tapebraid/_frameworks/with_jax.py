@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tapebraid._driver.problem import Problem
 from tapebraid._frameworks.final import Arrays, arrays_of
 from tapebraid._frameworks.solver import Solver, output_types, second_derivative
-from tapebraid._functions.adapters import is_pair
+from tapebraid._model.adapters import is_pair
+from tapebraid._model.problem import Problem
 from tapebraid._vectors.static import has_own_meaning, is_whole, static_in_p, static_in_state
 from tapebraid._vectors.tree import Structure, flatten
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tapebraid._grid.timeline import Partition, locate
+from tapebraid._grid.partition import Partition, locate
 from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._tape.linear import Sum
 from tapebraid._tape.operators import Recorded

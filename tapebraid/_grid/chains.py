@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.times import Times, shifted
-from tapebraid._functions.actions import Chain
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import Times, shifted
 from tapebraid._grid.block import Block
 from tapebraid._grid.measurement import Measurement
+from tapebraid._model.actions import Chain
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Var
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from math import comb
 
-from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.times import Times
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import Times
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
-from tapebraid._grid.model import Model
 from tapebraid._grid.trajectory import Indices, Trajectory
+from tapebraid._model.model import Model
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.opaque import OpaqueSpace

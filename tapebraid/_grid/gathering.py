@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from tapebraid._comm.channel import Channel
 from tapebraid._grid.block import Block
-from tapebraid._grid.timeline import Partition
+from tapebraid._grid.partition import Partition
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.space import Data, Space
 

@@ -5,17 +5,17 @@ from copy import copy
 from typing import Any
 
 from tapebraid._arguments import whole_number
-from tapebraid._backends.kernel import Kernel
-from tapebraid._backends.times import Times, as_slice, shifted
-from tapebraid._functions import actions
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import Times, as_slice, shifted
 from tapebraid._grid.block import Block
 from tapebraid._grid.chains import Relaxation
 from tapebraid._grid.gathering import Groups
 from tapebraid._grid.measurement import Measurement
-from tapebraid._grid.model import Model
+from tapebraid._grid.partition import sweep_group
 from tapebraid._grid.stepper import Stepper
-from tapebraid._grid.timeline import sweep_group
-from tapebraid._grid.transfer import Transfer, check_transfer
+from tapebraid._model import actions
+from tapebraid._model.model import Model
+from tapebraid._model.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Var
 from tapebraid._vectors.arrays import ArraySpace

@@ -1,10 +1,10 @@
 """The objective and the residual of one trajectory."""
 
-from tapebraid._backends.kernel import Kernel
-from tapebraid._functions.actions import Access
+from tapebraid._engines.kernel import Kernel
 from tapebraid._grid.block import Block
-from tapebraid._grid.model import Model
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._model.actions import Access
+from tapebraid._model.model import Model
 from tapebraid._tape.recorder import Recorder, Var
 from tapebraid._vectors.arrays import SCALARS
 

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tapebraid._backends.times import Times, shifted
-from tapebraid._functions.actions import Step
-from tapebraid._functions.adapters import method_step_rules
-from tapebraid._functions.function import Function
+from tapebraid._engines.times import Times, shifted
 from tapebraid._grid.block import Block
-from tapebraid._grid.model import Model
+from tapebraid._model.actions import Step
+from tapebraid._model.adapters import method_step_rules
+from tapebraid._model.function import Function
+from tapebraid._model.model import Model
 from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.arrays import ArraySpace

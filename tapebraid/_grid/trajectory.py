@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tapebraid._backends.kernel import Chains
 from tapebraid._comm.channel import Channel
+from tapebraid._engines.kernel import Chains
 from tapebraid._vectors.space import Data, Space
 
 Indices = NDArray[np.int64]

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from tapebraid._arguments import whole_number
-from tapebraid._grid.transfer import Transfer, check_transfer
 from tapebraid._methods.method import Method, Outline, pass_cost
+from tapebraid._model.transfer import Transfer, check_transfer
 
 
 def on_level(option: Any, level: int) -> Any:

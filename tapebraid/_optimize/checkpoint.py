@@ -9,7 +9,7 @@ import numpy as np
 from tapebraid import _restart
 from tapebraid._comm.channel import connect
 from tapebraid._driver.guess import Guess
-from tapebraid._driver.setup import Setup
+from tapebraid._model.bound import Setup
 from tapebraid._optimize.search import Point, Search
 from tapebraid._vectors.space import Data
 

@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
+from tapebraid._model.problem import Problem
 from tapebraid._optimize.search import BREAKDOWNS, Solver
 from tapebraid._vectors.arrays import ArraySpace
 

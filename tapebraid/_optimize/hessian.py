@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.rules import FiniteDifferenceWarning, Rules
+from tapebraid._checks.switches import never_look
 from tapebraid._comm.channel import connect
-from tapebraid._driver.integers import Integers, holding_integers
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
-from tapebraid._driver.switches import never_look
+from tapebraid._engines.rules import FiniteDifferenceWarning, Rules
 from tapebraid._errors import ConvergenceError
-from tapebraid._functions import adapters
-from tapebraid._functions.function import Function, Role
+from tapebraid._model import adapters
+from tapebraid._model.function import Function, Role
+from tapebraid._model.integers import Integers, holding_integers
+from tapebraid._model.problem import Problem
 from tapebraid._optimize.gradient import check_problem
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tapebraid import _backends
-from tapebraid._backends.timepoint import TimePoint
+from tapebraid import _engines
 from tapebraid._comm.channel import digest
-from tapebraid._functions import adapters
-from tapebraid._functions.function import Function, objective
-from tapebraid._grid.timeline import Timeline
+from tapebraid._engines.timepoint import TimePoint
+from tapebraid._model import adapters
+from tapebraid._model.function import Function, objective
+from tapebraid._model.timeline import Timeline
 from tapebraid._optimize.columns import aligned, column_names, spread
 from tapebraid._optimize.misfit import Misfit
 from tapebraid._optimize.observation import Observable
@@ -57,7 +57,7 @@ def least_squares(
     objective
         To be given to `Problem`, or called within another objective.
     """
-    _backends.check(backend)
+    _engines.check(backend)
     grid = Timeline(t).t
     indices = locate(grid, times)
     measured = _checked(data, weights, indices)
@@ -65,7 +65,7 @@ def least_squares(
     observed = Observable(observe, backend) if paired or callable(observe) else None
     misfit = Misfit(grid, indices, *measured, observed or observe)
     # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
-    chained = paired or (observed is not None and backend != _backends.DEFAULT)
+    chained = paired or (observed is not None and backend != _engines.DEFAULT)
     fingerprint = digest(indices, *measured, None if observed else observe)
     return _objective(misfit, fingerprint, chained, chained or observed is None)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.timepoint import TimePoint
+from tapebraid._engines.timepoint import TimePoint
 from tapebraid._optimize.observation import Observable, points_of, select
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.static import is_fixed

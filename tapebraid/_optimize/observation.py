@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.rules import Rules
-from tapebraid._backends.timepoint import TimePoint
-from tapebraid._functions import adapters
-from tapebraid._functions.function import described
+from tapebraid._engines.rules import Rules
+from tapebraid._engines.timepoint import TimePoint
+from tapebraid._model import adapters
+from tapebraid._model.function import described
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.static import is_fixed

@@ -12,8 +12,8 @@ from typing import Any
 
 from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
-from tapebraid._driver.setup import Setup
 from tapebraid._methods.mgrit import MGRIT
+from tapebraid._model.bound import Setup
 from tapebraid._optimize.scaling import norm
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data

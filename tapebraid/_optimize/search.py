@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import Channel
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError, NonFiniteError
+from tapebraid._model.problem import Problem
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.scaling import natural_scale, norm
 from tapebraid._vectors.space import Data

@@ -6,8 +6,8 @@ from typing import Any
 
 from tapebraid._arguments import whole_number
 from tapebraid._grid.snapshot import Snapshot
-from tapebraid._grid.timeline import Timeline
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._model.timeline import Timeline
 from tapebraid._restart import archive, nests, packed
 from tapebraid._vectors.arrays import SCALARS
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.owners import PLAIN, owner
+from tapebraid._engines.owners import PLAIN, owner
 from tapebraid._errors import AdjointError
 from tapebraid._numerics.failures import not_constant
 from tapebraid._numerics.matrices import is_sparse

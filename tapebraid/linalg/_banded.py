@@ -3,7 +3,7 @@
 from operator import index
 from typing import Any
 
-from tapebraid._backends.owners import owner
+from tapebraid._engines.owners import owner
 from tapebraid.linalg._arrays import as_operand, check_operand
 
 

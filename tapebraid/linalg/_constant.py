@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.owners import owner
+from tapebraid._engines.owners import owner
 from tapebraid._numerics import sparse
 from tapebraid._numerics.factors import Factors, factor
 from tapebraid._numerics.failures import not_constant

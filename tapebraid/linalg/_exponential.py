@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tapebraid._backends.owners import owner
+from tapebraid._engines.owners import owner
 from tapebraid._numerics.matrices import is_sparse
 from tapebraid.linalg._arrays import as_operand
 

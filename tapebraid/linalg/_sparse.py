@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.owners import owner
+from tapebraid._engines.owners import owner
 from tapebraid._numerics.matrices import is_sparse, result_dtype
 from tapebraid._numerics.sparse import Pattern
 from tapebraid.linalg._arrays import as_operand, check_operand

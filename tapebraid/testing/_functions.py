@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.kernels import make_kernel
-from tapebraid._backends.parameters import Parameters
-from tapebraid._backends.timepoint import TimePoint
-from tapebraid._backends.times import OneTime
+from tapebraid._checks.directions import Random, norm, only, signs
+from tapebraid._checks.identity import Identity, watch_tangents
+from tapebraid._checks.lines import Line
+from tapebraid._checks.probe import Probe, Sample
 from tapebraid._comm.channel import connect
-from tapebraid._functions.function import Function
-from tapebraid._guards.directions import Random, norm, only, signs
-from tapebraid._guards.identity import Identity, watch_tangents
-from tapebraid._guards.lines import Line
-from tapebraid._guards.probe import Probe, Sample
+from tapebraid._engines.kernels import make_kernel
+from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.timepoint import TimePoint
+from tapebraid._engines.times import OneTime
+from tapebraid._model.function import Function
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.opaque import VectorSpace

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._checks.directions import signs
+from tapebraid._checks.identity import Identity, Parts
 from tapebraid._comm.channel import connect
 from tapebraid._driver.cycle import Cycle
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.setup import Setup
-from tapebraid._guards.directions import signs
-from tapebraid._guards.identity import Identity, Parts
 from tapebraid._methods.method import Method
+from tapebraid._model.bound import Setup
+from tapebraid._model.problem import Problem
 from tapebraid._tape.recorder import Derivatives
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data, Space

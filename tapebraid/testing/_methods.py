@@ -7,20 +7,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tapebraid._arguments import whole_number
+from tapebraid._checks.directions import minus, norm
+from tapebraid._checks.identity import Identity, Parts, round_off, watch_tangents
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.cycle import Cycle
-from tapebraid._driver.problem import Problem
 from tapebraid._driver.result import Result
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.settings import default_rtol
-from tapebraid._driver.setup import Setup
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError
-from tapebraid._guards.directions import minus, norm
-from tapebraid._guards.identity import Identity, Parts, round_off, watch_tangents
 from tapebraid._methods.method import Method
 from tapebraid._methods.sequential import Sequential
+from tapebraid._model.bound import Setup
+from tapebraid._model.problem import Problem
 from tapebraid._vectors.space import Data, Space
 from tapebraid.testing._iteration import iterate
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._backends.timepoint import TimePoint
-from tapebraid._driver.problem import Problem
-from tapebraid._functions.function import Function, objective, step
+from tapebraid._engines.timepoint import TimePoint
+from tapebraid._model.function import Function, objective, step
+from tapebraid._model.problem import Problem
 from tapebraid._vectors.tree import Tree, flatten, tree_map
 
 STATES: dict[str, Tree] = {

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tapebraid._arguments import whole_number
-from tapebraid._backends.timepoint import TimePoint
-from tapebraid._driver.problem import Problem
+from tapebraid._engines.timepoint import TimePoint
 from tapebraid._extras import require
+from tapebraid._model.problem import Problem
 from tapebraid._vectors.arrays import ArraySpace, Leaf
 from tapebraid.testing._problem import STATES, small_problem
 

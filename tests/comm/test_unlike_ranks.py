@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tapebraid as tb
-from tapebraid._backends.trace.llvm import jit
 from tapebraid._comm.threads import run_ranks
+from tapebraid._compiler.llvm import jit
 
 P, STEPS = np.array([0.8, 1.3]), 67
 METHODS = {

@@ -13,7 +13,7 @@ from jax.test_util import check_grads
 from launches import example
 
 import tapebraid as tb
-from tapebraid._backends.jax import double
+from tapebraid._engines.jax import double
 from tapebraid._vectors.tree import flatten
 
 CASES = {**cases.CASES, "jax": (lambda: cases.generated(tb.step(backend="jax")), cases.P)}

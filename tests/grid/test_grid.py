@@ -10,7 +10,7 @@ import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.setup import Setup
+from tapebraid._model.bound import Setup
 from tapebraid.testing import assert_method, problems
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from through_steps import jvp, vjp
 
-from tapebraid._backends.jax import double
+from tapebraid._engines.jax import double
 from tapebraid._errors import AdjointError
 from tapebraid.linalg import factorize, matvec, solve_banded
 

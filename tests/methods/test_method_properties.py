@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from tape_programs import BLOBS, Blob, flat, functions
 
 import tapebraid as tb
-from tapebraid._backends import kernel
 from tapebraid._comm.threads import run_ranks
+from tapebraid._engines import kernel
 from tapebraid._vectors.tree import tree_map
 from tapebraid.testing import assert_method, problems
 from tapebraid.testing._problem import STATES

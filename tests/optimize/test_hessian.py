@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tapebraid as tb
-from tapebraid._backends.rules import FiniteDifferenceWarning
 from tapebraid._comm.threads import run_ranks
+from tapebraid._engines.rules import FiniteDifferenceWarning
 
-pytestmark = pytest.mark.filterwarnings("error::tapebraid._backends.rules.FiniteDifferenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::tapebraid._engines.rules.FiniteDifferenceWarning")
 
 STEPS = 16
 T = np.linspace(0, 1, STEPS + 1)
@@ -53,7 +53,7 @@ def flat(tree):
 @pytest.fixture(scope="module")
 def expected():
     jax = pytest.importorskip("jax")
-    from tapebraid._backends.jax import double
+    from tapebraid._engines.jax import double
 
     step, u0, objective, terminal, postprocess = functions(jax.numpy)
 
@@ -177,7 +177,7 @@ def test_an_infinite_slope_on_the_way_leaves_differences():
 
 
 def test_a_second_product_compiles_nothing(monkeypatch):
-    from tapebraid._backends.trace import sweeps
+    from tapebraid._engines.compiled import sweeps
 
     problem = tb.Problem(
         lambda u, p, at: INNER["root"](u, p), np.ones(2), T, terminal=lambda u, p, at: u[0]

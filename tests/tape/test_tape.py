@@ -6,8 +6,8 @@ import pytest
 from tape_programs import BLOBS, Blob
 
 import tapebraid as tb
-from tapebraid._backends.batch import batch_size
 from tapebraid._comm.threads import run_ranks
+from tapebraid._numerics.batch import batch_size
 
 AT = tb.TimePoint(0.0, 0.5)
 

@@ -7,7 +7,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.channel import connect
-from tapebraid._driver.setup import Setup
+from tapebraid._model.bound import Setup
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.own_types import OwnTypes
 

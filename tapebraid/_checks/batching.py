@@ -1,0 +1,253 @@
+"""Whether a vectorized function treats each time point by itself, and takes a bare one too.
+
+A batch is compared with its points taken one at a time. A difference alone proves nothing: in a
+loop ``while residual > tol`` all points iterate as long as the slowest. But that coupling is
+blind to the order of the points, constant under small changes of the others, and small. So a
+function is refused only if its coupling lacks one of these three marks.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tapebraid._checks.directions import direction, floored, signs
+from tapebraid._checks.probe import Probe, Sample
+from tapebraid._engines.times import as_slice
+from tapebraid._errors import BatchError
+from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.space import Data
+
+LAST_AXIS = (
+    "With vectorized=True the last axis holds independent time points. Give np.sum, np.roll, "
+    "np.max and norms an axis, as in np.sum(u, axis=0); write w[:, None] * u for a vector w; use "
+    "at.t whole, with np.where in place of if. Or remove vectorized=True."
+)
+BARE_ENTRIES = 512
+"""Larger states gain little from the bare form, and in it ``w[:, None] * u`` has n² entries."""
+_ROUND_OFF = 16
+"""In units of eps, on the scale of a result's entries and of their sensitivity."""
+
+Mask = NDArray[np.bool_]
+
+
+class Call(NamedTuple):
+    """All that a function or its adjoint is given."""
+
+    sample: Sample
+    bar: Data
+    p: Data
+
+    def part(self, rows: slice) -> "Call":
+        return Call(self.sample.part(rows), self.bar[rows], self.p)
+
+    def points(self) -> list["Call"]:
+        return [self.part(slice(i, i + 1)) for i in range(len(self.bar))]
+
+
+Results = list[Data]
+"""The value; with a gradient, also u_bar and p_bar. All but p_bar have a row for each point."""
+_VALUE, _U_BAR, _P_BAR = range(3)
+
+
+class Batching:
+    """The results of a vectorized function on the points of `sample`, taken one at a time.
+
+    Raises whatever the function raises on them.
+    """
+
+    def __init__(self, probe: Probe, sample: Sample, *, gradient: bool) -> None:
+        assert isinstance(probe.space, ArraySpace) and isinstance(probe.target, ArraySpace)
+        self.probe, self.space, self.gradient = probe, probe.space, gradient
+        self.spaces = [probe.target, probe.space, probe.parameters.space]
+        self.rng = np.random.default_rng(1)
+        self.call = Call(sample, signs(probe.target, sample.u, self.rng), probe.p)
+        self.singles = self._one_by_one(probe, self.call)
+        self._weights: Results | None = None
+
+    def _results(self, probe: Probe, call: Call) -> Results:
+        bars = probe.adjoint(*call) if self.gradient else ()
+        return [probe.value(call.sample, call.p), *bars]
+
+    def _one_by_one(self, probe: Probe, call: Call) -> Results:
+        """Here p_bar has a row for each point too."""
+        results = [self._results(probe, point) for point in call.points()]
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def _size(self, kind: int, change: Data) -> float:
+        """The largest entry of a `change` in a result, relative to that entry's own scale."""
+        if not change.any():
+            return 0.0
+        if self._weights is None:
+            self._weights = self._weigh()
+        return float((np.abs(change) / self._weights[kind]).max())
+
+    def _weigh(self) -> Results:
+        """Sizes such that eps times them is round-off, however ill-conditioned the function."""
+        (u, times), bar, p = self.call
+        ulps = 2 * self.probe.eps
+        u, bar = (x + ulps * x * self.rng.uniform(-1, 1, x.shape) for x in (u, bar))
+        try:
+            shaken = self._one_by_one(self.probe, Call(Sample(u, times), bar, p))
+        except Exception:
+            shaken = self.singles
+        sizes = (
+            (np.abs(exact) + np.abs(other - exact) / ulps).max(axis=0, keepdims=True).astype(float)
+            for exact, other in zip(self.singles, shaken, strict=True)
+        )
+        return list(map(floored, self.spaces, sizes))
+
+    def bare_gap(self) -> float:
+        """How far the results for a bare point are off, in units of round-off. NaN if it fails."""
+        try:
+            results = self._one_by_one(Probe(self.probe.kernel, self.probe.p, bare=True), self.call)
+        except Exception:
+            return math.nan
+        pairs = enumerate(zip(results, self.singles, strict=True))
+        gap = max(self._size(kind, x - y) for kind, (x, y) in pairs)
+        return gap / (_ROUND_OFF * self.probe.eps)
+
+    def takes_bare_points(self) -> bool:
+        return self.space.size <= BARE_ENTRIES and self.bare_gap() <= 1
+
+    def bare_points_mislead(self) -> bool:
+        """Whether a bare point gives clearly other results, and no error."""
+        return self.bare_gap() > 10
+
+    def require_independence(self, *, made_up: bool, adjoint: bool) -> None:
+        """Refuse a function that mixes time points. `made_up` states are far from steady."""
+        probe, count = self.probe, len(self.call.bar)
+        if count < 2:
+            return
+        try:
+            together = self._results(probe, self.call)
+        except Exception as error:
+            raise BatchError(
+                f"{probe.title} or its adjoint works on one time point, but fails on {count} at "
+                f"once: {type(error).__name__}: {error} {LAST_AXIS}"
+            ) from error
+        loops, tried = False, together if adjoint else together[:1]
+        for kind, (batch, singles) in enumerate(zip(tried, self.singles, strict=False)):
+            expected = singles.sum(axis=0, keepdims=True) if kind == _P_BAR else singles
+            gap = self._size(kind, batch - expected)
+            if gap <= max(_ROUND_OFF * probe.eps, 1e-11):
+                continue
+            moved = 1.0
+            if probe.space is probe.target and kind != _P_BAR:
+                start = self.call.bar if kind == _U_BAR else self.call.sample.u
+                moved = self._size(kind, singles - start)
+            if gap < 1e-6 * moved and gap * probe.reach < 1e-7:
+                continue
+            cause = self._cause(kind, batch, gap)
+            if cause is None and kind == _P_BAR and not loops and gap > max(1e-4, 1e3 * probe.eps):
+                cause = "its p_bar for a batch is not the sum of those for the points"
+            large = gap > 0.25 * moved and gap > (1e-4 if made_up else 1e-2)
+            worst = int(np.abs(batch - expected).max(axis=1).argmax())
+            # By itself, a point that starts within the tolerance takes no iteration at all.
+            idle = gap < 0.2 and np.array_equal(singles[worst], self.call.sample.u[worst])
+            if cause is None and large and not (loops or idle):
+                cause = "the result for a point depends on which others are in its batch"
+            if cause is not None:
+                subject = probe.title if kind == _VALUE else f"The adjoint of {probe.name}"
+                place = "" if kind == _P_BAR else f" {self.call.sample.points()[worst].place}"
+                raise BatchError(
+                    f"{subject} mixes time points: {cause}. A batch of {count} and its points one "
+                    f"at a time differ by {gap:.1e}{place}. {LAST_AXIS}"
+                )
+            loops = True
+
+    def _cause(self, kind: int, batch: Data, gap: float) -> str | None:
+        """What shows that the difference `gap` is not that of a batch-wide loop."""
+        probe, count = self.probe, len(self.call.bar)
+
+        def result(call: Call) -> Data:
+            if kind == _VALUE:
+                return probe.value(call.sample, call.p)
+            return probe.adjoint(*call)[kind - 1]
+
+        for others in (np.arange(count) % 2 == 0, np.arange(count) % 2 == 1):
+            call, rows = self.call, ~others
+            if kind == _P_BAR:
+                call, rows = call._replace(bar=call.bar * rows[:, None]), np.ones(1, bool)
+            for what, move in self._moves(kind, call, others).items():
+                if self._responds(kind, lambda s: result(move(s))[rows]):  # noqa: B023
+                    return f"the result for one point changes with the {what} of the others"
+        try:
+            backwards = result(self.call.part(slice(None, None, -1)))[::-1]
+        except Exception:
+            return None
+        if self._size(kind, backwards - batch) > max(0.1 * gap, _ROUND_OFF * probe.eps):
+            return "the result for a point depends on its place in the batch"
+        return None
+
+    def _moves(self, kind: int, call: Call, others: Mask) -> dict[str, Callable[[float], Call]]:
+        """Ways to change what the points `others` are given, by a relative amount s."""
+        (u, times), bar, p = call
+        parameters, column = self.probe.parameters, others[:, None]
+        du = direction(self.space, u, (), self.rng) * column
+
+        def later(s: float) -> Call:
+            dt = times.dt if isinstance(times.dt, float) else times.dt * (1 - s * others)
+            t = times.t + s * others * (times.t.mean() - times.t + np.ptp(times.t) / 8)
+            moved = replace(times, t=t, dt=dt, t_next=times.t_next + (t - times.t))
+            return Call(Sample(u, moved), bar, p)
+
+        moves: dict[str, Callable[[float], Call]] = {
+            "state": lambda s: Call(Sample(u + s * du, times), bar, p),
+            "time": later,
+        }
+        if kind == _U_BAR:
+            moves["bar"] = lambda s: call._replace(bar=bar * (1 + s * column))
+        if any(parameters.by_row):
+            space, dp = parameters.space, parameters.space.zeros(1)
+            whole = direction(space, p, (), self.rng)
+            for view, source, by_row in zip(
+                space.views(dp), space.views(whole), parameters.by_row, strict=True
+            ):
+                if by_row:
+                    rows = as_slice(times.rows)
+                    view[0, rows][others] = source[0, rows][others]
+            moves["per_step rows"] = lambda s: call._replace(p=p + s * dp)
+        return moves
+
+    def _responds(self, kind: int, observe: Callable[[float], Data]) -> bool:
+        """Whether `observe(s)` changes in proportion to s, and not in jumps or by round-off."""
+        for s in (0.02, 1e-4):
+            try:
+                base = observe(0.0)
+                far = observe(2 * s) - base
+                size = self._size(kind, far)
+                if size <= _ROUND_OFF / 4 * self.probe.eps:
+                    return False
+                if self._size(kind, far - 2 * (observe(s) - base)) < 0.2 * size:
+                    return True
+            except Exception:
+                continue
+        return False
+
+
+def try_batches(
+    probe: Probe,
+    made_up: Sequence[Sample],
+    real: Sequence[Sample],
+    *,
+    gradient: bool,
+    adjoint: bool = True,
+) -> list[Batching]:
+    """Refuse a function that mixes time points; with `adjoint`, also one whose adjoint does.
+
+    It is tried on each `real` sample and on the first `made_up` one at which it is defined.
+    """
+    tried = []
+    for samples in (made_up, *([sample] for sample in real)):
+        for sample in samples:
+            try:
+                tried.append(Batching(probe, sample, gradient=gradient))
+            except Exception:
+                continue
+            tried[-1].require_independence(made_up=samples is made_up, adjoint=adjoint)
+            break
+    return tried

@@ -1,0 +1,63 @@
+"""Trial calls of a kernel, which leave no mark on it."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from tapebraid._engines.kernel import Kernel, Work
+from tapebraid._engines.times import Times
+from tapebraid._vectors.space import Data
+
+
+class Sample(NamedTuple):
+    """States with their times: a block that a kernel can be tried on."""
+
+    u: Data
+    times: Times
+
+    def part(self, rows: slice) -> "Sample":
+        return Sample(self.u[rows], self.times[rows])
+
+    def points(self) -> list["Sample"]:
+        return [self.part(slice(i, i + 1)) for i in range(len(self.u))]
+
+    @property
+    def place(self) -> str:
+        level = f" on level {self.times.level}" if self.times.level else ""
+        return f"at index {self.times.index[0]} (t = {self.times.t[0]:.6g}){level}"
+
+
+class Probe:
+    """The user's own function at one p. Its calls are not counted, and a sample is one batch.
+
+    `reach` is how many times in a row it is applied, and so how far its errors can add up.
+    """
+
+    def __init__(self, kernel: Kernel, p: Data, *, reach: int = 1, bare: bool = False) -> None:
+        self.rules, self.space, self.target = kernel.rules, kernel.space, kernel.target
+        self.parameters, self.p, self.reach = kernel.parameters, p, reach
+        self.name, self.title = self.rules.name, self.rules.name[0].upper() + self.rules.name[1:]
+        self.eps = max(kernel.space.eps, kernel.target.eps, kernel.parameters.space.eps)
+        self.transforms = kernel.transforms
+        self.kernel = copy.copy(kernel.direct)
+        self.kernel.work, self.kernel.bare = Work(), bare
+        self.kernel._size = max(self.kernel._size, 16)
+
+    def value(self, sample: Sample, p: Data | None = None) -> Data:
+        out = self.target.zeros(len(sample.u))
+        with np.errstate(all="ignore"):
+            self.kernel.apply(*sample, self.p if p is None else p, out)
+        return out
+
+    def adjoint(self, sample: Sample, bar: Data, p: Data | None = None) -> tuple[Data, Data]:
+        u_bar, p_bar = self.space.zeros(len(sample.u)), self.parameters.space.zeros(1)
+        with np.errstate(all="ignore"):
+            self.kernel.adjoint(*sample, self.p if p is None else p, bar, u_bar, p_bar)
+        return u_bar, p_bar
+
+    def tangent(self, sample: Sample, du: Data, dp: Data, p: Data | None = None) -> Data:
+        out = self.target.zeros(len(sample.u))
+        with np.errstate(all="ignore"):
+            self.kernel.tangent(*sample, self.p if p is None else p, du, dp, out)
+        return out

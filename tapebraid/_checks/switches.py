@@ -1,0 +1,112 @@
+"""Finding the parameters that only decide a branch, such as a switching time or a threshold.
+
+Their gradient is exactly zero, though J depends on them. Such an entry changes no function's value
+when it is moved a little, and does when it is moved far. Each rank tries its own states. An entry
+that changes nothing at all is named too, as a cache may be hiding it.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from tapebraid._checks.probe import Probe, Sample
+from tapebraid._checks.schedule import Schedule
+from tapebraid._checks.subjects import Solution, subjects
+from tapebraid._comm.channel import digest
+from tapebraid._grid.trajectory import Trajectory
+from tapebraid._model.bound import Setup
+from tapebraid._model.problem import Problem
+from tapebraid._vectors.space import Data
+
+_SMALL = 16
+"""The entries of a larger array are only tried all together."""
+_MOST_TRIED = 32
+
+
+def never_look(problem: Problem) -> None:
+    """For a problem whose notes nobody reads."""
+    vars(problem)["_switches"] = None
+
+
+def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]:
+    problem = setup.problem
+    if grad.all() or vars(problem).get("_switches", ()) is None:
+        return []
+    if not (suspects := dict(islice(_suspects(setup, grad), _MOST_TRIED))):
+        return []
+    functions = (problem.step, problem.objective, problem.terminal, problem.postprocess)
+    kind = tuple(map(id, functions)), tuple(suspects), setup.timeline.steps, setup.channel.rank
+    schedule, found = vars(problem).setdefault("_switches", (Schedule(), {}))
+    if schedule.is_due(inputs := digest(setup.p), kind):
+        trials = _Trials(setup, states)
+        found[kind] = {name: trials.effect(columns) for name, columns in suspects.items()}
+        schedule.passed(inputs, kind, settled=True)
+    notes = [
+        f"The gradient by {name} is 0, because it only decides a branch, as a switching time or a "
+        "threshold does: J changes with it in jumps, or further away. For a slope, smooth the "
+        "switch, or split the step at it."
+        for name, effect in found[kind].items()
+        if effect == "far"
+    ]
+    idle = [name for name, effect in found[kind].items() if effect == "none"]
+    if idle and not setup.channel.rank:
+        listed = ", ".join(idle[:3]) + " and more" * (len(idle) > 3)
+        notes.append(
+            f"No function was seen to depend on {listed}. If one should, look for a global that "
+            "it reads in place of p, or a cache that keeps a value which was computed from p."
+        )
+    return notes
+
+
+def _suspects(setup: Setup, grad: Data) -> Iterator[tuple[str, slice]]:
+    for leaf in setup.p_space.leaves:
+        zero = grad[0, leaf.columns] == 0
+        if zero.size > _SMALL:
+            if zero.all():
+                yield f"p{leaf.path}", leaf.columns
+            continue
+        for i in np.flatnonzero(zero).tolist():
+            index = [int(j) for j in np.unravel_index(i, leaf.shape)]
+            yield f"p{leaf.path}{index or ''}", slice(leaf.start + i, leaf.start + i + 1)
+
+
+class _Trials:
+    """The functions at a few states of the solution."""
+
+    def __init__(self, setup: Setup, states: Trajectory) -> None:
+        solution, t = Solution(setup, states), setup.timeline.t
+        self._p = setup.p
+        self._times = [(t[i] + t[i + 1]) / 2 for i in solution.points]
+        self._calls: list[tuple[Probe, Sample, Data]] = []
+        for subject in subjects(setup):
+            with suppress(Exception):
+                for sample in solution.samples(subject):
+                    self._calls.append((subject.probe, sample, subject.probe.value(sample)))
+
+    def effect(self, columns: slice) -> str:
+        """Whether moving these entries changes a value: "near", only "far", or "none"."""
+        x = self._p[0, columns]
+        size = np.where(x == 0, 1, x)
+        if not self._calls or all(self._changes(columns, x + h * size) for h in (1e-4, -1e-4)):
+            return "near"
+        return "far" if any(self._changes(columns, y) for y in self._far_from(x, size)) else "none"
+
+    def _far_from(self, x: Data, size: Data) -> Iterator[Data]:
+        """The tamest first. Each keeps its sign, and no tolerance shrinks, lest a loop hang."""
+        yield from (x + size, np.where(abs(x) > 1e-6, x / 2, x - size * (x == 0)))
+        for t in self._times:  # for a pulse, which only one step sees
+            yield np.where(t * x.real >= 0, t, x)
+        yield from (1e3 * size, np.where(abs(x) > 1e-6, x / 64, x - 1e3 * size * (x == 0)))
+
+    def _changes(self, columns: slice, values: Any) -> bool:
+        p = self._p.copy()
+        p[0, columns] = values
+        for probe, sample, before in self._calls:
+            with suppress(Exception):  # a function need not take such a p
+                change = probe.target.combine((1, probe.value(sample, p)), (-1, before))
+                if probe.target.dot(change, change) > 0:
+                    return True
+        return False

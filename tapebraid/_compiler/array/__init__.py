@@ -1,0 +1,1 @@
+"""The array that a traced function computes with."""

@@ -1,0 +1,233 @@
+"""``if`` on a symbolic value: the function is run once for each outcome, and one is selected."""
+
+import dis
+import operator
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from itertools import pairwise
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import Traced, as_array, is_in_rows, is_weak, node_of, traced
+from tapebraid._compiler.ir.graph import Array, Node, Speaks, Untraceable, current
+from tapebraid._compiler.places import is_library
+from tapebraid._vectors.static import is_setting
+from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
+
+MOST_PATHS = 64
+MOST_DECISIONS = 16
+"""On one path."""
+
+
+class TooManyBranches(Untraceable):
+    def __init__(self) -> None:
+        super().__init__(
+            "it has a loop that ends on a value which changes from step to step, or too many "
+            "branches on such values. tb.root and tb.fixed_point replace an iteration, and "
+            "np.where a branch"
+        )
+
+
+class Apart(BaseException):
+    """The branches of the function with this code cannot be joined. Trace again, without that."""
+
+    def __init__(self, code: CodeType) -> None:
+        self.code = code
+
+
+class _Outcome(NamedTuple):
+    leaves: Sequence[Array] | None
+    """None if the function raises an error."""
+    fault: Array
+
+
+def explore(
+    function: Callable[[], Sequence[Array]], most: int = MOST_PATHS
+) -> tuple[Sequence[Array], Array]:
+    """What `function` gives on whichever path it takes, and whether it would raise an error."""
+    trace, errors, count = current.get(), [], 0
+
+    def follow(forced: list[bool], again: Any) -> _Outcome:
+        """`again` is itself. In its closure, that would keep the trace until a collection."""
+        nonlocal count
+        count += 1
+        taken: dict[Node, bool] = {}
+
+        def decide(condition: Node) -> bool:
+            if condition not in taken:
+                if len(taken) == MOST_DECISIONS or count > most:
+                    raise TooManyBranches
+                taken[condition] = forced[len(taken)] if len(taken) < len(forced) else True
+            return taken[condition]
+
+        trace.decide, trace.faults = decide, []
+        try:
+            leaves = [_snapshot(x) for x in function()]  # as they are now
+            outcome = _Outcome(leaves, reduce(np.logical_or, trace.faults or [False]))
+        except Exception as error:
+            if not (taken and _is_meant(error)):
+                raise
+            errors.append(error)
+            outcome = _Outcome(None, True)
+        choices = list(taken.values())
+        for i, condition in reversed(list(enumerate(taken))[len(forced) :]):
+            outcome = _select(traced(condition), outcome, again([*choices[:i], False], again))
+        return outcome
+
+    outer = trace.decide, trace.faults
+    try:
+        leaves, fault = follow([], follow)
+    finally:
+        trace.decide, trace.faults = outer
+    if leaves is None:
+        raise errors[0]
+    return leaves, fault
+
+
+def _snapshot(x: Array) -> Array:
+    """What `x` holds now, in C order if `x` is."""
+    new = traced(node_of(x))
+    if type(new) is Traced and new.ndim > 1:
+        new.exact = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
+    return new
+
+
+def _is_meant(error: Exception) -> bool:
+    """Whether the user's own code raised `error`, so that it says nothing about tracing."""
+    last: Any = error.__traceback__
+    while last.tb_next is not None:
+        last = last.tb_next
+    frame = last.tb_frame
+    raises = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return isinstance(error, Speaks) or (raises and not is_library(frame.f_globals.get("__name__")))
+
+
+@lru_cache(maxsize=1024)
+def asks_for_truths(code: CodeType) -> bool:
+    """Whether `code` has ``is True`` or ``is False``."""
+    lines = list(dis.get_instructions(code))
+    if any(type(a.argval) is bool and b.opname == "IS_OP" for a, b in pairwise(lines)):
+        return True
+    return any(asks_for_truths(x) for x in code.co_consts if type(x) is CodeType)
+
+
+@lru_cache(maxsize=1024)
+def has_handlers(code: CodeType) -> bool:
+    """Whether `code` has ``except`` or ``with``."""
+    names = {line.opname for line in dis.get_instructions(code)}
+    if names & {"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"}:
+        return True
+    return any(has_handlers(x) for x in code.co_consts if type(x) is CodeType)
+
+
+def _select(condition: Array, a: _Outcome, b: _Outcome) -> _Outcome:
+    fault = np.where(condition, a.fault, b.fault)
+    if a.leaves is None or b.leaves is None:
+        return _Outcome(b.leaves if a.leaves is None else a.leaves, fault)
+    if list(map(np.shape, a.leaves)) != list(map(np.shape, b.leaves)):
+        raise Untraceable("its branches give results of different shapes")
+    pairs = zip(a.leaves, b.leaves, strict=True)
+    return _Outcome([np.where(condition, x, y) for x, y in pairs], fault)
+
+
+def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, with its branches joined when it returns, so that they do not multiply.
+
+    It must change nothing but its first argument. Where it would raise an error, it gives NaN.
+    """
+
+    def on_all_paths(x: Tree, *args: Any) -> Tree:
+        trace = current.get(None)
+        if trace is None or not trace.symbolic:
+            return function(x, *args)
+        given = Structure.of(x)
+        structures: list[Structure] = []
+
+        def leaves() -> list[Array]:
+            result = function(given.build(leaf.__copy__() for leaf in arguments), *args)
+            structures.append(Structure.of(result))
+            return structures[0].leaves(result)
+
+        arguments = [_snapshot(as_array(leaf)) for leaf in given.leaves(x)]
+        results, fault = explore(leaves)
+        if fault is not False:
+            results = [np.where(fault, np.nan, leaf) for leaf in results]
+        return structures[0].build(results)
+
+    return on_all_paths
+
+
+class Surroundings(Protocol):
+    """What a function can reach apart from its arguments."""
+
+    def contents(self) -> list[Any]: ...
+
+    def is_stand_in(self, value: Any) -> bool: ...
+
+
+def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
+    """A helper of the user's, whose branches are joined when it returns if that changes nothing.
+
+    It is so if each path changes nothing, and makes new numbers and arrays of the same shapes.
+    """
+
+    def on_all_paths(*args: Any, **kwargs: Any) -> Any:
+        trace, results, branches = current.get(), [], False
+        reached = _reached([args, kwargs, scope.contents()], scope)
+        if reached is None:
+            return function(*args, **kwargs)
+        before, old = _states(reached), {x.memory for x in reached if type(x) is Traced}
+
+        def path() -> Sequence[Array]:
+            decide: Any = trace.decide
+
+            def noted(condition: Node) -> bool:
+                nonlocal branches
+                branches = True
+                return bool(decide(condition))
+
+            trace.decide = noted
+            results.append(function(*args, **kwargs))
+            if not branches:
+                return []
+            after = _states(_reached([args, kwargs, scope.contents()], scope) or [])
+            is_pure = len(after) == len(before) and all(map(operator.is_, after, before))
+            leaves, structure = flatten(results[-1], is_setting)
+            arrays = [x for x in leaves if type(x) is Traced and not x.scalar]
+            is_new = len({x.memory for x in arrays if not x.is_captured} - old) == len(arrays)
+            if not (is_pure and is_new and structure == Structure.of(results[0], is_setting)):
+                raise Apart(function.__code__)
+            return leaves
+
+        try:
+            leaves, fault = explore(path)
+        except Exception:
+            if branches:
+                raise Apart(function.__code__) from None
+            raise
+        trace.faults.append(fault)
+        if not branches:
+            return results[0]
+        each = zip(*(flatten(result, is_setting)[0] for result in results), strict=True)
+        pairs = zip(leaves, each, strict=True)
+        return Structure.of(results[0], is_setting).build(
+            traced(node_of(x), weak=all(map(is_weak, given))) for x, given in pairs
+        )
+
+    return on_all_paths
+
+
+def _reached(value: Any, scope: Surroundings) -> list[Any] | None:
+    """All that `value` holds; None if something in it might change unseen."""
+    if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
+        return [value]
+    if (items := items_of(value)) is None:
+        return [Traced(None, value)] if type(value) is np.ndarray else None
+    parts = [_reached(item, scope) for item in items.values()]
+    return None if any(x is None for x in parts) else [x for part in parts for x in part or ()]
+
+
+def _states(values: list[Any]) -> list[Any]:
+    return [x.node if type(x) is Traced else x for x in values]

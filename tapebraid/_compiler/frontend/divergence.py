@@ -1,0 +1,97 @@
+"""Finds the line at which a traced call parts from the plain call of the same function."""
+
+import linecache
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import Traced, values_of
+from tapebraid._compiler.places import Place, is_users
+
+_MOST_LINES, _MOST_ENTRIES = 20_000, 256
+
+Variables = dict[str, Any]
+"""Some of the entries of each local variable that holds numbers."""
+
+
+class Record(NamedTuple):
+    """A line that has run."""
+
+    code: CodeType
+    place: Place
+    before: Variables
+    after: Variables
+
+
+def first_different_line(plain: Callable[[], object], traced: Callable[[], object]) -> Place | None:
+    """The first of the user's lines that assigns other numbers, or takes another branch."""
+    own, other = _records(plain), _records(traced)
+    # Code of libraries that are not known as such may run in only one of the two.
+    shared = {line.code for line in own} & {line.code for line in other}
+    own, other = ([line for line in run if line.code in shared] for run in (own, other))
+    last = None
+    for a, b in zip(own, other, strict=False):
+        if a.place != b.place:
+            return last
+        if "empty" not in linecache.getline(*a.place) and _differs(a, b):
+            return a.place
+        last = a.place
+    return None
+
+
+def _differs(a: Record, b: Record) -> bool:
+    """Only what the line has changed counts, as ``np.empty`` leaves anything in the rest."""
+    for name in a.after.keys() & b.after.keys():
+        x, y = a.after[name], b.after[name]
+        if x.shape != y.shape:
+            return True
+        changed = _changed(a.before.get(name), x) | _changed(b.before.get(name), y)
+        scale = np.max(abs(x), where=changed & np.isfinite(x), initial=0)
+        if not np.allclose(x[changed], y[changed], 0, 1e-9 * scale, equal_nan=True):
+            return True
+    return False
+
+
+def _changed(old: Any, new: Any) -> Any:
+    if old is None or old.shape != new.shape:
+        return np.ones(new.shape, bool)
+    return ~np.isclose(old, new, 0, 0, equal_nan=True)
+
+
+def _records(run: Callable[[], object]) -> list[Record]:
+    records: list[Record] = []
+    running: dict[FrameType, tuple[Place, Variables]] = {}
+
+    def on_event(frame: FrameType, event: str, value: Any) -> Any:
+        if not is_users(frame) or len(records) >= _MOST_LINES:
+            return None
+        if event in ("line", "return"):
+            now = _numbers({**frame.f_locals, "the result": value})
+            if frame in running:
+                records.append(Record(frame.f_code, *running.pop(frame), now))
+            if event == "line":
+                running[frame] = (frame.f_code.co_filename, frame.f_lineno), now
+        return on_event
+
+    earlier = sys.gettrace()
+    sys.settrace(on_event)
+    try:
+        with suppress(Exception), np.errstate(all="ignore"):
+            run()
+    finally:
+        sys.settrace(earlier)
+    return records
+
+
+def _numbers(names: dict[str, Any]) -> Variables:
+    found = {}
+    for name, value in names.items():
+        if isinstance(value, (Traced, np.ndarray, np.generic, int, float, complex)):
+            with suppress(Exception):  # such as an array of objects
+                flat = np.asarray(values_of(value)).ravel()
+                found[name] = flat[:: 1 + flat.size // _MOST_ENTRIES].astype(complex)
+    return found

@@ -1,0 +1,386 @@
+"""Machine code for one run of a program: small arrays unrolled, large ones in fused loops."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.ir.graph import Item, Op
+from tapebraid._compiler.ir.picking import POSITION, SHIFT, Pick, positions
+from tapebraid._compiler.ir.program import Literal, Program
+from tapebraid._compiler.llvm.arithmetic import Arithmetic
+from tapebraid._compiler.llvm.expand import Call
+from tapebraid._compiler.llvm.fusion import Fusion
+from tapebraid._compiler.llvm.integers import Integers, to_carriers
+from tapebraid._compiler.llvm.ir import Element, Integer, Vector, element
+from tapebraid._compiler.llvm.memory import Arena, Buffer, Combine, Value
+from tapebraid._compiler.numpy.elementwise import Ufunc
+from tapebraid._compiler.numpy.indexing import Deposit, Take
+from tapebraid._compiler.numpy.reductions import Reduce, Scatter, neutral_of
+from tapebraid._compiler.transforms.loops import Loop, Scan
+
+REAL, INDEX = np.dtype(float), np.dtype(np.int64)
+FAILED = 2
+"""What the function returns if a call back has failed."""
+
+
+@dataclass
+class Target:
+    """What all programs of one function, with one number of lanes, share."""
+
+    arena: Arena
+    limit: int
+    """The size of the largest array that is unrolled."""
+    calls: list[tuple[Call, list[Any], list[Any]]]
+    """Each call back, with the buffer, shape, width and dtype of its arguments and results."""
+    arithmetic: Arithmetic = field(default_factory=Arithmetic)
+
+    def combining(self, ufunc: Any, dtype: Any = REAL) -> Combine:
+        """`ufunc` on entries of `dtype`, as they lie in memory."""
+        held = _held_as(dtype)
+        return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [held] * 2, held)
+
+
+def _held_as(dtype: Any) -> Any:
+    return dtype if dtype.kind in "iu" else REAL
+
+
+class Cell:
+    """A value that one pass of a loop hands to the next."""
+
+    def __init__(self, target: Target, size: int, dtype: Any) -> None:
+        self._v, self.dtype = target.arena.v, dtype
+        self._kind = self._v.truth if dtype.kind == "b" else self._v.real
+        self.buffer = target.arena.allocate(size) if size > target.limit else None
+        self._slots = [self._v.f.slot(self._kind) for _ in range(0 if self.buffer else size)]
+
+    def read(self) -> Value:
+        return self.buffer or [self._v.f.value(f"load {self._kind}, ptr {s}") for s in self._slots]
+
+    def put(self, entries: Sequence[Element], mask: Element = True) -> None:
+        v = self._v
+        for slot, new, old in zip(self._slots, entries, self.read(), strict=True):
+            v.f.do(f"store {self._kind} {v.name(v.select(mask, new, old, self._kind))}, ptr {slot}")
+
+
+class Frame:
+    """Making it writes the code for all of `program` but the fused loops of its outputs."""
+
+    def __init__(self, target: Target, program: Program, inputs: Sequence[Value]) -> None:
+        self._target, self._program = target, program
+        self._arena, self._v, self._f = target.arena, target.arena.v, target.arena.f
+        self._fusion = fusion = Fusion(program, target.limit)
+        self._sizes, self._dtypes = fusion.sizes, [dtype for _, dtype in program.types]
+        self._values: list[Any] = [*inputs, *[None] * len(program.body)]
+        self._owned: dict[Any, Buffer] = {}
+        self._scratch: list[Buffer] = []
+        for i, (op, args, _, _) in enumerate(program.body, len(inputs)):
+            if i not in fusion.fused:
+                self._values[i] = self._emit(i, op, args)
+                self._release(fusion.dead[i])
+
+    def close(self) -> None:
+        self._release(list(self._owned))
+
+    def _release(self, dead: Sequence[Any]) -> None:
+        for buffer in [*self._scratch, *(self._owned.pop(i) for i in dead if i in self._owned)]:
+            self._arena.release(buffer)
+        self._scratch = []
+
+    def _new(self, key: Any, size: int) -> Buffer:
+        self._owned[key] = self._arena.allocate(size)
+        return self._owned[key]
+
+    # Reading and writing values
+
+    def entries(self, i: int) -> list[Element]:
+        """Of a value that is not fused."""
+        return [self._entry(i, n) for n in range(self._sizes[i])]
+
+    def is_zero(self, i: int) -> bool:
+        known = getattr(self._values[i], "known", None)
+        return known is not None and not known.any()
+
+    def _entry(self, i: int, n: int) -> Element:
+        return self._arena.entry(self._values[i], n, self._dtypes[i])
+
+    def buffer(self, i: int, *, in_arena: bool = False) -> Buffer:
+        """Value `i` in memory, until the next instruction."""
+        value = self._values[i]
+        if isinstance(value, Buffer) and (value.base == self._arena.base or not in_arena):
+            return value
+        copy = self._arena.allocate(self._sizes[i])
+        self.write(i, copy)
+        self._scratch.append(copy)
+        return copy
+
+    def write(
+        self, i: int, dest: Buffer, combine: Combine | None = None, *, watched: bool = False
+    ) -> None:
+        size, arena, v = self._sizes[i], self._arena, self._v
+        if size <= self._target.limit:
+            for n, x in enumerate(self.entries(i)):
+                x, pointer = (
+                    v.to_real(x) if self._dtypes[i].kind == "b" else x,
+                    arena.pointer(dest, n),
+                )
+                v.store(pointer, combine(v, v.load(pointer), x) if combine else x)
+            return
+        op, args = self._instruction(i) if self._values[i] is None else (None, ())
+        if not isinstance(op, Pick) or op.is_gather:
+            self._loop(i, None, size, dest, None, combine, watched=watched)
+            return
+        for arg, (filled, given) in zip(args, op.parts, strict=True):
+            self._loop(arg, given, len(given), dest, filled, combine, watched=watched)
+        if len(zeros := np.flatnonzero(op.codes.array < 0)):
+            arena.loop(len(zeros), [], lambda v, _: 0.0, dest, zeros, combine)
+
+    def assign(
+        self,
+        cells: Sequence[Cell],
+        values: Sequence[int],
+        mask: Element = True,
+        watched: bool = False,
+    ) -> None:
+        """Replace what all `cells` hold at once, in the lanes of `mask`."""
+        arena, held = self._arena, [cell.buffer for cell in cells if cell.buffer]
+        keep = None if mask is True else lambda v, old, new: v.select(mask, new, old)
+        small = [(c, self.entries(i)) for c, i in zip(cells, values, strict=True) if not c.buffer]
+        direct, copies = [], []
+        for cell, i in zip(cells, values, strict=True):
+            if cell.buffer is None or self._values[i] is cell.buffer:
+                continue
+            if any(self._values[j] is old for j in self._fusion.behind(i) for old in held):
+                copies.append((cell.buffer, self._new(cell, self._sizes[i]), self._sizes[i]))
+                self.write(i, copies[-1][1], watched=watched)
+            else:
+                direct.append((cell.buffer, i))
+        for dest, i in direct:
+            self.write(i, dest, keep, watched=watched)
+        for dest, source, size in copies:
+            arena.copy(dest, source, size, keep)
+        for cell, entries in small:
+            cell.put(entries, mask)
+            for x in entries if watched else ():
+                arena.watch(self._v, x)
+
+    def deposit(
+        self, places: int, values: int, table: str, size: int, lanes: Integer | None
+    ) -> None:
+        """Add to a table that the first `lanes` share; or with None, that has one for each lane."""
+        f, one, width = self._f, Vector(self._f, 1), self._v.width
+        where, what = (self._arena.pointer(self.buffer(i, in_arena=True)) for i in (places, values))
+        add = self._target.combining(np.add, self._dtypes[values])
+        with f.loop(self._sizes[places]) as n, f.loop(width if lanes is None else lanes) as lane:
+            here = f.affine(lane, n, width)
+            [place] = _whole(one, one.load(f.offset(where, here)), size)
+            pointer = f.offset(table, f.affine(lane, place, width) if lanes is None else place)
+            one.store(pointer, add(one, one.load(pointer), one.load(f.offset(what, here))))
+
+    # Fused loops
+
+    def _instruction(self, i: int) -> tuple[Op, tuple[int, ...]]:
+        return self._program.body[i - len(self._program.inputs)][:2]
+
+    def _loop(
+        self,
+        i: int,
+        given: Any,
+        count: int,
+        dest: Buffer,
+        places: Any,
+        combine: Combine | None,
+        neutral: Element = 0.0,
+        watched: bool = False,
+    ) -> None:
+        """dest[places] = value i at `given`"""
+        reads: list[tuple[Buffer, Any]] = []
+        steps: list[Callable[[Vector, list[Element], list[Element]], Element]] = []
+        made: dict[tuple[int, int], tuple[int, Any]] = {}
+
+        def term(i: int, index: Any) -> int:
+            if (i, id(index)) not in made:
+                step = self._step(i, index, term, reads)
+                made[i, id(index)] = step if isinstance(step, int) else len(steps), index
+                steps.extend([] if isinstance(step, int) else [step])
+            return made[i, id(index)][0]
+
+        def compute(v: Vector, loaded: list[Element]) -> Element:
+            done: list[Element] = []
+            for step in steps:
+                done.append(step(v, loaded, done))
+            x = v.to_real(done[last]) if self._dtypes[i].kind == "b" else done[last]
+            if watched:
+                self._arena.watch(v, x)
+            return x
+
+        last = term(i, given)
+        self._arena.loop(count, reads, compute, dest, places, combine, neutral)
+
+    def _step(self, i: int, index: Any, term: Callable[[int, Any], int], reads: list[Any]) -> Any:
+        """What gives the entries `index` of value `i` in a loop, or the term that does."""
+        dtype, (shape, _) = self._dtypes[i], self._program.types[i]
+
+        def load(buffer: Buffer, places: Any) -> Any:
+            reads.append((buffer, places))
+            n = len(reads) - 1
+            return lambda v, loaded, _: v.to_truth(loaded[n]) if dtype.kind == "b" else loaded[n]
+
+        def at(places: Any) -> Any:
+            return places.ravel() if index is None else places.ravel()[index]
+
+        if self._values[i] is not None:
+            if self._sizes[i] > 1:
+                return load(self.buffer(i), index)
+            x, kind = self._entry(i, 0), "i1" if dtype.kind == "b" else "double"
+            return lambda v, *_: x if v.width == self._v.width else v.spread(x, kind)
+        op, args = self._instruction(i)
+        if isinstance(op, Pick):
+            codes = at(op.codes.array)
+            if op.is_gather:
+                return term(args[0], codes)
+            # All parts lie in the arena, as does a zero: so which to read is just an address.
+            starts = np.array([self.buffer(arg, in_arena=True).offset for arg in args] + [0])
+            places = np.where(codes < 0, 0, starts[codes >> SHIFT] + (codes & POSITION))
+            return load(Buffer(self._arena.base, 0), places)
+        if isinstance(op, Take):
+            table, place = self.buffer(args[0]), term(args[1], index)
+            return lambda v, _, done: self._take(v, table, args[0], done[place])
+        terms = []
+        for arg in args:
+            whole = self._sizes[arg] in (1, self._sizes[i])
+            own = self._program.types[arg][0]
+            terms.append(term(arg, index if whole else at(np.broadcast_to(positions(own), shape))))
+        return lambda v, _, done: self._apply(v, i, op, args, [done[n] for n in terms])
+
+    def _apply(
+        self, v: Vector, i: int, op: Op, args: Sequence[int], x: Sequence[Element]
+    ) -> Element:
+        dtypes = [self._dtypes[arg] for arg in args]
+        return self._target.arithmetic.emit(v, op, x, dtypes, self._dtypes[i])
+
+    def _take(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
+        f, first = self._f, self._arena.pointer(table)
+        width = 1 if table.uniform else self._v.width
+        places = [
+            f.offset(first, f.affine(lane % width, place, width))
+            for lane, place in enumerate(_whole(v, index, self._sizes[i]))
+        ]
+        x = v.joined([f.value(f"load double, ptr {place}") for place in places])
+        return v.to_truth(x) if self._dtypes[i].kind == "b" else x
+
+    # Instructions
+
+    def _emit(self, i: int, op: Op, args: tuple[int, ...]) -> Any:
+        size, arena = self._sizes[i], self._arena
+        if isinstance(op, Literal):
+            known = op.value.array.ravel()
+            first = arena.pools.add("%constants", to_carriers(known))
+            return Buffer("%constants", first, True, None, known)
+        if isinstance(op, Item):
+            if (key := (args[0], op.position)) in self._owned:
+                self._owned[i] = self._owned.pop(key)
+            return self._values[args[0]][op.position]
+        if isinstance(op, (Loop, Scan, Call)):
+            return getattr(self, f"_{type(op).__name__.lower()}_of")(i, op, args)
+        if isinstance(op, (Reduce, Scatter)):
+            return self._reduction(i, op, args[0])
+        if isinstance(op, Deposit):
+            arena.fill(dest := self._new(i, size), size, 0.0)
+            self.deposit(args[1], args[0], arena.pointer(dest), size, None)
+            return dest
+        if size > self._target.limit:
+            self.write(i, dest := self._new(i, size))
+            return dest
+        if isinstance(op, Pick):
+            zero = element(0, self._dtypes[i])
+            codes = op.codes.array.ravel().tolist()
+            return [zero if c < 0 else self._entry(args[c >> SHIFT], c & POSITION) for c in codes]
+        if isinstance(op, Take):
+            table = self.buffer(args[0])
+            return [self._take(self._v, table, args[0], x) for x in self.entries(args[1])]
+        shape, columns = self._program.types[i][0], []
+        for arg in args:
+            entries, own = self.entries(arg), self._program.types[arg][0]
+            spread = np.broadcast_to(positions(own), shape).flat if own != shape else range(size)
+            columns.append([entries[n] for n in spread])
+        return [self._apply(self._v, i, op, args, x) for x in zip(*columns, strict=True)]
+
+    def _reduction(self, i: int, op: Reduce | Scatter, arg: int) -> Value:
+        size, (shape, dtype) = self._sizes[i], self._program.types[arg]
+        ufunc = getattr(op, "function", np.add)
+        if isinstance(op, Reduce):
+            kept = np.expand_dims(positions(self._program.types[i][0]), op.axes)
+            places = np.broadcast_to(kept, shape).ravel()
+        else:
+            places = op.places.array.ravel()
+        if max(size, self._sizes[arg]) > self._target.limit:
+            neutral = element(neutral_of(ufunc, dtype), _held_as(dtype))
+            combine = self._target.combining(ufunc, dtype)
+            self._arena.fill(dest := self._new(i, size), size, neutral)
+            self._loop(arg, None, len(places), dest, places, combine, neutral)
+            return dest
+        totals: list[Element] = [None] * size
+        for place, x in zip(places, self.entries(arg), strict=True):
+            old = totals[place]
+            totals[place] = (
+                x if old is None else self._apply(self._v, i, Ufunc(ufunc), [i, i], [old, x])
+            )
+        return [element(0, dtype) if x is None else x for x in totals]
+
+    def _cells(self, i: int, first: Sequence[int]) -> list[Cell]:
+        cells = [Cell(self._target, self._sizes[arg], self._dtypes[arg]) for arg in first]
+        self._owned.update({(i, n): cell.buffer for n, cell in enumerate(cells) if cell.buffer})
+        self.assign(cells, first)
+        return cells
+
+    def _loop_of(self, i: int, op: Loop, args: tuple[int, ...]) -> list[Value]:
+        count, v = len(op.body.outputs), self._v
+        cells = self._cells(i, args[:count])
+        with self._f.repeat(lambda: v.any(cells[0].read()[0])):
+            state = [cell.read() for cell in cells]
+            frame = Frame(self._target, op.body, [*state, *(self._values[n] for n in args[count:])])
+            frame.assign(cells, op.body.outputs, state[0][0] if v.width > 1 else True)
+            frame.close()
+        return [cell.read() for cell in cells]
+
+    def _scan_of(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Value]:
+        f, arena, n, end = self._f, self._arena, op.carried, op.carried + op.scanned
+        length, outputs = self._program.types[args[n]][0][0], op.body.outputs
+        rows = [(self.buffer(arg), self._sizes[arg] // length) for arg in args[n:end]]
+        sizes = [int(np.prod(shape)) for shape, _ in op.body.results[n:]]
+        results = [self._new((i, k), length * size) for k, size in enumerate(sizes)]
+        cells = self._cells(-i, args[:n])
+        with f.loop(length) as count:
+            j = f.affine(length - 1, count, -1) if op.reverse else count
+            given = [arena.shifted(x, f.affine(0, j, size)) for x, size in rows]
+            state, others = [cell.read() for cell in cells], [self._values[k] for k in args[end:]]
+            frame = Frame(self._target, op.body, [*state, *given, *others])
+            for k, dest, size in zip(outputs[n:], results, sizes, strict=True):
+                frame.write(k, arena.shifted(dest, f.affine(0, j, size)))
+            frame.assign(cells, outputs[:n])
+            frame.close()
+        return list(results)
+
+    def _call_of(self, i: int, op: Call, args: tuple[int, ...]) -> list[Value]:
+        f, width, types = self._f, self._v.width, self._program.types
+        given = []
+        for arg in args:
+            value = self._values[arg]
+            is_invariant = isinstance(value, Buffer) and value.origin is not None
+            buffer = value if is_invariant else self.buffer(arg, in_arena=True)
+            given.append((buffer, types[arg][0], width, types[arg][1]))
+        results = [self._new((i, n), int(np.prod(op.shape))) for n in range(op.parts)]
+        f.do("store i64 0, ptr %frame")  # the call sets it once it has succeeded
+        f.do(f"call void %callback(i64 {len(self._target.calls)})")
+        f.leave_if(f.value(f"icmp eq i64 {f.value('load i64, ptr %frame')}, 0"), FAILED)
+        self._target.calls.append((op, given, [(x, op.shape, width, op.dtype) for x in results]))
+        return list(results)
+
+
+def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
+    """Each lane of `index`, clipped to a table of `size`; a negative size is any."""
+    integers = Integers(v, INDEX)
+    place = integers.maximum(integers.unpack(index), 0)
+    return v.lanes(integers.minimum(place, size - 1) if size > 0 else place, "i64")

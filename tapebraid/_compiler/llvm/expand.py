@@ -1,0 +1,295 @@
+"""A program in the few real operations that machine code is written for.
+
+What is left to a library, such as an FFT or a large product, becomes a `Call` back to NumPy.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import bind, node_of, picked
+from tapebraid._compiler.frontend.inner import BandSolve, Solution
+from tapebraid._compiler.ir.graph import (
+    Array,
+    Item,
+    Op,
+    Opaque,
+    Shape,
+    placeholder,
+    recording,
+    several,
+)
+from tapebraid._compiler.ir.picking import Pick
+from tapebraid._compiler.ir.program import Literal, Program, close
+from tapebraid._compiler.llvm.arithmetic import supports
+from tapebraid._compiler.numpy.elementwise import (
+    Cast,
+    Complex,
+    Conjugate,
+    Imag,
+    Ufunc,
+    Where,
+    cast,
+)
+from tapebraid._compiler.numpy.exact import Accumulate, exactly
+from tapebraid._compiler.numpy.indexing import Deposit, Take, take
+from tapebraid._compiler.numpy.matrices import Invert
+from tapebraid._compiler.numpy.products import MatMul
+from tapebraid._compiler.numpy.reductions import Reduce, Scatter
+from tapebraid._compiler.transforms.derivatives import recorded
+from tapebraid._compiler.transforms.loops import XP, Loop, loop, scan
+from tapebraid._numerics import bands
+from tapebraid._numerics.points import eliminate
+
+_MOST_PRODUCTS = 2**16
+_MOST_COLUMNS = 4
+_MOST_UNROLLED_ROWS = 32
+
+Parts = tuple[Array, ...]
+"""A real value alone, or the two parts of a complex one."""
+
+
+@dataclass(frozen=True)
+class Call(Opaque):
+    """`op` by NumPy, on parts and giving parts."""
+
+    op: Op
+    dtypes: tuple[Any, ...]
+    shape: Shape
+    dtype: Any
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
+
+    def evaluate(self, *x: Any) -> Any:
+        parts, args = iter(x), []
+        for dtype in self.dtypes:
+            value = (
+                Complex().evaluate(next(parts), next(parts)) if dtype.kind == "c" else next(parts)
+            )
+            args.append(value.astype(dtype, copy=False))
+        result = self.op.evaluate(*args)
+        return (result.real, result.imag) if result.dtype.kind == "c" else (result,)
+
+
+def real_types(types: Sequence[tuple[Shape, Any]]) -> list[tuple[Shape, Any]]:
+    """The types of the parts."""
+    return [
+        part
+        for shape, dtype in types
+        for part in (
+            [(shape, np.finfo(dtype).dtype)] * 2 if dtype.kind == "c" else [(shape, dtype)]
+        )
+    ]
+
+
+def expand(program: Program) -> Program:
+    """Each complex input and output becomes two."""
+    with recording(symbolic=True), np.errstate(all="ignore"):
+        inputs = [[placeholder(*part) for part in real_types([kind])] for kind in program.inputs]
+        values: list[Any] = [tuple(map(recorded, nodes)) for nodes in inputs]
+        for op, args, shape, dtype in program.body:
+            given, types = [values[i] for i in args], [program.types[i] for i in args]
+            values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
+        outputs = [node_of(part) for i in program.outputs for part in values[i]]
+        return close([node for nodes in inputs for node in nodes], outputs, since=0)[0]
+
+
+def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: Any) -> Any:
+    if isinstance(op, Item):
+        return args[0][op.position]
+    if isinstance(op, Literal):
+        value = op.value.array
+        return (value.real, value.imag) if dtype.kind == "c" else (value,)
+    flat = [part for parts in args for part in parts]
+    if isinstance(op, Loop):
+        body = expand(op.body)
+        items = map(recorded, several(replace(op, body=body), [*map(node_of, flat)], body.results))
+        return [tuple(next(items) for _ in real_types([kind])) for kind in op.body.results]
+    types = real_types([(shape, dtype)])
+    if any(kind.kind == "c" for kind in (dtype, *dtypes)):
+        parts = _complex(op, args, shape, types[0][1])
+    else:
+        result = _real(op, flat, shape, dtype)
+        parts = None if result is None else (result,)
+    if parts is None:
+        call = Call(op, tuple(dtypes), shape, dtype)
+        return tuple(map(recorded, several(call, [*map(node_of, flat)], types)))
+    pairs = zip(parts, types, strict=True)
+    return tuple(_shaped(cast(x, kind), shape) for x, (_, kind) in pairs)
+
+
+def _shaped(x: Array, shape: Shape) -> Array:
+    return x if x.shape == shape else np.broadcast_to(x, shape)
+
+
+def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
+    if isinstance(op, Pick):
+        return picked(x, op.codes.array, dtype)
+    if isinstance(op, (Reduce, Scatter, Deposit)) and dtype.kind == "f":
+        return bind(op, [cast(x[0], float), *x[1:]], shape, float)  # rounded once, at the end
+    if isinstance(op, (Reduce, Scatter, Take, Deposit)) or supports(
+        op, [a.dtype for a in x], dtype
+    ):
+        return bind(op, x, shape, dtype)
+    if isinstance(op, Ufunc) and dtype.char in "fd" and not op.exact:
+        form = _IN_OTHER_TERMS.get(op.function.__name__)
+        return form and form(*(cast(a, float) for a in x))
+    if op == Ufunc(np.power) and dtype.kind in "iu":
+        return _whole_power(*(_shaped(a, shape) for a in x))
+    if isinstance(op, Accumulate):
+        return _accumulated(op.function, x[0])
+    if isinstance(op, MatMul):
+        return _product(*x)
+    if isinstance(op, Invert) and len(shape) == 2 and shape[0] <= 32:
+        return eliminate(XP, x[0]) if shape[0] <= 4 else _inverse(x[0])
+    if isinstance(op, Solution) and op.band is not None:
+        (widths, dominant), ab = op.band, x[2]
+        system = bands.transpose(XP, widths, ab) if op.transposed else (widths, ab)
+        return _band_solve(system[0], system[1][..., None], cast(x[0], float), not dominant)
+    if isinstance(op, BandSolve):
+        return _band_solve(op.bands, x[0], x[1], True)
+    return None
+
+
+def _remainder(a: Array, b: Array) -> Array:
+    rest = np.fmod(a, b)
+    return np.where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
+
+
+def _logaddexp(a: Array, b: Array) -> Array:
+    return np.maximum(a, b) + np.log1p(np.exp(np.where(a == b, 0, -abs(a - b))))
+
+
+_IN_OTHER_TERMS: dict[str, Callable[..., Array]] = {
+    "remainder": _remainder,
+    "floor_divide": lambda a, b: np.rint((a - _remainder(a, b)) / b),
+    "logaddexp": _logaddexp,
+    "expit": lambda x: 1 / (1 + np.exp(-x)),
+}
+
+
+def _whole_power(base: Array, exponent: Array) -> Array:
+    """By repeated squaring."""
+
+    def next_bit(state: Sequence[Array]) -> Sequence[Array]:
+        _, result, square, bits = state
+        return (
+            np.any(bits > 1),
+            np.where(bits & 1, result * square, result),
+            square * square,
+            bits >> 1,
+        )
+
+    return loop(next_bit, (True, np.ones(base.shape, base.dtype), base, exponent))[1]
+
+
+def _accumulated(ufunc: Any, x: Array) -> Array:
+    def combine(a: Array, b: Array) -> Array:
+        return exactly(ufunc, a, b)
+
+    if len(x) <= _MOST_UNROLLED_ROWS:
+        return XP.stack(list(accumulate(x, combine)))
+    _, (rest,) = scan(lambda total, row: ([combine(*total, *row)],) * 2, [x[0]], [x[1:]])
+    return XP.concatenate([x[:1], rest])
+
+
+def _product(a: Array, b: Array) -> Array | None:
+    n, entries = a.shape[-1], math.prod(a.shape[:-1]) * b.shape[-1]
+    if n <= 2 or (n <= 16 and entries <= 16):
+        return sum(a[..., j, None] * b[..., None, j, :] for j in range(n))
+    if n * entries > _MOST_PRODUCTS:
+        return None
+    return np.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Gauss-Jordan elimination with row pivoting."""
+    n = len(matrix)
+    rows: Array = np.arange(n)
+    columns = np.arange(2 * n)
+
+    def clear_column(state: Sequence[Array]) -> Sequence[Array]:
+        _, j, m = state
+        column = take(m, 2 * n * rows + j)
+        best = np.argmax(np.where(rows >= j, abs(column), -1))
+        pivot = take(m, 2 * n * best + columns) * (1 / take(column, best))
+        swapped = np.where((rows == best)[:, None], take(m, 2 * n * j + columns), m)
+        factors: Array = np.where(rows == best, take(column, j), column)
+        m = np.where((rows == j)[:, None], pivot, swapped - factors[:, None] * pivot)
+        return j + 1 < n, j + 1, m
+
+    start = XP.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)
+    return loop(clear_column, (True, 0, start))[2][:, n:]
+
+
+def _band_solve(widths: bands.Bands, ab: Array, b: Array, pivot: bool) -> Array | None:
+    columns = b.reshape(len(b), -1)
+    if columns.shape[1] > _MOST_COLUMNS or sum(widths) > 8:
+        return None
+    solutions = []
+    for j in range(columns.shape[1]):
+        factors = bands.factor(XP, scan, widths, ab[..., j % ab.shape[-1]], pivot)
+        solutions.append(bands.substitute(XP, scan, widths, factors, columns[:, j]))
+    return XP.stack(solutions, axis=1).reshape(b.shape)
+
+
+# Complex numbers
+
+
+def _times(a: Array, b: Array, product: Callable[..., Any] = np.multiply) -> Array | None:
+    """The part that a real number lacks is no part of a product."""
+    return 0.0 if node_of(a).equals(0) or node_of(b).equals(0) else product(a, b)
+
+
+def _multiplied(x: Parts, y: Parts, product: Callable[..., Any] = np.multiply) -> Parts | None:
+    terms = [_times(a, b, product) for a in x for b in y]
+    if any(term is None for term in terms):
+        return None
+    ac, ad, bc, bd = terms
+    return ac - bd, ad + bc  # type: ignore[operator]
+
+
+def _divided(x: Parts, y: Parts) -> Parts | None:
+    if node_of(y[1]).equals(0):
+        return x[0] / y[0], x[1] / y[0]
+    scale = 1 / np.maximum(abs(y[0]), abs(y[1]))
+    c, d = y[0] * scale, y[1] * scale
+    factor = scale / (c * c + d * d)
+    return _multiplied(x, (c * factor, -d * factor))
+
+
+_ON_COMPLEX: dict[str, Callable[..., Parts | None]] = {
+    "add": lambda x, y: (x[0] + y[0], x[1] + y[1]),
+    "subtract": lambda x, y: (x[0] - y[0], x[1] - y[1]),
+    "negative": lambda x: (-x[0], -x[1]),
+    "multiply": _multiplied,
+    "square": lambda x: _multiplied(x, x),
+    "divide": _divided,
+    "exp": lambda x: (np.exp(x[0]) * np.cos(x[1]), np.exp(x[0]) * np.sin(x[1])),
+    "equal": lambda x, y: ((x[0] == y[0]) & (x[1] == y[1]),),
+    "isfinite": lambda x: (np.isfinite(x[0]) & np.isfinite(x[1]),),
+}
+
+
+def _complex(op: Op, x: list[Parts], shape: Shape, dtype: Any) -> Parts | None:
+    if isinstance(op, Ufunc) and op.function.__name__ in _ON_COMPLEX:
+        return _ON_COMPLEX[op.function.__name__](*x)
+    if isinstance(op, Cast) and op.dtype.kind != "b":
+        return (*x[0], 0.0)[: 1 + (op.dtype.kind == "c")]
+    if isinstance(op, Complex):
+        return x[0][0], x[1][0]
+    if isinstance(op, (Imag, Conjugate)):
+        return x[0][1:] if isinstance(op, Imag) else (x[0][0], -x[0][1])
+    if isinstance(op, MatMul):
+        return _multiplied(x[0], x[1], _product)
+    if isinstance(op, (Where, Pick, Reduce, Scatter, Take, Deposit)):
+        each = partial(_real, op, shape=shape, dtype=dtype)
+        return each([parts[0] for parts in x]), each([parts[-1] for parts in x])
+    return None

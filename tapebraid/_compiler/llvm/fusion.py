@@ -1,0 +1,86 @@
+"""Which values of a program get memory, and which are computed inside the loop that reads them."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from tapebraid._compiler.ir.picking import Pick
+from tapebraid._compiler.ir.program import Program
+from tapebraid._compiler.numpy.indexing import Take
+from tapebraid._compiler.numpy.reductions import Reduce, Scatter
+
+_WHOLE = "must lie in memory, in order"
+_REPEATED = "is read many times over"
+
+
+class Fusion:
+    """A large value is fused if one loop reads it, each entry once. Moving entries is always free.
+
+    Attributes
+    ----------
+    sizes : list of int
+    fused : set of int
+    reads : dict
+        For each value, those that are not fused and that computing it reads.
+    dead : dict
+        By instruction, the values that nothing reads after it.
+    """
+
+    def __init__(self, program: Program, limit: int) -> None:
+        self.sizes = sizes = [math.prod(shape) for shape, _ in program.types]
+        self.fused: set[int] = set()
+        first = len(program.inputs)
+        uses: dict[int, set[Any]] = defaultdict(set)
+        for position, i in enumerate(program.outputs):
+            uses[i].add(("output", position))
+        for i, (op, args, _, _) in reversed(list(enumerate(program.body, first))):
+            is_loop = sizes[i] > limit and (op.pointwise or isinstance(op, (Pick, Take)))
+            once = len(uses[i]) == 1 and _REPEATED not in uses[i]
+            if is_loop and _WHOLE not in uses[i] and (once or isinstance(op, Pick)):
+                self.fused.add(i)
+            mine = uses[i] if i in self.fused else {i}
+            for n, arg in enumerate(args):
+                if isinstance(op, (Reduce, Scatter)):
+                    uses[arg].add(i)
+                elif isinstance(op, Pick):
+                    # A join is written part by part, unless a loop reads it.
+                    is_last = i not in self.fused or (once and i in program.outputs)
+                    free = is_loop and (op.is_gather or is_last) and _REPEATED not in mine
+                    free = free and len(op.parts[n][1]) <= sizes[arg]
+                    uses[arg] |= {(use, i, n) for use in mine} if free else {_REPEATED}
+                elif not is_loop or (isinstance(op, Take) and n == 0):
+                    uses[arg].add(_WHOLE)
+                else:
+                    uses[arg] |= mine if sizes[arg] == sizes[i] else {_REPEATED}
+        self.reads: dict[int, set[int]] = {}
+        last = {}
+        for i, (_, args, _, _) in enumerate(program.body, first):
+            self.reads[i] = set().union(*map(self.behind, args))
+            if i not in self.fused:
+                last.update(dict.fromkeys(self.reads[i], i))
+        kept = set().union(*map(self.behind, program.outputs))
+        self.dead: dict[int, list[int]] = defaultdict(list)
+        for value, i in last.items():
+            if value not in kept:
+                self.dead[i].append(value)
+
+    def behind(self, i: int) -> set[int]:
+        """The values in memory or registers that reading value `i` touches."""
+        return self.reads[i] if i in self.fused else {i}
+
+
+def unrolling_limit(program: Program, most: int) -> int:
+    """The size up to which arrays are unrolled, such that this makes `most` operations or so."""
+    return next((n for n in (32, 16, 8, 4) if unrolled(program, n) <= most), 2)
+
+
+def unrolled(program: Program, limit: int) -> int:
+    """Roughly the instructions that `program` becomes."""
+    total = 0
+    for op, args, shape, _ in program.body:
+        size = max([math.prod(shape), *(math.prod(program.types[i][0]) for i in args[:1])])
+        if (inner := getattr(op, "body", None)) is not None:
+            total += unrolled(inner, limit)
+        elif args:
+            total += 6 if size > limit else 0 if isinstance(op, Pick) else size
+    return total

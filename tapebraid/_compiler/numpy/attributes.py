@@ -1,0 +1,162 @@
+"""The attributes and methods of a traced array, and stand-ins for NumPy's own objects."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import (
+    Traced,
+    as_array,
+    as_python,
+    call,
+    implements,
+    is_plain,
+    node_of,
+    plain,
+    traced,
+    wrap,
+)
+from tapebraid._compiler.ir.graph import Array, Node, Untraceable
+from tapebraid._compiler.ir.picking import Lens, positions
+from tapebraid._compiler.numpy.elementwise import cast, complex_of, imag, real
+from tapebraid._compiler.numpy.layout import array, entry_by_entry, moved
+
+_AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
+nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
+
+
+def _shape(given: tuple[Any, ...]) -> Any:
+    return given[0] if len(given) == 1 else given or None
+
+
+def _astype(
+    x: Traced, dtype: Any, order: Any = "K", *_: Any, copy: bool = True, **options: Any
+) -> Array:
+    if x.scalar:
+        return x if np.dtype(dtype).hasobject else cast(x, np.dtype(dtype))
+    return array(x, np.dtype(dtype), copy=copy, order=order)
+
+
+def _conjugate(x: Traced, *out: Any) -> Array:
+    """Unlike the function, the method gives a real array itself."""
+    return np.conjugate(x, *out) if out or x.scalar or x.dtype.kind == "c" else x
+
+
+def _view(x: Traced, *kind: Any) -> Array:
+    if kind in ((), (np.ndarray,)):
+        return x[...]
+    if plain(x) is not x.layout:  # which it is while NumPy itself holds the entries
+        raise Untraceable("it views the memory of a traced array as another dtype")
+    return wrap(x.layout.view(*kind))
+
+
+def _tolist(x: Array) -> Any:
+    return [_tolist(row) for row in x] if x.shape else as_python(x)
+
+
+class _Flat:
+    def __init__(self, x: Traced) -> None:
+        self._x = x
+
+    def __getitem__(self, key: Any) -> Array:
+        return traced(node_of(self._x.ravel()[key]))
+
+    def __setitem__(self, key: Any, value: Array) -> None:
+        entries = self._x.flatten()
+        if is_plain(key := plain(key)):
+            value = np.resize(wrap(as_array(value)), np.shape(positions(entries.shape)[key]))
+        entries[key] = value
+        self._x[...] = entries.reshape(self._x.shape)
+
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    **{name: partial(call, getattr(np, name)) for name in _AS_FUNCTIONS.split()},
+    "reshape": lambda x, *shape, **options: np.reshape(x, _shape(shape), **options),
+    "transpose": lambda x, *axes: np.transpose(x, _shape(axes)),
+    "flatten": lambda x, *args, **options: np.ravel(x, *args, **options).copy(),
+    "copy": lambda x, order="C": x if x.scalar else call(np.copy, x, order=order),
+    "conj": _conjugate,
+    "conjugate": _conjugate,
+    "astype": _astype,
+    "view": _view,
+    "fill": lambda x, value: x.__setitem__(..., value),
+    "sort": lambda x, *args, **options: x.__setitem__(..., np.sort(x, *args, **options)),
+    "item": lambda x, *index: as_python(x.ravel()[index[0]] if len(index) == 1 else x[index]),
+    "tolist": _tolist,
+}
+_PROPERTIES: dict[str, Callable[[Traced], Any]] = {
+    "T": np.transpose,
+    "mT": lambda x: np.swapaxes(x, -1, -2),
+    "real": lambda x: _part(0, x),
+    "imag": lambda x: _part(1, x),
+    "flat": _Flat,
+    "itemsize": lambda x: x.dtype.itemsize,
+    "nbytes": lambda x: x.size * x.dtype.itemsize,
+}
+
+
+def _part(which: int, val: Array) -> Array:
+    """The real or the imaginary part. That of a complex array is a view of it."""
+    x, parts = wrap(as_array(val)), (real, imag)
+    if x.dtype.kind != "c" or x.scalar:
+        return parts[which](x)
+
+    def put(node: Node) -> None:
+        x[...] = complex_of(*(traced(node) if i == which else parts[i](x) for i in (0, 1)))
+
+    return Traced(Lens(lambda: node_of(parts[which](x)), put, x), exact=False)
+
+
+implements(np.real, sharing=True)(partial(_part, 0))
+implements(np.imag, sharing=True)(partial(_part, 1))
+
+
+@implements(getattr)
+def _attribute(x: Traced, name: str) -> Any:
+    if name == "is_integer" and x.scalar:
+        return lambda: as_python((np.floor(x) == x) & np.isfinite(x))
+    if name in _PROPERTIES:
+        return _PROPERTIES[name](x)
+    if name in _METHODS:
+        return partial(_METHODS[name], x)
+    if isinstance(ufunc := vars(np).get(name), np.ufunc) and not x.shape:
+        return partial(ufunc, x)  # how a ufunc works through an array of objects
+    if is_plain(value := plain(x)):
+        found = getattr(value, name)
+        return partial(call, found) if callable(found) else wrap(found)
+    if hasattr(np.ndarray, name):
+        raise Untraceable(f"it asks a traced array for .{name}. Use a function of NumPy")
+    raise AttributeError(f"An array has no attribute {name!r}")
+
+
+class _Joining:
+    """``np.r_`` or ``np.c_``"""
+
+    def __init__(self, original: Any) -> None:
+        self._original = original
+
+    def __getitem__(self, key: Any) -> Array:
+        if is_plain(bare := plain(key)):
+            return wrap(self._original[bare])
+        items = key if type(key) is tuple else (key,)
+        head = items[: isinstance(items[0], str)]
+        data = [np.r_[x] if type(x) is slice else x for x in items[len(head) :]]
+        return moved(lambda *codes: self._original[(*head, *codes)], *data)
+
+
+def _vectorize(pyfunc: Any, otypes: Any = None, **options: Any) -> Any:
+    if any(options.get(name) for name in ("excluded", "signature")):
+        return np.vectorize(pyfunc, otypes, **options)
+    return partial(entry_by_entry, pyfunc, otypes)
+
+
+STAND_INS: dict[Any, Any] = {
+    np.vectorize: _vectorize,
+    np.r_: _Joining(np.r_),
+    np.c_: _Joining(np.c_),
+    np.empty: partial(call, np.zeros),
+    np.empty_like: partial(call, np.zeros_like),
+}
+"""What a traced function finds under the names of these objects."""

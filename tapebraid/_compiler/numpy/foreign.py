@@ -1,0 +1,114 @@
+"""Calls that have no entry in the table. They hold for the values of one call alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import Traced, as_array, is_plain, node_of, traced, wrap
+from tapebraid._compiler.ir.graph import CONSTANT, Array, Node, Op, Untraceable
+from tapebraid._compiler.places import Place, caller, shown
+from tapebraid._engines import lender
+from tapebraid._errors import AdjointError, NoTangentError
+from tapebraid._vectors.tree import flatten
+
+_REMEDY = (
+    "Write it with other functions of NumPy, give it a rule with autograd.extend.defvjp, or give "
+    "your function an adjoint with def_adjoint"
+)
+
+
+@dataclass(frozen=True)
+class Foreign(Op):
+    """One result of a call. Its derivatives are lent by another library, or are missing.
+
+    That they are missing is an error only if the result of the trace depends on them.
+    """
+
+    function: Callable[..., Any]
+    """Of the traced arguments alone."""
+    value: Any = field(compare=False)
+    lender: Any
+    name: str
+    place: Place | None
+
+    def on_point(self, *x: Any) -> Any:
+        return self.value
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        given = tuple(0 * v if dv is None else dv for v, dv in zip(x, dots, strict=True))
+        return self._by_lender("jvp", x, given, NoTangentError)
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        bars: Sequence[Any] = self._by_lender("vjp", x, bar, AdjointError)
+        return bars
+
+    def _by_lender(self, rule: str, x: Sequence[Array], seed: Any, kind: type[Exception]) -> Any:
+        reason = f"it has no derivative as it is called. {_REMEDY}"
+        if self.lender is not None and is_plain([*x, seed]):
+            try:
+                return getattr(self.lender, rule)(self.function, tuple(x), (), seed)
+            except AdjointError as error:
+                kind, reason = type(error), str(error)
+        raise kind(f"Cannot differentiate the call of {self.name}: {reason}.{shown(self.place)}")
+
+
+def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Call `function` on the values that its arguments have in this call."""
+    nodes: list[Node] = []
+    copies: list[tuple[Any, Node]] = []
+
+    def copied(node: Node) -> Any:
+        copies.append((node.value.copy(), node))
+        return copies[-1][0][()]
+
+    def template(x: Any) -> Callable[[Sequence[Any]], Any]:
+        if isinstance(x, (tuple, list)) and not is_plain(x):
+            parts = list(map(template, x))
+            return lambda new: (tuple if isinstance(x, tuple) else list)(f(new) for f in parts)
+        if is_plain(x):
+            kept = x.copy() if isinstance(x, np.ndarray) else x
+            return lambda new: kept
+        node = node_of(as_array(x))
+        if node.op is CONSTANT:
+            return lambda new: copied(node)
+        nodes.append(node)
+        return itemgetter(len(nodes) - 1)
+
+    name = getattr(function, "__name__", type(function).__name__)
+    build, named = template(tuple(args)), {key: template(x) for key, x in options.items()}
+    if any(node.value is None for node in nodes):
+        raise Untraceable(f"it calls {name}, for which a trace has no rule as it is called")
+    twin = lender() and lender().primitive_for(function)
+
+    def results(called: Any, *values: Any) -> Any:
+        return called(*build(values), **{key: make(values) for key, make in named.items()})
+
+    def leaf(i: int, value: Any) -> Any:
+        if not isinstance(value, (np.ndarray, np.generic, int, float, complex, str)):
+            raise Untraceable(
+                f"{name} makes a {type(value).__name__} of traced values, which would lose their "
+                f"derivatives. {_REMEDY}"
+            )
+        if np.asarray(value).dtype.kind not in "fc":
+            return wrap(value)
+
+        def part(*values: Any) -> Any:
+            result = results(twin or function, *values)
+            return result if structure.kind is None else result[i]
+
+        value = np.array(value)  # the function may return the same buffer again
+        op = Foreign(part, value, twin and lender(), name, caller())
+        return traced(op.make(nodes, value.shape, value.dtype))
+
+    leaves, structure = flatten(results(function, *map(copied, nodes)))
+    if any(type(x) is Traced or getattr(x, "dtype", None) == np.dtype("O") for x in leaves):
+        raise Untraceable(
+            f"a traced value reached {name} by a closure or an attribute, where its derivative "
+            "would be lost. Pass it as a positional argument of its own"
+        )
+    if not all(np.array_equal(x, node.value, equal_nan=True) for x, node in copies):
+        raise Untraceable(f"{name} changes an array in place, in a way that a trace cannot follow")
+    return structure.build(map(leaf, range(len(leaves)), leaves))

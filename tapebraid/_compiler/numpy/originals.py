@@ -1,0 +1,89 @@
+"""Functions that a trace writes in other terms, held to the originals.
+
+In a single call, whose values are known, the original is called too. It raises its own errors, so
+that a handler in the user's function is taken, and it has the last word on rounding, so that the
+adjoint takes the branches that the step took. A trace for all calls can do neither: it notes where
+the original might raise an error, and those steps are left to the user's function.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import (
+    FUNCTIONS,
+    Traced,
+    by_entry,
+    require,
+    traced,
+    values_of,
+)
+from tapebraid._compiler.ir.graph import Node, current
+from tapebraid._compiler.numpy.elementwise import Alias
+
+_ROUNDING_OTHERWISE = """mean var std average prod cumsum cumprod dot vdot inner tensordot einsum
+convolve correlate interp linspace quantile percentile median sinc sort"""
+_FAILING = "solve inv cholesky eigh eigvalsh eig eigvals svd pinv lstsq"
+"""Those of np.linalg that raise a LinAlgError where a trace has NaN."""
+
+
+def as_original(
+    original: Callable[..., Any], restatement: Callable[..., Any], *args: Any, **options: Any
+) -> Any:
+    """``restatement(*args, **options)``, with the errors and the last digits of the `original`."""
+    trace = current.get(None)
+    try:
+        given = None if trace is None or trace.symbolic else values_of((args, options))
+    except LookupError:  # inside the equation of a solve, whose unknown has no value
+        given = None
+    if trace is None or given is None:
+        return by_entry(restatement, args, options)
+    expected = original(*given[0], **given[1])
+    with trace.own_arithmetic():
+        result = by_entry(restatement, args, options)
+    if type(result) is not Traced or not result.varies or np.shape(expected) != result.shape:
+        return result
+    node, value = result.node, np.asarray(expected)
+    if value.dtype != node.dtype or value.tobytes() == node.value.tobytes():
+        return result
+    with np.errstate(all="ignore"):
+        if not _is_round_off(value - node.value, value, given[0]):
+            return result  # The call as a whole is compared with the user's function.
+    new = traced(Node(Alias(None), (node,), node.shape, node.dtype, value), weak=result.weak)
+    new.exact = result.exact
+    return new
+
+
+def _is_round_off(difference: Any, value: Any, args: Any) -> bool:
+    """Terms may have cancelled, so the arguments set the scale too."""
+    numbers = [x for x in args if isinstance(x, (np.ndarray, np.generic, float))]
+    scale = max(np.max(np.abs(x), initial=0) for x in (value, *numbers))
+    return bool(np.max(abs(difference)) <= np.sqrt(np.finfo(value.dtype).eps) * scale)
+
+
+def may_fail(
+    original: Callable[..., Any], restatement: Callable[..., Any], *args: Any, **options: Any
+) -> Any:
+    """`as_original`, for one that raises an error where its restatement gives NaN."""
+    trace = current.get()
+    if not (trace.symbolic and trace.is_users):
+        return as_original(original, restatement, *args, **options)
+    with trace.own_arithmetic():
+        result = by_entry(restatement, args, options)
+    if type(first := result[0] if isinstance(result, tuple) else result) is Traced:
+        require(np.isfinite(first))
+    return result
+
+
+def hold_to_originals() -> None:
+    """Wrap the entries of the table, once it has been filled."""
+    for wrapper, module, names in (
+        (as_original, np, _ROUNDING_OTHERWISE),
+        (as_original, np.linalg, "norm det"),
+        (may_fail, np.linalg, _FAILING),
+    ):
+        for function in (getattr(module, name) for name in names.split()):
+            if function in FUNCTIONS:
+                FUNCTIONS[function] = partial(wrapper, function, FUNCTIONS[function])

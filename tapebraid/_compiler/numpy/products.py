@@ -1,0 +1,279 @@
+"""Products of dense and sparse matrices, and convolution."""
+
+import math
+import operator
+import string
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import (
+    as_array,
+    bind,
+    implements,
+    is_plain,
+    picked,
+    plain,
+    wrap,
+)
+from tapebraid._compiler.ir.graph import Array, Op, Untraceable, current
+from tapebraid._compiler.ir.picking import ZERO, positions
+from tapebraid._compiler.numpy.elementwise import cast
+from tapebraid._compiler.numpy.foreign import without_rule
+from tapebraid._compiler.numpy.reductions import scatter
+from tapebraid._numerics.matrices import is_sparse
+
+_MOST_DIAGONALS = 27
+
+
+@dataclass(frozen=True)
+class MatMul(Op):
+    """Of two matrices, or two stacks of them that have one shape."""
+
+    costly = True
+
+    def evaluate(self, *x: Any) -> Any:
+        a, b = x
+        if a.ndim == 3 and a.shape[-1] == 1:
+            return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
+        if a.ndim == 3 and b.shape[-1] == 1:
+            return b[..., 0].T @ a
+        if min(a.shape[-3], *b.shape[-3:-1]) <= 4:
+            return np.einsum("...ijk,...jlk->...ilk", a, b)
+        return np.moveaxis(np.moveaxis(a, -1, 0) @ np.moveaxis(b, -1, 0), 0, -1)
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        (da, db), (a, b) = dots, x
+        return a @ db if da is None else da @ b if db is None else da @ b + a @ db
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        a, b = x
+        return [
+            bar @ hermitian(b) if wanted[0] else None,
+            hermitian(a) @ bar if wanted[1] else None,
+        ]
+
+
+def hermitian(a: Array) -> Array:
+    return np.swapaxes(np.conjugate(a) if a.dtype.kind == "c" else a, -1, -2)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    a, b = as_array(a), as_array(b)
+    if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[max(b.ndim - 2, 0)]:
+        raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
+    dtype = np.result_type(a.dtype, b.dtype)
+    if a.ndim == b.ndim == 1 or not a.size * b.size:
+        return np.sum(a * b, dtype=dtype) if b.ndim == 1 == a.ndim else _zeros(a, b)
+    if b.ndim == 1:
+        return matmul(a, b[:, None])[..., 0]
+    if a.ndim == 1:
+        return matmul(np.swapaxes(b, -1, -2), a)
+    if a.ndim > b.ndim == 2:
+        return matmul(a.reshape(-1, len(b)), b).reshape(*a.shape[:-1], -1)
+    if a.ndim == b.ndim == 2 and current.get().symbolic and is_plain(entries := plain(a)):
+        rows, columns = np.nonzero(entries)
+        if len(rows) < a.size / 8 or len(rows) < a.size <= 256:
+            return sparse_product(entries[rows, columns], rows, columns, len(a), b)
+    stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (np.broadcast_to(cast(x, dtype), stack + x.shape[-2:]) for x in (a, b))
+    return bind(MatMul(), [a, b], (*a.shape[:-1], b.shape[-1]), dtype)
+
+
+def _zeros(a: Array, b: Array) -> Array:
+    return np.zeros(a.shape, a.dtype) @ np.zeros(b.shape, b.dtype)
+
+
+def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array) -> Array:
+    """The product of `x` and the matrix with `values` at (`rows`, `columns`), each place once."""
+    shape, width = (height, *x.shape[1:]), math.prod(x.shape[1:])
+    column = (-1,) + (1,) * (x.ndim - 1)
+    offsets, diagonal = np.unique(columns.astype(np.int64) - rows, return_inverse=True)
+    if not 0 < len(offsets) <= _MOST_DIAGONALS or len(offsets) * height > 4 * len(rows):
+        places = rows.astype(np.int64).reshape(column) * width + positions(x.shape[1:])
+        return scatter(values.reshape(column) * x[columns], places, shape)
+    terms = []
+    for d in range(len(offsets)):  # a stencil: shifts, which run through memory in order
+        mine = np.flatnonzero(diagonal == d)
+        entries, shifted = np.full(height, ZERO), np.full(shape, ZERO)
+        entries[rows[mine]], shifted[rows[mine]] = mine, positions(x.shape)[columns[mine]]
+        weights = picked([values], entries.reshape(column), values.dtype)
+        terms.append(weights * picked([x], shifted, x.dtype))
+    return reduce(operator.add, terms)
+
+
+def sparse_times(matrix: Any, x: Array) -> Array:
+    """``matrix @ x`` for a constant matrix of SciPy."""
+    x, entries = as_array(x), matrix.tocoo(copy=True)
+    if x.ndim not in (1, 2) or len(x) != matrix.shape[1]:
+        raise ValueError(f"matmul: shapes {matrix.shape} and {x.shape} do not fit")
+    entries.sum_duplicates()
+    return sparse_product(entries.data, entries.row, entries.col, matrix.shape[0], x)
+
+
+def sparse_operator(ufunc: Any, a: Any, b: Any) -> Any:
+    matrix, other = (a, b) if is_sparse(a) else (b, a)
+    is_product = ufunc is np.multiply and "matrix" in type(matrix).__name__ and np.ndim(other)
+    if ufunc is np.matmul or is_product:
+        return sparse_times(a, b) if matrix is a else sparse_times(b.T, as_array(a).T).T
+    if ufunc is np.multiply and not np.ndim(other):
+        return _Scaled(other, matrix)
+    raise Untraceable(
+        "it builds a SciPy sparse matrix from traced values. Keep them outside, as in "
+        "p * (A @ u), or use tb.linalg.sparse or tb.linalg.solve_banded"
+    )
+
+
+class _Scaled:
+    """A traced number times a sparse matrix, as in ``dt * A @ u``."""
+
+    def __init__(self, factor: Array, matrix: Any) -> None:
+        self._factor, self._matrix = factor, matrix
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._factor * (self._matrix @ x)
+
+    def __mul__(self, x: Array) -> Array:
+        if np.ndim(x):
+            return self._factor * (self._matrix * x)
+        return _Scaled(self._factor * x, self._matrix)
+
+    def __rmul__(self, x: Array) -> Array:
+        return self._factor * (x * self._matrix) if np.ndim(x) else self * x
+
+    def __truediv__(self, x: Array) -> Array:
+        return self * (1 / x)
+
+    def __neg__(self) -> "_Scaled":
+        return _Scaled(-self._factor, self._matrix)
+
+    def _refuse(self, other: Any) -> Any:
+        return sparse_operator(None, self._factor, self._matrix)
+
+    dot = __matmul__
+    __getattr__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
+
+
+@implements(np.tensordot)
+def tensordot(a: Array, b: Array, axes: Any = 2) -> Array:
+    a, b = as_array(a), as_array(b)
+    own, other = (
+        (range(-axes, 0), range(axes)) if not np.iterable(axes) else map(np.atleast_1d, axes)
+    )
+    n = len(own)
+    a, b = np.moveaxis(a, own, range(-n, 0)), np.moveaxis(b, other, range(n))
+    left, shared, right = a.shape[: a.ndim - n], b.shape[:n], b.shape[n:]
+    if a.shape[a.ndim - n :] != shared:
+        raise ValueError("shape-mismatch for sum")
+    size = math.prod(shared)
+    product = a.reshape(math.prod(left), size) @ b.reshape(size, math.prod(right))
+    return product.reshape(left + right)[()]
+
+
+@implements(np.dot)
+def dot(a: Array, b: Array) -> Array:
+    a, b = as_array(a), as_array(b)
+    if not (a.ndim and b.ndim):
+        return a * b
+    return a @ b if b.ndim <= 2 else tensordot(a, b, (-1, -2))
+
+
+@implements(np.inner)
+def _inner(a: Array, b: Array) -> Array:
+    return tensordot(a, b, (-1, -1)) if np.ndim(a) and np.ndim(b) else np.multiply(a, b)
+
+
+@implements(np.vdot)
+def _vdot(a: Array, b: Array) -> Array:
+    return np.conjugate(np.ravel(a)) @ np.ravel(b)
+
+
+@implements(np.outer)
+def _outer(a: Array, b: Array) -> Array:
+    return np.ravel(a)[:, None] * np.ravel(b)
+
+
+@implements(np.cross)
+def _cross(
+    a: Array, b: Array, axisa: int = -1, axisb: int = -1, axisc: int = -1, axis: Any = None
+) -> Array:
+    if axis is not None:
+        axisa = axisb = axisc = axis
+    a, b = np.moveaxis(as_array(a), axisa, -1), np.moveaxis(as_array(b), axisb, -1)
+    if a.shape[-1] == b.shape[-1] == 2:
+        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    a, b = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 3 - x.shape[-1])]) for x in (a, b))
+    ahead, behind = [1, 2, 0], [2, 0, 1]
+    return np.moveaxis(a[..., ahead] * b[..., behind] - a[..., behind] * b[..., ahead], -1, axisc)
+
+
+GENERALIZED: dict[str, Callable[..., Array]] = {
+    "matmul": matmul,
+    "vecdot": lambda a, b: np.sum(product := np.conjugate(a) * b, -1, product.dtype),
+    "matvec": lambda a, b: matmul(a, as_array(b)[..., None])[..., 0],
+    "vecmat": lambda a, b: matmul(np.conjugate(a)[..., None, :], b)[..., 0, :],
+}
+"""By name, the ufuncs that act on whole vectors and matrices."""
+
+
+@implements(np.kron)
+def _kron(a: Array, b: Array) -> Array:
+    a, b = as_array(a), as_array(b)
+    ones = np.ones(a.shape, int), np.ones(b.shape, int)
+    left, right = np.kron(positions(a.shape), ones[1]), np.kron(ones[0], positions(b.shape))
+    return np.ravel(a)[left] * np.ravel(b)[right]
+
+
+@implements(np.einsum)
+def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
+    if not isinstance(subscripts, str) or options.keys() - {"optimize"}:
+        return without_rule(np.einsum, (subscripts, *operands), options)
+    arrays = list(map(as_array, operands))
+    given, arrow, wanted = subscripts.replace(" ", "").partition("->")
+    spare, terms = [c for c in string.ascii_letters if c not in subscripts], []
+    for term, x in zip(given.split(","), arrays, strict=True):
+        terms.append(term.replace("...", "".join(spare[: x.ndim - len(term) + 3][::-1])))
+    dots = "".join(c for c in spare[::-1] if c in "".join(terms))
+    once = sorted(c for c in given if c.isalpha() and given.count(c) == 1)
+    wanted = wanted.replace("...", dots) if arrow else dots + "".join(once)
+    if len(arrays) == 1 and wanted and set(wanted) == set(terms[0]):  # NumPy gives a view
+        return wrap(arrays[0]).rearranged(partial(np.einsum, subscripts))
+    dtype = np.result_type(*[x.dtype for x in arrays])
+    total, held = np.ones((), dtype), ""
+    for i, (term, x) in enumerate(zip(terms, arrays, strict=True)):
+        needed = wanted + "".join(terms[i + 1 :])
+        letters = "".join(dict.fromkeys(held + term))
+        x = picked(
+            [x], np.einsum(f"{term}->{''.join(dict.fromkeys(term))}", positions(x.shape)), x.dtype
+        )
+        total = _aligned(total, held, letters) * _aligned(x, "".join(dict.fromkeys(term)), letters)
+        total = np.sum(total, tuple(n for n, c in enumerate(letters) if c not in needed), dtype)
+        held = "".join(c for c in letters if c in needed)
+    return _aligned(total, held, wanted)[()]
+
+
+def _aligned(x: Array, own: str, letters: str) -> Array:
+    """`x`, whose axes are named `own`, with the axes `letters`."""
+    x = np.transpose(x, [own.index(c) for c in letters if c in own])
+    return np.expand_dims(x, [n for n, c in enumerate(letters) if c not in own])
+
+
+@implements(np.convolve)
+def _convolve(a: Array, v: Array, mode: str = "full") -> Array:
+    short, long = sorted(map(np.atleast_1d, (a, v)), key=len)
+    m, n = len(short), len(long)
+    first, count = {"f": (0, n + m - 1), "s": ((m - 1) // 2, n), "v": (m - 1, n - m + 1)}[mode[0]]
+    padded = np.pad(long, m - 1)[first : first + count + m - 1]
+    if m <= _MOST_DIAGONALS:
+        return reduce(operator.add, (short[m - 1 - j] * padded[j : j + count] for j in range(m)))
+    return np.lib.stride_tricks.sliding_window_view(padded, m) @ short[::-1]
+
+
+@implements(np.correlate)
+def _correlate(a: Array, v: Array, mode: str = "valid") -> Array:
+    if len(v) > len(a):
+        return np.conjugate(_correlate(v, a, mode))[::-1]
+    return _convolve(a, np.conjugate(as_array(v))[::-1], mode)

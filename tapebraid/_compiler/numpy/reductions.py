@@ -1,0 +1,335 @@
+"""Sums, extremes and scans."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import FUNCTIONS, as_array, bind, implements
+from tapebraid._compiler.ir.graph import Array, Identity, Op, Shape, Table, current
+from tapebraid._compiler.numpy.elementwise import cast, imag, real, where
+from tapebraid._compiler.numpy.exact import (
+    accumulated_in_order,
+    reduced_in_order,
+    restated,
+)
+from tapebraid._compiler.numpy.foreign import without_rule
+from tapebraid._compiler.numpy.indexing import Selection
+
+
+@dataclass(frozen=True)
+class Linear(Op):
+    """An operation that is linear in its first argument, and has no slope in the others."""
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return bind(self, [dots[0], *x[1:]], ans.shape, ans.dtype)
+
+
+@dataclass(frozen=True)
+class Reduce(Op):
+    """The sum, maximum or minimum over some axes. Entries that tie share equally."""
+
+    function: Any
+    axes: tuple[int, ...]
+
+    def evaluate(self, *x: Any) -> Any:
+        return self.function.reduce(x[0], self.axes, x[0].dtype)
+
+    def _shares(self, ans: Array, x: Array) -> Array:
+        chosen = cast(x == np.expand_dims(ans, self.axes), x.dtype)
+        return chosen / np.sum(chosen, self.axes, keepdims=True)
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        if self.function is np.add:
+            return np.sum(as_array(dots[0]), self.axes)
+        shares = self._shares(ans, x[0])
+        return np.sum(np.where(shares == 0, 0, dots[0] * shares), self.axes)
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        spread = np.expand_dims(bar, self.axes) if ans.shape else bar
+        if self.function is np.add:
+            return [spread]
+        shares = self._shares(ans, x[0])
+        return [np.where(shares == 0, 0, spread * shares)]
+
+    def __str__(self) -> str:
+        return f"{self.function.__name__}.reduce{list(self.axes)}"
+
+
+@dataclass(frozen=True)
+class Scatter(Linear):
+    """Each entry is added to its own constant place in an array of zeros."""
+
+    places: Table
+    shape: Shape
+
+    @cached_property
+    def _segments(self) -> tuple[Any, Any, Any]:
+        places = self.places.array.ravel()
+        order = np.argsort(places, kind="stable")
+        return order, *np.unique(places[order], return_index=True)
+
+    def evaluate(self, *x: Any) -> Any:
+        (order, places, starts), k = self._segments, x[0].shape[-1]
+        out = np.zeros((math.prod(self.shape), k), x[0].dtype)
+        out[places] = np.add.reduceat(x[0].reshape(-1, k)[order], starts)
+        return out.reshape((*self.shape, k))
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [np.ravel(bar)[self.places.array]]
+
+
+def scatter(values: Array, places: Any, shape: Shape) -> Array:
+    """Zeros, with `values` added at the flat `places`."""
+    values = np.broadcast_to(values, places.shape)
+    if not places.size:
+        return np.zeros(shape, values.dtype)
+    return bind(Scatter(Table(places), shape), [values], shape, values.dtype)
+
+
+def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
+    if axis is None:
+        return tuple(range(ndim))
+    np.empty((0,) * ndim).sum(axis)  # NumPy's own error for a bad axis
+    return tuple(sorted(int(i) % ndim for i in np.atleast_1d(axis))) if ndim else ()
+
+
+def _pairwise(ufunc: Any, x: Array, axes: tuple[int, ...]) -> Array:
+    x = np.moveaxis(x, axes, range(len(axes)))
+    x = x.reshape(-1, *x.shape[len(axes) :])
+    while len(x) > 1:
+        half = len(x) // 2
+        x = np.concatenate([ufunc(x[:half], x[half : 2 * half]), x[2 * half :]])
+    return np.positive(x[0]) if x.dtype != bool else x[0] | False
+
+
+_ON_TRUTH = {np.logical_or: np.maximum, np.logical_and: np.minimum}
+_EXTREMES = (np.maximum, np.minimum)
+
+
+def neutral_of(ufunc: Any, dtype: Any) -> Any:
+    """What leaves a reduction as it is."""
+    if ufunc not in (*_EXTREMES, np.fmax, np.fmin):
+        return ufunc.identity
+    least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+    if dtype.kind in "iu":
+        least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
+
+
+@cache
+def _total_type(ufunc: Any, given: Any, asked: Any) -> Any:
+    return ufunc.reduce(np.zeros(1, given), dtype=asked).dtype
+
+
+def reduced(
+    ufunc: Any,
+    a: Array,
+    axis: Any = None,
+    dtype: Any = None,
+    keepdims: bool = False,
+    initial: Any = None,
+    where: Any = True,
+) -> Array:
+    """``ufunc.reduce``"""
+    if type(a) is Selection:
+        a, where = a.values, a.mask
+    a = as_array(a)
+    axes = axes_of(axis, a.ndim)
+    dtype = _total_type(ufunc, a.dtype, dtype if dtype is None else np.dtype(dtype))
+    a = cast(a, dtype)
+    if where is not True:
+        a = cast(np.where(where, a, neutral_of(ufunc, dtype)), dtype)
+    shape = tuple(n for i, n in enumerate(a.shape) if i not in axes)
+    function = _ON_TRUTH.get(ufunc, ufunc)
+    if not a.size:
+        result = ufunc.reduce(np.zeros(a.shape, dtype), axes)
+    elif math.prod(shape) == a.size:
+        result = np.copy(a).reshape(shape)[()]
+    elif function is np.add or (function in _EXTREMES and dtype.kind != "c"):
+        result = bind(Reduce(function, axes), [a], shape, dtype)
+    elif function in (np.multiply, np.logaddexp, np.hypot, np.fmax, np.fmin, np.logical_xor):
+        result = _pairwise(function, a, axes)
+        if function is np.multiply:
+            result = restated(result, reduced_in_order, (function, axes), a)
+    else:
+        result = without_rule(ufunc.reduce, (a, axes), {})
+    result = result if initial is None else ufunc(result, initial)
+    return np.expand_dims(result, axes) if keepdims else result
+
+
+def _summing(
+    ufunc: Any,
+    a: Array,
+    axis: Any = None,
+    dtype: Any = None,
+    _: Any = None,
+    *rest: Any,
+    **options: Any,
+) -> Array:
+    return reduced(ufunc, a, axis, dtype, *rest, **options)
+
+
+def _choosing(
+    ufunc: Any, a: Array, axis: Any = None, _: Any = None, *rest: Any, **options: Any
+) -> Array:
+    return reduced(ufunc, a, axis, None, *rest, **options)
+
+
+def accumulated(ufunc: Any, a: Array, axis: Any = None, dtype: Any = None) -> Array:
+    """``ufunc.accumulate``, by doubling: each pass is a shift, so all entries go at once."""
+    a = np.ravel(a) if axis is None else as_array(a)
+    if ufunc not in (np.add, np.multiply, np.maximum, np.minimum, np.logaddexp, *_ON_TRUTH):
+        return without_rule(ufunc.accumulate, (a, axis or 0, dtype), {})
+    dtype = ufunc.accumulate(np.zeros(1, a.dtype), dtype=dtype).dtype
+    x, reach = np.moveaxis(np.array(cast(a, dtype), like=a), axis or 0, 0), 1
+    terms = x
+    while reach < len(x):
+        x, reach = np.concatenate([x[:reach], ufunc(x[:-reach], x[reach:])]), 2 * reach
+    if ufunc in (np.add, np.multiply) and reach > 2:
+        x = restated(x, accumulated_in_order, (ufunc,), terms)
+    return np.moveaxis(x, 0, axis or 0)
+
+
+def _extreme_position(ufunc: Any, a: Array, axis: Any = None, *, keepdims: bool = False) -> Array:
+    a = as_array(a)
+    axes = axes_of(axis, a.ndim)
+    shape = [n if i in axes else 1 for i, n in enumerate(a.shape)]
+    best = (a == reduced(ufunc, a, axes, keepdims=True)) | (a != a)
+    order = np.arange(math.prod(shape)).reshape(shape)
+    return reduced(np.minimum, where(best, order, order.size), axes, keepdims=keepdims)
+
+
+_IN_TERMS_OF_UFUNCS: dict[Any, Any] = {
+    np.sum: partial(_summing, np.add),
+    np.prod: partial(_summing, np.multiply),
+    np.max: partial(_choosing, np.maximum),
+    np.amax: partial(_choosing, np.maximum),
+    np.min: partial(_choosing, np.minimum),
+    np.amin: partial(_choosing, np.minimum),
+    np.any: partial(_choosing, np.logical_or),
+    np.all: partial(_choosing, np.logical_and),
+    np.cumsum: partial(accumulated, np.add),
+    np.cumprod: partial(accumulated, np.multiply),
+    np.argmax: partial(_extreme_position, np.maximum),
+    np.argmin: partial(_extreme_position, np.minimum),
+    np.ptp: lambda a, *args, **kw: np.max(a, *args, **kw) - np.min(a, *args, **kw),
+    np.count_nonzero: lambda a, *args, **kw: np.sum(cast(a, bool), *args, **kw),
+    np.nansum: lambda a, *args, **kw: np.sum(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanmean: lambda a, *args, **kw: np.mean(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanmax: partial(_choosing, np.fmax),
+    np.nanmin: partial(_choosing, np.fmin),
+    np.allclose: lambda *args, **kw: np.all(np.isclose(*args, **kw)),
+    np.array_equal: lambda a, b: np.shape(a) == np.shape(b) and np.all(np.equal(a, b)),
+    np.trace: lambda a, *args, dtype=None, **kw: np.sum(np.diagonal(a, *args, **kw), -1, dtype),
+    np.nanvar: lambda a, *args, **kw: np.var(a, *args, where=~np.isnan(as_array(a)), **kw),
+    np.nanstd: lambda *args, **kw: root_of_squares(np.nanvar(*args, **kw)),
+    np.std: lambda *args, **kw: root_of_squares(variance(*args, **kw)),
+}
+FUNCTIONS.update(_IN_TERMS_OF_UFUNCS)
+
+
+@implements(np.mean)
+def mean(
+    a: Array,
+    axis: Any = None,
+    dtype: Any = None,
+    _: Any = None,
+    keepdims: bool = False,
+    where: Any = True,
+) -> Array:
+    if type(a) is Selection:
+        a, where = a.values, a.mask
+    if dtype is None and as_array(a).dtype.kind in "iu":
+        dtype = float  # so that the sum does not wrap around
+    total = reduced(np.add, a, axis, dtype, keepdims, where=where)
+    return total / _count(as_array(a), total, axis, keepdims, where)
+
+
+def _count(a: Array, total: Array, axis: Any, keepdims: bool, where: Any) -> Array:
+    """How many entries of `a` went into each of `total`."""
+    if where is True:
+        return a.size // max(total.size, 1)
+    count = np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
+    return cast(count, total.dtype) if total.dtype.kind in "fc" else count
+
+
+def squares(x: Array) -> Array:
+    return real(x) ** 2 + imag(x) ** 2 if x.dtype.kind == "c" else x * x
+
+
+@dataclass(frozen=True)
+class Length(Identity):
+    """Marks its first argument as the root of its second, a sum of squares."""
+
+    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return dots[0]
+
+    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [bar]
+
+
+def root_of_squares(total: Array) -> Array:
+    """The root of a sum of squares. Like abs, it has slope 0 at its kink."""
+    with current.get().own_arithmetic():
+        root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
+    return bind(Length(), [root, total], root.shape, root.dtype)
+
+
+@implements(np.var)
+def variance(
+    a: Array,
+    axis: Any = None,
+    dtype: Any = None,
+    _: Any = None,
+    ddof: float = 0,
+    keepdims: bool = False,
+    where: Any = True,
+) -> Array:
+    a = as_array(a)
+    deviations = a - mean(a, axis, dtype, keepdims=True, where=where)
+    total = reduced(np.add, squares(deviations), axis, keepdims=keepdims, where=where)
+    return total / (_count(a, total, axis, keepdims, where) - float(ddof))
+
+
+@implements(np.average)
+def _average(a: Array, axis: Any = None, weights: Array = None, *, keepdims: bool = False) -> Array:
+    a = as_array(a)
+    if weights is None:
+        return mean(a, axis, keepdims=keepdims)
+    weights = as_array(weights)
+    if weights.shape != a.shape:
+        others = [i for i in range(a.ndim) if i not in axes_of(axis, a.ndim)]
+        order = np.argsort(np.atleast_1d(axis) % a.ndim)
+        weights = np.expand_dims(np.transpose(weights, order), others)
+    return np.sum(a * weights, axis, keepdims=keepdims) / np.sum(weights, axis, keepdims=keepdims)
+
+
+@implements(np.linalg.norm)
+def norm(x: Array, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Array:
+    x = as_array(x)
+    x = x if x.dtype.kind in "fc" else cast(x, float)
+    is_matrix = len(axes_of(axis, x.ndim)) == 2
+    if ord is None or ord == ("fro" if is_matrix else 2):
+        return root_of_squares(np.sum(squares(x), axis, keepdims=keepdims))
+    if is_matrix:
+        axes = (0, 1) if axis is None else tuple(axis)
+        result = _matrix_norm(np.moveaxis(x, axes, (-2, -1)), ord)
+        return np.expand_dims(result, axes) if keepdims else result
+    if abs(ord) == np.inf:
+        return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
+    total = np.sum(abs(x) ** ord if ord else cast(x != 0, real(x).dtype), axis, keepdims=keepdims)
+    with current.get().own_arithmetic():
+        return where(total == 0, 0, where(total == 0, 1, total) ** (1 / (ord or 1)))
+
+
+def _matrix_norm(x: Array, ord: Any) -> Array:
+    if ord in ("nuc", 2, -2):
+        sizes = np.linalg.svd(x, compute_uv=False)
+        return np.sum(sizes, -1) if ord == "nuc" else sizes[..., 0 if ord > 0 else -1][()]
+    if ord not in (1, -1, np.inf, -np.inf):
+        raise ValueError("Invalid norm order for matrices.")
+    return (np.max if ord > 0 else np.min)(np.sum(abs(x), -2 if abs(ord) == 1 else -1), -1)

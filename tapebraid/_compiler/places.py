@@ -1,0 +1,64 @@
+"""Which code is the user's, and the line of it at which something happened."""
+
+import inspect
+import linecache
+import os
+import sys
+import traceback
+from functools import lru_cache
+from types import FrameType
+from typing import Any
+
+Place = tuple[str, int]
+"""A file name and a line number."""
+
+_LIBRARIES = frozenset(
+    {"numpy", "scipy", "autograd", "jax", "jaxlib", "torch", "numba", "pandas", "matplotlib"}
+    | {"mpi4py", "petsc4py", "cffi", "_cffi_backend", "_pytest"}
+)
+_OWN = (
+    *("_compiler", "_engines.compiled", "_engines.owners"),
+    *("_numerics", "_model.implicit", "linalg", "_vectors"),
+)
+_STANDARD = os.path.dirname(os.__file__)
+
+
+@lru_cache(maxsize=1024)
+def is_library(module: Any) -> bool:
+    """Whether the module of this name is called as it is, and not followed by a trace."""
+    package, _, rest = str(module).partition(".")
+    if package == "tapebraid":
+        return rest.startswith(_OWN)
+    if package in sys.stdlib_module_names:  # unless it is the user's own wave.py or signal.py
+        file = getattr(sys.modules.get(package), "__file__", None) or _STANDARD
+        return file.startswith(_STANDARD) or not file.endswith(".py")
+    return package in _LIBRARIES
+
+
+def is_users(frame: FrameType) -> bool:
+    module = str(frame.f_globals.get("__name__"))
+    return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
+
+
+def caller() -> Place | None:
+    """The line of the user's code that is running."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and not is_users(frame):
+        frame = frame.f_back
+    return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
+
+
+def origin(error: BaseException, function: Any) -> Place | None:
+    """The user's line from which `error` came, or else where `function` is defined."""
+    lines = [x for x in traceback.walk_tb(error.__traceback__) if is_users(x[0])]
+    if lines:
+        return lines[-1][0].f_code.co_filename, lines[-1][1]
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return None if code is None else (code.co_filename, code.co_firstlineno)
+
+
+def shown(place: Place | None) -> str:
+    """The last lines of a message."""
+    if place is None:
+        return ""
+    return f"\n  at {place[0]}:{place[1]}\n    {linecache.getline(*place).strip()}".rstrip()

@@ -1,0 +1,1 @@
+"""Passes that derive one program from another."""

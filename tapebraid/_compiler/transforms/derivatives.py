@@ -1,0 +1,192 @@
+"""The adjoint and the tangent of a trace.
+
+Given traced values, each pass records a new trace. Given plain ones, it computes with them.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import (
+    Traced,
+    as_array,
+    is_plain,
+    node_of,
+    picked,
+    plain,
+    traced,
+)
+from tapebraid._compiler.ir.graph import (
+    CONSTANT,
+    Array,
+    Node,
+    between,
+    current,
+    placeholder,
+    remade,
+    rewritten,
+)
+from tapebraid._compiler.ir.picking import SHIFT, ZERO, Pick, Spread
+from tapebraid._compiler.ir.program import Program
+from tapebraid._compiler.numpy.elementwise import Alias, Nudge, cast
+from tapebraid._compiler.numpy.reductions import scatter
+
+Read = Callable[[Node], Array]
+"""How the rules are to see a node: `recorded` or `computed`."""
+
+_MOST_LAYERS = 12
+
+
+def recorded(node: Node) -> Array:
+    return node.value[()] if node.op is CONSTANT else traced(node)
+
+
+def computed(node: Node) -> Array:
+    return node.value[()]
+
+
+def pull(
+    inputs: Sequence[Node], outputs: Sequence[Node], bars: Sequence[Array | None], read: Read
+) -> list[Array | None]:
+    """The bar of each input, given those of the outputs. None stands for zero."""
+    outputs = _nudged(inputs, outputs)
+    path = between(inputs, outputs, differentiably=True)
+    pieces: dict[Node, list[Any]] = {node: [] for node in (*inputs, *path)}
+    for node, bar in zip(outputs, bars, strict=True):
+        if bar is not None and node in pieces:
+            pieces[node].append(_fitted(bar, node))
+    for node in reversed(path):
+        bar = _total(pieces.pop(node), node)
+        if bar is None:
+            continue
+        wanted = [arg in pieces for arg in node.args]
+        parts = node.op.transpose(wanted, bar, read(node), *map(read, node.args))
+        for arg, on, part in zip(node.args, wanted, parts, strict=False):
+            if on and part is not None:
+                pieces[arg].append(part if type(part) is Spread else _fitted(part, arg))
+    return [_total(pieces[node], node) for node in inputs]
+
+
+def push(
+    inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Array | None], read: Read
+) -> list[Array | None]:
+    """The tangent of each output, given those of the inputs. None stands for zero."""
+    dots = {x: _fitted(dx, x) for x, dx in zip(inputs, tangents, strict=True) if dx is not None}
+    for node in between(list(dots), outputs, differentiably=True):
+        given = [dots.get(arg) for arg in node.args]
+        if all(dx is None for dx in given):
+            continue
+        if isinstance(node.op, Pick):
+            dot = picked(given, node.op.codes.array, node.dtype)
+        else:
+            dot = node.op.tangent(given, read(node), *map(read, node.args))
+        if dot is not None:
+            dots[node] = _fitted(dot, node)
+    return [dots.get(node) for node in outputs]
+
+
+def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
+    """Make it sound for a careful adjoint to take a zero bar times an infinite slope as zero.
+
+    In ``sqrt(x) ** 2`` at x = 0, the root's bar is zero only because the root is. So roots that are
+    zero are moved a little, while all decisions stand. A bar that is still zero is truly so.
+    """
+    if not current.get().careful:
+        return outputs
+    path = set(between(inputs, outputs, differentiably=True))
+
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node not in path:
+            return node
+        new = remade(node, args)
+        return Nudge().make([new], new.shape, new.dtype) if node.op.singular else new
+
+    return rewritten(outputs, rule, min((node.birth for node in inputs), default=0))
+
+
+def _fitted(x: Array, node: Node) -> Array:
+    """`x` in the shape and dtype of `node`, summed or spread as broadcasting requires."""
+    if getattr(x, "dtype", None) is node.dtype and x.shape == node.shape:
+        return x
+    shape, x = node.shape, as_array(x)
+    if x.shape != shape:
+        extra = x.ndim - len(shape)
+        summed = [i for i, n in enumerate(x.shape) if i < extra or n > shape[i - extra] == 1]
+        if summed:
+            x = np.sum(x, tuple(summed), keepdims=bool(shape))
+            x = x.reshape(x.shape[max(x.ndim - len(shape), 0) :]) if shape else x
+        x = x if x.shape == shape else np.broadcast_to(x, shape)
+    return cast(x, node.dtype)
+
+
+def _total(pieces: list[Any], node: Node) -> Array | None:
+    if len(pieces) == 1 and type(pieces[0]) is not Spread:
+        return pieces[0]
+    spreads = [piece for piece in pieces if type(piece) is Spread]
+    terms = [piece for piece in pieces if type(piece) is not Spread]
+    if any(type(piece.bar) is Traced for piece in spreads):
+        terms += _layers(spreads, node)
+    elif spreads:
+        total = np.zeros(node.size, node.dtype)
+        for bar, sources, places in spreads:
+            np.add.at(total, places, bar.reshape(-1)[sources])
+        terms.append(total.reshape(node.shape))
+    return reduce(add, terms) if terms else None
+
+
+def _layers(spreads: list[Spread], node: Node) -> list[Array]:
+    """Terms whose sum is that of `spreads`. Pieces that do not overlap share a pick."""
+    layers: list[tuple[list[Array], Any]] = []
+    terms = []
+    for bar, sources, places in spreads:
+        most = np.bincount(places).max() if len(places) > 1 else 1
+        if most > 4 or len(layers) > _MOST_LAYERS:
+            terms.append(scatter(np.ravel(bar)[sources], places, node.shape))
+            continue
+        while len(places):
+            once = np.unique(places, return_index=True)[1] if most > 1 else slice(None)
+            free = (layer for layer in layers if (layer[1][places[once]] == ZERO).all())
+            bars, codes = next(free, None) or ([], np.full(node.size, ZERO))
+            if not bars:
+                layers.append((bars, codes))
+            codes[places[once]] = sources[once] + (len(bars) << SHIFT)
+            bars.append(bar)
+            sources, places = np.delete(sources, once), np.delete(places, once)
+    return [picked(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers] + terms
+
+
+def variable(x: Node, tag: object = None) -> Node:
+    """The same value as a node of its own, to differentiate by. Not even a constant is folded."""
+    return Node(
+        Alias(tag or object()), (x,), x.shape, x.dtype, None if current.get().symbolic else x.value
+    )
+
+
+class Linearized:
+    """A program at some values, traced or plain, and its derivatives by the `chosen` ones."""
+
+    def __init__(
+        self, program: Program, values: Sequence[Array], chosen: Sequence[int], *seeds: Array
+    ) -> None:
+        """`seeds` are some of the values to be pushed or pulled, if those may be traced."""
+        is_traced = current.get().symbolic or not is_plain(plain([*values, *seeds]))
+        nodes = list(map(node_of, values))
+        for i in chosen:
+            x = nodes[i]
+            nodes[i] = variable(x) if is_traced else placeholder(x.shape, x.dtype, x.value)
+        self._inputs, self._read = [nodes[i] for i in chosen], recorded if is_traced else computed
+        self._outputs = program.replay(nodes)
+
+    def pull(self, *bars: Array | None) -> list[Array]:
+        return or_zeros(pull(self._inputs, self._outputs, bars, self._read), self._inputs)
+
+    def push(self, *tangents: Array | None) -> list[Array]:
+        return or_zeros(push(self._inputs, self._outputs, tangents, self._read), self._outputs)
+
+
+def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
+    pairs = zip(found, nodes, strict=True)
+    return [np.zeros(node.shape, node.dtype) if x is None else x for x, node in pairs]

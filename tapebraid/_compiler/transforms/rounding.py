@@ -1,0 +1,79 @@
+"""A pass that makes a trace round as NumPy and Python do, wherever the last bit can matter.
+
+It matters on the way to a decision: a comparison, a rounding to a whole number, or an index.
+Elsewhere machine code is free to fuse a product with a sum, and to use its own sine or power.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import node_of, traced
+from tapebraid._compiler.ir.graph import Node, ancestors, current, remade, rewritten
+from tapebraid._compiler.numpy.elementwise import STEPS, Cast, Ufunc
+from tapebraid._compiler.numpy.exact import (
+    Restated,
+    reduced_in_order,
+    with_derivatives_of,
+)
+from tapebraid._compiler.numpy.reductions import Length, Reduce
+from tapebraid._compiler.numpy.tables import Order
+
+JUMPING = {*STEPS, "remainder", "fmod", "copysign", "arctan2"}
+_CLASSIFYING = {"isfinite", "isinf", "isnan"}
+"""These give truth values too, but round-off does not change them."""
+_FUSING = (np.add, np.subtract, np.multiply, np.square)
+
+
+def is_decision(node: Node) -> bool:
+    """Whether a change in the last bit of an argument can make `node` jump."""
+    op = node.op
+    if not node.args or node.args[0].dtype.kind not in "fc":
+        return False
+    if type(op) is Ufunc:
+        name = op.function.__name__
+        return name in JUMPING or (node.dtype.kind == "b" and name not in _CLASSIFYING)
+    return type(op) is Order or (type(op) is Cast and node.dtype.kind in "biu")
+
+
+def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
+    """The `results` and the `fault` of a user's function, with exact operations where needed.
+
+    `carried` is the state, if the results are the next one. Where a decision reads it, each step
+    feeds the decisions of the next, and so no sum or product of the step may be fused.
+    """
+    trace, outputs = current.get(), [*results, fault]
+    nodes = ancestors(outputs)
+    decisions = [node for node in nodes if is_decision(node) and not trace.is_own(node)]
+    # A library's product or solve rounds in its own way, however exact its arguments are.
+    inexact = {node for node in nodes if node.op.costly or type(node.op) is Length}
+    inexact.difference_update(node for node in decisions if type(node.op) is Order)
+    exact = set(ancestors([*decisions, *trace.sensitive], inexact))
+    unfused: set[Node] = set()
+    if not exact.isdisjoint(carried):
+        needed = set(ancestors(results))
+        if not set(ancestors(needed.intersection(decisions), inexact)).isdisjoint(carried):
+            unfused = needed
+    # x + 0.0 turns -0.0 into 0.0, which a division shows.
+    divisors = (node.args[1] for node in nodes if node.op == Ufunc(np.divide))
+    unfused.update(x for x in divisors if any(arg.equals(0) for arg in x.args))
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        op, is_exact = node.op, node in exact and node.dtype.kind == "f"
+        if type(op) is Restated:
+            if not is_exact:
+                return args[0]
+            value = op.original(*op.options, *map(traced, args[1:]))
+            return node_of(with_derivatives_of(value, traced(args[0])))
+        if type(op) is Reduce and op.function is np.add and is_exact:
+            value = reduced_in_order(np.add, op.axes, traced(args[0]))
+            return node_of(with_derivatives_of(value, traced(remade(node, args))))
+        if type(op) is Ufunc and node.dtype.kind == "f":
+            is_marked = is_exact or (node in unfused and op.function in _FUSING)
+            return replace(op, exact=True).make(args, node.shape, node.dtype) if is_marked else None
+        return None
+
+    if not (exact or unfused or any(type(node.op) is Restated for node in nodes)):
+        return outputs
+    return rewritten(outputs, rule)

@@ -1,0 +1,131 @@
+"""What a trace leaves to autograd: users' own primitives, and functions that call autograd.grad.
+
+Everything else in a function written with ``autograd.numpy`` is traced like plain NumPy.
+"""
+
+import sys
+from collections.abc import Callable
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from autograd.builtins import tuple as traced_tuple
+from autograd.core import backward_pass
+from autograd.extend import JVPNode, VJPNode
+from autograd.tracer import getval, isbox, new_box
+
+from tapebraid._engines.autograd.linearization import mapped
+from tapebraid._errors import AdjointError, NoTangentError, TapebraidError
+from tapebraid._vectors.static import is_fixed, is_setting
+from tapebraid._vectors.tree import Tree, flatten
+
+_MIRROR = "autograd.numpy"
+_SOUND = (np.einsum, np.real_if_close)
+"""Its other rules for what a trace has none for ignore options, or fail at special points."""
+_TRACED_SPECIALS = ("erf", "erfc", "expit", "logit")
+"""The rest of ``autograd.scipy.special`` keeps autograd's rules."""
+_LEVEL = -0.5
+"""Autograd counts nested traces from 0 in a global, which threads disturb. Ours lies below all."""
+
+
+def _at(module: str, name: str) -> Any:
+    return getattr(sys.modules.get(module), name, None)
+
+
+def in_numpy(value: Any, module: ModuleType | None = None, name: str = "") -> Any:
+    """The function of NumPy that `value` stands for in ``autograd.numpy``, if it does."""
+    if module is not None:
+        inside = module.__name__.startswith(_MIRROR)
+        return _at(module.__name__.removeprefix("autograd."), name) if inside else None
+    if (
+        type(value) is FunctionType
+        and _at(_MIRROR, name := getattr(value, "__name__", "")) is value
+    ):
+        return _at("numpy", name)
+    inner = getattr(value, "fun", None)
+    is_numpys = str(getattr(inner, "__module__", "")).startswith("numpy")
+    if isinstance(inner, np.ufunc):
+        is_numpys = inner.__name__ in _TRACED_SPECIALS or _at("numpy", inner.__name__) is inner
+    return inner if is_numpys and is_own(value) else None
+
+
+def primitive_for(function: Any) -> Any:
+    """`function` if it is a primitive; or autograd's form of it, if its rule is sound."""
+    if type(function) is FunctionType and hasattr(function, "_is_autograd_primitive"):
+        return function
+    return _at(_MIRROR, function.__name__) if function in _SOUND else None
+
+
+def is_own(function: Any) -> bool:
+    """Whether `function` is part of autograd, or was made by it."""
+    return str(getattr(function, "__globals__", {}).get("__name__")).startswith("autograd")
+
+
+def _run(rule: Callable[[], Any], missing: type[AdjointError]) -> Any:
+    try:
+        return rule()
+    except TapebraidError:
+        raise
+    except Exception as error:
+        kind = missing if isinstance(error, (KeyError, NotImplementedError)) else AdjointError
+        what = "forward rule" if missing is NoTangentError else "rule"
+        raise kind(
+            f"autograd has no {what} for it as it is called, or that rule fails "
+            f"({type(error).__name__}: {str(error)[:200]}). Give it one with autograd.extend's "
+            "defvjp and defjvp. A rule must sum over the axes along which an argument is broadcast"
+        ) from error
+
+
+def _flat(function: Callable[..., Tree], args: Tree, constants: Any) -> tuple[Any, Any, list[Any]]:
+    """`function` from leaves to leaves; copies of those of `args`; and, later, its structure."""
+    leaves, form = flatten(args, is_fixed)
+    found: list[Any] = []
+
+    def on_leaves(boxes: Any) -> Any:
+        given = form.build(boxes[i] for i in range(len(leaves)))
+        results, structure = flatten(mapped(lambda x: x, function(*given, *constants)), is_setting)
+        if any(np.asarray(getval(x)).dtype.hasobject for x in results):
+            raise TypeError("a function of plain NumPy made an array of objects")
+        found.append(structure)
+        return traced_tuple([1.0 * x for x in results])
+
+    return on_leaves, tuple(np.multiply(x, 1.0) for x in leaves), found
+
+
+def _fitted(found: Any, like: Any) -> Any:
+    """What a rule returned, in the form of its argument."""
+    if isbox(found):
+        raise AdjointError(
+            "a traced value reached it in a keyword argument or a closure, where autograd does not "
+            "follow it. Pass it as a positional argument of its own"
+        )
+    found = np.asarray(found)
+    if found.squeeze().shape != np.squeeze(like).shape and (found.ndim or found):
+        raise AdjointError(
+            f"its rule gave a bar of shape {found.shape} for an argument of shape {like.shape}. A "
+            "rule must sum over the axes along which an argument is broadcast"
+        )
+    found = np.conj(found) if like.dtype.kind == "c" else found.real
+    return np.resize(found, like.shape).astype(like.dtype)[()]
+
+
+def vjp(function: Callable[..., Tree], args: Tree, constants: Any, bar: Tree) -> Any:
+    """Autograd's bars are the conjugates of those under Re<x, y>."""
+    on_leaves, leaves, found = _flat(function, args, constants)
+    end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, VJPNode.new_root())), AdjointError)
+    results = getval(end)
+    pairs = zip(found[0].leaves(bar, zeros=True), results, strict=True)
+    seeds = tuple(np.conj(0 * np.real(x) + (0 if b is None else b)) for b, x in pairs)
+    bars = [0 * x for x in leaves]
+    if isbox(end):
+        bars = _run(lambda: backward_pass(seeds, end._node), AdjointError)
+    return flatten(args, is_fixed)[1].build(map(_fitted, bars, leaves))
+
+
+def jvp(function: Callable[..., Tree], args: Tree, constants: Any, tangents: Tree) -> Any:
+    on_leaves, leaves, found = _flat(function, args, constants)
+    pairs = zip(flatten(args, is_fixed)[1].leaves(tangents, zeros=True), leaves, strict=True)
+    seeds = tuple(0 * x + (0 if dx is None else dx) for dx, x in pairs)
+    end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, JVPNode.new_root(seeds))), NoTangentError)
+    dots = end._node.g if isbox(end) else [0 * x for x in end]
+    return found[0].build(np.array(dot)[()] for dot in dots)

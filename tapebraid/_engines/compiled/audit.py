@@ -1,0 +1,133 @@
+"""Holds a trace to the user's function, at states of the solution.
+
+A trace is made once and stands for every call. Whatever it has got wrong, in recording or in
+machine code, shows as a difference from the function itself at some state. So a few states from all
+over the trajectory are stepped both ways.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tapebraid._engines.compiled.jobs import Job, as_rows
+from tapebraid._engines.compiled.sweeps import Sweeps
+from tapebraid._engines.compiled.tracing import Trace
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import Times, on_grid
+from tapebraid._vectors.space import Data
+
+_FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
+"""Points in the first solve with a trace, and in a solve that has had to compile."""
+_SHARE, _SHARE_FOR_TWO = 0.02, 0.1
+"""Of the modelled time of any other solve, what its points may take. One is always tried."""
+_LINE, _ENTRY = 5e-7, 1e-9
+"""Seconds in a call of the function, for each operation and for each entry that it makes."""
+_SOLVE, _COMPILED_ENTRY = 2e-3, 2.5e-10
+"""Seconds for any solve, and for each entry that a compiled step makes."""
+_MOST_BYTES = 2**22
+_ROUNDINGS = 16
+"""Two computations of a number may always differ by so many units in the last place."""
+
+
+def points_to_audit(
+    trace: Trace, sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool
+) -> int:
+    """The count comes from a model of cost, and never from a clock, so a solve is repeatable."""
+    cost, row_bytes = sweeps.forward.cost, 8 * sweeps.forward.row_sizes[0]
+    call, stepping = _LINE * trace.effort + _ENTRY * cost, steps * _COMPILED_ENTRY * cost
+    fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
+    fewest = _FEWEST_IF_COMPILED if has_compiled else _FEWEST_AT_FIRST if is_first else fewest
+    return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 4))
+
+
+class Audited(NamedTuple):
+    """A function as it is called, and as it was traced."""
+
+    direct: Kernel
+    trace: Trace
+
+
+class Mismatch(NamedTuple):
+    function: Audited
+    times: Times
+    """The point at which it differs; for a sum of objectives, the points."""
+
+
+def audit(
+    own: Audited,
+    objective: Audited | None,
+    sweeps: Sweeps,
+    lanes: int,
+    u: Data,
+    times: Times,
+    p: Data,
+) -> Mismatch | None:
+    """Run `sweeps` once from each state of `u`. They include the `objective`, if that is given."""
+    job = Job(
+        times.index, 1, times.stride, as_rows(u), np.empty((len(u), sweeps.forward.row_sizes[1]))
+    )
+    done = sweeps.advance(sweeps.forward, lanes, job)
+    if done is None:  # A step that the trace leaves to the function needs no audit.
+        ones = [slice(i, i + 1) for i in range(len(u))] if len(u) > 1 else []
+        each = (audit(own, objective, sweeps, lanes, u[i], times[i], p) for i in ones)
+        return next(filter(None, each), None)
+    round_off = partial(sweeps.round_off, job.start, times.index)
+    expected = as_rows(_called(own.direct, u, times, p))
+    # A short step hardly changes the state, and is judged by its change.
+    change = abs(expected - job.start if times.stride else expected)
+    if rows := _wrong(own, job.end, expected, change, lambda: round_off()[0]):
+        return Mismatch(own, times[rows[0] : rows[0] + 1])
+    if objective is not None and times.index[0]:
+        dt = times.dt if isinstance(times.dt, float) else None
+        seen = on_grid(times.grid, dt, times.index, 0, 0)
+        values = _called(objective.direct, u, seen, p)
+        found, total, size = np.array([done.sums[0], values.sum(), abs(values).sum()]).reshape(
+            3, 1, 1
+        )
+        if _wrong(objective, found, total, size, lambda: round_off()[1].sum().reshape(1, 1)):
+            return Mismatch(objective, seen)
+    return None
+
+
+def _called(direct: Kernel, u: Data, times: Times, p: Data) -> Data:
+    """What the function itself gives; NaN where it raises an error."""
+    target = direct._arrays()[1]
+    out = np.zeros((len(u), target.size), target.dtype)
+    try:
+        direct._apply(u, times, p, out)
+    except Exception:
+        ones = [slice(i, i + 1) for i in range(len(u))]
+        out[:] = np.nan if len(u) == 1 else [_called(direct, u[i], times[i], p)[0] for i in ones]
+    return out
+
+
+def _wrong(
+    function: Audited, found: Data, expected: Data, change: Data, round_off: Callable[[], Data]
+) -> list[int]:
+    """The rows that are not as `expected`. Each test is more lenient and more costly."""
+    target, (rtol, atol) = function.direct._arrays()[1], function.trace.tolerance
+    gap, size = abs(found - expected), abs(expected)
+    allowed = _ROUNDINGS * target.eps * size + math.sqrt(target.eps) * change
+
+    def largest(x: Data) -> Data:
+        """For each entry, the largest of its array at that point."""
+        out, parts = np.empty(x.shape), 2 if target.is_complex else 1
+        for leaf in target.leaves:
+            own = slice(parts * leaf.columns.start, parts * leaf.columns.stop)
+            out[:, own] = x[:, own].max(axis=1, keepdims=True, initial=0)
+        return out
+
+    def wrong_rows() -> list[int]:
+        is_right = gap - allowed <= 0  # which infinity is not
+        return [] if is_right.all() else np.flatnonzero(~is_right.all(axis=1)).tolist()
+
+    if not wrong_rows():
+        return []
+    # A small entry has the round-off of its large neighbours.
+    allowed += (_ROUNDINGS * target.eps + 10 * rtol) * largest(size + change) + 10 * atol
+    if wrong_rows():
+        allowed += 4 * largest(round_off())
+    return wrong_rows()

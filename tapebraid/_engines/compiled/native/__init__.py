@@ -1,0 +1,1 @@
+"""The loop over time steps, as machine code."""

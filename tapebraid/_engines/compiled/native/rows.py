@@ -1,0 +1,71 @@
+"""Between the rows of a block, one for each chain, and an array with a chain in each lane."""
+
+from typing import Literal
+
+from tapebraid._compiler.llvm.ir import Function, Integer, Vector
+from tapebraid._compiler.llvm.memory import Arena, Buffer
+
+Move = Literal["load", "add", "store"]
+
+
+def move_rows(
+    arena: Arena, move: Move, buffer: Buffer, size: int, first: str, stride: Integer, last: Integer
+) -> None:
+    """The rows begin at `first`, `stride` doubles apart. Lanes beyond `last` repeat that row."""
+    f, width = arena.f, arena.v.width
+    if width == 1:
+        pair = (Buffer(first, 0), buffer) if move == "store" else (buffer, Buffer(first, 0))
+        arena.copy(*pair, size, (lambda v, a, b: v.binary("fadd", a, b)) if move == "add" else None)
+        return
+    if (name := f"{move}.{size}") not in f.needs:
+        f.needs[name] = _transposing(Function(f.needs), name, move, size, width)
+    f.do(f"call void @{name}(ptr {arena.pointer(buffer)}, ptr {first}, i64 {stride}, i64 {last})")
+
+
+def _transposing(f: Function, name: str, move: Move, size: int, width: int) -> str:
+    """In squares of four lanes by four entries, and then the entries that are left."""
+    v = Vector(f, 4)
+    f.needs["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+
+    def to_lanes(entry: Integer, x: str) -> None:
+        place = f.offset(lanes, f.affine(0, entry, width))
+        v.store(place, v.binary("fadd", v.load(place), x) if move == "add" else x)
+
+    def from_lanes(entry: Integer) -> str:
+        return str(v.load(f.offset(lanes, f.affine(0, entry, width))))
+
+    with f.loop(width // 4) as group:
+        lanes, rows = f.offset("%lanes", f.affine(0, group, 4)), []
+        for lane in (f.affine(n, group, 4) for n in range(4)):
+            chain = f.value(
+                f"select i1 {f.value(f'icmp slt i64 {lane}, %last')}, i64 {lane}, i64 %last"
+            )
+            rows.append(f.offset("%rows", f.affine(0, chain, "%stride")))
+        if size >= 4:
+            with f.loop(size // 4) as square:
+                entries = [f.affine(n, square, 4) for n in range(4)]
+                places = [f.offset(row, entries[0]) for row in rows]
+                for place in places:  # the rows are too short for the processor to see them coming
+                    later = f.offset(place, f.affine(0, "%stride", width))
+                    f.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 2, i32 1)")
+                if move == "store":
+                    list(map(v.store, places, _transposed(v, list(map(from_lanes, entries)))))
+                else:
+                    list(map(to_lanes, entries, _transposed(v, list(map(v.load, places)))))
+        for entry in range(size - size % 4, size):
+            places, one = [f.offset(row, entry) for row in rows], Vector(f, 1)
+            if move == "store":
+                list(map(one.store, places, v.lanes(from_lanes(entry))))
+            else:
+                to_lanes(entry, v.joined(list(map(one.load, places))))
+    f.do("ret void")
+    return f.text(f"internal void @{name}(ptr %lanes, ptr %rows, i64 %stride, i64 %last) noinline")
+
+
+def _transposed(v: Vector, x: list[str]) -> list[str]:
+    def mixed(a: str, b: str, *order: int) -> str:
+        lanes = ", ".join(f"i32 {i}" for i in order)
+        return v.f.value(f"shufflevector {v.real} {a}, {v.real} {b}, <4 x i32> <{lanes}>")
+
+    pairs = [[mixed(a, b, i, i + 4, i + 2, i + 6) for a, b in (x[:2], x[2:])] for i in (0, 1)]
+    return [mixed(a, b, i, i + 1, i + 4, i + 5) for i in (0, 2) for a, b in pairs]

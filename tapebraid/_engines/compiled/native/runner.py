@@ -1,0 +1,212 @@
+"""The lowering to machine code: when it is possible, and how it is called."""
+
+import ctypes
+import math
+import struct
+import threading
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.ir.program import Program
+from tapebraid._compiler.llvm import jit
+from tapebraid._compiler.llvm.emit import FAILED
+from tapebraid._compiler.llvm.expand import Call, expand
+from tapebraid._compiler.llvm.frames import frame_bytes, with_room
+from tapebraid._compiler.llvm.fusion import unrolled, unrolling_limit
+from tapebraid._compiler.llvm.integers import to_carriers
+from tapebraid._compiler.llvm.pace import Pace, pace
+from tapebraid._engines.compiled.bodies import Body
+from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
+from tapebraid._engines.compiled.native.sweep import POINTERS, SUM_NOT_FINITE, Sweep
+from tapebraid._vectors.memory import aligned_bytes
+
+_APART = 128
+_BEST_UNROLLED = 1500
+_MOST_OPTIMISED = 6000
+_MOST_UNROLLED = 40_000
+_MOST_ENTRIES = 4 * 10**7
+"""Summed over all operations: finding the runs of the loops takes time in proportion."""
+_MOST_IN_LANES = 2048
+"""Beyond this size, the lanes of a state no longer fit in the cache."""
+
+
+class Plan:
+    """What a body would become, which is known before it is compiled."""
+
+    def __init__(self, body: Body) -> None:
+        self.body = body
+
+    @cached_property
+    def program(self) -> Program:
+        return expand(self.body.program)
+
+    @cached_property
+    def limit(self) -> int:
+        return unrolling_limit(self.program, _BEST_UNROLLED)
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why it is not compiled."""
+        if len(self.body.program.body) > _MOST_UNROLLED or self.instructions > _MOST_UNROLLED:
+            return "it has too many operations to compile in a few seconds"
+        lines = _all_lines(self.program)
+        if sum(math.prod(line.shape) for line in lines) > _MOST_ENTRIES:
+            return "its arrays are too large to compile in a few seconds"
+        return None
+
+    @cached_property
+    def instructions(self) -> int:
+        return unrolled(self.program, self.limit)
+
+    @cached_property
+    def pace(self) -> Pace:
+        return pace(self.program, self.limit)
+
+    @cached_property
+    def calls_back(self) -> bool:
+        return any(isinstance(line.op, Call) for line in _all_lines(self.program))
+
+    @cached_property
+    def lanes(self) -> int:
+        """Several registers' worth, to hide their latency; 1 if a state is too large for that."""
+        sizes = [math.prod(shape) for shape, _ in self.program.results]
+        if max(sizes) > _MOST_IN_LANES:
+            return 1
+        return min(jit.register_width() * (4 if self.pace.operations < 400 else 2), 16)
+
+
+def _all_lines(program: Program) -> list[Any]:
+    inner = [getattr(line.op, "body", None) for line in program.body]
+    return [*program.body, *(line for p in inner if p is not None for line in _all_lines(p))]
+
+
+class _Caller(threading.local):
+    """What a call back needs to know of the run that this thread is in."""
+
+    serve: Any
+
+
+_caller = _Caller()
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda number: _caller.serve(number))
+
+
+def _doubles(count: int) -> Any:
+    """On cache lines of their own, or threads that write to their neighbours would stall."""
+    return aligned_bytes(8 * count + 2 * _APART)[_APART:-_APART].view(float)
+
+
+class _Workspace:
+    """The memory of one run. It serves again, as runs can be as short as microseconds."""
+
+    def __init__(self, sizes: tuple[int, int], sums: int, fields: int) -> None:
+        self.memory = {"%arena": _doubles(sizes[0]), "%uniform": _doubles(sizes[1])}
+        for arena in self.memory.values():
+            arena.fill(0)
+        self.sums, self.seed, self.frame = _doubles(sums), np.zeros(1), np.zeros(fields, np.int64)
+        self.sums_at, self.seed_at = self.sums.ctypes.data, self.seed.ctypes.data
+        self.pointers = [x.ctypes.data for x in (self.frame, *self.memory.values())]
+
+
+class Compiled:
+    name = "llvm"
+
+    def __init__(self, plan: Plan, lanes: int) -> None:
+        body = self._body = plan.body
+        self.lanes = lanes
+        sweep = Sweep(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
+        thorough = plan.instructions <= _MOST_OPTIMISED
+        self._code = jit.Code(sweep.text, "sweep", len(POINTERS), thorough=thorough)
+        self._frame_bytes = frame_bytes(sweep.text)
+        self._pools = sweep.pools.joined("%runs", np.int32), sweep.pools.joined("%constants", float)
+        self._fixed = [
+            *(x.ctypes.data for x in self._pools),
+            ctypes.cast(_CALLBACK, ctypes.c_void_p),
+        ]
+        self._calls, self._sum_size = sweep.calls, sweep.sum_size
+        self._pack = struct.Struct(f"{sweep.fields}q").pack_into
+        self._workspace = partial(_Workspace, sweep.sizes, sweep.sums_room, sweep.fields)
+        self._idle: list[_Workspace] = []
+        self._sums = body.program.results[1 + body.saved :][: body.sums]
+        self._are_numbers = all(kind == ((), float) for kind in self._sums)
+
+    def bind(self, invariants: Sequence[Any]) -> Any:
+        parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
+        numbers = [x if x.dtype.hasobject else to_carriers(x) for x in parts]
+        return parts, numbers, [x.ctypes.data for x in numbers]
+
+    def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        return with_room(self._frame_bytes, self._run, bound, job, seed, stack)
+
+    def _run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+        body, indices, lanes = self._body, job.indices, self.lanes
+        if not body.backwards:
+            size = -(-len(indices) // lanes) * lanes * job.steps * body.saved_size
+            stack = np.empty(size + _APART // 8) if stack else None
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = self._workspace()
+        space.seed[0], tables = seed, [np.zeros(size) for size in body.tables]
+        numbers = [0, len(indices), job.steps, indices.start, indices.step, job.stride]
+        numbers += 0 if stack is None else (stack.ctypes.data + 64) & -64, space.sums_at
+        kept = job.kept_steps[:: -1 if body.backwards else 1]
+        numbers += kept[0] if kept else -1, kept.step
+        for x in (job.start, job.end, job.add, job.keep):
+            numbers += (
+                (0, 0, 0) if x is None else (x.ctypes.data, x.strides[0] // 8, x.strides[-2] // 8)
+            )
+        numbers += [x.ctypes.data for x in tables]
+        self._pack(space.frame.data, 0, *numbers, space.seed_at, *bound[2])
+        if self._calls:
+            status = self._serving(space, bound[0])
+        else:
+            status = self._code.call(*space.pointers, *self._fixed)
+        sums = self._unpacked(space.sums[: self._sum_size])
+        self._idle.append(space)
+        if status & SUM_NOT_FINITE or not all(np.isfinite(x).all() for x in tables):
+            return None
+        return Done(not status, sums + tables, stack)
+
+    def _unpacked(self, flat: Any) -> list[Any]:
+        if self._are_numbers:
+            return list(flat)
+        found = []
+        for shape, dtype in self._sums:
+            size, count = math.prod(shape), 1 + (dtype.kind == "c")
+            parts, flat = flat[: count * size].reshape(count, *shape), flat[count * size :]
+            found.append(parts[0].copy() if count == 1 else parts[0] + 1j * parts[1])
+        return found
+
+    def _serving(self, space: _Workspace, invariants: list[Any]) -> int:
+        """A run that calls back. A library's numerical error is like a sum that is not finite."""
+        errors: list[BaseException] = []
+        given = [space.seed, *invariants]
+        _caller.serve = lambda n: self._serve(n, space.memory, given, space.frame, errors)
+        with np.errstate(all="ignore"):
+            status: int = self._code.call(*space.pointers, *self._fixed)
+        _caller.serve = None
+        if status != FAILED:
+            return status
+        if errors and isinstance(errors[0], NUMERICAL):
+            return SUM_NOT_FINITE
+        # An interrupt may strike before a call back can catch it.
+        raise errors[0] if errors else KeyboardInterrupt
+
+    def _serve(self, number: int, memory: Any, invariants: Any, frame: Any, errors: Any) -> None:
+        def view(buffer: Any, shape: Any, width: int, dtype: Any) -> Any:
+            if buffer.origin is not None:
+                return invariants[buffer.origin].reshape((*shape, 1))
+            first = buffer.offset * width
+            flat = memory[buffer.base][first : first + math.prod(shape) * width]
+            return (flat.view(np.int64) if dtype.kind in "iu" else flat).reshape((*shape, width))
+
+        try:
+            op, args, results = self._calls[number]
+            for place, x in zip(results, op.evaluate(*[view(*arg) for arg in args]), strict=True):
+                view(*place)[...] = x
+            frame[0] = 1
+        except BaseException as error:
+            errors.append(error)

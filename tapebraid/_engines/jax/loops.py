@@ -1,0 +1,117 @@
+"""Batches and sweeps of a traced point, as functions for JAX to compile.
+
+Each takes the constants of the trace, the number of points, and `Arguments` in which whatever
+varies has a first axis of at least that length.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tapebraid._engines.jax.point import Arguments, Point
+from tapebraid._engines.jax.trace import pull_back
+
+Bars = tuple[Any, list[Any]]
+"""u_bar, and the bar of each leaf of p, which is None where it is zero."""
+
+
+def values(point: Point, constants: Any, count: Any, x: Arguments) -> Any:
+    """f(u_i), or its hand-written tangent."""
+    return _batch(point, constants, x)[0]
+
+
+def tangents(point: Point, constants: Any, count: Any, x: Arguments) -> Any:
+    """∂f/∂u du_i + ∂f/∂p dp"""
+    f = partial(_of_u_and_p, partial(_batch, point, constants), x)
+    return jax.jvp(f, ((x.u, x.p),), ((x.dot, x.dp),))[1]
+
+
+def adjoints(point: Point, constants: Any, count: Any, x: Arguments) -> Bars:
+    """(∂f/∂u)ᵀ bar_i and Σ (∂f/∂p)ᵀ bar_i. Points after `count` must have a bar of zero."""
+    if point.varies.dot is None:
+        # Transposing the whole batch sums over it at once, with no copy of p_bar for each point.
+        f = partial(_of_u_and_p, partial(_batch, point, constants), x)
+        u_bar, p_bar = pull_back(f, (x.u, x.p), x.dot)
+        return u_bar, p_bar
+    u_bar, p_bar = _hand_bars(point, _batch(point, constants, x))
+    real = jnp.arange(len(x.u)) < count
+    for i in point.bar_leaves:
+        if not point.varies.p[i]:
+            p_bar[i] = p_bar[i].sum(axis=0, where=real.reshape(-1, *[1] * (p_bar[i].ndim - 1)))
+    return u_bar, p_bar
+
+
+def sweep(point: Point, constants: Any, count: Any, x: Arguments, first: Any) -> Any:
+    """u_{i+1} += f(u_i) from u_0 = `first`. Row i of ``x.u``, and of the result, is u_{i+1}."""
+
+    def advance(i: Any, carry: Any) -> Any:
+        u, states = carry
+        own = _select(point, x._replace(u=states), i)
+        u = own.u + point(constants, own._replace(u=u))[0]
+        return u, _put(states, u, i)
+
+    return lax.fori_loop(0, count, advance, (first, x.u))[1]
+
+
+def sweep_adjoint(
+    point: Point, constants: Any, count: Any, x: Arguments, last: Any, p_bar: list[Any]
+) -> Bars:
+    """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1} from the bar `last`, and likewise p_bar.
+
+    The sums go on from the `p_bar` given, so they do not depend on where a sweep is cut.
+    """
+
+    def retreat(j: Any, carry: Any) -> Any:
+        bar, u_bars, p_bar = carry
+        i = count - 1 - j
+        own = _select(point, x._replace(dot=u_bars), i)
+        if point.varies.dot is None:
+            f = partial(_of_u_and_p, partial(point, constants), own)
+            u_bar, shares = pull_back(f, (own.u, own.p), bar)
+        else:
+            u_bar, shares = _hand_bars(point, point(constants, own._replace(dot=bar)))
+        p_bar = list(p_bar)
+        for leaf, (total, share) in enumerate(zip(p_bar, shares, strict=True)):
+            if total is not None:
+                by_row = point.varies.p[leaf]
+                p_bar[leaf] = _put(total, _get(total, i) + share, i) if by_row else total + share
+        bar = own.dot + u_bar
+        return bar, _put(u_bars, bar, i), p_bar
+
+    _, u_bars, p_bar = lax.fori_loop(0, count, retreat, (last, x.dot, p_bar))
+    return u_bars, p_bar
+
+
+def _batch(point: Point, constants: Any, x: Arguments) -> Any:
+    axes = jax.tree.map(lambda varies: 0 if varies else None, point.varies)
+    # Without the jit, JAX 0.6.0 fails to differentiate a batch of a custom_vjp.
+    return jax.vmap(jax.jit(partial(point)), (None, axes))(constants, x)
+
+
+def _of_u_and_p(function: Any, x: Arguments, u_and_p: Any) -> Any:
+    return function(Arguments(u_and_p[0], x.clock, u_and_p[1]))[0]
+
+
+def _hand_bars(point: Point, results: list[Any]) -> Bars:
+    given = dict(zip(point.bar_leaves, results[1:], strict=True))
+    return results[0], [given.get(i) for i in range(len(point.varies.p))]
+
+
+def _select(point: Point, x: Arguments, i: Any) -> Arguments:
+    """The arguments of point i."""
+    pairs = zip(x.p, point.varies.p, strict=True)
+    p = [_get(leaf, i) if by_row else leaf for leaf, by_row in pairs]
+    return Arguments(_get(x.u, i), [_get(array, i) for array in x.clock], p, _get(x.dot, i))
+
+
+def _get(rows: Any, i: Any) -> Any:
+    if rows is None:
+        return None
+    return lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
+
+
+def _put(rows: Any, row: Any, i: Any) -> Any:
+    return lax.dynamic_update_index_in_dim(rows, row, i, 0, allow_negative_indices=False)

@@ -1,0 +1,95 @@
+"""A function traced once, with the data that it read taken out of its code."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import chain, compress, repeat
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from tapebraid._engines.jax.fingerprint import Fingerprint
+from tapebraid._engines.jax.footprint import widest
+from tapebraid._engines.jax.lifting import Code
+
+
+class Trace:
+    """``function(*examples)``, from a list of arrays to a list of arrays.
+
+    The arrays and most of the numbers that the function captured become arguments, so one
+    program serves for any data, and for any step size. Arrays that have not changed since the
+    trace `earlier` are shared with it.
+
+    Attributes
+    ----------
+    captured : list
+        The arrays that the function read, as it found them.
+    constants : tuple
+        A copy of all that it read, for `evaluate`.
+    used : list of bool
+        Whether each argument is read.
+    results : list
+        The shape and type of each result.
+    key : hashable
+        Equal for traces that compute the same from their `constants` and arguments.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Any]],
+        examples: Sequence[Any],
+        earlier: "Trace | None" = None,
+    ) -> None:
+        # JAX remembers its traces by function, so give it one that it has never seen.
+        closed = jax.make_jaxpr(partial(function))(*examples)
+        numbers: list[float] = []
+        self._code = Code(closed, numbers)
+        self._code.consts = ()  # `evaluate` is given them, so they are no part of the key
+        self.captured: list[Any] = closed.consts
+        before = chain(earlier.constants[1:] if earlier else (), repeat(None))
+        self.constants: tuple[Any, ...] = (
+            jax.device_put(np.array(numbers or [0.0])),
+            *map(_snapshot, closed.consts, before),
+        )
+        self.results: list[Any] = closed.out_avals
+        atoms = [*closed.jaxpr.outvars, *(a for eqn in closed.jaxpr.eqns for a in eqn.invars)]
+        read = {atom for atom in atoms if not isinstance(atom, Literal)}
+        self.used = [variable in read for variable in closed.jaxpr.invars]
+        fingerprint = Fingerprint(self._code)
+        self.key, self._has_rules = fingerprint.key, fingerprint.has_rules
+
+    def evaluate(self, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        """Run the trace, inside any transformation. An argument that is not used may be None."""
+        return self._code(constants[0], [*constants[1:], *arguments])
+
+    def rules_key(self, derivative: Callable[..., Any], *examples: Any) -> Hashable:
+        """What the user's own rules add to `key` in ``derivative(constants, *examples)``."""
+        if not self._has_rules:
+            return None
+        return Fingerprint(jax.make_jaxpr(partial(derivative))(self.constants, *examples)).key
+
+    def widest(self, varying: Sequence[bool]) -> int:
+        """The bytes of the largest intermediate array that the marked arguments reach."""
+        return widest(self._code, set(compress(self._code.invars, varying)))
+
+
+def pull_back(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:
+    """The adjoint of `function` at `x` under Re<x, y>. JAX's own transpose does not conjugate."""
+    _, transpose = jax.vjp(function, x)
+    return _conjugate(transpose(_conjugate(bar))[0])
+
+
+def _conjugate(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.conj(x) if x.dtype.kind == "c" else x, tree)
+
+
+def _snapshot(array: Any, earlier: Any) -> Any:
+    """A copy, because JAX may share the memory of a NumPy array, which its owner can change."""
+    if isinstance(array, jax.Array):
+        return array
+    array = np.asarray(array)
+    if earlier is not None and earlier.dtype == array.dtype and np.array_equal(earlier, array):
+        return earlier
+    return jax.device_put(np.array(array, order="C"))

@@ -1,1 +1,0 @@
-"""Decorated functions, and the kernels that run them on blocks of points."""

@@ -1,0 +1,1 @@
+"""Time grids whose steps are chosen to meet a tolerance."""

@@ -1,0 +1,118 @@
+"""A model of the seconds that a method takes. It never looks at a clock."""
+
+import math
+from typing import NamedTuple
+
+from tapebraid._methods.method import Method
+from tapebraid._methods.mgrit import MGRIT
+from tapebraid._planning.pilot import Prices
+
+_PASS, _MESSAGE = 4e-4, 5e-5
+"""The library's own seconds for each pass of each level, and for a message and its answer."""
+SETUP = 5.5e-3
+"""Its seconds for the trials, and for judging whether an iteration has converged."""
+_CHAIN, _ENTRY = 6e-8, 4e-9
+"""Its seconds in each pass: for each slice, and for each entry of a table in p."""
+_CYCLES = 12
+"""What MGRIT usually needs, for the state and for the adjoint each."""
+
+
+class Plan(NamedTuple):
+    """A method with its price. The rest is what `Outline` says."""
+
+    seconds: float
+    method: Method
+    reason: str
+    iterations: int | None = None
+    reach: float = math.inf
+
+
+class Costs(NamedTuple):
+    """Prices the passes over one grid on some workers."""
+
+    steps: int
+    prices: Prices
+    ranks: int
+    workers: int
+    gradient: bool
+    message: float = _MESSAGE
+
+    @property
+    def sequential(self) -> float:
+        return self.steps * self._both(self.prices.alone, 1, 1)
+
+    @property
+    def handing_on(self) -> float:
+        """What the ranks add to sequential stepping, by taking turns."""
+        return 2 * _PASS * (1 + self.gradient) * (self.ranks - 1)
+
+    @property
+    def is_trifling(self) -> bool:
+        """Whether the library's own time for MGRIT would be more than all steps take."""
+        return self.sequential <= _CYCLES * _PASS
+
+    @property
+    def unsure(self) -> float:
+        """The chance of a further pass backwards, as data may spoil the guess at the adjoint."""
+        return 0.2 if self.prices.autonomous else 1.0
+
+    def sweep(self, steps: int) -> float:
+        return steps * self.prices.alone[0]
+
+    @property
+    def _pass(self) -> float:
+        return _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
+
+    @property
+    def _exchange(self) -> float:
+        """Up a tree of all ranks and down again."""
+        return self.message * math.log2(self.ranks)
+
+    def _both(self, pair: tuple[float, float], forward: float, backward: float) -> float:
+        return forward * pair[0] + self.gradient * backward * pair[1]
+
+    def passes(self, stride: int, forward: float, backward: float, coarse: bool) -> float:
+        """With a chain for each `stride` steps, and perhaps a sweep over their ends."""
+        prices, chains = self.prices, self.steps // stride
+        rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
+        seconds = SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)
+        count = forward + self.gradient * backward
+        seconds += count * (stride * prices.call + self._pass + 2 * self._exchange)
+        seconds += count * (chains / self.ranks * _CHAIN + prices.tables * _ENTRY * (1 + coarse))
+        if coarse:
+            seconds += chains * self._both(prices.alone, forward + 1, backward + 1)
+            seconds += count * (self._pass + 2 * self._exchange)
+        return seconds
+
+    def mgrit(self, method: MGRIT) -> float:
+        outline, prices = method._outline(self.steps), self.prices
+        swept, cycles = self.steps // outline.stride, _CYCLES * (1 + self.gradient)
+        shared = (method.cost(self.steps) - swept) / self.workers
+        calls = method.cost(self.steps, self.steps) - swept
+        waits = 4 * self._exchange + 3 * self.message * outline.depth * (self.ranks > 1)
+        seconds = shared * self._both(prices.wide, 1 + self.gradient, 1) + swept * self._both(
+            prices.alone, 1, 1
+        )
+        passes = 2 * outline.depth * self._pass
+        fixed = cycles * (calls * prices.call + passes + waits) + outline.depth * prices.retrace
+        return _CYCLES * seconds + fixed
+
+    def multigrid(self) -> Plan:
+        """The best hierarchy for these ranks: the more there are, the fewer levels pay."""
+        methods = [MGRIT()]
+        if self.ranks > 1:
+            first = 2 ** round(math.log2(max(self.steps / self.workers / 64, 1)))
+            methods += [
+                MGRIT(coarsening=(m, 4, 4, 4), relaxation="F") for m in (8, 16) if m <= first
+            ]
+        best = min(methods, key=self.mgrit)
+        return Plan(self.mgrit(best), best, "its relaxation takes many steps at once")
+
+    def forecast(self, ranks: int, message: float, measured: float) -> float:
+        """See `Outline`. The prices are scaled to what was measured."""
+        prices, scale = self.prices, measured / self.sequential
+        alone, wide = ((scale * a, scale * b) for a, b in (prices.alone, prices.wide))
+        prices = prices._replace(alone=alone, wide=wide, call=scale * prices.call)
+        ranks = min(ranks, self.steps)
+        there = self._replace(prices=prices, ranks=ranks, workers=ranks, message=message)
+        return measured / there.multigrid().seconds

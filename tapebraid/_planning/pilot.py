@@ -1,0 +1,145 @@
+"""Short trial runs, which show at little cost how a problem will take to parallel-in-time."""
+
+import math
+import sys
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._engines.kernel import Prices
+from tapebraid._engines.times import Times
+from tapebraid._model.model import Model
+from tapebraid._model.round_off import RoundOff
+from tapebraid._vectors.space import Data, Space
+
+__all__ = ["Pilot", "Prices"]
+
+_MOVE = 0.03
+"""How far apart the states of a trial are, relative to their size."""
+_SAMPLES = 12
+
+
+class Defect(NamedTuple):
+    """How far one coarse step is from the fine steps that it spans."""
+
+    state: float
+    slope: float
+    """The same for their derivatives by the state."""
+
+
+class Samples(NamedTuple):
+    """States at some points, and a small move for each."""
+
+    points: range
+    u: Data
+    offset: Data
+
+
+class Pilot:
+    """What a choice of method has to go on. A trial that fails, or cannot be made, gives infinity.
+
+    Attributes
+    ----------
+    prices : Prices
+        Of a step with its objective.
+    workers : int
+        The threads of all ranks together.
+    growth : float
+        How much the whole grid magnifies a small change, as far as is known.
+    """
+
+    def __init__(self, model: Model, space: Space, u0: Data, p: Data) -> None:
+        self._model, self._space, self._u0, self._p = model, space, u0, p
+        self._kernel, self.steps = model.step(space), model.timeline.steps
+        self.prices: Prices = self._kernel.prices(self._times(1), p, model.objective)
+        self.ranks = model.channel.size
+        self.workers = self.ranks * (model.threads if self.prices.threaded else 1)
+        self.growth = 1.0
+        self._known: dict[int, Data] = {}
+        self.round_off = RoundOff(space.eps, self.steps)
+        self.periodic, self.eps, self.size = model.periodic, space.eps, space.nbytes // 8
+
+    def agreed(self, choice: Any) -> Any:
+        """The first rank's. Collective."""
+        return self._model.channel.allreduce([choice], lambda a, b: a)[0]
+
+    def _times(self, stride: int, points: range = range(1)) -> Times:
+        return self._model.timeline.for_steps(points, stride, int(stride > 1))
+
+    def _run(self, u: Data, steps: int, stride: int = 1, points: range = range(1)) -> Data:
+        found = self._kernel.trial(u, self._times(stride, points), steps, self._p, False)
+        return np.full(u.shape, np.nan) if found is None else found
+
+    @cached_property
+    def start(self) -> Samples:
+        return Samples(range(1), self._u0, _offset(self._u0))
+
+    def defect(self, stride: int, samples: Samples) -> Defect:
+        """The worst, over the steps of this `stride` that begin at `samples`."""
+        points, u, offset = samples
+        fine = [self._run(x, stride, 1, points) for x in (u, u + offset)]
+        here, there = (self._run(x, 1, stride, points) for x in (u, u + offset))
+        here -= fine[0]
+        return Defect(_ratio(here, fine[0]), _ratio(there - fine[1] - here, offset))
+
+    def survey(self, stride: int) -> Samples | None:
+        """Some states from all over the grid, by coarse steps. It also finds `growth`."""
+        offset, steps = self.start.offset * math.sqrt(self.eps), self.steps // stride
+        pair = np.concatenate([self._u0, self._u0 + offset])
+        paths = self._kernel.trial(pair, self._times(stride), steps, self._p, True)
+        if paths is None:
+            return None
+        apart = max((steps - 1) // _SAMPLES, 1)
+        u = np.concatenate([self._u0, paths[0, apart - 1 : -1 : apart]])
+        self.growth = max(_ratio(paths[1, -1:] - paths[0, -1:], offset), 1)
+        return Samples(range(0, steps * stride, apart * stride), u, _offset(u))
+
+    def straying(self, stride: int) -> Defect:
+        """The most that the first eight coarse steps differ from the fine ones.
+
+        Where errors decay, `slope` is about the factor by which an iteration reduces them.
+        """
+        pair, counts = self._fine(0), np.array([1, 2, 4, 8])
+        coarse = self._kernel.trial(pair, self._times(stride), 8, self._p, True)
+        if coarse is None:
+            return Defect(math.inf, math.inf)
+        fine = np.stack([self._fine(n * stride) for n in counts.tolist()], axis=1)
+        here, there = coarse[:, counts - 1] - fine
+        return Defect(_ratio(here, fine[0]), _ratio(there - here, self.start.offset))
+
+    def _fine(self, index: int) -> Data:
+        """The state at `index`, and where a start beside u0 has got to."""
+        known = self._known
+        if not known:
+            known[0] = np.concatenate([self._u0, self._u0 + self.start.offset])
+        if index not in known:
+            last = max(i for i in known if i < index)
+            known[index] = self._run(known[last], index - last, 1, range(last, last + 1))
+        return known[index]
+
+    def response(self, steps: int) -> tuple[float, float]:
+        """What `steps` steps leave of a change of the state, and how nonlinear that is.
+
+        Most of a change may go at once and the rest slowly, so the second half is judged too.
+        """
+        u = self._run(self._u0, steps // 4 + 1)
+        offset, half = _offset(u), steps // 2 + 1
+        middle = self._run(np.concatenate([u - offset, u, u + offset]), half)
+        behind, here, ahead = self._run(middle, half)[:, None]
+        left, rest = _ratio(ahead - here, offset), middle[2:] - middle[1:2]
+        if _ratio(rest, offset) > math.sqrt(self.eps):
+            left = max(left, min(_ratio(ahead - here, rest) ** 2, 1))
+        return left, _ratio(ahead - 2 * here + behind, offset)
+
+
+def _offset(u: Data) -> Data:
+    """A move of each entry on its own scale, or on that of the others if it is zero."""
+    sizes = abs(u) + (u == 0) * (abs(u).max() or 1.0)
+    return np.asarray(_MOVE * sizes * np.cos(1 + 2.4 * np.arange(u.shape[1])), u.dtype)
+
+
+def _ratio(error: Data, size: Data) -> float:
+    """The largest, over the rows."""
+    ratio = (abs(error).max(1) / (abs(size).max(1) + sys.float_info.min)).max()
+    return float(ratio) if ratio == ratio else math.inf

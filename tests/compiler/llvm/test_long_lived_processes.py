@@ -1,0 +1,127 @@
+"""Machine code in processes that fork, compile many times, or have threads with small stacks."""
+
+import os
+import sys
+
+import pytest
+from test_compiled_pitfalls import run
+
+FORKING = """
+    import os, signal, threading
+    import numpy as np
+    import tapebraid as tb
+
+    inside, forking = threading.Event(), threading.Event()
+
+    def pause():
+        if threading.current_thread() is not threading.main_thread():
+            inside.set()
+            forking.wait()
+
+    def gradient(n):
+        problem = tb.Problem(lambda u, p, at: u + p**n, 0.0, range(9), terminal=lambda u, p, at: u)
+        result = tb.solve(problem, 2.0, tb.Sequential())
+        return result.stats.engine == "llvm" and result.grad == 8 * n * 2 ** (n - 1)
+    {}
+    os.register_at_fork(before=forking.set)
+    other = threading.Thread(target=lambda: print(gradient(3), flush=True))
+    other.start()
+    inside.wait()
+    if not (child := os.fork()):
+        signal.alarm(60)
+        os._exit(0 if gradient(4) else 1)
+    other.join()
+    print(os.waitpid(child, 0)[1])
+"""
+IMPORT = """
+    import sys
+    sys.addaudithook(lambda event, args: event == "import" and args[0] == "{}" and pause())
+"""
+# Each stops the other thread at one place in its solve, until the fork begins.
+PAUSES = {
+    "in a call of LLVM": """
+    import llvmlite.binding as llvm
+    from tapebraid._compiler.llvm import jit
+    assert jit.available()
+    llvm.ffi.register_lock_callback(pause, lambda: None)
+    """,
+    "in a cached property": """
+    from tapebraid._engines.compiled.native import runner as compiled
+    compiled.expand = lambda *args, expand=compiled.expand: pause() or expand(*args)
+    """,
+    "in the import of llvmlite": IMPORT.format("llvmlite.binding.ffi"),
+    "in the import of the tracer": IMPORT.format("tapebraid._compiler.ir.graph"),
+}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("where", PAUSES)
+def test_a_child_compiles_wherever_another_thread_was(where):
+    assert run(FORKING.format(PAUSES[where])).split() == ["True", "0"]
+
+
+def test_dropping_code_does_not_wait_for_a_thread_that_is_in_llvm():
+    script = """
+        import threading
+        import llvmlite.binding as llvm
+        from tapebraid._compiler.llvm import jit
+
+        held = [jit.Code("define i64 @f() { ret i64 0 }", "f", 0, thorough=False)]
+        with llvm.ffi.lib._lock:
+            other = threading.Thread(target=held.clear)
+            other.start()
+            other.join(60)
+            print(other.is_alive())
+    """
+    assert run(script) == "False\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_memory_of_a_compile_is_given_back():
+    script = """
+        import pathlib, resource
+        from tapebraid._compiler.llvm import jit
+
+        def resident_after(count):
+            for n in range(count):
+                code = jit.Code(f"define i64 @f() {{ ret i64 {n} }}", "f", 0, thorough=True)
+                assert code.call() == n
+            pages = pathlib.Path("/proc/self/statm").read_text().split()[1]
+            return int(pages) * resource.getpagesize()
+
+        warm = resident_after(50)
+        print((resident_after(300) - warm) // 300)
+    """
+    assert int(run(script)) < 6000  # the passes of one compile take 40,000 bytes
+
+
+def test_a_long_step_on_threads_with_small_stacks():
+    script = """
+        import threading
+        from concurrent.futures import ThreadPoolExecutor
+        import numpy as np
+        import tapebraid as tb
+        from tapebraid._compiler.llvm import jit
+
+        # Without optimisation, the compile is quickest and the frame is largest.
+        jit.Code = lambda *args, thorough, Code=jit.Code: Code(*args, thorough=False)
+
+        def step(u, p, at):
+            for _ in range(900):
+                u = u - at.dt / 900 * p * u * u * u
+            return u
+
+        def solve():
+            problem = tb.Problem(step, 1.0, np.linspace(0, 1, 129), terminal=lambda u, p, at: u)
+            return tb.solve(problem, 0.5, tb.Shooting(64), threads=2)
+
+        threading.stack_size(2**18)
+        result = ThreadPoolExecutor(1).submit(solve).result()
+        assert result.stats.engine == "llvm" and threading.stack_size() == 2**18
+        u = 1.0
+        for _ in range(128):
+            u = step(u, 0.5 + 1e-30j, tb.TimePoint(0.0, 1 / 128))
+        print(result.grad, u.imag / 1e-30)
+    """
+    found, expected = map(float, run(script).split())
+    assert found == pytest.approx(expected, rel=1e-8)
