@@ -21,7 +21,7 @@ class Folder(NamedTuple):
 
 DEFAULT = "autograd"
 FOLDERS = {
-    DEFAULT: Folder("trace"),
+    DEFAULT: Folder("compiled"),
     "jax": Folder("jax", needs="jax", vectorized=False),
 }
 """By the value of ``backend=``."""

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 
+import framework_cases as cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from frameworks import framework_cases as cases
 from jax.test_util import check_grads
 from launches import example
 
@@ -233,7 +233,7 @@ def test_ranks_share_a_solve_under_jit(mpirun):
     script = """
         import jax
         import tapebraid as tb
-        from frameworks import framework_cases as cases
+        import framework_cases as cases
 
         jax.config.update("jax_enable_x64", True)
         solution = tb.as_jax(cases.no_objective(), method=tb.Parareal(4), comm=tb.world())

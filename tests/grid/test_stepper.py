@@ -3,7 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from frameworks.framework_cases import opaque, with_settings
+from framework_cases import opaque, with_settings
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks

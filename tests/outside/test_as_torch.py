@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+import framework_cases as cases
 import numpy as np
 import pytest
-from frameworks import framework_cases as cases
 from launches import example
 
 import tapebraid as tb
