@@ -9,7 +9,6 @@ from typing import Any
 from unittest import mock
 
 import tapebraid as tb
-from tapebraid._model.bound import Setup
 
 FOLDER = Path(__file__).resolve().parent.parent / "examples"
 SCRIPTS: dict[str, dict[str, str]] = {
@@ -36,16 +35,19 @@ SCRIPTS: dict[str, dict[str, str]] = {
 
 def posed(name: str) -> tuple[tb.Problem, Any]:
     """Runs the script as far as that solve."""
-    found, begin, script = [], Setup.__init__, str(FOLDER / f"{name}.py")
+    # The benchmarks also run on older checkouts, in which another class takes in p.
+    module = sys.modules["tapebraid._driver.solve"]
+    taker = getattr(module, "Inputs", None) or module.Setup
+    found, begin, script = [], taker.__init__, str(FOLDER / f"{name}.py")
 
-    def look(setup: Setup, problem: tb.Problem, p: Any, *others: Any, **options: Any) -> None:
+    def look(self: Any, problem: tb.Problem, p: Any, *others: Any, **options: Any) -> None:
         if p is not None and (problem.objective or problem.terminal):
             found.append((problem, p))
             raise SystemExit
-        begin(setup, problem, p, *others, **options)
+        begin(self, problem, p, *others, **options)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(Setup, "__init__", look))
+        stack.enter_context(mock.patch.object(taker, "__init__", look))
         stack.enter_context(mock.patch.object(sys, "argv", [script]))
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
         try:

@@ -1,66 +1,70 @@
 """Comparing what a solve has computed with the user's own functions, along its trajectory."""
 
-import functools
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, TypeVar, cast
 
 from tapebraid._checks.own_types import require_same_meaning, types_handed_on, unusual_arguments
 from tapebraid._checks.probe import Probe, Sample
-from tapebraid._checks.subjects import Subject, made_up, start_of, step_on, subjects, times_of
+from tapebraid._checks.subjects import (
+    Found,
+    Subject,
+    start_of,
+    step_on,
+    subjects,
+    synthetic_samples,
+    times_of,
+)
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, as_slice, landmarks, thinned
 from tapebraid._errors import AdjointError, TraceMismatchError
-from tapebraid._grid.trajectory import Trajectory
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
-F = TypeVar("F", bound=Callable[..., Any])
 _POINTS_FOR_TYPES = _POINTS_OF_A_SEARCH = 16
-_MOST_MISMATCHES = 6
-"""The step and two objectives, each with a trace from an earlier solve and with a new one."""
 
 
-def before(setup: Setup) -> None:
+def before(bound: BoundProblem) -> None:
     """Refuse a type that can be seen from u0 alone to mean more than a plain array does."""
 
     def samples(subject: Subject) -> list[Sample]:
-        return [start_of(setup, subject, setup.u0), *made_up(setup, subject, setup.u0)[:1]]
+        return [
+            start_of(bound, subject, bound.u0),
+            *synthetic_samples(bound, subject, bound.u0)[:1],
+        ]
 
-    _try_types(setup, samples)
+    _try_types(bound, samples)
 
 
-def after(setup: Setup, states: Trajectory, final: Data) -> None:
-    """Each rank tries its own `states`. `final` is the last state, or empty on the other ranks.
+def after(bound: BoundProblem, found: Found) -> None:
+    """Each rank tries its own states.
 
     Raises `TraceMismatchError` if a function has to be called in place of its trace.
     """
-    model, steps, ranks = setup.model, setup.timeline.steps, setup.channel.size
-    turn = zlib.crc32(setup.p[:, :64].tobytes())  # so that an optimiser's solves try other points
+    (states, final, total), steps, ranks = found, bound.timeline.steps, bound.channel.size
+    turn = zlib.crc32(bound.p[:, :64].tobytes())  # so that an optimiser's solves try other points
 
     def samples(subject: Subject, count: int) -> Iterator[Sample]:
         if not subject.timed:
-            yield Sample(SCALARS.block([setup.total * (subject.role != "u0")]), setup.once)
+            yield Sample(SCALARS.block([total * (subject.role != "u0")]), bound.once)
         elif subject.role == "terminal":
-            yield Sample(final, times_of(setup, subject, range(steps, steps + 1)))
+            yield Sample(final, times_of(bound, subject, range(steps, steps + 1)))
         elif subject.role == "step" or steps > 1:
             marks = landmarks(steps)
             marks = marks[len(marks) // 2 :] if count == 1 else marks  # far from the traced call
-            points, u = states.nearest(setup.space, thinned(marks, count, turn))
+            points, u = states.nearest(bound.space, thinned(marks, count, turn))
             if points:
-                yield Sample(u, times_of(setup, subject, points))
+                yield Sample(u, times_of(bound, subject, points))
 
-    for subject in subjects(setup):
+    for subject in subjects(bound):
         role, kernel = subject.role, subject.kernel
-        objective = model.objective if role == "step" else None
+        objective = bound.objective if role == "step" else None
         count = kernel.points_to_audit(steps, objective)
         for u, times in samples(subject, max(count, ranks)) if count else ():
-            if len(u) and (found := kernel.audit(u, times, setup.p, objective)):
-                wrong, reason = found
+            if len(u) and (mismatch := kernel.audit(u, times, bound.p, objective)):
+                wrong, reason = mismatch
                 raise TraceMismatchError(role if wrong is kernel else "objective", reason)
-    _try_types(setup, lambda subject: [*samples(subject, _POINTS_FOR_TYPES)])
+    _try_types(bound, lambda subject: [*samples(subject, _POINTS_FOR_TYPES)])
 
 
 def require_faithful(kernel: Kernel, u: Data, times: Times, p: Data) -> None:
@@ -77,33 +81,9 @@ def require_faithful(kernel: Kernel, u: Data, times: Times, p: Data) -> None:
         )
 
 
-@contextmanager
-def withdrawing(setup: Setup) -> Iterator[None]:
-    """Once a mismatch has reached all ranks, each stops using the trace of that function."""
-    try:
-        yield
-    except TraceMismatchError as mismatch:
-        [subject] = [subject for subject in subjects(setup) if subject.role == mismatch.role]
-        subject.kernel.withdraw(mismatch.reason)
-        raise
-
-
-def retrying(solve: F) -> F:
-    """Start `solve` again after a mismatch."""
-
-    @functools.wraps(solve)
-    def again(*arguments: Any, **options: Any) -> Any:
-        for _ in range(_MOST_MISMATCHES):
-            with suppress(TraceMismatchError):
-                return solve(*arguments, **options)
-        return solve(*arguments, **options)
-
-    return cast(F, again)
-
-
-def _try_types(setup: Setup, samples: Callable[[Subject], list[Sample]]) -> None:
-    if unusual_arguments(setup.model.step(setup.space)):
-        step = step_on(setup, 0, 1, setup.space)
-        later = types_handed_on(step.probe, start_of(setup, step, setup.u0))
-        for subject in subjects(setup):
+def _try_types(bound: BoundProblem, samples: Callable[[Subject], list[Sample]]) -> None:
+    if unusual_arguments(bound.step):
+        step = step_on(bound, 0, 1, bound.space)
+        later = types_handed_on(step.probe, start_of(bound, step, bound.u0))
+        for subject in subjects(bound):
             require_same_meaning(subject.probe, samples(subject), later if subject.timed else None)

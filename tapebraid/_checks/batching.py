@@ -117,8 +117,8 @@ class Batching:
         """Whether a bare point gives clearly other results, and no error."""
         return self.bare_gap() > 10
 
-    def require_independence(self, *, made_up: bool, adjoint: bool) -> None:
-        """Refuse a function that mixes time points. `made_up` states are far from steady."""
+    def require_independence(self, *, synthetic_samples: bool, adjoint: bool) -> None:
+        """Refuse a function that mixes time points. `synthetic_samples` states are far from steady."""
         probe, count = self.probe, len(self.call.bar)
         if count < 2:
             return
@@ -144,7 +144,7 @@ class Batching:
             cause = self._cause(kind, batch, gap)
             if cause is None and kind == _P_BAR and not loops and gap > max(1e-4, 1e3 * probe.eps):
                 cause = "its p_bar for a batch is not the sum of those for the points"
-            large = gap > 0.25 * moved and gap > (1e-4 if made_up else 1e-2)
+            large = gap > 0.25 * moved and gap > (1e-4 if synthetic_samples else 1e-2)
             worst = int(np.abs(batch - expected).max(axis=1).argmax())
             # By itself, a point that starts within the tolerance takes no iteration at all.
             idle = gap < 0.2 and np.array_equal(singles[worst], self.call.sample.u[worst])
@@ -231,7 +231,7 @@ class Batching:
 
 def try_batches(
     probe: Probe,
-    made_up: Sequence[Sample],
+    synthetic_samples: Sequence[Sample],
     real: Sequence[Sample],
     *,
     gradient: bool,
@@ -239,15 +239,18 @@ def try_batches(
 ) -> list[Batching]:
     """Refuse a function that mixes time points; with `adjoint`, also one whose adjoint does.
 
-    It is tried on each `real` sample and on the first `made_up` one at which it is defined.
+    It is tried on each `real` sample and on the first `synthetic_samples` one at which it is
+    defined.
     """
     tried = []
-    for samples in (made_up, *([sample] for sample in real)):
+    for samples in (synthetic_samples, *([sample] for sample in real)):
         for sample in samples:
             try:
                 tried.append(Batching(probe, sample, gradient=gradient))
             except Exception:
                 continue
-            tried[-1].require_independence(made_up=samples is made_up, adjoint=adjoint)
+            tried[-1].require_independence(
+                synthetic_samples=samples is synthetic_samples, adjoint=adjoint
+            )
             break
     return tried

@@ -8,6 +8,7 @@ import numpy as np
 
 from tapebraid._checks.probe import Probe, Sample
 from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.own_types import OwnTypes, Unusual
 from tapebraid._vectors.space import Data
@@ -23,7 +24,7 @@ def unusual_arguments(kernel: Kernel) -> list[Unusual]:
 
 def types_handed_on(step: Probe, start: Sample) -> OwnTypes:
     """Those of the state in the user's loop. A Series in p, for one, makes the state a Series."""
-    space, results = step.kernel._arrays()[0], []
+    space, results = step.kernel.array_spaces()[0], []
 
     def noted(result: Tree) -> Tree:
         results.append(result)
@@ -39,7 +40,7 @@ def require_same_meaning(probe: Probe, samples: Sequence[Sample], later: OwnType
 
     `later` are the `types_handed_on`, or None if the function is given no state.
     """
-    given = probe.kernel._arrays()[0].own_types
+    given = probe.kernel.array_spaces()[0].own_types
     for point in (point for sample in samples for point in sample.points()):
         types = later if later is not None and point.times.index[0] else given
         if (own := _on_own_types(probe, point, types)) is None:
@@ -64,7 +65,7 @@ def _on_own_types(
     seen: Callable[[Tree], Tree] = lambda result: result,
 ) -> Data | None:
     """None if the function fails on them, and so must have been written for plain arrays."""
-    rules, parameters, (space, target) = probe.rules, probe.parameters, probe.kernel._arrays()
+    rules, parameters, (space, target) = probe.rules, probe.parameters, probe.kernel.array_spaces()
     p_space, by_row = parameters.space, parameters.by_row
 
     def call(u: Tree, p: Tree, at: Any) -> Tree:
@@ -74,7 +75,9 @@ def _on_own_types(
             p = p_space.own_types.build(p_space.structure.leaves(p), point.times.rows[0], by_row)
         return seen((rules.unwrapped or rules.call)(u, p, at))
 
-    kernel = Kernel(replace(rules, call=call), space, target, parameters, probe.kernel.channel)
+    kernel = PythonKernel(
+        replace(rules, call=call), space, target, parameters, probe.kernel.channel
+    )
     try:
         with rules.derivatives.precision():
             return Probe(kernel, probe.p).value(point)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tapebraid._engines.kernel import Kernel, Work
+from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._vectors.space import Data
 
@@ -41,8 +41,8 @@ class Probe:
         self.eps = max(kernel.space.eps, kernel.target.eps, kernel.parameters.space.eps)
         self.transforms = kernel.transforms
         self.kernel = copy.copy(kernel.direct)
-        self.kernel.work, self.kernel.bare = Work(), bare
-        self.kernel._size = max(self.kernel._size, 16)
+        self.kernel.work, self.kernel.bare = {}, bare
+        self.kernel.batch_points = max(self.kernel.batch_points, 16)
 
     def value(self, sample: Sample, p: Data | None = None) -> Data:
         out = self.target.zeros(len(sample.u))
@@ -53,11 +53,11 @@ class Probe:
     def adjoint(self, sample: Sample, bar: Data, p: Data | None = None) -> tuple[Data, Data]:
         u_bar, p_bar = self.space.zeros(len(sample.u)), self.parameters.space.zeros(1)
         with np.errstate(all="ignore"):
-            self.kernel.adjoint(*sample, self.p if p is None else p, bar, u_bar, p_bar)
+            self.kernel.vjp(*sample, self.p if p is None else p, bar, u_bar, p_bar)
         return u_bar, p_bar
 
     def tangent(self, sample: Sample, du: Data, dp: Data, p: Data | None = None) -> Data:
         out = self.target.zeros(len(sample.u))
         with np.errstate(all="ignore"):
-            self.kernel.tangent(*sample, self.p if p is None else p, du, dp, out)
+            self.kernel.jvp(*sample, self.p if p is None else p, du, dp, out)
         return out

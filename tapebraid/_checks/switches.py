@@ -14,10 +14,9 @@ import numpy as np
 
 from tapebraid._checks.probe import Probe, Sample
 from tapebraid._checks.schedule import Schedule
-from tapebraid._checks.subjects import Solution, subjects
+from tapebraid._checks.subjects import Found, SolutionSamples, subjects
 from tapebraid._comm.channel import digest
-from tapebraid._grid.trajectory import Trajectory
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._model.problem import Problem
 from tapebraid._vectors.space import Data
 
@@ -31,17 +30,17 @@ def never_look(problem: Problem) -> None:
     vars(problem)["_switches"] = None
 
 
-def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]:
-    problem = setup.problem
+def notes_on_switches(bound: BoundProblem, solved: Found, grad: Data) -> list[str]:
+    problem = bound.problem
     if grad.all() or vars(problem).get("_switches", ()) is None:
         return []
-    if not (suspects := dict(islice(_suspects(setup, grad), _MOST_TRIED))):
+    if not (suspects := dict(islice(_suspects(bound, grad), _MOST_TRIED))):
         return []
     functions = (problem.step, problem.objective, problem.terminal, problem.postprocess)
-    kind = tuple(map(id, functions)), tuple(suspects), setup.timeline.steps, setup.channel.rank
+    kind = tuple(map(id, functions)), tuple(suspects), bound.timeline.steps, bound.channel.rank
     schedule, found = vars(problem).setdefault("_switches", (Schedule(), {}))
-    if schedule.is_due(inputs := digest(setup.p), kind):
-        trials = _Trials(setup, states)
+    if schedule.is_due(inputs := digest(bound.p), kind):
+        trials = _Trials(bound, solved)
         found[kind] = {name: trials.effect(columns) for name, columns in suspects.items()}
         schedule.passed(inputs, kind, settled=True)
     notes = [
@@ -52,7 +51,7 @@ def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]
         if effect == "far"
     ]
     idle = [name for name, effect in found[kind].items() if effect == "none"]
-    if idle and not setup.channel.rank:
+    if idle and not bound.channel.rank:
         listed = ", ".join(idle[:3]) + " and more" * (len(idle) > 3)
         notes.append(
             f"No function was seen to depend on {listed}. If one should, look for a global that "
@@ -61,8 +60,8 @@ def notes_on_switches(setup: Setup, states: Trajectory, grad: Data) -> list[str]
     return notes
 
 
-def _suspects(setup: Setup, grad: Data) -> Iterator[tuple[str, slice]]:
-    for leaf in setup.p_space.leaves:
+def _suspects(bound: BoundProblem, grad: Data) -> Iterator[tuple[str, slice]]:
+    for leaf in bound.p_space.leaves:
         zero = grad[0, leaf.columns] == 0
         if zero.size > _SMALL:
             if zero.all():
@@ -76,12 +75,12 @@ def _suspects(setup: Setup, grad: Data) -> Iterator[tuple[str, slice]]:
 class _Trials:
     """The functions at a few states of the solution."""
 
-    def __init__(self, setup: Setup, states: Trajectory) -> None:
-        solution, t = Solution(setup, states), setup.timeline.t
-        self._p = setup.p
+    def __init__(self, bound: BoundProblem, solved: Found) -> None:
+        solution, t = SolutionSamples(bound, solved), bound.timeline.t
+        self._p = bound.p
         self._times = [(t[i] + t[i + 1]) / 2 for i in solution.points]
         self._calls: list[tuple[Probe, Sample, Data]] = []
-        for subject in subjects(setup):
+        for subject in subjects(bound):
             with suppress(Exception):
                 for sample in solution.samples(subject):
                     self._calls.append((subject.probe, sample, subject.probe.value(sample)))

@@ -1,1 +1,1 @@
-"""The driver: state and adjoint iterations, stopping and results, for any method."""
+"""Running any method on a bound problem. Start with `solve.py`, which reads from top to bottom."""

@@ -5,7 +5,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from tapebraid._comm.channel import Channel
 from tapebraid._comm.launch import launcher
+from tapebraid._tape.recorder import Recorder
 
 _LINE_SECONDS = 10.0
 
@@ -30,7 +32,7 @@ class History:
 
 
 class _Lines:
-    """In place of a bar, a line now and then: a launcher passes on lines, often to a file."""
+    """Prints a line now and then, in place of a bar. Under mpiexec, output often goes to a file."""
 
     def __init__(self, name: str, unit: str) -> None:
         self._name, self._unit, self._postfix = name, unit, ""
@@ -65,32 +67,60 @@ def progress_bar(progress: bool | None, rank: int, name: str, unit: str) -> Any:
 
 
 class Log:
-    def __init__(self, bar: Any) -> None:
-        self._bar = bar
-        self.restart()
+    """Making it starts the clock of a solve. `bar` may be set to a `progress_bar`."""
 
-    def restart(self) -> None:
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self.bar: Any = None
         self.history = History()
         self.notes: list[str] = []
         self.cycles = [0, 0]
         """Passes forwards and backwards, those that only measure round-off included."""
         self.tape = (0, 0)
         """Nodes and bytes of this rank's last tape."""
+        self.serial_seconds = 0.0
+        """Time spent on setting up and on checks, which more ranks would not shorten."""
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def forward_pass(self, residual: float, objective: float | None, tape: Recorder) -> None:
+        self.history.state.append(residual)
+        if objective is not None:
+            self.history.objective.append(objective)
+        self.tape = len(tape.actions), tape.nbytes()
+        self.spend(1, 0)
+        self._show()
+
+    def reverse_pass(self, residual: float) -> None:
+        self.history.adjoint.append(residual)
+        self.spend(0, 1)
+        self._show()
 
     def spend(self, forward: int, backward: int) -> None:
         self.cycles[0] += forward
         self.cycles[1] += backward
 
-    def show(self) -> None:
-        if self._bar is not None:
+    def align(self, channel: Channel) -> None:
+        """Drop what not all ranks have logged, as an error may reach some of them sooner."""
+        lists = (self.history.state, self.history.adjoint, self.history.objective)
+        with channel.together():
+            counts = channel.allgather([*map(len, lists), *self.cycles])
+        *lengths, self.cycles[0], self.cycles[1] = map(min, zip(*counts, strict=True))
+        for values, length in zip(lists, lengths, strict=True):
+            del values[length:]
+
+    def _show(self) -> None:
+        if self.bar is not None:
             history = self.history
             latest = {"state": history.state, "adjoint": history.adjoint}
             shown = {name: f"{values[-1]:.1e}" for name, values in latest.items() if values}
             if history.objective:
                 shown["J"] = f"{history.objective[-1]:.8g}"
-            self._bar.set_postfix(shown, refresh=False)
-            self._bar.update()
+            self.bar.set_postfix(shown, refresh=False)
+            self.bar.update()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        if self.bar is not None:
+            self.bar.close()

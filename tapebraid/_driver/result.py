@@ -1,25 +1,23 @@
 """What a solve returns."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tapebraid import _restart
+from tapebraid._checks.subjects import Found
 from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
-from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
-from tapebraid._grid.snapshot import Snapshot
-from tapebraid._grid.trajectory import Trajectory
-from tapebraid._methods.method import Method
-from tapebraid._model.bound import Setup
-from tapebraid._planning.measured import Costs, costs_of
+from tapebraid._driver.solution import Solution
+from tapebraid._model.bound import BoundProblem
+from tapebraid._planning.measured import MeasuredCosts, costs_of
+from tapebraid._planning.plan import Plan
 from tapebraid._planning.speedup import speedup
 
 _REDUCTIONS = 12
-"""About how many a solve makes outside its cycles."""
+"""About how many sums over all ranks a solve makes outside its cycles."""
 _NO_SLOPE = (
     "grad_u0 holds infinity or NaN, because J has no finite slope in those entries of the initial "
     "state, as under a root at zero; grad does not depend on them"
@@ -87,61 +85,29 @@ class Result:
         What the solver chose for you, and why.
     """
 
-    def __init__(
-        self,
-        iteration: Iteration,
-        log: Log,
-        converged: bool,
-        comm: Any,
-        started: float,
-        asked: Method,
-    ) -> None:
-        scheme, forward, backward = iteration.scheme, iteration.forward, iteration.backward
-        setup = scheme.setup
-        space, history = setup.space, log.history
-        self.objective: Any = forward.objective if setup.has_objective else None
-        self.grad: Any = None if backward is None else setup.p_space.derivative(backward.grad)
-        self.grad_u0: Any = None if backward is None else space.derivative(backward.grad_u0)
-        [final] = setup.channel.allreduce([space.pack(forward.final)] * len(forward.final))
+    def __init__(self, solution: Solution, plan: Plan, log: Log, comm: Any) -> None:
+        bound, goal, scheme = solution.bound, solution.goal, solution.scheme
+        space, history, gradient = bound.space, log.history, solution.gradient
+        self.objective: Any = solution.objective if bound.has_objective else None
+        self.grad: Any = gradient and bound.p_space.derivative(gradient.p)
+        self.grad_u0: Any = gradient and space.derivative(gradient.u0)
+        [final] = bound.channel.allreduce([space.pack(solution.final)] * len(solution.final))
         self.final: Any = space.value(space.unpack(final))
-        self.t = setup.timeline.t
-        self.converged = converged
-        frozen = iteration.settings.adjoint == "frozen"
-        self.iterations = len(history.state) + frozen * len(history.adjoint)
-        self.history = history
+        self.t, self.method, self.history = bound.timeline.t, scheme.method, history
+        self.converged = solution.failure is None
+        self.iterations = len(history.state) + (goal.adjoint == "frozen") * len(history.adjoint)
         self._costs = costs_of(
-            setup.model,
+            bound,
             spacing=scheme.points.step,
-            nbytes=space.nbytes,
-            reductions=sum(log.cycles) * (1 + bool(iteration.settings.anderson)) + _REDUCTIONS,
-            seconds=time.perf_counter() - started,
-            serial=setup.serial_seconds,
+            reductions=sum(log.cycles) * (1 + bool(goal.anderson)) + _REDUCTIONS,
+            seconds=log.seconds,
+            serial=log.serial_seconds,
         )
-        outline = asked._outline(setup.timeline.steps)
-        self._forecast, self._rest = outline.forecast, outline.rest * scheme.exact
-        self.stats = _stats(setup, self._costs, log, started)
-        self.method = scheme.method
-        remarks = [note for kernel in setup.model.kernels for note in kernel.notes]
-        if backward is not None and converged:
-            remarks += notes_on_switches(setup, forward.states, backward.grad)
-        remarks = list(dict.fromkeys(setup.channel.allreduce(remarks)))
-        self.notes = (*setup.notes, *remarks, *log.notes)
-        x_bar = iteration.x_bar
-        if backward is not None and space.first_non_finite(backward.grad_u0) is not None:
-            self.notes += (_NO_SLOPE,)
-            x_bar = space.combine((1, x_bar))  # a guess must be finite, and never uses this row
-            x_bar[: scheme.fixed] = space.zeros(scheme.fixed)
-        self._comm, self._p = comm, setup.p
-        self._snapshot = Snapshot(
-            self.t,
-            space,
-            setup.p_space,
-            scheme.points.step,
-            scheme.method._outline(setup.timeline.steps).depth,
-            Trajectory((scheme.own, iteration.x)),
-            Trajectory() if backward is None else Trajectory((scheme.own, x_bar)),
-            forward.states,
-        )
+        self.stats = _stats(bound, self._costs, log)
+        self.notes = _notes(solution, log)
+        self._forecast, self._cooldown = plan.forecast, plan.cooldown * scheme.is_sequential
+        self._comm, self._p, self._snapshot = comm, bound.p, solution.snapshot()
+        self._solution = solution if goal.reversible else None
 
     def states(self, indices: Any = None) -> Any:
         """The states at `indices`, with time on the first axis of each array. Collective.
@@ -224,27 +190,30 @@ def _select(indices: Any, count: int) -> np.ndarray:
         raise ValueError(f"indices must lie in 0...{count - 1}, but are {indices!r}.") from None
 
 
-def _stats(setup: Setup, costs: Costs, log: Log, started: float) -> Stats:
-    channel, step = setup.channel, costs.step
-    engine = setup.model.step(setup.space).engine
-    mine = (
-        *log.tape,
-        channel.messages,
-        time.perf_counter() - started,
-        engine,
-        setup.model.compile_seconds,
-    )
+def _notes(solution: Solution, log: Log) -> tuple[str, ...]:
+    bound, gradient = solution.bound, solution.gradient
+    remarks = [note for kernel in bound.kernels for note in kernel.notes]
+    if gradient is not None and solution.failure is None:
+        found = Found(solution.states, solution.final, solution.total)
+        remarks += notes_on_switches(bound, found, gradient.p)
+    notes = (*bound.notes, *dict.fromkeys(bound.channel.allreduce(remarks)), *log.notes)
+    has_no_slope = gradient is not None and bound.space.first_non_finite(gradient.u0) is not None
+    return (*notes, _NO_SLOPE) if has_no_slope else notes
+
+
+def _stats(bound: BoundProblem, costs: MeasuredCosts, log: Log) -> Stats:
+    channel, spent = bound.channel, costs.step.spent
+    mine = (*log.tape, channel.messages, log.seconds, bound.step.engine, bound.compile_seconds)
     nodes, nbytes, messages, seconds, engines, compiling = zip(
         *channel.allgather(mine), strict=True
     )
-    levels = range(1 + max(level for _, level in step.spent))
-
-    def per_level(*operations: str) -> tuple[int, ...]:
-        return tuple(sum(step.of(op, level).points for op in operations) for level in levels)
-
+    depth = 1 + max(level for _, level in spent)
+    steps, adjoints = [0] * depth, [0] * depth
+    for (operation, level), work in spent.items():
+        (adjoints if operation.endswith("adjoint") else steps)[level] += work.points
     return Stats(
-        per_level("apply", "scan"),
-        per_level("adjoint", "scan_adjoint"),
+        tuple(steps),
+        tuple(adjoints),
         log.cycles[0],
         log.cycles[1],
         sum(nodes),
@@ -252,6 +221,6 @@ def _stats(setup: Setup, costs: Costs, log: Log, started: float) -> Stats:
         sum(messages),
         max(seconds),
         channel.size,
-        "llvm" if "llvm" in engines else engines[0],  # a rank may have had no step to take
+        "llvm" if "llvm" in engines else engines[0],  # A rank may have had no step to take.
         max(compiling),
     )

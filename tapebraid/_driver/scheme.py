@@ -1,51 +1,66 @@
-"""A method bound to a problem: its C-points, and who owns them."""
+"""A method bound to a problem: its C-points, who owns them, and one pass of it on a new tape."""
 
-from functools import cached_property
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tapebraid._arguments import whole_number
-from tapebraid._driver.entries import Stretches
+from tapebraid._errors import NonFiniteError
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.partition import Partition
 from tapebraid._methods.method import Method
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._tape.recorder import Recorder
 from tapebraid._vectors.space import Data
+
+
+class Pass(NamedTuple):
+    """One call of a method's `iterate`. The blocks are on its tape."""
+
+    grid: Grid
+    u: Block
+    out: Block
+    measurement: Measurement
 
 
 class Scheme:
     """An iterate is the block of this rank's C-points, index 0 included."""
 
-    def __init__(self, setup: Setup, method: Method) -> None:
-        self.setup, self.method = setup, method
-        steps, channel = setup.timeline.steps, setup.channel
-        spacing = whole_number(method.spacing(steps), f"What {method!r}.spacing returns", 1)
+    def __init__(self, bound: BoundProblem, method: Method) -> None:
+        self.bound, self.method = bound, method
+        steps, channel = bound.timeline.steps, bound.channel
+        name = f"What {type(method).__name__}.spacing returns"
+        spacing = whole_number(method.spacing(steps), name, 1)
         self.points = range(0, steps + 1, spacing)
         self.partition = Partition(steps, spacing, channel.size, channel.rank)
         self.own = self.partition.own(self.points)
-        self.fixed = int(0 in self.own and not setup.problem.periodic)
-        """How many leading rows of an iterate are given, not unknown: u0, or none."""
-        self.exact = len(self.points) == 1 and not setup.problem.periodic
+        self.fixed = int(0 in self.own and not bound.periodic)
+        """How many leading rows of an iterate are given and not unknown: 1 for u0, or 0."""
+        self.is_sequential = len(self.points) == 1 and not bound.periodic
         """With no unknowns, one pass forwards and one backwards are the whole solve."""
-        self.smooth = method._outline(steps).smooth
-
-    @cached_property
-    def stretches(self) -> Stretches:
-        return Stretches(self.setup, self.points, self.partition)
+        self.outline = method._outline(steps)
 
     def open(self, points: range, data: Data, *, recording: bool) -> tuple[Grid, Block]:
         """The finest grid on a new tape, with `data` at `points` as its input."""
-        setup = self.setup
-        recorder = Recorder(setup.channel, recording=recording)
-        p = recorder.variable(setup.p_space, setup.p)
-        u = Block(recorder, self.partition, points, recorder.variable(setup.space, data))
-        measurement = Measurement(recorder, setup.model, p, self.points)
-        return Grid(setup.model, p, u, setup.u0, measurement), u
+        bound = self.bound
+        recorder = Recorder(bound.channel, recording=recording)
+        p = recorder.variable(bound.p_space, bound.p)
+        u = Block(recorder, self.partition, points, recorder.variable(bound.space, data))
+        return Grid(bound, p, u, bound.u0, Measurement(recorder, bound, p, self.points)), u
 
-    def checked(self, grid: Grid, u: object, source: str) -> Block:
+    def run(self, x: Data, *, recording: bool) -> Pass:
+        """Call the method on the iterate `x`. If it measures nothing, measure what it returns."""
+        grid, u = self.open(self.points, x, recording=recording)
+        # The method gets a block of its own, whose name `+=` may bind to another.
+        out = self._checked(grid, self.method.iterate(grid, u._with(u.points, u._var)), "iterate")
+        if grid._measurement.start is None:
+            grid.measure(out)
+        return Pass(grid, u, out, grid._measurement)
+
+    def _checked(self, grid: Grid, u: object, source: str) -> Block:
         """What the method returned, if it is an iterate."""
         if not isinstance(u, Block) or u.points != self.points:
             raise TypeError(
@@ -57,15 +72,20 @@ class Scheme:
 
     def iterate_from(self, data: Data) -> Data:
         """`data`, or if it does not start from the initial state, a copy that does."""
-        if data.dtype != object and np.array_equal(data[: self.fixed], self.setup.u0[: self.fixed]):
+        if data.dtype != object and np.array_equal(data[: self.fixed], self.bound.u0[: self.fixed]):
             return data
-        x = self.setup.space.combine((1, data))
-        x[: self.fixed] = self.setup.u0[: self.fixed]
+        x = self.bound.space.combine((1, data))
+        x[: self.fixed] = self.bound.u0[: self.fixed]
         return x
 
     def default_guess(self) -> Data:
-        u0 = self.setup.u0[: int(0 in self.own)]
+        u0 = self.bound.u0[: int(0 in self.own)]
         if len(self.points) == 1:
             return u0
         grid, u = self.open(range(1), u0, recording=False)
-        return self.iterate_from(self.checked(grid, self.method.start(grid, u), "start")._var.data)
+        return self.iterate_from(self._checked(grid, self.method.start(grid, u), "start")._var.data)
+
+
+def require_finite_sum(total: float) -> None:
+    if not math.isfinite(total):
+        raise NonFiniteError("The sum of the objective overflows. Scale the objective down.")

@@ -1,35 +1,36 @@
 """The entry point: from a problem and its parameters to states, objective and gradient."""
 
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tapebraid._arguments import Default, default, whole_number
-from tapebraid._checks import audit, suite
-from tapebraid._comm.channel import connect
+from tapebraid._checks import suite
+from tapebraid._checks.restarts import learning, restarting
+from tapebraid._checks.subjects import Found
+from tapebraid._comm.channel import Channel, connect
 from tapebraid._comm.cores import share_of_cores
-from tapebraid._driver import attempts
+from tapebraid._driver.forward import forward
 from tapebraid._driver.guess import Guess
-from tapebraid._driver.iteration import Iteration, Outcome
 from tapebraid._driver.log import Log, progress_bar
+from tapebraid._driver.options import FROZEN, MAX_ITER, NO_ANDERSON, Goal, Request
 from tapebraid._driver.result import Result
-from tapebraid._driver.settings import Settings, default_rtol
+from tapebraid._driver.seeds import Seeds
+from tapebraid._driver.solution import Solution
 from tapebraid._engines.timepoint import TimePoint
-from tapebraid._errors import BareFormError, ConvergenceError
+from tapebraid._errors import ConvergenceError
 from tapebraid._methods.method import Method
-from tapebraid._model.bound import Setup
-from tapebraid._model.integers import holding_integers
+from tapebraid._model.bound import BoundProblem
+from tapebraid._model.held_integers import holding_integers
+from tapebraid._model.inputs import Inputs
 from tapebraid._model.problem import Problem
-from tapebraid._planning.fastest import ITERATIVE, default_method
+from tapebraid._planning.fastest import make_plan
+from tapebraid._vectors.tree import Tree
 
-_MAX_ITER, _FROZEN, _NO_ANDERSON = map(default, (100, "frozen", 0))
 
-
-@holding_integers
-@audit.retrying
 def solve(
     problem: Problem,
     p: Any,
@@ -40,9 +41,9 @@ def solve(
     guess: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
-    max_iter: int = _MAX_ITER,
-    adjoint: str = _FROZEN,
-    anderson: int = _NO_ANDERSON,
+    max_iter: int = MAX_ITER,
+    adjoint: str = FROZEN,
+    anderson: int = NO_ANDERSON,
     threads: int | None = None,
     check: bool = True,
     strict: bool = True,
@@ -96,86 +97,113 @@ def solve(
     ConvergenceError, NonFiniteError, AdjointError, BatchError
         On every rank, as is any error from your own functions.
     """
-    started = time.perf_counter()
-    # Overflow on a coarse level is handled, and every result is checked: warnings only mislead.
-    quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
-    with connect(comm, "tb.solve") as channel, np.errstate(**quiet):
+    iteration = rtol, atol, max_iter, adjoint, anderson
+    request = Request(
+        method, comm, gradient, guess, *iteration, threads, check, strict, on_state, progress
+    )
+    return solve_for(problem, p, request)
+
+
+def solve_for(problem: Problem, p: Tree, request: Request) -> Result:
+    """`solve`, for the parts of the library that may also ask for other seeds or for `reverse`."""
+    return _solve(problem, p, request, comm=request.comm)
+
+
+@holding_integers
+@restarting
+def _solve(problem: Problem, p: Tree, request: Request, *, comm: Any) -> Result:
+    log = Log()
+    with connect(comm, "tb.solve") as channel, _without_warnings():
         with channel.together():
-            _check(method, on_state)
-            if threads is None:
-                threads = share_of_cores(channel.size, channel.placements)
-            setup = Setup(problem, p, channel, whole_number(threads, "threads", 1), kernels=False)
-            rtol = default_rtol(setup.space.eps) if rtol is None else rtol
-            gradient = bool(gradient) and setup.has_objective
-            options: tuple[Any, ...] = max_iter, adjoint, anderson
-            is_tuned = not (rtol and all(isinstance(x, Default) for x in options))
-            max_iter, adjoint, anderson = (getattr(x, "plain", x) for x in options)
-            settings = Settings(gradient, rtol, atol, max_iter, adjoint, anderson, bool(check))
-            method = ITERATIVE if method is None and is_tuned else method
-            channel.require_same(**{"An option": [settings]}, method=[method is None])
-            first = Guess(guess, setup)
-            setup.add_kernels()
-            if method is None:
-                method = default_method(setup.pilot, gradient=gradient, rtol=rtol, rest=first.rest)
-            methods = [method, *attempts.candidates(method, setup.timeline.steps)]
-            channel.require_same(method=[_fingerprint(each, setup) for each in methods])
-            audit.before(setup)
-            suite.before(setup, gradient=gradient, check=settings.check)
-            elapsed = time.perf_counter() - started - channel.waited
-            setup.serial_seconds = elapsed - setup.model.compile_seconds
-            log = Log(progress_bar(progress, channel.rank, "solve", unit=" passes"))
-        with closing(log), setup.reusing_memory():
-            try:
-                iteration, outcome = _run(setup, method, settings, first, log, strict)
-            except BareFormError:
-                suite.forbid_bare(setup)
-                log.restart()
-                iteration, outcome = _run(setup, method, settings, first, log, strict)
-        converged = outcome is Outcome.CONVERGED
+            bound, goal, guess = _bind(problem, p, request, channel)
+            plan = make_plan(
+                bound,
+                request.method,
+                gradient=goal.gradient or goal.reversible,
+                rtol=goal.rtol,
+                iterative=request.asks_to_iterate,
+                cooldown=guess.cooldown,
+            )
+            suite.before(bound, _tests(goal))
+            log.serial_seconds = log.seconds - channel.waited - bound.compile_seconds
+            log.bar = progress_bar(request.progress, channel.rank, "solve", unit=" passes")
+
+        with closing(log), learning(bound):
+            solution = forward(bound, goal, plan, guess, log)
+            is_returned = solution.failure is None or not goal.strict
+            if is_returned:
+                _verify(solution, goal, log)
+
         with channel.together():
-            if on_state is not None and (converged or not strict):
-                _report_states(iteration, on_state)
-            result = Result(iteration, log, converged, comm, started, method)
-    if strict and not converged:
-        raise ConvergenceError(attempts.failure(iteration, outcome), result)
+            if is_returned and request.on_state is not None:
+                _report_states(solution, request.on_state)
+            result = Result(solution, plan, log, comm)
+    if solution.failure is not None and goal.strict:
+        raise ConvergenceError(solution.failure, result)
     return result
 
 
-def _run(
-    setup: Setup, method: Method, settings: Settings, guess: Guess, log: Log, strict: bool
-) -> tuple[Iteration, Outcome]:
-    iteration, outcome = attempts.run(setup, method, settings, guess, log)
-    converged, states = outcome is Outcome.CONVERGED, iteration.forward.states
-    if converged or not strict:
-        with audit.withdrawing(setup), setup.channel.together():
-            start = time.perf_counter()
-            audit.after(setup, states, iteration.forward.final)
-            if converged:
-                suite.after(setup, states, gradient=settings.gradient, check=settings.check)
-            setup.serial_seconds += time.perf_counter() - start
-    return iteration, outcome
+def _bind(
+    problem: Problem, p: Tree, request: Request, channel: Channel
+) -> tuple[BoundProblem, Goal, Guess]:
+    """Check every argument, and only then trace the functions."""
+    request.check_types()
+    inputs = Inputs(problem, p)
+    has_objective = problem.objective is not None or problem.terminal is not None
+    goal = Goal.of(request, inputs.space.eps, has_objective)
+    guess = Guess.of(request.guess, inputs)
+    channel.require_same(**{"An option": [goal]}, guess=guess.form)
+    threads = request.threads or share_of_cores(channel.size, channel.placements)
+    return BoundProblem(inputs, channel, int(threads)), goal, guess
 
 
-def _check(method: Any, on_state: Any) -> None:
-    if on_state is not None and not callable(on_state):
-        raise TypeError(f"on_state must be a function (u, at), not {on_state!r}.")
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(
-            "method must be an instance such as tb.MGRIT(), tb.Parareal(slices=8) or "
-            f"tb.Sequential(), not {method!r}."
-        )
+def _verify(solution: Solution, goal: Goal, log: Log) -> None:
+    """Hold the traces to the functions, and test hand-written derivatives, on the states found."""
+    with solution.bound.channel.together():
+        start, found = time.perf_counter(), Found(solution.states, solution.final, solution.total)
+        suite.after(solution.bound, found, _tests(goal), converged=solution.failure is None)
+        log.serial_seconds += time.perf_counter() - start
 
 
-def _fingerprint(method: Method, setup: Setup) -> list[Any]:
-    """What is known of a method by value. Other attributes may rightly differ between ranks."""
-    plain = (type(None), bool, int, float, str, tuple)
-    options = vars(method).values() if type(method).__module__.startswith("tapebraid.") else ()
-    simple = [value for value in options if isinstance(value, plain)]
-    return [type(method).__name__, method.spacing(setup.timeline.steps), simple]
+def reverse(problem: Problem, p: Tree, request: Request, result: Result, seeds: Seeds) -> Tree:
+    """The gradient by p that `seeds` define, of a finished solve. Collective.
+
+    `result` is what `solve_for` gave for the same first three arguments, and the request was
+    `reversible`. The functions' data must not have changed since.
+    """
+    assert result._solution is not None
+    return _reverse(problem, p, request, iter([result._solution]), seeds, comm=request.comm)
 
 
-def _report_states(iteration: Iteration, on_state: Callable[[Any, TimePoint], object]) -> None:
-    setup = iteration.scheme.setup
-    for index, state in setup.channel.watch(iteration.forward.states.in_order()):
-        [(_, times)] = setup.timeline.for_objective(range(index, index + 1))
-        on_state(setup.space.value(state), next(times.points()))
+@holding_integers
+@restarting
+def _reverse(
+    problem: Problem, p: Tree, request: Request, kept: Iterator[Solution], seeds: Seeds, comm: Any
+) -> Tree:
+    if (solution := next(kept, None)) is None:  # The first attempt has shown it to be of no use.
+        anew = replace(request, gradient=True, seeds=seeds, reversible=False, on_state=None)
+        return solve_for(problem, p, anew).grad
+    bound, goal = solution.bound, replace(solution.goal, gradient=True, seeds=seeds)
+    with connect(comm, "a reverse solve") as channel, _without_warnings(), learning(bound):
+        with channel.together():
+            bound.reconnect(channel)
+            suite.before(bound, _tests(goal))
+        gradient = solution.vjp(seeds)
+        _verify(solution, goal, Log())
+    return bound.p_space.derivative(gradient.p)
+
+
+def _tests(goal: Goal) -> suite.Tests:
+    return suite.Tests(goal.gradient, goal.check, goal.seeds.reach_objectives)
+
+
+def _without_warnings() -> AbstractContextManager[object]:
+    """Overflow on a coarse level is handled, and every result is checked, so they only mislead."""
+    quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
+    return np.errstate(**quiet)
+
+
+def _report_states(solution: Solution, on_state: Callable[[Any, TimePoint], object]) -> None:
+    bound = solution.bound
+    for index, state in bound.channel.watch(solution.states.in_order()):
+        on_state(bound.space.value(state), next(bound.timeline.for_objective_at(index).points()))

@@ -45,6 +45,21 @@ class Times:
         index, rows = self.index[part], self.rows[part]
         return Times(t, dt, index, self.level, rows, t_next, self.grid, self.stride)
 
+    def moved_to(self, points: range) -> "Times":
+        """What the same step is told at other `points` of the grid."""
+        dt = self.dt if isinstance(self.dt, float) else None
+        return on_grid(self.grid, dt, points, self.stride, self.level)
+
+    def along(self, steps: int) -> "Times":
+        """What the steps are told in a chain of so many, from the first point."""
+        first = self.index[0]
+        return self.moved_to(range(first, first + steps * self.stride, self.stride))
+
+    def for_objective(self, points: range) -> "Times":
+        """What an objective is told at `points`, if these are the times of a finest-level step."""
+        dt = (self.dt if points[0] else 0.0) if isinstance(self.dt, float) else None
+        return on_grid(self.grid, dt, points, 0, 0)
+
     def points(self) -> Iterator[TimePoint]:
         dt = repeat(self.dt) if isinstance(self.dt, float) else self.dt.tolist()
         fields = zip(self.t.tolist(), dt, self.index, repeat(self.level))
@@ -79,9 +94,10 @@ class OneTime(Times):
 
 
 def on_grid(grid: Data, dt: float | None, points: range, stride: int, level: int) -> Times:
-    """What a step is told at `points`, or with a `stride` of 0 an objective. None is a varying dt.
+    """What a step is told at `points`, or with a `stride` of 0, what an objective is told.
 
-    An objective sees the step that led to its point, so index 0 cannot be among others.
+    `dt` is None on a grid that is not uniform. An objective is told of the step that led to its
+    point. No step leads to index 0, so for an objective that index must come alone.
     """
     t, t_next = grid[as_slice(points)], grid[as_slice(shifted(points, stride))]
     rows = points if stride or 0 in points else shifted(points, -1)
@@ -96,9 +112,11 @@ def landmarks(steps: int) -> range:
 
 
 def thinned(points: range, count: int, turn: int = 0) -> range:
-    """Up to `count` of the `points`, evenly spread, and out of step with short periods.
+    """Up to `count` of the `points`, evenly spread.
 
-    They end with the last point, or as many points before it as `turn` says and room allows.
+    The stride avoids multiples of 2, 3 and 5, or an input that repeats every few steps would be
+    seen in one phase only. The points end with the last one. `turn` moves them all back, by less
+    than a stride, so that different solves can try different points.
     """
     stride = -(-len(points) // count)
     while stride > 4 and math.gcd(stride, 30) > 1:

@@ -1,22 +1,28 @@
 """One level of the time grid, with the recorded operations that methods are written in."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any
 
+import numpy as np
+
 from tapebraid._arguments import whole_number
+from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, as_slice, shifted
 from tapebraid._grid.block import Block
-from tapebraid._grid.chains import Relaxation
+from tapebraid._grid.chain import Chain
 from tapebraid._grid.gathering import Groups
+from tapebraid._grid.intervals import Intervals
+from tapebraid._grid.joining import Join, carried
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.partition import sweep_group
-from tapebraid._grid.stepper import Stepper
-from tapebraid._model import actions
-from tapebraid._model.model import Model
+from tapebraid._model.actions import Step, TransferStep
+from tapebraid._model.adapters import method_step_rules
+from tapebraid._model.bound import BoundProblem, Level
+from tapebraid._model.function import Function
 from tapebraid._model.transfer import Transfer, check_transfer
-from tapebraid._tape.linear import Clone, Recv, Send
+from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Var
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
@@ -37,11 +43,11 @@ class Grid:
     """
 
     def __init__(
-        self, model: Model, p: Var, u: Block, example: Data, measurement: Measurement
+        self, bound: BoundProblem, p: Var, u: Block, example: Data, measurement: Measurement
     ) -> None:
-        self.points = range(model.timeline.steps + 1)
+        self.points = range(bound.timeline.steps + 1)
         self.level = 0
-        self._model, self._p, self._measurement = model, p, measurement
+        self._bound, self._p, self._measurement = bound, p, measurement
         self._recorder, self._partition = u._recorder, u._partition
         self._space, self._example = u._var.space, example
         self._transfers: tuple[Kernel, Kernel] | None = None
@@ -53,15 +59,15 @@ class Grid:
         coarse.points = self.points[:: whole_number(factor, "factor", 1)]
         coarse.level, coarse._transfers = self.level + 1, None
         if transfer is not None:
-            down, up, coarse._example = self._model.transfer(
+            down, up, coarse._example = self._bound.transfer(
                 transfer, self.level, self._space, self._example
             )
             coarse._space, coarse._transfers = down.target, (down, up)
-        key = (coarse.level, coarse.points.step, coarse._space)
-        self._model.add_level(key, coarse._transfers, coarse._example)
+        level = Level(coarse.level, coarse.points.step, coarse._space)
+        self._bound.add_level(level, coarse._transfers, coarse._example)
         return coarse
 
-    def using(self, function: Callable[..., Any], *blocks: Block) -> Stepper:
+    def using(self, function: Callable[..., Any], *blocks: Block) -> "Stepper":
         """This level's `step` and `sweep`, with ``function(u, p, at, *states)`` in place of Φ.
 
         `states` are those of `blocks` at the point that the step arrives at.
@@ -79,44 +85,34 @@ class Grid:
     def step(self, u: Block, g: Block | None = None) -> Block:
         """One step from each point of `u`, all at once. The grid's last point takes none."""
         self._check(u, g)
-        out = self._step(u, g)
-        self._count(len(out), len(out))
-        return out
-
-    def _step(self, u: Block, g: Block | None, into: Block | None = None) -> Block:
-        stride, own = self.points.step, self._partition.own
-        if self.points[-1] in u.points:
-            u = u[:-1]
-        reached = shifted(u.points, stride)
-        out = u._blank(reached) if into is None else into.at(reached)
-        sources, targets = own(u.points), own(out.points)
-        record, channel = self._recorder.record, self._recorder.channel
-
-        def step_rows(into: Var, start: Var, points: range) -> None:
-            if not points:
-                return
-            kernel, times, p = self._kernel, self._times(points), self._p
-            if kernel.takes_chains(times, p.data):
-                recording = self._recorder.recording
-                record(actions.Chain(kernel, times, 1, start, p, ends=into, recording=recording))
-            else:
-                record(actions.Step(kernel, into, start, p, times))
+        stride = self.points.step
+        u = u[:-1] if self.points[-1] in u.points else u
+        self._count(len(u), len(u))
+        out, record = u._blank(shifted(u.points, stride)), self._recorder.record
+        sources, targets = self._partition.own(u.points), self._partition.own(out.points)
 
         # At most one state leaves this rank and one comes in. They travel while the rest is
         # stepped, and so do their adjoints.
+        channel, owner = self._recorder.channel, self._partition.owner
         if sources and sources[-1] + stride not in targets:
-            record(Send(channel, u._var[-1:], self._partition.owner(sources[-1] + stride)))
+            record(Send(channel, u._var[-1:], owner(sources[-1] + stride)))
             sources = sources[:-1]
         arriving = len(targets) - len(sources)
-        step_rows(out._var[arriving:], u._var[: len(sources)], sources)
+        if sources:
+            record(self._chain(u._var[: len(sources)], sources, 1, out._var[arriving:]))
         if arriving:
-            before = shifted(targets[:1], -stride)
-            ghost = self._recorder.blank(self._space, 1)
-            record(Recv(channel, ghost, self._partition.owner(before[0])))
-            step_rows(out._var[:1], ghost, before)
+            before, ghost = shifted(targets[:1], -stride), self._recorder.blank(self._space, 1)
+            record(Recv(channel, ghost, owner(before[0])))
+            record(self._chain(ghost, before, 1, out._var[:1]))
         if g is not None:
             out._write(g.at(out.points), add=True)
         return out
+
+    def _chain(self, u: Var, starts: range, steps: int, ends: Var) -> Chain:
+        times = self._times(starts)
+        chains = self._kernel.chains(times, steps, self._p.data)
+        keep = Keep.DERIVATIVES if self._recorder.recording else Keep.NOTHING
+        return Chain(chains, times, steps, u, self._p, keep, ends=ends)
 
     def sweep(self, u: Block, g: Block | None = None, steps: int | None = None) -> Block:
         """Step sequentially from the first point of `u`, to the end or for at most `steps` steps.
@@ -126,46 +122,21 @@ class Grid:
         self._check(u, g)
         if not len(u):
             raise ValueError("sweep needs a block with a point to start from, not an empty one.")
-        points = self._stretch(u, None if steps is None else whole_number(steps, "steps", 0))
+        points = self.points[self.points.index(u.points[0]) :]
+        points = points if steps is None else points[: whole_number(steps, "steps", 0) + 1]
         self._count(1, len(points) - 1)
         count = sweep_group(self._partition.size, len(points) - 1, self._space.nbytes)
         if count == 1 or not isinstance(self._space, ArraySpace):
-            return self._sweep(u, g, steps)
-        few, groups = copy(self), Groups(self._partition, count)
-        few._partition = groups.partition
+            return self._sweep(u[:1], g, points)
+        groups = Groups(self._partition, count)
         g = None if g is None else groups.gathered(g.at(points[1:]))
-        return groups.scattered(few._sweep(groups.gathered(u[:1]), g, steps))
+        return groups.scattered(self._sweep(groups.gathered(u[:1]), g, points))
 
-    def _stretch(self, u: Block, steps: int | None) -> range:
-        points = self.points[self.points.index(u.points[0]) :]
-        return points if steps is None else points[: steps + 1]
-
-    def _sweep(self, u: Block, g: Block | None, steps: int | None) -> Block:
-        points = self._stretch(u, steps)
-        if self._takes_chains():
-            out = u._blank(points)
-            out._write(u[:1])
-            self._relax(points, u[:1], len(points) * points.step, g=g, states=out)
-            return out
-        forcing = None if g is None else g.at(points[1:])._var
-        stride, own, owner = points.step, self._partition.own(points), self._partition.owner
-        record, channel = self._recorder.record, self._recorder.channel
-        if not own:
-            return u._blank(points)
-
-        ghosts = int(own[0] != points[0])  # a row for the state before this rank's first
-        chain = self._recorder.variable(self._space, self._space.zeros(len(own) + ghosts))
-        if forcing is not None:
-            record(Clone(chain[1:], forcing))
-        if ghosts:
-            record(Recv(channel, chain[:1], owner(own[0] - stride)))
-        else:
-            record(Clone(chain[:1], u._var[:1]))
-        if sources := range(own[0] - ghosts * stride, own[-1], stride):
-            record(actions.Sweep(self._kernel, chain, self._p, self._times(sources)))
-        if own[-1] != points[-1]:
-            record(Send(channel, chain[-1:], owner(own[-1] + stride)))
-        return u._with(points, chain[ghosts:])
+    def _sweep(self, first: Block, g: Block | None, points: range) -> Block:
+        out = first._blank(points)
+        out._write(first)
+        self._intervals(points, first, len(points) * points.step, g=g, states=out)
+        return out
 
     def fill(self, u: Block, g: Block | None = None) -> Block:
         """F-relaxation: step from each point of `u` to just short of where the next is due.
@@ -178,13 +149,8 @@ class Grid:
         end = min(u.points[-1] + u.points.step, self.points[-1] + 1)
         out = u._blank(range(u.points[0], end, self.points.step))
         self._count(len(u), len(out) - len(u))
-        if self._takes_chains():
-            out._write(u)
-            self._relax(out.points, u, u.points.step, g=g, states=out)
-            return out
-        for tile in self._tiles(u):
-            for states in self._f_relax(tile, g):
-                out._write(states)
+        out._write(u)
+        self._intervals(out.points, u, u.points.step, g=g, states=out)
         return out
 
     def advance(self, u: Block, g: Block | None = None) -> Block:
@@ -192,19 +158,17 @@ class Grid:
 
         The result is at the points of ``u[1:]``.
         """
-        return self._advance(u, g, None, u[:-1])
+        self._check(u, g)
+        return self._advance(u, u[:-1], g=g)
 
     def measure(self, u: Block) -> Block:
         """`advance`, while the driver takes the objective and the residual from these states.
 
         Call it once in an iteration, on the finest level, with a state for every C-point.
         """
-        measurement = self._begin_measurement(u)
-        u = u.at(measurement.points)  # one point alone may have any stride
-        measurement.arrivals = self._advance(u, None, measurement, u)
-        return measurement.arrivals
+        return self._measure(u, None)
 
-    def _begin_measurement(self, u: Block) -> Measurement:
+    def _measure(self, u: Block, checkpoints: int | None) -> Block:
         self._check(u, None)
         measurement = self._measurement
         if self.level or measurement.start is not None or u.points != measurement.points:
@@ -212,105 +176,59 @@ class Grid:
                 "Call grid.measure once in an iteration, on the finest grid, with a block at "
                 f"{measurement.points}. Elsewhere use grid.advance."
             )
-        measurement.start = u[:]
-        measurement.final = u._blank(self.points[-1:])  # as on the ranks that never see it
-        return measurement
+        # A block of one point may have any stride, and the intervals need that of the C-points.
+        u = measurement.start = u._with(measurement.points, u._var)
+        arrivals = self._advance(u, u, measurement=measurement, checkpoints=checkpoints)
+        measurement.arrivals = arrivals
+        return arrivals
 
-    def _advance(
-        self, u: Block, g: Block | None, measurement: Measurement | None, starts: Block
-    ) -> Block:
-        """Go through the intervals that begin at `starts`, and step on from their ends."""
-        self._check(u, g)
+    def _advance(self, u: Block, starts: Block, **options: Any) -> Block:
+        """Step through the intervals that begin at `starts`, and on to the points of ``u[1:]``."""
         out = u._blank(u.points[1:])
         if len(starts):
-            end = min(starts.points[-1] + starts.points.step, self.points[-1])
-            self._count(len(starts), (end - starts.points[0]) // self.points.step)
-            if self._takes_chains(None if measurement is None else self._model.objective):
-                if measurement is not None and not self._model.periodic:
-                    measurement.access(u[:1])
-                points = range(starts.points[0], end + 1, self.points.step)
-                self._relax(
-                    points, starts, u.points.step, g=g, arrivals=out, measurement=measurement
-                )
-                return out
-        for tile in self._tiles(starts):
-            for states in self._f_relax(tile, g):
-                if measurement is not None:
-                    measurement.visit(states)
-            self._step(states[-1:] if len(tile) == 1 else states, g, out)
+            end = min(starts.points[-1] + u.points.step, self.points[-1])
+            points = range(starts.points[0], end + 1, self.points.step)
+            self._count(len(starts), len(points) - 1)
+            self._intervals(points, starts, u.points.step, arrivals=out, **options)
         return out
 
     def _run_up(self, points: range, steps: int) -> Block:
-        """A guess at `points`: the initial state, put `steps` before each and stepped there."""
+        """A guess at `points`: the initial state, put `steps` before each and stepped there.
+
+        It suits a system that forgets its past within so many steps. It has no derivative.
+        """
         own = self._partition.own(points)
         data = self._space.empty(len(own))
         data[:] = self._example
-        if steps and self._takes_chains():
-            self._count(len(points) - 1, (len(points) - 1) * steps)
-            if later := own[0 in own :]:
-                rows = data[0 in own :]
-                start, ends = (self._recorder.variable(self._space, x) for x in (rows.copy(), rows))
-                times = self._times(shifted(later, -steps))
-                actions.Chain(
-                    self._kernel, times, steps, start, self._p, ends=ends, recording=False
-                )
+        self._count(len(points) - 1, (len(points) - 1) * steps)
+        if steps and (later := own[0 in own :]):
+            rows = data[0 in own :]
+            chains = self._kernel.chains(self._times(shifted(later, -steps)), steps, self._p.data)
+            chains.forward(rows.copy(), None, None, rows, Keep.NOTHING)
         var = self._recorder.variable(self._space, data)
         return Block(self._recorder, self._partition, points, var)
 
-    def _takes_chains(self, objective: Kernel | None = None) -> bool:
-        first = self.points[: len(self.points) > 1]
-        return bool(first) and self._kernel.takes_chains(
-            self._times(first), self._p.data, objective
-        )
-
-    def _relax(self, points: range, u: Block, gap: int, **blocks: Any) -> None:
-        Relaxation(self._kernel, self._times, self._p, points, u, gap, **blocks).record()
-
-    def _tiles(self, u: Block) -> Iterator[Block]:
-        """The intervals that concern this rank, in groups that take each step as one batch.
-
-        The last comes first, as it ends with a message to the next rank. The interval that runs
-        in from the rank before comes last, when its message has had time to arrive.
-        """
-        own = self._partition.positions(u.points)
-        count, kernel = own.stop - own.start, self._kernel
-        length = u.points.step // self.points.step
-        few_and_long = length >= 16 and count <= (4 if kernel.batched else length)
-        singly = (slice(i, i + 1) for i in reversed(range(count)))
-        for part in singly if few_and_long else kernel.batches(count, backwards=True):
-            yield u[own.start + part.start : own.start + part.stop]
-        if own.start:
-            yield u[own.start - 1 : own.start]
-
-    def _f_relax(self, u: Block, g: Block | None) -> Iterator[Block]:
-        """The states of the intervals that start at `u`: in lockstep, or one in a single sweep."""
-        steps = u.points.step // self.points.step - 1
-        if len(u) == 1:
-            yield self._sweep(u, g, steps)
-            return
-        yield u
-        for _ in range(steps):
-            u = self._step(u, g)
-            yield u
+    def _intervals(self, points: range, u: Block, gap: int, **options: Any) -> None:
+        Intervals(self._kernel, self._times, self._p, points, u, gap, **options).record()
 
     def _count(self, chains: int, steps: int) -> None:
         if chains and steps:
-            self._model.passes[self.level, chains, steps] += 1
+            self._bound.passes[self.level, chains, steps] += 1
 
     @property
     def _kernel(self) -> Kernel:
-        return self._model.step(self._space)
+        return self._bound.steps[self._space]
 
     def _times(self, points: range) -> Times:
-        return self._model.timeline.for_steps(points, self.points.step, self.level)
+        return self._bound.timeline.for_steps(points, self.points.step, self.level)
 
     def _transfer(self, kernel: Kernel, u: Block) -> Block:
         self._check_space(u, kernel.space)
         own = self._partition.own(u.points)
         out = self._recorder.blank(kernel.target, len(own))
-        times = Times(self._model.timeline.t[as_slice(own)], 0.0, own, self.level - 1, own)
+        times = Times(self._bound.timeline.t[as_slice(own)], 0.0, own, self.level - 1, own)
         if own:
-            self._recorder.record(actions.Transfer(kernel, out, u._var, self._p, times))
+            self._recorder.record(TransferStep(kernel, out, u._var, self._p, times))
         return u._with(u.points, out)
 
     def _check_space(self, u: Any, space: Any) -> None:
@@ -334,3 +252,56 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"<level {self.level} at {self.points}>"
+
+
+class Stepper:
+    """u_i = function(u_{i-1}, p, at, x_i, y_i, ...) + g_i, for given blocks x, y, ..."""
+
+    def __init__(self, grid: Grid, function: Callable[..., Any], given: Sequence[Block]) -> None:
+        if isinstance(function, Function) or not callable(function):
+            raise TypeError(
+                "grid.using takes an undecorated function (u, p, at, *states) of one time point, "
+                f"not {function!r}."
+            )
+        space, bound = grid._space, grid._bound
+        if not isinstance(space, ArraySpace):
+            raise TypeError(
+                "grid.using needs states made of arrays. With an opaque state, let the problem's "
+                "step choose what to do by at.level."
+            )
+        for block in given:
+            grid._check_space(block, space)
+        self._grid, self._given = grid, given
+        state = space.structure.marked().build(space.first(grid._example))
+        self._joined = ArraySpace((state,) * (1 + len(given)), "the state", order=space.order)
+        rules = method_step_rules(function, bound.step_rules)
+        example = np.tile(grid._example, 1 + len(given))
+        times = bound.timeline.for_steps(
+            range(1), min(grid.points.step, bound.timeline.steps), grid.level
+        )
+        self._kernel = bound.kernel(rules, self._joined, space, example, times)
+
+    def step(self, u: Block, g: Block | None = None) -> Block:
+        """As `Grid.step`."""
+        grid, recorder = self._grid, u._recorder
+        grid._check(u, g)
+        stride = grid.points.step
+        before = carried(u[:-1] if grid.points[-1] in u.points else u, stride)
+        parts = [block.at(before.points)._var for block in (before, *self._given)]
+        out = u._blank(before.points)
+        if reached := u._partition.own(out.points):
+            joined = recorder.blank(self._joined, len(reached))
+            recorder.record(Join(joined, parts))
+            times = grid._times(shifted(reached, -stride))
+            recorder.record(Step(self._kernel, out._var, joined, grid._p, times))
+        if g is not None:
+            out._write(g.at(out.points), add=True)
+        return out
+
+    def sweep(self, u: Block, g: Block | None = None) -> Block:
+        """As `Grid.sweep`, to the end."""
+        self._grid._check(u, g)
+        chain = [u[:1]]
+        while len(reached := self.step(chain[-1], g)):
+            chain.append(reached)
+        return chain[0].merge(*chain[1:])

@@ -70,10 +70,10 @@ def newton_correction(grid: Grid, u: Block, residual: Block, *, linear: bool) ->
     if not residual.points:
         return out
     r, states = _gathered(channel, residual._var.data), _gathered(channel, u._var.data)
-    before, old = grid._model.memory.get(("jacobians", u.points), (0.0, None))
+    before, old = grid._bound.memory.get(("jacobians", u.points), (0.0, None))
     if (matrices := old) is None or not abs(r).max() <= _STILL_GOOD * before:
         before, matrices = abs(r).max(), _jacobians(grid, u)
-        grid._model.memory["jacobians", u.points] = before, matrices
+        grid._bound.memory["jacobians", u.points] = before, matrices
     if not (linear or (old is not None and abs(matrices - old).max() <= 1e-9 * abs(old).max())):
         matrices = _damped(matrices, r, abs(states[1:] + r).max(axis=0) / 2)
     own = u._partition.positions(residual.points)

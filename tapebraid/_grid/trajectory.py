@@ -3,8 +3,8 @@
 import heapq
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterator
+from itertools import starmap
 from operator import itemgetter
 from typing import Any
 
@@ -12,16 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tapebraid._comm.channel import Channel
-from tapebraid._engines.kernel import Chains
+from tapebraid._engines.chains import Chains, Indices
 from tapebraid._vectors.space import Data, Space
-
-Indices = NDArray[np.int64]
 
 
 class Trajectory:
     """This rank's states, in pieces that each hold evenly spaced points.
 
-    Those of chains are not held, but recomputed whenever they are read.
+    The others belong to chains, which may have to recompute them whenever they are read.
     """
 
     def __init__(self, *pieces: tuple[range, Data]) -> None:
@@ -35,7 +33,7 @@ class Trajectory:
         self._pieces.append((points, data))
 
     def add_chains(self, chains: Chains) -> None:
-        self._chains.append(chains.bare())
+        self._chains.append(chains.for_reading())
 
     def pieces(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
         """All, or at least those that hold the sorted indices `wanted`."""
@@ -46,11 +44,16 @@ class Trajectory:
     def in_order(self) -> Iterator[tuple[int, Data]]:
         """Each index with its state, as a block of one point."""
 
-        def points(pieces: Iterable[tuple[range, Data]]) -> Iterator[tuple[int, Data]]:
-            return ((i, data[row : row + 1]) for held, data in pieces for row, i in enumerate(held))
+        def points(held: range, data: Data) -> Iterator[tuple[int, Data]]:
+            return ((index, data[row : row + 1]) for row, index in enumerate(held))
 
-        sources = [[piece] for piece in self._pieces], [c.states() for c in self._chains]
-        return heapq.merge(*map(points, chain(*sources)), key=itemgetter(0))
+        sources = [*starmap(points, self._pieces), *(chains.in_order() for chains in self._chains)]
+        return heapq.merge(*sources, key=itemgetter(0))
+
+    @property
+    def is_checkpointed(self) -> bool:
+        """Whether reading its states takes every step again."""
+        return any(chains.is_checkpointed for chains in self._chains)
 
     def take(self, space: Space, wanted: Indices) -> tuple[NDArray[np.bool_], Data]:
         """A block for the sorted indices `wanted`, and which of its rows this rank could fill."""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tapebraid._grid.block import Block
@@ -10,7 +10,7 @@ from tapebraid._grid.grid import Grid
 
 
 class Outline(NamedTuple):
-    """What notes, errors and restart files say of a method on one grid."""
+    """Facts about a method on one grid, for notes, errors, restart files and first guesses."""
 
     name: str
     stride: int
@@ -21,23 +21,19 @@ class Outline(NamedTuple):
     """What to try if the coarsest level is at fault."""
     reason: str = "it is the first candidate"
     """Why its first candidate comes first."""
-    budget: int | None = None
-    """The iterations after which its other candidates are no longer worth waiting for."""
     reach: float = math.inf
-    """How far p may move, relatively, before its own start is better than the last solution."""
+    """See `Plan`."""
     smooth: bool = False
-    """Whether a few long steps tell how the states move within an interval."""
+    """Whether a coarse step over half an interval is known to be accurate."""
     memory: int = 0
     """The steps after which the system has forgotten a state, if it is known to."""
-    rest: int = 0
-    """If it ends in sequential stepping: how many solves, each from the last, begin there."""
-    forecast: Callable[[int, float, float], float] | None = None
-    """If a parallel method would take over on more ranks: its speed-up, from their number, the
-    seconds of a message and those of the sequential steps."""
 
 
 class _Unstated:
-    """None on instances. The class has no such attribute, lest a dataclass take it as a default."""
+    """An attribute that is None on instances, and that the class itself does not have.
+
+    A subclass that is a dataclass would otherwise take None as the default of its field.
+    """
 
     def __get__(self, instance: object, owner: type) -> None:
         if instance is None:

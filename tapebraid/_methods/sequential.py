@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from tapebraid._arguments import whole_number
 from tapebraid._grid.block import Block
-from tapebraid._grid.checkpoints import measure_with_checkpoints
 from tapebraid._grid.grid import Grid
 from tapebraid._methods.method import Method, Outline
 
@@ -17,7 +16,7 @@ class Sequential(Method):
     ----------
     checkpoints : int, optional
         Store at most this many states on a rank, and recompute the others on a binomial
-        schedule. By default every state is stored.
+        schedule. A scratch of 256 KiB of states comes on top. By default every state is stored.
     """
 
     checkpoints: int | None = None
@@ -31,10 +30,7 @@ class Sequential(Method):
         return steps + 1
 
     def iterate(self, grid: Grid, u: Block) -> Block:
-        if self.checkpoints is None:
-            grid.measure(u)
-        else:
-            measure_with_checkpoints(grid, u, self.checkpoints)
+        grid._measure(u, self.checkpoints)
         return u
 
     def _outline(self, steps: int) -> Outline:

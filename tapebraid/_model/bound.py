@@ -1,137 +1,228 @@
-"""A problem bound to one value of p and to one set of ranks."""
+"""A problem bound to one value of p and to one set of ranks: what every solve stands on."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any, Literal
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tapebraid._comm.channel import Channel
 from tapebraid._engines.kernel import Kernel
-from tapebraid._engines.kernels import make_kernel
+from tapebraid._engines.kernels import fastest_kernel, make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.rules import Rules
+from tapebraid._engines.times import Times
+from tapebraid._errors import NonFiniteError
 from tapebraid._model import adapters
-from tapebraid._model.integers import Integers, notes_on
-from tapebraid._model.model import Model
+from tapebraid._model.inputs import Inputs
 from tapebraid._model.problem import Problem
 from tapebraid._model.round_off import RoundOff
-from tapebraid._planning.pilot import Pilot
+from tapebraid._model.timeline import Timeline
+from tapebraid._model.transfer import Transfer
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
-from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.opaque import OpaqueSpace
-from tapebraid._vectors.space import Data
-from tapebraid._vectors.tree import items_of
+from tapebraid._vectors.space import Data, Space
 
 
-class Setup:
-    """The spaces, kernels and inputs of one solve. Collective."""
+class Level(NamedTuple):
+    """A coarse level of the time grid."""
 
-    def __init__(
-        self, problem: Problem, p: Any, channel: Channel, threads: int = 1, *, kernels: bool = True
-    ) -> None:
-        """Without `kernels`, call `add_kernels` once the other arguments have been checked."""
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a tb.Problem, not a {type(problem).__name__}.")
-        self.problem, self.channel, self.timeline = problem, channel, problem._timeline
-        self.p_space, self.p = adopt_parameters(p)
-        self.serial_seconds = 0.0
-        """Time spent on setting up and on checks, which more ranks would not shorten."""
-        self.total = 0.0
-        """The latest sum over time."""
-        self.once = self.timeline.for_steps(range(1), 1, 0)
-        """The time given to the functions that ignore it."""
-        step = problem._rules("step")
-        self._parameters(p)  # refuse rows that do not fit before any function sees them
+    number: int
+    stride: int
+    """How many fine steps one of its steps spans."""
+    space: Space
+    """Of its states, which are smaller if it is coarsened in space too."""
 
-        integers = Integers(problem, p)
-        u0, initial = problem.u0, None
-        if callable(u0) or adapters.is_pair(u0):
-            initial = adapters.initial_rules(u0, step.backend)
-        u0 = integers.state(integers.initial())
-        if (marked := integers.p()) is not p:
-            self.p_space, self.p = adopt_parameters(marked)
-        whole = Parameters(self.p_space)
-        order: Literal["C", "F"] = "F" if step.vectorized else "C"
-        self.space, self.u0 = adopt_state(u0, "u0(p)" if initial else "u0", problem.space, order)
-        self.notes = notes_on(p=self.p_space, u=self.space)
-        """What was decided here on the user's behalf."""
+
+class BoundProblem:
+    """The inputs of a solve, and a kernel for each function of the problem. Collective.
+
+    Binding calls the step and the objectives once, and traces them.
+
+    Attributes
+    ----------
+    problem, timeline, p, p_space, parameters, u0, space, notes
+        As in `Inputs`.
+    step : Kernel
+    objective, terminal, initial, postprocess : Kernel or None
+        `initial` is ``u0(p)``. It and `postprocess` take a number as their u, and `once` as their
+        time.
+    kernels : list of Kernel
+        All that may have been traced, those of coarse levels included.
+    """
+
+    def __init__(self, inputs: Inputs, channel: Channel, threads: int = 1) -> None:
+        problem = self.problem = inputs.problem
+        self.timeline, self.periodic, self.notes = inputs.timeline, problem.periodic, inputs.notes
+        self.p, self.p_space, self.parameters = inputs.p, inputs.p_space, inputs.parameters
+        self.u0, self.space, self.channel, self.threads = inputs.u0, inputs.space, channel, threads
+        self.has_objective = problem.objective is not None or problem.terminal is not None
         if isinstance(self.space, OpaqueSpace):
             channel.keep_in_step(self.space.anywhere)
+        if channel.size > 1:
+            self._require_same_inputs(inputs)
+
+        self.kernels: list[Kernel] = []
+        self.step_rules, self.once = problem._rules("step"), self.timeline.first_step
+        self.step = self.kernel(self.step_rules, self.space, self.space, self.u0, self.once)
+        if isinstance(self.space, ArraySpace) and self.step.is_traced:
+            self.space.order = "C"  # A trace takes rows, however the function is written.
+            self.space.threads = threads
+        self.objective = self._objective("objective", 1)
+        self.terminal = self._objective("terminal", self.timeline.steps)
+        if self.objective is not None:
+            self.objective.counts_index_zero = not self.periodic
         self.initial: Kernel | None = None
-        if initial is not None:
-            self.initial = make_kernel(initial, SCALARS, self.space, whole, channel)
+        if inputs.initial is not None:
+            self.initial = self._called_once(inputs.initial, self.space)
         self.postprocess: Kernel | None = None
         if problem.postprocess is not None:
-            rules = adapters.postprocess_rules(problem.postprocess, step.backend)
-            self.postprocess = make_kernel(rules, SCALARS, SCALARS, whole, channel)
+            rules = adapters.postprocess_rules(problem.postprocess, self.step_rules.backend)
+            self.postprocess = self._called_once(rules, SCALARS)
 
-        self.model = Model(self.timeline, step, self._parameters(p), self.p, channel, threads)
-        self.model.periodic = problem.periodic
-        self.has_objective = problem.objective is not None or problem.terminal is not None
+        self.steps = {self.space: self.step}
+        """The step's kernel for each space of states."""
+        self.levels: dict[Level, tuple[Kernel, Kernel] | None] = {}
+        """The coarse levels used so far, with the restriction to each and the prolongation back."""
+        self.on_new_level: Callable[[Level, Data], None] | None = None
+        """Is given each coarse level and a state of it, before its first use."""
+        self.passes: Counter[tuple[int, int, int]] = Counter()
+        """How often a grid has run each (level, independent chains, steps in all), on all ranks."""
+        self.memory: dict[Hashable, Any] = {}
+        """What an operation of a grid keeps from one iteration to the next, to save work."""
+        self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 
+    def _require_same_inputs(self, inputs: Inputs) -> None:
+        problem = self.problem
         # u0(p) may differ by round-off between machines, and only rank 0's is used.
-        given_u0 = [] if initial or problem.space else [self.u0]
-        channel.require_same(
+        given_u0 = [] if inputs.initial or problem.space else [self.u0]
+        self.channel.require_same(
             p=[self.p_space, self.p],
-            t=[channel.size > 1 and self.timeline.digest],
+            t=[self.timeline.digest],
             u0=[None if problem.space else self.space, *given_u0],
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
-        if kernels:
-            self.add_kernels()
 
-    def add_kernels(self) -> None:
-        """Those of the step and the objectives. Tracing calls these functions, and takes time."""
-        model, timeline = self.model, self.timeline
-        model.add_step(self.space, self.u0)
-        if isinstance(self.space, ArraySpace) and model.step(self.space).is_traced:
-            self.space.order = "C"  # a trace takes rows, however the function is written
-            self.space.threads = model.threads
-        for role, index in (("objective", 1), ("terminal", timeline.steps)):
-            if (given := getattr(self.problem, role)) is not None:
-                if check_grid := getattr(given, "_check_grid", None):
-                    check_grid(timeline.t, np.arange(timeline.steps + 1))
-                rules = self.problem._rules(role)
-                [(_, times)] = timeline.for_objective(range(index, index + 1))
-                setattr(model, role, model.kernel(rules, self.space, SCALARS, self.u0, times))
+    def at(self, p: Data, timeline: Timeline) -> "BoundProblem":
+        """The same kernels at another `p` and on other times, without tracing again.
+
+        The problem must have no per-step parameters, and the new times must be uniform only if the
+        old ones are.
+        """
+        moved = copy(self)
+        moved.p, moved.timeline = p, timeline
+        if self.initial is not None:
+            moved.u0 = self.space.empty(1)
+            self.initial.apply(SCALARS.zeros(1), self.once, p, moved.u0)
+        return moved
+
+    def reconnect(self, channel: Channel) -> None:
+        """Go on with the same ranks, after the call that bound the problem has returned."""
+        self.channel = channel
+        for kernel in filter(None, (*self.kernels, self.initial, self.postprocess)):
+            kernel.channel = kernel.direct.channel = channel
+        if isinstance(self.space, OpaqueSpace):
+            channel.keep_in_step(self.space.anywhere)
+
+    # Kernels
+
+    def kernel(
+        self, rules: Rules, space: Space, target: Space, example: Data, times: Times
+    ) -> Kernel:
+        """A kernel whose first call may be at `times`, near the state `example`."""
+        rows = self.parameters if times.grid is not None else Parameters(self.p_space)
+        direct = make_kernel(rules, space, target, rows, self.channel)
+        self.kernels.append(fastest_kernel(direct, example, times, self.p, self.threads))
+        return self.kernels[-1]
+
+    def _objective(self, role: str, index: int) -> Kernel | None:
+        if (given := getattr(self.problem, role)) is None:
+            return None
+        if check_grid := getattr(given, "_check_grid", None):
+            check_grid(self.timeline.t, np.arange(self.timeline.steps + 1))
+        times = self.timeline.for_objective_at(index)
+        return self.kernel(self.problem._rules(role), self.space, SCALARS, self.u0, times)
+
+    def _called_once(self, rules: Rules, target: Space) -> Kernel:
+        return make_kernel(rules, SCALARS, target, Parameters(self.p_space), self.channel)
+
+    def add_level(
+        self, level: Level, transfers: tuple[Kernel, Kernel] | None, example: Data
+    ) -> None:
+        """Prepare the step for a coarse level, of which `example` is a state."""
+        if level in self.levels:
+            return
+        self.levels[level], space = transfers, level.space
+        if space not in self.steps:
+            stride = min(level.stride, self.timeline.steps)
+            times = self.timeline.for_steps(range(1), stride, level.number)
+            self.steps[space] = self.kernel(self.step_rules, space, space, example, times)
+        if self.on_new_level is not None:
+            self.on_new_level(level, example)
+
+    def transfer(
+        self, transfer: Transfer, level: int, space: Space, example: Data
+    ) -> tuple[Kernel, Kernel, Data]:
+        """Restriction from `level`, prolongation to it, and the restricted `example`."""
+        if (transfer, level) not in self._transfers:
+            down = adapters.transfer_rules(transfer.restrict, "restrict", self.step_rules)
+            up = adapters.transfer_rules(transfer.prolong, "prolong", self.step_rules)
+            times = Times(self.timeline.t[:1], 0.0, range(1), level, range(1))
+            small = down.plain(space.cursor(example).get(0), None, next(times.points()))
+            coarse = space.like(small)
+            restricted = coarse.block([small])
+            self._transfers[transfer, level] = (
+                self.kernel(down, space, coarse, example, times),
+                self.kernel(up, coarse, space, restricted, times),
+                restricted,
+            )
+        return self._transfers[transfer, level]
+
+    # The two ends of the chain rule: p -> u0, and (total, p) -> J
+
+    def postprocessed(self, total: float) -> float:
+        """J, from the sum over time."""
+        if self.postprocess is None:
+            return total
+        out = SCALARS.empty(1)
+        self.postprocess.apply(SCALARS.block([total]), self.once, self.p, out)
+        return float(out[0, 0])
+
+    def postprocess_vjp(self, total: float, seed: float, p_bar: Data) -> float:
+        """Return seed · ∂J/∂total, and add seed · ∂J/∂p to `p_bar`."""
+        if self.postprocess is None or not seed:
+            return seed
+        at, bar, total_bar = SCALARS.block([total]), SCALARS.block([seed]), SCALARS.zeros(1)
+        self.postprocess.vjp(at, self.once, self.p, bar, total_bar, p_bar)
+        return float(total_bar[0, 0])
+
+    def initial_vjp(self, u0_bar: Data, p_bar: Data) -> None:
+        """Add (∂u0/∂p)ᵀ `u0_bar` to `p_bar`."""
+        if self.initial is None or self.periodic:
+            return
+        try:
+            self.initial.vjp(SCALARS.zeros(1), self.once, self.p, u0_bar, SCALARS.zeros(1), p_bar)
+        except NonFiniteError as error:
+            if self.space.first_non_finite(u0_bar) is None:
+                raise
+            raise NonFiniteError(
+                "J has no finite slope in the initial state, as under a root at zero, and that "
+                "slope reaches p through u0(p). Start away from that state. If the entries in "
+                "question are constants, write them so: np.array([p, 0.0]), not p * [1, 0]."
+            ) from error
+
+    # Facts
+
+    @property
+    def compile_seconds(self) -> float:
+        return sum(kernel.compile_seconds for kernel in self.kernels)
 
     @property
     def round_off(self) -> RoundOff:
         return RoundOff(self.space.eps, self.timeline.steps)
-
-    @property
-    def pilot(self) -> Pilot:
-        return Pilot(self.model, self.space, self.u0, self.p)
-
-    def _parameters(self, p: Any) -> Parameters:
-        keys, steps = self.problem.per_step, self.timeline.steps
-        root = self.p_space.structure
-        if keys and not root.named:
-            raise TypeError(
-                f"per_step={keys} needs p to be a dict, or a dataclass or named tuple, not a "
-                f"{type(p).__name__}."
-            )
-        p = items_of(p) or {}
-        if unknown := [key for key in keys if key not in p]:
-            raise ValueError(f"per_step names {unknown}, but the keys of p are {list(p)}.")
-        for key in keys:
-            child, given = root.children[root.keys.index(key)], p[key]
-            listed = isinstance(given, (list, tuple)) and len(given) == steps
-            misfit = listed and any(np.shape(x)[:1] != (steps,) for x in child.leaves(given))
-            if misfit or child.statics():
-                raise ValueError(
-                    f"p{root.path_to(key)} is per_step, so it must be an array with a row for each "
-                    f"step, not a {type(given).__name__} of rows. Give np.array(...) of it."
-                )
-        parameters = Parameters(self.p_space, [key for key in p if key in keys])
-        for leaf, by_row in zip(self.p_space.leaves, parameters.by_row, strict=True):
-            if by_row and leaf.shape[:1] != (steps,):
-                raise ValueError(
-                    f"p{leaf.path} is per_step, so it needs one row for each of the {steps} steps "
-                    f"(one fewer than the times), but has shape {leaf.shape}."
-                )
-        return parameters
 
     @contextmanager
     def reusing_memory(self) -> Iterator[None]:
@@ -141,26 +232,7 @@ class Setup:
                 self.space.pool = pool
             yield
 
-    def objective(self, total: float) -> float:
-        """J, from the sum over time."""
-        self.total = total
-        if self.postprocess is None:
-            return total
-        out = SCALARS.empty(1)
-        self.postprocess.apply(SCALARS.block([total]), self.once, self.p, out)
-        return float(out[0, 0])
 
-    def objective_bars(self, total: float) -> tuple[Data, Data]:
-        """∂J/∂total and ∂J/∂p"""
-        total_bar, p_bar = SCALARS.block([1.0]), self.p_space.zeros(1)
-        if self.postprocess is not None:
-            one, total_bar = total_bar, SCALARS.zeros(1)
-            at = SCALARS.block([total])
-            self.postprocess.adjoint(at, self.once, self.p, one, total_bar, p_bar)
-        return total_bar, p_bar
-
-    def add_initial_bar(self, u0_bar: Data, p_bar: Data) -> None:
-        """The path from p to J through u0(p)."""
-        if self.initial is not None and not self.problem.periodic:
-            unused = SCALARS.zeros(1)
-            self.initial.adjoint(unused, self.once, self.p, u0_bar, SCALARS.zeros(1), p_bar)
+def bind(problem: Problem, p: Any, channel: Channel) -> BoundProblem:
+    """`problem` at `p`, on one thread. Collective."""
+    return BoundProblem(Inputs(problem, p), channel)

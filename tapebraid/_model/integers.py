@@ -4,18 +4,14 @@ An integer is a float with a derivative, unless the problem's functions fail wit
 """
 
 import functools
-import inspect
-import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
 from itertools import combinations, islice
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.rules import Rules
-from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._model import adapters
 from tapebraid._model.problem import Problem
 from tapebraid._numerics.batch import batch_of
@@ -24,32 +20,26 @@ from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.static import is_whole, static_in_p
 from tapebraid._vectors.tree import Tree, fixing, flatten
 
-F = TypeVar("F", bound=Callable[..., Any])
 Names = frozenset[str]
 """Leaves, such as "p['count']" or "u.index"."""
 
-_NEEDS_INTEGER = re.compile(r"integer|\bind(ex|ices)\b|__index__", re.IGNORECASE)
-_NEEDS_VALUE = re.compile(
-    r"int\(\) argument|`int` function|unhashable|KeyError|boolean conv|into a plain number"
-)
-"""What a backend says of int(), a key or an `if`, which plain floats allow."""
 _MOST_SUBSETS = 128
 
 
-class Integers:
+class Counts:
     """The least set of integer leaves to hold fixed, found by plain calls of the functions."""
 
     def __init__(self, problem: Problem, p: Tree) -> None:
         self._problem, self._p = problem, p
         self._step = problem._rules("step")
-        self._in_p = _candidates(problem, p)
+        self._in_p = candidates(problem, p)
         self._held: Names = frozenset()
         if callable(problem.u0) or adapters.is_pair(problem.u0):
             self._hold(self._in_p, self._call_initial)
 
     def p(self, held: Names | None = None) -> Tree:
         """p, with what is held so far marked as static."""
-        return _marked(self._p, "p", self._held if held is None else held)
+        return marked(self._p, "p", self._held if held is None else held)
 
     def initial(self) -> Any:
         """The first state, as the user gives it or computes it from p."""
@@ -57,15 +47,15 @@ class Integers:
         return self._call_initial(self._held) if callable(u0) or adapters.is_pair(u0) else u0
 
     def state(self, u0: Any) -> Any:
-        """`u0` likewise. This tries the remaining functions, so it may hold more of p."""
+        """`u0`, with its counts marked. This tries the other functions, and may hold more of p."""
         problem = self._problem
-        names = self._in_p + ([] if problem.space else _whole(u0, "u"))
+        names = self._in_p + ([] if problem.space else whole_leaves(u0, "u"))
         for role in ("step", "objective", "terminal"):
             if names and getattr(problem, role) is not None:
                 self._hold(names, functools.partial(self._call, problem._rules(role), role, u0))
         if problem.postprocess is not None:
             self._hold(self._in_p, self._call_postprocess)
-        return _marked(u0, "u", self._held)
+        return marked(u0, "u", self._held)
 
     def _hold(self, names: list[str], call: Callable[[Names], object]) -> None:
         names = [name for name in names if name not in self._held]
@@ -81,14 +71,17 @@ class Integers:
 
         if not names or not isinstance(failure(frozenset()), (TypeError, IndexError, ValueError)):
             return
-        found = _least(names, lambda more: failure(more) is None)
-        if found is None:  # there is another fault too, which the solve shall show
-            found = _least(names, lambda more: not _needs_integer(failure(more)))
+        found = least(names, lambda more: failure(more) is None)
+        if found is None:
+            # There is another fault too. Hold what it takes for the solve to report that one.
+            other = repr(failure(frozenset(names)))
+            if other != repr(failure(frozenset())):
+                found = least(names, lambda more: repr(failure(more)) == other)
         self._held |= found or frozenset()
 
     def _call(self, rules: Rules, role: str, u0: Any, held: Names) -> None:
         timeline = self._problem._timeline
-        space, u = adopt_state(_marked(u0, "u", held), "u0", self._problem.space)
+        space, u = adopt_state(marked(u0, "u", held), "u0", self._problem.space)
         p_space, p = adopt_parameters(self.p(held))
         parameters = Parameters(p_space, self._problem.per_step)
         if role == "step":
@@ -117,56 +110,11 @@ class Integers:
 
 def held(problem: Problem, p: Tree) -> Tree:
     """`p`, with the integers that a solve would hold marked as static."""
-    if not _candidates(problem, p):
+    if not candidates(problem, p):
         return p
-    integers = Integers(problem, p)
-    integers.state(integers.initial())
-    return integers.p()
-
-
-def holding_integers(function: F) -> F:
-    """Try ``function(problem, p, ...)`` again with integers of p held, if one may be at fault.
-
-    The first calls cannot show a count that is used only later, nor that ``u ** n`` will have no
-    derivative by n once u is negative.
-    """
-    signature = inspect.signature(function)
-
-    @functools.wraps(function)
-    def retrying(*arguments: Any, **options: Any) -> Any:
-        try:
-            return function(*arguments, **options)
-        except (TypeError, IndexError, NonFiniteError, AdjointError) as error:
-            in_adjoint = isinstance(error, NonFiniteError) and "adjoint" in str(error)
-            if isinstance(error, AdjointError):
-                in_adjoint = bool(_NEEDS_VALUE.search(f"{error} {error.__cause__!r}"))
-            if not (in_adjoint or _needs_integer(error)):
-                raise
-            call = signature.bind(*arguments, **options)
-            problem, p, *others = call.args
-            if not isinstance(problem, Problem):
-                raise
-            names, results = _candidates(problem, p), []
-
-            def works(held: Names) -> bool:
-                with suppress(Exception):
-                    results.append(function(problem, _marked(p, "p", held), *others, **call.kwargs))
-                    return True
-                return False
-
-            # With nothing left to differentiate by, the missing derivative is the one asked for.
-            most = len(flatten(p, static_in_p)[0]) - in_adjoint
-            if names and _least(names, lambda held: len(held) <= most and works(held), len(names)):
-                return results[-1]
-            if not in_adjoint and (rows := [x for x in _whole(p, "p") if x not in names]):
-                raise type(error)(
-                    f"{str(error).rstrip('.')}. The rows of {' and '.join(rows)} are floats, being "
-                    "per_step. To use them as integers, leave the array out of per_step, and take "
-                    "its entry [at.index]."
-                ) from error
-            raise
-
-    return cast(F, retrying)
+    counts = Counts(problem, p)
+    counts.state(counts.initial())
+    return counts.p()
 
 
 def notes_on(**spaces: Any) -> list[str]:
@@ -185,11 +133,9 @@ def notes_on(**spaces: Any) -> list[str]:
     return [note] if names else []
 
 
-def _least(
-    names: Sequence[str], works: Callable[[Names], bool], tries: int = _MOST_SUBSETS
-) -> Names | None:
-    """A set that works, of which no name can be spared; the last for which `works` held."""
-    found = next(filter(works, islice(_subsets(names), 1 + tries)), None)
+def least(names: Sequence[str], works: Callable[[Names], bool]) -> Names | None:
+    """A set of `names` that works, and from which no name can be left out; or None."""
+    found = next(filter(works, islice(_subsets(names), 1 + _MOST_SUBSETS)), None)
     if found is not None and len(found) == len(names):
         for name in names:
             if works(found - {name}):
@@ -198,30 +144,25 @@ def _least(
 
 
 def _subsets(names: Sequence[str]) -> Iterator[Names]:
-    """All names first, which mostly works. It does not if one must be a float."""
+    """First all names, which works unless one of them must be a float. Then ever larger sets."""
     yield frozenset(names)
     for size in range(1, len(names)):
         yield from map(frozenset, combinations(names, size))
 
 
-def _needs_integer(error: Exception | None) -> bool:
-    if not isinstance(error, (TypeError, IndexError)) or "out of" in str(error):
-        return False
-    return bool(_NEEDS_INTEGER.search(str(error)))
-
-
-def _candidates(problem: Problem, p: Tree) -> list[str]:
-    """The rows of a per-step array change, so it cannot be static."""
+def candidates(problem: Problem, p: Tree) -> list[str]:
+    """The integers of p that could be held. A per_step array cannot, as its row changes."""
     rows = tuple(f"p{path}" for key in problem.per_step for path in (f"[{key!r}]", f".{key}"))
-    return [name for name in _whole(p, "p") if name not in rows]
+    return [name for name in whole_leaves(p, "p") if name not in rows]
 
 
-def _whole(tree: Tree, root: str) -> list[str]:
+def whole_leaves(tree: Tree, root: str) -> list[str]:
     leaves, structure = flatten(tree, static_in_p if root == "p" else None, root)
     if not any(map(is_whole, leaves)):
         return []
     return [root + path for path, x in zip(structure.paths(), leaves, strict=True) if is_whole(x)]
 
 
-def _marked(tree: Any, root: str, held: Collection[str]) -> Any:
+def marked(tree: Any, root: str, held: Collection[str]) -> Any:
+    """`tree`, in which the leaves that are `held` are static. `root` is "p" or "u"."""
     return fixing(tree, [name.removeprefix(root) for name in held if name.startswith(root)])

@@ -12,17 +12,18 @@ class RoundOff(NamedTuple):
 
     @property
     def whole(self) -> float:
-        """It builds up along a trajectory like a random walk."""
+        """A bound for a whole trajectory, along which round-off builds up like a random walk."""
         return 16 * self.eps * math.sqrt(self.steps)
 
     @property
     def likely(self) -> float:
-        """`whole` has a margin, within which an error may still be the iteration's own."""
+        """`whole` without its safety margin. An error between the two may be the iteration's."""
         return self.whole / 8
 
     def interval(self, length: int) -> float:
+        """A bound for `length` steps."""
         return 2 * self.eps * length
 
     def drift(self, length: int) -> float:
-        """For an interval, if the errors of all intervals are alike and so add up."""
+        """The error of each interval at which all of them, if alike, add up to 20 times `whole`."""
         return 20 * self.whole / (self.steps // length + 1)

@@ -53,12 +53,19 @@ class Timeline:
         """What a step from each of `points`, over `stride` fine steps, is told."""
         return on_grid(self.t, self.dt and self.dt * stride, points, stride, level)
 
+    @cached_property
+    def first_step(self) -> Times:
+        return self.for_steps(range(1), 1, 0)
+
+    def for_objective_at(self, index: int) -> Times:
+        return on_grid(self.t, self.dt if index else self.dt and 0.0, range(index, index + 1), 0, 0)
+
     def for_objective(self, points: range) -> list[tuple[slice, Times]]:
         """What an objective is told, in parts: index 0 stands alone, as no step leads to it."""
         parts = []
         start = int(0 in points)
         if start:
-            parts.append((slice(1), on_grid(self.t, self.dt and 0.0, range(1), 0, 0)))
+            parts.append((slice(1), self.for_objective_at(0)))
         if later := points[start:]:
             parts.append((slice(start, None), on_grid(self.t, self.dt, later, 0, 0)))
         return parts

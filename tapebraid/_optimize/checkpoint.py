@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid import _restart
-from tapebraid._comm.channel import connect
 from tapebraid._driver.guess import Guess
-from tapebraid._model.bound import Setup
+from tapebraid._model.inputs import Inputs
 from tapebraid._optimize.search import Point, Search
 from tapebraid._vectors.space import Data
 
@@ -24,8 +23,7 @@ class Checkpoint:
         self.saved: Any = None
         if any(search.channel.allgather(os.path.exists(path))):
             self.saved = _restart.load(path)
-            with connect(None) as alone:  # refuse a file that does not fit before using its p
-                Guess(self.saved, Setup(search.problem, p0, alone))
+            Guess.of(self.saved, Inputs(search.problem, p0))  # Refuse a file that does not fit.
 
     def reference(self, point: Point) -> Data | None:
         """The first projected gradient of the run that wrote the file, if its J was this one."""

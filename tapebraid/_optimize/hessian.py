@@ -19,7 +19,8 @@ from tapebraid._engines.rules import FiniteDifferenceWarning, Rules
 from tapebraid._errors import ConvergenceError
 from tapebraid._model import adapters
 from tapebraid._model.function import Function, Role
-from tapebraid._model.integers import Integers, holding_integers
+from tapebraid._model.held_integers import holding_integers
+from tapebraid._model.integers import Counts
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.gradient import check_problem
 from tapebraid._vectors.arrays import ArraySpace
@@ -73,7 +74,7 @@ class Hessian:
     ) -> None:
         self._problem, self._options = problem, options
         self._run = run or (lambda problem, p, **changes: solve(problem, p, **options | changes))
-        integers = Integers(problem, p)
+        integers = Counts(problem, p)
         self._u0 = integers.state(integers.initial())
         self.space, self.p = adopt_parameters(integers.p())
         step = adapters.point_rules(problem.step, "step")

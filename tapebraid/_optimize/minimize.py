@@ -14,7 +14,8 @@ import numpy as np
 from tapebraid._arguments import whole_number
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import progress_bar
-from tapebraid._model.integers import held, holding_integers, notes_on
+from tapebraid._model.held_integers import holding_integers
+from tapebraid._model.integers import held, notes_on
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.checkpoint import Checkpoint
 from tapebraid._optimize.design import Design

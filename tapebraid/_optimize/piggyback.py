@@ -13,7 +13,7 @@ from typing import Any
 from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
 from tapebraid._methods.mgrit import MGRIT
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid._optimize.scaling import norm
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
@@ -124,10 +124,10 @@ class Piggyback:
         if problem.postprocess is None:
             return total, 1.0, 0.0
         with connect(None) as alone:
-            setup = Setup(problem, design.marked(x), alone)
-            objective = setup.objective(total)
-            total_bar, p_bar = setup.objective_bars(total)
-        return objective, float(total_bar[0, 0]), design.flat(setup.p_space.value(p_bar))
+            setup = bind(problem, design.marked(x), alone)
+            objective = setup.postprocessed(total)
+            total_bar = setup.postprocess_vjp(total, 1.0, p_bar := setup.p_space.zeros(1))
+        return objective, total_bar, design.flat(setup.p_space.value(p_bar))
 
 
 def _stuck(residuals: list[float]) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import Channel
+from tapebraid._driver.options import default_rtol
 from tapebraid._driver.result import Result
-from tapebraid._driver.settings import default_rtol
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError, NonFiniteError
 from tapebraid._model.problem import Problem

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
+from tapebraid._engines.kernel import Prices
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
-from tapebraid._planning.pilot import Prices
 
 _PASS, _MESSAGE = 4e-4, 5e-5
 """The library's own seconds for each pass of each level, and for a message and its answer."""
@@ -17,8 +17,8 @@ _CYCLES = 12
 """What MGRIT usually needs, for the state and for the adjoint each."""
 
 
-class Plan(NamedTuple):
-    """A method with its price. The rest is what `Outline` says."""
+class Proposal(NamedTuple):
+    """A method with its expected seconds. For the other fields, see `Plan`."""
 
     seconds: float
     method: Method
@@ -27,7 +27,7 @@ class Plan(NamedTuple):
     reach: float = math.inf
 
 
-class Costs(NamedTuple):
+class CostModel(NamedTuple):
     """Prices the passes over one grid on some workers."""
 
     steps: int
@@ -97,7 +97,7 @@ class Costs(NamedTuple):
         fixed = cycles * (calls * prices.call + passes + waits) + outline.depth * prices.retrace
         return _CYCLES * seconds + fixed
 
-    def multigrid(self) -> Plan:
+    def multigrid(self) -> Proposal:
         """The best hierarchy for these ranks: the more there are, the fewer levels pay."""
         methods = [MGRIT()]
         if self.ranks > 1:
@@ -106,10 +106,10 @@ class Costs(NamedTuple):
                 MGRIT(coarsening=(m, 4, 4, 4), relaxation="F") for m in (8, 16) if m <= first
             ]
         best = min(methods, key=self.mgrit)
-        return Plan(self.mgrit(best), best, "its relaxation takes many steps at once")
+        return Proposal(self.mgrit(best), best, "its relaxation takes many steps at once")
 
     def forecast(self, ranks: int, message: float, measured: float) -> float:
-        """See `Outline`. The prices are scaled to what was measured."""
+        """A `Forecast` for MGRIT. The prices are scaled to the `measured` sequential seconds."""
         prices, scale = self.prices, measured / self.sequential
         alone, wide = ((scale * a, scale * b) for a, b in (prices.alone, prices.wide))
         prices = prices._replace(alone=alone, wide=wide, call=scale * prices.call)

@@ -1,18 +1,13 @@
 """The costs of one solve, as plain numbers that are the same on every rank."""
 
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import reduce
 
-from tapebraid._engines.kernel import Kernel
-from tapebraid._model.model import Model
+from tapebraid._engines.kernel import Kernel, Spent
+from tapebraid._model.bound import BoundProblem
 from tapebraid._vectors.arrays import ArraySpace
-
-
-class Spent(NamedTuple):
-    calls: int = 0
-    points: int = 0
-    seconds: float = 0.0
 
 
 def total(parts: Iterable[Spent]) -> Spent:
@@ -50,7 +45,7 @@ class Usage:
 
 
 @dataclass(frozen=True)
-class Costs:
+class MeasuredCosts:
     """Seconds and counts are summed over the ranks, unless stated."""
 
     steps: int
@@ -69,7 +64,7 @@ class Costs:
     gathers: bool = False
     """Whether a sweep may be left to a few of the ranks."""
 
-    def __add__(self, other: "Costs") -> "Costs":
+    def __add__(self, other: "MeasuredCosts") -> "MeasuredCosts":
         return replace(
             self,
             step=self.step + other.step,
@@ -80,26 +75,28 @@ class Costs:
 
 
 def costs_of(
-    model: Model, *, spacing: int, nbytes: int, reductions: int, seconds: float, serial: float
-) -> Costs:
+    bound: BoundProblem, *, spacing: int, reductions: int, seconds: float, serial: float
+) -> MeasuredCosts:
     """From this rank's counters, after `seconds` of which `serial` were serial. Collective.
 
     Tracing and compiling are serial too, and are not part of `serial`.
     """
-    step = sum(map(_usage, model.steps.values()), Usage())
-    objective = Usage() if model.objective is None else _usage(model.objective)
-    serial += model.compile_seconds
-    inside = step.everything.seconds + objective.everything.seconds
-    rest = max(seconds - model.channel.waited - serial - inside, 0.0)
-    steps, passes = model.timeline.steps, dict(model.passes)
-    mine = Costs(steps, spacing, nbytes, passes, step, objective, reductions, serial, rest)
-    gathers = all(isinstance(space, ArraySpace) for space in model.steps)
-    return model.channel.allreduce(replace(mine, gathers=gathers))
+    step = reduce(operator.add, map(_usage, bound.steps.values()))
+    objective = Usage() if bound.objective is None else _usage(bound.objective)
+    serial += bound.compile_seconds
+    inside = sum(spent.seconds for usage in (step, objective) for spent in usage.spent.values())
+    rest = max(seconds - bound.channel.waited - serial - inside, 0.0)
+    sizes = bound.timeline.steps, spacing, bound.space.nbytes
+    gathers = all(isinstance(space, ArraySpace) for space in bound.steps)
+    return bound.channel.allreduce(
+        MeasuredCosts(
+            *sizes, dict(bound.passes), step, objective, reductions, serial, rest, gathers
+        )
+    )
 
 
 def _usage(kernel: Kernel) -> Usage:
-    work, rules = kernel.work, kernel.rules
-    spent = {key: Spent(work.calls[key], work.points[key], s) for key, s in work.seconds.items()}
     if not kernel.pays_per_batch:
-        return Usage(spent)
-    return Usage(spent, dict(rules.quickest), kernel.batch_points, kernel.is_traced)
+        return Usage(dict(kernel.work))
+    quickest = dict(kernel.rules.quickest)
+    return Usage(dict(kernel.work), quickest, kernel.batch_points, kernel.is_traced)

@@ -3,17 +3,14 @@
 import math
 import sys
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tapebraid._engines.kernel import Prices
 from tapebraid._engines.times import Times
-from tapebraid._model.model import Model
-from tapebraid._model.round_off import RoundOff
-from tapebraid._vectors.space import Data, Space
-
-__all__ = ["Pilot", "Prices"]
+from tapebraid._model.bound import BoundProblem
+from tapebraid._vectors.space import Data
 
 _MOVE = 0.03
 """How far apart the states of a trial are, relative to their size."""
@@ -49,23 +46,19 @@ class Pilot:
         How much the whole grid magnifies a small change, as far as is known.
     """
 
-    def __init__(self, model: Model, space: Space, u0: Data, p: Data) -> None:
-        self._model, self._space, self._u0, self._p = model, space, u0, p
-        self._kernel, self.steps = model.step(space), model.timeline.steps
-        self.prices: Prices = self._kernel.prices(self._times(1), p, model.objective)
-        self.ranks = model.channel.size
-        self.workers = self.ranks * (model.threads if self.prices.threaded else 1)
+    def __init__(self, bound: BoundProblem) -> None:
+        self._timeline, self._u0, self._p, space = bound.timeline, bound.u0, bound.p, bound.space
+        self._kernel, self.steps = bound.step, bound.timeline.steps
+        self.prices: Prices = self._kernel.prices(bound.once, bound.p, bound.objective)
+        self.ranks = bound.channel.size
+        self.workers = self.ranks * (bound.threads if self.prices.threaded else 1)
         self.growth = 1.0
         self._known: dict[int, Data] = {}
-        self.round_off = RoundOff(space.eps, self.steps)
-        self.periodic, self.eps, self.size = model.periodic, space.eps, space.nbytes // 8
-
-    def agreed(self, choice: Any) -> Any:
-        """The first rank's. Collective."""
-        return self._model.channel.allreduce([choice], lambda a, b: a)[0]
+        self.round_off = bound.round_off
+        self.periodic, self.eps, self.size = bound.periodic, space.eps, space.nbytes // 8
 
     def _times(self, stride: int, points: range = range(1)) -> Times:
-        return self._model.timeline.for_steps(points, stride, int(stride > 1))
+        return self._timeline.for_steps(points, stride, int(stride > 1))
 
     def _run(self, u: Data, steps: int, stride: int = 1, points: range = range(1)) -> Data:
         found = self._kernel.trial(u, self._times(stride, points), steps, self._p, False)

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._engines.kernel import Spent
 from tapebraid._grid.partition import sweep_group
-from tapebraid._planning.measured import Costs, Spent, Usage, total
+from tapebraid._planning.measured import MeasuredCosts, Usage, total
+from tapebraid._planning.plan import Forecast
 
 NODE = 5e-5
 """The library's own seconds around one call of a kernel, with its share of the tape."""
@@ -51,11 +53,15 @@ class Price(NamedTuple):
 
 
 def speedup(
-    costs: Costs, ranks: Any, latency: float, bandwidth: float, forecast: Any = None
+    costs: MeasuredCosts,
+    ranks: Any,
+    latency: float,
+    bandwidth: float,
+    forecast: Forecast | None = None,
 ) -> Any:
     """The time of sequential stepping, over that of the solve on each of `ranks`.
 
-    `forecast` is that of the method's `Outline`.
+    `forecast` is that of the solve's `Plan`.
     """
     counts = _checked(ranks, latency, bandwidth)
     message = HANDLING + latency + costs.nbytes / bandwidth
@@ -72,7 +78,7 @@ def speedup(
     return values if counts.ndim else float(values)
 
 
-def _sequential(costs: Costs) -> float:
+def _sequential(costs: MeasuredCosts) -> float:
     """One sweep in each direction that the solve took, and the objective at every point."""
     seconds = costs.serial
     for direction in _DIRECTIONS:
@@ -84,7 +90,7 @@ def _sequential(costs: Costs) -> float:
     return seconds
 
 
-def _parallel(costs: Costs, ranks: int, message: float, hop: float) -> float:
+def _parallel(costs: MeasuredCosts, ranks: int, message: float, hop: float) -> float:
     """`message` is the time of one that carries a state, and `hop` of one in a reduction."""
     step, intervals = costs.step, -(-costs.steps // costs.spacing)
     calls = step.everything.calls + costs.objective.everything.calls

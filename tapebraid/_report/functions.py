@@ -13,9 +13,9 @@ from tapebraid._checks.identity import watch_tangents
 from tapebraid._checks.probe import Sample
 from tapebraid._checks.repeatability import require_repeatable
 from tapebraid._checks.report import Report
-from tapebraid._checks.subjects import Solution, Subject, made_up, start_of
+from tapebraid._checks.subjects import SolutionSamples, Subject, start_of, synthetic_samples
 from tapebraid._errors import NonFiniteError
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._vectors.space import Data
 
 _RTOL = 1e-6
@@ -27,7 +27,7 @@ _TWO_ANSWERS = (
 )
 
 
-def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
+def check_calls(report: Report, setup: BoundProblem, subject: Subject) -> bool:
     """What can be tried from u0 alone. False if the function cannot even be called."""
     probe, gradient = subject.probe, setup.has_objective
     name, start, called = probe.name, start_of(setup, subject, setup.u0), False
@@ -38,15 +38,21 @@ def check_calls(report: Report, setup: Setup, subject: Subject) -> bool:
     if not called:
         return False
     with report._catching(name, "repeatable"):
-        if require_repeatable(probe, start, made_up(setup, subject, setup.u0), gradient=gradient):
+        if require_repeatable(
+            probe, start, synthetic_samples(setup, subject, setup.u0), gradient=gradient
+        ):
             report._add(name, "repeatable", "ok")
     return True
 
 
-def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequence[Sample]) -> None:
+def check_batching(
+    report: Report, setup: BoundProblem, subject: Subject, real: Sequence[Sample]
+) -> None:
     name, probe, gradient = subject.probe.name, subject.probe, setup.has_objective
     with report._catching(name, "batching"):
-        batchings = try_batches(probe, made_up(setup, subject, setup.u0), real, gradient=gradient)
+        batchings = try_batches(
+            probe, synthetic_samples(setup, subject, setup.u0), real, gradient=gradient
+        )
         if not batchings:
             report._add(name, "batching", "unsure", "undefined at the points tried")
         elif all(batching.takes_bare_points() for batching in batchings):
@@ -60,7 +66,7 @@ def check_batching(report: Report, setup: Setup, subject: Subject, real: Sequenc
 
 
 def check_derivatives(
-    report: Report, subject: Subject, samples: Sequence[Sample], solution: Solution
+    report: Report, subject: Subject, samples: Sequence[Sample], solution: SolutionSamples
 ) -> tuple[bool, set[str]]:
     """Whether an inner iteration seems to stop early, and the leaves that move the result."""
     felt: set[str] = set()

@@ -6,12 +6,12 @@ import numpy as np
 
 from tapebraid._checks.laws import Laws
 from tapebraid._checks.report import Report
-from tapebraid._checks.subjects import Solution, subjects
+from tapebraid._checks.subjects import Found, SolutionSamples, subjects
 from tapebraid._comm.channel import connect
 from tapebraid._engines.parameters import Parameters
 from tapebraid._model import adapters
-from tapebraid._model.bound import Setup
-from tapebraid._model.integers import Integers
+from tapebraid._model.bound import BoundProblem, bind
+from tapebraid._model.integers import Counts
 from tapebraid._model.problem import Problem
 from tapebraid._report.functions import check_batching, check_calls, check_derivatives
 from tapebraid._report.gradient import check_gradient, check_zeros
@@ -46,13 +46,13 @@ def check(problem: Problem, p: Any) -> Report:
     report = Report()
     with connect(None) as channel, np.errstate(all="ignore"), report._catching("problem", "run"):
         if problem.space is None or _laws(problem, problem.space, p).check(report):
-            _check_functions(report, Setup(problem, p, channel))
+            _check_functions(report, bind(problem, p, channel))
     return report
 
 
 def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
-    """Made without a `Setup`, which relies on those laws."""
-    integers, times = Integers(problem, p), problem._timeline.for_steps(range(1), 1, 0)
+    """Made without a `BoundProblem`, which relies on those laws."""
+    integers, times = Counts(problem, p), problem._timeline.for_steps(range(1), 1, 0)
     at, u0 = next(times.points()), problem.u0
     rules = adapters.point_rules(problem.step, "step")
     if callable(u0) or adapters.is_pair(u0):
@@ -68,18 +68,19 @@ def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
     return Laws(ops, u0, step)
 
 
-def _check_functions(report: Report, setup: Setup) -> None:
+def _check_functions(report: Report, setup: BoundProblem) -> None:
     functions = subjects(setup)
     working = [subject for subject in functions if check_calls(report, setup, subject)]
     if not any(subject.role == "step" for subject in working):
         return
     window = Window(setup)
     _, states = window.march(window.start.u)
-    solution = Solution(setup, Tiled(states, setup.timeline.steps))
+    found = Found(Tiled(states, setup.timeline.steps), states[-1:], 0.0)
+    solution = SolutionSamples(setup, found)
     complete, loose = len(working) == len(functions), False
     felt: set[str] = set()
     if complete:
-        setup.total = window.total(states, setup.p)
+        solution._total = window.total(states, setup.p)
     for subject in working:
         with report._catching(subject.probe.name, "call"):
             samples = solution.samples(subject)

@@ -9,7 +9,7 @@ from tapebraid._driver.solve import solve
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._grid.trajectory import Trajectory
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
@@ -20,8 +20,8 @@ _MOST_BYTES = 2**27
 class Window(Probe):
     """(a shift of u0, p) -> J, over the first steps. The terminal objective gets the last state."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, timeline, self._step = setup, setup.timeline, setup.model.step(setup.space)
+    def __init__(self, setup: BoundProblem) -> None:
+        self.setup, timeline, self._step = setup, setup.timeline, setup.step
         super().__init__(self._step, setup.p)
         self.target, self.start = SCALARS, Sample(setup.space.zeros(1), setup.once)
         fit = max(_MOST_BYTES // max(setup.space.planned_bytes, 1), 4)
@@ -30,7 +30,7 @@ class Window(Probe):
         self.name = "gradient" if self.whole else f"gradient over the first {self.steps} steps"
         self._times = timeline.for_steps(range(self.steps), 1, 0)
 
-    def march(self, shift: Data, p: Data | None = None) -> tuple[Setup, Data]:
+    def march(self, shift: Data, p: Data | None = None) -> tuple[BoundProblem, Data]:
         """A copy of the setup that holds `p`, and the states."""
         setup, u = copy.copy(self.setup), self.space.zeros(self.steps + 1)
         setup.p, u[:1] = self.p if p is None else p, setup.u0
@@ -41,7 +41,7 @@ class Window(Probe):
         return setup, u
 
     def _terms(self) -> Iterator[tuple[Kernel, slice, Times]]:
-        model, timeline = self.setup.model, self.setup.timeline
+        model, timeline = self.setup, self.setup.timeline
         if model.objective is not None:
             for _, times in timeline.for_objective(range(int(model.periodic), self.steps + 1)):
                 yield model.objective, slice(times.index.start, times.index.stop), times
@@ -55,23 +55,24 @@ class Window(Probe):
 
     def value(self, sample: Sample, p: Data | None = None) -> Data:
         setup, u = self.march(sample.u, p)
-        return SCALARS.block([setup.objective(self.total(u, setup.p))])
+        return SCALARS.block([setup.postprocessed(self.total(u, setup.p))])
 
     def adjoint(self, sample: Sample, bar: Data, p: Data | None = None) -> tuple[Data, Data]:
         setup, u = self.march(sample.u, p)
-        seed, p_bar = setup.objective_bars(self.total(u, setup.p))
+        p_bar = setup.p_space.zeros(1)
+        seed = SCALARS.block([setup.postprocess_vjp(self.total(u, setup.p), 1.0, p_bar)])
         u_bar = self.space.zeros(len(u))
         for kernel, rows, times in self._terms():
-            kernel.adjoint(u[rows], times, setup.p, seed.repeat(len(times), 0), u_bar[rows], p_bar)
-        self._step.scan_adjoint(u, self._times, setup.p, u_bar, p_bar)
-        setup.add_initial_bar(u_bar[:1], p_bar)
+            kernel.vjp(u[rows], times, setup.p, seed.repeat(len(times), 0), u_bar[rows], p_bar)
+        self._step.direct.scan_vjp(u, self._times, setup.p, u_bar, p_bar)
+        setup.initial_vjp(u_bar[:1], p_bar)
         return self.space.combine((bar.item(), u_bar[:1])), bar.item() * p_bar
 
 
 class Periodic(Window):
     """A periodic J takes an iteration, so it comes from `solve`, and is less precise."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: BoundProblem) -> None:
         super().__init__(setup)
         self.eps, self._problem = self.eps**0.7, copy.copy(setup.problem)
         self._last: Result | None = None

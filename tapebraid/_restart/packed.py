@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._engines.chains import Indices
 from tapebraid._grid.snapshot import Snapshot
-from tapebraid._grid.trajectory import Indices, Trajectory
+from tapebraid._grid.trajectory import Trajectory
 from tapebraid._restart.archive import Members
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from tapebraid._comm.channel import Channel, connect
-from tapebraid._grid.checkpoints import Recomputed
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._restart import archive, nests, packed
@@ -71,7 +70,7 @@ def _sample_stride(snapshot: Snapshot) -> int | None:
     """
     stride = math.isqrt(len(snapshot.t) - 1)
     sparse = snapshot.spacing > 2 * stride
-    return stride if sparse and not isinstance(snapshot.states, Recomputed) else None
+    return stride if sparse and not snapshot.states.is_checkpointed else None
 
 
 def _collect(

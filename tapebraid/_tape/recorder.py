@@ -6,9 +6,9 @@ it, and every derivative rule is an accumulation.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,10 +52,6 @@ class Var:
         return Var(Ref(self.ref.slot, self.ref.rows[rows]), self.data[rows])
 
 
-Sketch = Callable[[Data, Any, int], Data]
-"""``(u, times, steps) ->`` roughly the slope of each chain's objective by its first state"""
-
-
 class Derivatives:
     """The adjoints, or the tangents, of one sweep. What is absent is zero."""
 
@@ -64,10 +60,6 @@ class Derivatives:
         self._blocks: dict[Slot, Data] = {}
         self.kept: Collection[Slot] = ()
         """The slots whose derivatives are wanted after the sweep."""
-        self.rough = False
-        """Whether a guess will do, so that chains side by side are not reversed."""
-        self.sketch: Sketch | None = None
-        """What then stands in for those that have an objective."""
 
     def read(self, ref: Ref) -> Data | None:
         block = self._blocks.get(ref.slot)
@@ -102,7 +94,10 @@ class Derivatives:
         space.assign_sum(self.view(ref), terms)
 
     def hand_on(self, source: Ref, ref: Ref) -> None:
-        """Add the derivative of `source`, at its last use: without a copy, if that can be."""
+        """Add the derivative of `source` to that of `ref`, when `source` is not needed again.
+
+        If `ref` has no derivative yet, it takes over the memory and nothing is copied.
+        """
         whole = len(source.rows) == ref.slot.count >= source.slot.count - 1
         free = source.slot not in self.kept and ref.slot not in self._blocks
         if whole and free and source.slot in self._blocks:

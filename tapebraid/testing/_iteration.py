@@ -9,8 +9,9 @@ from tapebraid._checks.identity import Identity, Parts
 from tapebraid._comm.channel import connect
 from tapebraid._driver.cycle import Cycle
 from tapebraid._driver.scheme import Scheme
+from tapebraid._driver.seeds import Seeds
 from tapebraid._methods.method import Method
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid._model.problem import Problem
 from tapebraid._tape.recorder import Derivatives
 from tapebraid._vectors.arrays import SCALARS
@@ -22,13 +23,13 @@ def iterate(
 ) -> tuple[Parts, Identity]:
     """(H(u), Σ objective) and its derivatives, along directions set by `seed` alone. Collective."""
     with connect(comm) as channel, channel.together():
-        setup = Setup(problem, p, channel)
-        scheme, space, p_space = Scheme(setup, method), setup.space, setup.p_space
+        bound = bind(problem, p, channel)
+        scheme, space, p_space = Scheme(bound, method), bound.space, bound.p_space
         own, rng = scheme.partition.positions(scheme.points), np.random.default_rng(seed)
-        du, dp = signs(space, u, rng), signs(p_space, setup.p, rng)
+        du, dp = signs(space, u, rng), signs(p_space, bound.p, rng)
         out_bar, total_bar = signs(space, u, rng), signs(SCALARS, SCALARS.zeros(1), rng)
 
-        cycle = Cycle(scheme, space.combine((1, u[own])), recording=True)
+        cycle = Cycle(scheme, Seeds(), space.combine((1, u[own])), recording=True)
         total = cycle.measurement.total.ref
         dots, bars = Derivatives(channel), Derivatives(channel)
         dots.add(cycle.u, 1, du[own])
@@ -42,7 +43,7 @@ def iterate(
             parts = map(space.unpack, channel.allgather(space.pack(block)))
             return space, np.concatenate(list(parts))
 
-        value = joined(cycle.forward.next), (SCALARS, SCALARS.block([cycle.total]))
+        value = joined(cycle.forward.next), (SCALARS, SCALARS.block([cycle.forward.total]))
         return value, Identity(
             x=((space, du), (p_space, dp)),
             jx=(joined(dots.view(cycle.out)), (SCALARS, channel.allreduce(dots.view(total)))),

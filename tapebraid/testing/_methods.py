@@ -12,14 +12,15 @@ from tapebraid._checks.identity import Identity, Parts, round_off, watch_tangent
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.cycle import Cycle
+from tapebraid._driver.options import default_rtol
 from tapebraid._driver.result import Result
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.settings import default_rtol
+from tapebraid._driver.seeds import Seeds
 from tapebraid._driver.solve import solve
 from tapebraid._errors import ConvergenceError
 from tapebraid._methods.method import Method
 from tapebraid._methods.sequential import Sequential
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid._model.problem import Problem
 from tapebraid._vectors.space import Data, Space
 from tapebraid.testing._iteration import iterate
@@ -80,7 +81,7 @@ def assert_method(
         return run_ranks(size, program)[0] if comm is None else program(comm)
 
     with connect(None) as alone:
-        case = _Case(Scheme(Setup(problem, p, alone), method), p)
+        case = _Case(Scheme(bind(problem, p, alone), method), p)
         case.check_fixed_point()
     u = case.disturbed_solution(np.random.default_rng([seed, 1]))
     with watch_tangents() as tangents:
@@ -95,9 +96,9 @@ class _Case:
     """A method, and the sequential solution that it is held against."""
 
     def __init__(self, scheme: Scheme, p: Any) -> None:
-        self.scheme, self.setup, self.p = scheme, scheme.setup, p
-        self.space, self.problem = scheme.setup.space, scheme.setup.problem
-        self.eps = max(self.space.eps, self.setup.p_space.eps)
+        self.scheme, self.bound, self.p = scheme, scheme.bound, p
+        self.space, self.problem = scheme.bound.space, scheme.bound.problem
+        self.eps = max(self.space.eps, self.bound.p_space.eps)
         self.rtol = 1e-10 if self.eps < 1e-12 else default_rtol(self.eps)
         # A periodic problem needs iterations of its own, even when stepped sequentially.
         self.anderson = 10 * self.problem.periodic
@@ -125,7 +126,7 @@ class _Case:
     def check_fixed_point(self) -> None:
         __tracebackhide__ = True
         x = self.space.combine((1, self.solution))
-        moved = Cycle(self.scheme, x, recording=False).forward.change
+        moved = Cycle(self.scheme, Seeds(), x, recording=False).forward.change
         allowed = round_off(self.eps) * norm(self.space, self.solution)
         if self.problem.periodic:
             allowed += 100 * self.reference.history.state[-1]
@@ -178,7 +179,7 @@ class _Case:
         size = abs(expected.objective)
         error = abs(result.objective - expected.objective)
         self._require(error, 100 * self.rtol * size, f"the objective {how}")
-        for name, space in (("grad", self.setup.p_space), ("grad_u0", self.space)):
+        for name, space in (("grad", self.bound.p_space), ("grad_u0", self.space)):
             ours, theirs = (space.block([getattr(each, name)]) for each in (result, expected))
             # At an optimum the gradient is round-off, which J's size then measures.
             allowed = 100 * self.rtol * norm(space, theirs) + round_off(self.eps) * size

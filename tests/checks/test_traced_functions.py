@@ -24,7 +24,7 @@ def energy(u, p, at):
 @pytest.mark.parametrize("method", [tb.Sequential(), tb.MGRIT(levels=2)], ids=str)
 def test_neither_the_function_nor_the_solution_is_looked_at(monkeypatch, method):
     monkeypatch.setattr(subjects, "Probe", None)
-    monkeypatch.setattr(suite, "Solution", None)
+    monkeypatch.setattr(suite, "SolutionSamples", None)
     problem = tb.Problem(lambda u, p, at: u + at.dt * p, 0.0, T, terminal=lambda u, p, at: u * u)
     assert tb.solve(problem, 3.0, method).grad == pytest.approx(6.0)
 

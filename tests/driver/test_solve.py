@@ -150,7 +150,7 @@ def test_stats_count_the_steps():
     for step in (euler, tb.step(euler.__wrapped__, compile=False)):
         stats = tb.solve(decay(step=step), -1.0, tb.Sequential()).stats
         assert (stats.steps, stats.adjoints, stats.messages) == ((50,), (50,), 0)
-    assert stats.tape_bytes == 51 * 8
+    assert stats.tape_bytes == (51 + 2) * 8
 
 
 @pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])

@@ -18,9 +18,10 @@ from hypothesis import strategies as st
 import tapebraid as tb
 from tapebraid._checks.directions import minus, norm
 from tapebraid._comm.threads import run_ranks
-from tapebraid._engines.compiled import chains, layout
-from tapebraid._model.actions import Chain
-from tapebraid._model.bound import Setup
+from tapebraid._engines.compiled import chains, tiling
+from tapebraid._grid.chain import Chain
+from tapebraid._model.bound import BoundProblem
+from tapebraid._model.inputs import Inputs
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import tree_map
 from tapebraid.testing import _iteration, assert_method, problems
@@ -72,13 +73,15 @@ def check(program, case, ranks, threads=1, cut=False, seed=0):
     value, expected = _iteration.iterate(program, *by_hand(case), u, seed, None)
     with ExitStack() as stack:
         patch = lambda *args, **kw: stack.enter_context(mock.patch.object(*args, **kw))  # noqa: E731
-        patch(_iteration, "Setup", partial(Setup, threads=threads))
+        patch(
+            _iteration, "bind", lambda *given: BoundProblem(Inputs(*given[:2]), given[2], threads)
+        )
         transposes = patch(Chain, "transpose", autospec=True, side_effect=Chain.transpose)
         if cut:
             sizes = {"_WINDOW_BYTES": 2**11, "_TILE_BYTES": 2**11, "_KEPT_BYTES": 0}
             for name, small in (sizes | {"_BATCH_STEPS": 2, "_BATCH_CHAINS": 2}).items():
-                patch(layout, name, small)
-            patch(chains, "layout", layout.layout.__wrapped__)
+                patch(tiling, name, small)
+            patch(chains, "tiling", tiling.tiling.__wrapped__)
         ours, found = run_ranks(ranks, partial(_iteration.iterate, program, *case, u, seed))[0]
     assert transposes.called
     allowed = 1e-12 if space.eps < 1e-12 else 100 * space.eps
@@ -123,12 +126,12 @@ def test_many_tiles_and_windows(ranks, threads, name):
 
 def test_a_long_chain_saves_its_last_windows_and_recomputes_the_others(monkeypatch):
     pytest.importorskip("llvmlite")
-    monkeypatch.setattr(chains, "layout", layout.layout.__wrapped__)
-    monkeypatch.setattr(layout, "_WINDOW_BYTES", 2**9)
+    monkeypatch.setattr(chains, "tiling", tiling.tiling.__wrapped__)
+    monkeypatch.setattr(tiling, "_WINDOW_BYTES", 2**9)
     case, sizes = example(1003, per_step=False), []
     expected = tb.solve(*by_hand(case), tb.Sequential())
     for limit in (0, 2**12, 2**26):
-        monkeypatch.setattr(layout, "_KEPT_BYTES", limit)
+        monkeypatch.setattr(tiling, "_KEPT_BYTES", limit)
         result = tb.solve(*case, tb.Sequential())
         np.testing.assert_allclose(result.grad_u0, expected.grad_u0, rtol=1e-12)
         sizes.append(result.stats.tape_bytes)
@@ -139,8 +142,8 @@ def test_a_long_chain_saves_its_last_windows_and_recomputes_the_others(monkeypat
 
 def test_nothing_counts_as_saved_unless_a_window_fits():
     sizes = {"steps": 1000, "lanes": 4, "size": 20, "saved": 2, "cost": 100, "tables": 0}
-    assert layout.layout(chains=1000, **sizes).kept >= 1000
-    assert layout.layout(chains=10_000, **sizes).kept == 0
+    assert tiling.tiling(chains=1000, **sizes).kept >= 1000
+    assert tiling.tiling(chains=10_000, **sizes).kept == 0
 
 
 @settings(max_examples=40, phases=[Phase.generate])
@@ -158,7 +161,7 @@ def test_random_programs(gap, code, case, steps, ranks, threads, cut, seed):
     check(Program(gap, tuple(code)), CASES[case](steps), ranks, threads, cut, seed)
 
 
-@pytest.mark.parametrize("rule", ["backward", "tangent"])
+@pytest.mark.parametrize("rule", ["vjp", "jvp"])
 @pytest.mark.parametrize("argument", [0, 1, 2])
 def test_a_flipped_sign_is_found(rule, argument):
     """Backwards, in the bar of the objective, the states or the ends; forwards in du, dg or dp."""

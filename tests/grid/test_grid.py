@@ -10,7 +10,7 @@ import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 from tapebraid._driver.scheme import Scheme
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid.testing import assert_method, problems
 
 
@@ -37,9 +37,9 @@ def evaluate(operation, steps, spacing, size):
 
     def on_rank(comm):
         with connect(comm) as channel, channel.together():
-            setup = Setup(tb.Problem(wobble, 0.0, np.arange(steps + 1) / 8), 0.0, channel)
-            scheme, points = Scheme(setup, Written(None, spacing)), range(steps + 1)
-            data = setup.space.block(np.cos(scheme.partition.own(points)))
+            bound = bind(tb.Problem(wobble, 0.0, np.arange(steps + 1) / 8), 0.0, channel)
+            scheme, points = Scheme(bound, Written(None, spacing)), range(steps + 1)
+            data = bound.space.block(np.cos(scheme.partition.own(points)))
             out = operation(*scheme.open(points, data, recording=False))
             return list(zip(scheme.partition.own(out.points), out._var.data[:, 0], strict=True))
 

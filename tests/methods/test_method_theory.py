@@ -10,7 +10,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid import models
-from tapebraid._grid.checkpoints import Checkpointed
+from tapebraid._engines.checkpoints import CheckpointedChain
 
 
 def iterates(problem, p, method, count, guess):
@@ -152,13 +152,13 @@ def test_no_more_states_are_alive_than_the_checkpoints_and_a_few(steps):
 
 
 def test_a_hundred_thousand_steps_with_fifty_states(monkeypatch):
-    steps, held, recompute = 100_000, set(), Checkpointed._state_before
+    steps, held, recompute = 100_000, set(), CheckpointedChain._advance_to_last_segment
 
-    def watched(action, index):
-        held.add(len(action.stored()))
-        return recompute(action, index)
+    def watched(chain, *arguments):
+        held.add(len(list(chain.stored())))
+        return recompute(chain, *arguments)
 
-    monkeypatch.setattr(Checkpointed, "_state_before", watched)
+    monkeypatch.setattr(CheckpointedChain, "_advance_to_last_segment", watched)
     result = tb.solve(decay(steps), -0.5, tb.Sequential(checkpoints=50))
     assert result.grad == pytest.approx((1 - 0.5 / steps) ** (steps - 1), rel=1e-10)
     assert result.stats.steps == (fewest_steps(steps, 50) + 1,)

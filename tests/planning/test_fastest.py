@@ -21,8 +21,9 @@ from long_runs import (
 import tapebraid as tb
 from tapebraid import models
 from tapebraid._comm.threads import run_ranks
+from tapebraid._engines.kernel import Spent
 from tapebraid._planning import costs
-from tapebraid._planning.measured import Spent, Usage
+from tapebraid._planning.measured import Usage
 
 MIDDLE = np.where(abs(np.arange(STEPS + 1) - STEPS / 2) < STEPS / 8, NOISE, 0)
 """Data that are zero at both ends, where the trials are made."""

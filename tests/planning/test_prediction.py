@@ -7,7 +7,8 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
-from tapebraid._planning.measured import Costs, Spent, Usage
+from tapebraid._engines.kernel import Spent
+from tapebraid._planning.measured import Costs, Usage
 from tapebraid._planning.speedup import speedup
 
 N, SLICES, CYCLES = 10_000, 100, 3

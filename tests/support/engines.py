@@ -8,7 +8,7 @@ import numpy as np
 import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._compiler.llvm import jit
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 
 ENGINES = ("llvm", "numpy", "autograd")
 
@@ -41,13 +41,13 @@ class Stepping:
     def __init__(self, name, channel, step, u, p, chains):
         self._step, self._rng = step, np.random.default_rng(0)
         t = np.linspace(0.1, 1, chains + 1)
-        setup = Setup(tb.Problem(tb.step(compile=name != "autograd")(step), u, t), p, channel)
-        self.space, self.p_space, self.p = setup.space, setup.p_space, setup.p
+        bound = bind(tb.Problem(tb.step(compile=name != "autograd")(step), u, t), p, channel)
+        self.space, self.p_space, self.p = bound.space, bound.p_space, bound.p
         self.kernel, self.times = (
-            setup.model.step(self.space),
-            setup.timeline.for_steps(range(chains), 1, 0),
+            bound.step,
+            bound.timeline.for_steps(range(chains), 1, 0),
         )
-        self.x = setup.u0 * (1 + 0.01 * np.arange(chains)[:, None])
+        self.x = bound.u0 * (1 + 0.01 * np.arange(chains)[:, None])
         self.dx, self.dp = self._random(self.space, chains), self._random(self.p_space, 1)
         self.bar = self._random(self.space, chains)
 
@@ -73,12 +73,12 @@ class Stepping:
 
     def bars(self):
         x_bar, p_bar = np.zeros_like(self.x), np.zeros_like(self.p)
-        self.kernel.adjoint(self.x, self.times, self.p, self.bar, x_bar, p_bar)
+        self.kernel.vjp(self.x, self.times, self.p, self.bar, x_bar, p_bar)
         return x_bar, p_bar
 
     def tangent(self):
         dot = np.zeros_like(self.x)
-        self.kernel.tangent(self.x, self.times, self.p, self.dx, self.dp, dot)
+        self.kernel.jvp(self.x, self.times, self.p, self.dx, self.dp, dot)
         return dot
 
 

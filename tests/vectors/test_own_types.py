@@ -7,7 +7,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.channel import connect
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.own_types import OwnTypes
 
@@ -108,12 +108,12 @@ def test_the_types_survive_holding_an_integer():
         lambda u, p, at: u[p["picks"]] * p["k"][0], lambda p: SQUARE.view(np.matrix), [0, 1]
     )
     with connect(None) as channel:
-        setup = Setup(problem, p, channel, kernels=False)
-    types = setup.p_space.own_types
+        bound = bind(problem, p, channel)
+    types = bound.p_space.own_types
     assert [each.path for each in types.unusual] == ["p['k']", "p['picks']"]
     for key, found in types.build([SQUARE[0]]).items():
         assert_alike(found, p[key])
-    assert [each[:2] for each in setup.space.own_types.unusual] == [("u0(p)", "matrix")]
+    assert [each[:2] for each in bound.space.own_types.unusual] == [("u0(p)", "matrix")]
 
 
 def test_a_result_is_pickled_without_the_types():

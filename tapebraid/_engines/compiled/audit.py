@@ -15,8 +15,8 @@ import numpy as np
 from tapebraid._engines.compiled.jobs import Job, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
 from tapebraid._engines.compiled.tracing import Trace
-from tapebraid._engines.kernel import Kernel
-from tapebraid._engines.times import Times, on_grid
+from tapebraid._engines.python.kernel import PythonKernel
+from tapebraid._engines.times import Times
 from tapebraid._vectors.space import Data
 
 _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
@@ -46,7 +46,7 @@ def points_to_audit(
 class Audited(NamedTuple):
     """A function as it is called, and as it was traced."""
 
-    direct: Kernel
+    direct: PythonKernel
     trace: Trace
 
 
@@ -81,8 +81,7 @@ def audit(
     if rows := _wrong(own, job.end, expected, change, lambda: round_off()[0]):
         return Mismatch(own, times[rows[0] : rows[0] + 1])
     if objective is not None and times.index[0]:
-        dt = times.dt if isinstance(times.dt, float) else None
-        seen = on_grid(times.grid, dt, times.index, 0, 0)
+        seen = times.for_objective(times.index)
         values = _called(objective.direct, u, seen, p)
         found, total, size = np.array([done.sums[0], values.sum(), abs(values).sum()]).reshape(
             3, 1, 1
@@ -92,12 +91,12 @@ def audit(
     return None
 
 
-def _called(direct: Kernel, u: Data, times: Times, p: Data) -> Data:
+def _called(direct: PythonKernel, u: Data, times: Times, p: Data) -> Data:
     """What the function itself gives; NaN where it raises an error."""
-    target = direct._arrays()[1]
+    target = direct.array_spaces()[1]
     out = np.zeros((len(u), target.size), target.dtype)
     try:
-        direct._apply(u, times, p, out)
+        direct.apply_batch(u, times, p, out)
     except Exception:
         ones = [slice(i, i + 1) for i in range(len(u))]
         out[:] = np.nan if len(u) == 1 else [_called(direct, u[i], times[i], p)[0] for i in ones]
@@ -108,7 +107,7 @@ def _wrong(
     function: Audited, found: Data, expected: Data, change: Data, round_off: Callable[[], Data]
 ) -> list[int]:
     """The rows that are not as `expected`. Each test is more lenient and more costly."""
-    target, (rtol, atol) = function.direct._arrays()[1], function.trace.tolerance
+    target, (rtol, atol) = function.direct.array_spaces()[1], function.trace.tolerance
     gap, size = abs(found - expected), abs(expected)
     allowed = _ROUNDINGS * target.eps * size + math.sqrt(target.eps) * change
 

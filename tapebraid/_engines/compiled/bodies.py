@@ -46,13 +46,15 @@ class Setting(NamedTuple):
 
     function: Program
     objective: Program | None
-    """Taken at each state before the step from it, except at index 0."""
+    """Taken at each state before the step from it."""
     space: Types
     target: Types
     p: Types
     by_row: tuple[bool, ...]
     uniform: bool
     is_step: bool
+    counts_index_zero: bool = False
+    """Whether the objective is taken at index 0 too, where it is told that dt is 0."""
 
     @property
     def is_autonomous(self) -> bool:
@@ -144,9 +146,11 @@ class _Graph:
         *leaves, fault = self._call(setting.function, constants[0], setting.is_step)
         value: Array = 0.0
         if setting.objective is not None:
-            counts = traced(self.index) > 0
             value, its_fault = self._call(setting.objective, constants[1], False)
-            value, fault = np.where(counts, value, 0), fault | (counts & its_fault)
+            if not setting.counts_index_zero:
+                counts = traced(self.index) > 0
+                value, its_fault = np.where(counts, value, 0), counts & its_fault
+            fault = fault | its_fault
         self.results = [node_of(x) for x in (_joined(leaves), cast(value, float))]
         self.fault = node_of(cast(fault, float))
 
@@ -156,11 +160,14 @@ class _Graph:
         t = take(self._grid, index)
         t_next = take(self._grid, index + self._stride) if is_step else t
         dt = t_next - t if is_step else t - take(self._grid, row)
+        if setting.uniform:
+            at_zero = setting.counts_index_zero and not is_step
+            dt = np.where(index > 0, self._dt, 0.0) if at_zero else self._dt
         p = list(map(traced, self.p))
         for i, (shape, _) in enumerate(setting.p):
             if setting.by_row[i]:
                 p[i] = take(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
-        clock = t, self._dt if setting.uniform else dt, index, t_next
+        clock = t, dt, index, t_next
         given = map(node_of, (*_split(traced(self.row), setting.space), *p, *clock))
         return list(map(recorded, program.replay([*given, *constants])))
 

@@ -1,7 +1,7 @@
-"""k chains of m steps of a traced function, forwards and backwards.
+"""Chains of a traced function, forwards and backwards.
 
-The chains are cut into tiles, which threads share, and the steps into windows, of which only the
-first states are kept. The adjoint recomputes a window, then reverses it.
+The chains are cut into tiles, which threads share. The steps are cut into windows, of which only
+the first states are stored. To reverse a window, it is first recomputed.
 
 Compiled code does not say what went wrong where. So a job that fails is halved until one step is
 left, and that goes to the function itself, which raises the error or gives the answer.
@@ -9,44 +9,41 @@ left, and that goes to the function itself, which raises the error or gives the 
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from tapebraid._engines.compiled.jobs import Filling, Job, as_block, as_rows
-from tapebraid._engines.compiled.layout import layout
+from tapebraid._engines.chains import Chains, Destination, Indices, Keep
+from tapebraid._engines.compiled.fallback import Fallback
+from tapebraid._engines.compiled.jobs import Job, OutputBuffer, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
-from tapebraid._engines.times import shifted, thinned
+from tapebraid._engines.compiled.tiling import tiling
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import landmarks, shifted, thinned
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.threads import spread
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _LANDMARK_BYTES = 2**18
 
 
-class Host(Protocol):
-    """What chains need of their kernel. Single steps take and give rows of float64."""
-
-    def each(self, work: Callable[[Any], Any], tiles: Sequence[Any], *, native: bool) -> list[Any]:
-        """`work` on each tile; on several threads if it is `native`."""
-
-    def step(self, job: Job) -> float:
-        """One step by the function itself, without `add` and `keep`. Returns the objective."""
-
-    def step_back(self, start: Data, job: Job, seed: float, p_bar: Data) -> None:
-        """Likewise its adjoint, given the state that it started from."""
-
-    def step_tangent(self, job: Job, dp: Data) -> float:
-        """Likewise its tangent, on rows that hold a state and its tangent."""
-
-    def leaves(self, p: Data) -> list[Data]:
-        """Views of the leaves of p, or of its tangent or bar."""
-
-    def add(self, p_bar: Data, bars: Sequence[Data]) -> None:
-        """Add to the leaves of `p_bar`."""
+Sums = dict[Sweeps, list[Data]]
+"""The sums of the reverse runs so far, by the sweeps that gave them."""
 
 
-class _Window(NamedTuple):
+def leaves_of(space: ArraySpace, p: Data) -> list[Data]:
+    """The leaves of p or of its tangent, each in its own dtype."""
+    pairs = zip(space.leaves, space.views(p), strict=True)
+    return [view[0, ...].astype(leaf.dtype, copy=False) for leaf, view in pairs]
+
+
+class _StoredWindow(NamedTuple):
     first: int
     last: int
     start: Data
@@ -54,52 +51,66 @@ class _Window(NamedTuple):
     """For each tile, what the forward run saved; or None."""
 
 
-class _Back(NamedTuple):
-    """The reversal of one window. The bars that it gives come with whether to add to them."""
+class _Reversal(NamedTuple):
+    """The reversal of one window: its job, and where the cotangents of u and of g go."""
 
     job: Job
-    end: tuple[Data, bool]
-    keep: tuple[Data, bool] | None
+    end: Destination
+    keep: Destination | None
     seed: float
     native: bool
 
-    def of(self, tile: slice) -> tuple[Job, list[Filling]]:
-        """Tile by tile, what is to be added stays in the cache, and a failure leaves no mark."""
-        fillings = [Filling(x[0][tile], x[1]) for x in (self.end, self.keep) if x]
-        keep = fillings[1].rows if self.keep else None
-        return self.job.chains(tile)._replace(end=fillings[0].rows, keep=keep), fillings
+    def of(self, tile: slice) -> tuple[Job, list[OutputBuffer]]:
+        """The job of one tile. It writes to buffers, so that a failure changes no cotangent."""
+        buffers = [OutputBuffer(x[0][tile], x[1]) for x in (self.end, self.keep) if x]
+        keep = buffers[1].rows if self.keep else None
+        return self.job.chains(tile)._replace(end=buffers[0].rows, keep=keep), buffers
 
 
-class TracedChains:
-    """See `Chains`. `without_objective` gives the sweeps to reverse with where its seed is zero.
+class TracedChains(Chains):
+    """`sweeps` run the steps. `without_objective` gives sweeps that leave the objective out.
 
-    The states at or near the indices `landmarks` are kept on the way, for an audit.
+    On the finest level, a long chain keeps a few states on its way, at which to audit the solve.
     """
 
     def __init__(
         self,
-        host: Host,
+        kernel: Kernel,
+        fallback: Fallback,
         sweeps: Sweeps,
-        without_objective: Callable[[], Sweeps],
-        indices: range,
+        without_objective: Callable[[], Sweeps | None],
         steps: int,
-        stride: int,
-        landmarks: range,
+        threads: int,
     ) -> None:
-        self._host, self._sweeps, self._without_objective = host, sweeps, without_objective
-        self._span = indices, steps, stride
-        self._windows: list[_Window] = []
-        self._landmarks, self._marked, self._marks = landmarks, range(0), np.empty((0, 0, 0))
+        self._kernel, self._fallback, self._threads = kernel, fallback, threads
+        self._sweeps, self._without_objective = sweeps, without_objective
+        self.counts_index_zero = fallback.counts_index_zero
+        times = self._times = fallback.times
+        self._span = times.index, steps, times.stride
+        self._windows: list[_StoredWindow] = []
+        self._g: Data | None = None
+        self._marked = range(0)
+        """The steps after which a landmark is kept."""
+        self._marks: Sequence[Data] | Data = ()
         self._left: dict[int, tuple[Data, float]] = {}
-        """What the function itself gave. When states are recomputed, its data may have changed."""
-        k, forward = len(indices), sweeps.forward
+        """By index, the results of the steps that were left to the function itself.
+
+        They are kept for when the states are recomputed, since its data may have changed by then.
+        """
+        k, forward, backward = len(times.index), sweeps.forward, sweeps.backward
         self._size, self._out_size = forward.row_sizes
         self._lanes = sweeps.lanes(k)
         self._native = sweeps.is_native(self._lanes)
-        cost = forward.cost + sweeps.backward.cost
-        self._window, self._tiles, self._kept = layout(
-            k, steps, self._lanes, self._size, forward.saved_size, cost, sum(sweeps.backward.tables)
-        )
+        self._is_scan = k == 1 and times.stride > 0
+        sizes = self._size, forward.saved_size, forward.cost + backward.cost, sum(backward.tables)
+        self._window, self._tiles, self._kept = tiling(k, steps, self._lanes, *sizes)
+
+    def _each(self, work: Callable[[T], R], tiles: Sequence[T], native: bool) -> list[R]:
+        """`work` on each tile. Threads help only if it is `native`, and so releases the GIL."""
+        return spread(work, tiles, self._threads if native else 1, self._kernel.channel.watch)
+
+    def _running(self, operation: str) -> AbstractContextManager[None]:
+        return self._kernel.running(operation, self._starts, self._times, self._span[1])
 
     def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:
         end = np.empty((len(start), self._out_size)) if end is None else end
@@ -108,46 +119,64 @@ class TracedChains:
     # Forwards
 
     def forward(
-        self, u: Data, g: Data | None, states: Data | None, ends: Data | None, *, recording: bool
+        self, u: Data, g: Data | None, states: Data | None, ends: Data | None, keep: Keep
+    ) -> float:
+        self._starts = u
+        with self._running("scan" if self._is_scan else "apply"):
+            return self._forward(u, g, states, ends, keep)
+
+    def _forward(
+        self, u: Data, g: Data | None, states: Data | None, ends: Data | None, keep: Keep
     ) -> float:
         sweeps, lanes, total = self._sweeps, self._lanes, 0.0
         sweeps.ready(sweeps.forward, lanes)
-        self._g, self._dtype = as_rows(g), u.dtype
-        keep, end = Filling(states), Filling(ends)
-        whole = self._job(as_rows(u), end.rows, self._g, keep.rows)
-        if states is None and (marked := self._steps_to_mark()):
+        self._g = as_rows(g)
+        path, end = OutputBuffer(states), OutputBuffer(ends)
+        whole = self._job(as_rows(u), end.rows, self._g, path.rows)
+        if keep and states is None and (marked := self._steps_to_mark()):
             self._marked, self._marks = marked, np.empty((len(u), len(marked), self._size))
             whole = whole._replace(keep=self._marks, only=marked)
         for first, job in self._in_windows(whole):
-            save = recording and self._span[1] - first <= self._kept
+            save = keep is Keep.DERIVATIVES and self._span[1] - first <= self._kept
             advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
             jobs = list(map(job.chains, self._tiles))
-            results = self._host.each(advance, jobs, native=self._native)
+            results = self._each(advance, jobs, self._native)
             for tile, done in zip(jobs, results, strict=True):
-                total += self._mend(tile) if done is None else float(done.sums[0])
+                total += self._bisect_failure(tile) if done is None else float(done.sums[0])
             stacks = [done.stack if done and save else None for done in results]
-            self._windows.append(_Window(first, first + job.steps, job.start, stacks))
-        keep.close()
+            if keep:
+                self._windows.append(_StoredWindow(first, first + job.steps, job.start, stacks))
+        path.close()
         end.close()
         return total
 
     def _steps_to_mark(self) -> range:
-        """Those by which the first chain arrives at a landmark. Short chains have their starts."""
-        (indices, steps, _), landmarks = self._span, self._landmarks
-        if len(landmarks) < 2 or steps <= landmarks.step:
+        """The steps by which the first chain arrives at a landmark.
+
+        There are none if the chains are so short that their first states will do.
+        """
+        indices, steps, stride = self._span
+        if stride != 1 or steps == 1:
             return range(0)
-        landmarks = thinned(landmarks, max(_LANDMARK_BYTES // (8 * self._size), 4))
-        return range((landmarks[-1] - indices[0] - 1) % landmarks.step, steps, landmarks.step)
+        marks = landmarks(len(self._times.grid) - 1)
+        if len(marks) < 2 or steps <= marks.step:
+            return range(0)
+        marks = thinned(marks, max(_LANDMARK_BYTES // (8 * self._size), 4))
+        return range((marks[-1] - indices[0] - 1) % marks.step, steps, marks.step)
 
     def landmarks(self) -> Iterator[tuple[range, Data]]:
         indices, marked = self._span[0], self._marked
         few = slice(None, None, 1 + len(indices) // 256)
-        yield indices[few], as_block(self._windows[0].start[few], self._dtype)
+        yield indices[few], as_block(self._windows[0].start[few], self._starts.dtype)
         for i in range(len(self._marks)):
-            yield shifted(marked, indices[i] + 1), as_block(self._marks[i], self._dtype)
+            yield shifted(marked, indices[i] + 1), as_block(self._marks[i], self._starts.dtype)
 
     def resume(self, u: Data) -> None:
-        self._g, self._windows = None, [_Window(0, 1, as_rows(u), [None] * len(self._tiles))]
+        self._starts, steps = u, self._span[1]
+        if steps > self._window:
+            self._forward(u, None, None, None, Keep.DERIVATIVES)
+        else:
+            self._windows = [_StoredWindow(0, steps, as_rows(u), [None] * len(self._tiles))]
 
     def _in_windows(self, whole: Job) -> Iterator[tuple[int, Job]]:
         start = whole.start
@@ -157,23 +186,23 @@ class TracedChains:
             yield first, whole.window(first, last, start, end)
             start = end
 
-    def _surely(self, job: Job) -> float:
-        """Run a job forwards, whatever that takes. Returns its objective."""
+    def _run_or_bisect(self, job: Job) -> float:
+        """Run a job forwards, and return the sum of its objective."""
         done = self._sweeps.advance(self._sweeps.forward, self._lanes, job)
-        return self._mend(job) if done is None else float(done.sums[0])
+        return self._bisect_failure(job) if done is None else float(done.sums[0])
 
-    def _mend(self, job: Job) -> float:
+    def _bisect_failure(self, job: Job) -> float:
         if parts := _halves(job):
-            return sum(map(self._surely, parts))
+            return sum(map(self._run_or_bisect, parts))
         [index] = job.indices
         if index not in self._left:
-            total = self._host.step(job)
+            total = self._fallback.step(job)
             self._left[index] = job.end.copy(), total
         job.end[...], total = self._left[index]
-        _arrive(job, job.end)
+        _add_and_keep(job, job.end)
         return total
 
-    def states(self, wanted: Any = None) -> Iterator[tuple[range, Data]]:
+    def states(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
         indices, _, stride = self._span
         tiles = (
             self._tiles
@@ -192,15 +221,15 @@ class TracedChains:
                 rows = np.empty((len(job.indices), job.steps, self._size))
                 rows[:, 0] = job.start
                 if job.steps > 1:
-                    self._surely(job._replace(steps=job.steps - 1, keep=rows[:, 1:]))
-                yield points, as_block(rows.reshape(-1, self._size), self._dtype)
+                    self._run_or_bisect(job._replace(steps=job.steps - 1, keep=rows[:, 1:]))
+                yield points, as_block(rows.reshape(-1, self._size), self._starts.dtype)
 
-    def bare(self) -> "TracedChains":
+    def for_reading(self) -> Chains:
         twin = copy(self)
         twin._windows = [window._replace(stacks=[]) for window in self._windows]
         return twin
 
-    def _replayed(self, window: _Window, tile: slice) -> Job:
+    def _replayed(self, window: _StoredWindow, tile: slice) -> Job:
         job = self._job(window.start, window.start, self._g, None).chains(tile)
         end = np.empty((len(job.start), self._out_size))
         return job.window(window.first, window.last, job.start, end)
@@ -218,45 +247,71 @@ class TracedChains:
 
     # Backwards
 
-    def backward(
+    def vjp(
         self,
         seed: float,
         states_bar: Data | None,
         ends_bar: Data | None,
-        u_bar: tuple[Data, bool],
-        g_bar: tuple[Data, bool] | None,
+        u_bar: Destination,
+        g_bar: Destination | None,
         p_bar: Data,
     ) -> None:
-        sweeps = self._sweeps
-        # Other machine code may round the states otherwise, which a decision would notice.
-        if (
-            not (seed or self._kept or sweeps.setting.function.has_exact_operations)
-            and self._size > 16
-        ):
-            sweeps = self._without_objective()  # which may need much less of the states
-            sweeps = sweeps if sweeps.lanes(len(self._span[0])) == self._lanes else self._sweeps
+        with self._running("scan_adjoint" if self._is_scan else "adjoint"):
+            sums = self._vjp(seed, states_bar, ends_bar, u_bar, g_bar, p_bar)
+            for sweeps, totals in sums.items():
+                if totals:
+                    self._fallback.require_finite(leaves := sweeps.p_bar(totals))
+                    views = self._kernel.parameters.space.views(p_bar)
+                    for view, bar in zip(views, leaves, strict=True):
+                        view += bar
+
+    def _sweeps_to_reverse(self, seed: float) -> Sweeps:
+        """With a seed of zero, sweeps without the objective may need much less of the states.
+
+        But other machine code may round the states differently. So it is not used if a decision
+        depends on them, or if the forward run has saved values that only its own adjoint can read.
+        """
+        own = self._sweeps
+        if seed or self._kept or self._size <= 16 or own.setting.function.has_exact_operations:
+            return own
+        other = self._without_objective()
+        return other if other and other.lanes(len(self._span[0])) == self._lanes else own
+
+    def _vjp(
+        self,
+        seed: float,
+        states_bar: Data | None,
+        ends_bar: Data | None,
+        u_bar: Destination,
+        g_bar: Destination | None,
+        p_bar: Data,
+    ) -> Sums:
+        sweeps = self._sweeps_to_reverse(seed)
         shape = (len(self._span[0]), self._out_size)
         bar = as_rows(ends_bar)
         if bar is None:
             bar = np.ndarray(shape, float, np.zeros(shape[1]), 0, (0, 8))
-        sums: dict[Sweeps, list[Any]] = {}
+        sums: Sums = {}
         whole = self._job(bar, bar, as_rows(states_bar), None)
         # Threads must not add to the same row.
         native = self._native and not (g_bar and np.may_share_memory(u_bar[0], g_bar[0]))
         for window in reversed(self._windows):
             end = (np.empty(window.start.shape), False) if window.first else u_bar
             keep = g_bar and (g_bar[0][:, window.first : window.last], g_bar[1])
-            back = _Back(whole.window(window.first, window.last, bar, bar), end, keep, seed, native)
+            back = _Reversal(
+                whole.window(window.first, window.last, bar, bar), end, keep, seed, native
+            )
             sweeps = self._reverse(sweeps, window, back, sums, p_bar)
             bar = end[0]
-        for used, totals in sums.items():
-            if totals:
-                self._host.add(p_bar, used.p_bar(totals))
+        return sums
 
     def _reverse(
-        self, sweeps: Sweeps, window: _Window, back: _Back, sums: Any, p_bar: Data
+        self, sweeps: Sweeps, window: _StoredWindow, back: _Reversal, sums: Sums, p_bar: Data
     ) -> Sweeps:
-        """One window. Returns the sweeps to go on with, which stay careful once that was needed."""
+        """Reverse one window, and return the sweeps to go on with.
+
+        After a failure those are the slower ones in which 0 · ∞ is 0, as it would likely recur.
+        """
         ahead, tiles, used = partial(self._replayed, window), self._tiles, sweeps
         stacks = window.stacks if used is self._sweeps else [None] * len(tiles)
         used.ready(used.backward, self._lanes)
@@ -265,49 +320,50 @@ class TracedChains:
 
         def reverse(i: int) -> list[Any] | None:
             stack = self._saved(used, ahead(tiles[i])) if stacks[i] is None else stacks[i]
-            job, fillings = back.of(tiles[i])
-            found = self._pulled(used, stack, job, back.seed)
-            for filling in () if found is None else fillings:
-                filling.close()
+            job, buffers = back.of(tiles[i])
+            found = self._reversed(used, stack, job, back.seed)
+            for buffer in () if found is None else buffers:
+                buffer.close()
             return found
 
         native = back.native and used.is_native(self._lanes)
-        results = self._host.each(reverse, range(len(tiles)), native=native)
+        results = self._each(reverse, range(len(tiles)), native)
         for tile, found in zip(tiles, results, strict=True):
             if found is not None:
                 _add(sums, used, found)
                 continue
-            sweeps, (job, fillings) = used.carefully, back.of(tile)
-            self._mend_back(sweeps, ahead(tile), job, back.seed, sums, p_bar)
-            for filling in fillings:
-                filling.close()
+            sweeps, (job, buffers) = used.carefully, back.of(tile)
+            self._bisect_reversal(sweeps, ahead(tile), job, back.seed, sums, p_bar)
+            for buffer in buffers:
+                buffer.close()
         return sweeps
 
-    def _mend_back(
-        self, sweeps: Sweeps, ahead: Job, back: Job, seed: float, sums: Any, p_bar: Data
+    def _bisect_reversal(
+        self, sweeps: Sweeps, ahead: Job, back: Job, seed: float, sums: Sums, p_bar: Data
     ) -> None:
+        """Reverse a tile that has failed. `ahead` is its forward job, and `back` its reversal."""
         pending, strict = [(ahead, back)], False
         while pending:
             ahead, back = pending.pop()
-            found = self._pulled(sweeps, self._saved(sweeps, ahead), back, seed, strict)
+            found = self._reversed(sweeps, self._saved(sweeps, ahead), back, seed, strict)
             strict = True
             if found is not None:
                 _add(sums, sweeps, found)
             elif halves := _halves(ahead):
                 if len(ahead.indices) == 1:
-                    self._surely(halves[0])
+                    self._run_or_bisect(halves[0])
                 pending += zip(halves, reversed(_halves(back, backwards=True)), strict=True)
             else:
                 bar = back.start.copy()
-                _arrive(back, bar)
-                self._host.step_back(ahead.start, back._replace(start=bar), seed, p_bar)
+                _add_and_keep(back, bar)
+                self._fallback.vjp(ahead.start, back._replace(start=bar), seed, p_bar)
 
     def _saved(self, sweeps: Sweeps, ahead: Job) -> Any:
         """What the adjoint needs, by stepping again; None if that fails."""
         done = sweeps.advance(sweeps.forward, self._lanes, ahead, save=True)
         return done and done.stack
 
-    def _pulled(
+    def _reversed(
         self, sweeps: Sweeps, stack: Any, back: Job, seed: float, strict: bool = False
     ) -> list[Any] | None:
         """The sums of a backward run; None if it fails."""
@@ -321,13 +377,20 @@ class TracedChains:
 
     # Tangents
 
-    def tangent(
+    def jvp(
         self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None
     ) -> float:
+        with self._running("tangent"):
+            return self._jvp(du, dg, dp, dstates, dends)
+
+    def _jvp(
+        self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None
+    ) -> float:
+        """Each row holds a state and then its tangent, and the two are stepped together."""
         sweeps, n, (indices, steps, _) = self._sweeps, self._out_size, self._span
         body, k = sweeps.tangent(), len(indices)
         lanes = sweeps.lanes(k, body)
-        sweeps.ready(body, lanes, self._host.leaves(dp))
+        sweeps.ready(body, lanes, leaves_of(self._kernel.parameters.space, dp))
         g = None
         if self._g is not None or dg is not None:
             parts = [np.zeros((k, steps, n)) if x is None else x for x in (self._g, as_rows(dg))]
@@ -336,17 +399,17 @@ class TracedChains:
         keep = None if dstates is None else np.empty((k, steps, 2 * n))
         whole = self._job(start, np.empty((k, 2 * n)), g, keep)
 
-        def surely(job: Job) -> float:
+        def run_or_bisect(job: Job) -> float:
             if done := sweeps.advance(body, lanes, job):
                 return float(done.sums[0])
             if parts := _halves(job):
-                return sum(map(surely, parts))
-            total = self._host.step_tangent(job, dp)
-            _arrive(job, job.end)
+                return sum(map(run_or_bisect, parts))
+            total = self._fallback.jvp(job, dp)
+            _add_and_keep(job, job.end)
             return total
 
         total = sum(
-            surely(job.chains(t)) for _, job in self._in_windows(whole) for t in self._tiles
+            run_or_bisect(job.chains(t)) for _, job in self._in_windows(whole) for t in self._tiles
         )
         for block, rows in ((dstates, keep), (dends, whole.end)):
             if block is not None and rows is not None:
@@ -354,7 +417,7 @@ class TracedChains:
         return total
 
 
-def _add(sums: dict[Sweeps, list[Any]], sweeps: Sweeps, found: list[Any]) -> None:
+def _add(sums: Sums, sweeps: Sweeps, found: list[Any]) -> None:
     sums[sweeps] = list(map(operator.add, sums[sweeps], found)) if sweeps in sums else found
 
 
@@ -372,7 +435,8 @@ def _halves(job: Job, *, backwards: bool = False) -> list[Job]:
     return [job.window(*first, job.start, middle), job.window(*second, middle, job.end)]
 
 
-def _arrive(job: Job, row: Data) -> None:
+def _add_and_keep(job: Job, row: Data) -> None:
+    """Do for a single step what a lowering does with ``job.add`` and ``job.keep``."""
     if job.add is not None:
         row += job.add[:, 0]
     if job.keep is not None and job.kept_steps:

@@ -1,4 +1,7 @@
-"""Runs of a trace that are not recorded, and that give up where the trace fails."""
+"""Runs of a trace that are not recorded: trials, and tangents in many directions.
+
+Unlike chains, they return None where the trace fails, and never call the user's function.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -56,10 +59,10 @@ def _run(
     return as_block(job.end if keep is None else keep, u.dtype)
 
 
-def scan_tangents(
+def jvps_in_lanes(
     sweeps: Sweeps, u: Data, times: Times, du: Data, dp: Data, wanted: Data
 ) -> Data | None:
-    """See `Kernel.scan_tangents`. Each direction is a chain, in a lane of its own."""
+    """See `Kernel.jvps_in_lanes`. Each direction is a chain that carries its own dp."""
     body, k, n = sweeps.tangent(carried=True), len(du), as_rows(du).shape[1]
     rows = np.hstack([as_rows(u[:1]).repeat(k, axis=0), as_rows(du), as_rows(dp)])
     found = np.repeat(rows[:, None, n : 2 * n], len(wanted), axis=1)

@@ -13,7 +13,10 @@ NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
 
 
 class Job(NamedTuple):
-    """Arrays hold float64, and each row is contiguous. Backwards, the steps come last first."""
+    """k chains of m steps. Arrays hold float64, and each of their rows is contiguous.
+
+    In a reversal the rows are cotangents, and the last step is taken first.
+    """
 
     indices: range
     """Of the first step of each chain."""
@@ -29,7 +32,8 @@ class Job(NamedTuple):
     keep: Data | None = None
     """Shape (k, m, n): for each row where a step arrives, after adding."""
     only: range | None = None
-    """Forwards: the steps for which `keep` has a row, if not all. They run on to the job's end."""
+    """Forwards: the steps for which `keep` has a row, if not all. The range lasts to the job's end.
+    """
 
     @property
     def kept_steps(self) -> range:
@@ -57,10 +61,12 @@ class Job(NamedTuple):
 
 
 class Done(NamedTuple):
+    """The results of a job."""
+
     finite: bool
     """Whether all rows were finite: forwards after each step, backwards at the end."""
     sums: list[Any]
-    """Over all chains and steps; then the tables of the deposits."""
+    """The body's sums over all chains and steps, followed by the tables that it scatters into."""
     stack: Any
     """What was saved for the backward body."""
 
@@ -105,8 +111,11 @@ def as_block(rows: Data, dtype: np.dtype[Any]) -> Data:
     return wide.astype(dtype, copy=False)
 
 
-class Filling:
-    """Rows to write to, which `close` then copies or adds to `block`, unless they are its own."""
+class OutputBuffer:
+    """Contiguous rows of float64, in which a lowering leaves its result for `block`.
+
+    They are the block's own memory where that is possible. If not, `close` copies or adds them.
+    """
 
     def __init__(self, block: Data | None, add: bool = False) -> None:
         self._block, self._add, self._apart = block, add, None

@@ -1,22 +1,24 @@
 """A kernel that runs the trace of a function, and not the function."""
 
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
+from tapebraid._engines.chains import Chains, Keep
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
 from tapebraid._engines.compiled.bodies import Setting, types_of
 from tapebraid._engines.compiled.calls import DIFFERS
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
-from tapebraid._engines.compiled.chains import TracedChains
-from tapebraid._engines.compiled.host import DirectHost, leaves_of
+from tapebraid._engines.compiled.chains import TracedChains, leaves_of
+from tapebraid._engines.compiled.fallback import Fallback
 from tapebraid._engines.compiled.python_numbers import with_python_numbers
-from tapebraid._engines.compiled.sweeps import Report, Sweeps
+from tapebraid._engines.compiled.sweeps import CompileReport, Sweeps
 from tapebraid._engines.compiled.tracer import Tracer
-from tapebraid._engines.kernel import Chains, Kernel, Prices
-from tapebraid._engines.times import Times, landmarks
+from tapebraid._engines.kernel import Kernel, Prices
+from tapebraid._engines.python.chains import batched_chains
+from tapebraid._engines.python.kernel import PythonKernel
+from tapebraid._engines.times import Times
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
@@ -31,15 +33,18 @@ class TracedKernel(Kernel):
     space: ArraySpace
     target: ArraySpace
 
-    def __init__(self, direct: Kernel, example: Data, times: Times, p: Data, threads: int) -> None:
+    def __init__(
+        self, direct: PythonKernel, example: Data, times: Times, p: Data, threads: int
+    ) -> None:
         """The function is tried at `times`, one point, near the state `example`."""
         super().__init__(
             direct.rules, direct.space, direct.target, direct.parameters, direct.channel
         )
         self._direct, self._first, self.threads = direct, times, threads
-        self.report, self.work, self.batched = Report(), direct.work, True
+        self.report, self.work, self.batched = CompileReport(), direct.work, True
         self.tracer = Tracer(direct, example, self.report)
-        self._sweeps: dict[Any, Sweeps] = {}
+        self._sweeps: dict[tuple[int, int, float | None, Kernel | None], Sweeps] = {}
+        """By level, stride, dt and objective. They hold for one p and one grid."""
         self._p, self._grid = p, times.grid
         self._is_covered = False
         """Whether, as an objective, it has been audited along with the step."""
@@ -81,42 +86,48 @@ class TracedKernel(Kernel):
             notes.append(
                 f"{name} runs on NumPy, and not as machine code, because {report.obstacle}"
             )
-        if report.left:
+        if report.steps_left_to_function:
             notes.append(
-                f"{name} was called itself for {report.left} steps that its trace could not take"
+                f"{name} was called itself for {report.steps_left_to_function} steps that its trace could not take"
             )
         return notes
 
-    def sweeps(self, times: Times, p: Data, objective: Any = None) -> Sweeps | None:
+    def sweeps(
+        self, times: Times, p: Data, objective: "TracedKernel | None" = None
+    ) -> Sweeps | None:
+        """The trace that holds at `times`, fused with `objective`; None if either has no trace."""
         uniform = isinstance(times.dt, float)
         key = times.level, times.stride, times.dt if uniform else None, objective
         if p is not self._p or times.grid is not self._grid:
             self._p, self._grid, self._sweeps = p, times.grid, {}
-        if key not in self._sweeps:
-            own = self.tracer.trace(times, p)
-            other = objective and objective.tracer.trace(objective._first, p)
-            if own is None or (objective and other is None):
-                return None
-            setting = Setting(
-                own.program,
-                other and other.program,
-                types_of(self.space),
-                types_of(self.target),
-                types_of(self.parameters.space),
-                tuple(self.parameters.by_row),
-                uniform,
-                is_step=bool(times.stride),
-            )
-            grid = _NO_GRID if times.grid is None else times.grid
-            shared = [
-                *leaves_of(self.parameters.space, p),
-                times.dt if uniform else 0.0,
-                times.stride,
-                grid,
-            ]
-            shared += [*own.constants, *(other.constants if other else ())]
-            self._sweeps[key] = Sweeps(setting, shared, self.report)
-        return self._sweeps[key]
+        if (sweeps := self._sweeps.get(key)) is not None:
+            return sweeps
+        own = self.tracer.trace(times, p)
+        other = objective.tracer.trace(objective._first, p) if objective else None
+        if own is None or (objective and other is None):
+            return None
+        setting = Setting(
+            own.program,
+            other.program if other else None,
+            types_of(self.space),
+            types_of(self.target),
+            types_of(self.parameters.space),
+            tuple(self.parameters.by_row),
+            uniform,
+            bool(times.stride),
+            objective is not None and objective.counts_index_zero and objective.tracer.takes_any_dt,
+        )
+        grid = _NO_GRID if times.grid is None else times.grid
+        shared = [*leaves_of(self.parameters.space, p), times.dt if uniform else 0.0]
+        shared += [times.stride, grid, *own.constants, *(other.constants if other else ())]
+        sweeps = self._sweeps[key] = Sweeps(setting, shared, self.report)
+        return sweeps
+
+    def _fused(self, times: Times, p: Data, objective: Kernel | None) -> Sweeps | None:
+        """`sweeps`, for an objective that runs on any engine."""
+        if objective is None or isinstance(objective, TracedKernel):
+            return self.sweeps(times, p, objective)
+        return None
 
     # The audit
 
@@ -174,15 +185,16 @@ class TracedKernel(Kernel):
     # The interface of kernels
 
     def prices(self, times: Times, p: Data, objective: Kernel | None) -> Prices:
-        fused = self.takes_chains(times, p, objective)
-        sweeps = self.sweeps(times, p, objective if fused else None)
+        fused = self._fused(times, p, objective)
+        sweeps = fused or self.sweeps(times, p)
         assert sweeps is not None
         own, made = sweeps.prices(), self.tracer.trace(times, p)
         if made is not None and (None, None) not in self.tracer.traces:
             own = own._replace(retrace=_TRACING * made.effort)
         if fused or objective is None:
             return own
-        other = objective.prices(times, p, None).wide  # it then decides, and is the same either way
+        # An objective that runs by itself takes its points in batches, even in sequential stepping.
+        other = objective.prices(times, p, None).wide
         alone, wide = ((a + other[0], b + other[1]) for a, b in (own.alone, own.wide))
         return Prices(alone, wide, own.call, own.width)
 
@@ -190,62 +202,53 @@ class TracedKernel(Kernel):
         sweeps = self.sweeps(times, p)
         return None if sweeps is None else directions.trial(sweeps, u, times, steps, every)
 
-    def takes_chains(self, times: Times, p: Data, objective: Kernel | None = None) -> bool:
-        fits = objective is None or isinstance(objective, TracedKernel)
-        return fits and self.sweeps(times, p, objective) is not None
-
-    def chains(self, times: Times, steps: int, p: Data, objective: Any = None) -> Chains | None:
-        sweeps = self.sweeps(times, p, objective)
-        if sweeps is None:
-            return None
-        host, alone = DirectHost(self, objective, times, p), lambda: self.sweeps(times, p) or sweeps
-        is_fine = times.stride == 1 and times.grid is not None
-        marks = landmarks(len(times.grid) - 1) if is_fine else range(0)
-        return TracedChains(host, sweeps, alone, times.index, steps, times.stride, marks)
+    def chains(self, times: Times, steps: int, p: Data, objective: Kernel | None = None) -> Chains:
+        if (sweeps := self._fused(times, p, objective)) is None:
+            stepper = self if self.sweeps(times, p) else self._direct
+            return batched_chains(stepper, times, steps, p, objective)
+        functions = self._direct, objective and objective.direct, sweeps.setting.counts_index_zero
+        fallback = Fallback(*functions, times, p, self.report, self.tracer.near)
+        return TracedChains(
+            self, fallback, sweeps, partial(self.sweeps, times, p), steps, self.threads
+        )
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
-        if (chains := self.chains(times, 1, p)) is None:
-            return self._direct.apply(u, times, p, out)
-        with self.running("apply", times):
-            chains.forward(u, None, None, out, recording=False)
+        self.chains(times, 1, p).forward(u, None, None, out, Keep.NOTHING)
 
-    def adjoint(
+    def vjp(
         self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool = True
     ) -> None:
-        if (chains := self.chains(times, 1, p)) is None:
-            return self._direct.adjoint(u, times, p, bar, u_bar, p_bar, add)
-        with self.running("adjoint", times):
-            chains.resume(u)
-            chains.backward(0.0, None, bar, (u_bar, add), None, p_bar)
+        chains = self.chains(times, 1, p)
+        chains.resume(u)
+        chains.vjp(0.0, None, bar, (u_bar, add), None, p_bar)
 
-    def tangent(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
-        if (chains := self.chains(times, 1, p)) is None:
-            return self._direct.tangent(u, times, p, du, dp, out)
-        with self.running("tangent", times):
-            chains.resume(u)
-            chains.tangent(du, None, dp, None, out)
+    def jvp(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
+        chains = self.chains(times, 1, p)
+        chains.resume(u)
+        chains.jvp(du, None, dp, None, out)
+
+    # These two serve only chains whose objective has no trace. Such chains have no forcing.
 
     def scan(self, u: Data, times: Times, p: Data) -> None:
-        if (chains := self.chains(times[:1], len(times), p)) is None:
-            return self._direct.scan(u, times, p)
-        with self.running("scan", times):
-            chains.forward(u[:1], u[None, 1:].copy(), u[None, 1:], None, recording=False)
+        self.chains(times[:1], len(times), p).forward(u[:1], None, u[None, 1:], None, Keep.NOTHING)
 
-    def scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
-        self._direct.scan_adjoint(u, times, p, u_bar, p_bar)  # a traced sweep is a chain
+    def scan_vjp(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
+        chain = self.chains(times[:1], len(times), p)
+        chain.resume(u[:1])
+        chain.vjp(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar)
 
-    def scan_tangents(
-        self, u: Data, times: Times, p: Data, du: Data, dp: Data, wanted: Data
-    ) -> Data:
-        sweeps, found = self.sweeps(times, p), None
-        if sweeps and not (directions.is_costly(sweeps) and self._suits_jacobians(u, p)):
-            found = directions.scan_tangents(sweeps, u, times, du, dp, wanted)
-        return super().scan_tangents(u, times, p, du, dp, wanted) if found is None else found
+    def jvps_in_lanes(
+        self, u: Data, times: Times, p: Data, du: Data, dp: Data, wanted: Data, cheap_only: bool
+    ) -> Data | None:
+        sweeps = self.sweeps(times, p)
+        if sweeps is None or (cheap_only and directions.is_costly(sweeps)):
+            return None
+        return directions.jvps_in_lanes(sweeps, u, times, du, dp, wanted)
 
-    def _jacobians(self, u: Data, times: Times, p: Data) -> Data:
+    def jacobians(self, u: Data, times: Times, p: Data) -> Data:
         sweeps = self.sweeps(times, p)
         found = directions.jacobians(sweeps, u, times, u.shape[1] + p.size) if sweeps else None
-        return super()._jacobians(u, times, p) if found is None else found
+        return super().jacobians(u, times, p) if found is None else found
 
     def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
         if (sweeps := self.sweeps(times, p)) is None:
@@ -253,7 +256,8 @@ class TracedKernel(Kernel):
         return directions.tries(sweeps, u, times, out)
 
 
-def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
+def compiled(kernel: PythonKernel, example: Data, times: Times, p: Data, threads: int) -> Kernel:
+    """A `TracedKernel`, or `kernel` with a note of why the function has no trace."""
     rules, spaces = kernel.rules, (kernel.space, kernel.target)
     if not all(isinstance(space, ArraySpace) and space.size for space in spaces):
         return kernel
@@ -264,7 +268,7 @@ def compiled(kernel: Kernel, example: Data, times: Times, p: Data, threads: int)
     traced = TracedKernel(kernel, example, times, p, threads)
     if traced.is_traced:
         return traced
-    kernel.remarks, kernel.seconds_before = traced.notes, traced.compile_seconds
+    kernel.reasons_not_traced, kernel.tracing_seconds = traced.notes, traced.compile_seconds
     if traced.tracer.has_differed:
         kernel.rules = kernel.rules.for_one_solve(doubted=True)
     return kernel

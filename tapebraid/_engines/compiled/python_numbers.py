@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.traced import NUMBERS
-from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.times import Times
 from tapebraid._vectors.arrays import ArraySpace
@@ -29,10 +29,10 @@ _MOST_REMEMBERED, _MOST_TRIES = 64, 4
 class OnNumbers:
     """``function(u, p, at)`` of the `kernel`, with Python's numbers for the leaves in the masks."""
 
-    def __init__(self, kernel: Kernel, in_u: Mask, in_p: Mask) -> None:
+    def __init__(self, kernel: PythonKernel, in_u: Mask, in_p: Mask) -> None:
         self.function: Callable[..., Tree] = kernel.rules.call
         self.masks = in_u, in_p
-        self._space, self._target = kernel._arrays()
+        self._space, self._target = kernel.array_spaces()
         self._p_space = kernel.parameters.space
         self._last_p: tuple[Any, Tree] = (self, None)
         """Most calls get the very same p. This is the last one, and what it became."""
@@ -76,13 +76,13 @@ class OnNumbers:
         return form.build([x.item() if on else x.copy() for x, on in pairs]), self._last_p[1]
 
 
-def with_python_numbers(kernel: Kernel, example: Data, times: Times, p: Data) -> Rules:
+def with_python_numbers(kernel: PythonKernel, example: Data, times: Times, p: Data) -> Rules:
     """The kernel's rules, or a copy of them whose function is an `OnNumbers`.
 
     A step also settles which parts of the state are numbers, for the objectives that follow it:
     those that it hands on as Python's.
     """
-    rules, (space, target), p_space = kernel.rules, kernel._arrays(), kernel.parameters.space
+    rules, (space, target), p_space = kernel.rules, kernel.array_spaces(), kernel.parameters.space
     is_step, in_p = bool(times.stride) and space is target, p_space.own_types.python_numbers
     in_u = space.own_types.python_numbers if is_step else space.numbers_handed_on
     in_u = in_u if in_u and not rules.vectorized else (False,) * len(space.leaves)
@@ -104,10 +104,10 @@ def with_python_numbers(kernel: Kernel, example: Data, times: Times, p: Data) ->
 
 
 def _masks(
-    kernel: Kernel, example: Data, times: Times, p: Data, given: Sequence[Mask], is_step: bool
+    kernel: PythonKernel, example: Data, times: Times, p: Data, given: Sequence[Mask], is_step: bool
 ) -> tuple[Mask, Mask]:
     """Those of the `given` numbers that the function takes as Python's, found by calling it."""
-    (in_u, in_p), space = given, kernel._arrays()[0]
+    (in_u, in_p), space = given, kernel.array_spaces()[0]
     none = (False,) * len(in_u)
     may_change = is_step and not kernel.rules.vectorized
     for _ in range(_MOST_TRIES):

@@ -15,7 +15,7 @@ from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.batched import Batched
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job, Lowering
-from tapebraid._engines.compiled.native.runner import Compiled, Plan
+from tapebraid._engines.compiled.native.runner import Compiled, NativePlan
 from tapebraid._engines.kernel import Prices
 
 # Machine code hangs on the bodies, and so is found again by the trace, and freed in the end.
@@ -30,7 +30,7 @@ _MOST_WITH_CALLS = 32
 
 
 @dataclass
-class Report:
+class CompileReport:
     """What a kernel has to tell of how it ran."""
 
     seconds: float = 0.0
@@ -39,8 +39,7 @@ class Report:
     has_compiled: bool = False
     obstacle: str | None = None
     """Why a body was not compiled."""
-    left: int = 0
-    """Steps that were left to the function itself."""
+    steps_left_to_function: int = 0
     refusals: dict[str, int] = field(default_factory=dict)
     """Why the function was not traced, with the first level on which that was so."""
 
@@ -53,8 +52,8 @@ class Report:
             self.seconds = before + time.perf_counter() - start
 
 
-def _plan(body: Body) -> Plan:
-    plan: Plan = body.lowered.get("plan") or body.lowered.setdefault("plan", Plan(body))
+def _plan(body: Body) -> NativePlan:
+    plan: NativePlan = body.lowered.get("plan") or body.lowered.setdefault("plan", NativePlan(body))
     return plan
 
 
@@ -62,7 +61,12 @@ class Sweeps:
     """`shared` is what the preludes take. Only a step is worth compiling."""
 
     def __init__(
-        self, setting: Setting, shared: Sequence[Any], report: Report, *, careful: bool = False
+        self,
+        setting: Setting,
+        shared: Sequence[Any],
+        report: CompileReport,
+        *,
+        careful: bool = False,
     ) -> None:
         self.setting, self.careful, self._report = setting, careful, report
         self._shared = [np.asarray(x)[..., None] for x in shared]

@@ -11,9 +11,9 @@ from tapebraid._compiler.ir.program import Program
 from tapebraid._compiler.places import origin, shown
 from tapebraid._engines.compiled.calls import DIFFERS, advice_on, reason_of
 from tapebraid._engines.compiled.python_numbers import beside
-from tapebraid._engines.compiled.sweeps import Report
+from tapebraid._engines.compiled.sweeps import CompileReport
 from tapebraid._engines.compiled.tracing import Signature, Trace, agree, trace
-from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._engines.times import Times
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.own_types import Unusual
@@ -27,7 +27,7 @@ _need_dt: WeakSet[Any] = WeakSet()
 """Functions that have needed dt as a number, and are spared another attempt without."""
 
 
-class _Call(NamedTuple):
+class _TrialCall(NamedTuple):
     state: Data
     times: Times
     p: Data
@@ -36,9 +36,9 @@ class _Call(NamedTuple):
 class Tracer:
     """`direct` calls the function. It is tried near the state `example`."""
 
-    def __init__(self, direct: Kernel, example: Data, report: Report) -> None:
+    def __init__(self, direct: PythonKernel, example: Data, report: CompileReport) -> None:
         self._direct, self._example, self._report = direct, example, report
-        self._space, self._target = direct._arrays()
+        self._space, self._target = direct.array_spaces()
         self.traces: dict[Key, Trace | None] = {}
         self._has_recalled = False
         self.has_differed = False
@@ -58,6 +58,11 @@ class Tracer:
         self.traces[holds] = made
         return made
 
+    @property
+    def takes_any_dt(self) -> bool:
+        """Whether the traces so far keep dt as a symbol."""
+        return all(dt is None for _, dt in self.traces)
+
     def _recalled(self, times: Times, p: Data, dt: float | None) -> tuple[Key, Trace | None]:
         """That of an earlier solve, if nothing that the function reads has changed."""
         parameters, kept = self._direct.parameters, self._direct.rules.traces
@@ -69,7 +74,7 @@ class Tracer:
                 return old[0], old[1]
             kept.pop(slot, None)
         # The function is called first, so that it has filled its caches when it is traced.
-        expected = self._called(call := _Call(self.near(), times[:1], p))
+        expected = self._called(call := _TrialCall(self.near(), times[:1], p))
         key, made = self._traced(call, expected, dt)
         if made is not None and expected is not None and made.premises.complete:
             size = sum(trace.nbytes for _, trace in [*kept.values()])
@@ -79,7 +84,7 @@ class Tracer:
         return key, made
 
     def _traced(
-        self, call: _Call, expected: Data | None, dt: float | None
+        self, call: _TrialCall, expected: Data | None, dt: float | None
     ) -> tuple[Key, Trace | None]:
         rules, parameters, level = self._direct.rules, self._direct.parameters, call.times.level
         spaces = self._space, self._target, parameters
@@ -109,6 +114,7 @@ class Tracer:
         return (level, dt), None
 
     def near(self) -> Data:
+        """The state at which the function is tried."""
         return beside(self._space, self._example)
 
     def is_audited(self, made: Trace) -> bool:
@@ -128,14 +134,14 @@ class Tracer:
         if fault:
             rules.traces.clear()
 
-    def _called(self, call: _Call) -> Data | None:
+    def _called(self, call: _TrialCall) -> Data | None:
         out = self._target.zeros(1)
         with suppress(Exception):
-            self._direct._apply(call.state, call.times, call.p, out)
+            self._direct.apply_batch(call.state, call.times, call.p, out)
             return out
         return None
 
-    def _agrees(self, made: Trace, call: _Call, expected: Any) -> bool:
+    def _agrees(self, made: Trace, call: _TrialCall, expected: Any) -> bool:
         space, target, parameters, times = (
             self._space,
             self._target,

@@ -18,6 +18,7 @@ from tapebraid._engines.jax.refusals import explained
 from tapebraid._engines.jax.staging import Stage, cut
 from tapebraid._engines.kernel import BATCH_BYTES, BATCH_POINTS, Kernel, Prices
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.times import OneTime, Times, as_slice
 from tapebraid._errors import NoTangentError
@@ -31,7 +32,7 @@ PATIENCE = 0.25
 _DERIVATIVES = (loops.adjoints, loops.sweep_adjoint, loops.tangents)
 
 
-class JaxKernel(Kernel):
+class JaxKernel(PythonKernel):
     """Traces the function once for each level, and finds or compiles the programs for that trace.
 
     What comes with a hand-written derivative need not be written in JAX. If it cannot be traced,
@@ -48,7 +49,9 @@ class JaxKernel(Kernel):
         row_bytes = sum(8 * math.prod(leaf.shape[1:]) for leaf, by_row in pairs if by_row)
         point_bytes = max(space.nbytes, target.nbytes, row_bytes, 1)
         size = min(max(BATCH_BYTES // point_bytes, 1), BATCH_POINTS)
-        self._size = size - size % 16 if size > 64 else size  # so that each batch starts aligned
+        self.batch_points = (
+            size - size % 16 if size > 64 else size
+        )  # so that each batch starts aligned
         self._programs = programs_of(rules.call if rules.source is None else rules.source)
         self._points_by_time: dict[Hashable, tuple[Times, Point | None]] = {}
         self._ready: dict[Hashable, Program] = {}
@@ -72,20 +75,20 @@ class JaxKernel(Kernel):
 
     # One batch
 
-    def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
+    def apply_batch(self, u: Data, times: Times, p: Data, out: Data) -> None:
         point = self._point("call", times)
         if point is None:
-            return super()._apply(u, times, p, out)
+            return super().apply_batch(u, times, p, out)
         for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             out[part] = _rows(self._run(loops.values, point, part, x), part)
 
-    def _pull(
+    def _vjp_batch(
         self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool = True
     ) -> None:
         point = self._point("adjoint" if self.rules.hand_adjoint else "call", times)
         if point is None:
-            return super()._pull(u, times, p, bar, u_bar, p_bar, add)
+            return super()._vjp_batch(u, times, p, bar, u_bar, p_bar, add)
         for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             x = x._replace(dot=self._stage.put("bar", bar[part], size, bar.dtype, 0))
@@ -99,7 +102,7 @@ class JaxKernel(Kernel):
             if padded and not all(np.isfinite(share).all() for _, share in shares):
                 # A custom rule may fail on the padding's bar of zero. Single points have none.
                 for one in (slice(i, i + 1) for i in range(part.start, part.stop)):
-                    self._pull(u[one], times[one], p, bar[one], u_bar[one], p_bar, add)
+                    self._vjp_batch(u[one], times[one], p, bar[one], u_bar[one], p_bar, add)
                 continue
             store = self.space.accumulate if add else self.space.assign
             store(u_bar[part], 1, _rows(x_bar, part))
@@ -107,14 +110,14 @@ class JaxKernel(Kernel):
             for i, share in shares:
                 views[i] += share
 
-    def _push(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
+    def _jvp_batch(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         rules, point, loop = self.rules, None, loops.values
         if rules.hand_tangent:
             point = self._point("tangent", times)
         elif not rules.hand_adjoint:
             point, loop = self._point("call", times), loops.tangents
         if point is None:
-            return super()._push(u, times, p, du, dp, out)
+            return super()._jvp_batch(u, times, p, du, dp, out)
         for part, size in self._padded(point, len(u)):
             x = self._arguments(point, size, u[part], times[part], p)
             used = point.used.dp if rules.hand_tangent else point.used.p
@@ -125,23 +128,25 @@ class JaxKernel(Kernel):
             try:
                 out[part] += _rows(self._run(loop, point, part, x), part)
             except NoTangentError:
-                super()._push(u[part], times[part], p, du[part], dp, out[part])
+                super()._jvp_batch(u[part], times[part], p, du[part], dp, out[part])
 
     def _scan(self, u: Data, times: Times, p: Data) -> None:
         point = self._point("call", times)
         if point is None:
             return super()._scan(u, times, p)
-        size = self._size  # a sweep stops at the last point, so its padding costs only a copy
+        size = (
+            self.batch_points
+        )  # a sweep stops at the last point, so its padding costs only a copy
         for part in self._paced((point, "forwards"), len(times)):
             later = u[part.start + 1 : part.stop + 1]
             x = self._arguments(point, size, later, times[part], p, pad=False)
             later[...] = _rows(self._run(loops.sweep, point, part, x, u[part.start]), part)
 
-    def _scan_adjoint(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
+    def _scan_vjp(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         point = self._point("adjoint" if self.rules.hand_adjoint else "call", times)
         if point is None:
-            return super()._scan_adjoint(u, times, p, u_bar, p_bar)
-        count, size, by_row = len(times), self._size, self.parameters.by_row
+            return super()._scan_vjp(u, times, p, u_bar, p_bar)
+        count, size, by_row = len(times), self.batch_points, self.parameters.by_row
         wanted = point.used.p
         if self.rules.hand_adjoint:
             wanted = [i in point.bar_leaves for i in range(len(by_row))]
@@ -187,7 +192,9 @@ class JaxKernel(Kernel):
             return None  # if the fault is not the tracing, the plain call shows it
         if max(space.eps, target.eps, self.parameters.space.eps) < 1e-10:
             warn_of_rounded(point.trace.captured, rules.name)
-        self._most[point] = max(min(self._size, WORKSPACE_BYTES // max(point.widest(), 1)), 1)
+        self._most[point] = max(
+            min(self.batch_points, WORKSPACE_BYTES // max(point.widest(), 1)), 1
+        )
         return point
 
     def _run(
@@ -209,8 +216,8 @@ class JaxKernel(Kernel):
 
     def batches(self, count: int, *, backwards: bool = False) -> Iterable[slice]:
         """Full batches and a rest, so that little is padded."""
-        starts = range(0, count, self._size)[:: -1 if backwards else 1]
-        return (slice(i, min(i + self._size, count)) for i in starts)
+        starts = range(0, count, self.batch_points)[:: -1 if backwards else 1]
+        return (slice(i, min(i + self.batch_points, count)) for i in starts)
 
     def _padded(self, point: Point, count: int) -> Iterable[tuple[slice, int]]:
         return self.channel.watch(cut(count, self._most[point]))
@@ -223,7 +230,7 @@ class JaxKernel(Kernel):
             stop, began = min(start + pace, count), time.perf_counter()
             yield slice(start, stop)
             fits = (stop - start) * PATIENCE / (time.perf_counter() - began + 1e-9)
-            self._pace[key] = int(max(min(fits, 64 * pace, self._size), 1))
+            self._pace[key] = int(max(min(fits, 64 * pace, self.batch_points), 1))
             if (start := stop) == count:
                 return
 
@@ -265,8 +272,8 @@ class JaxKernel(Kernel):
         return [v[0, as_slice(times.rows)] if by_row else v[0, ...] for v, by_row in pairs]
 
     @contextmanager
-    def running(self, operation: str, times: Times, steps: int = 1) -> Iterator[None]:
-        with compiling(), super().running(operation, times, steps):
+    def running(self, operation: str, u: Data, times: Times, steps: int = 1) -> Iterator[None]:
+        with compiling(), super().running(operation, u, times, steps):
             yield
 
 

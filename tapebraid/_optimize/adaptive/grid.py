@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tapebraid._comm.channel import connect
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import bind
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.adaptive.control import Control, first_times
 from tapebraid._optimize.adaptive.tolerances import AUTOMATIC, given_atol
@@ -55,6 +55,6 @@ def adaptive_grid(
             f"{given.max()}. np.unique(times) sorts them."
         )
     with connect(None, "tb.adaptive_grid") as channel, np.errstate(all="ignore"):
-        setup = Setup(Problem(step, u0, first_times(knots)), p, channel)
-        control = Control(setup.model.step(setup.space), knots, rtol, given_atol(atol))
-        return control.settled(setup.u0, setup.p).t
+        bound = bind(Problem(step, u0, first_times(knots)), p, channel)
+        control = Control(bound.step, knots, rtol, given_atol(atol))
+        return control.settled(bound.u0, bound.p).t

@@ -90,12 +90,10 @@ class Map:
         """`dots` and the result have a first axis of directions."""
         count = len(dots) * len(rows)
         rows, out = np.tile(rows, (len(dots), 1)), self.target.zeros(count)
-        self.kernel.tangent(
-            rows, self._times(count), self._p, dots.reshape(count, -1), self._p, out
-        )
+        self.kernel.jvp(rows, self._times(count), self._p, dots.reshape(count, -1), self._p, out)
         return out.reshape(*dots.shape[:2], -1)
 
     def adjoints(self, rows: Data, bars: Data) -> Data:
         out = np.zeros_like(rows)
-        self.kernel.adjoint(rows, self._times(len(rows)), self._p, bars, out, SCALARS.zeros(1))
+        self.kernel.vjp(rows, self._times(len(rows)), self._p, bars, out, SCALARS.zeros(1))
         return out

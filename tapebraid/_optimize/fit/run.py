@@ -12,6 +12,7 @@ from tapebraid import _engines
 from tapebraid._checks.audit import require_faithful
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.rules import FiniteDifferenceWarning, Rules
+from tapebraid._engines.sensitivities import sensitivities
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import Times
 from tapebraid._errors import AdjointError, NonFiniteError
@@ -262,7 +263,7 @@ class Run:
             kernel, times = self._stepping(at.path.t, at.p)
             with warnings.catch_warnings():  # Differences are more than good enough for a search.
                 warnings.simplefilter("ignore", FiniteDifferenceWarning)
-                moved = kernel.scan_tangents(at.path.states, times, at.p, du, dp, at.indices)
+                moved = sensitivities(kernel, at.path.states, times, at.p, du, dp, at.indices)
         dots[..., size : size + self.space.size] = moved
         values = self._observe.tangents(at.rows, dots)[:, self.mask]
         sigma = np.zeros_like(values)
@@ -284,11 +285,9 @@ class Run:
         np.add.at(u_bar, at.indices, rows_bar[:, size : size + self.space.size])
         if len(t) > 1:
             kernel, times = self._stepping(t, at.p)
-            if (chain := kernel.chains(times[:1], len(times), at.p)) is None:
-                kernel.scan_adjoint(states[:-1], times, at.p, u_bar, p_bar)
-            else:
-                chain.forward(states[:1], None, None, self.space.empty(1), recording=True)
-                chain.backward(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar)
+            chain = kernel.chains(times[:1], len(times), at.p)
+            chain.resume(states[:1])
+            chain.vjp(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar)
         for part, bar in ((self._initial, u_bar[:1]), (self._noise, sigma_bar[None])):
             if part is not None:
                 p_bar += part.adjoints(at.p, bar)

@@ -33,7 +33,7 @@ _MOST_IN_LANES = 2048
 """Beyond this size, the lanes of a state no longer fit in the cache."""
 
 
-class Plan:
+class NativePlan:
     """What a body would become, which is known before it is compiled."""
 
     def __init__(self, body: Body) -> None:
@@ -113,7 +113,7 @@ class _Workspace:
 class Compiled:
     name = "llvm"
 
-    def __init__(self, plan: Plan, lanes: int) -> None:
+    def __init__(self, plan: NativePlan, lanes: int) -> None:
         body = self._body = plan.body
         self.lanes = lanes
         sweep = Sweep(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)

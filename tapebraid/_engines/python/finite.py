@@ -1,24 +1,13 @@
 """Tracing NaN and infinity to the function, time index, level and rank where they arise."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
-from tapebraid._comm.channel import Channel
-from tapebraid._engines.parameters import Parameters
-from tapebraid._engines.rules import Rules
+from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._errors import NonFiniteError
-from tapebraid._vectors.space import Data, Space
-
-
-class Kernel(Protocol):
-    rules: Rules
-    space: Space
-    target: Space
-    parameters: Parameters
-    channel: Channel
+from tapebraid._vectors.space import Data
 
 
 def check_values(kernel: Kernel, u: Data, times: Times, out: Data) -> None:
@@ -34,15 +23,16 @@ def check_values(kernel: Kernel, u: Data, times: Times, out: Data) -> None:
 
 def check_adjoints(
     kernel: Kernel,
-    pull: Callable[..., None],
+    vjp: Callable[..., None],
     arguments: tuple[Data, Times, Data, Data, Data, Data],
     *,
     sequential: bool = False,
 ) -> None:
-    """`arguments` are those that ``pull(u, times, p, bar, u_bar, p_bar)`` has just had.
+    """Raise an error if ``vjp(*arguments)``, which has just run, gave NaN or infinity.
 
-    An infinite slope in the initial state is no error, nor, in `sequential` stepping, one that does
-    not reach p. What a user's own adjoint gives must be finite.
+    A generated adjoint may have an infinite slope in the initial state, as under a root at zero.
+    In `sequential` stepping it may have one in any state, as long as that does not reach p. What a
+    user's own adjoint gives must always be finite.
     """
     u, times, p, bar, u_bar, p_bar = arguments
     space, parameters = kernel.space, kernel.parameters
@@ -60,7 +50,7 @@ def check_adjoints(
     x_bar, q_bar = space.zeros(1), parameters.space.zeros(1)
     for i in reversed(range(len(u))):
         one = slice(i, i + 1)
-        pull(u[one], times[one], p, bar[one], x_bar, q_bar)
+        vjp(u[one], times[one], p, bar[one], x_bar, q_bar)
         if not finite(x_bar, q_bar, times[one].rows):
             break
     size = np.sqrt(kernel.target.dot(bar[one], bar[one]))

@@ -1,4 +1,4 @@
-"""The time-parallel plans that may beat `bound` seconds, and the reasons why none does.
+"""The time-parallel plans that may beat `to_beat` seconds, and the reasons why none does.
 
 Each is priced by the passes that it is expected to need. Those come from the trials of a `Pilot`,
 which are made only for a plan that would win if they went well.
@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
 from tapebraid._methods.shooting import LinearShooting, Relaxation
-from tapebraid._planning.costs import SETUP, Costs, Plan
+from tapebraid._planning.costs import SETUP, CostModel, Proposal
 from tapebraid._planning.pilot import Defect, Pilot
 
 _FEWEST = 2, 5
@@ -27,8 +27,8 @@ CHAOS = "small errors grow too much here for parallel-in-time, as in chaos"
 POOR_GUIDE = "a coarse step is too poor a guide here for parallel-in-time to pay"
 
 
-def _refused(reason: str) -> Plan:
-    return Plan(math.inf, Sequential(), reason)
+def _refused(reason: str) -> Proposal:
+    return Proposal(math.inf, Sequential(), reason)
 
 
 def _more(error: float, rate: float, floor: float) -> int:
@@ -36,15 +36,17 @@ def _more(error: float, rate: float, floor: float) -> int:
     return max(math.ceil(math.log(max(error, floor) / floor) / -math.log(max(rate, 1e-12))), 0)
 
 
-def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+def with_coarse_steps(
+    pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
+) -> Iterator[Proposal]:
     """Parareal, with the length of slice at which its coarse steps cost the least in all."""
     strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
     hopes = [costs.passes(m, 1, 1 + costs.unsure, True) + 4 * pilot.prices.retrace for m in strides]
-    if min(hopes, default=bound) >= bound:
+    if min(hopes, default=to_beat) >= to_beat:
         return
     samples, tried = pilot.start, [(1, Defect(0.0, 0.0))]
 
-    def planned(stride: int) -> Plan:
+    def planned(stride: int) -> Proposal:
         (state, slope), floor = pilot.defect(stride, samples), pilot.round_off.interval(stride)
         reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
         # What is lost in the trial's own round-off is told from the last, for a step of order 4.
@@ -67,7 +69,7 @@ def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> 
             forward = 1 + _more(error * slices, rate, _ELSEWHERE * pilot.round_off.likely)
             seconds = costs.passes(stride, forward, backward, True) + costs.sweep(finer * slices)
             method, budget = Parareal(slices, _finer=finer), math.ceil(max(forward, backward)) + 4
-            options.append(Plan(seconds, method, reason, budget, error * slices))
+            options.append(Proposal(seconds, method, reason, budget, error * slices))
         return min(options, key=lambda plan: plan.seconds)
 
     @cache
@@ -75,10 +77,10 @@ def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> 
         return not pilot.defect(strides[-1], samples).slope * pilot.steps < 0.1 * strides[-1]
 
     for i, stride in enumerate(strides):
-        if hopes[i] >= bound:
+        if hopes[i] >= to_beat:
             continue
         plan = planned(stride)
-        if samples is pilot.start and plan.seconds < bound:
+        if samples is pilot.start and plan.seconds < to_beat:
             if plan.seconds > min(hopes[i + 1 :], default=math.inf):
                 continue  # shorter steps may do better, and the survey is made only once
             samples = pilot.survey(stride) or samples
@@ -86,8 +88,8 @@ def with_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> 
                 yield _refused(CHAOS)
                 return
             plan = _refused(POOR_GUIDE) if samples is pilot.start else planned(stride)
-        if plan.seconds < bound:
-            bound = plan.seconds
+        if plan.seconds < to_beat:
+            to_beat = plan.seconds
             yield plan
         elif plan.seconds == math.inf and is_hopeless():
             yield plan
@@ -103,13 +105,15 @@ def _fitting(stride: int, steps: int) -> int:
     return min(exact, key=lambda m: abs(m - stride), default=stride)
 
 
-def with_rough_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+def with_rough_steps(
+    pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
+) -> Iterator[Proposal]:
     """Parareal for many workers, where it pays to iterate until a rough coarse step has done."""
     strides = [2**n for n in range(2, (pilot.steps // 16).bit_length())]
     hopes = [costs.passes(stride, *_FEWEST, True) + pilot.prices.retrace for stride in strides]
     enough = next((i for i, hope in enumerate(hopes) if hope < 1.3 * min(hopes)), -1)
     for stride, hope in reversed([*zip(strides, hopes, strict=True)][: enough + 1]):
-        if hope >= bound:
+        if hope >= to_beat:
             return
         state, rate = _convergence(pilot, stride)
         if not rate < _SLOWEST:
@@ -118,8 +122,8 @@ def with_rough_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> I
         forward, backward = (n + _more(state, rate, rtol) for n in _FEWEST)
         seconds = costs.passes(stride, forward, backward, True)
         reason = f"each iteration should cut the error to {max(rate, 1e-9):.0e} of itself"
-        yield Plan(seconds, Parareal(-(-pilot.steps // stride)), reason, 3 * backward)
-        bound = min(bound, seconds)
+        yield Proposal(seconds, Parareal(-(-pilot.steps // stride)), reason, 3 * backward)
+        to_beat = min(to_beat, seconds)
 
 
 def would_converge(pilot: Pilot) -> bool:
@@ -133,11 +137,15 @@ def _convergence(pilot: Pilot, stride: int) -> tuple[float, float]:
     return state, max(1.5 * slope, state * pilot.steps / (8 * stride) * pilot.growth)
 
 
-def without_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) -> Iterator[Plan]:
+def without_coarse_steps(
+    pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
+) -> Iterator[Proposal]:
     """Relaxation for a system that forgets its past, and shooting for a linear one."""
     unit, trial = pilot.prices.width * pilot.workers, pilot.steps // _TRIAL
     longest = pilot.steps // unit
-    if not (trial and longest and costs.passes(longest, 1, 1 + costs.unsure, False) * 1.1 < bound):
+    if not (
+        trial and longest and costs.passes(longest, 1, 1 + costs.unsure, False) * 1.1 < to_beat
+    ):
         return
     left, bend = pilot.response(trial)
     if left < 1e-2:
@@ -146,9 +154,9 @@ def without_coarse_steps(pilot: Pilot, costs: Costs, rtol: float, bound: float) 
         count = 1 + memory * slices / pilot.steps
         seconds = costs.passes(pilot.steps // slices, count, count + costs.unsure, False)
         reason = f"the system forgets its past within {memory:.0f} steps"
-        yield Plan(seconds, Relaxation(slices, round(memory)), reason, math.ceil(count) + 3)
+        yield Proposal(seconds, Relaxation(slices, round(memory)), reason, math.ceil(count) + 3)
     elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
         slices = unit * 2
         jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
         seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - SETUP
-        yield Plan(seconds, LinearShooting(slices), "the system is linear", 8, reach=0.0)
+        yield Proposal(seconds, LinearShooting(slices), "the system is linear", 8, reach=0.0)

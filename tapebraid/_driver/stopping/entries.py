@@ -1,7 +1,8 @@
 """Sizes and errors entry by entry, so that a large entry cannot hide a small one's error.
 
 A table has a column for each entry of an array and a row for each stretch of time, and holds the
-largest magnitude there. Stretches follow an entry as it grows or decays, but not through zero.
+largest magnitude there. A stretch is short enough to follow an entry as it grows or decays, and
+long enough that the entry does not look tiny where it passes through zero.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from typing import Literal
 import numpy as np
 
 from tapebraid._comm.channel import Channel
+from tapebraid._driver.seeds import Gradient
 from tapebraid._grid.partition import Partition
-from tapebraid._model.bound import Setup
+from tapebraid._model.bound import BoundProblem
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.threads import sharing, spread
@@ -24,7 +26,7 @@ _STRETCHES = 16
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""
 _SMALL = 2**12
-"""So few numbers cost less than a call or a message."""
+"""Going through so few numbers costs less than one more NumPy call or message would."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ class Stretches:
     The rows do not depend on the number of ranks. The last point is a stretch to itself.
     """
 
-    def __init__(self, setup: Setup, points: range, partition: Partition) -> None:
-        self._space, self._channel, owner = setup.space, setup.channel, partition.owner
+    def __init__(self, bound: BoundProblem, points: range, partition: Partition) -> None:
+        self._space, self._channel, owner = bound.space, bound.channel, partition.owner
         most = min(_STRETCHES, _MOST_CELLS * 8 // max(self._space.planned_bytes, 1))
         spans = list(pairwise([*_edges(len(points) - 1, most), len(points)]))
         own = partition.positions(points)
@@ -72,7 +74,10 @@ class Stretches:
         """For each stretch that lies on several ranks, its row here."""
 
     def table(self, x: Data, minus: Data | None = None) -> Data:
-        """Of this rank's points alone, which is enough for errors: only their worst counts."""
+        """The table of ``x - minus`` at this rank's points alone.
+
+        For errors that is enough, because only the worst of all ranks counts.
+        """
         space = self._space
         if isinstance(space, ArraySpace):
             return _peaks(x, self._starts, minus, space.threads)
@@ -99,15 +104,15 @@ class Stretches:
         return Scale(table, top, self._channel), peak
 
 
-def of_gradient(setup: Setup, grad: Data, grad_u0: Data) -> Tables:
-    """The tables of both gradients. An entry of `grad_u0` that is not finite counts as 0."""
+def of_gradient(bound: BoundProblem, gradient: Gradient) -> Tables:
+    """A table for each array of p and of u0. An infinite slope in u0 counts as 0."""
     tables = []
-    for view, by_row in zip(setup.p_space.views(grad), setup.model.parameters.by_row, strict=True):
+    for view, by_row in zip(bound.p_space.views(gradient.p), bound.parameters.by_row, strict=True):
         rows = view[0] if by_row else view
         rows = rows.reshape(len(rows), rows[0].size)
         tables.append(_peaks(rows, _edges(len(rows), _STRETCHES)[:-1]))
-    initial = _peaks(_entries(setup.space, grad_u0), [0])
-    return tables + _by_array(setup.space, np.where(np.isfinite(initial), initial, 0.0))
+    initial = _peaks(_entries(bound.space, gradient.u0), [0])
+    return tables + _by_array(bound.space, np.where(np.isfinite(initial), initial, 0.0))
 
 
 def cells(tables: Tables) -> Data:
@@ -120,7 +125,10 @@ def largest(tables: Tables) -> Data:
 
 
 def _floor(peak: Data, top: Data, eps: float, rtol: float) -> Data:
-    """An error is no matter below `eps` times its entry's peak, or eps² times its array's."""
+    """A size to add to each cell, so that errors at the level of round-off pass `rtol`.
+
+    Those are errors below `eps` times the entry's `peak`, or eps² times the `top` of its array.
+    """
     return eps / rtol * (peak + eps * top)
 
 

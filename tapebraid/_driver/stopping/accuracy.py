@@ -17,11 +17,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tapebraid._driver import entries
 from tapebraid._driver.cycle import Backward, Cycle, Forward
-from tapebraid._driver.entries import Scale, cells
+from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.settings import Settings
+from tapebraid._driver.seeds import Gradient
+from tapebraid._driver.stopping import entries
+from tapebraid._driver.stopping.entries import Scale, Stretches, cells
 from tapebraid._grid.block import Block
 from tapebraid._grid.trajectory import as_indices
 from tapebraid._methods.method import Method
@@ -39,17 +40,16 @@ class Errors:
 class Accuracy:
     """Judges successive iterates of one scheme."""
 
-    def __init__(
-        self, scheme: Scheme, settings: Settings, spent: Callable[[int, int], None]
-    ) -> None:
-        self._scheme, self._setup, self._settings = scheme, scheme.setup, settings
+    def __init__(self, scheme: Scheme, goal: Goal, spent: Callable[[int, int], None]) -> None:
+        self._scheme, self._bound, self._goal = scheme, scheme.bound, goal
         self._spent = spent
+        self.stretches = Stretches(scheme.bound, scheme.points, scheme.partition)
         self._trials = 0
         self._last_worst = self._last_excess = math.inf
-        setup = scheme.setup
-        self._round_off = setup.round_off.whole
-        self._gradient_rtol = max(settings.rtol, 16 * setup.p_space.eps)
-        self._state_rtol = max(settings.rtol, 16 * setup.space.eps)
+        bound = scheme.bound
+        self._round_off = bound.round_off.whole
+        self._gradient_rtol = max(goal.rtol, 16 * bound.p_space.eps)
+        self._state_rtol = max(goal.rtol, 16 * bound.space.eps)
         self._state_errors: list[float] = []
         # The round-off measured so far, in each entry of the states and of the gradient.
         self._state_noise: Data = np.zeros(())
@@ -58,41 +58,45 @@ class Accuracy:
     def judge_states(self, x: Data, forward: Forward, changes: Sequence[float]) -> Errors:
         """Judge each entry of the states by how far the iteration has moved it from `x`."""
         scheme, rtol = self._scheme, self._state_rtol
-        stretches = scheme.stretches
+        stretches = self.stretches
 
         errors, (scale, peak) = (
             stretches.table(forward.next, x),
             stretches.scale(forward.next, rtol),
         )
-        ignored = np.maximum(self._state_noise, self._settings.atol)
+        ignored = np.maximum(self._state_noise, self._goal.atol)
         self._state_errors.append(worst := scale.worst(errors, ignored))
         tail, last = max(_tail(changes), _tail(self._state_errors)), self._last_excess
         unmet = errors > np.maximum(ignored, rtol / tail * scale.size)
         self._last_excess = scale.most(errors, unmet)
+        # If the errors that are too large have stopped halving, they may be round-off. Measure it.
         if self._last_excess > last / 2 > 0:
             noise = self._noise(forward, changes) or self._round_off
-            most = noise * forward.norm  # any more is amplified round-off, as in chaos
+            most = noise * forward.norm  # More would be amplified round-off, as in chaos.
             if scale.worst(errors, np.maximum(ignored, most)) * tail <= rtol:
-                moved = Cycle(scheme, self._disturbed(x, noise), recording=False).forward.next
+                moved = self._run(scheme, self._disturbed(x, noise)).next
                 self._spent(1, 0)
                 found = 4 * stretches.peak(stretches.table(moved, forward.next)) + noise * peak
                 self._state_noise = np.maximum(self._state_noise, np.minimum(found, most))
                 worst = scale.worst(errors, np.maximum(ignored, self._state_noise))
         return Errors({"an entry of the state": worst * tail}, worst * tail <= rtol)
 
-    def settled(self, new: Backward, old: Backward, rates: Sequence[float]) -> bool:
+    def settled(self, new: Gradient, old: Gradient, rates: Sequence[float]) -> bool:
         """Whether the gradient has stopped changing, but for what may be round-off."""
         scale, changes = self._scale(new), cells(self._changes(new, old)) * _tail(rates)
         rtol = self._gradient_rtol
         return scale.worst(changes, min(self._round_off, rtol) * scale.largest) <= rtol
 
-    def judge_objective(self, new: Forward, old: float, changes: Sequence[float]) -> Errors:
-        """Without an adjoint, J's error is told by its change since the last iteration."""
-        error, size = abs(new.objective - old) * _tail(changes), abs(new.objective)
-        acceptable = error <= self._settings.rtol * size
+    def judge_output(
+        self, name: str, field: str, new: Forward, old: float, changes: Sequence[float]
+    ) -> Errors:
+        """Without an adjoint, the error of a number in `Forward` is told by its last change."""
+        value = getattr(new, field)
+        error = abs(value - old) * _tail(changes)
+        acceptable = error <= self._goal.rtol * abs(value)
         if not acceptable and (noise := self._noise(new, changes)):
-            acceptable = error <= self._objective_noise(new, noise)
-        return Errors({"J": ratio(error, size)}, acceptable)
+            acceptable = error <= self._output_noise(field, new, noise)
+        return Errors({name: ratio(error, abs(value))}, acceptable)
 
     def judge(
         self,
@@ -103,27 +107,29 @@ class Accuracy:
         rates: Sequence[float],
     ) -> Errors:
         """Judge the gradient `new` against `earlier` ones. No tape may be held meanwhile."""
-        settings, scale, size = self._settings, self._scale(new), abs(forward.objective)
-        errors = np.max([cells(self._changes(new, old)) for old in earlier], axis=0) * _tail(rates)
+        goal, scale, size = self._goal, self._scale(new.gradient), abs(forward.objective)
+        moves = [cells(self._changes(new.gradient, old.gradient)) for old in earlier]
+        errors = np.max(moves, axis=0) * _tail(rates)
         rtol, last = self._gradient_rtol, self._last_worst
 
         def unexplained(most: Data) -> float:
             """The worst error that measured round-off, up to `most`, does not explain."""
             return scale.worst(errors, rtol * scale.size + np.minimum(self._entry_noise, most))
 
-        adjoint_met = settings.met(new.residual, new.norm)
-        objective_met = new.objective_error <= settings.rtol * size
+        adjoint_met = passes(goal, new.residual, new.norm)
+        objective_met = new.objective_error <= goal.rtol * size
         worst = self._last_worst = unexplained(rtol * scale.largest)
-        improving = 0 < worst < last / 4 < math.inf  # so it is not round-off yet
+        improving = 0 < worst < last / 4 < math.inf  # Then it is not round-off yet.
         acceptable = adjoint_met and not worst
         noise = 0.0 if improving else self._noise(forward, changes)
         if adjoint_met and objective_met and (errors <= rtol * scale.largest).all():
-            # Only small entries can be at fault. Round-off in them shows before the states rest.
+            # The gradient is accurate beside its largest entries, so only small ones can be at
+            # fault. Their round-off can be measured even while the states still converge.
             tiny = scale.worst(errors, self._round_off * scale.largest) <= rtol
             if worst and (worst >= last or (tiny and not (improving or np.any(self._entry_noise)))):
                 self._gradient_noise(forward, new, noise or self._round_off)
                 acceptable = not unexplained(rtol * scale.largest)
-        elif not noise or new.objective_error > self._objective_noise(forward, noise):
+        elif not noise or new.objective_error > self._output_noise("objective", forward, noise):
             acceptable = False
         elif not acceptable:
             most, adjoint_noise = self._gradient_noise(forward, new, noise)
@@ -133,13 +139,18 @@ class Accuracy:
         found = {"J": ratio(new.objective_error, size)}
         return Errors(found | {"the gradient": worst or min(scale.worst(errors), rtol)}, acceptable)
 
-    def _scale(self, backward: Backward) -> Scale:
-        sizes = entries.of_gradient(self._setup, backward.grad, backward.grad_u0)
-        return Scale.of(sizes, self._setup.space.eps, self._gradient_rtol)
+    def _scale(self, gradient: Gradient) -> Scale:
+        sizes = entries.of_gradient(self._bound, gradient)
+        return Scale.of(sizes, self._bound.space.eps, self._gradient_rtol)
 
-    def _changes(self, new: Backward, old: Backward) -> entries.Tables:
-        u0_change = self._setup.space.combine((1, new.grad_u0), (-1, old.grad_u0))
-        return entries.of_gradient(self._setup, new.grad - old.grad, u0_change)
+    def _changes(self, new: Gradient, old: Gradient) -> entries.Tables:
+        u0_change = self._bound.space.combine((1, new.u0), (-1, old.u0))
+        return entries.of_gradient(self._bound, Gradient(new.p - old.p, u0_change))
+
+    # Measuring round-off
+
+    def _run(self, scheme: Scheme, x: Data) -> Forward:
+        return Cycle(scheme, self._goal.seeds, x, recording=False).forward
 
     def _noise(self, forward: Forward, changes: Sequence[float]) -> float:
         """The relative round-off of the states; 0 while they are still converging."""
@@ -148,34 +159,40 @@ class Accuracy:
             return self._round_off
         # A step with an inner tolerance of its own is noisier than floating point.
         stalled = len(changes) > 1 and changes[-1] >= changes[-2]
-        return 4 * change if stalled and change <= self._settings.rtol else 0.0
+        return 4 * change if stalled and change <= self._goal.rtol else 0.0
 
     def _disturbed(self, x: Data, noise: float) -> Data:
-        self._trials += 1  # a new direction each time, lest one happen to have no effect
-        phase = self._trials + 2.0 * as_indices(self._scheme.own) / self._setup.timeline.steps
-        return self._setup.space.jitter(x, phase, noise)
+        self._trials += 1  # Take a new direction each time, in case one has no effect.
+        phase = self._trials + 2.0 * as_indices(self._scheme.own) / self._bound.timeline.steps
+        return self._bound.space.jitter(x, phase, noise)
 
-    def _objective_noise(self, forward: Forward, noise: float) -> float:
-        still = Scheme(self._setup, _Still(self._scheme.points.step))
-        moved = Cycle(still, self._disturbed(forward.measured, noise), recording=False).forward
+    def _output_noise(self, field: str, forward: Forward, noise: float) -> float:
+        """How far a number in `forward` moves when the states move by their relative `noise`."""
+        still = Scheme(self._bound, _Still(self._scheme.points.step))
+        moved = self._run(still, self._disturbed(forward.measured, noise))
         self._spent(1, 0)
-        return abs(moved.objective - forward.objective) + noise * abs(forward.objective)
+        value: float = getattr(forward, field)
+        return float(abs(getattr(moved, field) - value) + noise * abs(value))
 
     def _gradient_noise(
         self, forward: Forward, start: Backward, noise: float
     ) -> tuple[Data, float]:
-        """Measure each entry's round-off. Returns the most in its array, and the adjoint's."""
+        """Measure the round-off of each entry of the gradient, by disturbing the states.
 
-        def twice(x: Data) -> Backward:  # a change of ∇J reaches the gradient in the second
-            cycle = Cycle(self._scheme, x, recording=True)
+        Returns, for each entry, the largest round-off in its array, and then that of the adjoint.
+        """
+
+        def twice(x: Data) -> Backward:
+            """A change of ∇J reaches the gradient only in the second adjoint iteration."""
+            cycle = Cycle(self._scheme, self._goal.seeds, x, recording=True)
             return cycle.backward(cycle.backward(start.next).next)
 
         here, there = twice(forward.next), twice(self._disturbed(forward.next, noise))
         self._spent(2, 4)
-        space, free = self._setup.space, slice(self._scheme.fixed, None)
+        space, free = self._bound.space, slice(self._scheme.fixed, None)
         moved = space.combine((1, here.next[free]), (-1, there.next[free]))
-        [square] = self._setup.channel.sum(space.dot(moved, moved))
-        tables = self._changes(here, there)
+        [square] = self._bound.channel.sum(space.dot(moved, moved))
+        tables = self._changes(here.gradient, there.gradient)
         # One trial may happen to move an entry little, hence the margin.
         self._entry_noise = np.maximum(self._entry_noise, 64 * cells(tables))
         return entries.largest(tables), math.sqrt(square)
@@ -195,12 +212,20 @@ class _Still(Method):
 
 
 def _tail(residuals: Sequence[float]) -> float:
-    """The error left, over the last change: ρ / (1 - ρ) at the rate ρ of `residuals`, or 1."""
+    """The factor from the last change to the error that is left, which is at least 1.
+
+    At the rate ρ of `residuals`, the changes to come add up to ρ / (1 - ρ) times the last.
+    """
     recent = residuals[-4:]
     if len(recent) < 3 or not recent[0]:
         return 1.0
     rate = float((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)))
     return max(rate / (1 - rate), 1.0) if rate < 0.99 else 1.0 if rate >= 1 else 99.0
+
+
+def passes(goal: Goal, residual: float, norm: float) -> bool:
+    """The test that the residuals of the state and of the adjoint each have to pass."""
+    return residual <= goal.atol + goal.rtol * norm < math.inf
 
 
 def ratio(error: float, size: float) -> float:

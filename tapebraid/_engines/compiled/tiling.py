@@ -5,18 +5,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 _WINDOW_BYTES = 2**22
-"""What one call saves for the adjoint: this much stays in the cache."""
+"""The most that one call saves for the adjoint, so that it is still in the cache when read."""
 _TILES, _TILE_BYTES = 16, 2**20
-"""Enough tiles to keep threads busy, unless they would save less than this."""
+"""The number of tiles that keeps all threads busy, and the least that a tile should save."""
 _KEPT_BYTES = 2**26
-"""A lone chain saves up to this much, and so do long ones of small steps."""
+"""The most that a forward run saves, to spare the reversal from recomputing it.
+
+This pays for a single chain, and for long chains whose steps save at most `_SMALL_BYTES` each.
+"""
 _SMALL_BYTES = 64
 _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
     window: int
     """The most steps in one call."""
     tiles: tuple[slice, ...]
@@ -28,13 +31,16 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def layout(
+def tiling(
     chains: int, steps: int, lanes: int, size: int, saved: int, cost: int, tables: int
-) -> Layout:
-    """For steps on rows of `size` numbers, which save `saved` and take `cost` operations.
+) -> Tiling:
+    """The tiling of `chains` chains of `steps` steps, in `lanes` SIMD lanes or with 0 on NumPy.
 
-    Each call backwards also makes `tables` numbers, and should have as much else to do.
-    It does not depend on the number of threads, and so neither does the order of any sum.
+    A state has `size` numbers. A step saves `saved` numbers for its adjoint, and the two take
+    `cost` operations. Each reverse call also clears and sums `tables` cotangents of entries of p,
+    so it should have at least as much other work.
+
+    The tiling does not depend on the number of threads, and so neither does the order of any sum.
     """
     saved = 8 * max(saved, 1)
     room, work = max(_WINDOW_BYTES, 8 * tables), max(1, 8 * tables // _WINDOW_BYTES)
@@ -53,4 +59,4 @@ def layout(
     if chains * steps == 1 or steps * saved <= 4 * size:
         kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
-    return Layout(window, tiles, kept if kept >= window else 0)
+    return Tiling(window, tiles, kept if kept >= window else 0)

@@ -1,0 +1,173 @@
+"""From a bound problem to its solution: the methods of a plan are tried in turn."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tapebraid._comm.failure import failed_level, message_of
+from tapebraid._driver.guess import Guess
+from tapebraid._driver.iteration import Iteration
+from tapebraid._driver.log import Log
+from tapebraid._driver.options import Goal
+from tapebraid._driver.scheme import Scheme
+from tapebraid._driver.seeds import Gradient, Seeds
+from tapebraid._driver.sequential import SequentialSolution
+from tapebraid._driver.sketches import sketch_for
+from tapebraid._driver.solution import Solution
+from tapebraid._driver.stopping.rules import Status
+from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
+from tapebraid._methods.method import Method
+from tapebraid._model.bound import BoundProblem
+from tapebraid._planning.plan import SEQUENTIAL, Plan
+from tapebraid._vectors.space import Data
+
+_PERIODIC_ANDERSON = 10
+_NUMERICAL = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
+
+
+def forward(
+    bound: BoundProblem,
+    goal: Goal,
+    plan: Plan = SEQUENTIAL,
+    guess: Guess | None = None,
+    log: Log | None = None,
+) -> Solution:
+    """Find the states, and the gradient too if the goal includes it. Collective.
+
+    A method that fails or is slow gives way to the next. Only the last has all of `max_iter`.
+    """
+    guess, log, left = guess or Guess(), log or Log(), list(plan.methods)
+    if plan.reason is not None:
+        left, goal = _begin(plan.reason, left, bound, goal, guess, log)
+    kept: dict[int, tuple[Data, Data]] = {}  # The last method's iterates, under their spacing.
+    while True:
+        method, *left = left
+        limit = min(goal.max_iter, plan.budget) if left else goal.max_iter
+        try:
+            with bound.channel.together():
+                scheme = Scheme(bound, method)
+                if scheme.is_sequential:
+                    return SequentialSolution(scheme, goal, log)
+                if guess.has_moved(bound, plan.reach):
+                    guess.forget()
+                start = kept.pop(scheme.points.step, None) or guess.start(scheme)
+                sketch = None if guess.snapshot else sketch_for(scheme)
+                # A periodic iteration is as slow as the problem's own decay, with any method.
+                impatient = bool(left) and not bound.periodic
+                own = replace(goal, max_iter=limit)
+                iteration = Iteration(scheme, own, log, start, sketch, impatient)
+                del start
+                kept.clear()
+                with bound.reusing_memory():
+                    status = iteration.run()
+        except Exception as error:
+            if not (left := _after_error(error, left)):
+                if isinstance(error, (NonFiniteError, ConvergenceError)):
+                    error.args = (f"{message_of(error)} {_suspect(method, bound)}".strip(),)
+                raise
+            first_sentence = message_of(error).partition("\n")[0].partition(". ")[0]
+            cause = f"{type(error).__name__}: {first_sentence}"
+            guess.forget()
+            log.align(bound.channel)
+        else:
+            spent = status is Status.EXHAUSTED
+            if status is Status.CONVERGED or not left or (spent and limit == goal.max_iter):
+                rest = replace(plan, methods=[method, *left], reason=None)
+                return IteratedSolution(iteration, status, goal, rest)
+            cause = iteration.stopping.describe(status, iteration.forward, iteration.backward)
+            left, kept = left[-1:] if spent else left, _worth_keeping(iteration)
+            del iteration
+        old, new = (m._outline(bound.timeline.steps).name for m in (method, left[0]))
+        log.notes.append(f"from {old} to {new}, because {cause}")
+
+
+class IteratedSolution(Solution):
+    """Where an iteration has ended. `plan` holds its method, and those that were not needed."""
+
+    def __init__(self, iteration: Iteration, status: Status, goal: Goal, plan: Plan) -> None:
+        super().__init__(iteration.scheme, goal)
+        found, self._plan, self.iterate = iteration.forward, plan, iteration.x
+        self.states, self.final = found.states, found.final
+        self.total, self.objective = found.total, found.objective
+        if iteration.backward is not None:
+            self.gradient, self.adjoint = iteration.backward.gradient, iteration.x_bar
+        if status is not Status.CONVERGED:
+            self.failure = _failure(iteration, status)
+
+    def vjp(self, seeds: Seeds) -> Gradient:
+        """The adjoint iteration, from these states. It records its own tape of them."""
+        goal = replace(self.goal, gradient=True, seeds=seeds, reversible=False)
+        again = forward(self.bound, goal, self._plan, Guess(snapshot=self.snapshot()))
+        if again.failure is not None and goal.strict:
+            raise ConvergenceError(again.failure)
+        if again.gradient is None:
+            raise ConvergenceError(
+                "There is no gradient, because the solve stopped before its adjoint began. Raise "
+                'max_iter, or use adjoint="piggyback", which has a gradient in every iteration.'
+            )
+        return again.gradient
+
+
+def _begin(
+    reason: str, methods: list[Method], bound: BoundProblem, goal: Goal, guess: Guess, log: Log
+) -> tuple[list[Method], Goal]:
+    """Where the solver has the choice: skip the methods that failed for the guess, and say so."""
+    steps, earlier = bound.timeline.steps, guess.snapshot
+    if earlier is not None:
+        # A method is known by its depth, or if it has none, by its spacing.
+        marks = [m._outline(steps).depth or -m.spacing(steps) for m in methods[:-1]]
+        if (mark := earlier.levels or -earlier.spacing) in marks[1:] and mark != marks[0]:
+            methods, reason = methods[marks.index(mark) :], "the guess was solved that way"
+    log.notes.append(f"started with {methods[0]._outline(steps).name}, because {reason}")
+    if bound.periodic and not goal.anderson:
+        goal = replace(goal, anderson=_PERIODIC_ANDERSON)
+        log.notes.append(f"anderson={goal.anderson}, because the problem is periodic")
+    return methods, goal
+
+
+def _after_error(error: Exception, left: list[Method]) -> list[Method]:
+    """Those of the methods `left` that may help.
+
+    A function may fail on a coarse step, or on an iterate, that a plain loop never meets.
+    """
+    level = failed_level(error)
+    if isinstance(error, (AdjointError, BatchError, ImportError)):
+        return []
+    if level or isinstance(error, _NUMERICAL):
+        return left
+    return [] if level is None else left[-1:]
+
+
+def _worth_keeping(iteration: Iteration) -> dict[int, tuple[Data, Data]]:
+    """The iterates under their spacing, if they are clearly better than the first."""
+    stopping, backward, scheme = iteration.stopping, iteration.backward, iteration.scheme
+    if not (stopping.state_passes or stopping.residuals[-1] < stopping.residuals[0] / 10):
+        return {}
+    good = backward is not None and backward.residual < backward.norm / 100
+    x_bar = iteration.x_bar if good else scheme.bound.space.zeros(len(iteration.x))
+    return {scheme.points.step: (iteration.x, x_bar)}
+
+
+def _failure(iteration: Iteration, status: Status) -> str:
+    """What went wrong, and what to try."""
+    cause = iteration.stopping.describe(status, iteration.forward, iteration.backward)
+    advice = _suspect(iteration.scheme.method, iteration.scheme.bound)
+    if status is Status.EXHAUSTED:
+        advice = (
+            "If the history still falls, raise max_iter or set anderson=5; if it has levelled "
+            f"off at round-off, raise rtol. strict=False returns the last iterate. {advice}"
+        ).strip()
+    advice = advice or "A periodic problem needs an attracting periodic solution; try anderson=10."
+    return f"{cause[0].upper()}{cause[1:]}. {advice}"
+
+
+def _suspect(method: Method, bound: BoundProblem) -> str:
+    """The likely cause of divergence, and what to try."""
+    t, outline = bound.timeline.t, method._outline(bound.timeline.steps)
+    if outline.stride >= len(t):
+        return ""
+    return (
+        f"The coarsest grid, level {max(outline.depth - 1, 1)}, takes steps of "
+        f"{t[outline.stride] - t[0]:.3g}, which may be unstable or too inaccurate. Try "
+        f"{outline.remedy}; a more stable scheme where at.level > 0; or tb.Sequential()."
+    )

@@ -1,0 +1,1 @@
+"""When an iteration stops. `rules` takes every such decision, on the estimates of `accuracy`."""

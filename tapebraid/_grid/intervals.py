@@ -1,0 +1,127 @@
+"""Stepping through the intervals of a level: the chains and messages that each rank records."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tapebraid._engines.chains import Chains, Keep
+from tapebraid._engines.checkpoints import CheckpointedChain
+from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.times import Times, shifted
+from tapebraid._grid.block import Block
+from tapebraid._grid.chain import Chain
+from tapebraid._grid.measurement import Measurement
+from tapebraid._tape.linear import Recv, Send
+from tapebraid._tape.recorder import Var
+
+
+@dataclass
+class Intervals:
+    """Steps through `points`, starting afresh from each state of `u`. Those are `gap` indices
+    apart.
+
+    The last step of each interval arrives at the start of the next. It goes to `arrivals`, and is
+    not taken if that is None. The other steps go to `states`, if that is given.
+
+    A step is taken by the rank that owns the point at which it arrives. So an interval that crosses
+    from one rank to the next is cut there, and the last state before the cut is sent on.
+    """
+
+    kernel: Kernel
+    times: Callable[[range], Times]
+    p: Var
+    points: range
+    u: Block
+    gap: int
+    g: Block | None = None
+    states: Block | None = None
+    arrivals: Block | None = None
+    measurement: Measurement | None = None
+    checkpoints: int | None = None
+
+    def record(self) -> None:
+        """The rank's last interval comes first, so that its message has time to arrive."""
+        u, stride = self.u, self.points.step
+        self._recorder, self._partition = u._recorder, u._partition
+        self._own = own = self._partition.own(self.points)
+        if not own:
+            return
+        starts, states = self._partition.own(u.points), u._var
+        length = self.gap - stride * (self.arrivals is None)
+        if starts and starts[-1] + length > own[-1]:
+            self._cut_short(states[-1:], starts[-1])
+            starts, states = starts[:-1], states[:-1]
+        if starts and length:
+            ends = None if self.arrivals is None else self.arrivals.at(shifted(starts, length))._var
+            self._chains(states, starts, length // stride, ends, self.measurement)
+        if self._is_reached(own[0]):
+            self._continue_from(own[0] - stride)
+
+    def _end_of(self, index: int) -> int:
+        """Where the next interval after `index` starts."""
+        return index + self.gap - (index - self.points[0]) % self.gap
+
+    def _is_reached(self, index: int) -> bool:
+        """Whether a step arrives at `index`."""
+        if index not in self.points[1:]:
+            return False
+        return self.arrivals is not None or bool((index - self.points[0]) % self.gap)
+
+    def _continue_from(self, index: int) -> None:
+        """Go on with the interval that runs in from the rank that owns `index`."""
+        state = self._recorder.blank(self.u._var.space, 1)
+        self._recorder.record(Recv(self._recorder.channel, state, self._partition.owner(index)))
+        if self.measurement is not None:  # The other rank has measured this state.
+            stop = index + self.points.step
+            state = self._one_chain(state, index, stop, None)
+            if stop == self._end_of(index):
+                return
+            index = stop
+        self._cut_short(state, index)
+
+    def _cut_short(self, state: Var, index: int) -> None:
+        """Step from `index` until its interval ends, or this rank's points do."""
+        stride, end = self.points.step, self._end_of(index)
+        stop = min(end - stride * (self.arrivals is None), self._own[-1])
+        if stop > index:
+            state = self._one_chain(state, index, stop, self.measurement)
+        if stop == end:
+            return
+        if self.measurement is not None:
+            self.measurement.visit(stop, state)
+        if stop == self._own[-1] and self._is_reached(stop + stride):
+            next_rank = self._partition.owner(stop + stride)
+            self._recorder.record(Send(self._recorder.channel, state, next_rank))
+
+    def _one_chain(self, state: Var, index: int, stop: int, measurement: Measurement | None) -> Var:
+        """Step from `index` to `stop`, and return the state there."""
+        held = self.arrivals if stop == self._end_of(index) else self.states
+        if held is None:
+            end = self._recorder.blank(state.space, 1)
+        else:
+            end = held.at(range(stop, stop + 1))._var
+        ends = None if held is not None and held is self.states else end
+        steps = (stop - index) // self.points.step
+        self._chains(state, range(index, index + 1), steps, ends, measurement)
+        return end
+
+    def _chains(
+        self, u: Var, starts: range, steps: int, ends: Var | None, measurement: Measurement | None
+    ) -> None:
+        stride, times = self.points.step, self.times(starts)
+        reached = range(starts[0] + stride, starts[-1] + steps * stride + 1, stride)
+        reached = shifted(starts, stride) if steps == 1 else reached
+        g, states = (x if x is None else x.at(reached)._var for x in (self.g, self.states))
+        arguments = times, steps, self.p.data, measurement.objective if measurement else None
+        if self.checkpoints is None:
+            chains: Chains = self.kernel.chains(*arguments)
+        else:
+            chains = CheckpointedChain(self.kernel, *arguments, self.checkpoints)
+        keep = Keep.STATES if measurement else Keep.NOTHING
+        keep = Keep.DERIVATIVES if self._recorder.recording else keep
+        total = measurement.total if measurement else None
+        action = Chain(
+            chains, times, steps, u, self.p, keep, g=g, states=states, ends=ends, total=total
+        )
+        self._recorder.record(action)
+        if measurement is not None:
+            measurement.add_chains(chains, action, starts, u, steps)
