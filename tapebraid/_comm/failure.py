@@ -1,65 +1,78 @@
-"""An exception on its way from the rank that raised it to the others."""
+"""Carries an exception from the rank that raised it to all other ranks.
 
+Every rank must raise an exception that the same `except` clauses catch, or the ranks would take
+different paths through the user's program and hang. Pickling the exception cannot promise this:
+
+- pickle finds a class by importing it, which fails for one that was defined inside a function, or
+  that exists on the failing rank only;
+- it calls the constructor with ``error.args``, which fails for one that takes other arguments;
+- a single attribute that cannot be pickled, such as a lock, loses the whole exception.
+
+So the classes travel by name, each attribute is pickled by itself, and the receiver makes an
+instance without calling its constructor. Each of these steps may run the user's code, and no error
+in that code may escape: it would be raised on one rank alone, in place of the real error.
+"""
+
+import inspect
 import pickle
 import traceback
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from types import MemberDescriptorType
 from typing import Any
 
-from tapebraid._errors import TapebraidError
-
 _ATTRIBUTE_BYTES = 2**16
-"""A larger attribute stays behind: it may hold whole states."""
+"""An attribute whose pickle is larger than this is not sent, since it may hold whole states."""
 _STAND_IN = "_tapebraid_stand_in"
+"""The class attribute that marks the classes which `_stand_in` has made."""
 
 
 @dataclass(frozen=True)
 class Failure:
-    """Holds no exception object or class: those need not survive pickling."""
+    """A description of an exception in plain data, which can always be pickled."""
 
     rank: int
+    """The rank that raised it."""
     kinds: tuple[str, ...]
-    """The full names of the exception's classes, most specific first."""
-    message: str
-    trace: str
+    """The full names of its class and of all base classes, the most specific first."""
+    text: str
+    """The message for the other ranks: its own message, the rank, and the traceback."""
     interrupt: bool
+    """Whether it is a request to stop, such as KeyboardInterrupt, and not an `Exception`."""
     attributes: dict[str, bytes]
-    """Pickled one by one; empty for one that cannot travel."""
+    """The pickle of each attribute. One that cannot be sent is empty, and arrives as None."""
 
     @staticmethod
     def of(error: BaseException, rank: int) -> "Failure":
-        kinds = tuple(_name(kind) for kind in type(error).__mro__)
-        message, trace = message_of(error), "".join(traceback.format_exception(error))
-        interrupt = not isinstance(error, Exception)
-        return Failure(rank, kinds, message, trace, interrupt, dict(_attributes(error)))
+        trace = "".join(traceback.format_exception(error))
+        text = f"{message_of(error)}\n\nRaised on rank {rank}:\n{trace}"
+        kinds = tuple(map(_name, type(error).__mro__))
+        return Failure(rank, kinds, text, not isinstance(error, Exception), _attributes(error))
 
     def rebuild(self) -> BaseException:
-        """An exception that the same `except` clauses catch as the original."""
-        text = f"{self.message}\n\nRaised on rank {self.rank}:\n{self.trace}"
-        # Classes are found by name among the live ones, so that local classes are found too.
-        found = [kind for kind in _subclasses(BaseException) if _name(kind) in self.kinds]
-        found = sorted(dict.fromkeys(found), key=lambda kind: self.kinds.index(_name(kind)))
-        leaves = [a for a in found if not any(b is not a and issubclass(b, a) for b in found)]
-        for bases in (leaves, *([kind] for kind in found)):
-            for kind in _candidates(bases):
-                with suppress(Exception):
-                    error = self._instance(kind, text)
-                    if str(error) == text:
-                        return error
-        return TapebraidError(text)
+        """An exception that prints as `text`, and is caught by the same `except` clauses."""
+        # A name may belong to several local classes. The exception then derives from all of them.
+        known = {kind: None for kind in _subclasses(BaseException) if _name(kind) in self.kinds}
+        found = sorted(known, key=lambda kind: self.kinds.index(_name(kind)))
+        nearest = [a for a in found if not any(b is not a and issubclass(b, a) for b in found)]
+        # If a class refuses to be subclassed or instantiated, its base classes are tried in turn.
+        for bases in (nearest, *([kind] for kind in found)):
+            with suppress(Exception):
+                if len(bases) == 1 and message_of(error := self._instance(bases[0])) == self.text:
+                    return error
+                return self._instance(_stand_in(bases))
+        raise AssertionError("BaseException is among the classes, and can always be instantiated")
 
-    def _instance(self, kind: type[BaseException], text: str) -> BaseException:
-        """Constructors differ from class to class, so none of the user's is called."""
+    def _instance(self, kind: type[BaseException]) -> BaseException:
+        """An instance of `kind`, made without calling any constructor that the user wrote."""
         builtin: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
         error: BaseException = builtin.__new__(kind)
-        BaseException.__init__(error, text)
+        BaseException.__init__(error, self.text)
         for name, pickled in self.attributes.items():
             value = None
             with suppress(Exception):
                 value = pickle.loads(pickled)
-            with suppress(AttributeError, TypeError):  # read-only, or not in this class
+            with suppress(AttributeError, TypeError):  # It is read-only, or has a fixed type.
                 BaseException.__setattr__(error, name, value)
         return error
 
@@ -69,45 +82,46 @@ def _name(kind: type) -> str:
 
 
 def _subclasses(kind: type[BaseException]) -> Iterator[type[BaseException]]:
-    """`kind` and all that derive from it, the newest first."""
+    """`kind` and all classes of this process that derive from it, except for stand-ins."""
     if _STAND_IN not in vars(kind):
         yield kind
         for subclass in reversed(kind.__subclasses__()):
             yield from _subclasses(subclass)
 
 
-def _candidates(bases: list[type[BaseException]]) -> Iterator[type[BaseException]]:
-    """The class itself, and then a subclass of all `bases` that prints its text as it is."""
-    if len(bases) == 1:
-        yield bases[0]
+def _stand_in(bases: list[type[BaseException]]) -> type[BaseException]:
+    """A subclass of all `bases`, named like the first, that prints its message unchanged.
+
+    It is needed where no one class of this process is caught by all the right clauses, and where
+    the class has a ``__str__`` that would garble or drop the traceback, as KeyError and OSError do.
+    """
     first = bases[0]
     members = {"__module__": first.__module__, "__qualname__": first.__qualname__, _STAND_IN: True}
-    try:
-        stand_in = type(first.__name__, tuple(bases), members | {"__str__": BaseException.__str__})
-    except Exception:  # not every class lets itself be subclassed
-        return
-    yield stand_in
+    return type(first.__name__, tuple(bases), members | {"__str__": BaseException.__str__})
 
 
-def _attributes(error: BaseException) -> Iterator[tuple[str, bytes]]:
-    """What a handler may read, such as `errno`, and the level noted by `mark_level`."""
+def _attributes(error: BaseException) -> dict[str, bytes]:
+    """The pickles of what a handler may read, such as `errno` or the level of `mark_level`."""
+    # Built-in exceptions keep their attributes in slots, which `vars` does not show.
+    slots = inspect.getmembers(type(error), inspect.ismemberdescriptor)
     values = dict(vars(error))
-    for kind in type(error).__mro__:
-        for name, member in vars(kind).items():
-            if isinstance(member, MemberDescriptorType) and not name.startswith("__"):
-                with suppress(AttributeError):
-                    if (value := member.__get__(error)) is not None:
-                        values[name] = value
-    for name, value in values.items():
-        pickled = b""
-        with suppress(Exception):
-            pickled = pickle.dumps(value)
-        if not name.startswith("__"):
-            yield name, pickled if len(pickled) <= _ATTRIBUTE_BYTES else b""
+    for name, slot in slots:
+        with suppress(AttributeError):  # The slot is empty.
+            if (value := slot.__get__(error)) is not None:
+                values[name] = value
+    return {name: _pickled(value) for name, value in values.items() if not name.startswith("__")}
+
+
+def _pickled(value: object) -> bytes:
+    try:
+        pickled = pickle.dumps(value)
+    except Exception:
+        return b""
+    return pickled if len(pickled) <= _ATTRIBUTE_BYTES else b""
 
 
 def message_of(error: BaseException) -> str:
-    """`str(error)`, which must not fail on one rank while the others go on."""
+    """``str(error)``, or a placeholder if that raises, so that no rank fails here by itself."""
     try:
         return str(error)
     except Exception:
