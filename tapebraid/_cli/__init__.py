@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _complain(message: str) -> None:
-    """Print an error as one line. Every rank has the same error, so the first speaks for all."""
+    """Print an error as one line. All ranks raise the same error, so only rank 0 prints it."""
     started = launcher()
     if started is None or started.rank == 0:
         headline = message.partition("\n\n")[0]  # What follows is another rank's traceback.
@@ -74,6 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     try:
         if options.command == "demo":
+            blas.limit_threads()
             demo.run(options.steps, options.rho, options.json, options.plot)
         elif options.command == "doctor":
             doctor.run()
@@ -92,10 +93,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """The entry point, which owns its process and may therefore start it anew."""
+    """The entry point of the command: `main`, in a process of its own."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Not every encoding has a ρ.
-    if sys.argv[1:2] == ["demo"]:
-        blas.restart_with_one_thread()
     sys.exit(main())

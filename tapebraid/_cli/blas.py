@@ -1,10 +1,14 @@
-"""BLAS starts a thread per core in every process, so ranks on one machine fight over cores."""
+"""The number of threads that BLAS uses.
+
+By default BLAS starts a thread for each core in every process, so the ranks on one machine would
+compete for the cores.
+"""
 
 import os
-import sys
 
 from tapebraid._comm.cores import cores
 from tapebraid._comm.launch import launcher
+from tapebraid._extras import require
 
 VARIABLES = (
     "OPENBLAS_NUM_THREADS",
@@ -15,19 +19,15 @@ VARIABLES = (
 )
 
 
-def restart_with_one_thread() -> None:
-    """As one of several ranks, start this process anew with one BLAS thread.
-
-    NumPy is loaded before any command runs, and its BLAS reads the environment only then. A
-    number of threads that the user has set is kept.
-    """
+def limit_threads() -> None:
+    """Give BLAS one thread if this process is one of several ranks, unless the user has chosen."""
     started = launcher()
     if started is None or started.size == 1 or any(map(os.environ.get, VARIABLES)):
         return
-    # The launcher keeps track of a process through exec only on POSIX, and before MPI_Init.
-    if os.name == "posix" and "mpi4py.MPI" not in sys.modules:
-        environment = os.environ | dict.fromkeys(VARIABLES, "1")
-        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
+    # A BLAS library reads the variables when it is loaded. NumPy's is loaded already, and has to be
+    # told through threadpoolctl. SciPy brings a second one, which may be loaded later.
+    require("threadpoolctl", "mpi", "Giving each rank one BLAS thread").threadpool_limits(1)
+    os.environ.update(dict.fromkeys(VARIABLES, "1"))
 
 
 def threads() -> tuple[int, str]:

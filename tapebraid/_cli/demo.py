@@ -17,7 +17,7 @@ from tapebraid._extras import require
 
 RTOL = 1e-9
 LEVELS = 3
-"""As in the paper. On a fourth level, the wake is carried too inaccurately."""
+"""The depth of MGRIT, as in the paper. A fourth level would advect the wake too inaccurately."""
 
 
 def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
@@ -85,7 +85,7 @@ def _report(result: tb.Result, seconds: float) -> list[str]:
 
 
 def _figure_for(path: Path) -> Any:
-    """An empty figure. It is made before the solve, so that a bad path costs no waiting."""
+    """An empty figure for `path`. It is made before the solve, so that a bad path fails at once."""
     figure = require("matplotlib.figure", "plot", "--plot").Figure((11, 4), layout="constrained")
     formats = sorted(f".{name}" for name in figure.canvas.get_supported_filetypes())
     if path.suffix.lower() not in formats:

@@ -27,7 +27,17 @@ EXTRAS = {
     "hypothesis": "testing",
     "mpi4py": "mpich",
 }
-TRIAL = "from tapebraid._comm.launch import world; print('ranks=%d;' % world().size)"
+TRIAL = """
+import tapebraid as tb
+try:
+    size = tb.world().size
+except ImportError:
+    raise
+except tb.TapebraidError:
+    size = 1
+print(f"ranks={size};")
+"""
+"""What each trial rank runs. If the launcher does not match the library, the rank is alone."""
 TRIAL_SECONDS = 20
 
 
@@ -40,7 +50,7 @@ def version(package: str) -> str:
 
 
 def run() -> None:
-    """Print a line for each finding. A probe that fails is a finding too."""
+    """Print a line for each finding. If a probe raises, its error is printed as the finding."""
     probes: dict[str, Callable[[], str]] = {
         "tapebraid": partial(version, "tapebraid"),
         "Python": lambda: f"{platform.python_version()} ({sys.executable})",
@@ -96,7 +106,10 @@ def _launcher() -> str:
 
 
 def _trial(mpiexec: str) -> str:
-    """Start two ranks. A launcher from another MPI makes two worlds of one rank each."""
+    """Start two ranks with `mpiexec`, and report whether they find each other.
+
+    A launcher that belongs to another MPI library starts two processes that each count one rank.
+    """
     if _mpi_name() is None:
         return "not tried, as no MPI library loads"
     job = subprocess.Popen(
@@ -117,14 +130,14 @@ def _trial(mpiexec: str) -> str:
     sizes = re.findall(r"ranks=(\d+);", output)
     if sizes == ["2", "2"]:
         return "matches the library (2 trial ranks found each other)"
-    if "1" in sizes or "does not match" in output:
+    if "1" in sizes:
         return f"PROBLEM: does not match the library; use the mpiexec of {_mpi_name()}"
     reason = next((line for line in output.splitlines() if re.search(r"\w", line)), "no output")
     return f"PROBLEM: could not start 2 trial ranks ({reason.strip()})"
 
 
 def _stop(job: "subprocess.Popen[str]") -> None:
-    """End a trial that still runs. SIGTERM lets the launcher take its ranks along."""
+    """End a trial that is still running. SIGTERM comes first, so the launcher can end its ranks."""
     if job.poll() is None:
         os.killpg(job.pid, signal.SIGTERM)
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -136,7 +149,8 @@ def _threads() -> str:
     count, source = blas.threads()
     try:
         comm = world()
-    except TapebraidError:  # The launcher's line has said why.
+    except TapebraidError:
+        # The finding for the launcher has reported this error already.
         comm = Alone()
     remedy = "set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1"
     if comm.size == 1:

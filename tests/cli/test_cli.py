@@ -80,15 +80,25 @@ def test_ranks_get_one_blas_thread_unless_told_otherwise(mpirun, given, expected
     script = """
         import os
         import tapebraid as tb
-        from tapebraid._cli import blas
+        from tapebraid._cli import demo, main
+        from threadpoolctl import threadpool_info
 
-        blas.restart_with_one_thread()
-        counts = tb.world().allgather((os.environ["OPENBLAS_NUM_THREADS"], blas.threads()[0]))
+        demo.run = lambda *options: __import__("scipy.linalg")  # loads a second BLAS
+        assert main(["demo"]) == 0
+        most = max(pool["num_threads"] for pool in threadpool_info())
+        counts = tb.world().allgather((os.environ["OPENBLAS_NUM_THREADS"], most))
         if tb.world().rank == 0:
             print(*(asked for asked, found in counts if found <= int(asked)))
     """
     run = mpirun(2, script, env=NO_THREAD_COUNT | {"OPENBLAS_NUM_THREADS": given})
     assert run.stdout.split() == [expected, expected]
+
+
+def test_a_rank_without_threadpoolctl_names_the_extra():
+    launched = dict.fromkeys(blas.VARIABLES, "") | {"PMI_RANK": "0", "PMI_SIZE": "2"}
+    run = tapebraid("demo", without=OPTIONAL, **launched)
+    assert (run.returncode, run.stdout) == (1, "")
+    assert re.search(r"needs threadpoolctl.*pip install \"\.\[mpi\]\"", run.stderr)
 
 
 @pytest.mark.parametrize(
@@ -162,6 +172,7 @@ def test_doctor_survives_a_broken_package(tmp_path):
     ("body", "finding"),
     [
         ('shift 2; "$@"; "$@"', "does not match the library"),
+        ('shift 2; PMI_RANK=0 PMI_SIZE=2 PMIX_RANK=0 "$@"', "does not match the library"),
         ("echo no slots; exit 1", "could not start 2 trial ranks (no slots)"),
     ],
 )
