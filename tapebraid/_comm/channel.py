@@ -169,7 +169,7 @@ class Channel:
 
         The channel is empty and usable afterwards. These scopes do not nest.
         """
-        return _Scope(self)
+        return _CollectiveScope(self)
 
     def _begin(self) -> None:
         self.settled = False
@@ -253,7 +253,7 @@ class Channel:
             self.send(_End, dest, lane)
 
 
-class _Scope(AbstractContextManager[None]):
+class _CollectiveScope(AbstractContextManager[None]):
     """Not a generator, which would turn another rank's StopIteration into a RuntimeError."""
 
     def __init__(self, channel: Channel) -> None:

@@ -25,7 +25,7 @@ class ThreadRank(Transport):
     ``latency + bytes / bandwidth`` after it was sent, and its receiver waits until then.
     """
 
-    def __init__(self, rank: int, world: "_World") -> None:
+    def __init__(self, rank: int, world: "_ThreadWorld") -> None:
         self.rank, self.size = rank, world.size
         self._world = world
         self._inbox: dict[tuple[int, Lane], deque[tuple[float, Any]]] = defaultdict(deque)
@@ -77,7 +77,7 @@ class ThreadRank(Transport):
         pass
 
 
-class _World:
+class _ThreadWorld:
     def __init__(self, size: int, latency: float, bandwidth: float) -> None:
         self.size, self.latency, self.bandwidth = size, latency, bandwidth
         self.turn = threading.Lock()  # held by the one rank that runs
@@ -91,7 +91,7 @@ class _World:
 
 def lone_rank() -> ThreadRank:
     """A world of one rank, which is the calling thread."""
-    world = _World(1, 0.0, math.inf)
+    world = _ThreadWorld(1, 0.0, math.inf)
     world.turn.acquire()  # it is always this rank's turn
     return world.ranks[0]
 
@@ -104,7 +104,7 @@ def run_ranks(
     bandwidth: float = math.inf,
 ) -> list[T]:
     """What ``program(comm)`` returns on each of `size` simulated ranks; or its first error."""
-    world = _World(size, latency, bandwidth)
+    world = _ThreadWorld(size, latency, bandwidth)
     results: dict[int, T] = {}
     errors: dict[int, BaseException] = {}
 

@@ -6,6 +6,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 Bands = tuple[int, int]
 """The numbers of diagonals below and above the main one."""
 
@@ -13,6 +16,16 @@ Arrays = tuple[Any, ...]
 
 Scan = Callable[..., tuple[Arrays, Arrays]]
 """``scan(body, carry, rows, reverse=False)`` as in JAX, on flat tuples of arrays."""
+
+
+_MOST_DIAGONALS = 9
+
+
+def narrow_bands(rows: NDArray[np.int64], columns: NDArray[np.int64]) -> Bands | None:
+    """The bands of a matrix with entries at these places, or None if it has too many diagonals."""
+    below = rows - columns
+    lower, upper = int(below.max(initial=0)), int(-below.min(initial=0))
+    return (lower, upper) if lower + upper + 1 <= _MOST_DIAGONALS else None
 
 
 def _shifted(xp: Any, v: Any, by: int) -> Any:

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._numerics.bands import Bands
+from tapebraid._numerics.bands import Bands, narrow_bands
 from tapebraid._numerics.matrices import is_sparse, result_dtype
 from tapebraid._numerics.substitution import WELL_CONDITIONED, SparseLU
 
 # Up to this size a dense product beats a sparse triangular solve.
 _SMALL = 200
-_MOST_DIAGONALS = 9
 
 Solver = Callable[[Any, bool], Any]
 """``(b, transposed) ->`` A⁻¹b or A⁻ᵀb, for `b` of the dtype of A and of shape (n,) or (n, k)."""
@@ -80,13 +79,13 @@ def _entries(matrix: Any) -> tuple[Any, Any, Any]:
 
 
 def _band(n: int, i: Any, j: Any, values: Any) -> tuple[Bands, Any, bool] | None:
-    lower, upper = int((i - j).max(initial=0)), int((j - i).max(initial=0))
-    if lower + upper + 1 > _MOST_DIAGONALS:
+    if (bands := narrow_bands(i, j)) is None:
         return None
+    lower, upper = bands
     ab = np.zeros((lower + upper + 1, n), values.dtype)
     ab[upper + i - j, j] = values
     sums = (np.bincount(index, abs(values), n) for index in (i, j))
-    return (lower, upper), ab, any((total <= (2 + 1e-12) * abs(ab[upper])).all() for total in sums)
+    return bands, ab, any((total <= (2 + 1e-12) * abs(ab[upper])).all() for total in sums)
 
 
 def _inverse(matrix: Any) -> Any:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid._numerics import differences
-from tapebraid._numerics.equation import Equation
+from tapebraid._numerics.equation import Equation, Layout
 from tapebraid._numerics.failures import cannot_start, not_converged
-from tapebraid._numerics.layout import Layout
 from tapebraid._numerics.newton import newton
 from tapebraid._numerics.picard import picard
 from tapebraid._numerics.points import POINT, mixes_points

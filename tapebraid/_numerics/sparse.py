@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._numerics.bands import Bands
+from tapebraid._numerics.bands import Bands, narrow_bands
 from tapebraid._numerics.factors import Factors, factor, solution
 from tapebraid._numerics.matrices import result_dtype
-
-_MOST_DIAGONALS = 9
 
 
 @dataclass(frozen=True)
@@ -57,13 +55,13 @@ class Pattern:
     @cached_property
     def band(self) -> tuple[Bands, Any] | None:
         """If it is a narrow band: that, and which entry lies at each place of `ab`, or -1."""
-        below = self.rows - self.columns
-        lower, upper = int(below.max(initial=0)), int(-below.min(initial=0))
-        if lower + upper + 1 > _MOST_DIAGONALS:
+        rows, columns = self.rows, self.columns
+        if (bands := narrow_bands(rows, columns)) is None:
             return None
+        lower, upper = bands
         entries = np.full((lower + upper + 1, self.shape[1]), -1)
-        entries[upper + below, self.columns] = np.arange(len(below))
-        return (lower, upper), entries
+        entries[upper + rows - columns, columns] = np.arange(len(rows))
+        return bands, entries
 
 
 def product(pattern: Pattern, values: Any, x: Any, times: Any) -> Any:

@@ -134,7 +134,7 @@ class Tape:
                     "on all ranks. Sum the ranks' parts with tape.allreduce."
                 )
             wanted = [inputs] if isinstance(inputs, Value) else inputs
-            gradients = self._pull(bars, [objective], [1.0], wanted)
+            gradients = self._vjp(bars, [objective], [1.0], wanted)
         return gradients[0] if single else gradients
 
     def vjp(
@@ -142,7 +142,7 @@ class Tape:
     ) -> tuple[Any, ...]:
         """Jᵀy: the adjoint of each of `inputs`, given a bar for each of `outputs`. Collective."""
         with self._sweep() as sweep:
-            return self._pull(sweep, outputs, bars, inputs)
+            return self._vjp(sweep, outputs, bars, inputs)
 
     def jvp(
         self, inputs: Sequence[Value], tangents: Sequence[Any], outputs: Sequence[Value]
@@ -155,7 +155,7 @@ class Tape:
             self._recorder.forward(dots)
             return tuple(value._var.space.value(dots.view(value._var.ref)) for value in outputs)
 
-    def _pull(
+    def _vjp(
         self, bars: Derivatives, outputs: Sequence[Value], seeds: Sequence[Any], inputs: Any
     ) -> tuple[Any, ...]:
         outputs, inputs = self._all_own(outputs, "outputs"), self._all_own(inputs, "inputs")

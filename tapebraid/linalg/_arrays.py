@@ -47,9 +47,12 @@ def _as_array(value: Any, name: str) -> Any:
     return array
 
 
-def check_operand(shape: tuple[int, ...], n: int, name: str) -> None:
-    if not 0 < len(shape) < 3 or shape[0] != n:
+def as_vectors(value: Any, n: int, name: str) -> Any:
+    """`as_operand` for one vector of shape (n,), or for one at each time point, of shape (n, k)."""
+    x = as_operand(value, name)
+    if not 0 < len(shape := x.shape) < 3 or shape[0] != n:
         raise ValueError(
             f"{name} has shape {shape}, but the matrix needs ({n},), or ({n}, k) for k time "
             "points. Reshape a field to one axis first, and keep time last"
         )
+    return x

@@ -4,7 +4,7 @@ from operator import index
 from typing import Any
 
 from tapebraid._engines.owners import owner
-from tapebraid.linalg._arrays import as_operand, check_operand
+from tapebraid.linalg._arrays import as_operand, as_vectors
 
 
 def solve_banded(l_and_u: tuple[int, int], ab: Any, b: Any) -> Any:
@@ -40,14 +40,14 @@ def solve_banded(l_and_u: tuple[int, int], ab: Any, b: Any) -> Any:
             f"{name}: l_and_u is {l_and_u!r}, but must be the numbers of diagonals below and "
             "above the main one, such as (1, 1) for a tridiagonal matrix"
         )
-    ab, b = as_operand(ab, f"{name}: ab"), as_operand(b, f"{name}: b")
+    ab = as_operand(ab, f"{name}: ab")
     rows = lower + upper + 1
     if ab.ndim not in (2, 3) or ab.shape[0] != rows or 0 in ab.shape:
         raise ValueError(
             f"{name}: ab has shape {ab.shape}, but l_and_u={l_and_u} needs ({rows}, n), or "
             f"({rows}, n, k) for k time points: a row for each diagonal, from the top one down"
         )
-    check_operand(b.shape, ab.shape[1], f"{name}: b")
+    b = as_vectors(b, ab.shape[1], f"{name}: b")
     if ab.ndim == 3 and b.ndim == 2 and ab.shape[2] != b.shape[1]:
         raise ValueError(
             f"{name}: ab, of shape {ab.shape}, and b, of shape {b.shape}, have different numbers "

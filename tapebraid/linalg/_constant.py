@@ -11,7 +11,7 @@ from tapebraid._numerics import sparse
 from tapebraid._numerics.factors import Factors, factor
 from tapebraid._numerics.failures import not_constant
 from tapebraid._numerics.matrices import check_finite, is_sparse
-from tapebraid.linalg._arrays import as_matrix, as_operand, check_operand
+from tapebraid.linalg._arrays import as_matrix, as_vectors
 from tapebraid.linalg._sparse import Sparse
 
 
@@ -33,7 +33,7 @@ def matvec(A: Any, x: Any) -> Any:
     if isinstance(A, Sparse):
         return A @ x
     A = as_matrix(A, "tb.linalg.matvec")
-    x = _operand(x, A.shape[1], "tb.linalg.matvec: x")
+    x = as_vectors(x, A.shape[1], "tb.linalg.matvec: x")
     return owner(A, x).product(A, x, False)
 
 
@@ -72,7 +72,7 @@ def factorize(A: Any) -> Callable[..., Any]:
     else:
         factored = partial(sparse.factors, *fixed)
     try:
-        return Solve(factored())
+        return FactorizedSolve(factored())
     except np.linalg.LinAlgError:
         raise ValueError(
             f"tb.linalg.factorize: A, of shape {A.shape}, is singular to working precision, so "
@@ -80,7 +80,7 @@ def factorize(A: Any) -> Callable[..., Any]:
         ) from None
 
 
-class Solve:
+class FactorizedSolve:
     """The function that `factorize` returns."""
 
     __slots__ = ("_factors",)
@@ -93,14 +93,8 @@ class Solve:
         factors = self._factors
         if adjoint and factors.dtype.kind == "c":
             factors = factors.conjugate
-        b = _operand(b, factors.n, "solve of tb.linalg.factorize: b")
+        b = as_vectors(b, factors.n, "solve of tb.linalg.factorize: b")
         return owner(b).solution(factors, b, bool(adjoint))
 
     def __repr__(self) -> str:
         return f"<solve with a factorised {self._factors.n} × {self._factors.n} matrix>"
-
-
-def _operand(x: Any, n: int, name: str) -> Any:
-    x = as_operand(x, name)
-    check_operand(x.shape, n, name)
-    return x

@@ -7,7 +7,7 @@ import numpy as np
 from tapebraid._engines.owners import owner
 from tapebraid._numerics.matrices import is_sparse, result_dtype
 from tapebraid._numerics.sparse import Pattern
-from tapebraid.linalg._arrays import as_operand, check_operand
+from tapebraid.linalg._arrays import as_operand, as_vectors
 
 
 def sparse(values: Any, pattern: Any) -> "Sparse":
@@ -66,8 +66,7 @@ class Sparse:
 
 
 def _applied(operation: Any, pattern: Pattern, values: Any, x: Any, name: str) -> Any:
-    x = as_operand(x, name)
-    check_operand(x.shape, pattern.shape[1], name)
+    x = as_vectors(x, pattern.shape[1], name)
     dtype = result_dtype(values.dtype, x.dtype)
     if values.ndim == 1:
         y = operation(pattern, values, x)

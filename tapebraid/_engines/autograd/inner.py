@@ -46,16 +46,18 @@ def solve(
         return layout.pack(layout.structure.leaves(result), anp)
 
     def inverse(b: Any, transposed: bool) -> Any:
-        along = pull if transposed else push
+        along = vjp if transposed else jvp
         with np.errstate(all="ignore"):
             return solve_plain(layout.precision, settings, along, b.astype(x.dtype), transposed)
 
     # The guess has no derivative, unless J is singular: that must then come to light.
     guess = sum(0 * anp.real(anp.sum(g)) for g in layout.structure.leaves(x0) if isbox(g))
     with np.errstate(all="ignore"):
-        push, pull = linearize(evaluate, x)
+        jvp, vjp = linearize(evaluate, x)
         return layout.unpack(
-            _follow(x, lambda x: evaluate(x) - (0 if settings.is_root else x) + guess, inverse)
+            _with_implicit_derivatives(
+                x, lambda x: evaluate(x) - (0 if settings.is_root else x) + guess, inverse
+            )
         )
 
 
@@ -70,7 +72,7 @@ def solve_banded(bands: Bands, ab: Any, b: Any) -> Any:
     ab = ab[..., None] if ab.ndim == x.ndim else ab
     b = b[:, None] if b.ndim < x.ndim else b
     with np.errstate(all="ignore"):
-        return _follow(x, lambda x: b - multiply(anp, bands, ab, x), inverse)
+        return _with_implicit_derivatives(x, lambda x: b - multiply(anp, bands, ab, x), inverse)
 
 
 def product(matrix: Any, x: Any, transposed: bool) -> Any:
@@ -91,7 +93,7 @@ def sparse_product(pattern: sparse.Pattern, values: Any, x: Any) -> Any:
 def solve_sparse(pattern: sparse.Pattern, values: Any, b: Any) -> Any:
     inverse = partial(plain.solution, sparse.factors(pattern, getval(values)))
     x = inverse(getval(b), False)
-    return _follow(x, lambda x: b - sparse_product(pattern, values, x), inverse)
+    return _with_implicit_derivatives(x, lambda x: b - sparse_product(pattern, values, x), inverse)
 
 
 expm = primitive(exponential.expm)
@@ -113,12 +115,12 @@ def constant(value: Any) -> None:
     return None
 
 
-def _follow(x: Any, residual: Callable[[Any], Any], inverse: Solver) -> Any:
+def _with_implicit_derivatives(x: Any, residual: Callable[[Any], Any], inverse: Solver) -> Any:
     """`x` with the derivatives that keep `residual` at zero, where `inverse` applies -J⁻¹."""
     box = r = residual(x)
     zero = np.zeros_like(x)
     while isbox(box):
-        x, box = x + _step(inverse, r, zero), box._value
+        x, box = x + _newton_step(inverse, r, zero), box._value
         r = residual(x) if isbox(box) else None
     return x
 
@@ -129,23 +131,23 @@ def _linear(operator: Solver, x: Any, transposed: bool) -> Any:
 
 
 @primitive  # type: ignore[untyped-decorator]
-def _step(inverse: Solver, r: Any, zero: Any) -> Any:
+def _newton_step(inverse: Solver, r: Any, zero: Any) -> Any:
     return zero
 
 
-def _pullback(operator: Solver, x: Any, transposed: bool) -> Callable[[Any], Any]:
+def _linear_vjp(operator: Solver, x: Any, transposed: bool) -> Callable[[Any], Any]:
     """Autograd's bars take the unconjugated transpose, and that of a real value is real."""
     dtype = x.dtype
 
-    def pull(bar: Any) -> Any:
+    def vjp(bar: Any) -> Any:
         bar = _linear(operator, bar, not transposed)
         bar = bar if dtype.kind == "c" or bar.dtype.kind != "c" else anp.real(bar)
         return bar if bar.dtype == dtype else bar.astype(dtype)
 
-    return pull
+    return vjp
 
 
-defvjp(_linear, lambda _, *args: _pullback(*args), argnums=[1])
+defvjp(_linear, lambda _, *args: _linear_vjp(*args), argnums=[1])
 defjvp(_linear, "same", argnums=[1])
-defvjp(_step, lambda _, inverse, r, zero: _pullback(inverse, r, False), argnums=[1])
-defjvp(_step, lambda dr, _, inverse, r, zero: _linear(inverse, dr, False), argnums=[1])
+defvjp(_newton_step, lambda _, inverse, r, zero: _linear_vjp(inverse, r, False), argnums=[1])
+defjvp(_newton_step, lambda dr, _, inverse, r, zero: _linear(inverse, dr, False), argnums=[1])

@@ -16,7 +16,7 @@ from tapebraid._errors import AdjointError
 from tapebraid._numerics.points import Function
 
 
-class _Call(VJPNode):  # type: ignore[misc]
+class _ReplayableNode(VJPNode):  # type: ignore[misc]
     """A call of a primitive, on copies of plain values."""
 
     def __init__(self, value: Any, fun: Any, args: Any, kwargs: Any, argnums: Any, parents: Any):
@@ -27,21 +27,21 @@ class _Call(VJPNode):  # type: ignore[misc]
             self.vjp = lambda bar: VJPNode(*self.call, parents).vjp(bar)
 
 
-notrace_primitives[_Call] = notrace_primitives[VJPNode]
+notrace_primitives[_ReplayableNode] = notrace_primitives[VJPNode]
 
 
 def linearize(function: Function, x: Any) -> tuple[Function, Function]:
     """The products with the Jacobian at `x` and with its transpose, for plain real arrays."""
-    end = trace(_Call.new_root(), lambda x: function(x) + 0 * x, x)[1]
+    end = trace(_ReplayableNode.new_root(), lambda x: function(x) + 0 * x, x)[1]
 
-    def push(tangent: Any) -> Any:
+    def jvp(tangent: Any) -> Any:
         start, *calls = reversed(list(toposort(end)))
         nodes = {start: JVPNode.new_root(tangent)}
         for node in calls:
             nodes[node] = JVPNode(*node.call, [nodes[parent] for parent in node.parents])
         return nodes[end].g.astype(x.dtype)
 
-    return push, lambda bar: backward_pass(bar, end).astype(x.dtype)
+    return jvp, lambda bar: backward_pass(bar, end).astype(x.dtype)
 
 
 def mapped(function: Function, tree: Any) -> Any:

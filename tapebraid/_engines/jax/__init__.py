@@ -19,7 +19,7 @@ from tapebraid._engines.jax.cache import programs_of
 from tapebraid._engines.jax.kernel import JaxKernel
 from tapebraid._engines.jax.precision import compiling, double
 from tapebraid._engines.jax.refusals import explained
-from tapebraid._engines.jax.trace import Trace, pull_back
+from tapebraid._engines.jax.trace import JaxTrace, real_vjp
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.static import is_fixed, is_setting, is_whole, static_in_p
 from tapebraid._vectors.tree import Structure, StructureError, Tree, flatten, tree_map
@@ -66,7 +66,7 @@ class _Jax(Backend):
             bars = _conform(outputs, bar, trace.results, "bar")
 
             def adjoint(captured: Any, leaves: Any, bars: Any) -> Any:
-                return pull_back(partial(trace.evaluate, captured), leaves, bars)
+                return real_vjp(partial(trace.evaluate, captured), leaves, bars)
 
             found = _run(function, trace, "vjp", adjoint, leaves, bars)
         return tuple(inputs.build(found))
@@ -95,7 +95,7 @@ BACKEND = _Jax()
 
 def _trace(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
-) -> tuple[Trace, list[Any], Structure, Structure]:
+) -> tuple[JaxTrace, list[Any], Structure, Structure]:
     leaves, inputs = flatten(args, is_fixed)
     if not flatten(args[0], is_fixed)[0]:
         raise AdjointError(
@@ -110,7 +110,7 @@ def _trace(
         arrays = map(jnp.asarray, values)
         return [a if jnp.issubdtype(a.dtype, jnp.inexact) else a.astype(float) for a in arrays]
 
-    return Trace(on_leaves, leaves), leaves, inputs, outputs[0]
+    return JaxTrace(on_leaves, leaves), leaves, inputs, outputs[0]
 
 
 def _conform(structure: Structure, tree: Tree, like: Sequence[Any], name: str) -> list[Any]:
@@ -127,7 +127,7 @@ def _conform(structure: Structure, tree: Tree, like: Sequence[Any], name: str) -
     return arrays
 
 
-def _run(owner: Any, trace: Trace, kind: str, derivative: Any, *arguments: Any) -> list[Any]:
+def _run(owner: Any, trace: JaxTrace, kind: str, derivative: Any, *arguments: Any) -> list[Any]:
     key = (kind, trace.key, trace.rules_key(derivative, *arguments))
     program = programs_of(owner).get(key, derivative, (trace.constants, *arguments))
     return list(map(_to_numpy, program(trace.constants, *arguments)))

@@ -58,7 +58,7 @@ class Fingerprint:
         return (*parts, use(jaxpr.outvars))
 
     def _value(self, value: Any) -> Any:
-        if hasattr(value, "eqns"):  # a jaxpr, closed or not, or `Code`
+        if hasattr(value, "eqns"):  # a jaxpr, closed or not, or `LiftedJaxpr`
             consts = tuple(map(_array, getattr(value, "consts", ())))
             return self._jaxpr(getattr(value, "jaxpr", value)), consts
         if isinstance(value, dict):

@@ -12,7 +12,7 @@ import numpy as np
 from tapebraid._comm.channel import Channel
 from tapebraid._engines.jax import loops
 from tapebraid._engines.jax.cache import Program, programs_of
-from tapebraid._engines.jax.point import Arguments, Point
+from tapebraid._engines.jax.point import Arguments, PointFunction
 from tapebraid._engines.jax.precision import compiling, warn_of_rounded
 from tapebraid._engines.jax.refusals import explained
 from tapebraid._engines.jax.staging import Stage, cut
@@ -50,9 +50,9 @@ class JaxKernel(Kernel):
         size = min(max(BATCH_BYTES // point_bytes, 1), BATCH_POINTS)
         self._size = size - size % 16 if size > 64 else size  # so that each batch starts aligned
         self._programs = programs_of(rules.call if rules.source is None else rules.source)
-        self._points_by_time: dict[Hashable, tuple[Times, Point | None]] = {}
+        self._points_by_time: dict[Hashable, tuple[Times, PointFunction | None]] = {}
         self._ready: dict[Hashable, Program] = {}
-        self._most: dict[Point, int] = {}
+        self._most: dict[PointFunction, int] = {}
         self._pace: dict[Hashable, int] = {}
         self._stage = Stage()
 
@@ -163,7 +163,7 @@ class JaxKernel(Kernel):
 
     # Traces and programs
 
-    def _point(self, kind: str, times: Times) -> Point | None:
+    def _point(self, kind: str, times: Times) -> PointFunction | None:
         """The trace that holds for `times`; None if the function is to be called plainly."""
         # On a user's tape, each call is traced: data may have changed since the last.
         dt = times.dt if isinstance(times.dt, float) else None
@@ -172,7 +172,7 @@ class JaxKernel(Kernel):
             self._points_by_time[key] = times, self._trace(kind, times)
         return self._points_by_time[key][1]
 
-    def _trace(self, kind: str, times: Times) -> Point | None:
+    def _trace(self, kind: str, times: Times) -> PointFunction | None:
         rules, space, target = self.rules, self.space, self.target
         if not (isinstance(space, ArraySpace) and isinstance(target, ArraySpace)):
             return None
@@ -180,7 +180,9 @@ class JaxKernel(Kernel):
         earlier = next(reversed(self._most), None)
         try:
             with explained(rules.name):
-                point = Point(function, kind, space, target, self.parameters, times, earlier)
+                point = PointFunction(
+                    function, kind, space, target, self.parameters, times, earlier
+                )
         except Exception:
             if kind == "call" and rules.hand_adjoint is None:
                 raise
@@ -191,7 +193,7 @@ class JaxKernel(Kernel):
         return point
 
     def _run(
-        self, loop: Callable[..., Any], point: Point, part: slice, x: Arguments, *more: Any
+        self, loop: Callable[..., Any], point: PointFunction, part: slice, x: Arguments, *more: Any
     ) -> Any:
         arguments = (point.trace.constants, np.int64(part.stop - part.start), x, *more)
         program = self._ready.get((loop, point, len(x.u)))
@@ -212,7 +214,7 @@ class JaxKernel(Kernel):
         starts = range(0, count, self._size)[:: -1 if backwards else 1]
         return (slice(i, min(i + self._size, count)) for i in starts)
 
-    def _padded(self, point: Point, count: int) -> Iterable[tuple[slice, int]]:
+    def _padded(self, point: PointFunction, count: int) -> Iterable[tuple[slice, int]]:
         return self.channel.watch(cut(count, self._most[point]))
 
     def _paced(self, key: Hashable, count: int) -> Iterator[slice]:
@@ -228,7 +230,7 @@ class JaxKernel(Kernel):
                 return
 
     def _arguments(
-        self, point: Point, size: int, u: Data, times: Times, p: Data, *, pad: bool = True
+        self, point: PointFunction, size: int, u: Data, times: Times, p: Data, *, pad: bool = True
     ) -> Arguments:
         """Padding repeats the last point, so it is as harmless to the function as that is."""
         put, (uses_t, uses_dt, uses_index, uses_next) = self._stage.put, point.used.clock

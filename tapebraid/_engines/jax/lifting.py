@@ -25,7 +25,7 @@ class Number:
     aval: Any
 
 
-class Code:
+class LiftedJaxpr:
     """The equations of the closed jaxpr `closed`, whose real numbers are added to `numbers`.
 
     Numbers in loops are taken out too. Those in other nested jaxprs stay.
@@ -65,7 +65,7 @@ def _without_numbers(eqn: Any, numbers: list[float]) -> Any:
     # The compiler turns powers into products and roots, if it knows the exponent.
     if eqn.primitive.name == "pow":
         return eqn
-    bodies = {name: Code(eqn.params[name], numbers) for name in _bodies(eqn)}
+    bodies = {name: LiftedJaxpr(eqn.params[name], numbers) for name in _bodies(eqn)}
     return eqn.replace(invars=list(map(lift, eqn.invars)), params=eqn.params | bodies)
 
 
@@ -83,7 +83,7 @@ def _bodies(eqn: Any) -> tuple[str, ...]:
 
 def _apply(eqn: Any, numbers: Any, inputs: list[Any]) -> Sequence[Any]:
     primitive = eqn.primitive
-    if any(isinstance(value, Code) for value in eqn.params.values()):
+    if any(isinstance(value, LiftedJaxpr) for value in eqn.params.values()):
         if primitive.name in _CALLS:
             return eqn.params["jaxpr"](numbers, _typed(eqn.invars, inputs))  # type: ignore[no-any-return]
         loop = _scan if primitive.name == "scan" else _while

@@ -11,30 +11,30 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tapebraid._engines.jax.point import Arguments, Point
-from tapebraid._engines.jax.trace import pull_back
+from tapebraid._engines.jax.point import Arguments, PointFunction
+from tapebraid._engines.jax.trace import real_vjp
 
 Bars = tuple[Any, list[Any]]
 """u_bar, and the bar of each leaf of p, which is None where it is zero."""
 
 
-def values(point: Point, constants: Any, count: Any, x: Arguments) -> Any:
+def values(point: PointFunction, constants: Any, count: Any, x: Arguments) -> Any:
     """f(u_i), or its hand-written tangent."""
     return _batch(point, constants, x)[0]
 
 
-def tangents(point: Point, constants: Any, count: Any, x: Arguments) -> Any:
+def tangents(point: PointFunction, constants: Any, count: Any, x: Arguments) -> Any:
     """∂f/∂u du_i + ∂f/∂p dp"""
     f = partial(_of_u_and_p, partial(_batch, point, constants), x)
     return jax.jvp(f, ((x.u, x.p),), ((x.dot, x.dp),))[1]
 
 
-def adjoints(point: Point, constants: Any, count: Any, x: Arguments) -> Bars:
+def adjoints(point: PointFunction, constants: Any, count: Any, x: Arguments) -> Bars:
     """(∂f/∂u)ᵀ bar_i and Σ (∂f/∂p)ᵀ bar_i. Points after `count` must have a bar of zero."""
     if point.varies.dot is None:
         # Transposing the whole batch sums over it at once, with no copy of p_bar for each point.
         f = partial(_of_u_and_p, partial(_batch, point, constants), x)
-        u_bar, p_bar = pull_back(f, (x.u, x.p), x.dot)
+        u_bar, p_bar = real_vjp(f, (x.u, x.p), x.dot)
         return u_bar, p_bar
     u_bar, p_bar = _hand_bars(point, _batch(point, constants, x))
     real = jnp.arange(len(x.u)) < count
@@ -44,7 +44,7 @@ def adjoints(point: Point, constants: Any, count: Any, x: Arguments) -> Bars:
     return u_bar, p_bar
 
 
-def sweep(point: Point, constants: Any, count: Any, x: Arguments, first: Any) -> Any:
+def sweep(point: PointFunction, constants: Any, count: Any, x: Arguments, first: Any) -> Any:
     """u_{i+1} += f(u_i) from u_0 = `first`. Row i of ``x.u``, and of the result, is u_{i+1}."""
 
     def advance(i: Any, carry: Any) -> Any:
@@ -57,7 +57,7 @@ def sweep(point: Point, constants: Any, count: Any, x: Arguments, first: Any) ->
 
 
 def sweep_adjoint(
-    point: Point, constants: Any, count: Any, x: Arguments, last: Any, p_bar: list[Any]
+    point: PointFunction, constants: Any, count: Any, x: Arguments, last: Any, p_bar: list[Any]
 ) -> Bars:
     """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1} from the bar `last`, and likewise p_bar.
 
@@ -70,7 +70,7 @@ def sweep_adjoint(
         own = _select(point, x._replace(dot=u_bars), i)
         if point.varies.dot is None:
             f = partial(_of_u_and_p, partial(point, constants), own)
-            u_bar, shares = pull_back(f, (own.u, own.p), bar)
+            u_bar, shares = real_vjp(f, (own.u, own.p), bar)
         else:
             u_bar, shares = _hand_bars(point, point(constants, own._replace(dot=bar)))
         p_bar = list(p_bar)
@@ -85,7 +85,7 @@ def sweep_adjoint(
     return u_bars, p_bar
 
 
-def _batch(point: Point, constants: Any, x: Arguments) -> Any:
+def _batch(point: PointFunction, constants: Any, x: Arguments) -> Any:
     axes = jax.tree.map(lambda varies: 0 if varies else None, point.varies)
     # Without the jit, JAX 0.6.0 fails to differentiate a batch of a custom_vjp.
     return jax.vmap(jax.jit(partial(point)), (None, axes))(constants, x)
@@ -95,12 +95,12 @@ def _of_u_and_p(function: Any, x: Arguments, u_and_p: Any) -> Any:
     return function(Arguments(u_and_p[0], x.clock, u_and_p[1]))[0]
 
 
-def _hand_bars(point: Point, results: list[Any]) -> Bars:
+def _hand_bars(point: PointFunction, results: list[Any]) -> Bars:
     given = dict(zip(point.bar_leaves, results[1:], strict=True))
     return results[0], [given.get(i) for i in range(len(point.varies.p))]
 
 
-def _select(point: Point, x: Arguments, i: Any) -> Arguments:
+def _select(point: PointFunction, x: Arguments, i: Any) -> Arguments:
     """The arguments of point i."""
     pairs = zip(x.p, point.varies.p, strict=True)
     p = [_get(leaf, i) if by_row else leaf for leaf, by_row in pairs]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tapebraid._engines.jax.trace import Trace
+from tapebraid._engines.jax.trace import JaxTrace
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import OneTime, Times
@@ -35,7 +35,7 @@ class Arguments(NamedTuple):
     dp: Any = None
 
 
-class Point:
+class PointFunction:
     """``function(*arguments)`` for the time points of one level.
 
     `kind` is "call", "adjoint" or "tangent". The results are the row of the value, or the row of
@@ -50,7 +50,7 @@ class Point:
         target: ArraySpace,
         parameters: Parameters,
         times: Times,
-        earlier: "Point | None",
+        earlier: "PointFunction | None",
     ) -> None:
         p_space = parameters.space
         pairs = zip(p_space.leaves, parameters.by_row, strict=True)
@@ -81,7 +81,7 @@ class Point:
             p_bar = [_conform(p_space.leaves[i], bars[i], shapes[i]) for i in self.bar_leaves]
             return [_pack(space, result[0]), *p_bar]
 
-        self.trace: Trace = Trace(on_rows, flat, earlier.trace if earlier else None)
+        self.trace: JaxTrace = JaxTrace(on_rows, flat, earlier.trace if earlier else None)
         self.used: Arguments = self._tree.unflatten(self.trace.used)
         rows = parameters.by_row
         dots = {"call": (), "adjoint": (True,), "tangent": (True, rows)}[kind]

@@ -1,6 +1,7 @@
 """A function traced once, with the data that it read taken out of its code."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from itertools import chain, compress, repeat
 from typing import Any
@@ -8,14 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 from tapebraid._engines.jax.fingerprint import Fingerprint
-from tapebraid._engines.jax.footprint import widest
-from tapebraid._engines.jax.lifting import Code
+from tapebraid._engines.jax.lifting import LiftedJaxpr
 
 
-class Trace:
+class JaxTrace:
     """``function(*examples)``, from a list of arrays to a list of arrays.
 
     The arrays and most of the numbers that the function captured become arguments, so one
@@ -40,12 +40,12 @@ class Trace:
         self,
         function: Callable[..., Sequence[Any]],
         examples: Sequence[Any],
-        earlier: "Trace | None" = None,
+        earlier: "JaxTrace | None" = None,
     ) -> None:
         # JAX remembers its traces by function, so give it one that it has never seen.
         closed = jax.make_jaxpr(partial(function))(*examples)
         numbers: list[float] = []
-        self._code = Code(closed, numbers)
+        self._code = LiftedJaxpr(closed, numbers)
         self._code.consts = ()  # `evaluate` is given them, so they are no part of the key
         self.captured: list[Any] = closed.consts
         before = chain(earlier.constants[1:] if earlier else (), repeat(None))
@@ -72,10 +72,10 @@ class Trace:
 
     def widest(self, varying: Sequence[bool]) -> int:
         """The bytes of the largest intermediate array that the marked arguments reach."""
-        return widest(self._code, set(compress(self._code.invars, varying)))
+        return _largest_array(self._code, set(compress(self._code.invars, varying)))
 
 
-def pull_back(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:
+def real_vjp(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:
     """The adjoint of `function` at `x` under Re<x, y>. JAX's own transpose does not conjugate."""
     _, transpose = jax.vjp(function, x)
     return _conjugate(transpose(_conjugate(bar))[0])
@@ -93,3 +93,30 @@ def _snapshot(array: Any, earlier: Any) -> Any:
     if earlier is not None and earlier.dtype == array.dtype and np.array_equal(earlier, array):
         return earlier
     return jax.device_put(np.array(array, order="C"))
+
+
+def _largest_array(jaxpr: Any, varying: set[Any] | None = None) -> int:
+    """About the bytes of the largest array that depends on the variables `varying`, or on any."""
+    size = 0
+    for eqn in jaxpr.eqns:
+        inputs = [atom for atom in eqn.invars if isinstance(atom, Var)]
+        if varying is not None:
+            if varying.isdisjoint(inputs):
+                continue
+            varying.update(eqn.outvars)
+        # A batch takes both branches of a cond, with a copy of the operands for each point.
+        held = [*eqn.outvars, *(inputs if eqn.primitive.name == "cond" else ())]
+        own = (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in held)
+        # The adjoint of a scan keeps the arrays of every trip.
+        trips = eqn.params["length"] if eqn.primitive.name == "scan" else 1
+        inner = (trips * _largest_array(nested) for nested in _nested(list(eqn.params.values())))
+        size = max([size, *own, *inner])
+    return size
+
+
+def _nested(value: Any) -> Iterator[Any]:
+    if isinstance(value, (tuple, list)):
+        for item in value:
+            yield from _nested(item)
+    elif hasattr(value, "eqns"):
+        yield value

@@ -13,7 +13,7 @@ import scipy.sparse
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid._engines.jax import cache, kernel
-from tapebraid._engines.jax.trace import Trace
+from tapebraid._engines.jax.trace import JaxTrace
 
 T = np.linspace(0, 1, 11)
 
@@ -174,7 +174,7 @@ def test_callbacks_with_other_data_are_other_programs():
         def call(x):
             return [jax.pure_callback(lambda x: scale * x, x, x)]
 
-        return Trace(call, [np.float32(1)]).key
+        return JaxTrace(call, [np.float32(1)]).key
 
     array = np.ones(())
     assert key(2.0) == key(2.0) != key(3.0)
