@@ -1,10 +1,11 @@
-"""Checks of arguments that every layer takes."""
+"""Checks and defaults of arguments, for use in every layer."""
 
 import numbers
 from typing import Any
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int of at least `least`, or an error that calls it `name`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -13,9 +14,13 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 class Default:
-    """Marks an option's default, to tell it from the same value when that is set."""
+    """Marks the default of an option, to tell it from an equal value that the user passed."""
 
 
 def default(plain: Any) -> Any:
-    """A value that equals `plain`, is a `Default`, and has `plain` as an attribute."""
+    """A copy of `plain` that is also an instance of `Default`.
+
+    It compares and prints like `plain`, so a signature shows the real default. Its attribute
+    ``plain`` is the original.
+    """
     return type("Default", (type(plain), Default), {"plain": plain})(plain)

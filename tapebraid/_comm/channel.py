@@ -1,4 +1,15 @@
-"""Messages and collective operations that an error on any rank can interrupt."""
+"""Messages and collective operations that an error on any rank can interrupt.
+
+With plain MPI, a rank that raises leaves the others waiting for ever. Here all communication takes
+place inside a scope, ``with channel.together()``, and a failure is handled in four steps:
+
+    1. The rank that fails sends an alarm to every rank.
+    2. A rank that sees an alarm, while it waits or in a loop under `watch`, raises `Alarm`, and so
+       reaches the end of its scope.
+    3. There the ranks *settle*: they agree on which error to raise, and discard all messages that
+       are still under way, so that the channel can be used again.
+    4. Every rank raises that error.
+"""
 
 import hashlib
 import itertools
@@ -22,44 +33,53 @@ from tapebraid._errors import TapebraidError
 T = TypeVar("T")
 
 _WORK_LANES = (Lane.DATA, Lane.COLLECTIVE)
+"""The lanes of the computation itself. An alarm ends a wait in one of them."""
 _VOTE_EVERY = 4
-"""Ranks that keep in step vote at every so many looks for an alarm, as a vote costs a `dot`."""
+"""After `keep_in_step`, ranks vote at every fourth check for an alarm, as a vote costs a `dot`."""
 
 
 class _End:
-    """The last message in a lane, from a rank that has left a failed scope."""
+    """Marks the end of a lane after a failure: its sender will send nothing more in this scope."""
 
 
 class Channel:
     """One rank's end of a connection. Use it inside `together`.
 
-    Collectives are binomial trees of ordinary messages, because MPI's own cannot be cancelled
-    when a rank fails. Their order of summation is fixed, and every rank gets the same bits.
+    Collective operations are binomial trees of ordinary messages, because MPI's own cannot be
+    cancelled when a rank fails. Their order of summation is fixed, and every rank gets the same
+    bits.
     """
 
     def __init__(self, transport: Transport, call: str) -> None:
         self._unconfirmed: str | None = call
-        """The user's call, until all ranks are known to be in the same."""
+        """The name of the user's call, until the first scope has checked that all ranks made it."""
         self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
         self.placements: Sequence[Placement] = ()
-        """Where each of several ranks runs, once the first scope has begun."""
+        """The host and cores of each rank. The first scope fills it, if there are several ranks."""
         self.waited = 0.0
         """Seconds spent waiting for messages."""
         self.messages = 0
         """How many messages this rank has sent."""
         self.settled = True
+        """Whether this rank is outside any scope, so that no message is under way."""
         self._unread: dict[int, deque[Any]] = defaultdict(deque)
         self._ended: set[tuple[int, Lane]] = set()
         self._anywhere: Callable[[bool], bool] | None = None
         self._looks = 0
 
     def keep_in_step(self, anywhere: Callable[[bool], bool]) -> None:
-        """Stop at the same call as the ranks of other channels that share a state with this one.
+        """Stop at the same call as the partners of this rank, when a state is distributed in space.
 
-        They meet in the user's collectives, where none may be left waiting. ``anywhere(flag)``
-        tells whether the flag is set on any of them. From now on, a loop ends only by their
-        vote, and a wait only when its message will never come, which no timing can change.
+        Partners hold the other parts of this rank's states, and have channels of their own. They
+        meet this rank in collective calls inside the user's functions, so if one of them stopped a
+        call earlier than the rest, the rest would wait there for ever. From now on, neither an
+        alarm nor Ctrl-C therefore takes effect when it arrives. A loop under `watch` ends only by a
+        vote of the partners, and a wait ends only when the sender has ended its lane. Neither
+        depends on timing.
+
+        ``anywhere(flag)`` is collective among the partners, and tells whether any of them set the
+        flag.
         """
         self._anywhere = anywhere
         self._interrupts.allowed = False
@@ -75,6 +95,10 @@ class Channel:
         self._interrupts.check()
 
     def recv(self, source: int, lane: Lane = Lane.DATA) -> Any:
+        """The next message from `source`.
+
+        Raises `Alarm` if a failure means that it may not come.
+        """
         if lane == Lane.DATA and self._unread[source]:
             return self._unread[source].popleft()
         start = time.perf_counter()
@@ -87,6 +111,7 @@ class Channel:
         return message
 
     def _next(self, source: int, lane: Lane, *, alert: bool) -> Any:
+        """Wait for one message. Ctrl-C is put off meanwhile, so that none is left half read."""
         if (source, lane) in self._ended:
             return _End
         self._interrupts.busy = True
@@ -103,8 +128,12 @@ class Channel:
         self._unread[source].extendleft(reversed(messages))
 
     def watch(self, items: Iterable[T]) -> Iterable[T]:
-        """`items`, cut short when another rank fails. Wrap every long loop in this."""
-        # A result may step again after its solve has ended, with kernels that still ask.
+        """`items`, with a check before each that raises `Alarm` if another rank has failed.
+
+        Wrap every long loop in this, or a failure is noticed only when the loop has ended.
+        """
+        # A result may recompute states after its solve has ended. Its kernels still call this, but
+        # the channel is settled by then and must not be polled.
         return items if self.size == 1 or self.settled else self._watch(items)
 
     def _watch(self, items: Iterable[T]) -> Iterator[T]:
@@ -117,8 +146,10 @@ class Channel:
             yield item
 
     def _vote(self, anywhere: Callable[[bool], bool]) -> None:
+        """Raise if this rank or a partner has seen an alarm or Ctrl-C; see `keep_in_step`."""
         self._looks += 1
-        alarmed = self._transport.alarmed()  # also lets MPI get on with large messages
+        # Poll even when no vote is due: MPI moves large messages only while it is being called.
+        alarmed = self._transport.alarmed()
         if self._looks % _VOTE_EVERY or not anywhere(alarmed or self._interrupts.pending):
             return
         if self._interrupts.pending:
@@ -136,13 +167,18 @@ class Channel:
         return [float(total) for total in self.allreduce(np.array(numbers, float))]
 
     def require_same(self, **described: Any) -> None:
-        """Refuse arguments that differ between ranks. Each is given as a tuple of parts."""
+        """Raise on all ranks if an argument differs between them. Collective.
+
+        Each keyword is the name to use in the error. Its value is a sequence of parts for `digest`.
+        """
         if self.size == 1:
             return
         first, *others = self.allgather({name: digest(*v) for name, v in described.items()})
         for rank, other in enumerate(others, 1):
             if other.keys() != first.keys():
-                raise _apart(f"a comparison of {list(first)}", rank, f"one of {list(other)}")
+                raise _different_calls(
+                    f"a comparison of {list(first)}", rank, f"one of {list(other)}"
+                )
             for name in first:
                 if other[name] != first[name]:
                     raise ValueError(
@@ -151,6 +187,7 @@ class Channel:
                     )
 
     def _tree(self, value: T, combine: Callable[[T, T], T], lane: Lane) -> T:
+        """Reduce up a binomial tree to rank 0, and broadcast the result down the same tree."""
         span = 1
         while span < self.size and not self.rank & span:
             if self.rank + span < self.size:
@@ -165,13 +202,14 @@ class Channel:
         return value
 
     def together(self) -> AbstractContextManager[None]:
-        """Either the body succeeds on all ranks, or one and the same error is raised on all.
+        """A scope whose body succeeds on all ranks, or else raises the same error on all of them.
 
         The channel is empty and usable afterwards. These scopes do not nest.
         """
         return _CollectiveScope(self)
 
     def _begin(self) -> None:
+        """Enter a scope. The first one also checks that all ranks are in the same user's call."""
         self.settled = False
         try:
             self._interrupts.allowed = self._anywhere is None
@@ -182,14 +220,18 @@ class Channel:
                 (first, *others), self.placements = zip(*greetings, strict=True)
                 for rank, other in enumerate(others, 1):
                     if other != first:
-                        raise _apart(first, rank, other)
+                        raise _different_calls(first, rank, other)
         except BaseException as error:
             self._end(error)
             raise
 
     @contextmanager
     def _paused(self) -> Iterator[None]:
-        """Meet, before the same ranks make another connection, which no alarm can stop."""
+        """Synchronise the ranks and put off Ctrl-C, while they use another connection.
+
+        An alarm cannot interrupt the making of a connection. So the ranks first meet on this
+        channel, where they learn of a rank that has failed and will never join.
+        """
         allowed, self._interrupts.allowed = self._interrupts.allowed, False
         try:
             self.allreduce(0)
@@ -199,10 +241,15 @@ class Channel:
         self._interrupts.check()
 
     def _end(self, error: BaseException | None) -> None:
-        """Return if all went well, or if `error` is the one to raise; else raise that one."""
+        """Leave a scope, whose body raised `error` on this rank, or None if it succeeded.
+
+        This returns if no rank failed, or if `error` is the one that all ranks are to raise, which
+        the ``with`` statement then does. Otherwise it raises the error that the ranks agreed on.
+        """
         try:
             if error is None:
-                self.allreduce(0)  # wait for the others here, where an alarm is heard
+                # Wait for the others in a work lane, where an alarm ends the wait.
+                self.allreduce(0)
             self._interrupts.allowed = False
             own = error
         except BaseException as caught:
@@ -220,7 +267,10 @@ class Channel:
             raise own
 
     def _settle(self, error: BaseException | None) -> Failure | None:
-        """Agree on the failure to raise, if any, and take the messages still under way."""
+        """Agree on the failure to raise, if any, and discard the messages still under way.
+
+        An interrupt takes precedence over an ordinary error, and then the lowest rank does.
+        """
         ranks, own = range(self.size), []
         if error is not None:
             if not isinstance(error, Alarm):
@@ -228,6 +278,8 @@ class Channel:
                 for rank in ranks:
                     self.send(None, rank, Lane.ALARM)
             self._end_lanes()
+        # Sum over the ranks: how many have stopped early, their failures, and how many deadlock
+        # probes each rank has been sent.
         mine: Any = (int(error is not None), own, self._transport.probes_sent())
         stopped, failures, probes = self._tree(
             mine, lambda a, b: tuple(map(operator.add, a, b)), Lane.SETTLE
@@ -236,6 +288,7 @@ class Channel:
         if stopped:
             if error is None:
                 self._end_lanes()
+            # Every rank has now ended its lanes, so reading up to the marks empties them.
             for source, lane in itertools.product(ranks, _WORK_LANES):
                 while self._next(source, lane, alert=False) is not _End:
                     pass
@@ -254,7 +307,11 @@ class Channel:
 
 
 class _CollectiveScope(AbstractContextManager[None]):
-    """Not a generator, which would turn another rank's StopIteration into a RuntimeError."""
+    """The context manager of `Channel.together`.
+
+    It is a class because `contextmanager` uses a generator, which would turn a StopIteration that
+    came from another rank into a RuntimeError.
+    """
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
@@ -268,13 +325,14 @@ class _CollectiveScope(AbstractContextManager[None]):
             self._channel._end(error)
 
 
-def _apart(first: str, rank: int, other: str) -> TapebraidError:
+def _different_calls(first: str, rank: int, other: str) -> TapebraidError:
     return TapebraidError(f"Rank 0 is at {first}, but rank {rank} is at {other}. {ALL_RANKS}")
 
 
 def digest(*parts: Any) -> bytes:
-    """A fingerprint of arrays, by their bytes, and of other things, by their repr."""
-    state = hashlib.sha256()  # which most processors do in hardware
+    """A hash of `parts`: of the bytes of each array, and of the repr of anything else."""
+    # SHA-256 is the fastest choice, since most processors compute it in hardware.
+    state = hashlib.sha256()
     for part in parts:
         state.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
     return state.digest()
@@ -286,9 +344,10 @@ _open: dict[Channel, Any] = {}
 
 @contextmanager
 def connect(comm: Any, call: str = "a check") -> Iterator[Channel]:
-    """A channel among the ranks of `comm`. Collective, and possible inside another's scope.
+    """A channel among the ranks of `comm`. Collective, and allowed inside another channel's scope.
 
-    `call` names what the user has called. The first scope refuses ranks that differ in it.
+    `call` names what the user has called, such as "tb.solve". The channel's first scope raises if
+    it differs between the ranks.
     """
     outer = [each for each, its in _open.copy().items() if its is comm and not each.settled]
     with outer[-1]._paused() if outer else nullcontext():

@@ -30,8 +30,12 @@ def placement() -> Placement:
 def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
     """How many threads this process can keep busy without taking a core from another rank.
 
-    `placements` are those of all `ranks`; without them, all are taken to be on this machine. The
-    launcher may know of more ranks here, which belong to other communicators.
+    `placements` tells where each of the `ranks` ranks runs. Without it, all are taken to be on this
+    machine. The launcher's count of ranks on this machine is used where there is one, since it
+    includes those that belong to other communicators.
+
+    The answer is the smaller of two shares: this process's cores divided among the ranks that may
+    run on them, and all of the job's cores on this machine divided among all ranks here.
     """
     own = cores()
     here = [each.cores for each in placements if each.host == platform.node()]
@@ -41,6 +45,7 @@ def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
         return len(own)
     rivals = sum(not own.isdisjoint(theirs) for theirs in here)
     allocation = own.union(*here)
-    with suppress(OSError):  # a launcher that binds its ranks keeps the cores of all of them
+    # A launcher that binds each rank to a few cores may itself still use all cores of the job.
+    with suppress(OSError):
         allocation |= cores(os.getppid())
     return max(min(len(own) // max(rivals, 1), len(allocation) // max(count, 1)), 1)

@@ -1,10 +1,13 @@
-"""What keeps a forked process from waiting for a lock that one of its parent's threads held.
+"""Keeps a forked process from waiting for a lock that one of its parent's threads held.
 
-The child has only the thread that forked, so the locks of all others would stay held for good.
+A child process has only the thread that called fork. A lock that any other thread held at that
+moment would stay held in the child for good. So the forking thread first takes all registered
+locks, and releases them in both processes afterwards.
 """
 
-# It and logging take locks before a fork too. As the last to register goes first, we never wait
-# for a thread that needs one of theirs.
+# This module, and logging, which it imports, also take locks before a fork. The handlers run in the
+# reverse order of their registration, so importing it first makes ours run before theirs. Otherwise
+# we could hold their locks while we wait for a thread that needs one of them.
 import concurrent.futures.thread  # noqa: F401
 import os
 import sys
@@ -14,7 +17,10 @@ from functools import cached_property
 from typing import Any
 
 importing = threading.RLock()
-"""Hold it around an import at run time. A module that is half imported keeps a lock of its own."""
+"""Hold this around an import at run time, so that no fork happens in the middle of it.
+
+Python locks a module while it imports it, and the child could never import that module.
+"""
 
 _locks: list[AbstractContextManager[Any]] = [importing]
 _held = ExitStack()
@@ -36,7 +42,10 @@ def _release() -> None:
 
 
 def _renew_cached_properties() -> None:
-    """Before Python 3.12, each of them has one lock for all the instances of its class."""
+    """Give every `cached_property` of this package a new lock, in the child.
+
+    Before Python 3.12, each has one lock for all instances, which another thread may have held.
+    """
     modules = [x for name, x in list(sys.modules.items()) if name.startswith("tapebraid.") and x]
     named = [x for module in modules for x in vars(module).values()]
     for kind in {x for x in named if issubclass(type(x), type)}:

@@ -1,4 +1,4 @@
-"""Ctrl-C, put off to a moment at which the other ranks can still be told of it."""
+"""Puts off Ctrl-C until a moment at which the other ranks can still be told of it."""
 
 import signal
 import threading
@@ -9,13 +9,22 @@ from typing import Any
 GRACE_SECONDS = 5.0
 """How long a rank waits for the others after Ctrl-C, before it leaves without them."""
 _ECHO_SECONDS = 1.0
-"""A terminal and a launcher may each pass on the same key press."""
+"""Signals within this time count as one: a terminal and a launcher may each pass on a Ctrl-C."""
 
 
 class Interrupts:
-    """Raises KeyboardInterrupt only while it is `allowed` and no message is half sent or read.
+    """A handler of SIGINT that raises KeyboardInterrupt only when that is safe.
 
-    It does nothing until `install`, and leaves a handler of the user's own in place.
+    It does nothing until `install`, and never replaces a handler that the user has set.
+
+    Attributes
+    ----------
+    allowed : bool
+        Whether the rank is inside a scope that will pass the interrupt on to the other ranks.
+    busy : bool
+        Whether a message is being sent or read, which must not be left half done.
+    pending : bool
+        Whether a Ctrl-C has arrived and has not been raised yet.
     """
 
     def __init__(self) -> None:
@@ -26,6 +35,7 @@ class Interrupts:
         self._previous: Any = None
 
     def install(self) -> None:
+        """Become the handler. One of an outer connection hands over its pending Ctrl-C."""
         current = signal.getsignal(signal.SIGINT)
         usual = current is signal.default_int_handler or isinstance(current, Interrupts)
         if usual and threading.current_thread() is threading.main_thread():
@@ -35,7 +45,7 @@ class Interrupts:
                 current.forget()
 
     def remove(self) -> None:
-        """Put the earlier handler back, and hand it a Ctrl-C that is still due."""
+        """Put the earlier handler back, and pass it a Ctrl-C that is still pending."""
         current: object = signal.getsignal(signal.SIGINT)
         if current is self:
             signal.signal(signal.SIGINT, self._previous)
@@ -48,7 +58,8 @@ class Interrupts:
             if not self.busy:
                 self.check()
         elif time.monotonic() - self._since > _ECHO_SECONDS:
-            self.deliver()  # the user insists
+            # A second Ctrl-C is raised at once, whether or not that is safe.
+            self.deliver()
 
     def check(self) -> None:
         """Raise a Ctrl-C that was put off, if that is allowed now."""
@@ -56,7 +67,7 @@ class Interrupts:
             self.deliver()
 
     def check_waiting(self) -> None:
-        """`check`, and give up on ranks that are overdue."""
+        """`check`, during a wait. It also raises once the others are `GRACE_SECONDS` overdue."""
         self.check()
         if self._since is not None and time.monotonic() - self._since > GRACE_SECONDS:
             self.deliver()
@@ -66,5 +77,5 @@ class Interrupts:
         raise KeyboardInterrupt
 
     def forget(self) -> None:
-        """This rank's Ctrl-C is taken care of elsewhere."""
+        """Drop a pending Ctrl-C, because another handler or another rank's interrupt covers it."""
         self._since, self.pending = None, False

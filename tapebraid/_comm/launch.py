@@ -9,8 +9,9 @@ from typing import Any
 from tapebraid._errors import TapebraidError
 from tapebraid._extras import MissingExtraError
 
-# The variables in which each launcher gives rank and size. The first match counts: mpiexec may
-# itself use srun, and its ranks then inherit Slurm's count of something else.
+# The environment variables in which each launcher gives the rank and the size. The first match
+# counts: mpiexec may itself be started through srun, and its ranks then inherit Slurm's variables,
+# which count the launcher's daemons and not the ranks.
 _LAUNCHERS = (
     ("Open MPI", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("MVAPICH", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
@@ -40,7 +41,7 @@ class Alone:
 
 @dataclass(frozen=True)
 class Launcher:
-    """What a launcher told this process. Some do not tell the `size`."""
+    """The rank and the number of ranks that a launcher announced. Not all give the `size`."""
 
     name: str
     rank: int
@@ -53,7 +54,8 @@ def launcher() -> Launcher | None:
         rank, size = _count(rank_variable), _count(size_variable)
         if rank is None and size is None:
             continue
-        # A batch script has SLURM_PROCID too, and of `srun --pty` only one task is the shell.
+        # Slurm also sets these variables for a batch script and for an interactive shell under
+        # `srun --pty`. Neither is one of several ranks.
         if name == "srun" and (size in (None, 1) or "SLURM_PTY_PORT" in os.environ):
             continue
         return Launcher(name, rank or 0, size)
@@ -124,7 +126,7 @@ def world() -> Any:
 
 
 def _is_mpich_without_pmix(mpi: ModuleType) -> bool:
-    """True only where the build options prove it: they name no PMI library at all."""
+    """Whether the library is an MPICH whose build options name no PMI, and so surely no PMIx."""
     lines = mpi.Get_library_version().lower().splitlines()
     return any(line.startswith("mpich configure") and "pmi" not in line for line in lines)
 

@@ -15,11 +15,13 @@ from mpi4py.util import pkl5
 from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport, deadlock
 
 _SPIN_SECONDS = 2e-3
+"""How long a wait polls without sleeping."""
 _PROBE_SECONDS = 0.5
+"""How long a wait lasts before it starts to search for a deadlock."""
 _REMINDER_SECONDS = 10.0
 _yield = getattr(os, "sched_yield", lambda: None)
 _abandoned: list["MPITransport"] = []
-"""MPI may still read the buffers of their unfinished messages."""
+"""Transports that were closed in mid-flight, kept alive as MPI may still read their buffers."""
 
 
 class MPITransport(Transport):
@@ -46,7 +48,10 @@ class MPITransport(Transport):
         self._comm = pkl5.Intracomm(self._private)
 
     def _join(self, request: MPI.Request, call: str) -> None:
-        """A rank that will never come cannot be told from a late one, so this is no error."""
+        """Wait for all ranks to duplicate the communicator, and print a reminder if that is slow.
+
+        It is no error, because a rank that will never come cannot be told from one that is late.
+        """
         if self.rank == 0:
             late = time.perf_counter() + _REMINDER_SECONDS
             self._until(lambda: request.Test() or time.perf_counter() > late)
@@ -61,6 +66,7 @@ class MPITransport(Transport):
         self._flushed()
 
     def _flushed(self) -> bool:
+        """Drop the send requests that have completed, and tell whether none is left."""
         while self._pending and self._pending[0].test()[0]:
             del self._pending[0]
         return not self._pending
@@ -83,10 +89,13 @@ class MPITransport(Transport):
         return self._comm.recv(None, source, lane)
 
     def _chase(self, chains: list[list[int]], source: int, lane: Lane) -> None:
-        """Pass on to `source` the chains of ranks that wait for each other, and then for this one.
+        """Search for a deadlock by the edge chasing of Chandy, Misra and Haas.
 
-        This is the edge chasing of Chandy, Misra and Haas. A link holds only if no message for it
-        is under way, so a chain that closes proves a deadlock, however slow ranks or links are.
+        A chain is a list of ranks of which each waits for the next. This rank waits for `source`,
+        so it appends itself to each chain that it receives, and sends the chain on to `source` as a
+        *probe*. A probe also says how many messages its sender has received in the lane that it
+        waits on. If this rank has sent more, one is under way, and the probe is dropped. So a chain
+        that comes back to one of its members proves a deadlock, however slow ranks or links are.
         """
         while self._comm.Iprobe(MPI.ANY_SOURCE, Lane.PROBE):
             chain, its_lane, received = self._read_probe()
@@ -106,7 +115,8 @@ class MPITransport(Transport):
         return self._probes_sent.copy()
 
     def drop_probes(self, count: int) -> None:
-        # A message that is left unread may turn up in the next communicator.
+        # MPI may reuse the context of a freed communicator, so a probe that is left unread could
+        # turn up in the next one.
         while self._probes_read < count:
             self._until(lambda: self._comm.Iprobe(MPI.ANY_SOURCE, Lane.PROBE))
             self._read_probe()
@@ -125,13 +135,14 @@ class MPITransport(Transport):
                 freed = True
         finally:
             if not freed:
-                # Other ranks may be waiting for this one, so MPI_Finalize would never return.
+                # Other ranks may be waiting for this one, so MPI_Finalize would never return. Have
+                # mpi4py abort the job at exit instead.
                 _abandoned.append(self)
                 set_abort_status(128 + signal.SIGINT)
             self.interrupts.remove()
 
     def _until(self, done: Callable[[], bool]) -> None:
-        """Spin briefly, then sleep between polls, so that ranks on one core let others run."""
+        """Poll until `done`. After a short spin it sleeps, so that ranks can share a core."""
         start = time.perf_counter()
         while not done():
             self.interrupts.check_waiting()

@@ -78,14 +78,18 @@ class ThreadRank(Transport):
 
 
 class _ThreadWorld:
+    """What the simulated ranks share. Only the rank that holds the lock `turn` runs."""
+
     def __init__(self, size: int, latency: float, bandwidth: float) -> None:
         self.size, self.latency, self.bandwidth = size, latency, bandwidth
-        self.turn = threading.Lock()  # held by the one rank that runs
-        self.waiting: dict[int, int] = {}  # who waits for whom
+        self.turn = threading.Lock()
+        # Maps each blocked rank to the rank that it waits for.
+        self.waiting: dict[int, int] = {}
         self.running = size
         self.ranks = [ThreadRank(rank, self) for rank in range(size)]
 
     def stuck(self) -> bool:
+        """Whether every rank that has not finished is waiting, which is a deadlock."""
         return len(self.waiting) == self.running
 
 
@@ -103,7 +107,7 @@ def run_ranks(
     latency: float = 0.0,
     bandwidth: float = math.inf,
 ) -> list[T]:
-    """What ``program(comm)`` returns on each of `size` simulated ranks; or its first error."""
+    """What ``program(comm)`` returns on each of `size` simulated ranks. Raises the first error."""
     world = _ThreadWorld(size, latency, bandwidth)
     results: dict[int, T] = {}
     errors: dict[int, BaseException] = {}
@@ -116,6 +120,7 @@ def run_ranks(
             except BaseException as error:
                 errors[comm.rank] = error
             world.running -= 1
+            # If all that remain are waiting, wake one of them to report the deadlock.
             if world.running and world.stuck():
                 world.ranks[min(world.waiting)]._wakeup.notify()
 
@@ -135,7 +140,8 @@ def time_ranks(
     """What `program` returns on rank 0, and the simulated seconds until the last rank is done."""
     gc.collect()
     collecting = gc.isenabled()
-    gc.disable()  # a collection would charge one rank for going through the objects of all
+    # A garbage collection goes through the objects of all ranks, but would be timed on one of them.
+    gc.disable()
     try:
         ends = run_ranks(
             size, lambda comm: (program(comm), comm.clock), latency=latency, bandwidth=bandwidth

@@ -1,4 +1,4 @@
-"""What carries messages between ranks."""
+"""The interface of what carries messages between ranks: MPI, or threads that simulate it."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -16,13 +16,18 @@ ALL_RANKS = (
 
 
 class Lane(IntEnum):
-    """Messages keep their order within a lane. The lanes are the only MPI tags in use."""
+    """Independent streams of messages, each kept in order. They are the only MPI tags in use."""
 
     DATA = 0
+    """States and other messages from one rank to another."""
     COLLECTIVE = 1
+    """The messages of reductions."""
     ALARM = 2
+    """Empty messages, by which a rank says that it has failed."""
     SETTLE = 3
+    """The reduction at the end of a scope, in which the ranks agree on the error to raise."""
     PROBE = 4
+    """The search for a deadlock."""
 
 
 class Alarm(BaseException):
@@ -30,8 +35,12 @@ class Alarm(BaseException):
 
 
 def deadlock(ranks: Sequence[int]) -> TapebraidError:
-    """The error for `ranks` of which each waits for the next, and the last will never send."""
-    if ranks[-1] in ranks[:-1]:  # Ranks that only wait for a cycle are not at fault.
+    """The error for a chain of `ranks`, of which each waits for the next.
+
+    The last one has finished, or occurs earlier in the chain and so closes a cycle.
+    """
+    # Name only the ranks of the cycle: those that wait for it from outside are not at fault.
+    if ranks[-1] in ranks[:-1]:
         ranks = ranks[ranks.index(ranks[-1]) :]
     chain = ", which waits for ".join(f"rank {rank}" for rank in ranks[1:])
     source = "itself" if ranks[1] == ranks[0] else chain
@@ -49,7 +58,7 @@ class Transport(ABC):
 
     @cached_property
     def interrupts(self) -> Interrupts:
-        """A transport between processes installs this, and checks it while it waits."""
+        """The handler of Ctrl-C. Only a transport between processes installs it."""
         return Interrupts()
 
     @abstractmethod
@@ -58,14 +67,14 @@ class Transport(ABC):
 
     @abstractmethod
     def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
-        """Receive the next message. With `alert`, an alarm or a `deadlock` ends the wait."""
+        """Receive the next message. With `alert`, raise on an alarm or a `deadlock` meanwhile."""
 
     def probes_sent(self) -> Counter[int]:
-        """How many messages each rank was sent in search of a deadlock, since `drop_probes`."""
+        """How many deadlock probes this rank has sent to each rank since `drop_probes`."""
         return Counter()
 
     def drop_probes(self, count: int) -> None:  # noqa: B027
-        """Take what is left of the `count` probes that all ranks together have sent to this one."""
+        """Discard unread probes, given that the ranks have sent `count` in all to this one."""
 
     @abstractmethod
     def alarmed(self) -> bool:
@@ -73,4 +82,4 @@ class Transport(ABC):
 
     @abstractmethod
     def close(self, *, orderly: bool) -> None:
-        """Give back what the connection holds. If `orderly`, every message has been received."""
+        """Free the connection. `orderly` says that every message has been received."""

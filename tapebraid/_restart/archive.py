@@ -1,4 +1,4 @@
-"""The container: a versioned .npz without pickles, replaced atomically."""
+"""The container of a restart file: a versioned .npz without pickles, replaced atomically."""
 
 import glob
 import io
@@ -39,7 +39,10 @@ class Members:
     def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
         self._archive = archive
         self._allowance = 2**22 + 32 * size
-        """The bytes left to unpack. We never compress, but a user may have."""
+        """How many more bytes may be unpacked, which keeps a damaged file from filling memory.
+
+        Files are written without compression, but a user may have compressed one since.
+        """
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._archive.namelist()
@@ -64,7 +67,7 @@ class Members:
         except KeyError:
             raise KeyError(name) from None
         self._allowance -= entry.file_size
-        # zipfile cannot unpack the other methods a part at a time.
+        # With other compression methods, zipfile unpacks without any bound on the size.
         usual = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
         if self._allowance < 0 or not usual:
             raise ValueError(
@@ -79,15 +82,21 @@ class Members:
 
 
 def read(path: str, interpret: Callable[[Members], T]) -> T:
-    """What `interpret` makes of a restart file. Whatever it raises means that this is damaged."""
+    """What `interpret` makes of the arrays in a restart file.
+
+    Any exception in reading or interpreting them is reported as a damaged file, since arbitrary
+    bytes can make zipfile, zlib, json and NumPy raise almost any class. It is kept as the cause.
+    """
     try:
-        file = open(path, "rb")  # noqa: SIM115, as errors in reading are told apart below
+        # No `with` yet: a file that cannot be opened is an OSError, and not a damaged file.
+        file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
         reason = f"Cannot read the restart file {path}: {error.strerror}"
         raise type(error)(error.errno, reason) from None
     version = 0
     try:
         with file:
+            # A file that is shorter than the zip signature, but begins like it, is truncated.
             if b"PK\x03\x04".startswith(file.read(4)):
                 members = Members(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
                 if "format" in members and np.array_equal(members["format"], FORMAT):
@@ -96,12 +105,12 @@ def read(path: str, interpret: Callable[[Members], T]) -> T:
                     return interpret(members)
     except MemoryError:
         raise
-    except Exception as error:  # zipfile, zlib, json and NumPy have a dozen kinds among them
+    except Exception as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(
             f"The restart file {path} is truncated or damaged: {cause or type(error).__name__}. "
             "It is left as it is. Use another copy, or start without it."
-        ) from None
+        ) from error
     if not version:
         raise ValueError(
             f"{path} is not a tapebraid restart file, and is left as it is. "
@@ -114,11 +123,12 @@ def read(path: str, interpret: Callable[[Members], T]) -> T:
 
 
 def replace(path: str, arrays: Mapping[str, Data]) -> None:
-    """Whenever this is interrupted, `path` holds either all the old contents or all the new."""
+    """Write `arrays` to `path`, which holds a whole file, old or new, however this is interrupted."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write the restart file {path}: it exists and is not a file.")
     try:
+        # Remove the temporary files of writers that were killed.
         for stale in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
             with suppress(OSError):
                 stale.unlink()
@@ -127,7 +137,8 @@ def replace(path: str, arrays: Mapping[str, Data]) -> None:
     except OSError as error:
         reason = f"Cannot write the restart file {path}: {error.strerror}"
         raise type(error)(error.errno, reason) from None
-    with suppress(OSError):  # not every system can sync a directory
+    # Syncing the directory makes the rename durable, but not every system can do that.
+    with suppress(OSError):
         folder = os.open(target.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -136,11 +147,14 @@ def replace(path: str, arrays: Mapping[str, Data]) -> None:
 
 
 def _try_to_replace(target: Path, arrays: Mapping[str, Data]) -> bool:
-    """False if another writer of the same path took our temporary file for a stale one."""
+    """Write a temporary file, and rename it to `target`.
+
+    Returns False if another writer of the same path has meanwhile removed it as a stale one.
+    """
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            with suppress(OSError):
+            with suppress(OSError):  # There may be no old file, or no permissions on this disk.
                 shutil.copymode(target, temporary)
             _dump(file, {"format": np.array(FORMAT), "version": np.array(VERSION), **arrays})
             file.flush()

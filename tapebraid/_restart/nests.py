@@ -1,4 +1,4 @@
-"""Nested arrays in a file: the nesting as JSON, and an array for each leaf."""
+"""How nested arrays are stored: the nesting as JSON in the header, and a member for each leaf."""
 
 import numbers
 from collections import namedtuple
@@ -15,11 +15,14 @@ from tapebraid._vectors.static import Static
 from tapebraid._vectors.tree import Structure, StructureError, Tree
 
 _DEEPEST = 100
-"""The most containers within each other, so that no later recursion can exhaust the stack."""
+"""The deepest nesting that a file may describe, so that no recursion can exhaust the stack."""
 
 
 class Unsaved:
-    """In place of a static part that no file can hold. A solve refuses a `p` with one in it."""
+    """Stands in a loaded `p` for an object that no file can hold, such as a function.
+
+    A solve converts each part of `p` to an array, and so refuses a `p` that still holds one.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -35,7 +38,7 @@ class Unsaved:
 
 
 def describe(space: ArraySpace, statics: dict[str, Data]) -> Any:
-    """The nesting of `space`. The members for its static arrays are added to `statics`."""
+    """The nesting of `space`, for JSON. Arrays that are not differentiated are put in `statics`."""
     return _describe(space.structure, iter(space.leaves), statics)
 
 
@@ -82,11 +85,12 @@ def _plain_key(key: Any) -> Any:
 
 
 def space_of(description: Any, arrays: Members, *, wide: bool = False) -> ArraySpace:
+    """The space that `describe` described. `wide` is as for `ArraySpace`."""
     return ArraySpace(_template(description, arrays), "a leaf", wide=wide)
 
 
 def _template(node: Any, arrays: Members, depth: int = 0) -> Tree:
-    """A tree of zeros, which take no memory whatever their shape."""
+    """The tree that `node` describes, of broadcast zeros, which take no memory at any shape."""
     if depth > _DEEPEST:
         raise ValueError(f"its header is nested more than {_DEEPEST} deep")
     kind = node["kind"]
@@ -101,7 +105,8 @@ def _template(node: Any, arrays: Members, depth: int = 0) -> Tree:
     items = [_template(item, arrays, depth + 1) for item in node["items"]]
     if kind == "dict":
         return dict(zip(map(_hashable, node["keys"]), items, strict=True))
-    if kind == "namedtuple":  # a look-alike: reading a file imports nothing
+    # Reading a file must import nothing, so this makes a new class with the same name and fields.
+    if kind == "namedtuple":
         if node.get("dataclass"):
             return make_dataclass(node["name"], list(map(str, node["keys"])))(*items)
         return namedtuple(node["name"], node["keys"], rename=True)(*items)
@@ -113,7 +118,8 @@ def _static(node: Any, arrays: Members) -> Static | None:
         return Static(arrays[f"static/{node['static']:d}"][()])
     if "unsaved" in node:
         marker = Static(None)
-        marker.value = Unsaved(str(node["unsaved"]))  # The constructor would look at it.
+        # The constructor of Static would convert it to an array, which it refuses.
+        marker.value = Unsaved(str(node["unsaved"]))
         return marker
     return Static(node["value"]) if type(node.get("value")) in (bool, int, str) else None
 

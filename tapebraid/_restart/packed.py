@@ -1,4 +1,7 @@
-"""Opaque states in a file: their packed buffers, which only the problem's space can unpack."""
+"""How opaque states are stored: as the buffers that the user's `VectorSpace.pack` returns.
+
+Only the problem's own space can unpack them, so they stay packed until a solve uses the file.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,13 +19,13 @@ from tapebraid._vectors.space import Data, Space
 
 
 def describe(space: Space) -> dict[str, Any]:
-    """How the zero vector packs: all that can be compared of two opaque spaces."""
+    """The dtype and shape of the packed zero vector, by which opaque spaces are compared."""
     [zero] = space.pack(space.zeros(1))
     return {"kind": "opaque", "dtype": zero.dtype.name, "shape": list(zero.shape)}
 
 
 def encode(name: str, buffers: Sequence[Data]) -> dict[str, Data]:
-    """The buffers end to end, and their shapes, which may differ from point to point."""
+    """The members for `buffers`: all their entries in a row, and the shape of each buffer."""
     forms = {(buffer.dtype, buffer.ndim) for buffer in buffers}
     if len(forms) > 1 or buffers[0].dtype.hasobject:
         found = ", ".join(sorted(f"{ndim}-D {dtype}" for dtype, ndim in forms))
@@ -37,7 +40,7 @@ def encode(name: str, buffers: Sequence[Data]) -> dict[str, Data]:
 
 
 class Buffers(Trajectory):
-    """States that stay packed until they are taken, so a rank unpacks only its own."""
+    """States that are unpacked only when they are asked for, so each rank unpacks only its own."""
 
     def __init__(self, name: str, points: range, arrays: Members) -> None:
         super().__init__()
@@ -59,10 +62,13 @@ class Buffers(Trajectory):
 
 @dataclass(frozen=True)
 class PackedSnapshot(Snapshot):
-    """Its `space` stands in for the problem's until it is fitted."""
+    """A snapshot of opaque states.
+
+    Its `space` is a placeholder until `fitted` gives the real one.
+    """
 
     packing: str = ""
-    """The `words` for the space that wrote the file."""
+    """What `words` says of the space that wrote the file."""
 
     def fitted(self, t: Data, space: Space, p_space: ArraySpace) -> Snapshot:
         ours = words(describe(space)) if isinstance(space, OpaqueSpace) else repr(space)
@@ -72,4 +78,5 @@ class PackedSnapshot(Snapshot):
 
 
 def words(packing: dict[str, Any]) -> str:
+    """The result of `describe` as a phrase, for comparisons and for error messages."""
     return f"an opaque vector that packs to {packing['dtype']}{packing['shape']}"

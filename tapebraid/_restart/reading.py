@@ -1,4 +1,4 @@
-"""From a restart file to a guess."""
+"""Reads a restart file into an object that a solve takes as its guess."""
 
 import json
 from functools import partial

@@ -1,4 +1,4 @@
-"""From a result, spread over its ranks, to a restart file."""
+"""Gathers the iterates of a solve from its ranks, and writes them to a restart file."""
 
 import json
 import math
@@ -64,10 +64,11 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
 
 
 def _sample_stride(snapshot: Snapshot) -> int | None:
-    """How densely to keep the solution where the C-points are few, as with `Sequential`.
+    """The spacing of the extra states to save beside the C-points, or None to save none.
 
-    Another method steps from the saved points to its own, and from √N of them that is both quick
-    and parallel. A run with checkpoints has neither the states nor the memory for it.
+    They are needed where the C-points are few, as with `Sequential`. A solve with another method
+    steps from the saved states to its own C-points, and from about √N states that is both quick and
+    parallel. A run with checkpoints has not kept these states, and may have no memory for them.
     """
     stride = math.isqrt(len(snapshot.t) - 1)
     sparse = snapshot.spacing > 2 * stride
@@ -77,7 +78,10 @@ def _sample_stride(snapshot: Snapshot) -> int | None:
 def _collect(
     channel: Channel, name: str, space: Space, trajectory: Trajectory, points: range
 ) -> dict[str, Data]:
-    """On rank 0, the members for `trajectory` at `points`, if it has them all. Collective."""
+    """Gather the states of `trajectory` at `points`, as members of the file. Collective.
+
+    The result is empty on all ranks but 0, and there too if any of the states is missing.
+    """
     held = [as_indices(own) for own, _ in trajectory.pieces()]
     mine = np.unique(np.concatenate([np.zeros(0, np.int64), *held]))
     mine = mine[mine % points.step == 0]

@@ -1,4 +1,7 @@
-"""The linear actions: clone, sum, send, recv and allreduce."""
+"""The linear actions: clone, sum, send, recv and allreduce.
+
+Each docstring gives the forward rule and then its transpose, in which x̄ is the adjoint of x.
+"""
 
 from typing import Any
 
@@ -23,6 +26,7 @@ class Sum(Action):
 
     def transpose(self, bars: Derivatives) -> None:
         for n, (a, x) in reversed(list(enumerate(self._terms))):
+            # This is the last use of out̄, so x̄ may take over its memory.
             if n == 0 and a == 1 and not self._adds:
                 bars.hand_on(self._out, x)
             else:
@@ -52,10 +56,10 @@ class Send(Action):
         self._x, self._peer = x.ref, dest
 
     def transpose(self, bars: Derivatives) -> None:
-        _take(bars, self._x, self._peer)
+        _add_received_derivative(bars, self._x, self._peer)
 
     def tangent(self, dots: Derivatives) -> None:
-        _give(dots, self._x, self._peer)
+        _send_derivative(dots, self._x, self._peer)
 
 
 class Recv(Action):
@@ -68,18 +72,19 @@ class Recv(Action):
         self._out, self._peer = out.ref, source
 
     def transpose(self, bars: Derivatives) -> None:
-        _give(bars, self._out, self._peer)
+        _send_derivative(bars, self._out, self._peer)
 
     def tangent(self, dots: Derivatives) -> None:
-        _take(dots, self._out, self._peer)
+        _add_received_derivative(dots, self._out, self._peer)
 
 
-def _give(sweep: Derivatives, ref: Ref, peer: int) -> None:
-    data = sweep.read(ref)  # zero travels as None: the peer is waiting either way
+def _send_derivative(sweep: Derivatives, ref: Ref, peer: int) -> None:
+    # A derivative that is zero is sent as None, since the peer waits for a message in any case.
+    data = sweep.read(ref)
     sweep.channel.send(None if data is None else ref.slot.space.pack(data), peer)
 
 
-def _take(sweep: Derivatives, ref: Ref, peer: int) -> None:
+def _add_received_derivative(sweep: Derivatives, ref: Ref, peer: int) -> None:
     message = sweep.channel.recv(peer)
     sweep.add(ref, 1, None if message is None else ref.slot.space.unpack(message))
 

@@ -14,7 +14,7 @@ V = TypeVar("V", bound="Recorded")
 
 
 class Recorded(ABC):
-    """A vector whose linear operations are recorded."""
+    """A vector whose linear operations are recorded: a user's `Value`, or a method's `Block`."""
 
     _recorder: Recorder
     _var: Var
@@ -25,10 +25,13 @@ class Recorded(ABC):
 
     @abstractmethod
     def _result(self: V, var: Var, terms: list[tuple[complex, V]]) -> V:
-        """Wrap `var`, the sum of `terms`."""
+        """Wrap `var`, which holds Σ a x over the pairs (a, x) in `terms`, in this class."""
 
     def _become(self: V, other: V) -> V:
-        """The result of an in-place operator. By default it only rebinds the name."""
+        """What ``x += y`` and the like return, where `other` is the new value.
+
+        By default that is `other`, so other references to `self` keep the old value.
+        """
         return other
 
     def _check_on(self, recorder: Recorder) -> None:
@@ -40,6 +43,7 @@ class Recorded(ABC):
             )
 
     def _sum(self: V, *terms: tuple[complex, V]) -> V:
+        """Record Σ a x over the pairs (a, x)."""
         space = self._var.space
         for a, term in terms:
             term._check_on(self._recorder)
@@ -62,7 +66,8 @@ class Recorded(ABC):
         return self._result(out, [(1, self)])
 
     def __add__(self: V, other: Any) -> V:
-        if type(other) in (int, float) and other == 0:  # as in sum(values)
+        # The built-in sum starts from the number 0.
+        if type(other) in (int, float) and other == 0:
             return self.clone()
         return self._sum((1, self), (1, self._operand(other)))
 
@@ -115,7 +120,8 @@ class Recorded(ABC):
         )
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, (numbers.Number, np.ndarray)):  # or `if J == 0` would never hold
+        # Refuse a comparison with numbers, or `if J == 0` would silently be false.
+        if isinstance(other, (numbers.Number, np.ndarray)):
             self._refuse()
         return self is other
 
@@ -126,6 +132,7 @@ class Recorded(ABC):
 
 
 def _number(factor: Any) -> complex:
+    """`factor` as a finite float, or as a complex number if it has an imaginary part."""
     if isinstance(factor, np.ndarray) and factor.ndim == 0:
         factor = factor[()]
     if not isinstance(factor, numbers.Complex):

@@ -1,4 +1,13 @@
-"""Which values of a tape are replicated: one value, however many ranks hold it."""
+"""Finds the values of a tape that are replicated, and seeds and collects their derivatives.
+
+A replicated value is one mathematical value of which every rank holds a copy: a parameter, the
+result of an allreduce, or anything that every rank computes from these in the same way. It must
+count once in a derivative, and not once for each rank.
+
+Every rank holds the whole tangent of such a value, but only its own contribution to the adjoint. So
+a tangent is seeded on all ranks, whereas an adjoint is seeded on one rank and is summed over the
+ranks at the end.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
@@ -13,23 +22,20 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Lineage(NamedTuple):
-    """The name of a value into which nothing went that belongs to one rank."""
+    """Identifies a value across ranks. One that depends on a rank's own state has no lineage."""
 
     recipe: bytes
-    """A fingerprint of how it was made, and of its content."""
+    """A hash of the operation that made the value, of its operands' recipes, and of its content."""
     copy: int
-    """How many times this rank had made the same before."""
+    """How many values with the same recipe this rank had made before."""
 
 
 Named = tuple[Ref, Lineage | None]
+"""A value's place on the tape, and its lineage if it has one."""
 
 
 class Replicas:
-    """A value is replicated if every rank has made it by the same recipe.
-
-    Each rank holds the whole of its tangent, but only a part of its adjoint: so a tangent is
-    seeded on all ranks, and an adjoint is seeded on one and summed at the end.
-    """
+    """The lineages of one rank's values. A value is replicated if all ranks have its recipe."""
 
     def __init__(self, size: int) -> None:
         self._alone = size == 1
@@ -37,14 +43,21 @@ class Replicas:
         self._sources: Counter[str] = Counter()
 
     def source(self, var: Var, role: str) -> Lineage | None:
-        """Name a parameter or an allreduce. Two of these are distinct, even if they are equal."""
+        """The lineage of a parameter or of an allreduce, which `role` tells apart.
+
+        These are numbered in order, so that two of them are distinct even if their values are
+        equal.
+        """
         self._sources[role] += 1
         return self.derive(var, [role, self._sources[role], var.space], [])
 
     def derive(
         self, var: Var, recipe: Sequence[Any], operands: Sequence[Lineage | None]
     ) -> Lineage | None:
-        """Name what `recipe` made from `operands`."""
+        """The lineage of `var`, which the operation `recipe` made from `operands`.
+
+        It is None if an operand has none, and on a single rank, where nothing is replicated.
+        """
         names = [operand.recipe for operand in operands if operand is not None]
         if self._alone or len(names) < len(operands):
             return None
@@ -53,14 +66,14 @@ class Replicas:
         return Lineage(made, len(self._copies[made]) - 1)
 
     def is_one_value(self, channel: Channel, lineage: Lineage | None) -> bool:
-        """Whether all ranks name the same replicated value. Collective."""
+        """Whether all ranks pass the lineage of the same replicated value. Collective."""
         recipes = set(channel.allgather(lineage and lineage.recipe))
         return self._alone or (len(recipes) == 1 and None not in recipes)
 
     def seed_adjoints(
         self, bars: Derivatives, outputs: Sequence[Named], seeds: Sequence[Data]
     ) -> None:
-        """Collective."""
+        """Add `seeds` to the adjoints of `outputs`; on one rank only, if replicated. Collective."""
         replicated = self._counts(bars.channel, outputs)
         given = defaultdict(list)
         for (ref, lineage), seed in zip(outputs, seeds, strict=True):
@@ -76,7 +89,7 @@ class Replicas:
     def seed_tangents(
         self, dots: Derivatives, inputs: Sequence[Named], seeds: Sequence[Data]
     ) -> None:
-        """Collective."""
+        """Add `seeds` to the tangents of `inputs`; on all ranks, if replicated. Collective."""
         replicated = self._inputs(dots.channel, inputs)
         given = defaultdict(list)
         for (ref, lineage), seed in zip(inputs, seeds, strict=True):
@@ -91,7 +104,7 @@ class Replicas:
     def adjoints(
         self, recorder: Recorder, bars: Derivatives, inputs: Sequence[Named]
     ) -> list[Data]:
-        """Play the tape backwards from the seeded `bars`, as far as `inputs`. Collective."""
+        """The adjoints of `inputs`, by a reverse sweep from the seeded `bars`. Collective."""
         replicated = self._inputs(bars.channel, inputs).values()
         refs = [ref for ref, _ in inputs]
         recorder.reverse(bars, {ref.slot for ref in (*refs, *replicated)})
@@ -99,7 +112,10 @@ class Replicas:
         return [sums.get(ref, bars.view(ref)) for ref in refs]
 
     def _counts(self, channel: Channel, values: Iterable[Named]) -> dict[bytes, set[int]]:
-        """The replicated recipes among any rank's `values`, and how often the ranks made each."""
+        """For each replicated recipe among any rank's `values`, how often the ranks have made it.
+
+        The set holds one number if they all made it equally often.
+        """
         asked = channel.allreduce({name.recipe for _, name in values if name}, set.union)
         made = channel.allgather({recipe: len(self._copies.get(recipe, ())) for recipe in asked})
         counts = {recipe: {each[recipe] for each in made} for recipe in asked}
@@ -121,7 +137,10 @@ class Replicas:
 def _agreed(
     channel: Channel, given: dict[K, list[tuple[Ref, Data]]], name: str
 ) -> dict[K, tuple[int, list[Any]]]:
-    """For each replicated value, the first rank that seeds it, and its seeds as messages."""
+    """For each replicated value, the lowest rank that seeds it, and that rank's packed seeds.
+
+    Ranks that give different seeds for one value raise an error, which calls the seeds `name`.
+    """
     packed = {key: [r.slot.space.pack(seed) for r, seed in pairs] for key, pairs in given.items()}
     agreed: dict[K, tuple[int, list[Any]]] = {}
     for rank, offers in enumerate(channel.allgather(packed)):

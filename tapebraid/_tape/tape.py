@@ -1,4 +1,4 @@
-"""The tape as users hold it: values in, derivatives out."""
+"""`tb.Tape`, on which users record a computation of their own and differentiate it."""
 
 import numbers
 from collections.abc import Iterator, Sequence
@@ -81,6 +81,8 @@ class Tape:
         recorder, var = self._open(), self._own(value, "value")._var
         dest = self._peer(dest, "dest")
         space = var.space
+        # The receiver needs the space first. That of an opaque state holds the user's code, and
+        # cannot be sent.
         recorder.channel.send(space if isinstance(space, ArraySpace) else None, dest)
         recorder.record(Send(recorder.channel, var, dest))
 
@@ -89,7 +91,9 @@ class Tape:
         recorder, source = self._open(), self._peer(source, "source")
         check_space(space)
         channel = recorder.channel
-        incoming = channel.recv(source)  # the value's space, or where the sender is instead
+        # This is the value's space, or None for an opaque state. It is a string from `_meet` if the
+        # sender has gone on to a collective call without sending.
+        incoming = channel.recv(source)
         if isinstance(incoming, str):
             raise TapebraidError(
                 f"Rank {channel.rank} waits for a value from rank {source}, which has gone on to "
@@ -98,6 +102,7 @@ class Tape:
         if incoming is None:
             if space is None:
                 raise TypeError(f"Rank {source} sent an opaque state. Pass space= to tape.recv.")
+            # Peek at the state, as an example from which to make its space.
             packed = channel.recv(source)
             channel.unread(source, [packed])
             incoming = OpaqueSpace(space, space.unpack(packed[0].copy()))
@@ -156,7 +161,11 @@ class Tape:
             return tuple(value._var.space.value(dots.view(value._var.ref)) for value in outputs)
 
     def _vjp(
-        self, bars: Derivatives, outputs: Sequence[Value], seeds: Sequence[Any], inputs: Any
+        self,
+        bars: Derivatives,
+        outputs: Sequence[Value],
+        seeds: Sequence[Any],
+        inputs: Sequence[Value],
     ) -> tuple[Any, ...]:
         outputs, inputs = self._all_own(outputs, "outputs"), self._all_own(inputs, "inputs")
         named = [(value._var.ref, value._lineage) for value in outputs]
@@ -167,13 +176,18 @@ class Tape:
 
     @contextmanager
     def _sweep(self) -> Iterator[Derivatives]:
+        """Empty derivatives for one sweep over the tape, with a channel to the other ranks.
+
+        After the ``with`` block its channel is closed, so a new one is opened for each sweep.
+        """
         if not hasattr(self, "_recorder") or self._recorder.open:
             self._open()
             self._settle("a derivative")
             yield Derivatives(self._recorder.channel)
         else:
             with connect(self._comm, "a tape") as channel, channel.together():
-                for kernel in self._recorder.kernels.values():  # they listen on it for failures
+                # Kernels poll their channel to learn that another rank has failed.
+                for kernel in self._recorder.kernels.values():
                     kernel.channel = channel
                 yield Derivatives(channel)
 
@@ -186,12 +200,16 @@ class Tape:
         return self._recorder
 
     def _settle(self, occasion: str) -> None:
-        """Check that what the ranks have recorded so far fits together."""
+        """Check that every send has been received, and that the ranks have equal parameters."""
         self._meet(occasion)
         self._recorder.channel.require_same(**{"A tape.parameter": self._parameters})
 
     def _meet(self, occasion: str, *, in_flight: bool = False) -> None:
-        """Tell every rank where this one is, so that an unmatched call is an error, not a hang."""
+        """Check that all ranks are at the collective call `occasion`, so a mismatch cannot hang.
+
+        Each rank sends that name to all ranks, behind any values that it has sent. Values that have
+        not been received yet are an error, unless `in_flight` allows them.
+        """
         channel = self._recorder.channel
         for rank in range(channel.size):
             channel.send(occasion, rank)

@@ -12,20 +12,20 @@ from tapebraid._vectors.tree import StructureError
 
 
 class Ledger(Recorder):
-    """The recorder that the values of one tape share. It knows which of them are replicated."""
+    """The recorder of a user's tape, which also keeps track of the values that are replicated."""
 
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
         self.replicas = Replicas(channel.size)
         self.kernels: dict[Any, Any] = {}
-        """Those of the decorated functions that have been called on these values."""
+        """The kernels that run the decorated functions which have been called on this tape."""
 
     def constant(self, space: Space, data: Data) -> "Value":
         self.check_open()
         return self.derived(self.variable(space, data), ["constant", space], [])
 
     def derived(self, var: Var, recipe: list[Any], operands: Sequence["Value"]) -> "Value":
-        """The value that `recipe` made from `operands`."""
+        """Wrap `var`, which the operation described by `recipe` made from `operands`."""
         return Value(self, var, self.replicas.derive(var, recipe, [x._lineage for x in operands]))
 
 
