@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid import _restart
 from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
 from tapebraid._driver.iteration import Iteration
@@ -17,6 +16,7 @@ from tapebraid._methods.method import Method
 from tapebraid._model.bound import Setup
 from tapebraid._planning.measured import Costs, costs_of
 from tapebraid._planning.speedup import speedup
+from tapebraid._restart.writing import write
 
 _REDUCTIONS = 12
 """About how many a solve makes outside its cycles."""
@@ -171,7 +171,7 @@ class Result:
         path : str or Path
             Used as it is: no ".npz" is added. The same on every rank; rank 0 writes.
         """
-        _restart.write(path, self)
+        write(path, self._snapshot, self._p, self.objective, self._comm)
 
     def predict_speedup(self, ranks: Any, *, latency: float = 2e-6, bandwidth: float = 1e10) -> Any:
         """Estimate how much faster than `Sequential` on one rank this solve is on `ranks` ranks.

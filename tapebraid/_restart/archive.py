@@ -123,7 +123,7 @@ def read(path: str, interpret: Callable[[Members], T]) -> T:
 
 
 def replace(path: str, arrays: Mapping[str, Data]) -> None:
-    """Write `arrays` to `path`, which holds a whole file, old or new, however this is interrupted."""
+    """Write `arrays` to `path` atomically: after any crash, it holds the old file or the new."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write the restart file {path}: it exists and is not a file.")

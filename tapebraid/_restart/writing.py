@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,21 +16,21 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
 
-class Solved(Protocol):
-    """What is needed of a result."""
+def write(
+    path: Any,
+    snapshot: Snapshot,
+    p: Data,
+    objective: float | None,
+    comm: Any,
+    extra: Mapping[str, Data] | None = None,
+) -> None:
+    """Save the iterates in `snapshot`, with the block `p` and the value J of their solve.
 
-    objective: Any
-    _comm: Any
-    _p: Data
-    _snapshot: Snapshot
-
-
-def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) -> None:
-    """Save `result`, and rank 0's `extra` arrays with it. Collective; only rank 0 writes."""
-    with connect(result._comm, "result.save") as channel, channel.together():
+    It is collective over `comm`. Only rank 0 writes, and it adds its own `extra` arrays.
+    """
+    with connect(comm, "result.save") as channel, channel.together():
         path = archive.as_path(path)
         channel.require_same(path=[path])
-        snapshot = result._snapshot
         space, count = snapshot.space, len(snapshot.t)
         parts = {
             "state": (snapshot.iterate, snapshot.spacing),
@@ -38,7 +38,7 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
         }
         if (stride := _sample_stride(snapshot)) is not None:
             parts["samples"] = (snapshot.states, stride)
-        arrays = {"t": snapshot.t, **nests.encode("p", snapshot.p_space, result._p)}
+        arrays = {"t": snapshot.t, **nests.encode("p", snapshot.p_space, p)}
         spacings = {}
         for name, (trajectory, spacing) in parts.items():
             if members := _collect(channel, name, space, trajectory, range(0, count, spacing)):
@@ -54,7 +54,7 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
             header = {
                 "state": state,
                 "p": nests.describe(snapshot.p_space, statics),
-                "objective": result.objective,
+                "objective": objective,
                 "levels": snapshot.levels,
                 "spacing": {"state": snapshot.spacing, **spacings},
                 "extra": list(extra),

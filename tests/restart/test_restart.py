@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import tapebraid as tb
-from tapebraid import _restart
 from tapebraid._comm.threads import run_ranks
+from tapebraid._restart.writing import write
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "restart-version-1.npz"
 METHOD = tb.MGRIT(levels=2)
@@ -188,7 +188,8 @@ def test_the_version_1_file_is_still_read():
 def test_extras_odd_keys_and_no_objective(path):
     problem = tb.Problem(lambda u, p, at: u / 2, 1.0, [0, 1])
     p = {Colour.RED: 1, np.int64(3): [], True: np.zeros((0, 2))}
-    _restart.write(path, tb.solve(problem, p), {"../x": np.arange(3), "format": np.array("y")})
+    result, extra = tb.solve(problem, p), {"../x": np.arange(3), "format": np.array("y")}
+    write(path, result._snapshot, result._p, result.objective, None, extra)
     file = tb.load(path)
     assert file.p.keys() == p.keys()
     assert file.objective is None
