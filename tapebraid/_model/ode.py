@@ -1,4 +1,4 @@
-"""A Runge-Kutta step, written as a user would write it, and so traced like any other."""
+"""`tb.ode`: Runge-Kutta steps, written in array operations and traced like a user's own step."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,9 +14,13 @@ from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import StructureError, Tree, flatten
 
 Leaves = list[Any]
+"""The arrays of a state, or of its slope, in order."""
 
 _INSIDE = 2.0**-50
-"""Relative to the time: more than the round-off in a grid, or in a comparison with it."""
+"""How far the stages at the ends of a step are moved into it, relative to the time.
+
+It is a few units of round-off: more than the error in a time grid, or in a comparison with it.
+"""
 
 
 def ode(
@@ -61,9 +65,12 @@ def ode(
                 raise ValueError(f"rate returned {error}. It must match the state.") from None
             return [_shaped(xp, *pair) for pair in zip(found, y, strict=True)]
 
-        f = merged(slope)  # or each stage would multiply the paths through rate's branches
+        # If rate branches, a trace follows each path. Merging the paths when it returns keeps their
+        # number from being multiplied at every stage.
+        f = merged(slope)
 
         def defects(stages: list[Leaves]) -> list[Leaves]:
+            """The residuals Y_i - y - dt Σ a_ij f(Y_j) of an implicit scheme's stage equations."""
             slopes = list(map(f, stages, times))
             return [
                 [a - b for a, b in zip(y, _moved(start, dt, row, slopes), strict=True)]
@@ -80,6 +87,7 @@ def ode(
 
     advance.__name__ = f"{scheme}({getattr(rate, '__name__', type(rate).__name__)})"
     function = decorate(advance)
+    # `source` is the user's own function behind this step, which compiled code is cached under.
     function._rules.source, function._takes_lists = rate, True
     function._recipe = partial(ode, backend=backend, compile=compile), (rate, scheme)
     return function
@@ -98,7 +106,12 @@ def _require_three_arguments(rate: Callable[..., Any]) -> None:
 
 
 def _stage_times(nodes: Sequence[float], at: TimePoint) -> list[Any]:
+    """The times t + c dt of the stages, with those at the ends of the step moved just inside.
+
+    If rate jumps at a point of the grid, each step then sees only its own side of the jump.
+    """
     blur = _INSIDE * (abs(at.t) + abs(at.t_next)) + 1e-300
+    # This is about `blur`, with the sign of dt, but never more than a quarter of the step.
     inside = at.dt * (blur / (abs(at.dt) + 4 * blur))
     ends: dict[float, Any] = {0: at.t + inside, 1: at.t_next - inside}
     return [ends[c] if c in ends else at.t + c * at.dt for c in nodes]
@@ -111,6 +124,7 @@ def _moved(start: Leaves, dt: Any, weights: Sequence[float], slopes: list[Leaves
 
 
 def _shaped(xp: Any, slope: Any, y: Any) -> Any:
+    """What rate returned for the array `y`, as a new array of the same shape."""
     if slope is None or isinstance(slope, dict):
         raise TypeError(f"rate must return dy/dt as numbers, but returned {slope!r}.")
     slope, shape = xp.array(slope), getattr(y, "shape", ())

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 
 class Tableau(NamedTuple):
-    """Y_i = y + dt Σ a_ij f(t + c_i dt, Y_j). The last row of `a` gives the step's result."""
+    """A Butcher tableau, whose stages are Y_i = y + dt Σ a_ij f(t + c_i dt, Y_j).
+
+    The last row of `a` holds the weights b, and so gives the result of the step.
+    """
 
     c: tuple[float, ...]
     a: tuple[tuple[float, ...], ...]
     implicit: bool = False
-    """If not, the first stage is y itself, and `a` begins with the second."""
+    """In an explicit scheme the first stage is y itself, and `a` begins with the second stage."""
 
 
 _R = 6**0.5

@@ -1,5 +1,6 @@
-"""Band matrices in SciPy's storage, in any array library `xp`, with no branch on a value.
+"""Products and solves with band matrices, for any array library `xp`.
 
+No branch depends on a value, so this code can be traced. The storage is SciPy's:
 ``ab[upper + i - j, j]`` is entry (i, j), and the unused corners of `ab` are never read.
 """
 
@@ -37,22 +38,29 @@ def _shifted(xp: Any, v: Any, by: int) -> Any:
 
 
 def transpose(xp: Any, bands: Bands, ab: Any) -> tuple[Bands, Any]:
-    """Aᵀ, with zeros in the corners. Its entry [c, i] is entry (i, i - lower + c) of A."""
+    """The bands and the storage of Aᵀ, with zeros in the corners.
+
+    Column i of that storage is row i of A: its entry [c, i] is entry (i, i - lower + c) of A.
+    """
     rows = [_shifted(xp, ab[-1 - c], c - bands[0]) for c in range(ab.shape[0])]
     return (bands[1], bands[0]), xp.stack(rows)
 
 
 def multiply(xp: Any, bands: Bands, ab: Any, x: Any) -> Any:
-    """A x, where a row of `ab` broadcasts against x."""
+    """A x. Each row of `ab` must broadcast against `x`, of shape (n, ...)."""
     rows = transpose(xp, bands, ab)[1]
     return sum(rows[c] * _shifted(xp, x, c - bands[0]) for c in range(ab.shape[0]))
 
 
 def factor(xp: Any, scan: Scan, bands: Bands, ab: Any, pivot: bool = True) -> Arrays:
-    """Gaussian elimination of one matrix, on a window of lower + 1 rows that slides down.
+    """The LU factors of one matrix, for `substitute`.
 
-    A diagonally dominant matrix needs no `pivot`. The result is for `substitute`: the rows of the
-    unit triangle U, the pivots' reciprocals, `lower` multipliers, and as many swaps if it pivots.
+    Gaussian elimination only ever works on lower + 1 rows, so it is a scan over the rows that
+    carries a window of them. A diagonally dominant matrix needs no `pivot`.
+
+    The factors are arrays with a row for each unknown: the entries of the unit triangle U right of
+    its diagonal, the reciprocal of the pivot, `lower` multipliers and, with `pivot`, `lower` flags
+    that tell which rows were swapped.
     """
     lower, upper = bands
     rows = transpose(xp, bands, ab)[1].T
@@ -66,7 +74,7 @@ def factor(xp: Any, scan: Scan, bands: Bands, ab: Any, pivot: bool = True) -> Ar
         reciprocal = 1 / top[0]
         tail, zero = top[1:] * reciprocal, xp.zeros(1, ab.dtype)
         window = tuple(xp.concatenate([row[1:] - row[0] * tail, zero]) for row in others)
-        # Only swaps fill U beyond the band.
+        # Without swaps, U has no entries beyond the upper band of A.
         kept = tail if pivot else tail[:upper]
         return window, (kept, reciprocal, *(row[0] * reciprocal for row in others), *swaps)
 
@@ -75,7 +83,7 @@ def factor(xp: Any, scan: Scan, bands: Bands, ab: Any, pivot: bool = True) -> Ar
 
 
 def substitute(xp: Any, scan: Scan, bands: Bands, factors: Arrays, b: Any) -> Any:
-    """A⁻¹b for one vector, which has the dtype of the result, from the `factors` of A."""
+    """A⁻¹b from the `factors` of A. `b` has shape (n,), and already has the dtype of the result."""
     lower, (tails, *steps) = bands[0], factors
 
     def forward(window: Arrays, step: Arrays) -> tuple[Arrays, Arrays]:
@@ -88,7 +96,8 @@ def substitute(xp: Any, scan: Scan, bands: Bands, factors: Arrays, b: Any) -> An
 
     def backward(later: Arrays, step: Arrays) -> tuple[Arrays, Arrays]:
         x, tail = step
-        # The unknown just found comes last, as the others need not wait for it.
+        # Subtract the term of the newest unknown last. The processor can then work on the other
+        # terms while that one is still being computed.
         for c in reversed(range(len(later))):
             x = x - tail[c] * later[c]
         return (x, *later)[:-1], (x,)

@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 batch_size: ContextVar[int | None] = ContextVar("batch_size", default=None)
-"""k while a function (or its derivative) runs on a batch of k points; None on a bare point."""
+"""The number of time points while a function, or its derivative, runs on a batch; else None."""
 
 
 @contextmanager
 def batch_of(count: int | None) -> Iterator[None]:
+    """Set `batch_size` inside a ``with`` block."""
     token = batch_size.set(count)
     try:
         yield

@@ -1,4 +1,4 @@
-"""The user's function of an inner solve, checked, and made a function of packed vectors."""
+"""The user's function of an inner solve, checked, and made a function of one real vector."""
 
 from collections.abc import Callable, Sequence
 from math import prod
@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._numerics.points import Vector
 from tapebraid._numerics.settings import MAX_DENSE, Settings, precision_of
 from tapebraid._vectors.tree import Structure, StructureError, Tree
 
 
 class Layout:
-    """Packs leaves to shape (n,), or to (n, k) if they all end in an axis of k points.
+    """Packs the arrays of x into one real vector of shape (n,), and unpacks them again.
 
-    A complex leaf takes two runs of entries, so that functions need not be holomorphic.
+    If all of them end in an axis of `k` time points, the packed shape is (n, k). A complex array is
+    packed as its real parts and then its imaginary parts, so that functions need not be
+    holomorphic.
     """
 
     def __init__(
@@ -25,6 +28,7 @@ class Layout:
     ) -> None:
         self.structure, self.shapes, self.dtypes = structure, shapes, dtypes
         self.batch = (k,) if k and k > 1 and all(shape[-1:] == (k,) for shape in shapes) else ()
+        """(k,) if the packed vector has an axis of time points, and () otherwise."""
         reals = sorted((np.finfo(dtype).dtype for dtype in dtypes), key=lambda d: d.itemsize)
         self.dtype, self.precision = reals[-1], precision_of(reals[0])
         self._sizes = [prod(shape) // prod(self.batch) for shape in shapes]
@@ -33,7 +37,7 @@ class Layout:
             for size, dtype in zip(self._sizes, dtypes, strict=True)
         )
 
-    def pack(self, leaves: Sequence[Any], xp: Any = np) -> Any:
+    def pack(self, leaves: Sequence[Any], xp: Any = np) -> Vector:
         """A new array that holds `leaves`."""
         parts = []
         for leaf, dtype in zip(leaves, self.dtypes, strict=True):
@@ -41,7 +45,7 @@ class Layout:
             parts += [xp.real(column), xp.imag(column)] if dtype.kind == "c" else [column]
         return _cast(xp.concatenate(parts), self.dtype)
 
-    def leaves(self, packed: Any) -> list[Any]:
+    def leaves(self, packed: Vector) -> list[Any]:
         """The leaves in `packed`, which may be views of it."""
         leaves, start = [], 0
         for size, shape, dtype in zip(self._sizes, self.shapes, self.dtypes, strict=True):
@@ -52,7 +56,7 @@ class Layout:
             leaves.append(column.reshape(shape) if shape else column[0])
         return leaves
 
-    def unpack(self, packed: Any) -> Tree:
+    def unpack(self, packed: Vector) -> Tree:
         return self.structure.build(self.leaves(packed))
 
 
@@ -61,10 +65,11 @@ def _cast(array: Any, dtype: np.dtype[Any]) -> Any:
 
 
 class Equation:
-    """``function(x, *args)`` in the array library `xp`, for one point or a batch of `k`.
+    """``function(x, *args)`` on packed vectors of the array library `xp`.
 
-    Making it calls the function once: a scalar guess takes the shape of the result, and a real one
-    turns complex if the result is. `start` is the packed guess.
+    `k` is the number of time points if the caller is vectorized. The constructor calls the function
+    once, to find the layout: a scalar guess takes the shape of the result, and a real guess becomes
+    complex if the result is. `start` is the packed guess.
     """
 
     def __init__(
@@ -92,14 +97,18 @@ class Equation:
                 "uses tb.linalg.factorize or tb.linalg.solve_banded"
             )
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         # Copies go in and out, since the function may work in place or reuse a buffer.
         results = self._results(self.layout.unpack(x.copy()))
         self._check(results)
         return self.layout.pack(results, self.xp)
 
     def _guesses(self, x0: Tree) -> list[Any]:
-        """The leaves of a guess as new floating-point arrays; Python's numbers stay, and adapt."""
+        """The leaves of the guess, as new floating-point arrays.
+
+        Python numbers stay Python numbers, so that they take on the precision of the function's
+        result.
+        """
         leaves = self._structure.leaves(x0)
         for i, leaf in enumerate(leaves):
             if type(leaf) in (int, float, complex):
@@ -150,6 +159,7 @@ class Equation:
 
 
 def _dtype(guess: Any, result: Any) -> Any:
+    """The dtype of an unknown: that of its guess if it has one, and complex if the result is."""
     own = result.dtype if result.dtype.kind in "fc" else np.dtype(float)
     dtype = getattr(guess, "dtype", own)
     is_complex = own.kind == "c" or type(guess) is complex

@@ -7,31 +7,35 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tapebraid._numerics.bands import Bands, narrow_bands
 from tapebraid._numerics.matrices import is_sparse, result_dtype
 from tapebraid._numerics.substitution import WELL_CONDITIONED, SparseLU
 
-# Up to this size a dense product beats a sparse triangular solve.
+# Up to this many unknowns, a product with the dense inverse is faster than sparse LU solves.
 _SMALL = 200
 
-Solver = Callable[[Any, bool], Any]
+Solver = Callable[[NDArray[Any], bool], Any]
 """``(b, transposed) ->`` A⁻¹b or A⁻ᵀb, for `b` of the dtype of A and of shape (n,) or (n, k)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Solves with A and its transpose. It keeps nothing of a solve, so traces may share it."""
+    """Solves with A and with its transpose. It never changes, so traces and solves may share it."""
 
     n: int
     dtype: np.dtype[Any]
     solve: Solver
     key: bytes
-    """A digest of A."""
-    inverse: Any
+    """A hash of the entries of A, by which equal matrices are recognised."""
+    inverse: NDArray[Any] | None
     """A⁻¹, if multiplying by it is fast and accurate; else None."""
-    band: tuple[Bands, Any, bool] | None
-    """``(bands, ab, dominant)`` for a narrow band. If dominant, A and Aᵀ need no pivoting."""
+    band: tuple[Bands, NDArray[Any], bool] | None
+    """``(bands, ab, dominant)`` if A is a narrow band; else None.
+
+    If A is diagonally dominant by rows or by columns, neither A nor Aᵀ needs pivoting.
+    """
 
     @cached_property
     def conjugate(self) -> "Factors":
@@ -42,7 +46,7 @@ class Factors:
         return Factors(self.n, self.dtype, solve, self.key + b"*", inverse, band)
 
 
-def solution(factors: Factors, b: Any, transposed: bool) -> Any:
+def solution(factors: Factors, b: NDArray[Any], transposed: bool) -> Any:
     """A⁻¹b or A⁻ᵀb, in the precision of `b`."""
     if b.dtype.kind == "c" and factors.dtype.kind != "c":
         x = solution(factors, b.real, transposed) + 1j * solution(factors, b.imag, transposed)
@@ -52,7 +56,10 @@ def solution(factors: Factors, b: Any, transposed: bool) -> Any:
 
 
 def factor(matrix: Any) -> Factors:
-    """The fastest accurate factors of a finite square matrix. LinAlgError if it is singular."""
+    """Factorise a finite square matrix, dense or sparse, in the fastest way that is accurate.
+
+    Raises LinAlgError if it is singular to working precision.
+    """
     matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float)
     n, sparse = matrix.shape[0], is_sparse(matrix)
     inverse = None if sparse and n > _SMALL else _inverse(matrix.toarray() if sparse else matrix)
@@ -68,7 +75,7 @@ def factor(matrix: Any) -> Factors:
     return Factors(n, matrix.dtype, solve, key, inverse, _band(n, i, j, values))
 
 
-def _entries(matrix: Any) -> tuple[Any, Any, Any]:
+def _entries(matrix: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """The rows, columns and values of the entries that are not zero, row by row."""
     if is_sparse(matrix):
         matrix = matrix.tocsr(copy=True)
@@ -78,7 +85,9 @@ def _entries(matrix: Any) -> tuple[Any, Any, Any]:
     return i, j, matrix.data if is_sparse(matrix) else matrix[i, j]
 
 
-def _band(n: int, i: Any, j: Any, values: Any) -> tuple[Bands, Any, bool] | None:
+def _band(
+    n: int, i: NDArray[Any], j: NDArray[Any], values: NDArray[Any]
+) -> tuple[Bands, NDArray[Any], bool] | None:
     if (bands := narrow_bands(i, j)) is None:
         return None
     lower, upper = bands
@@ -89,11 +98,11 @@ def _band(n: int, i: Any, j: Any, values: Any) -> tuple[Bands, Any, bool] | None
 
 
 def _inverse(matrix: Any) -> Any:
-    """The inverse, which makes a whole batch one matrix product; None if it is ill-conditioned."""
+    """The inverse, which solves a whole batch in one product; None if A is ill-conditioned."""
     inverse = np.linalg.inv(matrix)
     size = abs(inverse)
     condition = float(size.sum(axis=0).max()) * float(abs(matrix).sum(axis=0).max())
-    # The inverse of a band decays into subnormal numbers, which are slow to multiply.
+    # The entries of a band matrix's inverse decay to subnormal numbers, which are slow to multiply.
     inverse[size < 1e-150 * size.max()] = 0
     return inverse if condition <= WELL_CONDITIONED else None
 
@@ -106,18 +115,18 @@ def _dense_lu(matrix: Any) -> Solver:
     return partial(_by_lu, *get_lapack_funcs("getrf", (matrix,))(matrix)[:2])
 
 
-def _by_lu(lu: Any, pivots: Any, b: Any, transposed: bool) -> Any:
+def _by_lu(lu: NDArray[Any], pivots: NDArray[Any], b: NDArray[Any], transposed: bool) -> Any:
     from scipy.linalg import get_lapack_funcs
 
-    # The wrapper shifts the pivots in place while it runs, so threads must not share them.
+    # SciPy's wrapper adds 1 to the pivots in place during the call, so threads must not share them.
     return get_lapack_funcs("getrs", (lu,))(lu, pivots.copy(), b, transposed)[0]
 
 
-def _by_inverse(inverse: Any, b: Any, transposed: bool) -> Any:
+def _by_inverse(inverse: NDArray[Any], b: NDArray[Any], transposed: bool) -> Any:
     return (inverse.T if transposed else inverse).dot(b)
 
 
-def _by_conjugate(solve: Solver, b: Any, transposed: bool) -> Any:
+def _by_conjugate(solve: Solver, b: NDArray[Any], transposed: bool) -> Any:
     return solve(b.conj(), transposed).conj()
 
 

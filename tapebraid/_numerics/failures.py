@@ -17,7 +17,7 @@ def cannot_start(settings: Settings, place: str = "") -> ConvergenceError:
 
 
 def not_converged(settings: Settings, residual: Any, place: str = "") -> ConvergenceError:
-    """`residual` is what is left of f(x) or g(x) - x."""
+    """`residual` is f(x), or g(x) - x, at the last iterate."""
     f, measure = settings.letter, "|f(x)|" if settings.is_root else "|g(x) - x|"
     if np.isfinite(residual).all():
         state = f"{measure} is still {np.abs(residual).max():.2e} (max_iter={settings.max_iter})"

@@ -1,4 +1,4 @@
-"""Inner solves on plain arrays."""
+"""Inner solves on plain NumPy arrays: the functions of `owners.Inner` when nothing is traced."""
 
 from collections.abc import Callable
 from typing import Any

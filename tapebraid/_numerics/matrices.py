@@ -18,7 +18,10 @@ def check_finite(matrix: Any, caller: str = "tb.linalg.matvec") -> None:
 
 
 def result_dtype(matrix: np.dtype[Any], operand: np.dtype[Any]) -> np.dtype[Any]:
-    """The operand's precision, so that a float32 state stays float32; complex if either is."""
+    """The dtype of A x or A⁻¹x, which is complex if either is.
+
+    It has the precision of the operand x, so that a float32 state stays float32.
+    """
     if operand.kind not in "fc":
         operand = np.dtype(float)
     return np.promote_types(operand, np.complex64 if matrix.kind == "c" else np.float32)
@@ -27,7 +30,7 @@ def result_dtype(matrix: np.dtype[Any], operand: np.dtype[Any]) -> np.dtype[Any]
 def product(matrix: Any, x: Any, transposed: bool) -> Any:
     """A x or Aᵀx."""
     y = (matrix.T if transposed else matrix) @ x
-    # A non-finite entry of A shows in every column of y, which is far cheaper to search than A.
+    # NaN or infinity in A shows in every column of y, and one column is far cheaper to search.
     column = y if y.ndim == 1 else y[:, :1]
     if not isfinite(np.vdot(column, column)):
         check_finite(matrix)

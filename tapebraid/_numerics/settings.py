@@ -1,4 +1,4 @@
-"""What an inner solve is asked to do, to what precision, and what comes of it."""
+"""The options of `tb.root` and `tb.fixed_point`, their outcome, and the thresholds of round-off."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,6 +11,8 @@ MAX_DENSE = 4096
 
 
 class Settings(NamedTuple):
+    """The options of one call. `is_root` is true for f(x) = 0, and false for x = g(x)."""
+
     is_root: bool
     rtol: float
     atol: float
@@ -27,33 +29,37 @@ class Settings(NamedTuple):
 
     @property
     def subject(self) -> str:
+        """How an error names the user's function."""
         return f"{self.name}: {self.letter}"
 
 
 class Outcome(NamedTuple):
+    """How an iteration ended. The arrays have the shapes that `points.py` describes."""
+
     solution: Any
     converged: Any
-    """For each point."""
+    """For each time point, whether `solution` is accepted."""
     stalled: Any
-    """For each point, whether it stopped for lack of progress, which was put down to round-off."""
+    """For each time point, whether progress stopped short of the target, seemingly at round-off."""
     x: Any
-    """Where the user's function was last evaluated."""
+    """The iterate at which the user's function was last evaluated."""
     value: Any
-    """What it gave there."""
+    """The function's value at `x`."""
 
 
 @dataclass(frozen=True)
 class Precision:
-    """The thresholds of one floating-point type, as Python floats so as to promote nothing."""
+    """The thresholds of one floating-point type. As Python floats, they leave float32 as it is."""
 
     eps: float
     tiny: float
-    """Below this, round-off in a number is no longer relative to it."""
+    """The least normal number over eps. Below it, underflow spoils relative accuracy."""
     noise: float
-    """eps^(2/3): an iteration that stalls below this relative error has met round-off."""
+    """eps^(2/3). An iteration that stalls below this relative error is taken to be at round-off."""
     half: float
-    """eps^(1/2): half the digits."""
+    """eps^(1/2): the relative error of a number with half of its digits right."""
     quarter: float
+    """eps^(1/4)."""
 
 
 @cache

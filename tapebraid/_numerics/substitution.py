@@ -1,18 +1,24 @@
-"""Sparse LU, with triangular solves for wide batches and heavy fill, where SuperLU's are slow.
+"""Sparse LU, with faster triangular solves than SuperLU's for many right-hand sides or much fill.
 
-A block of rows takes two products over all columns at once: a sparse one with the unknowns found
-so far, and a dense one with the inverse of its diagonal block.
+Substitution goes by blocks of rows. Each block takes two products, for all right-hand sides at
+once: a sparse one with the unknowns found so far, and a dense one with the inverse of its diagonal
+block.
 """
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 WELL_CONDITIONED = 1e3
-"""A product with an inverse leaves a residual of about condition × eps, where LU leaves eps."""
+"""The largest condition number at which a solve is replaced by a product with the inverse.
+
+That product leaves a residual of about condition × eps, where LU leaves eps.
+"""
 
 _ROWS = 32
-# From this many multiplications in a row on, substitution by blocks of rows beats SuperLU.
+# Blocks are faster than SuperLU from this many multiplications for each row of the matrix on,
+# counted over all right-hand sides.
 _WIDE = 1500
 
 
@@ -28,7 +34,8 @@ class Triangle:
         outside = csr_array((values[~inside], (i[~inside], j[~inside])), shape=(n, n))
         blocks = np.tile(np.eye(_ROWS, dtype=values.dtype), (-(-n // _ROWS), 1, 1))
         blocks[i[inside] // _ROWS, i[inside] % _ROWS, j[inside] % _ROWS] = values[inside]
-        # LAPACK does not pivot in an upper triangle, so the inverse keeps its exact zeros.
+        # Lower triangles are inverted as their transposes. LAPACK never pivots in an upper
+        # triangle, so the inverse is exactly triangular.
         inverses = np.linalg.inv(blocks.swapaxes(1, 2) if lower else blocks)
         inverses = inverses.swapaxes(1, 2).copy() if lower else inverses
         condition = (abs(inverses) @ abs(blocks).sum(axis=2, keepdims=True)).max()
@@ -41,7 +48,7 @@ class Triangle:
         if not lower:
             self._steps.reverse()
 
-    def solve_in_place(self, x: Any) -> None:
+    def solve_in_place(self, x: NDArray[Any]) -> None:
         for rows, known, inverse in self._steps:
             np.dot(inverse, x[rows] - known @ x if known.nnz else x[rows].copy(), out=x[rows])
 
@@ -52,7 +59,8 @@ class SparseLU:
     def __init__(self, matrix: Any) -> None:
         from scipy.sparse.linalg import splu
 
-        # Ordering A + Aᵀ halves the fill of a stencil, but only while pivots stay on the diagonal.
+        # Minimum degree ordering of A + Aᵀ halves the fill for a stencil, but only if the pivots
+        # stay on the diagonal, which they do when A is diagonally dominant by columns.
         size = abs(matrix)
         dominant = np.all(2.001 * size.diagonal() >= np.ravel(size.sum(axis=0)))
         try:
@@ -61,7 +69,7 @@ class SparseLU:
             raise np.linalg.LinAlgError(str(error)) from error
         self._triangles: dict[bool, tuple[Triangle, ...]] = {}
 
-    def __call__(self, b: Any, transposed: bool) -> Any:
+    def __call__(self, b: NDArray[Any], transposed: bool) -> Any:
         lu = self._lu
         wide = b.ndim == 2 and b.shape[1] * lu.nnz >= _WIDE * len(b)
         if wide and transposed not in self._triangles:

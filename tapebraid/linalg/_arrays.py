@@ -11,7 +11,7 @@ from tapebraid._numerics.matrices import is_sparse
 
 
 def as_operand(value: Any, name: str) -> Any:
-    """`value` itself if it is a backend's array, or else as a plain array of numbers."""
+    """`value` itself if it is a traced or JAX array, and otherwise a NumPy array of numbers."""
     array = _as_array(value, name)
     if array is None:
         raise AdjointError(
@@ -22,7 +22,7 @@ def as_operand(value: Any, name: str) -> Any:
 
 
 def as_matrix(matrix: Any, caller: str) -> Any:
-    """The same for a matrix, which may also be one of SciPy's sparse ones."""
+    """Like `as_operand`, for a matrix, which may also be one of SciPy's sparse matrices."""
     if not is_sparse(matrix):
         matrix = _as_array(matrix, f"{caller}: A")
     elif matrix.format not in ("csr", "csc", "dia"):
@@ -35,6 +35,7 @@ def as_matrix(matrix: Any, caller: str) -> Any:
 
 
 def _as_array(value: Any, name: str) -> Any:
+    """As `as_operand`, but None for a list or an array of objects that holds traced values."""
     rules = owner(value)
     if rules is not PLAIN and hasattr(value, "shape") and not isinstance(value, np.ndarray):
         return value

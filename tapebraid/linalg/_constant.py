@@ -1,4 +1,4 @@
-"""`matvec` and `factorize`: a constant matrix inside a step, or one from `sparse`."""
+"""`matvec` and `factorize`, for a constant matrix or for one that `sparse` has made."""
 
 from collections.abc import Callable
 from functools import partial
@@ -68,6 +68,8 @@ def factorize(A: Any) -> Callable[..., Any]:
         check_finite(A, name)
         factored = partial(factor, A)
     elif (fixed := A._constant()) is None or not np.isfinite(fixed[1]).all():
+        # The values are traced, differ between time points or are not finite, so each solve has to
+        # factorise for itself.
         return A._solve
     else:
         factored = partial(sparse.factors, *fixed)

@@ -1,5 +1,6 @@
 """`sparse`: a sparse matrix whose entries depend on the state or the parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def sparse(values: Any, pattern: Any) -> "Sparse":
             f"{name}: values has shape {values.shape}, but pattern stores {len(rows)} entries, so "
             f"it needs ({len(rows)},), or ({len(rows)}, k) for k time points"
         )
-    return Sparse(Pattern.of((m, n), rows, columns), 1.0 * values)  # a copy
+    # The product is a copy in floating point, in any array library.
+    return Sparse(Pattern.of((m, n), rows, columns), 1.0 * values)
 
 
 class Sparse:
@@ -54,7 +56,7 @@ class Sparse:
         return _applied(_product, self._pattern, self._values, x, "tb.linalg.matvec: x")
 
     def _constant(self) -> tuple[Pattern, Any] | None:
-        """Its pattern and its plain values, if it is one matrix that nothing traces."""
+        """The pattern and the values as a NumPy array; None if they are traced or vary in time."""
         values = owner(self._values).constant(self._values)
         return None if values is None or values.ndim > 1 else (self._pattern, values)
 
@@ -65,7 +67,13 @@ class Sparse:
         return _applied(_solution, pattern, values, b, "solve of tb.linalg.factorize: b")
 
 
-def _applied(operation: Any, pattern: Pattern, values: Any, x: Any, name: str) -> Any:
+def _applied(
+    operation: Callable[[Pattern, Any, Any], Any], pattern: Pattern, values: Any, x: Any, name: str
+) -> Any:
+    """Check `x`, and apply `operation`, which is `_product` or `_solution`.
+
+    The matrices of several time points are treated as one block-diagonal matrix.
+    """
     x = as_vectors(x, pattern.shape[1], name)
     dtype = result_dtype(values.dtype, x.dtype)
     if values.ndim == 1:
