@@ -1,6 +1,11 @@
-"""What a trace leaves to autograd: users' own primitives, and functions that call autograd.grad.
+"""The bridge to autograd, for the derivatives that our own tracer cannot produce.
 
-Everything else in a function written with ``autograd.numpy`` is traced like plain NumPy.
+A function written with ``autograd.numpy`` is traced like plain NumPy: `in_numpy` finds the NumPy
+function behind each of autograd's wrappers. Autograd itself is needed only for a user's primitives,
+whose rules were given with ``defvjp`` and ``defjvp``, and for functions that call
+``autograd.grad``. `vjp` and `jvp` differentiate those.
+
+Autograd calls a value that it is tracing a *box*.
 """
 
 import sys
@@ -17,23 +22,33 @@ from autograd.tracer import getval, isbox, new_box
 from tapebraid._engines.autograd.linearization import mapped
 from tapebraid._errors import AdjointError, NoTangentError, TapebraidError
 from tapebraid._vectors.static import is_fixed, is_setting
-from tapebraid._vectors.tree import Tree, flatten
+from tapebraid._vectors.tree import Structure, Tree, flatten
 
 _MIRROR = "autograd.numpy"
 _SOUND = (np.einsum, np.real_if_close)
-"""Its other rules for what a trace has none for ignore options, or fail at special points."""
+"""NumPy functions for which our tracer has no rule in some cases, and may borrow autograd's.
+
+Autograd's rules for other such functions ignore options, or are wrong at special points.
+"""
 _TRACED_SPECIALS = ("erf", "erfc", "expit", "logit")
-"""The rest of ``autograd.scipy.special`` keeps autograd's rules."""
+"""The functions of ``autograd.scipy.special`` that we trace. The rest keep autograd's rules."""
 _LEVEL = -0.5
-"""Autograd counts nested traces from 0 in a global, which threads disturb. Ours lies below all."""
+"""The nesting level of our boxes, which is outside any trace that the user's function starts.
+
+Autograd numbers nested traces from 0 with a global counter, which is not safe with threads.
+"""
 
 
 def _at(module: str, name: str) -> Any:
+    """The attribute `name` of `module`; None if there is none, or the module is not imported."""
     return getattr(sys.modules.get(module), name, None)
 
 
 def in_numpy(value: Any, module: ModuleType | None = None, name: str = "") -> Any:
-    """The function of NumPy that `value` stands for in ``autograd.numpy``, if it does."""
+    """The NumPy or SciPy function that autograd's wrapper `value` stands for, or None.
+
+    If `value` was read as the attribute `name` of `module`, it is looked up by that name.
+    """
     if module is not None:
         inside = module.__name__.startswith(_MIRROR)
         return _at(module.__name__.removeprefix("autograd."), name) if inside else None
@@ -50,7 +65,10 @@ def in_numpy(value: Any, module: ModuleType | None = None, name: str = "") -> An
 
 
 def primitive_for(function: Any) -> Any:
-    """`function` if it is a primitive; or autograd's form of it, if its rule is sound."""
+    """The autograd primitive whose rules differentiate `function`, or None.
+
+    That is `function` itself if it is a primitive, and its wrapper if it is in `_SOUND`.
+    """
     if type(function) is FunctionType and hasattr(function, "_is_autograd_primitive"):
         return function
     return _at(_MIRROR, function.__name__) if function in _SOUND else None
@@ -62,6 +80,12 @@ def is_own(function: Any) -> bool:
 
 
 def _run(rule: Callable[[], Any], missing: type[AdjointError]) -> Any:
+    """Call `rule`, which runs autograd, and report its failure as an `AdjointError` with a remedy.
+
+    Autograd raises KeyError or NotImplementedError for a rule that it lacks. These become
+    `missing`, so that the caller can tell a missing tangent from a faulty one. The original is kept
+    as the cause.
+    """
     try:
         return rule()
     except TapebraidError:
@@ -76,10 +100,16 @@ def _run(rule: Callable[[], Any], missing: type[AdjointError]) -> Any:
         ) from error
 
 
-def _flat(function: Callable[..., Tree], args: Tree, constants: Any) -> tuple[Any, Any, list[Any]]:
-    """`function` from leaves to leaves; copies of those of `args`; and, later, its structure."""
+def _on_leaves(
+    function: Callable[..., Tree], args: Tree, constants: Any
+) -> tuple[Callable[[Any], Any], tuple[Any, ...], list[Structure]]:
+    """Restate `function` as a map from a flat tuple of arrays to another.
+
+    Returns that map, floating-point copies of the leaves of `args`, and a list to which each call
+    of the map appends the structure of the function's result.
+    """
     leaves, form = flatten(args, is_fixed)
-    found: list[Any] = []
+    found: list[Structure] = []
 
     def on_leaves(boxes: Any) -> Any:
         given = form.build(boxes[i] for i in range(len(leaves)))
@@ -93,7 +123,7 @@ def _flat(function: Callable[..., Tree], args: Tree, constants: Any) -> tuple[An
 
 
 def _fitted(found: Any, like: Any) -> Any:
-    """What a rule returned, in the form of its argument."""
+    """The adjoint `found` that a rule returned, in the shape and dtype of the argument `like`."""
     if isbox(found):
         raise AdjointError(
             "a traced value reached it in a keyword argument or a closure, where autograd does not "
@@ -110,8 +140,12 @@ def _fitted(found: Any, like: Any) -> Any:
 
 
 def vjp(function: Callable[..., Tree], args: Tree, constants: Any, bar: Tree) -> Any:
-    """Autograd's bars are the conjugates of those under Re<x, y>."""
-    on_leaves, leaves, found = _flat(function, args, constants)
+    """The adjoint of each of `args`, given the adjoint `bar` of the result.
+
+    Our adjoints are transposes under Re<x, y>, and autograd's are their complex conjugates. So the
+    seeds are conjugated on the way in, and the results on the way out.
+    """
+    on_leaves, leaves, found = _on_leaves(function, args, constants)
     end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, VJPNode.new_root())), AdjointError)
     results = getval(end)
     pairs = zip(found[0].leaves(bar, zeros=True), results, strict=True)
@@ -123,7 +157,8 @@ def vjp(function: Callable[..., Tree], args: Tree, constants: Any, bar: Tree) ->
 
 
 def jvp(function: Callable[..., Tree], args: Tree, constants: Any, tangents: Tree) -> Any:
-    on_leaves, leaves, found = _flat(function, args, constants)
+    """The tangent of the result, given the `tangents` of `args`."""
+    on_leaves, leaves, found = _on_leaves(function, args, constants)
     pairs = zip(flatten(args, is_fixed)[1].leaves(tangents, zeros=True), leaves, strict=True)
     seeds = tuple(0 * x + (0 if dx is None else dx) for dx, x in pairs)
     end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, JVPNode.new_root(seeds))), NoTangentError)

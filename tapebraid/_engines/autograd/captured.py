@@ -1,11 +1,12 @@
-"""A function with copies of the arrays that it reads.
+"""Copies a function together with the arrays that it reads from closures, globals and attributes.
 
-Autograd's rules hold on to the arrays of a call, whose owner may refill them before the reverse
-pass.
+Autograd's rules keep references to the arrays of a call. If the user refills one of these as a
+buffer before the reverse pass, the derivative would silently be wrong.
 """
 
 import copy
 import operator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
@@ -16,23 +17,26 @@ import numpy as np
 from tapebraid._compiler.places import is_library
 
 _MOST_SEARCHED = 1000
-"""Items of a container, which may be a large cache."""
+"""A container with more items than this is taken for a cache, and is not searched for arrays."""
 
 
 def snapshot(value: Any) -> Any:
-    """`value` with its own arrays. Whatever holds no array stays the object that it is."""
+    """A copy of `value` that shares no array with it. Parts that hold no array are not copied."""
     seen: dict[int, tuple[Any, Any]] = {}
 
     def one(x: Any) -> Any:
         if id(x) not in seen:
-            seen[id(x)] = x, x  # until it is copied, for what refers to itself
+            # The first entry ends the recursion if x refers to itself. Keeping x keeps its id
+            # unique.
+            seen[id(x)] = x, x
             seen[id(x)] = x, _copied(x, one)
         return seen[id(x)][1]
 
     return one(value)
 
 
-def _copied(x: Any, one: Any) -> Any:
+def _copied(x: Any, one: Callable[[Any], Any]) -> Any:
+    """`x` with `one` applied to each of its parts, or `x` itself if that changes none."""
     kind = type(x)
     if kind is np.ndarray:
         return x.copy()
@@ -54,16 +58,18 @@ def _copied(x: Any, one: Any) -> Any:
         return _function(x, one)
     is_users = kind is SimpleNamespace or not is_library(kind.__module__)
     if is_users and hasattr(x, "__dict__") and one(vars(x)) is not vars(x):
-        with suppress(Exception):  # not all can be copied
+        # A class may refuse to be copied with any error. Its instance is then shared.
+        with suppress(Exception):
             other = copy.copy(x)
             vars(other).update(one(vars(x)))
             return other
     return x
 
 
-def _function(f: FunctionType, one: Any) -> FunctionType:
+def _function(f: FunctionType, one: Callable[[Any], Any]) -> FunctionType:
     def cell(old: CellType) -> CellType:
-        with suppress(ValueError):  # not assigned yet
+        # The cell is empty if its variable has not been assigned yet.
+        with suppress(ValueError):
             if one(old.cell_contents) is not old.cell_contents:
                 return CellType(one(old.cell_contents))
         return old
@@ -79,4 +85,5 @@ def _function(f: FunctionType, one: Any) -> FunctionType:
 
 
 def _names(code: CodeType) -> set[str]:
+    """The global names that `code`, or a function defined inside it, may read."""
     return set(code.co_names).union(*(_names(c) for c in code.co_consts if type(c) is CodeType))

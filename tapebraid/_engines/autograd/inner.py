@@ -1,8 +1,9 @@
-"""Inner solves under a user's own `autograd.grad`, `make_vjp` or `make_jvp`.
+"""Inner solves inside a user's own `autograd.grad`, `make_vjp` or `make_jvp`.
 
-A solution x is found on plain values. Its derivatives come from the step x - J⁻¹ r(x), with the
-residual r evaluated on the user's boxes, J held fixed, and the value of the step taken as zero.
-Each such step makes one more order of derivatives exact.
+The solution x is found on plain values. Its derivatives are those of the Newton step x - J⁻¹ r(x),
+in which the residual r is evaluated on autograd's traced values (its boxes) and J is a constant.
+The value of the step is set to zero, so that it changes only the derivatives. Each such step makes
+one more order of derivatives exact.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,8 @@ def solve(
         with np.errstate(all="ignore"):
             return solve_plain(layout.precision, settings, along, b.astype(x.dtype), transposed)
 
-    # The guess has no derivative, unless J is singular: that must then come to light.
+    # The solution does not depend on the guess unless J is singular. Adding 0 × guess to the
+    # residual makes a derivative by the guess solve with J, which then raises the error.
     guess = sum(0 * anp.real(anp.sum(g)) for g in layout.structure.leaves(x0) if isbox(g))
     with np.errstate(all="ignore"):
         jvp, vjp = linearize(evaluate, x)
@@ -112,11 +114,15 @@ def conjugate(x: Any) -> Any:
 
 
 def constant(value: Any) -> None:
+    """None, because a value that holds autograd's boxes is not a constant."""
     return None
 
 
 def _with_implicit_derivatives(x: Any, residual: Callable[[Any], Any], inverse: Solver) -> Any:
-    """`x` with the derivatives that keep `residual` at zero, where `inverse` applies -J⁻¹."""
+    """`x`, with the derivatives that keep `residual` at zero. `inverse` applies -J⁻¹.
+
+    It takes one Newton step for each level of nested boxes, that is, for each order of derivatives.
+    """
     box = r = residual(x)
     zero = np.zeros_like(x)
     while isbox(box):
@@ -127,16 +133,18 @@ def _with_implicit_derivatives(x: Any, residual: Callable[[Any], Any], inverse: 
 
 @primitive  # type: ignore[untyped-decorator]
 def _linear(operator: Solver, x: Any, transposed: bool) -> Any:
+    """A constant linear `operator`, or its transpose, as a primitive of autograd."""
     return operator(np.asarray(x), transposed)
 
 
 @primitive  # type: ignore[untyped-decorator]
 def _newton_step(inverse: Solver, r: Any, zero: Any) -> Any:
+    """A primitive whose value is zero, and whose derivative by `r` is `inverse`."""
     return zero
 
 
 def _linear_vjp(operator: Solver, x: Any, transposed: bool) -> Callable[[Any], Any]:
-    """Autograd's bars take the unconjugated transpose, and that of a real value is real."""
+    """The vjp of `_linear`. By autograd's convention, the transpose is not conjugated."""
     dtype = x.dtype
 
     def vjp(bar: Any) -> Any:

@@ -1,7 +1,8 @@
-"""One call of a function, recorded for any number of products with its Jacobian.
+"""Records one call of a function with autograd, for any number of products with its Jacobian.
 
-`make_vjp` would hand the boxes that the function has captured to every rule, which a rule in plain
-NumPy cannot take; and `make_jvp` would call the function again after its closure has moved on.
+Autograd's own tools will not do. If the function captures values of an outer trace, `make_vjp`
+passes those boxes to every rule, and a rule written in plain NumPy cannot take them. `make_jvp`
+calls the function again for each product, when the variables of its closure may have changed.
 """
 
 from typing import Any
@@ -17,13 +18,17 @@ from tapebraid._numerics.points import Function
 
 
 class _ReplayableNode(VJPNode):  # type: ignore[misc]
-    """A call of a primitive, on copies of plain values."""
+    """A node of autograd's graph that keeps its call, so that `jvp` can replay it.
+
+    It holds plain copies of the arguments, without the boxes of any outer trace.
+    """
 
     def __init__(self, value: Any, fun: Any, args: Any, kwargs: Any, argnums: Any, parents: Any):
         self.call = (unboxed(value), fun, unboxed(args), unboxed(kwargs), argnums)
         try:
             super().__init__(*self.call, parents)
-        except NotImplementedError:  # This is an error only if a reverse pass comes this way.
+        # The primitive has no vjp. Put the error off until a reverse pass reaches this node.
+        except NotImplementedError:
             self.vjp = lambda bar: VJPNode(*self.call, parents).vjp(bar)
 
 
@@ -31,7 +36,8 @@ notrace_primitives[_ReplayableNode] = notrace_primitives[VJPNode]
 
 
 def linearize(function: Function, x: Any) -> tuple[Function, Function]:
-    """The products with the Jacobian at `x` and with its transpose, for plain real arrays."""
+    """The jvp and the vjp of `function` at `x`. Both take and return plain real arrays."""
+    # Adding 0 × x gives the result a node even if the function ignores x.
     end = trace(_ReplayableNode.new_root(), lambda x: function(x) + 0 * x, x)[1]
 
     def jvp(tangent: Any) -> Any:
@@ -45,7 +51,11 @@ def linearize(function: Function, x: Any) -> tuple[Function, Function]:
 
 
 def mapped(function: Function, tree: Any) -> Any:
-    """`function` of each leaf. Boxed containers are opened; unchanged plain ones stay shared."""
+    """`tree` with `function` applied to each leaf.
+
+    A boxed container becomes a plain one of boxes. A plain container in which nothing changes is
+    returned itself, and not a copy.
+    """
     value = getval(tree)
     if not isinstance(value, (dict, tuple, list)):
         return function(tree)
@@ -59,7 +69,7 @@ def mapped(function: Function, tree: Any) -> Any:
 
 
 def kept(leaf: Any) -> Any:
-    """A copy of an array, which its owner may refill before a rule reads it."""
+    """A copy of `leaf` if it is an array, since its owner may refill it before a rule reads it."""
     value = getval(leaf)
     if isinstance(value, np.ndarray) and value.dtype == object and any(map(isbox, value.flat)):
         raise AdjointError(
@@ -70,4 +80,5 @@ def kept(leaf: Any) -> Any:
 
 
 def unboxed(tree: Any) -> Any:
+    """A copy of `tree` with the plain value of every box."""
     return mapped(lambda leaf: kept(getval(leaf)), getval(tree))

@@ -1,8 +1,8 @@
-"""Derivatives of functions written with JAX.
+"""The engine for functions written with JAX.
 
-A function is traced anew for each use (`trace`), which is cheap and sees the present value of
-whatever it reads. Compiling is dear, so programs are kept (`cache`) under a description of what
-they compute (`fingerprint`).
+A function is traced anew for each use (`trace.py`). That is cheap, and sees the present value of
+every global and captured array that it reads. Compiling is expensive, so the compiled programs are
+kept (`cache.py`) under a description of what the trace computes (`fingerprint.py`).
 """
 
 from collections.abc import Callable, Sequence
@@ -32,11 +32,12 @@ class _Jax(Backend):
     precision = staticmethod(double)
 
     def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:
-        """In double precision.
+        """Call ``function(u, p, at, ...)`` in double precision, from and to NumPy arrays.
 
-        With `convert`, the function is given JAX arrays, as it is in a solve. Without, it may be
-        written in NumPy, and is given them only if it asks for ``u.at[...]``. A caller who passes
-        JAX arrays, perhaps inside a transformation, has chosen a precision and gets the bare call.
+        With `convert`, the function gets JAX arrays, as it does in a solve. Without, it may be
+        written in NumPy, and gets JAX arrays only if it turns out to use ``u.at[...]``. If the
+        caller passes JAX arrays, perhaps inside a transformation, the function is called as it is,
+        in the caller's precision.
         """
         u, p, at, *dots = args
         if _holds_jax(args):
@@ -44,7 +45,8 @@ class _Jax(Backend):
         with double():
             if not convert:
                 try:
-                    out = function(*args)  # perhaps an opaque state, to be left alone
+                    # The result may be an opaque state, which must not be taken apart.
+                    out = function(*args)
                     return tree_map(_to_numpy, out) if _holds_jax(out) else out
                 except AttributeError as error:
                     if error.name != "at":
@@ -55,8 +57,11 @@ class _Jax(Backend):
                 return tree_map(_to_numpy, function(v, q, at, *more))
 
             with explained(_name(function)):
+                # Integers are passed as floats, as in a solve. But one may be a count or an index,
+                # for which a float can cause any error. The second call keeps the integers, and
+                # raises again if they were not the cause.
                 if any(map(is_whole, flatten((u, p), static_in_p)[0])):
-                    with suppress(Exception):  # an integer may be a count or an index
+                    with suppress(Exception):
                         return call(static_in_p)
                 return call(is_fixed)
 
@@ -72,7 +77,7 @@ class _Jax(Backend):
         return tuple(inputs.build(found))
 
     def jvp(self, function: Call, args: Tree, constants: Any, tangents: Tree) -> Tree:
-        """There is none if the result depends on a ``jax.custom_vjp``."""
+        """Raises `NoTangentError` if the result depends on a ``jax.custom_vjp``."""
         with compiling(), explained(_name(function)):
             trace, leaves, inputs, outputs = _trace(function, args, constants)
             dots = _conform(inputs, tangents, leaves, "(du, dp)")
@@ -96,6 +101,7 @@ BACKEND = _Jax()
 def _trace(
     function: Callable[..., Tree], args: tuple[Tree, ...], constants: tuple[Any, ...]
 ) -> tuple[JaxTrace, list[Any], Structure, Structure]:
+    """The trace, the leaves of `args`, and the structures of `args` and of the result."""
     leaves, inputs = flatten(args, is_fixed)
     if not flatten(args[0], is_fixed)[0]:
         raise AdjointError(
@@ -127,7 +133,10 @@ def _conform(structure: Structure, tree: Tree, like: Sequence[Any], name: str) -
     return arrays
 
 
-def _run(owner: Any, trace: JaxTrace, kind: str, derivative: Any, *arguments: Any) -> list[Any]:
+def _run(
+    owner: Any, trace: JaxTrace, kind: str, derivative: Callable[..., Any], *arguments: Any
+) -> list[Any]:
+    """Run ``derivative(trace.constants, *arguments)``, compiled once for each `owner` and trace."""
     key = (kind, trace.key, trace.rules_key(derivative, *arguments))
     program = programs_of(owner).get(key, derivative, (trace.constants, *arguments))
     return list(map(_to_numpy, program(trace.constants, *arguments)))
@@ -146,7 +155,7 @@ def _to_jax(leaf: Any) -> Any:
 
 
 def _to_numpy(leaf: Any) -> Any:
-    """A 64-bit JAX array would lose half its digits in the first operation outside `double`."""
+    """Convert a JAX array, which outside `double` would be rounded to 32 bits by any operation."""
     concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
     return np.array(leaf)[()] if concrete else leaf
 

@@ -9,13 +9,16 @@ from typing import Any
 import jax
 
 CAPACITY = 256
-"""The most programs of one function: one whose code differs in each solve must not fill memory."""
+"""The most programs kept for one function, whose trace may be different in every solve."""
 
 Program = Callable[..., Any]
 
 
 class Programs:
-    """The executables of one function. They hold neither the function nor its data."""
+    """The compiled programs of one function, of which the least recently used is dropped first.
+
+    They hold no reference to the function or to its data, so they keep neither alive.
+    """
 
     def __init__(self) -> None:
         self._compiled: OrderedDict[Hashable, Program] = OrderedDict()
@@ -36,10 +39,11 @@ _BY_ID: dict[int, Programs] = {}
 
 
 def programs_of(owner: Any) -> Programs:
-    """Goes by identity, because a callable object need not be hashable."""
+    """The programs of the function `owner`, found by its id since it need not be hashable."""
     if id(owner) not in _BY_ID:
         try:
             weakref.finalize(owner, _BY_ID.pop, id(owner), None).atexit = False
-        except TypeError:  # there is no telling how long it lives
+        # Without a weak reference we cannot learn when its id is reused, so nothing is kept.
+        except TypeError:
             return Programs()
     return _BY_ID.setdefault(id(owner), Programs())

@@ -1,4 +1,8 @@
-"""A hashable description of what a jaxpr computes. When in doubt, two descriptions differ."""
+"""A hashable description of what a jaxpr computes, as the key of its compiled program.
+
+A jaxpr is JAX's form of a trace. Equal keys must mean equal programs. So whatever cannot be
+compared by its content is compared by identity, which at worst compiles a program again.
+"""
 
 import hashlib
 from collections.abc import Hashable
@@ -18,7 +22,7 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 
 
 class Fingerprint:
-    """Describes `jaxpr`, and arrays inside it by their values.
+    """The key of `jaxpr`. Arrays inside it are described by their values.
 
     Attributes
     ----------
@@ -58,7 +62,8 @@ class Fingerprint:
         return (*parts, use(jaxpr.outvars))
 
     def _value(self, value: Any) -> Any:
-        if hasattr(value, "eqns"):  # a jaxpr, closed or not, or `LiftedJaxpr`
+        # This is a jaxpr, closed or not, or a `LiftedJaxpr`.
+        if hasattr(value, "eqns"):
             consts = tuple(map(_array, getattr(value, "consts", ())))
             return self._jaxpr(getattr(value, "jaxpr", value)), consts
         if isinstance(value, dict):
@@ -85,7 +90,11 @@ def _array(value: Any) -> Hashable:
 
 
 def _callback(value: Any, depth: int = 4) -> Any:
-    """A function that compiled code calls back: the same code, bound to the same objects."""
+    """The key of a Python function that compiled code calls.
+
+    Each trace makes its callbacks anew. They are equal if they have the same code, bound to the
+    same objects, which are followed to `depth`.
+    """
     if value is None or isinstance(value, (bool, int, float, str, np.dtype)):
         return type(value), repr(value)
     if type(value) is Pattern:
@@ -107,7 +116,7 @@ def _callback(value: Any, depth: int = 4) -> Any:
 
 
 class _Same:
-    """Equal only for the very same object, which it keeps alive."""
+    """A key that compares by identity. It keeps its object alive, so that the id is not reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

@@ -1,4 +1,8 @@
-"""An inner solve as a `custom_root` of JAX. Compiled code cannot raise, so failure gives NaN."""
+"""Inner solves on JAX arrays: the functions of `owners.Inner`.
+
+Compiled code cannot raise, so a solve that fails gives NaN. Constant matrices stay NumPy arrays, so
+that no tracer of JAX is kept beyond its trace.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,10 +29,13 @@ from tapebraid._vectors.tree import Tree
 
 
 class _JaxPoint(Point):
+    """The control flow of the iterations as JAX's loops, for one time point. vmap batches it."""
+
     xp = jnp
 
     def when(self, condition: Any, compute: Callable[[], State], default: State) -> State:
-        # Under vmap a cond runs both branches always; a loop of one trip runs only if needed.
+        # Under vmap, lax.cond always runs both branches. A while loop of at most one trip runs only
+        # if some point of the batch needs it.
         def once(_: Any) -> Any:
             return jnp.zeros((), bool), compute()
 
@@ -50,6 +57,7 @@ _ON = _JaxPoint()
 def solve(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
+    """The root or fixed point, which `lax.custom_root` differentiates implicitly."""
     equation = Equation(function, x0, args, settings, jnp)
     layout, precision = equation.layout, equation.layout.precision
 
@@ -77,7 +85,8 @@ def solve(
         return solve_dense(_ON, precision, settings, matrix, b)[0]
 
     def residual(x: Any) -> Any:
-        # The guess has no derivative, unless J is singular: that must then come to light.
+        # The solution does not depend on the guess unless J is singular. Adding 0 × guess makes a
+        # derivative by the guess solve with J, which then gives NaN.
         return (equation(x) if settings.is_root else equation(x) - x) + 0 * equation.start
 
     return layout.unpack(jax.lax.custom_root(residual, equation.start, find, solve_tangent))
@@ -110,7 +119,8 @@ def product(matrix: Any, x: Any, transposed: bool) -> Any:
 def solution(factors: Factors, b: Any, transposed: bool) -> Any:
     if factors.inverse is not None:
         return product(factors.inverse, b, transposed)
-    # A is constant, so JAX needs the product only for its shape.
+    # custom_linear_solve uses the product with A only to differentiate by A, which is constant. So
+    # the identity, which has the right shape, can stand in for it.
     return jax.lax.custom_linear_solve(
         lambda x: x,
         _promoted(b, factors.dtype),
@@ -167,10 +177,12 @@ def _solve_band(bands: Bands, ab: Any, b: Any) -> Any:
     )
 
 
-def _on_host(solve: Any, b: Any, *others: Any) -> Any:
-    """Call ``solve(b, *others)`` back from compiled code. Each has a last axis of points there.
+def _on_host(solve: Callable[..., Any], b: Any, *others: Any) -> Any:
+    """Call the NumPy function ``solve(b, *others)`` from compiled code.
 
-    The callback may run on a thread where 64-bit types are off, so numbers cross as raw words.
+    `solve` gets each argument with an added last axis of time points. The callback may run on a
+    thread where JAX's 64-bit types are off, and doubles would be rounded. So the numbers are passed
+    both ways as their bits, in 32-bit words.
     """
     parts = [jnp.stack([x.real, x.imag], -1) if x.dtype.kind == "c" else x for x in (b, *others)]
     words = [jax.lax.bitcast_convert_type(x, jnp.uint32) for x in parts]
@@ -182,8 +194,17 @@ def _on_host(solve: Any, b: Any, *others: Any) -> Any:
     return jax.lax.complex(x[..., 0], x[..., 1]) if b.dtype.kind == "c" else x
 
 
-def _on_words(solve: Any, types: Any, like: tuple[int, ...], *words: Any) -> Any:
-    # vmap puts its axes first; they become the one last axis.
+def _on_words(
+    solve: Callable[..., Any],
+    types: tuple[tuple[tuple[int, ...], Any], ...],
+    like: tuple[int, ...],
+    *words: Any,
+) -> Any:
+    """The callback of `_on_host`, which turns words into arrays, solves, and returns words.
+
+    `types` has the shape and dtype of each argument, and `like` is the shape of one point's result.
+    """
+    # Each vmap has added a leading axis. These are merged into one, which is moved to the end.
     axes = words[0].ndim - len(like)
     batch, arrays = np.broadcast_shapes(*[x.shape[:axes] for x in words]), []
     for x, (shape, dtype) in zip(words, types, strict=True):

@@ -1,7 +1,11 @@
-"""A jaxpr with its real numbers taken out, so that a new step size needs no new program.
+"""Turns the floating-point literals of a jaxpr into an argument.
 
-JAX changes how jaxprs are built from one release to the next, so here they are only read. Running
-one binds its primitives in turn, and writes its loops anew with ``lax.scan`` and ``while_loop``.
+A step size or a constant that a function reads is a literal in its jaxpr, so each new value would
+need a new compiled program. With the literals *lifted* into an array, one program serves for all.
+
+JAX changes how jaxprs are built from one release to the next, so none is built here. A lifted jaxpr
+is interpreted instead: its primitives are applied in turn, and its loops are made anew with
+``lax.scan`` and ``lax.while_loop``.
 """
 
 from collections.abc import Sequence
@@ -19,16 +23,16 @@ _CALLS = ("jit", "pjit")
 
 @dataclass(frozen=True)
 class Number:
-    """Stands for an entry of the array of numbers."""
+    """Takes the place of a literal, whose value is at `index` in the array of lifted numbers."""
 
     index: int
     aval: Any
 
 
 class LiftedJaxpr:
-    """The equations of the closed jaxpr `closed`, whose real numbers are added to `numbers`.
+    """The equations of the jaxpr `closed`, whose floating-point literals are appended to `numbers`.
 
-    Numbers in loops are taken out too. Those in other nested jaxprs stay.
+    Literals in the bodies of loops are lifted too. Those in most other nested jaxprs stay.
     """
 
     def __init__(self, closed: Any, numbers: list[float]) -> None:
@@ -38,7 +42,10 @@ class LiftedJaxpr:
         self.eqns = [_without_numbers(eqn, numbers) for eqn in jaxpr.eqns]
 
     def __call__(self, numbers: Any, arguments: Sequence[Any]) -> list[Any]:
-        """The results, inside any transformation."""
+        """Evaluate with these lifted `numbers`.
+
+        It may be called inside any transformation of JAX.
+        """
         given = [*self.consts, *arguments]
         values = dict(zip([*self.constvars, *self.invars], given, strict=True))
 
@@ -62,7 +69,7 @@ def _without_numbers(eqn: Any, numbers: list[float]) -> Any:
         numbers.append(float(atom.val))
         return Number(len(numbers) - 1, aval)
 
-    # The compiler turns powers into products and roots, if it knows the exponent.
+    # Exponents stay literals, since XLA turns a known power into products and square roots.
     if eqn.primitive.name == "pow":
         return eqn
     bodies = {name: LiftedJaxpr(eqn.params[name], numbers) for name in _bodies(eqn)}
@@ -70,7 +77,10 @@ def _without_numbers(eqn: Any, numbers: list[float]) -> Any:
 
 
 def _bodies(eqn: Any) -> tuple[str, ...]:
-    """The parameters that hold the jaxprs of a loop or a call which is to be written anew."""
+    """The names of the parameters of `eqn` that hold jaxprs which are to be lifted too.
+
+    These are the bodies of loops, and of calls in which `spectra` has a decomposition to guard.
+    """
     if eqn.primitive.name in _CALLS and spectra.occur_in(eqn):
         return ("jaxpr",)
     if eqn.primitive.name == "scan" and not eqn.effects:
@@ -96,7 +106,11 @@ def _apply(eqn: Any, numbers: Any, inputs: list[Any]) -> Sequence[Any]:
 
 
 def _scan(eqn: Any, numbers: Any, inputs: list[Any]) -> list[Any]:
-    """The inputs are constants, the carry, and stacks; the outputs are the carry, and stacks."""
+    """A scan with its lifted body.
+
+    Its inputs are the constants, the carry, and the arrays that it scans over. Its outputs are the
+    carry, and the arrays that it stacks.
+    """
     body, options = eqn.params["jaxpr"], ("length", "reverse", "unroll")
     stop, carried = _unstacked(eqn.invars, body.invars), _unstacked(eqn.outvars, body.outvars)
     constants, first = inputs[: stop - carried], inputs[stop - carried : stop]
@@ -110,12 +124,15 @@ def _scan(eqn: Any, numbers: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    """How many of a scan's variables have no more axes than those of its body."""
+    """How many of a scan's inputs or outputs have no axis of trips: its constants and its carry."""
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _while(eqn: Any, numbers: Any, inputs: list[Any]) -> list[Any]:
-    """The inputs are the constants of the condition, those of the body, and the carry."""
+    """A while loop with its lifted condition and body.
+
+    Its inputs are the constants of the condition, those of the body, and the carry.
+    """
     condition, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     start, stop = len(condition.invars) - len(eqn.outvars), len(inputs) - len(eqn.outvars)
     return lax.while_loop(
@@ -126,6 +143,6 @@ def _while(eqn: Any, numbers: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _typed(atoms: Sequence[Any], values: list[Any]) -> list[Any]:
-    """A literal may be a bare Python number, whatever its type in the jaxpr."""
+    """`values`, with each literal as an array of its dtype: JAX may store it as a Python number."""
     given = zip(atoms, [atom.aval for atom in atoms], values, strict=True)
     return [jnp.asarray(x, aval.dtype) if isinstance(a, Literal) else x for a, aval, x in given]

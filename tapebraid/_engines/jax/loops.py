@@ -1,9 +1,12 @@
-"""Batches and sweeps of a traced point, as functions for JAX to compile.
+"""The functions that JAX compiles: a traced function f on a batch of points, or in a sweep.
 
-Each takes the constants of the trace, the number of points, and `Arguments` in which whatever
-varies has a first axis of at least that length.
+A batch applies f to independent points, and a sweep applies it to each point's predecessor in turn.
+Each function takes the constants of the trace, the number `count` of points, and `Arguments`. An
+argument that varies from point to point has a first axis of at least `count` rows, and the rows
+beyond `count` are padding.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,7 +22,7 @@ Bars = tuple[Any, list[Any]]
 
 
 def values(point: PointFunction, constants: Any, count: Any, x: Arguments) -> Any:
-    """f(u_i), or its hand-written tangent."""
+    """f(u_i) for each point, where f may also be a hand-written tangent."""
     return _batch(point, constants, x)[0]
 
 
@@ -32,7 +35,8 @@ def tangents(point: PointFunction, constants: Any, count: Any, x: Arguments) -> 
 def adjoints(point: PointFunction, constants: Any, count: Any, x: Arguments) -> Bars:
     """(∂f/∂u)ᵀ bar_i and Σ (∂f/∂p)ᵀ bar_i. Points after `count` must have a bar of zero."""
     if point.varies.dot is None:
-        # Transposing the whole batch sums over it at once, with no copy of p_bar for each point.
+        # There is no hand-written adjoint. The vjp of the whole batch sums p_bar over the points as
+        # it goes, and so needs no copy of p_bar for each of them.
         f = partial(_of_u_and_p, partial(_batch, point, constants), x)
         u_bar, p_bar = real_vjp(f, (x.u, x.p), x.dot)
         return u_bar, p_bar
@@ -59,9 +63,10 @@ def sweep(point: PointFunction, constants: Any, count: Any, x: Arguments, first:
 def sweep_adjoint(
     point: PointFunction, constants: Any, count: Any, x: Arguments, last: Any, p_bar: list[Any]
 ) -> Bars:
-    """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1} from the bar `last`, and likewise p_bar.
+    """u_bar_i += (∂f/∂u)ᵀ u_bar_{i+1} backwards from the adjoint `last`, and likewise p_bar.
 
-    The sums go on from the `p_bar` given, so they do not depend on where a sweep is cut.
+    Each term is added to the running `p_bar`, so round-off does not depend on how a long sweep is
+    cut into calls.
     """
 
     def retreat(j: Any, carry: Any) -> Any:
@@ -91,11 +96,13 @@ def _batch(point: PointFunction, constants: Any, x: Arguments) -> Any:
     return jax.vmap(jax.jit(partial(point)), (None, axes))(constants, x)
 
 
-def _of_u_and_p(function: Any, x: Arguments, u_and_p: Any) -> Any:
+def _of_u_and_p(function: Callable[[Arguments], Any], x: Arguments, u_and_p: Any) -> Any:
+    """`function` with the times of `x` fixed, so that it can be differentiated by (u, p)."""
     return function(Arguments(u_and_p[0], x.clock, u_and_p[1]))[0]
 
 
 def _hand_bars(point: PointFunction, results: list[Any]) -> Bars:
+    """The results of a hand-written adjoint, with None for the leaves of p that it gave no bar."""
     given = dict(zip(point.bar_leaves, results[1:], strict=True))
     return results[0], [given.get(i) for i in range(len(point.varies.p))]
 

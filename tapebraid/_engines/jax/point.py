@@ -1,4 +1,7 @@
-"""A user's function, or a hand-written derivative of it, traced on one row of a block."""
+"""A user's function, or a hand-written derivative of it, traced for one time point.
+
+The trace takes and returns states as flat rows, which is how a block stores them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,30 +19,34 @@ from tapebraid._vectors.tree import StructureError, Tree
 
 _Example: Any = jax.ShapeDtypeStruct
 
-# As a mere named tuple, it would lose t_next on its way into a function that the user has jitted.
+# t_next is not a field of the tuple. If JAX took a TimePoint for an ordinary named tuple, t_next
+# would be lost when it is passed to a function that the user has jitted.
 jax.tree_util.register_pytree_node(
     TimePoint, lambda at: ((*at, at._t_next), None), lambda _, x: TimePoint(*x[:4], t_next=x[4])
 )
 
 
 class Arguments(NamedTuple):
-    """The arrays of a call. Those that a trace does not use are None, as are those not given."""
+    """The arrays of a call. One is None if it is not given, or if the trace does not read it."""
 
     u: Any
+    """The state, as a flat row."""
     clock: Any
     """[t, dt, index, t_next]"""
     p: Any
-    """A list of leaves; of a per-step leaf, the point's own row."""
+    """The list of the leaves of p. Of a per-step leaf, each point gets only its own row."""
     dot: Any = None
-    """The row of bar, or of du."""
+    """The adjoint of the result, or the tangent of the state, as a flat row."""
     dp: Any = None
+    """The tangent of p, in the form of `p`."""
 
 
 class PointFunction:
-    """``function(*arguments)`` for the time points of one level.
+    """The trace of `function` at one time point, which holds for all `times` of one level.
 
-    `kind` is "call", "adjoint" or "tangent". The results are the row of the value, or the row of
-    u_bar followed by the leaves of p_bar.
+    `kind` is "call", "adjoint" or "tangent", for the function itself or a hand-written derivative.
+    An adjoint returns the row of u_bar and then the leaves of p_bar, and the others return one row.
+    `earlier` is a previous trace, with which the copies of unchanged arrays are shared.
     """
 
     def __init__(
@@ -57,7 +64,7 @@ class PointFunction:
         shapes = [leaf.shape[1:] if by_row else leaf.shape for leaf, by_row in pairs]
         p = [_Example(s, x.dtype) for s, x in zip(shapes, p_space.leaves, strict=True)]
         dot = {"call": None, "adjoint": _row(target), "tangent": _row(space)}[kind]
-        # Python numbers give weak types, so a time does not turn float32 into float64.
+        # JAX types Python numbers weakly, so that a time does not promote float32 to float64.
         clock = [0.0, 0.0, 0, 0.0]
         examples = Arguments(_row(space), clock, p, dot, p if kind == "tangent" else None)
         self._tree: Any
@@ -102,8 +109,13 @@ def _row(space: ArraySpace) -> Any:
 
 
 def _at(times: Times, t: Any, dt: Any, index: Any, t_next: Any) -> TimePoint:
+    """The `TimePoint` that the function sees while it is traced.
+
+    A uniform dt stays a plain float.
+    """
     if isinstance(times, OneTime):
-        # A user's own batch of times is a constant. A single time is traced, as in a solve.
+        # These times were given in a call on a user's tape. An array of them is a constant of the
+        # trace, and a single time is traced as it is in a solve.
         given = times.at
         if any(map(np.ndim, given)):
             return given
@@ -131,7 +143,7 @@ def _pack(space: ArraySpace, tree: Tree) -> Any:
 
 
 def _conform(leaf: Leaf, value: Any, shape: tuple[int, ...]) -> Any:
-    """`value` after the checks that any other function's result gets."""
+    """`value` as a JAX array, after checking its shape and type as `Leaf.conform` does."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):  # perhaps in a list
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):

@@ -9,7 +9,7 @@ import jax
 import jax.experimental
 import numpy as np
 
-# JAX 0.8 moved it.
+# JAX 0.8 moved enable_x64 out of jax.experimental.
 _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
@@ -21,13 +21,13 @@ def double() -> AbstractContextManager[Any]:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """`double`, and with ``jax_disable_jit`` off, under which no loop could be traced."""
+    """`double`, and with ``jax_disable_jit`` off, since that setting keeps loops from tracing."""
     with double(), jax.disable_jit(False):
         yield
 
 
 def warn_of_rounded(constants: Iterable[Any], name: str) -> None:
-    """Warn of JAX arrays that lost digits when they were made, outside `double`."""
+    """Warn if a function reads a JAX array that lost digits by being made in single precision."""
     for array in constants:
         if isinstance(array, jax.Array) and array.dtype in (np.float32, np.complex64):
             # Whole numbers, halves and the like end in zero bits, and have lost nothing.

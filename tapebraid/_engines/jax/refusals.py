@@ -1,4 +1,8 @@
-"""JAX's errors about what it cannot trace or differentiate, with the remedy."""
+"""Explains JAX's errors about what it cannot trace or differentiate, and gives the remedy.
+
+For some of these JAX has no class of its own, so they are recognised by words of their messages. If
+JAX changes those words, the user gets JAX's error as it is.
+"""
 
 import os
 import traceback
@@ -17,7 +21,7 @@ _OTHERS = frozenset({"numpy", "scipy", "contextlib.py"})
 _TRACED = "u, p, at.t and at.index are traced, and so is at.dt on a non-uniform grid."
 _LOOKUP = "To look up data by at.index, write jnp.asarray(data)[at.index]."
 
-# The kind of error, words of its message, what the function does, and the remedy.
+# Each row has the class of an error, words of its message, what the function did, and the remedy.
 _CAUSES: list[tuple[type[Exception], str, str, str]] = [
     (
         errors.TracerBoolConversionError,
@@ -95,6 +99,8 @@ def explained(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        # JAX reports this as a plain TypeError. The jaxpr cannot tell beforehand either, because a
+        # custom_vjp is harmless if the result does not depend on it.
         if isinstance(error, TypeError) and "(jvp) to a custom_vjp" in str(error):
             raise NoTangentError("a jax.custom_vjp has no forward-mode derivative") from error
         for cause in _causes(error):
@@ -108,14 +114,14 @@ def explained(name: str) -> Iterator[None]:
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    """`error` and what led to it. An assignment into a NumPy array hides JAX's own error."""
+    """`error` and its causes: NumPy wraps JAX's error when a tracer is assigned into an array."""
     while error is not None:
         yield error
         error = error.__cause__
 
 
 def _line(error: Exception) -> str:
-    """The innermost line of the user's own."""
+    """A phrase that quotes the innermost line of the user's code in the traceback, or ""."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         parts = PurePath(frame.filename).parts
         if not frame.filename.startswith(_LIBRARIES) and _OTHERS.isdisjoint(parts):

@@ -1,4 +1,4 @@
-"""Blocks of any length, copied into the few shapes that programs are compiled for."""
+"""Pads blocks of any length to a few fixed sizes, since JAX compiles a program for each shape."""
 
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -34,9 +34,14 @@ class Stage:
         self._buffers: dict[Hashable, Data] = {}
 
     def put(self, name: Hashable, rows: Data, size: int, dtype: Any, pad: Any = None) -> Data:
-        """`rows`, followed by `pad` up to `size` rows. With None, whatever was there follows."""
+        """`rows`, padded with `pad` to `size` rows, in the buffer called `name`.
+
+        If `pad` is None, the padding is whatever the buffer held before.
+        """
         if len(rows) == size and rows.dtype == dtype and is_aligned(rows):
-            return rows  # JAX reads it in place, and writes to no argument
+            # No copy is needed: JAX reads an aligned array in place, and never writes to an
+            # argument.
+            return rows
         buffer = self._buffers.get((name, size))
         if buffer is None:
             buffer = self._buffers[name, size] = _aligned((size, *rows.shape[1:]), np.dtype(dtype))

@@ -1,4 +1,4 @@
-"""A function traced once, with the data that it read taken out of its code."""
+"""A function traced by JAX, with the data that it read separated from its code."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -27,7 +27,7 @@ class JaxTrace:
     captured : list
         The arrays that the function read, as it found them.
     constants : tuple
-        A copy of all that it read, for `evaluate`.
+        The lifted numbers, followed by copies of the captured arrays, to pass to `evaluate`.
     used : list of bool
         Whether each argument is read.
     results : list
@@ -42,11 +42,13 @@ class JaxTrace:
         examples: Sequence[Any],
         earlier: "JaxTrace | None" = None,
     ) -> None:
-        # JAX remembers its traces by function, so give it one that it has never seen.
+        # JAX caches traces by function, and would miss changed data. A new partial is a new
+        # function.
         closed = jax.make_jaxpr(partial(function))(*examples)
         numbers: list[float] = []
         self._code = LiftedJaxpr(closed, numbers)
-        self._code.consts = ()  # `evaluate` is given them, so they are no part of the key
+        # The captured arrays are passed to `evaluate`, so they must not be part of the key.
+        self._code.consts = ()
         self.captured: list[Any] = closed.consts
         before = chain(earlier.constants[1:] if earlier else (), repeat(None))
         self.constants: tuple[Any, ...] = (
@@ -65,18 +67,22 @@ class JaxTrace:
         return self._code(constants[0], [*constants[1:], *arguments])
 
     def rules_key(self, derivative: Callable[..., Any], *examples: Any) -> Hashable:
-        """What the user's own rules add to `key` in ``derivative(constants, *examples)``."""
+        """The key of ``derivative(constants, *examples)`` if it uses custom rules; else None.
+
+        The user's ``custom_jvp`` and ``custom_vjp`` rules are not part of `key`, since JAX traces
+        them only when it differentiates.
+        """
         if not self._has_rules:
             return None
         return Fingerprint(jax.make_jaxpr(partial(derivative))(self.constants, *examples)).key
 
     def widest(self, varying: Sequence[bool]) -> int:
-        """The bytes of the largest intermediate array that the marked arguments reach."""
+        """The bytes of the largest intermediate array that depends on an argument in `varying`."""
         return _largest_array(self._code, set(compress(self._code.invars, varying)))
 
 
 def real_vjp(function: Callable[[Any], Any], x: Any, bar: Any) -> Any:
-    """The adjoint of `function` at `x` under Re<x, y>. JAX's own transpose does not conjugate."""
+    """The adjoint of `function` at `x` under Re<x, y>. JAX's own vjp does not conjugate."""
     _, transpose = jax.vjp(function, x)
     return _conjugate(transpose(_conjugate(bar))[0])
 
@@ -86,7 +92,10 @@ def _conjugate(tree: Any) -> Any:
 
 
 def _snapshot(array: Any, earlier: Any) -> Any:
-    """A copy, because JAX may share the memory of a NumPy array, which its owner can change."""
+    """A copy of `array` for JAX, or the `earlier` copy if that is still equal to it.
+
+    JAX may share the memory of a NumPy array, which the user could change afterwards.
+    """
     if isinstance(array, jax.Array):
         return array
     array = np.asarray(array)
@@ -96,7 +105,10 @@ def _snapshot(array: Any, earlier: Any) -> Any:
 
 
 def _largest_array(jaxpr: Any, varying: set[Any] | None = None) -> int:
-    """About the bytes of the largest array that depends on the variables `varying`, or on any."""
+    """Roughly the bytes of the largest array in `jaxpr` that depends on the variables `varying`.
+
+    Each point of a batch needs its own copy of such an array. With None, all arrays count.
+    """
     size = 0
     for eqn in jaxpr.eqns:
         inputs = [atom for atom in eqn.invars if isinstance(atom, Var)]
@@ -104,7 +116,7 @@ def _largest_array(jaxpr: Any, varying: set[Any] | None = None) -> int:
             if varying.isdisjoint(inputs):
                 continue
             varying.update(eqn.outvars)
-        # A batch takes both branches of a cond, with a copy of the operands for each point.
+        # Under vmap both branches of a cond run, with a copy of the operands for each point.
         held = [*eqn.outvars, *(inputs if eqn.primitive.name == "cond" else ())]
         own = (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in held)
         # The adjoint of a scan keeps the arrays of every trip.
