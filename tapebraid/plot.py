@@ -113,7 +113,8 @@ def space_time(
     else:
         low, high = values.min(), values.max()
         reach = max(-low, high)
-        signed = min(-low, high) > 0.05 * reach  # A slight undershoot is no change of sign.
+        # Use a diverging colour map only if both signs matter, and not for a slight undershoot.
+        signed = min(-low, high) > 0.05 * reach
         colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         mesh = ax.pcolormesh(
             times, places, values, shading="nearest", rasterized=True, **(colours if signed else {})
@@ -150,7 +151,8 @@ def fit(
     names = [labels] if isinstance(labels, str) else labels
     if names is not None and len(names) != data.shape[1]:
         raise ValueError(f"labels must name the {data.shape[1]} observed quantities, got {labels}")
-    # Measurements crowd where the solution changes quickly, and so does the curve's grid.
+    # Measurements are usually dense where the solution changes quickly. So the curves are drawn at
+    # times that follow their density, and on a uniform grid as well.
     knots = np.unique(
         [table.start, *table.times, *table.breaks.clip(table.start, max(table.times))]
     )
@@ -265,7 +267,7 @@ def _entries(state: Any) -> NDArray[Any]:
 
 
 def _paths(state: Any) -> list[str]:
-    """How each of `_entries` is indexed."""
+    """The label of each number that `_entries` returns, such as ``['v'][3]``."""
     leaves, structure = flatten(state, is_setting)
     return [
         path + (str(list(index)) if index else "")

@@ -47,7 +47,7 @@ class Leaf:
     dtype: np.dtype[Any]
     start: int
     is_number: bool = field(compare=False)
-    """Given as a Python number, and handed back as one."""
+    """Whether the user gave it as a Python number, and so gets it back as one."""
 
     @cached_property
     def columns(self) -> slice:
@@ -85,17 +85,18 @@ def as_inexact(value: Any, name: str) -> NDArray[Any]:
 
 
 class ArraySpace(Space):
-    """The trees that are nested, shaped and typed like `template`.
+    """The space of all trees that are nested, shaped and typed like `template`.
 
-    With `wide`, for parameters, blocks are stored in double precision whatever the leaves are, so
-    that long sums lose nothing, and any object may be a static part. With order "F", each entry is
-    contiguous over time, as batches want it.
+    `name` is what errors call the template. `wide` is for parameters: blocks are then stored in
+    double precision whatever the leaves are, so that long sums of gradients stay accurate, and any
+    object may be a static part. With `order` "F", the values of each entry over time are
+    contiguous, which suits vectorized functions.
     """
 
     pool: Pool | None = None
     threads = 1
     numbers_handed_on: tuple[bool, ...] = ()
-    """For each leaf of a state, whether the step takes and gives it as a Python number."""
+    """For each leaf of a state, whether the step takes and returns it as a Python number."""
 
     def __init__(
         self, template: Tree, name: str, *, wide: bool = False, order: Literal["C", "F"] = "C"
@@ -123,7 +124,8 @@ class ArraySpace(Space):
         return other is self or (isinstance(other, ArraySpace) and self._key == other._key)
 
     def __hash__(self) -> int:
-        return self.size  # A solve looks its few spaces up often, and the key is slow to hash.
+        # A solve has few spaces and looks them up often, so a weak but quick hash is best.
+        return self.size
 
     def __repr__(self) -> str:
         described = (f"{leaf.dtype}{list(leaf.shape)}" for leaf in self.leaves)
@@ -144,9 +146,11 @@ class ArraySpace(Space):
         return out
 
     def assign_sum(self, y: Data, terms: Sequence[tuple[complex, Data]]) -> None:
-        if not len(y):  # as all residuals of sequential stepping are
+        # Empty blocks are common: sequential stepping has no residuals.
+        if not len(y):
             return
-        if [a for a, _ in terms] in ([1, 1], [1, -1]):  # in one pass
+        # A plain sum or difference takes one pass over the memory, and not two.
+        if [a for a, _ in terms] in ([1, 1], [1, -1]):
             ufunc = np.add if terms[1][0] == 1 else np.subtract
             by_rows(lambda y, a, b: ufunc(a, b, out=y), self.threads, y, *(x for _, x in terms))
         else:
@@ -183,7 +187,8 @@ class ArraySpace(Space):
         return np.asarray(np.isfinite(x).all(axis=1))
 
     def first_non_finite(self, x: Data) -> int | None:
-        # A sum of squares is the quickest look at a contiguous block. It may overflow, though.
+        # The quickest test of a contiguous block is whether its sum of squares is finite. That sum
+        # may also overflow, so a failure is checked entry by entry.
         flat = x.ravel("K") if x.flags.forc else None
         if np.isfinite(x).all() if flat is None else cmath.isfinite(np.vdot(flat, flat)):
             return None
@@ -206,7 +211,7 @@ class ArraySpace(Space):
         return views
 
     def _blank(self, x: Data) -> None:
-        """Real leaves are written through their real parts, so clear the imaginary ones."""
+        """Zero the imaginary parts of real leaves in a complex block, as `views` omits them."""
         if self.is_complex:
             for leaf in self.leaves:
                 if leaf.dtype.kind != "c":
@@ -233,7 +238,8 @@ class ArraySpace(Space):
         return Cursor(get, put, add)
 
     def copies(self, x: Data) -> Iterator[Tree]:
-        copied = self._copied(x)  # in one go; each point is then a row of it
+        # The block is copied at once, and each point is a view of one row of the copy.
+        copied = self._copied(x)
         if self.structure.kind is None:
             return iter(copied[0])
         return map(self.structure.build, zip(*copied, strict=True) if copied else [()] * len(x))
@@ -264,7 +270,11 @@ class ArraySpace(Space):
         return self.structure.build(self.first(x))
 
     def as_given(self, x: Data) -> Tree:
-        """`value` for another solve: in the user's types, and with the same integers held fixed."""
+        """Like `value`, as the argument of another solve.
+
+        The leaves have the user's own types, and static parts are marked, so that an integer that
+        was not differentiated here is not differentiated there either.
+        """
         leaves = self.first(x)
         if self.own_types.unusual:
             leaves = self.own_types.restore(leaves)
@@ -297,6 +307,7 @@ def time_last(x: Data) -> Data:
 
 
 def leaf_cursor(leaf: Leaf, view: Data) -> Cursor:
+    """The cursor of one leaf. A value of exactly the expected type skips the slower full check."""
     shape, dtype, conform = leaf.shape, leaf.dtype, leaf.conform
     usual = np.ndarray if shape else dtype.type
 

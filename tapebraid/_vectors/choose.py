@@ -31,6 +31,7 @@ def adopt_parameters(value: Any, name: str = "p") -> tuple[ArraySpace, Data]:
 
 
 def _finite(space: Space, value: Any, name: str) -> Data:
+    """`value` as a block of one point; or an error that names the leaf which is not finite."""
     if isinstance(space, ArraySpace):
         check_derived(value, name)
     data = space.block([value])

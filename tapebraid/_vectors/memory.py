@@ -10,7 +10,7 @@ import numpy as np
 from tapebraid._vectors.space import Data
 
 _SMALL = 1 << 16
-"""Below this many bytes, malloc does as well."""
+"""Blocks of fewer bytes than this are not pooled, since malloc reuses them well enough."""
 _ALIGNMENT = 64
 """A cache line. JAX reads a contiguous array in place if it starts on one."""
 
@@ -26,10 +26,11 @@ def is_aligned(array: Data) -> bool:
 
 
 class Pool:
-    """Takes a block's memory back when the last view of it is gone.
+    """Allocates blocks, and reuses the memory of each when the last view of it is gone.
 
-    Each iteration frees a whole tape and builds one just like it. Left to malloc, that memory is
-    either returned to the system and faulted in again, or split up until the heap has to grow.
+    Each iteration frees a whole tape and builds one just like it. With malloc alone, that memory is
+    either returned to the system, and costs page faults when it is used again, or is fragmented
+    until the heap has to grow.
     """
 
     def __init__(self) -> None:
@@ -40,11 +41,13 @@ class Pool:
         nbytes = shape[0] * shape[1] * dtype.itemsize
         if self._free is None or nbytes < _SMALL:
             return np.empty(shape, dtype, order)
-        unit = 1 << (nbytes.bit_length() - 8)  # sizes within 1% share their memory
+        # Round the size up by less than 1%, so that blocks of nearly equal size can share memory.
+        unit = 1 << (nbytes.bit_length() - 8)
         size = -(-nbytes // unit) * unit
         free = self._free[size]
         memory = free.pop() if free else aligned_bytes(size).data
-        # Through frombuffer, views refer to `flat` and not to the array behind `memory`.
+        # NumPy makes `flat` the base of all its views, because its own base is a memoryview and not
+        # an array. So `flat` lives exactly as long as any view does.
         flat = np.frombuffer(memory, dtype, shape[0] * shape[1])
         weakref.finalize(flat, self._take_back, memory).atexit = False
         return flat.reshape(shape, order=order)
@@ -54,15 +57,16 @@ class Pool:
             self._free[memory.nbytes].append(memory)
 
     def close(self) -> None:
-        """Free what is unused, and from now on whatever falls out of use."""
+        """Free the unused memory. Blocks that are still in use are freed when they are dropped."""
         self._free = None
 
 
 @cache
 def keep_heap() -> None:
-    """Stop glibc from returning a batch's temporaries to the system, only to fault them in again.
+    """Stop glibc from returning the memory of temporary arrays to the system after each batch.
 
-    It keeps free memory up to twice the largest block freed so far, if that is below 32 MiB: see
-    M_MMAP_THRESHOLD in mallopt(3). This block is never touched, so it takes no pages.
+    Taking it back would cost page faults. glibc keeps free memory up to twice the size of the
+    largest block freed so far, if that block was below 32 MiB: see M_MMAP_THRESHOLD in mallopt(3).
+    So this allocates and frees such a block. It is never written to, and takes no physical memory.
     """
     np.empty(31 << 20, np.uint8)

@@ -1,4 +1,4 @@
-"""States of the user's own type."""
+"""Opaque states: objects of the user's own type, known only through a `VectorSpace`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,7 +12,11 @@ from tapebraid._vectors.space import Cursor, Data, Space
 from tapebraid._vectors.tree import StructureError
 
 _PLANNED_BYTES = 2**14
-"""Opaque states are stepped one by one, so any size will do, if it is the same on all ranks."""
+"""The size that is assumed for an opaque state when work is cut into batches.
+
+Such states are stepped one by one, so the number hardly matters. But it must be the same on ranks
+that hold parts of one state, and the true sizes of those parts may differ.
+"""
 
 
 class VectorSpace(ABC):
@@ -44,10 +48,13 @@ class VectorSpace(ABC):
 
 
 class OpaqueSpace(Space):
-    """Blocks are arrays of objects. Stored objects never change, so blocks may share them.
+    """The space whose operations are the user's `ops`. A block is an array of objects.
 
-    Ranks that share a state in space must call the user's code in the same order. Their parts
-    may differ in size, so only `dot` may decide what is called next, and never `pack`.
+    A stored object is never changed, so blocks may share objects.
+
+    If a state is distributed in space, the ranks that share it must call the user's code in the
+    same order. So only the result of `dot`, which is the same on all of them, may decide what is
+    called next. The result of `pack` differs between them, and must never decide that.
     """
 
     def __init__(self, ops: VectorSpace, template: Any, coarsenings: int = 0) -> None:
@@ -82,7 +89,8 @@ class OpaqueSpace(Space):
         return value
 
     def _key(self) -> tuple[int, int, int]:
-        # Restriction may leave one rank's part as large as it was, and shrink another's.
+        # The size alone cannot tell the levels apart on all ranks alike: a restriction may leave
+        # one rank's part as large as it was, and shrink another's.
         return id(self.ops), self.nbytes, self._coarsenings
 
     def __eq__(self, other: object) -> bool:
@@ -100,7 +108,10 @@ class OpaqueSpace(Space):
         return OpaqueSpace(self.ops, value, self._coarsenings + 1)
 
     def anywhere(self, flag: bool) -> bool:
-        """Whether `flag` is set on any rank that shares these states. NaN carries it in `dot`."""
+        """Whether `flag` is set on any of the ranks that share these states. Collective among them.
+
+        Their only reduction is the user's `dot`. So a rank votes by passing it a vector of NaN.
+        """
         vote = self._plus(math.nan, self._zero, self._zero) if flag else self._zero
         return math.isnan(self._dot(vote, vote))
 
@@ -140,7 +151,7 @@ class OpaqueSpace(Space):
             ) from None
 
     def finite(self, x: Data) -> NDArray[np.bool_]:
-        # By dot and not by pack: ranks that share a state in space then agree.
+        # This uses dot and not pack, so that ranks which share a state get the same answer.
         return np.array([math.isfinite(self._dot(u, u)) for u in x], bool)
 
     def jitter(self, x: Data, phase: Data, size: float) -> Data:
@@ -155,7 +166,8 @@ class OpaqueSpace(Space):
         def own(value: Any) -> Any:
             if not isinstance(value, self._type):
                 raise StructureError(f"{_described(value)} in place of a {self._type.__name__}")
-            return clone(value)  # the function may reuse what it returned
+            # The user's function may overwrite the object that it returned in its next call.
+            return clone(value)
 
         def put(i: int, value: Any) -> None:
             x[i] = own(value)
@@ -167,7 +179,7 @@ class OpaqueSpace(Space):
         return Cursor(lambda i: clone(x[i]), put, add)
 
     def block(self, values: Iterable[Any]) -> Data:
-        # These come from outside, and compiled code would run past the end of a shorter one.
+        # The user's step may be compiled code, which would read past the end of a smaller vector.
         out = super().block(values)
         for u in out:
             if (size := self._packed(u).nbytes) != self.nbytes:

@@ -1,7 +1,8 @@
-"""The types in which the user gave p or a state, and the way back to them from plain arrays.
+"""Remembers the types in which the user gave p or a state, and converts plain arrays back to them.
 
-The solver computes with plain arrays. Those may mean something else than what was given: ``*``
-multiplies matrices for ``np.matrix``, and ``[1]`` looks up a label in a pandas Series.
+The solver computes with plain arrays, for which the same code may mean something else: ``*`` is the
+matrix product for ``np.matrix``, and ``[1]`` looks up a label in a pandas Series. So the checks
+also call a function on the user's own types, and compare the results.
 """
 
 from collections.abc import Sequence
@@ -19,10 +20,10 @@ class Unusual(NamedTuple):
     """A part of a tree that is neither a plain number nor a plain array."""
 
     path: str
-    """With the tree's name, such as ``p['A']``."""
+    """Where it is, beginning with the tree's name, such as ``p['A']``."""
     type_name: str
     remedy: str
-    """A sentence, without its full stop."""
+    """What to pass instead, as a sentence for an error message, without its full stop."""
 
     @staticmethod
     def of(value: Any, path: str) -> "Unusual":
@@ -30,7 +31,7 @@ class Unusual(NamedTuple):
 
 
 class OwnTypes:
-    """The type of each leaf of one tree. An integer that has a derivative counts as a float."""
+    """The type of each leaf of one tree. An integer that is differentiated counts as a float."""
 
     def __init__(self, structure: Structure, leaves: Sequence[Any], name: str) -> None:
         self._structure, self._name = structure, name
@@ -38,20 +39,21 @@ class OwnTypes:
         """For each leaf, whether it was given as a Python number."""
         self._arrays = [isinstance(leaf, np.ndarray) for leaf in leaves]
         self._models = [leaf if has_own_meaning(leaf) else None for leaf in leaves]
+        """Each leaf of an unusual type, as the pattern for converting back; None for the others."""
 
     @staticmethod
     def of(tree: Tree, name: str = "p", static: Test = static_in_p) -> "OwnTypes":
-        """What passes the test `static` is no leaf; for a state, give `static_in_state`."""
+        """The types in `tree`, but for the parts that `static` picks. The default suits p."""
         leaves, structure = flatten(tree, static, name)
         return OwnTypes(structure, leaves, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A result can be pickled even if the user's types cannot."""
+        """Leave out the user's objects, so that a result can be pickled even if they cannot."""
         return vars(self) | {"_models": [None] * len(self._models)}
 
     @property
     def unusual(self) -> list[Unusual]:
-        """The leaves, and then the static arrays, for which a plain array may not do."""
+        """The leaves, and then the static arrays, that may behave differently from plain arrays."""
         if all(model is None for model in self._models) and not self._structure.statics():
             return []
         parts = dict(zip(self._structure.paths(), self._models, strict=True))
@@ -64,8 +66,8 @@ class OwnTypes:
     ) -> list[Any]:
         """Copies of the plain `leaves`, in the user's types.
 
-        A leaf that is marked in `by_row` holds only that `row` of its array, and becomes what
-        ``leaf[row]`` or ``leaf.iloc[row]`` would be.
+        `by_row` marks the per-step leaves. Each of them holds only the one `row` of its array, and
+        gets the type that ``leaf[row]`` or ``leaf.iloc[row]`` would have.
         """
         rows = [row if cut else None for cut in by_row] or [None] * len(leaves)
         parts = zip(leaves, rows, self.python_numbers, self._arrays, self._models, strict=True)

@@ -1,4 +1,4 @@
-"""Instances of dataclasses and of JAX's pytree classes, taken apart and made anew."""
+"""Takes records apart and rebuilds them. A record is a dataclass or one of JAX's pytree classes."""
 
 import dataclasses
 import sys
@@ -10,10 +10,15 @@ import numpy as np
 
 
 def take_apart(value: Any) -> tuple[dict[Any, Any], Any] | None:
-    """The items of a record by name or position, and its recipe; None if `value` is no record."""
+    """The items of a record by name or position, and its recipe; None if `value` is no record.
+
+    The recipe is what else `put_together` needs. For a pytree it is JAX's tree definition. For a
+    dataclass it is a tuple of the names of the attributes that ``__post_init__`` derives.
+    """
     trees = sys.modules.get("jax.tree_util")
     if trees is not None and not trees.all_leaves([value]):
-        visits = count()  # only the first, the record itself, is opened
+        # Flatten one level only: all that is visited after the record itself counts as a leaf.
+        visits = count()
         pairs, recipe = trees.tree_flatten_with_path(value, is_leaf=lambda _: next(visits) > 0)
         return {getattr(key, "name", i): item for i, ((key,), item) in enumerate(pairs)}, recipe
     kind = type(value)
@@ -35,8 +40,10 @@ def take_apart(value: Any) -> tuple[dict[Any, Any], Any] | None:
 def put_together(kind: type, items: dict[Any, Any], recipe: Any, *, derive: bool = True) -> Any:
     """The inverse of `take_apart`.
 
-    A dataclass is not initialised, as its checks and conversions do not suit derivatives or traced
-    values. What its ``__post_init__`` adds is computed anew, so that it follows the fields.
+    The ``__init__`` of a dataclass is not called, because its checks and conversions may reject
+    derivatives or traced values. With `derive`, the attributes that ``__post_init__`` adds are
+    computed anew on a scratch copy, so that they follow from the new fields. Without, they are
+    None.
     """
     if not isinstance(recipe, tuple):
         return recipe.unflatten(items.values())
@@ -48,7 +55,9 @@ def put_together(kind: type, items: dict[Any, Any], recipe: Any, *, derive: bool
             with np.errstate(all="ignore"):
                 scratch.__post_init__()
             derived = {name: getattr(scratch, name) for name in recipe}
-        except Exception as error:  # harmless for a derivative, of which only the fields are read
+        # Put the error off until the attribute is used. It may never be: of a record that holds a
+        # derivative, only the fields are read.
+        except Exception as error:
             derived = dict.fromkeys(recipe, Underived(error))
     return _filled(kind, items | derived)
 

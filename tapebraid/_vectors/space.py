@@ -33,7 +33,10 @@ class Space(ABC):
 
     @property
     def planned_bytes(self) -> int:
-        """The size of a point for cutting work into parts. Ranks that share a state agree on it."""
+        """The size of a point, as it is assumed when work is cut into batches.
+
+        Unlike `nbytes`, it is the same on all ranks that hold parts of one state.
+        """
         return self.nbytes
 
     @abstractmethod
@@ -66,11 +69,14 @@ class Space(ABC):
 
     @abstractmethod
     def like(self, value: Any) -> "Space":
-        """The space of `value`, which is of the same family but may have another size."""
+        """The space of `value`, a state of the same kind as these but perhaps of another size."""
 
     @abstractmethod
     def jitter(self, x: Data, phase: Data, size: float) -> Data:
-        """`x` moved by the relative amount `size`, in a direction set by each point's phase."""
+        """A copy of `x`, perturbed by the relative amount `size`.
+
+        `phase` has an angle for each point, which fixes the direction of its perturbation.
+        """
 
     @abstractmethod
     def export(self, x: Data) -> Any:
@@ -89,10 +95,11 @@ class Space(ABC):
         return np.asarray(message)
 
     def norms(self, x: Data) -> list[float]:
-        """The norm of each part of `x` that may have a scale of its own."""
+        """The norm of each leaf of `x` over all points, or of all of `x` if it is opaque."""
         return [self.dot(x, x) ** 0.5]
 
     def first_non_finite(self, x: Data) -> int | None:
+        """The row of the first point that holds NaN or infinity, or None."""
         bad = np.flatnonzero(~self.finite(x))
         return int(bad[0]) if len(bad) else None
 

@@ -13,21 +13,25 @@ _PLAIN = (str, bytes, int, slice, range, enum.Enum, np.generic, type(None))
 
 
 class Static:
-    """A value that compares by content. As a leaf of a tree, it asks that its value be fixed."""
+    """Wraps a value that is not differentiated, and compares by its content.
+
+    A `Static` may also be put into a tree, to keep its value from being differentiated.
+    """
 
     _given: Any = None
-    """The user's own object, where `value` is a plain array that may mean something else."""
+    """The user's own object, such as a pandas Series, if `value` is a plain array made from it."""
 
     def __init__(self, value: Any) -> None:
         if has_own_meaning(value) and not is_setting(value):
             self._given, value = copy.copy(value), np.asarray(value)
         if isinstance(value, np.ndarray) or (is_whole(value) and not isinstance(value, _PLAIN)):
             value = np.array(value)
-            value.flags.writeable = False  # every call shares it
+            # All calls of the user's functions get this one array, so none may change it.
+            value.flags.writeable = False
         self.value = value
 
     def as_given(self) -> "Static":
-        """The same, with a copy of the user's own object as its value."""
+        """A `Static` whose value is a copy of the user's own object, and not the plain array."""
         if self._given is None:
             return self
         own = Static(None)
@@ -35,14 +39,18 @@ class Static:
         return own
 
     def __getstate__(self) -> dict[str, Any]:
-        """A result can be pickled even if the user's types cannot."""
+        """Leave out the user's object, so that a result can be pickled even if that cannot."""
         return {"value": self.value}
 
     def admits(self, other: Any) -> bool:
-        """Whether `other` is this value, or stands for its derivative: None, or 0.0."""
+        """Whether a function may return `other` for this part: its value, or a zero derivative.
+
+        A zero derivative is None, or floating-point zeros in place of integers.
+        """
         if other is self.value or other is None:
             return True
-        with suppress(Exception):  # what cannot be compared is not known to be the same
+        # Comparing arbitrary objects may raise anything. They then count as different.
+        with suppress(Exception):
             if isinstance(self.value, (int, np.ndarray, np.generic)):
                 array = np.asarray(other)
                 zero = array.dtype.kind == "f" and not array.any()
@@ -59,7 +67,7 @@ class Static:
         return hash(type(self.value))
 
     def __repr__(self) -> str:
-        """The same in every process, so it holds no address."""
+        """It holds no memory address, because ranks compare their arguments by their reprs."""
         value = self.value
         if isinstance(value, np.ndarray):
             content = hashlib.blake2b(value.tobytes(), digest_size=4).hexdigest()
@@ -87,7 +95,7 @@ def kind_of(leaf: Any) -> str:
 def has_own_meaning(array: Any) -> bool:
     """Whether `array` is of a type whose operations may differ from those of a plain array.
 
-    The arrays of JAX and PyTorch, known by DLPack, follow NumPy and only hold the numbers.
+    The arrays of JAX and PyTorch, which are recognised by ``__dlpack__``, count as plain.
     """
     kind = type(array)
     if kind is np.ndarray or isinstance(array, (float, np.generic)):
@@ -108,14 +116,22 @@ def is_whole(leaf: Any) -> bool:
 
 
 def is_fixed(leaf: Any) -> bool:
-    """For the arguments of a call, in which all that varies is in floating point already."""
+    """Whether `leaf` is not floating point.
+
+    This finds the static parts among the arguments of a call, where every integer that is
+    differentiated has been converted to a float already.
+    """
     return kind_of(leaf) not in ("f", "c")
 
 
 def static_in_p(leaf: Any) -> bool:
+    """Whether `leaf` is static in p: a boolean, or anything that is not a number."""
     return isinstance(leaf, (bool, np.bool_)) or is_setting(leaf)
 
 
 def static_in_state(leaf: Any) -> bool:
-    """Only what no step can change in place, unseen."""
+    """Whether `leaf` is static in a state: a function, or an immutable value that is no number.
+
+    Other objects are refused, because a step could change them in place without being noticed.
+    """
     return is_setting(leaf) and (isinstance(leaf, _PLAIN) or callable(leaf))

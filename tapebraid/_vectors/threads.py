@@ -1,4 +1,4 @@
-"""The threads that compiled sweeps, and the sums of their blocks, share."""
+"""The pool of threads that runs compiled sweeps, and linear algebra on large blocks."""
 
 import os
 from collections import deque
@@ -12,24 +12,27 @@ from typing import Any
 import numpy as np
 
 Watch = Callable[[Iterable[Any]], Iterable[Any]]
+"""Wraps a loop so that it can be interrupted, as `Channel.watch` does."""
 
 _LEAST_BYTES = 2**20
-"""For each thread. Less takes no longer than waking it."""
+"""The least work worth giving to a thread. Less takes no longer than waking the thread does."""
 _CACHED_BYTES = 2**18
+"""The size of a piece whose temporary arrays still fit in a core's cache."""
 
 
 @cache
 def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, and so gets a pool of its own."""
+    """The pool of this process. `process` is in the key, as a forked child inherits no threads."""
     return ThreadPoolExecutor(helpers, "tapebraid")
 
 
 def spread(
     work: Callable[[Any], Any], items: Sequence[Any], threads: int, watch: Watch = iter
 ) -> list[Any]:
-    """`work` on each item. Each thread takes the next when it is free, the caller through `watch`.
+    """The results of `work` on each of `items`, in order, computed on up to `threads` threads.
 
-    After an error, what has not begun is dropped.
+    Each thread takes the next item when it is free. The calling thread works too, and its loop is
+    wrapped in `watch`. After an error, the items that have not been started are dropped.
     """
     if threads == 1 or len(items) == 1:
         return [work(item) for item in watch(items)]
@@ -63,7 +66,10 @@ def spread(
 
 
 def by_rows(work: Callable[..., Any], threads: int, first: Any, *others: Any) -> list[Any]:
-    """`work` on each thread's rows of some equally long blocks. It may write to the first."""
+    """Cut equally long blocks into a range of rows for each thread, and call `work` on each range.
+
+    `work` may write to the first block. If another overlaps that one, it all runs on one thread.
+    """
     count = min(threads, first.nbytes // _LEAST_BYTES)
     if count < 2 or any(
         len(x) != len(first) or (x is not first and np.may_share_memory(x, first)) for x in others
@@ -73,7 +79,7 @@ def by_rows(work: Callable[..., Any], threads: int, first: Any, *others: Any) ->
 
 
 def by_pieces(work: Callable[..., Any], threads: int, *blocks: Any) -> list[Any]:
-    """`work`, which only reads, on so few rows at a time that its temporaries stay in the cache."""
+    """Call `work`, which only reads, on pieces of `blocks` that are small enough for the cache."""
     size = blocks[0].nbytes
     if size < 2 * _CACHED_BYTES:
         return [work(*blocks)]
@@ -82,7 +88,7 @@ def by_pieces(work: Callable[..., Any], threads: int, *blocks: Any) -> list[Any]
 
 
 def sharing(threads: int, nbytes: int) -> int:
-    """How many of `threads` are worth waking, to go through so many bytes."""
+    """How many threads to use on `nbytes` of data: all of `threads`, or one if there is little."""
     return threads if nbytes >= 2 * _LEAST_BYTES else 1
 
 

@@ -25,25 +25,29 @@ class Structure:
 
     kind: type | None = None
     keys: tuple[Any, ...] = ()
-    """Of a dict; else the names of the fields, or positions where there are no names."""
+    """The keys of a dict, the names of a record's fields, or else the positions of the items."""
     children: tuple["Structure", ...] = ()
     recipe: Any = None
-    """What else it takes to make a record."""
+    """For a record, what `records.put_together` needs besides the items; else None."""
     static: Static | None = None
 
     @staticmethod
     def of(tree: Tree, static: Test | None = None, name: str = "value") -> "Structure":
-        """What passes the test `static` is kept in the structure, and is no leaf.
+        """The structure of `tree`.
+
+        Parts for which `static` is true are kept in it, and are no leaves.
 
         `name` is what an error calls the tree.
         """
         return _structure(tree, static, name, ())
 
     def leaves(self, tree: Tree, *, zeros: bool = False) -> list[Any]:
-        """The leaves of `tree` in this structure's order; tuples and lists are alike.
+        """The leaves of `tree` in this structure's order.
 
-        With `zeros`, None may stand for any subtree, and gives None for each of its leaves, and
-        anything may stand for a static part.
+        A list may stand for a tuple, or vice versa.
+
+        `zeros` is for a tree of derivatives. None may then stand for any subtree, and gives None
+        for each of its leaves, and the static parts are not checked.
         """
         if self.kind is None:
             if isinstance(tree, (dict, tuple, list)) or (tree is None and not zeros):
@@ -65,6 +69,7 @@ class Structure:
         ]
 
     def _items(self, tree: Tree) -> Any:
+        """The children of the container `tree` in this structure's order, or a `StructureError`."""
         if isinstance(tree, (tuple, list)):
             if self.kind is not dict and len(tree) == len(self.keys):
                 fields = getattr(tree, "_fields", self.keys)
@@ -129,7 +134,10 @@ class Structure:
         return _Blank(self.kind, self.keys, children, self.recipe)
 
     def marked(self) -> "Structure":
-        """A structure that builds trees in which the static parts are marked as such."""
+        """A structure that builds trees whose static parts are wrapped in `Static`.
+
+        They then stay static when such a tree is taken apart again, whatever their types.
+        """
         if self.static is not None:
             return replace(self, static=Static(self.static))
         return replace(self, children=tuple(child.marked() for child in self.children))
@@ -141,7 +149,7 @@ class Structure:
         return replace(self, children=tuple(child.as_given() for child in self.children))
 
     def outline(self, leaves: Iterator[Any]) -> Tree:
-        """Like `build`, but of plain containers, to be printed."""
+        """Like `build`, but for printing: records become dicts, so no code of the user's runs."""
         if self.static is not None or not self.children:
             return self.static or (self._build(leaves) if self.recipe is None else {})
         items = [child.outline(leaves) for child in self.children]
@@ -151,6 +159,8 @@ class Structure:
 
 
 class _Blank(Structure):
+    """The structure of a derivative, whose records are built without their ``__post_init__``."""
+
     def _join(self, items: list[Any]) -> Tree:
         if self.kind is None or self.recipe is None:
             return super()._join(items)
@@ -162,7 +172,7 @@ _LEAF = Structure()
 
 
 def _structure(tree: Tree, static: Test | None, name: str, above: tuple[Tree, ...]) -> Structure:
-    """`above` are the containers on the way from the root to `tree`."""
+    """`above` holds the containers from the root to `tree`, to detect one that holds itself."""
     if tree is None:
         return Structure(type(None))
     if (parts := _parts(tree)) is not None:
@@ -182,7 +192,10 @@ def _kind(container: Tree) -> type:
 
 
 def _endless(way: tuple[Tree, ...], name: str) -> ValueError:
-    """For a way from the root whose last container has come before."""
+    """The error for a tree that holds itself.
+
+    `way` leads from the root to the repeated container.
+    """
     paths = [name]
     for outer, inner in pairwise(way):
         keys = (key for key, item in (items_of(outer) or {}).items() if item is inner)
@@ -195,6 +208,7 @@ def _endless(way: tuple[Tree, ...], name: str) -> ValueError:
 
 
 def _parts(tree: Tree) -> tuple[dict[Any, Any], Any] | None:
+    """The children of a container and its recipe, which only a record has; None for a leaf."""
     if tree is None or isinstance(tree, (np.ndarray, float, np.generic)):
         return None
     if isinstance(tree, dict):
@@ -236,7 +250,7 @@ def fixing(tree: Tree, paths: Collection[str]) -> Tree:
 
 
 def check_derived(tree: Tree, name: str) -> None:
-    """Refuse a dataclass with an attribute that would not be the same once it is made anew."""
+    """Refuse a dataclass with an attribute that ``__post_init__`` does not reproduce."""
     items, recipe = _parts(tree) or ({}, None)
     for item in items.values():
         check_derived(item, name)

@@ -20,7 +20,7 @@ def grid(end: float, steps: int) -> Array:
 
 
 def array_library() -> Any:
-    """NumPy; through autograd where that is installed, so that autograd.grad takes a model too."""
+    """``autograd.numpy`` if it is installed, so that ``autograd.grad`` works too; else NumPy."""
     try:
         return importlib.import_module("autograd.numpy")
     except ImportError:

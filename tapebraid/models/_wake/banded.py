@@ -1,4 +1,4 @@
-"""Products with a small banded matrix, at the speed of dense ones."""
+"""Products with a small band matrix, as a few dense products that skip most of its zeros."""
 
 import numpy as np
 

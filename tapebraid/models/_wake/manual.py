@@ -28,19 +28,26 @@ def propagators(dt: float, fine: float) -> tuple[Banded, Banded]:
 
 
 def leading(u: Array, count: int) -> Array:
-    """The first rows of a batch; of one point, as Python numbers, whose arithmetic is faster."""
+    """The first `count` rows of `u`.
+
+    For a single point they are Python numbers, which are faster.
+    """
     return u[:count].tolist() if u.ndim == 1 else u[:count]
 
 
 def oscillator(z: Array, w: Array, rho: Array, h: float) -> tuple[Array, Array]:
-    """(z1, w1)"""
+    """The oscillator's new state (z1, w1), after a Crank-Nicolson step of the length 2 h."""
     a, b = scheme.explicit_half(z, w, rho, h)
     w1 = scheme.newton(w, a, b, rho, h)
     return a + h * w1, w1
 
 
 def linearised(u: Array, rho: Array, h: float) -> tuple[Array, Array, Array, Array, Array]:
-    """h f_z and 1 + h f_w at y; h f_z and det(I − h F') at y1; h f_ρ summed over both."""
+    """The coefficients of the linear system in the module's docstring.
+
+    In order, they are h f_z(y), 1 + h f_w(y), h f_z(y1), det(I − h F'(y1)) and h (f_ρ(y) +
+    f_ρ(y1)).
+    """
     (z, w), rho = leading(u, 2), np.asarray(rho).item()
     z1, w1 = oscillator(z, w, rho, h)
     gain, gain1 = h - h * z * z, h - h * z1 * z1
@@ -97,7 +104,7 @@ def objective_tangent(u: Array, rho: Array, at: tb.TimePoint, du: Array, drho: A
 
 
 def objective_adjoint(u: Array, rho: Array, at: tb.TimePoint, bar: Array) -> tuple[Array, None]:
-    # One pass over the batch with the weight of v; z and w are put right afterwards.
+    # Scale the whole state by the weight of v in one pass, and then correct the rows of z and w.
     u_bar = u * (2 * at.dt * scheme.DX / scheme.END * bar)
     u_bar[:2] /= scheme.DX
     return u_bar, None

@@ -23,16 +23,21 @@ WEIGHTS = np.concatenate([[1.0, 1.0], np.full(POINTS, DX)]) / END
 
 NEWTON_ITERATIONS = 16
 NEWTON_TOLERANCE = 1e-9
-"""For h·δ, where δ is the last correction. The error left is about 2ρ·z1·(h·δ)²: round-off."""
+"""The bound on h·δ, where δ is the last correction.
+
+Convergence is quadratic, so the error that is left is about 2ρ·z1·(h·δ)², which is round-off.
+"""
 
 
 def _wake_rates() -> tuple[Array, Array]:
     """A and b of v' = A v + b z."""
-    # Each row gives one of v_0 … v_101 in terms of (z, v_1 … v_100).
+    # Row i gives v_i, for i = 0 … 101, in terms of (z, v_1 … v_100). The first and the last are
+    # ghost points: the inflow's Robin condition, and linear extrapolation at the outflow.
     padded = np.eye(POINTS + 2, POINTS + 1)
     padded[0, :2] = np.array([DX, VISCOSITY]) / (DX + VISCOSITY)
     padded[-1, -2:] = -1.0, 2.0
     left, centre, right = padded[:-2], padded[1:-1], padded[2:]
+    # Upwind differences: of first order at the first point, and of second order at the others.
     slope = (centre - left) / DX
     slope[1:] = (3 * centre[1:] - 4 * left[1:] + left[:-1]) / (2 * DX)
     rates = VISCOSITY * (right - 2 * centre + left) / DX**2 - slope
@@ -46,12 +51,12 @@ RATES, INFLOW = _wake_rates()
 def propagator(dt: float, fine: float = 0.0) -> Array:
     """The matrix of shape (102, 104) that takes (z1, w1, z, w, v) to (z1, w1, v1).
 
-    Given `fine`, it is composed of steps of that length, between which z is interpolated.
+    Unless `fine` is 0, it is the product of steps of that length, over which z goes linearly to z1.
     """
     count = round(dt / fine) if fine else 1
     h, identity = dt / count / 2, np.eye(POINTS)
     solved = np.linalg.solve(identity - h * RATES, np.column_stack([identity + h * RATES, INFLOW]))
-    # One step of (v, z, its change per step), in which z grows linearly.
+    # The matrix of one step on (v, z, Δz), where z grows by the constant Δz in each step.
     step = np.eye(POINTS + 2)
     step[:POINTS] = np.column_stack([solved[:, :-1], 2 * h * solved[:, -1], h * solved[:, -1]])
     step[POINTS, -1] = 1.0
@@ -66,12 +71,12 @@ def propagator(dt: float, fine: float = 0.0) -> Array:
 
 
 def composing(function: Callable[..., Any], fine: float) -> Callable[..., Any]:
-    """`function`, whose last argument goes to `propagator`, with that argument set."""
+    """`function` with its argument `fine` bound, which it passes on to `propagator`."""
     return update_wrapper(partial(function, fine=fine), function) if fine else function
 
 
 def explicit_half(z: Array, w: Array, rho: Array, h: float) -> tuple[Array, Array]:
-    """The known side (a, b) of z1 − h·w1 = a, w1 − h(ρ(1 − z1²)w1 − z1) = b."""
+    """The right-hand sides (a, b) of the step: z1 − h·w1 = a and w1 − h(ρ(1 − z1²)w1 − z1) = b."""
     return z + h * w, w + h * (rho * (1 - z * z) * w - z)
 
 
@@ -83,11 +88,12 @@ def newton_correction(w1: Array, a: Array, b: Array, rho: Array, h: float) -> Ar
 
 
 def newton(w: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
-    """w1 from the guess `w`, for plain numbers or arrays. NaN passes through."""
+    """Solve for w1 from the guess `w`, on plain numbers or arrays. NaN in gives NaN out."""
     w1, moving = _iterate(w, a, b, rho, h)
     if moving is None:
         return w1
-    # On steps of about 1 the iteration can wander, and round-off would then pick the root.
+    # For dt near 1, Newton's method can wander between the roots of the cubic, and round-off would
+    # decide where it ends. Restart those points from the root that is nearest to w.
     w1 = np.array(w1)
     stray = (np.asarray(x)[moving].real for x in (w, a, b))
     w1[moving] = np.vectorize(_nearest_root)(*stray, np.real(rho), h)
@@ -101,7 +107,7 @@ def newton(w: Array, a: Array, b: Array, rho: Array, h: float) -> Array:
 
 
 def _iterate(w1: Array, a: Array, b: Array, rho: Array, h: float) -> tuple[Array, Array]:
-    """The last iterate, and where it has not converged: None if nowhere."""
+    """The last Newton iterate, and a mask of the unconverged points, or None if there are none."""
     limit = NEWTON_TOLERANCE * (1 + abs(w1))
     for _ in range(NEWTON_ITERATIONS):
         correction = newton_correction(w1, a, b, rho, h)
