@@ -118,7 +118,7 @@ class Batching:
         return self.bare_gap() > 10
 
     def require_independence(self, *, synthetic_samples: bool, adjoint: bool) -> None:
-        """Refuse a function that mixes time points. `synthetic_samples` states are far from steady."""
+        """Refuse a function that mixes time points. Synthetic states are far from steady."""
         probe, count = self.probe, len(self.call.bar)
         if count < 2:
             return

@@ -17,7 +17,7 @@ MAX_ITER, FROZEN, NO_ANDERSON = map(default, (100, "frozen", 0))
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `solve` after p, as they were given, and what the library may ask besides."""
+    """The arguments of `solve` after p, as given, and what the library may ask besides."""
 
     method: Method | None = None
     comm: Any = None

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid import _restart
 from tapebraid._checks.subjects import Found
 from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
@@ -15,6 +14,7 @@ from tapebraid._model.bound import BoundProblem
 from tapebraid._planning.measured import MeasuredCosts, costs_of
 from tapebraid._planning.plan import Plan
 from tapebraid._planning.speedup import speedup
+from tapebraid._restart.writing import write
 
 _REDUCTIONS = 12
 """About how many sums over all ranks a solve makes outside its cycles."""
@@ -137,7 +137,7 @@ class Result:
         path : str or Path
             Used as it is: no ".npz" is added. The same on every rank; rank 0 writes.
         """
-        _restart.write(path, self)
+        write(path, self._snapshot, self._p, self.objective, self._comm)
 
     def predict_speedup(self, ranks: Any, *, latency: float = 2e-6, bandwidth: float = 1e10) -> Any:
         """Estimate how much faster than `Sequential` on one rank this solve is on `ranks` ranks.

@@ -34,7 +34,7 @@ def _of_first_steps(bound: BoundProblem, memory: int, u: Data, times: Times, ste
 
 
 def _by_quadrature(bound: BoundProblem, u: Data, times: Times, steps: int) -> Data:
-    """Simpson's rule for the sum over an interval, on two coarse steps that each span half of it."""
+    """Simpson's rule for the sum over an interval, on two coarse steps of half its length."""
     space, p, half, starts = bound.space, bound.p, steps // 2, times.index
     slopes = space.zeros(len(u))
     if steps % 2 or bound.objective is None or not bound.step.is_traced:

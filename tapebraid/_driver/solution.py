@@ -16,7 +16,7 @@ from tapebraid._vectors.space import Data
 
 
 class Solution(ABC):
-    """What `forward` returns. Blocks are this rank's part, and numbers are the same on all ranks."""
+    """What `forward` returns. Blocks are this rank's part, and numbers are global."""
 
     states: Trajectory
     final: Data

@@ -57,7 +57,7 @@ class Measurement:
         self._starts.append((starts, u.ref, steps, action))
 
     def seed(self, bars: Derivatives, indices: Indices, seeds: Data) -> None:
-        """Add `seeds` to the cotangents of the states at `indices`, as far as this rank has them."""
+        """Add `seeds` to the cotangents of the states at `indices` that this rank holds."""
         space = self._bound.space
         for starts, u, steps, action in self._starts:
             spacing = starts.step if len(starts) > 1 else steps

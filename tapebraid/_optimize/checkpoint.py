@@ -1,6 +1,5 @@
 """The restart file of a minimisation: the best design, its solve, and the yardstick of gtol."""
 
-import copy
 import os
 from typing import Any
 
@@ -40,7 +39,7 @@ class Checkpoint:
             "first_gradient": search.reference,
             "objective": np.array([best.objective, best.error]),
         }
-        result = copy.copy(best.result)
-        result.objective = best.objective  # one-shot solves leave out the postprocess
+        result = best.result
         search.channel.allreduce(0)  # a rank that has failed is heard of here, not in the write
-        _restart.write(self._path, result, extra)
+        # The objective of a one-shot result leaves out the postprocess, so take that of the point.
+        _restart.write(self._path, result._snapshot, result._p, best.objective, result._comm, extra)

@@ -1,9 +1,9 @@
-"""From a result, spread over its ranks, to a restart file."""
+"""Gathers the iterates of a solve from its ranks, and writes them to a restart file."""
 
 import json
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,29 +15,29 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
 
-class Solved(Protocol):
-    """What is needed of a result."""
+def write(
+    path: Any,
+    snapshot: Snapshot,
+    p: Data,
+    objective: float | None,
+    comm: Any,
+    extra: Mapping[str, Data] | None = None,
+) -> None:
+    """Save the iterates in `snapshot`, with the block `p` and the value J of their solve.
 
-    objective: Any
-    _comm: Any
-    _p: Data
-    _snapshot: Snapshot
-
-
-def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) -> None:
-    """Save `result`, and rank 0's `extra` arrays with it. Collective; only rank 0 writes."""
-    with connect(result._comm, "result.save") as channel, channel.together():
+    It is collective over `comm`. Only rank 0 writes, and it adds its own `extra` arrays.
+    """
+    with connect(comm, "result.save") as channel, channel.together():
         path = archive.as_path(path)
         channel.require_same(path=[path])
-        snapshot = result._snapshot
         space, count = snapshot.space, len(snapshot.t)
         parts = {
             "state": (snapshot.iterate, snapshot.spacing),
             "adjoint": (snapshot.adjoint, snapshot.spacing),
         }
-        if (stride := _sample_stride(snapshot)) is not None:
+        if (stride := _sample_stride(snapshot, channel)) is not None:
             parts["samples"] = (snapshot.states, stride)
-        arrays = {"t": snapshot.t, **nests.encode("p", snapshot.p_space, result._p)}
+        arrays = {"t": snapshot.t, **nests.encode("p", snapshot.p_space, p)}
         spacings = {}
         for name, (trajectory, spacing) in parts.items():
             if members := _collect(channel, name, space, trajectory, range(0, count, spacing)):
@@ -53,7 +53,7 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
             header = {
                 "state": state,
                 "p": nests.describe(snapshot.p_space, statics),
-                "objective": result.objective,
+                "objective": objective,
                 "levels": snapshot.levels,
                 "spacing": {"state": snapshot.spacing, **spacings},
                 "extra": list(extra),
@@ -62,21 +62,27 @@ def write(path: Any, result: Solved, extra: Mapping[str, Data] | None = None) ->
             archive.replace(path, {"header": np.array(json.dumps(header)), **arrays, **statics})
 
 
-def _sample_stride(snapshot: Snapshot) -> int | None:
-    """How densely to keep the solution where the C-points are few, as with `Sequential`.
+def _sample_stride(snapshot: Snapshot, channel: Channel) -> int | None:
+    """The spacing of the extra states to save beside the C-points, or None to save none.
 
-    Another method steps from the saved points to its own, and from √N of them that is both quick
-    and parallel. A run with checkpoints has neither the states nor the memory for it.
+    They are needed where the C-points are few, as with `Sequential`. A solve with another method
+    steps from the saved states to its own C-points, and from about √N states that is both quick and
+    parallel. A run with checkpoints has not kept these states, and may have no memory for them.
     """
     stride = math.isqrt(len(snapshot.t) - 1)
     sparse = snapshot.spacing > 2 * stride
-    return stride if sparse and not snapshot.states.is_checkpointed else None
+    return (
+        stride if sparse and not channel.allreduce(snapshot.states.is_checkpointed, max) else None
+    )
 
 
 def _collect(
     channel: Channel, name: str, space: Space, trajectory: Trajectory, points: range
 ) -> dict[str, Data]:
-    """On rank 0, the members for `trajectory` at `points`, if it has them all. Collective."""
+    """Gather the states of `trajectory` at `points`, as members of the file. Collective.
+
+    The result is empty on all ranks but 0, and there too if any of the states is missing.
+    """
     held = [as_indices(own) for own, _ in trajectory.pieces()]
     mine = np.unique(np.concatenate([np.zeros(0, np.int64), *held]))
     mine = mine[mine % points.step == 0]

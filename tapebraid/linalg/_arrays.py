@@ -11,7 +11,7 @@ from tapebraid._numerics.matrices import is_sparse
 
 
 def as_operand(value: Any, name: str) -> Any:
-    """`value` itself if it is a backend's array, or else as a plain array of numbers."""
+    """`value` itself if it is a traced or JAX array, and otherwise a NumPy array of numbers."""
     array = _as_array(value, name)
     if array is None:
         raise AdjointError(
@@ -22,7 +22,7 @@ def as_operand(value: Any, name: str) -> Any:
 
 
 def as_matrix(matrix: Any, caller: str) -> Any:
-    """The same for a matrix, which may also be one of SciPy's sparse ones."""
+    """Like `as_operand`, for a matrix, which may also be one of SciPy's sparse matrices."""
     if not is_sparse(matrix):
         matrix = _as_array(matrix, f"{caller}: A")
     elif matrix.format not in ("csr", "csc", "dia"):
@@ -35,6 +35,7 @@ def as_matrix(matrix: Any, caller: str) -> Any:
 
 
 def _as_array(value: Any, name: str) -> Any:
+    """As `as_operand`, but None for a list or an array of objects that holds traced values."""
     rules = owner(value)
     if rules is not PLAIN and hasattr(value, "shape") and not isinstance(value, np.ndarray):
         return value
@@ -47,9 +48,12 @@ def _as_array(value: Any, name: str) -> Any:
     return array
 
 
-def check_operand(shape: tuple[int, ...], n: int, name: str) -> None:
-    if not 0 < len(shape) < 3 or shape[0] != n:
+def as_vectors(value: Any, n: int, name: str) -> Any:
+    """`as_operand` for one vector of shape (n,), or for one at each time point, of shape (n, k)."""
+    x = as_operand(value, name)
+    if not 0 < len(shape := x.shape) < 3 or shape[0] != n:
         raise ValueError(
             f"{name} has shape {shape}, but the matrix needs ({n},), or ({n}, k) for k time "
             "points. Reshape a field to one axis first, and keep time last"
         )
+    return x

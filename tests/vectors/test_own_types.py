@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import tapebraid as tb
-from tapebraid._comm.channel import connect
-from tapebraid._model.bound import bind
+from tapebraid._model.inputs import Inputs
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.own_types import OwnTypes
 
@@ -107,9 +106,7 @@ def test_the_types_survive_holding_an_integer():
     problem = tb.Problem(
         lambda u, p, at: u[p["picks"]] * p["k"][0], lambda p: SQUARE.view(np.matrix), [0, 1]
     )
-    with connect(None) as channel:
-        bound = bind(problem, p, channel)
-    types = bound.p_space.own_types
+    types = Inputs(problem, p).p_space.own_types
     assert [each.path for each in types.unusual] == ["p['k']", "p['picks']"]
     for key, found in types.build([SQUARE[0]]).items():
         assert_alike(found, p[key])

@@ -200,7 +200,7 @@ class Stopping:
     # With a frozen adjoint
 
     def begin_states(self, confirming: bool) -> None:
-        """With `confirming`, the adjoint has settled on an earlier tape, and the next may be last."""
+        """`confirming` says that the gradient has already settled on an earlier tape."""
         self._confirming, self._last_error = confirming, math.inf
 
     def states_suffice_for_adjoint(self, forward: Forward, x: Data, x_bar: Data | None) -> bool:

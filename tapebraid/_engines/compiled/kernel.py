@@ -86,9 +86,9 @@ class TracedKernel(Kernel):
             notes.append(
                 f"{name} runs on NumPy, and not as machine code, because {report.obstacle}"
             )
-        if report.steps_left_to_function:
+        if count := report.steps_left_to_function:
             notes.append(
-                f"{name} was called itself for {report.steps_left_to_function} steps that its trace could not take"
+                f"{name} was called itself for {count} steps that its trace could not take"
             )
         return notes
 

@@ -141,7 +141,7 @@ class _Lockstep(_Tile):
 
 
 class _Scan(_Tile):
-    """One chain. The kernel takes its steps in one call, and the objective its states in one batch."""
+    """One chain. The step takes it in one call, and the objective takes its states as a batch."""
 
     def _scanned(self, u: Data, g: Data | None, steps: int) -> tuple[Times, Data]:
         """The times of all steps, and a block of `u` and the states after the first `steps`."""
