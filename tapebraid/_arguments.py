@@ -6,7 +6,7 @@ from typing import Any
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value` as an int of at least `least`, or an error that calls it `name`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")

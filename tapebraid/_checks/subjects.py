@@ -48,15 +48,17 @@ class Subject:
 
 def subjects(bound: BoundProblem) -> list[Subject]:
     """The functions of the finest level, in the order in which a solve first calls them."""
-    kernels = {
-        "u0": None if bound.periodic else bound.initial,
-        "objective": bound.objective,
-        "terminal": bound.terminal,
-        "postprocess": bound.postprocess,
-    }
-    found = [Subject(role, k, bound.p) for role, k in kernels.items() if k is not None]
-    found.insert(kernels["u0"] is not None, step_on(bound, 0, 1, bound.space))
-    return found
+    if (found := bound.memory.get(subjects)) is None or found[0].p is not bound.p:
+        kernels = {
+            "u0": None if bound.periodic else bound.initial,
+            "objective": bound.objective,
+            "terminal": bound.terminal,
+            "postprocess": bound.postprocess,
+        }
+        found = [Subject(role, k, bound.p) for role, k in kernels.items() if k is not None]
+        found.insert(kernels["u0"] is not None, step_on(bound, 0, 1, bound.space))
+        bound.memory[subjects] = found
+    return list(found)
 
 
 def step_on(bound: BoundProblem, level: int, stride: int, space: Space) -> Subject:

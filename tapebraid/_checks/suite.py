@@ -76,6 +76,8 @@ def after(bound: BoundProblem, found: Found, tests: Tests, *, converged: bool = 
         tested = context.needs_adjoint_test(kernel) or kernel.rules.vectorized
         if tested and context.is_due(subject, "after"):
             due.append(subject)
+    if not (due or bound.levels):
+        return
     levels = tuple((level, _form(space)) for level, _, space in bound.levels)
     step = step_on(bound, 0, 1, bound.space)
     coarse = chain(bound.steps.values(), *filter(None, bound.levels.values()))
@@ -189,8 +191,10 @@ def _admit(context: _CheckContext, subject: Subject, u0: Data) -> None:
 def _keep_apart(context: _CheckContext, functions: Sequence[Subject]) -> None:
     """Each function may be repeatable alone, while an objective reads what the step has written."""
     bound = context.bound
+    if bound.step.stateless:
+        return
     step = step_on(bound, 0, 1, bound.space)
-    for subject in () if step.kernel.stateless else functions:
+    for subject in functions:
         if subject.role in ("objective", "terminal") and context.is_due(subject, "apart"):
             samples = synthetic_samples(bound, step, bound.u0)
             for point in synthetic_samples(bound, subject, bound.u0)[-1:]:

@@ -3,6 +3,7 @@
 import sys
 import time
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from tapebraid._comm.channel import Channel
@@ -10,6 +11,7 @@ from tapebraid._comm.launch import launcher
 from tapebraid._tape.recorder import Recorder
 
 _LINE_SECONDS = 10.0
+_launcher = cache(launcher)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def progress_bar(progress: bool | None, rank: int, name: str, unit: str) -> Any:
     """A tqdm bar on rank 0, or None. By default for a terminal, a notebook or an MPI job."""
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        if not progress and rank == 0 and (job := launcher()) is not None:
+        if not progress and rank == 0 and (job := _launcher()) is not None:
             return _Lines(f"{name} on rank {job.rank}" if job.rank else name, unit)
     if not progress or rank != 0:
         return None

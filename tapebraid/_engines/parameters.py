@@ -21,18 +21,18 @@ class Parameters:
 
     def __init__(self, space: ArraySpace, per_step: Collection[Any] = ()) -> None:
         self.space, self.per_step = space, per_step
-        root = space.structure
-        pairs = zip(root.keys, root.children, strict=True)
-        rows = [key in per_step for key, child in pairs for _ in child.paths()]
-        self.by_row = rows or [False] * len(space.leaves)
-        self._seen = [
-            replace(leaf, shape=leaf.shape[1:]) if by_row else leaf
-            for leaf, by_row in zip(space.leaves, self.by_row, strict=True)
-        ]
+        self.by_row, self._seen = [False] * len(space.leaves), space.leaves
+        if per_step:
+            pairs = zip(space.structure.keys, space.structure.children, strict=True)
+            self.by_row = [key in per_step for key, child in pairs for _ in child.paths()]
+            self._seen = [
+                replace(leaf, shape=leaf.shape[1:]) if by_row else leaf
+                for leaf, by_row in zip(space.leaves, self.by_row, strict=True)
+            ]
 
     def whole(self, p: Data) -> Tree:
         """All of p, read-only."""
-        return self.space.structure.build(a[0] for a in self._read_only(self.space.views(p)))
+        return self.space.structure.build([a[0] for a in self._read_only(self.space.views(p))])
 
     def points(self, p: Data, rows: range) -> Iterator[Tree]:
         """p as each of the points sees it."""

@@ -59,11 +59,11 @@ class Access(_FunctionCall):
         # As a chain of one call, it may keep what its adjoint needs and not compute that again.
         self._call = kernel.chains(times, 1, p.data)
         self._call.forward(u.data, None, None, values, Keep.DERIVATIVES)
-        out.data[0] += values.sum(axis=0)
+        out.data[0] += np.add.reduce(values)
 
     def transpose(self, bars: Derivatives) -> None:
         if (bar := bars.read(self._out)) is not None:
-            p_bar, seeds = bars.view(self._p.ref), np.repeat(bar, len(self._u), axis=0)
+            p_bar, seeds = bars.view(self._p.ref), bar.repeat(len(self._u), axis=0)
             self._call.vjp(0.0, None, seeds, bars.target(self._u.ref), None, p_bar)
 
     def tangent(self, dots: Derivatives) -> None:

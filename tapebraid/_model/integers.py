@@ -157,6 +157,8 @@ def candidates(problem: Problem, p: Tree) -> list[str]:
 
 
 def whole_leaves(tree: Tree, root: str) -> list[str]:
+    if isinstance(tree, (float, np.ndarray)) and not is_whole(tree):
+        return []
     leaves, structure = flatten(tree, static_in_p if root == "p" else None, root)
     if not any(map(is_whole, leaves)):
         return []

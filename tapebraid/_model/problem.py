@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from tapebraid._engines import DEFAULT
 from tapebraid._engines.rules import Rules
 from tapebraid._model.adapters import check_pair, is_pair, point_rules
 from tapebraid._model.function import Function
@@ -76,13 +77,17 @@ class Problem:
 
     def _rules(self, role: str) -> Rules:
         """Of "step", "objective" or "terminal". They are kept, with what solves learn of them."""
-        given, kept = getattr(self, role), vars(self).setdefault("_kept", {})
-        new = point_rules(given, role, None if role == "step" else self._rules("step"))
-        old: Rules = kept.setdefault(role, new)
-        if isinstance(given, Function) or not (
-            old.call is given and (old.backend, old.compile) == (new.backend, new.compile)
-        ):
-            kept[role] = old = new
+        given = getattr(self, role)
+        if isinstance(given, Function):
+            return given._rules
+        step, kept = (
+            None if role == "step" else self._rules("step"),
+            vars(self).setdefault("_kept", {}),
+        )
+        old: Rules | None = kept.get(role)
+        options = (step.backend, step.compile) if step else (DEFAULT, None)
+        if old is None or old.call is not given or (old.backend, old.compile) != options:
+            old = kept[role] = point_rules(given, role, step)
         return old
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -84,6 +84,23 @@ def as_inexact(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
+Types = tuple[tuple[tuple[int, ...], np.dtype[Any]], ...]
+
+
+@lru_cache(maxsize=256)
+def _columns(
+    paths: tuple[str, ...], types: Types, numbers: tuple[bool, ...], wide: bool
+) -> tuple[Sequence[Leaf], int, np.dtype[Any], float]:
+    """The leaves side by side in a row, and the row's length, dtype and precision."""
+    leaves, size = [], 0
+    for path, (shape, dtype), is_number in zip(paths, types, numbers, strict=True):
+        leaves.append(Leaf(path, shape, dtype, size, is_number))
+        size += math.prod(shape)
+    dtypes = [dtype for _, dtype in types] or [np.dtype(float)]
+    eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
+    return tuple(leaves), size, np.result_type(*dtypes, *([np.float64] if wide else [])), eps
+
+
 class ArraySpace(Space):
     """The space of all trees that are nested, shaped and typed like `template`.
 
@@ -104,21 +121,19 @@ class ArraySpace(Space):
         static = static_in_p if wide else static_in_state
         values, self.structure = flatten(template, static if items_of(template) else None, name)
         self.order = order
-        self.leaves: list[Leaf] = []
-        self.size = 0
         self.own_types = OwnTypes(self.structure, values, name)
         """The types in which `template` was given. Spaces that differ only in these are equal."""
-        numbers = self.own_types.python_numbers
-        for path, value, is_number in zip(self.structure.paths(), values, numbers, strict=True):
-            array = as_inexact(value, name + path)
-            self.leaves.append(Leaf(path, array.shape, array.dtype, self.size, is_number))
-            self.size += array.size
-        dtypes = [leaf.dtype for leaf in self.leaves] or [np.dtype(float)]
-        self.dtype = np.result_type(*dtypes, *([np.float64] if wide else []))
+        paths = tuple(self.structure.paths())
+        arrays = [as_inexact(x, name + path) for path, x in zip(paths, values, strict=True)]
+        types = tuple([(array.shape, array.dtype) for array in arrays])
+        self.leaves, self.size, self.dtype, self.eps = _columns(
+            paths, types, self.own_types.python_numbers, wide
+        )
+        self.types = types
+        """The shape and dtype of each leaf."""
         self.is_complex = self.dtype.kind == "c"
-        self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
         self.nbytes = self.size * self.dtype.itemsize
-        self._key = self.structure, [(leaf.shape, leaf.dtype) for leaf in self.leaves]
+        self._key = self.structure, types
 
     def __eq__(self, other: object) -> bool:
         return other is self or (isinstance(other, ArraySpace) and self._key == other._key)
@@ -141,6 +156,8 @@ class ArraySpace(Space):
         return allocate((count, self.size), self.dtype, self.order)
 
     def zeros(self, count: int) -> Data:
+        if count <= 1:
+            return np.zeros((count, self.size), self.dtype)
         out = self.empty(count)
         by_rows(lambda y: y.fill(0), self.threads, out)
         return out
@@ -203,6 +220,8 @@ class ArraySpace(Space):
 
     def views(self, x: Data) -> list[Data]:
         """For each leaf, a writable view of shape (k, ...) into the block `x`."""
+        if self.structure.kind is None:
+            return [x.reshape((len(x), *self.leaves[0].shape))]
         views = []
         for leaf in self.leaves:
             # Splitting one axis never copies.

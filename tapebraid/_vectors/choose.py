@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+import numpy as np
+
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
@@ -34,7 +36,10 @@ def _finite(space: Space, value: Any, name: str) -> Data:
     """`value` as a block of one point; or an error that names the leaf which is not finite."""
     if isinstance(space, ArraySpace):
         check_derived(value, name)
-    data = space.block([value])
+    if isinstance(space, ArraySpace) and type(value) is np.ndarray:
+        data = np.array(value, space.dtype, order="C").reshape(1, space.size)
+    else:
+        data = space.block([value])
     if space.first_non_finite(data) is not None:
         if isinstance(space, ArraySpace):
             pairs = zip(space.leaves, space.norms(data), strict=True)

@@ -1,11 +1,13 @@
 """Memory for blocks, reused from one iteration to the next."""
 
+import ctypes
 import weakref
 from collections import defaultdict
 from functools import cache
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tapebraid._vectors.space import Data
 
@@ -70,3 +72,11 @@ def keep_heap() -> None:
     So this allocates and frees such a block. It is never written to, and takes no physical memory.
     """
     np.empty(31 << 20, np.uint8)
+
+
+def address(array: NDArray[Any]) -> int:
+    """``array.ctypes.data``, but several times as fast, which matters for short solves.
+
+    In NumPy's C interface, the pointer to the data directly follows the header of the object.
+    """
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value

@@ -110,7 +110,9 @@ def test_the_types_survive_holding_an_integer():
     assert [each.path for each in types.unusual] == ["p['k']", "p['picks']"]
     for key, found in types.build([SQUARE[0]]).items():
         assert_alike(found, p[key])
-    assert [each[:2] for each in bound.space.own_types.unusual] == [("u0(p)", "matrix")]
+    assert [each[:2] for each in Inputs(problem, p).space.own_types.unusual] == [
+        ("u0(p)", "matrix")
+    ]
 
 
 def test_a_result_is_pickled_without_the_types():

@@ -17,15 +17,16 @@ from tapebraid._engines.compiled.sweeps import Sweeps
 from tapebraid._engines.compiled.tracing import Trace
 from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._engines.times import Times
+from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
 _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
 """Points in the first solve with a trace, and in a solve that has had to compile."""
-_SHARE, _SHARE_FOR_TWO = 0.02, 0.1
+_SHARE, _SHARE_FOR_TWO = 0.02, 0.05
 """Of the modelled time of any other solve, what its points may take. One is always tried."""
 _LINE, _ENTRY = 5e-7, 1e-9
 """Seconds in a call of the function, for each operation and for each entry that it makes."""
-_SOLVE, _COMPILED_ENTRY = 2e-3, 2.5e-10
+_SOLVE, _COMPILED_ENTRY = 1e-3, 2.5e-10
 """Seconds for any solve, and for each entry that a compiled step makes."""
 _MOST_BYTES = 2**22
 _ROUNDINGS = 16
@@ -83,9 +84,12 @@ def audit(
     if objective is not None and times.index[0]:
         seen = times.for_objective(times.index)
         values = _called(objective.direct, u, seen, p)
-        found, total, size = np.array([done.sums[0], values.sum(), abs(values).sum()]).reshape(
-            3, 1, 1
-        )
+        terms = values.ravel().tolist()
+        sums = done.sums[0], sum(terms), sum(map(abs, terms))
+        is_plainly_right = abs(sums[0] - sums[1]) < _ROUNDINGS * SCALARS.eps * sums[2]
+        if is_plainly_right:
+            return None
+        found, total, size = np.reshape(sums, (3, 1, 1))
         if _wrong(objective, found, total, size, lambda: round_off()[1].sum().reshape(1, 1)):
             return Mismatch(objective, seen)
     return None

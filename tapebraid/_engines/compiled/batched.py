@@ -1,5 +1,6 @@
 """The lowering to NumPy: each operation is one call on all chains."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,7 @@ _total = np.add.reduce
 
 
 def _is_finite(x: Any) -> bool:
-    return math.isfinite(x) if isinstance(x, float) else bool(np.isfinite(x).all())
+    return bool(np.isfinite(x).all()) if x.ndim else cmath.isfinite(x)
 
 
 class Batched:
@@ -39,7 +40,7 @@ class Batched:
         first = np.array([job.indices.start])
         first = first if k == 1 else first + np.arange(k) * job.indices.step
         row, seeds, watched = np.ascontiguousarray(job.start.T), np.array([seed]), 0.0
-        sums: list[Any] = [0.0] * body.sums
+        sums: list[Any] = [None] * body.sums
         tables, saved = [np.zeros(length) for length in body.tables], []
         kept = job.kept_steps
 
@@ -59,7 +60,9 @@ class Batched:
                 row = arrive(j, row)
                 saved += [rest[: body.saved]] if stack else []
             for i, x in enumerate(rest[body.saved : body.saved + body.sums]):
-                sums[i] = sums[i] + (_total(x, -1) if x.shape[-1] > 1 else x[..., 0] * k)
+                # A value that is the same for all chains has a last axis of length 1.
+                part = x[..., 0] if k == 1 else _total(x, -1) if x.shape[-1] > 1 else x[..., 0] * k
+                sums[i] = part if sums[i] is None else sums[i] + part
             deposits = rest[body.saved + body.sums :]
             for table, places, x in zip(tables, deposits[::2], deposits[1::2], strict=True):
                 places, x, _ = np.broadcast_arrays(places.clip(0, len(table) - 1), x, first)

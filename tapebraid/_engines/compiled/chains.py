@@ -10,8 +10,7 @@ left, and that goes to the function itself, which raises the error or gives the 
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from copy import copy
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -64,7 +63,8 @@ class _Reversal(NamedTuple):
         """The job of one tile. It writes to buffers, so that a failure changes no cotangent."""
         buffers = [OutputBuffer(x[0][tile], x[1]) for x in (self.end, self.keep) if x]
         keep = buffers[1].rows if self.keep else None
-        return self.job.chains(tile)._replace(end=buffers[0].rows, keep=keep), buffers
+        indices, steps, stride, start, _, add, _, _ = self.job.chains(tile)
+        return Job(indices, steps, stride, start, buffers[0].rows, add, keep), buffers
 
 
 class TracedChains(Chains):
@@ -112,9 +112,11 @@ class TracedChains(Chains):
     def _running(self, operation: str) -> AbstractContextManager[None]:
         return self._kernel.running(operation, self._starts, self._times, self._span[1])
 
-    def _job(self, start: Data, end: Data | None, add: Any, keep: Any) -> Job:
+    def _job(
+        self, start: Data, end: Data | None, add: Any, keep: Any, only: range | None = None
+    ) -> Job:
         end = np.empty((len(start), self._out_size)) if end is None else end
-        return Job(*self._span, start, end, add, keep)
+        return Job(*self._span, start, end, add, keep, only)
 
     # Forwards
 
@@ -132,10 +134,11 @@ class TracedChains(Chains):
         sweeps.ready(sweeps.forward, lanes)
         self._g = as_rows(g)
         path, end = OutputBuffer(states), OutputBuffer(ends)
-        whole = self._job(as_rows(u), end.rows, self._g, path.rows)
+        rows, only = path.rows, None
         if keep and states is None and (marked := self._steps_to_mark()):
             self._marked, self._marks = marked, np.empty((len(u), len(marked), self._size))
-            whole = whole._replace(keep=self._marks, only=marked)
+            rows, only = self._marks, marked
+        whole = self._job(as_rows(u), end.rows, self._g, rows, only)
         for first, job in self._in_windows(whole):
             save = keep is Keep.DERIVATIVES and self._span[1] - first <= self._kept
             advance = partial(sweeps.advance, sweeps.forward, lanes, save=save)
@@ -158,11 +161,7 @@ class TracedChains(Chains):
         indices, steps, stride = self._span
         if stride != 1 or steps == 1:
             return range(0)
-        marks = landmarks(len(self._times.grid) - 1)
-        if len(marks) < 2 or steps <= marks.step:
-            return range(0)
-        marks = thinned(marks, max(_LANDMARK_BYTES // (8 * self._size), 4))
-        return range((marks[-1] - indices[0] - 1) % marks.step, steps, marks.step)
+        return _marked_steps(len(self._times.grid) - 1, indices[0], steps, self._size)
 
     def landmarks(self) -> Iterator[tuple[range, Data]]:
         indices, marked = self._span[0], self._marked
@@ -179,6 +178,9 @@ class TracedChains(Chains):
             self._windows = [_StoredWindow(0, steps, as_rows(u), [None] * len(self._tiles))]
 
     def _in_windows(self, whole: Job) -> Iterator[tuple[int, Job]]:
+        if whole.steps <= self._window:
+            yield 0, whole
+            return
         start = whole.start
         for first in range(0, whole.steps, self._window):
             last = min(first + self._window, whole.steps)
@@ -225,8 +227,9 @@ class TracedChains(Chains):
                 yield points, as_block(rows.reshape(-1, self._size), self._starts.dtype)
 
     def for_reading(self) -> Chains:
-        twin = copy(self)
-        twin._windows = [window._replace(stacks=[]) for window in self._windows]
+        twin = object.__new__(TracedChains)  # `copy.copy` takes several times as long.
+        windows = [_StoredWindow(first, last, start, []) for first, last, start, _ in self._windows]
+        vars(twin).update(vars(self), _windows=windows)
         return twin
 
     def _replayed(self, window: _StoredWindow, tile: slice) -> Job:
@@ -415,6 +418,15 @@ class TracedChains(Chains):
             if block is not None and rows is not None:
                 block += as_block(rows[..., n:], block.dtype)
         return total
+
+
+@lru_cache(maxsize=256)
+def _marked_steps(grid_steps: int, first: int, steps: int, size: int) -> range:
+    marks = landmarks(grid_steps)
+    if len(marks) < 2 or steps <= marks.step:
+        return range(0)
+    marks = thinned(marks, max(_LANDMARK_BYTES // (8 * size), 4))
+    return range((marks[-1] - first - 1) % marks.step, steps, marks.step)
 
 
 def _add(sums: Sums, sweeps: Sweeps, found: list[Any]) -> None:

@@ -50,6 +50,8 @@ class Job(NamedTuple):
 
     def window(self, first: int, last: int, start: Data, end: Data) -> "Job":
         """The steps from `first` up to `last` of each chain."""
+        if last - first == self.steps:
+            return Job(*self[:3], start, end, *self[5:])
         add = None if self.add is None else self.add[:, first:last]
         rows, only = slice(first, last), self.only
         if only is not None:

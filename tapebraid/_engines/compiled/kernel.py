@@ -1,13 +1,13 @@
 """A kernel that runs the trace of a function, and not the function."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from tapebraid._engines.chains import Chains, Keep
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
-from tapebraid._engines.compiled.bodies import Setting, types_of
+from tapebraid._engines.compiled.bodies import Setting
 from tapebraid._engines.compiled.calls import DIFFERS
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
 from tapebraid._engines.compiled.chains import TracedChains, leaves_of
@@ -48,7 +48,10 @@ class TracedKernel(Kernel):
         self._p, self._grid = p, times.grid
         self._is_covered = False
         """Whether, as an objective, it has been audited along with the step."""
-        self._is_traced = self.tracer.trace(times, p) is not None
+        made = self.tracer.trace(times, p)
+        self._is_traced = made is not None
+        if made is not None:
+            self._audited = Audited(direct, made)
 
     @property
     def direct(self) -> Kernel:
@@ -109,9 +112,9 @@ class TracedKernel(Kernel):
         setting = Setting(
             own.program,
             other.program if other else None,
-            types_of(self.space),
-            types_of(self.target),
-            types_of(self.parameters.space),
+            self.space.types,
+            self.target.types,
+            self.parameters.space.types,
             tuple(self.parameters.by_row),
             uniform,
             bool(times.stride),
@@ -138,12 +141,6 @@ class TracedKernel(Kernel):
                 if not level and other is along and (lanes := sweeps.lanes_used) is not None:
                     return sweeps, lanes, along
         return None
-
-    @cached_property
-    def _audited(self) -> Audited:
-        made = self.tracer.trace(self._first, self._p)
-        assert made is not None
-        return Audited(self._direct, made)
 
     def points_to_audit(self, steps: int, objective: Kernel | None) -> int:
         if self._is_covered or (ran := self._as_run(objective)) is None:

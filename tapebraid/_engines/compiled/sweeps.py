@@ -1,11 +1,11 @@
 """The bodies of a sweep, ready to run on one level at one value of p."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,13 +43,29 @@ class CompileReport:
     refusals: dict[str, int] = field(default_factory=dict)
     """Why the function was not traced, with the first level on which that was so."""
 
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        start, before = time.perf_counter(), self.seconds
-        try:
-            yield
-        finally:
-            self.seconds = before + time.perf_counter() - start
+    def timing(self) -> AbstractContextManager[None]:
+        """A context whose time counts as compiling. Such contexts may nest."""
+        return _Timing(self)
+
+
+class _Timing:
+    def __init__(self, report: CompileReport) -> None:
+        self._report = report
+
+    def __enter__(self) -> None:
+        self._origin = time.perf_counter() - self._report.seconds
+
+    def __exit__(self, *exception: object) -> None:
+        self._report.seconds = time.perf_counter() - self._origin
+
+
+class _Fit(NamedTuple):
+    """How some bodies can be run."""
+
+    lanes: int
+    """How many chains machine code takes at once, if there are many; 0 if it is not used."""
+    calls_back: bool = False
+    obstacle: str | None = None
 
 
 def _plan(body: Body) -> NativePlan:
@@ -57,8 +73,18 @@ def _plan(body: Body) -> NativePlan:
     return plan
 
 
+def _fit(bodies: Sequence[Body]) -> _Fit:
+    plans = list(map(_plan, bodies))
+    if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
+        return _Fit(0, obstacle=obstacle)
+    return _Fit(min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans))
+
+
 class Sweeps:
-    """`shared` is what the preludes take. Only a step is worth compiling."""
+    """The forward and backward bodies of one `setting`, with the values that their preludes take.
+
+    Only a step is compiled. Any other function runs on NumPy, unless it is fused with a step.
+    """
 
     def __init__(
         self,
@@ -72,10 +98,10 @@ class Sweeps:
         self._shared = [np.asarray(x)[..., None] for x in shared]
         self._given = shared
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
-        self._fits: dict[tuple[Body, ...], tuple[int, bool]] = {}
         with report.timing():
             self.adjoint: Adjoint = _adjoint(setting, careful=careful)
         self.forward, self.backward = self.adjoint[:2]
+        self._own_fit = self._fit((self.forward, self.backward))
 
     @cached_property
     def carefully(self) -> "Sweeps":
@@ -87,29 +113,34 @@ class Sweeps:
         with self._report.timing():
             return _tangent(self.setting, carried=carried)
 
-    def lanes(self, chains: int, *bodies: Body) -> int:
-        """How to run so many chains of `bodies`, by default this sweep's own; 0 is on NumPy."""
-        if bodies not in self._fits:
-            with self._report.timing():
-                self._fits[bodies] = self._fit(bodies or (self.forward, self.backward))
-        most, calls_back = self._fits[bodies]
+    def lanes(self, chains: int, body: Body | None = None) -> int:
+        """In how many lanes to run so many chains of `body`; 0 is on NumPy.
+
+        By default it is for the forward and the backward body, which must use the same.
+        """
+        most, calls_back, obstacle = self._own_fit if body is None else self._fit([body])
+        self._report.obstacle = obstacle or self._report.obstacle
         lanes = most if chains >= _FEWEST_IN_LANES else min(most, 1)
         return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
 
-    def _fit(self, bodies: Sequence[Body]) -> tuple[int, bool]:
-        """The lanes for many chains, and whether the code would call back."""
-        if not self.setting.is_step or self.setting.space != self.setting.target:
-            return 0, False
+    def _fit(self, bodies: Sequence[Body]) -> _Fit:
+        if not self.setting.is_step:
+            return _Fit(0)
         if not jit.available():
-            self._report.obstacle = "llvmlite is not installed (the extra llvm brings it)"
-            return 0, False
-        plans = list(map(_plan, bodies))
-        if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
-            self._report.obstacle = obstacle
-            return 0, False
-        return min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans)
+            return _Fit(0, obstacle="llvmlite is not installed (the extra llvm brings it)")
+        known, key = bodies[0].lowered, ("fit", len(bodies))
+        if key not in known:
+            with self._report.timing():
+                known[key] = _Fit(0) if self.setting.space != self.setting.target else _fit(bodies)
+        fit: _Fit = known[key]
+        return fit
 
     def prices(self) -> Prices:
+        known, key = self.forward.lowered, ("prices", self._own_fit)
+        prices: Prices = known.get(key) or known.setdefault(key, self._prices())
+        return prices
+
+    def _prices(self) -> Prices:
         bodies, width = (self.forward, self.backward), jit.register_width() if self.lanes(1) else 0
         moved = _ENTRY * self.forward.program.inputs[0][0][0] / 4
         if width:
@@ -134,10 +165,8 @@ class Sweeps:
         return max((lanes for body, lanes in self._ready if body is self.forward), default=None)
 
     def is_native(self, lanes: int) -> bool:
-        """Whether a run holds no lock of Python's."""
-        return bool(lanes) and not (
-            _plan(self.forward).calls_back or _plan(self.backward).calls_back
-        )
+        """Whether a run never calls back into Python, so that threads can share the work."""
+        return bool(lanes) and not self._own_fit.calls_back
 
     def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
         """`body` lowered, and its invariants."""
@@ -150,7 +179,7 @@ class Sweeps:
             if lanes:
                 self._report.engine = lowering.name
             with np.errstate(all="ignore"):
-                invariants = body.prelude.run([*(x[..., None] for x in dp), *self._shared])
+                invariants = body.prelude.run([x[..., None] for x in dp] + self._shared)
             self._ready[body, lanes] = lowering, lowering.bind(invariants)
         return self._ready[body, lanes]
 
@@ -184,10 +213,11 @@ class Sweeps:
         pullback, bars = self.adjoint.pullback, []
         types = pullback.inputs[len(self._shared) :]
         for (shape, dtype), parts in zip(types, self.adjoint.parts, strict=True):
-            bar = np.zeros(shape, dtype)
+            bar = np.zeros((*shape, 1), dtype)
             for i in parts:
-                is_table = i >= self.backward.sums and dtype.kind == "c"
-                bar += np.reshape(sums[i].view(complex) if is_table else sums[i], shape)
-            bars.append(bar[..., None])
+                is_complex_table = i >= self.backward.sums and dtype.kind == "c"
+                part = sums[i].view(complex) if is_complex_table else sums[i]
+                bar += part.reshape(bar.shape) if shape else part
+            bars.append(bar)
         with np.errstate(all="ignore"):
             return [x[..., 0] for x in pullback.run([*self._shared, *bars])]

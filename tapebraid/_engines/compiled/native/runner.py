@@ -21,7 +21,7 @@ from tapebraid._compiler.llvm.pace import Pace, pace
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
 from tapebraid._engines.compiled.native.sweep import POINTERS, SUM_NOT_FINITE, Sweep
-from tapebraid._vectors.memory import aligned_bytes
+from tapebraid._vectors.memory import address, aligned_bytes
 
 _APART = 128
 _BEST_UNROLLED = 1500
@@ -133,9 +133,10 @@ class Compiled:
         self._are_numbers = all(kind == ((), float) for kind in self._sums)
 
     def bind(self, invariants: Sequence[Any]) -> Any:
+        """The real arrays, the doubles in which machine code holds them, and their addresses."""
         parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
         numbers = [x if x.dtype.hasobject else to_carriers(x) for x in parts]
-        return parts, numbers, [x.ctypes.data for x in numbers]
+        return parts, numbers, list(map(address, numbers))
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
         return with_room(self._frame_bytes, self._run, bound, job, seed, stack)
@@ -151,14 +152,14 @@ class Compiled:
             space = self._workspace()
         space.seed[0], tables = seed, [np.zeros(size) for size in body.tables]
         numbers = [0, len(indices), job.steps, indices.start, indices.step, job.stride]
-        numbers += 0 if stack is None else (stack.ctypes.data + 64) & -64, space.sums_at
+        numbers += 0 if stack is None else (address(stack) + 64) & -64, space.sums_at
         kept = job.kept_steps[:: -1 if body.backwards else 1]
         numbers += kept[0] if kept else -1, kept.step
         for x in (job.start, job.end, job.add, job.keep):
             numbers += (
-                (0, 0, 0) if x is None else (x.ctypes.data, x.strides[0] // 8, x.strides[-2] // 8)
+                (0, 0, 0) if x is None else (address(x), x.strides[0] // 8, x.strides[-2] // 8)
             )
-        numbers += [x.ctypes.data for x in tables]
+        numbers += map(address, tables)
         self._pack(space.frame.data, 0, *numbers, space.seed_at, *bound[2])
         if self._calls:
             status = self._serving(space, bound[0])
@@ -166,13 +167,13 @@ class Compiled:
             status = self._code.call(*space.pointers, *self._fixed)
         sums = self._unpacked(space.sums[: self._sum_size])
         self._idle.append(space)
-        if status & SUM_NOT_FINITE or not all(np.isfinite(x).all() for x in tables):
+        if status & SUM_NOT_FINITE or (tables and not all(np.isfinite(x).all() for x in tables)):
             return None
         return Done(not status, sums + tables, stack)
 
     def _unpacked(self, flat: Any) -> list[Any]:
         if self._are_numbers:
-            return list(flat)
+            return list(flat.tolist())
         found = []
         for shape, dtype in self._sums:
             size, count = math.prod(shape), 1 + (dtype.kind == "c")
