@@ -8,7 +8,7 @@ import pytest
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid._engines.kernel import Spent
-from tapebraid._planning.measured import Costs, Usage
+from tapebraid._planning.measured import MeasuredCosts, Usage
 from tapebraid._planning.speedup import speedup
 
 N, SLICES, CYCLES = 10_000, 100, 3
@@ -27,7 +27,7 @@ def parareal(*, replays=0, fixed=None, nbytes=8):
             spent[scan, 1] = Spent(cycles, cycles * SLICES, cycles * SLICES * price)
     step = Usage(spent) if fixed is None else Usage(spent, {"apply": fixed + 1}, 512)
     passes = {(0, SLICES, N): CYCLES, (1, 1, SLICES): CYCLES}
-    return Costs(N, rounds, nbytes, passes, step, Usage(), CYCLES, 0.0, 0.0)
+    return MeasuredCosts(N, rounds, nbytes, passes, step, Usage(), CYCLES, 0.0, 0.0)
 
 
 def predict(costs, ranks, latency=0.0, bandwidth=np.inf):
