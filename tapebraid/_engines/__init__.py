@@ -50,7 +50,7 @@ def load(name: str) -> Backend:
     return backend
 
 
-def lender() -> Any:
-    """The backend that lends a trace its users' own derivative rules, if it is in use."""
+def load_autograd_bridge() -> Any:
+    """The adapter for users' ``defvjp`` rules, or None if the user has not imported autograd."""
     in_use = sys.modules.get("autograd") is not None
     return importlib.import_module(f"{__name__}.autograd") if in_use else None

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import tapebraid as tb
-from tapebraid._compiler.array.traced import FUNCTIONS, node_of, traced
+from tapebraid._compiler.array.dispatch import FUNCTIONS
+from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.llvm import arithmetic
-from tapebraid._compiler.numpy import ufuncs
-from tapebraid._compiler.numpy.indexing import Take
+from tapebraid._compiler.numpy import operators, ufuncs
+from tapebraid._compiler.primitives.gather import Gather
 from tapebraid._engines.compiled import audit, sweeps
 
 STEPS = 200
@@ -73,7 +74,7 @@ def break_a_ufunc(monkeypatch):
 
 def break_lookups(monkeypatch):
     """A lookup at a traced index ends at the middle of its table."""
-    right = Take.make
+    right = Gather.make
 
     def make(self, args, shape, dtype):
         table, index = args
@@ -81,13 +82,13 @@ def break_lookups(monkeypatch):
             index = node_of(np.minimum(traced(index), STEPS // 2))
         return right(self, [table, index], shape, dtype)
 
-    monkeypatch.setattr(Take, "make", make)
+    monkeypatch.setattr(Gather, "make", make)
     return lambda x, at: TABLE[at.index]
 
 
 def break_errors(monkeypatch):
     """A division by zero raises nothing."""
-    monkeypatch.setattr(ufuncs, "require", lambda condition: None)
+    monkeypatch.setattr(operators, "require", lambda condition: None)
 
     def term(x, at):
         try:

@@ -5,65 +5,28 @@ array, such as one from ``np.zeros`` or a captured table: these compute with Num
 traced value is written to them.
 """
 
-import inspect
 import math
 import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
-from tapebraid._compiler.ir.graph import (
-    CONSTANT,
-    INPUT,
-    Array,
-    Node,
-    Op,
-    Shape,
-    Speaks,
-    Untraceable,
-    constant,
-    current,
-)
-from tapebraid._compiler.ir.picking import UNKNOWN_ORDER, Lens, Store, pick, positions
+from tapebraid._compiler.array.dispatch import ANY_FUNCTION, FUNCTIONS
+from tapebraid._compiler.array.overlays import base_of, is_view, new_overlay, places_in
+from tapebraid._compiler.array.store import UNKNOWN_ORDER, Lens, Store
+from tapebraid._compiler.ir.core import CONSTANT, INPUT, Node, constant
+from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import Shape
 from tapebraid._numerics.factors import Factors
-from tapebraid._vectors.own_types import Unusual
-from tapebraid._vectors.static import has_own_meaning
-
-Entry = Callable[..., Any]
-FUNCTIONS: dict[Any, Entry] = {}
-"""What to do in place of each function of NumPy. The modules in `operations` fill it."""
-
-OTHER = "any other function"
-"""The key for ``(function, *args, **kwargs)`` where `function` has no entry of its own."""
-
-SHARING: set[Any] = set()
-"""The functions that write to their first argument, or may give a view of it."""
-
-COPYING: set[Any] = set()
-"""The functions whose result is in C order if they are given ``order="C"``."""
-
-KEEPING_ORDER: set[Any] = set()
-"""The functions whose result is in C order if all their arguments are."""
 
 NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
 
 
-def implements(*functions: Any, sharing: bool = False) -> Callable[[Entry], Entry]:
-    def register(implementation: Entry) -> Entry:
-        FUNCTIONS.update(dict.fromkeys(functions, implementation))
-        SHARING.update(functions if sharing else ())
-        return implementation
-
-    return register
-
-
-class Partial:
+class PartialArray:
     """A traced value that allows only some of what an array does, and says itself which."""
 
     __array_function__: Any
@@ -92,7 +55,7 @@ class Traced:
         "_store",
         "_view",
         "dtype",
-        "exact",
+        "layout_known",
         "lenient",
         "scalar",
         "weak",
@@ -101,13 +64,13 @@ class Traced:
     _trace = True
     """By this name, trees tell a traced number from a setting."""
 
-    def __init__(self, store: Store | None, view: Any = None, exact: bool = True) -> None:
+    def __init__(self, store: Store | None, view: Any = None, layout_known: bool = True) -> None:
         """`view` is the plain array if there is no `store`; else places in it, or None for all."""
         self._store, self._view = store, view
         self._shape: Shape = (store if view is None else view).shape  # type: ignore[union-attr]
         self.dtype: Any = (view if store is None else store).dtype
         self.scalar = self.weak = self.lenient = False
-        self.exact = exact
+        self.layout_known = layout_known
         self._last: tuple[int, Node] | None = None
         """The count of writes when this view of a store was last read, and what it held."""
 
@@ -116,9 +79,9 @@ class Traced:
     def _located(self) -> tuple[Store | None, Any]:
         """The store that holds its entries, if one does, and where."""
         if self._store is None and (trace := current.get(None)) and trace.overlays:
-            overlay = trace.overlays.get(id(_base(self._view)))
+            overlay = trace.overlays.get(id(base_of(self._view)))
             if overlay is not None:
-                return overlay[1], _places_in(overlay[0], self._view)
+                return overlay[1], places_in(overlay[0], self._view)
         return self._store, self._view
 
     @property
@@ -151,27 +114,27 @@ class Traced:
             if node.op is CONSTANT:
                 self._view[key] = node.value
                 return
-            places, store = _places_in(base, places), _overlay(base)
+            places, store = places_in(base, places), new_overlay(base)
         if places is None and key is not Ellipsis:
             places = positions(self.shape)
         store.write(None if places is None else places[key], node)
 
     def _before_writing(self) -> Any:
         """Note what a plain array holds, if it outlasts the call. Returns its base."""
-        base, trace = _base(self._view), current.get(None)
+        base, trace = base_of(self._view), current.get(None)
         if trace and id(base) in trace.captured and id(base) not in trace.originals:
             trace.originals[id(base)] = base.copy("K")
         return base
 
     @property
     def is_captured(self) -> bool:
-        return self._store is None and id(_base(self._view)) in current.get().captured
+        return self._store is None and id(base_of(self._view)) in current.get().captured
 
     @property
     def memory(self) -> int:
         """The same number for all views of one array."""
         if self._store is None:
-            return id(_base(self._view))
+            return id(base_of(self._view))
         return id(self._store) if self._store.family is None else self._store.family.memory
 
     @property
@@ -179,14 +142,14 @@ class Traced:
         """A plain array whose entries lie in memory as its own do."""
         return positions(self.shape) if self._view is None else self._view
 
-    def view_or_copy(self, function: Callable[[Any], Any], *, exact: bool) -> "Traced":
+    def view_or_copy(self, function: Callable[[Any], Any], *, layout_known: bool) -> "Traced":
         """`rearranged`, where only the order in memory would tell if NumPy gives a view."""
         node, whole = node_of(self.rearranged(function)), self
         while isinstance(whole._store, Lens):
             whole = whole._store.whole
         if not whole.is_captured:
-            store = whole._located()[0] or _overlay(_base(whole._view))
-            return Traced(store.twin(node, whole.memory), None, exact)
+            store = whole._located()[0] or new_overlay(base_of(whole._view))
+            return Traced(store.possible_view(node, whole.memory), None, layout_known)
         before = self.node
 
         def unchanged(now: Node) -> Node:
@@ -197,25 +160,25 @@ class Traced:
         def refuse(new: Node) -> None:
             raise Untraceable(UNKNOWN_ORDER)
 
-        return Traced(Lens(lambda: unchanged(self.node), refuse, whole), None, exact)
+        return Traced(Lens(lambda: unchanged(self.node), refuse, whole), None, layout_known)
 
     def rearranged(self, function: Callable[[Any], Any]) -> Any:
         """What `function` makes of it by moving entries: a view wherever NumPy gives one."""
         store, view = self._located()
-        if self._store is None and (store is None or _is_view(function(self._view), self._view)):
+        if self._store is None and (store is None or is_view(function(self._view), self._view)):
             result = wrap(function(self._view))
-            for part in () if self.exact else _arrays(result):
-                part.exact = part.ndim < 2 and not _is_view(part._view, self._view)
+            for part in () if self.layout_known else arrays_in(result):
+                part.layout_known = part.ndim < 2 and not is_view(part._view, self._view)
             return result
         assert store is not None
         view = positions(self.shape) if view is None else view
 
         def convert(places: Any) -> Any:
-            if not self.scalar and _is_view(places, view):
-                return Traced(store, places, self.exact)
+            if not self.scalar and is_view(places, view):
+                return Traced(store, places, self.layout_known)
             new = traced(store.read(places))
             if places.ndim > 1:
-                new.exact = self.exact and places.flags.c_contiguous
+                new.layout_known = self.layout_known and places.flags.c_contiguous
             return new
 
         moved = function(view)
@@ -239,13 +202,10 @@ class Traced:
     # NumPy's protocols
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        result = FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
-        if "out" in options:
-            return result
-        return laid_out(result, (*inputs, *options.values()) if options else inputs)
+        return FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return call(function, *args, **kwargs)
+        return FUNCTIONS[ANY_FUNCTION](function, *args, **kwargs)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if (value := plain(self)) is not self:
@@ -273,7 +233,7 @@ class Traced:
     def shape(self, shape: Any) -> None:
         new = self.reshape(shape)
         self._store, self._view, self._shape, self._last = new._store, new._view, new.shape, None
-        self.exact = new.exact
+        self.layout_known = new.layout_known
 
     @property
     def ndim(self) -> int:
@@ -297,7 +257,7 @@ class Traced:
         return FUNCTIONS[getattr](self, name)
 
     def __copy__(self) -> Any:
-        return self if self.scalar else call(np.copy, self)
+        return self if self.scalar else FUNCTIONS[ANY_FUNCTION](np.copy, self)
 
     def __deepcopy__(self, memo: Any) -> Any:
         return self.__copy__()
@@ -312,9 +272,7 @@ class Traced:
             return bool(np.empty(self.shape, bool))
         decide = current.get().decide
         assert decide is not None
-        return decide(
-            node_of(np.reshape(self if self.dtype == bool else np.not_equal(self, 0), ()))
-        )
+        return decide(np.reshape(self if self.dtype == bool else np.not_equal(self, 0), ()))
 
     def _number(self, convert: Callable[[Any], Any], *, smooth: bool) -> Any:
         node = self.node
@@ -362,7 +320,7 @@ class Traced:
         if (value := self.node.value) is not None:
             return format(value[()], spec)
         if current.get(None) is not None:
-            raise Speaks("it turns a value that changes from step to step into text")
+            raise HasSideEffect("it turns a value that changes from step to step into text")
         return f"<traced {self.dtype}{list(self.shape)}>"
 
     def __divmod__(self, other: Any) -> Any:
@@ -387,7 +345,7 @@ class Traced:
 
 def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
     def forward(*operands: Any) -> Any:
-        return laid_out(FUNCTIONS[operator](ufunc, *operands), operands)
+        return FUNCTIONS[operator](ufunc, *operands)
 
     def reflected(self: Traced, other: Any) -> Any:
         return forward(other, self)
@@ -422,93 +380,10 @@ for _name in ("real", "imag", "flat"):
     _add_assignable(_name)
 
 
-def _base(array: Any) -> Any:
-    while isinstance(array.base, np.ndarray):
-        array = array.base
-    return array
-
-
-def _overlay(base: Any) -> Store:
-    """From now on, a store holds the entries of this plain array."""
-    if id(base) in current.get().exposed:
-        raise Untraceable(
-            "it writes a traced value to an array that comes from code which is not traced. Take "
-            "a copy of that array with np.array first"
-        )
-    store = Store(constant(base.ravel("K")))
-    current.get().overlays[id(base)] = base, store
-    return store
-
-
-def expose(values: Sequence[Any]) -> None:
-    """Note the plain arrays among what the function has passed to a library."""
-    for base in (_base(x) for x in values if type(x) is np.ndarray):
-        current.get().exposed[id(base)] = base
-
-
-def _is_view(result: Any, array: Any) -> bool:
-    if isinstance(result, (list, tuple)):
-        return all(_is_view(part, array) for part in result)
-    return type(result) is np.ndarray and np.may_share_memory(result, array)
-
-
-def _places_in(base: Any, view: Any) -> Any:
-    """Where in the memory of `base` each entry of `view` lies."""
-    if not base.flags.forc or base.dtype != view.dtype:
-        raise Untraceable("it writes to an array that shares memory with one of another layout")
-    start = (view.ctypes.data - base.ctypes.data) // base.itemsize
-    strides = [stride // base.itemsize * 8 for stride in view.strides]
-    return as_strided(positions((base.size,))[start:], view.shape, strides, writeable=False)
-
-
-# Order in memory
-
-
-def _arrays(value: Any) -> list[Traced]:
+def arrays_in(value: Any) -> list[Traced]:
     if isinstance(value, (tuple, list)):
-        return [x for item in value for x in _arrays(item)]
+        return [x for item in value for x in arrays_in(item)]
     return [value] if type(value) is Traced and value._shape else []
-
-
-def is_in_rows(x: Any) -> bool:
-    """Whether nothing in the argument `x` makes NumPy depart from C order."""
-    if type(x) is Traced:
-        if len(x._shape) < 2:
-            return True
-        if not x.exact or x._view is None:
-            return x.exact
-        x = x._view
-    if isinstance(x, np.ndarray):
-        if x.flags.c_contiguous:
-            return True
-        strides = [abs(stride) for stride, n in zip(x.strides, x.shape, strict=True) if n > 1]
-        return strides == sorted(strides, reverse=True)
-    if isinstance(x, (tuple, list)):
-        return all(map(is_in_rows, x))
-    if isinstance(x, str):
-        return x not in ("F", "f")
-    return isinstance(x, type) or len(getattr(x, "shape", ())) < 2
-
-
-def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any:
-    """Note whether the layout of a new `result` is the one that NumPy makes of `given`."""
-    if type(result) is not Traced:
-        for part in _arrays(result):
-            laid_out(part, given, keeps_order)
-        return result
-    view = result._view
-    if view is None and len(result._shape) < 2:
-        return result
-    if result._store is None and all(x.exact and not x._located()[0] for x in _arrays(given)):
-        return result  # NumPy itself has made it
-    for x in given:
-        if x is result:
-            return result
-        keeps_order = keeps_order and (type(x) in NUMBERS or is_in_rows(x))
-    result.exact = (keeps_order or len(result._shape) < 2) and (
-        view is None or view.flags.c_contiguous
-    )
-    return result
 
 
 # Between plain values, traced ones and nodes
@@ -530,7 +405,7 @@ def wrap(value: Any, *, captured: bool = False) -> Any:
     kind = type(value)
     if kind is np.ndarray and value.dtype.kind in "biufc":
         if captured:
-            base = _base(value)
+            base = base_of(value)
             current.get().captured[id(base)] = base
         return Traced(None, value)
     if kind is tuple or kind is list:
@@ -554,106 +429,13 @@ def plain(value: Any) -> Any:
     return value
 
 
-def as_python(x: Array) -> Array:
-    """The one entry of `x`, as a Python number would be."""
-    return traced(node_of(np.reshape(x, ()) if np.ndim(x) else x), weak=True)
-
-
-def values_of(tree: Any) -> Any:
-    """`tree` with plain copies in place of its traced values. `LookupError` if one has no value."""
-    if type(tree) is Traced:
-        if (value := tree.node.value) is None:
-            raise LookupError("a traced value is symbolic")
-        return value.item() if tree.weak else value[()] if tree.scalar else value.copy()
-    if isinstance(tree, dict):
-        return {key: values_of(item) for key, item in tree.items()}
-    if isinstance(tree, (tuple, list)):
-        items = map(values_of, tree)
-        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
-    return tree if is_plain(tree) else values_of(as_array(tree))
-
-
 def is_plain(value: Any) -> bool:
     """Whether `value`, which has been through `plain`, holds nothing traced."""
     if isinstance(value, (tuple, list)):
         return all(map(is_plain, value))
     if type(value) is np.ndarray and value.dtype.hasobject:
         return all(map(is_plain, value.flat))
-    return not isinstance(value, (Traced, Partial))
-
-
-def is_weak(value: Any) -> bool:
-    """Whether `value` is a Python number, or stands for one."""
-    return value.weak if type(value) is Traced else type(value) in NUMBERS
-
-
-def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """A function of NumPy or of another library, on arguments that may be traced."""
-    try:
-        known = FUNCTIONS.get(function)
-    except TypeError:  # it has no hash
-        known = None
-    i = _position_of_out(function) if known and len(args) > 2 else len(args)
-    if i < len(args) and args[i] is not None:
-        later = (None, *args[i + 1 :]) if args[i + 1 :] else ()
-        return assigned(args[i], call(function, *args[:i], *later, **kwargs))
-    if type(kwargs.get("out")) is Traced:
-        return assigned(kwargs.pop("out"), call(function, *args, **kwargs))
-    if not (known and function in SHARING and args and type(args[0]) is Traced):
-        bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
-        if is_plain(bare) and is_plain(list(options.values())):
-            return _made_by(known and function, wrap(function(*bare, **options)), args, kwargs)
-    out = kwargs.pop("out", None)
-    kwargs = {key: x for key, x in kwargs.items() if x is not _NOT_GIVEN}
-    for x in args:
-        if isinstance(x, Partial):
-            return x.__array_function__(function, (), args, kwargs)
-    result = by_entry(known, args, kwargs) if known else NotImplemented
-    if result is NotImplemented:
-        result = FUNCTIONS[OTHER](function, *args, **kwargs)
-    elif function not in SHARING:
-        result = _made_by(function, result, args, kwargs)
-    return result if out is None else assigned(out, result)
-
-
-def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
-    if function in COPYING and kwargs.get("order") == "C" and type(result) is Traced:
-        result.exact = result.exact or result.layout.flags.c_contiguous
-        return result
-    return laid_out(result, (*args, *kwargs.values()), function in KEEPING_ORDER)
-
-
-def by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:
-    try:
-        return entry(*args, **kwargs)
-    except TypeError as error:
-        if error.__traceback__ is None or error.__traceback__.tb_next:
-            raise
-        return NotImplemented  # it does not take these arguments
-
-
-_NOT_GIVEN = inspect.signature(np.sum).parameters["keepdims"].default
-
-
-@cache
-def _position_of_out(function: Any) -> int:
-    with suppress(ValueError, KeyError):
-        parameters = inspect.signature(function).parameters
-        if parameters["out"].kind is not inspect.Parameter.KEYWORD_ONLY:
-            return list(parameters).index("out")
-    return sys.maxsize
-
-
-def assigned(out: Any, value: Array) -> Any:
-    if type(out) is np.ndarray and is_plain(bare := plain(value)):
-        value = bare
-    elif type(out) is not Traced:
-        raise Untraceable(
-            "it writes a traced value to an array that comes from code which is not traced. Write "
-            "`a = a + b` for `a += b`, and leave out `out=`"
-        )
-    out[...] = value
-    return out
+    return not isinstance(value, (Traced, PartialArray))
 
 
 def node_of(value: Any) -> Node:
@@ -668,62 +450,3 @@ def node_of(value: Any) -> Node:
     if node.dtype.kind not in "biufc" and not isinstance(node.value[()], Factors):
         raise TypeError(f"Expected numbers, not a {type(value).__name__}")
     return node
-
-
-def as_array(value: Any) -> Array:
-    """`value` as something with a shape and a dtype."""
-    if type(value) is Traced:
-        return value
-    if type(value) is not np.ndarray and has_own_meaning(value):
-        _note_lookalike(value)
-    return np.asarray(value) if is_plain(value) else FUNCTIONS[np.array](value)
-
-
-def _note_lookalike(value: Any) -> None:
-    """A table is taken for its numbers, which the function itself has to bear out."""
-    trace, found = current.get(), Unusual.of(value, "x")
-    if not any(known.type_name == found.type_name for known in trace.lookalikes):
-        trace.lookalikes[found] = None
-    if isinstance(value, (np.matrix, np.ma.MaskedArray)):
-        raise Untraceable(f"it computes with a {found.type_name}. Use an ordinary array")
-
-
-def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
-    """Record `op`, or just compute it if no operand is traced."""
-    if Traced in map(type, operands):
-        return watched(traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype))))
-    return op.on_point(*map(np.asarray, operands))
-
-
-def picked(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:
-    """`pick` on arrays."""
-    nodes = [None if x is None else node_of(x) for x in sources]
-    node = pick(nodes, codes, dtype)
-    return traced(node) if Traced in map(type, sources) else node.value
-
-
-def require(condition: Array) -> None:
-    """Where `condition` fails, compiled code leaves the step to the function itself."""
-    if (trace := current.get()).symbolic:
-        trace.faults.append(np.logical_not(np.all(condition)))
-
-
-def flagged_errors() -> set[str]:
-    """The kinds of floating-point error that the user's function has asked to be told of.
-
-    Only a trace for all calls has to look out for them. On values, NumPy does that itself.
-    """
-    trace = current.get(None)
-    if trace is None or not (trace.symbolic and trace.is_users):
-        return set()
-    return {kind for kind, action in np.geterr().items() if action != "ignore"}
-
-
-def watched(result: Array) -> Array:
-    """`result`. Where it shows an error that `np.errstate` asks for, the function is called."""
-    if (kinds := flagged_errors()) and result.dtype.kind in "fc":
-        if kinds & {"divide", "over"}:
-            require(~np.isinf(result))
-        if "invalid" in kinds:
-            require(~np.isnan(result))
-    return result

@@ -1,1 +1,5 @@
-"""Running a user's Python function on traced arrays."""
+"""TODO"""
+
+from tapebraid._compiler.frontend import fallback
+
+__all__ = ["fallback"]

@@ -6,13 +6,18 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from itertools import pairwise
 from types import CodeType, FunctionType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import Traced, as_array, is_in_rows, is_weak, node_of, traced
-from tapebraid._compiler.ir.graph import Array, Node, Speaks, Untraceable, current
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.array.convert import as_array, is_weak
+from tapebraid._compiler.array.order import is_in_rows
+from tapebraid._compiler.array.traced import Traced, node_of, traced
+from tapebraid._compiler.frontend.scope import Scope
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.ir.types import Array
 from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
@@ -30,14 +35,14 @@ class TooManyBranches(Untraceable):
         )
 
 
-class Apart(BaseException):
+class CannotMergeBranches(BaseException):
     """The branches of the function with this code cannot be joined. Trace again, without that."""
 
     def __init__(self, code: CodeType) -> None:
         self.code = code
 
 
-class _Outcome(NamedTuple):
+class _PathResult(NamedTuple):
     leaves: Sequence[Array] | None
     """None if the function raises an error."""
     fault: Array
@@ -49,13 +54,14 @@ def explore(
     """What `function` gives on whichever path it takes, and whether it would raise an error."""
     trace, errors, count = current.get(), [], 0
 
-    def follow(forced: list[bool], again: Any) -> _Outcome:
+    def follow(forced: list[bool], again: Any) -> _PathResult:
         """`again` is itself. In its closure, that would keep the trace until a collection."""
         nonlocal count
         count += 1
         taken: dict[Node, bool] = {}
 
-        def decide(condition: Node) -> bool:
+        def decide(value: Array) -> bool:
+            condition = node_of(value)
             if condition not in taken:
                 if len(taken) == MOST_DECISIONS or count > most:
                     raise TooManyBranches
@@ -65,12 +71,12 @@ def explore(
         trace.decide, trace.faults = decide, []
         try:
             leaves = [_snapshot(x) for x in function()]  # as they are now
-            outcome = _Outcome(leaves, reduce(np.logical_or, trace.faults or [False]))
+            outcome = _PathResult(leaves, reduce(np.logical_or, trace.faults or [False]))
         except Exception as error:
             if not (taken and _is_meant(error)):
                 raise
             errors.append(error)
-            outcome = _Outcome(None, True)
+            outcome = _PathResult(None, True)
         choices = list(taken.values())
         for i, condition in reversed(list(enumerate(taken))[len(forced) :]):
             outcome = _select(traced(condition), outcome, again([*choices[:i], False], again))
@@ -90,7 +96,7 @@ def _snapshot(x: Array) -> Array:
     """What `x` holds now, in C order if `x` is."""
     new = traced(node_of(x))
     if type(new) is Traced and new.ndim > 1:
-        new.exact = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
+        new.layout_known = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
     return new
 
 
@@ -101,7 +107,9 @@ def _is_meant(error: Exception) -> bool:
         last = last.tb_next
     frame = last.tb_frame
     raises = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return isinstance(error, Speaks) or (raises and not is_library(frame.f_globals.get("__name__")))
+    return isinstance(error, HasSideEffect) or (
+        raises and not is_library(frame.f_globals.get("__name__"))
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -122,14 +130,14 @@ def has_handlers(code: CodeType) -> bool:
     return any(has_handlers(x) for x in code.co_consts if type(x) is CodeType)
 
 
-def _select(condition: Array, a: _Outcome, b: _Outcome) -> _Outcome:
+def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:
     fault = np.where(condition, a.fault, b.fault)
     if a.leaves is None or b.leaves is None:
-        return _Outcome(b.leaves if a.leaves is None else a.leaves, fault)
+        return _PathResult(b.leaves if a.leaves is None else a.leaves, fault)
     if list(map(np.shape, a.leaves)) != list(map(np.shape, b.leaves)):
         raise Untraceable("its branches give results of different shapes")
     pairs = zip(a.leaves, b.leaves, strict=True)
-    return _Outcome([np.where(condition, x, y) for x, y in pairs], fault)
+    return _PathResult([np.where(condition, x, y) for x, y in pairs], fault)
 
 
 def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -159,15 +167,7 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return on_all_paths
 
 
-class Surroundings(Protocol):
-    """What a function can reach apart from its arguments."""
-
-    def contents(self) -> list[Any]: ...
-
-    def is_stand_in(self, value: Any) -> bool: ...
-
-
-def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
+def merged_helper(function: FunctionType, scope: Scope) -> Callable[..., Any]:
     """A helper of the user's, whose branches are joined when it returns if that changes nothing.
 
     It is so if each path changes nothing, and makes new numbers and arrays of the same shapes.
@@ -183,7 +183,7 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
         def path() -> Sequence[Array]:
             decide: Any = trace.decide
 
-            def noted(condition: Node) -> bool:
+            def noted(condition: Array) -> bool:
                 nonlocal branches
                 branches = True
                 return bool(decide(condition))
@@ -198,14 +198,14 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
             arrays = [x for x in leaves if type(x) is Traced and not x.scalar]
             is_new = len({x.memory for x in arrays if not x.is_captured} - old) == len(arrays)
             if not (is_pure and is_new and structure == Structure.of(results[0], is_setting)):
-                raise Apart(function.__code__)
+                raise CannotMergeBranches(function.__code__)
             return leaves
 
         try:
             leaves, fault = explore(path)
         except Exception:
             if branches:
-                raise Apart(function.__code__) from None
+                raise CannotMergeBranches(function.__code__) from None
             raise
         trace.faults.append(fault)
         if not branches:
@@ -219,7 +219,7 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
     return on_all_paths
 
 
-def _reached(value: Any, scope: Surroundings) -> list[Any] | None:
+def _reached(value: Any, scope: Scope) -> list[Any] | None:
     """All that `value` holds; None if something in it might change unseen."""
     if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
         return [value]

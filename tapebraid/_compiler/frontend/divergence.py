@@ -1,16 +1,18 @@
 """Finds the line at which a traced call parts from the plain call of the same function."""
 
 import linecache
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import Traced, values_of
-from tapebraid._compiler.places import Place, is_users
+from tapebraid._compiler.array.convert import values_of
+from tapebraid._compiler.array.traced import Traced
+from tapebraid._compiler.ir.locations import Place, is_user_frame
 
 _MOST_LINES, _MOST_ENTRIES = 20_000, 256
 
@@ -67,7 +69,7 @@ def _records(run: Callable[[], object]) -> list[Record]:
     running: dict[FrameType, tuple[Place, Variables]] = {}
 
     def on_event(frame: FrameType, event: str, value: Any) -> Any:
-        if not is_users(frame) or len(records) >= _MOST_LINES:
+        if not is_user_frame(frame) or len(records) >= _MOST_LINES:
             return None
         if event in ("line", "return"):
             now = _numbers({**frame.f_locals, "the result": value})
@@ -95,3 +97,21 @@ def _numbers(names: dict[str, Any]) -> Variables:
                 flat = np.asarray(values_of(value)).ravel()
                 found[name] = flat[:: 1 + flat.size // _MOST_ENTRIES].astype(complex)
     return found
+
+
+def agree(
+    found: Sequence[Any], expected: Sequence[Any], given: Sequence[Any], is_step: bool = False
+) -> bool:
+    """Whether two results differ by no more than round-off. A step is judged by its change."""
+    eps = max(float(np.finfo(np.result_type(x, 1.0)).eps) for x in (*given, *expected, 1.0))
+    for i, (x, y) in enumerate(zip(found, expected, strict=True)):
+        x, y = np.ravel(x), np.ravel(y)
+        finite = np.isfinite(y)
+        if x.shape != y.shape or not np.array_equal(finite, np.isfinite(x)):
+            return False
+        if finite.any():
+            change = y - np.ravel(given[i]) if is_step else y
+            allowed = 1e3 * eps * abs(y[finite]).max() + math.sqrt(eps) * abs(change[finite]).max()
+            if abs(x - y)[finite].max() > allowed:
+                return False
+    return True

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import Op
+from tapebraid._compiler.ir.core import Op
 from tapebraid._compiler.llvm import elementary, integers
-from tapebraid._compiler.llvm.integers import Integers
-from tapebraid._compiler.llvm.ir import Element, Vector, element
+from tapebraid._compiler.llvm.builder import Element, Vector, element
+from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.ufunc_loops import call_inner_loop, inner_loop
-from tapebraid._compiler.numpy.elementwise import Cast, Nudge, Ufunc, Where
-from tapebraid._compiler.numpy.exact import Libm
+from tapebraid._compiler.primitives.elementwise import Cast, Nudge, Ufunc, Where
+from tapebraid._compiler.primitives.libm import LIBM, Libm
 
 _COMPARISONS = {
     "less": "olt",
@@ -29,10 +29,6 @@ _COMPARISONS = {
 }
 _INTRINSICS = {x: x for x in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")}
 _INTRINSICS["absolute"] = "fabs"
-_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SAME = ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "cbrt", "hypot", "erf", "erfc")
-LIBM = {x: x for x in (*_CIRCULAR, *_SAME, "fmod")} | {f"arc{x}": f"a{x}" for x in _CIRCULAR}
-LIBM |= {"power": "pow", "arctan2": "atan2"}
 _LOGIC = {"logical_and": "and", "logical_or": "or", "logical_xor": "xor"}
 _ON_TRUTH = _LOGIC | {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor"}
 _ON_TRUTH |= {"multiply": "and", "minimum": "and", "add": "or", "maximum": "or"}
@@ -122,7 +118,7 @@ class Arithmetic:
             truths = [_to_truth(v, x, dtype) for x, dtype in zip(args, dtypes, strict=True)]
             return v.binary(_ON_TRUTH.get(name, "xor"), truths[0], [*truths, True][1], v.truth)
         if dtypes[0].kind != "f":
-            return Integers(v, dtypes[0]).apply(name, args)
+            return IntegerOps(v, dtypes[0]).apply(name, args)
         x = self._on_floats(v, op, args, dtypes[0])
         return v.to_single(x) if result.char == "f" and isinstance(x, str) else x
 
@@ -165,7 +161,7 @@ class Arithmetic:
 
 def _to_truth(v: Vector, x: Element, dtype: Any) -> Element:
     if dtype.kind in "iu":
-        return Integers(v, dtype).apply("not_equal", [x, 0])
+        return IntegerOps(v, dtype).apply("not_equal", [x, 0])
     return x if dtype.kind == "b" else v.to_truth(x)
 
 
@@ -175,10 +171,10 @@ def _cast(v: Vector, x: Element, old: Any, new: Any) -> Element:
     if old.kind == "b":
         return v.select(x, element(1, new), 0.0)
     if new.kind != "f":
-        whole = Integers(v, new)
+        whole = IntegerOps(v, new)
         return whole.from_real(x) if old.kind == "f" else whole.pack(whole.unpack(x))
     if old.kind != "f":
-        return Integers(v, old).to_real(x, new)
+        return IntegerOps(v, old).to_real(x, new)
     return v.to_single(x) if new.itemsize == 4 else x
 
 

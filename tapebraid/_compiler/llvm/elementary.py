@@ -18,15 +18,15 @@ import numpy as np
 
 def definitions(name: str, width: int) -> dict[str, str]:
     """Return the IR of ``@tb.NAME.WIDTH`` and of all that it calls, by symbol."""
-    body = _Body(width)
-    arguments = [_Value(body, f"%{letter}") for letter in ("xy" if name == "power" else "x")]
+    body = _VectorFunction(width)
+    arguments = [_Operand(body, f"%{letter}") for letter in ("xy" if name == "power" else "x")]
     result = _FORMS[name](*arguments)
     text = "\n".join([*body.lines, f"ret {result}"])
     head = f"define internal {body.real} @tb.{name}.{width}({', '.join(map(str, arguments))})"
     return {**body.needs, f"tb.{name}.{width}": f"{head} nounwind {{\n{text}\n}}"}
 
 
-class _Body:
+class _VectorFunction:
     """The instructions of one function, and the symbols that they need."""
 
     def __init__(self, width: int) -> None:
@@ -35,28 +35,28 @@ class _Body:
         self.lines: list[str] = []
         self.needs: dict[str, str] = {}
 
-    def emit(self, instruction: str, kind: str = "") -> _Value:
+    def emit(self, instruction: str, kind: str = "") -> _Operand:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
-        return _Value(self, name, kind)
+        return _Operand(self, name, kind)
 
-    def value(self, x: _Value | float, kind: str = "") -> _Value:
-        if isinstance(x, _Value):
+    def value(self, x: _Operand | float, kind: str = "") -> _Operand:
+        if isinstance(x, _Operand):
             return x
         entry = f"i64 {x}" if kind == self.integer else f"double 0x{_bits(x):016X}"
-        return _Value(self, f"<{', '.join([entry] * self.width)}>", kind)
+        return _Operand(self, f"<{', '.join([entry] * self.width)}>", kind)
 
 
-class _Value:
+class _Operand:
     """A vector of doubles, integers or truth values, whose operators emit instructions."""
 
-    def __init__(self, body: _Body, name: str, kind: str = "") -> None:
+    def __init__(self, body: _VectorFunction, name: str, kind: str = "") -> None:
         self.body, self.name, self.kind = body, name, kind or body.real
 
     def __str__(self) -> str:
         return f"{self.kind} {self.name}"
 
-    def op(self, op: str, other: _Value | float) -> _Value:
+    def op(self, op: str, other: _Operand | float) -> _Operand:
         """Apply a binary instruction, named as for integers, or a comparison."""
         prefix = "f" if self.kind == self.body.real else ""
         kind = self.body.mask if "cmp" in op else self.kind
@@ -70,29 +70,29 @@ class _Value:
     __lshift__, __rshift__ = partialmethod(op, "shl"), partialmethod(op, "lshr")
     __and__, __xor__ = partialmethod(op, "and"), partialmethod(op, "xor")
 
-    def __abs__(self) -> _Value:
+    def __abs__(self) -> _Operand:
         return self.intrinsic("fabs")
 
-    def intrinsic(self, name: str, *others: _Value | float) -> _Value:
+    def intrinsic(self, name: str, *others: _Operand | float) -> _Operand:
         body, arguments = self.body, [self, *map(self.body.value, others)]
         symbol = f"llvm.{name}.v{body.width}f64"
         kinds = ", ".join(argument.kind for argument in arguments)
         body.needs[symbol] = f"declare {body.real} @{symbol}({kinds})"
         return body.emit(f"call {body.real} @{symbol}({', '.join(map(str, arguments))})")
 
-    def times_plus(self, factor: _Value | float, term: _Value | float) -> _Value:
+    def times_plus(self, factor: _Operand | float, term: _Operand | float) -> _Operand:
         return self.intrinsic("fmuladd", factor, term)
 
-    def select(self, yes: _Value | float, no: _Value | float) -> _Value:
+    def select(self, yes: _Operand | float, no: _Operand | float) -> _Operand:
         return self.body.emit(f"select {self}, {self.body.value(yes)}, {self.body.value(no)}")
 
-    def cast(self) -> _Value:
+    def cast(self) -> _Operand:
         """Read the bits of doubles as integers, or the reverse."""
         kind = self.body.integer if self.kind == self.body.real else self.body.real
         return self.body.emit(f"bitcast {self} to {kind}", kind)
 
 
-def _or_libm(easy: _Value, result: _Value, function: str, *arguments: _Value) -> _Value:
+def _or_libm(easy: _Operand, result: _Operand, function: str, *arguments: _Operand) -> _Operand:
     """Return `result` in the `easy` lanes, and the C library's answer in the others."""
     body, real, width = result.body, result.kind, result.body.width
     symbol, listed = f"tb.libm.{function}.{width}", ", ".join(map(str, arguments))
@@ -146,24 +146,24 @@ _SIN = _economise(lambda n: -((-1) ** n) / math.factorial(2 * n + 3), 0, 0.617, 
 _COS = _economise(lambda n: -((-1) ** n) / math.factorial(2 * n + 2), 0, 0.617, 7)
 
 
-def _horner(x: _Value, coefficients: Sequence[float]) -> _Value:
+def _horner(x: _Operand, coefficients: Sequence[float]) -> _Operand:
     total = x.body.value(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total.times_plus(x, coefficient)
     return total
 
 
-def _clip(x: _Value, low: float, high: float) -> _Value:
+def _clip(x: _Operand, low: float, high: float) -> _Operand:
     x = (x < low).select(low, x)
     return (x > high).select(high, x)
 
 
-def _itself_if_tiny(x: _Value, result: _Value) -> _Value:
+def _itself_if_tiny(x: _Operand, result: _Operand) -> _Operand:
     """Keep subnormal numbers and the sign of zero, in a function that starts as x."""
     return (abs(x) < 2.0**-54).select(x, result)
 
 
-def _exp_parts(x: _Value, bias: int, extra: _Value | float = 0.0) -> tuple[_Value, _Value]:
+def _exp_parts(x: _Operand, bias: int, extra: _Operand | float = 0.0) -> tuple[_Operand, _Operand]:
     """Return q, and k + bias in the last bits of an integer, where exp(x + extra) = 2ᵏ (1 + q)."""
     rounded = x.times_plus(1 / math.log(2), _ROUND + bias)
     k = rounded - (_ROUND + bias)
@@ -171,34 +171,34 @@ def _exp_parts(x: _Value, bias: int, extra: _Value | float = 0.0) -> tuple[_Valu
     return (r * r).times_plus(_horner(r, _EXP), r), rounded.cast()
 
 
-def _exp(x: _Value, extra: _Value | float = 0.0) -> _Value:
+def _exp(x: _Operand, extra: _Operand | float = 0.0) -> _Operand:
     q, k = _exp_parts(_clip(x, -750, 750), 2 * 1023, extra)
     half = k >> 1  # 2ᵏ may be out of range, but its two halves are not.
     return (q + 1) * (half << 52).cast() * ((k - half) << 52).cast()
 
 
-def _expm1(x: _Value) -> _Value:
+def _expm1(x: _Operand) -> _Operand:
     q, k = _exp_parts(_clip(x, -40, 710), 1022)
     half = (k << 52).cast()
     return _itself_if_tiny(x, half.times_plus(q, half - 0.5) * 2)
 
 
-def _tanh(x: _Value) -> _Value:
+def _tanh(x: _Operand) -> _Operand:
     t = _expm1(_clip(abs(x) * 2, 0, 40))
     return (t / (t + 2)).intrinsic("copysign", x)
 
 
-def _sinh(x: _Value) -> _Value:
+def _sinh(x: _Operand) -> _Operand:
     t = _expm1(abs(x))
     return _or_libm(abs(x) < 709, ((t + t / (t + 1)) * 0.5).intrinsic("copysign", x), "sinh", x)
 
 
-def _cosh(x: _Value) -> _Value:
+def _cosh(x: _Operand) -> _Operand:
     e = _exp(abs(x))
     return _or_libm(abs(x) < 709, e.times_plus(0.5, x.body.value(0.5) / e), "cosh", x)
 
 
-def _log_parts(x: _Value) -> tuple[_Value, _Value, _Value, _Value]:
+def _log_parts(x: _Operand) -> tuple[_Operand, _Operand, _Operand, _Operand]:
     """Return k, f, s and t, where x = 2ᵏ (1 + f), s = f / (2 + f) and log(1 + f) = 2s + st."""
     subnormal, root = x < 2.0**-1022, _bits(math.sqrt(0.5))
     bits = (x * subnormal.select(2.0**54, 1)).cast() + (_bits(1) - root)
@@ -209,7 +209,9 @@ def _log_parts(x: _Value) -> tuple[_Value, _Value, _Value, _Value]:
     return k, f, s, square * _horner(square, _LOG)
 
 
-def _log(x: _Value, two: Sequence[float] = _LN2, e: float = 1, extra: _Value | float = 0) -> _Value:
+def _log(
+    x: _Operand, two: Sequence[float] = _LN2, e: float = 1, extra: _Operand | float = 0
+) -> _Operand:
     """Return log x + extra, to the base in which 2 and e have the given logarithms."""
     k, f, s, t = _log_parts(x)
     small = s.times_plus(t - f, f)  # 2s = f − sf, which starts with an exact term.
@@ -218,17 +220,17 @@ def _log(x: _Value, two: Sequence[float] = _LN2, e: float = 1, extra: _Value | f
     return ((x > 0) & (x < math.inf)).select(result, special)
 
 
-def _log1p(x: _Value) -> _Value:
+def _log1p(x: _Operand) -> _Operand:
     u = x + 1
     return _itself_if_tiny(x, _log(u, extra=(x - (u - 1)) / u))
 
 
-def _head(x: _Value) -> _Value:
+def _head(x: _Operand) -> _Operand:
     """Keep the first 26 bits, so that a product of two heads is exact."""
     return (x.cast() & -(2**27)).cast()
 
 
-def _power(x: _Value, y: _Value) -> _Value:
+def _power(x: _Operand, y: _Operand) -> _Operand:
     """Return exp(y log x). The exponential magnifies errors, so log x is a head and a tail."""
     k, f, s, t = _log_parts(x)
     s_head, f_head, y_head, series = _head(s), _head(f), _head(y), s * t
@@ -243,7 +245,7 @@ def _power(x: _Value, y: _Value) -> _Value:
     return _or_libm(easy.op("or", zero), zero.select(0, result), "pow", x, y)
 
 
-def _circular(x: _Value, name: str) -> _Value:
+def _circular(x: _Operand, name: str) -> _Operand:
     """Return sin, cos or tan from sin r and cos r, where x = kπ/2 + r."""
     rounded = x.times_plus(2 / math.pi, _ROUND)
     k, r = rounded - _ROUND, x
@@ -253,7 +255,7 @@ def _circular(x: _Value, name: str) -> _Value:
     sin = _itself_if_tiny(r, (r * square).times_plus(_horner(square, _SIN), r))
     cos = square.times_plus(_horner(square, _COS), 1)
 
-    def sine(quarters: _Value) -> _Value:
+    def sine(quarters: _Operand) -> _Operand:
         value = (quarters & 1).op("icmp eq", 0).select(sin, cos)
         return (value.cast() ^ ((quarters >> 1) << 63)).cast()
 
@@ -263,7 +265,7 @@ def _circular(x: _Value, name: str) -> _Value:
     return _or_libm(abs(x) < 2**23, result, name, x)
 
 
-_FORMS: dict[str, Callable[..., _Value]] = {
+_FORMS: dict[str, Callable[..., _Operand]] = {
     "exp": _exp,
     "expm1": _expm1,
     "log": _log,

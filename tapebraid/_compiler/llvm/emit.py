@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import Item, Op
-from tapebraid._compiler.ir.picking import POSITION, SHIFT, Pick, positions
-from tapebraid._compiler.ir.program import Literal, Program
+from tapebraid._compiler.ir.control_flow import Scan, While
+from tapebraid._compiler.ir.core import Item, Literal, Op, Program
+from tapebraid._compiler.ir.static_gather import POSITION, SHIFT, StaticGather, positions
 from tapebraid._compiler.llvm.arithmetic import Arithmetic
-from tapebraid._compiler.llvm.expand import Call
-from tapebraid._compiler.llvm.fusion import Fusion
-from tapebraid._compiler.llvm.integers import Integers, to_carriers
-from tapebraid._compiler.llvm.ir import Element, Integer, Vector, element
-from tapebraid._compiler.llvm.memory import Arena, Buffer, Combine, Value
-from tapebraid._compiler.numpy.elementwise import Ufunc
-from tapebraid._compiler.numpy.indexing import Deposit, Take
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter, neutral_of
-from tapebraid._compiler.transforms.loops import Loop, Scan
+from tapebraid._compiler.llvm.builder import Element, Integer, Vector, element
+from tapebraid._compiler.llvm.integers import IntegerOps, to_carriers
+from tapebraid._compiler.llvm.memory import Arena, Buffer, Combine, Storage
+from tapebraid._compiler.primitives.callback import NumpyCallback
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd
+from tapebraid._compiler.primitives.reductions import Reduce, neutral_of
+from tapebraid._compiler.schedule.fusion import Fusion
 
 REAL, INDEX = np.dtype(float), np.dtype(np.int64)
 FAILED = 2
@@ -32,7 +31,7 @@ class Target:
     arena: Arena
     limit: int
     """The size of the largest array that is unrolled."""
-    calls: list[tuple[Call, list[Any], list[Any]]]
+    calls: list[tuple[NumpyCallback, list[Any], list[Any]]]
     """Each call back, with the buffer, shape, width and dtype of its arguments and results."""
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
 
@@ -55,7 +54,7 @@ class Cell:
         self.buffer = target.arena.allocate(size) if size > target.limit else None
         self._slots = [self._v.f.slot(self._kind) for _ in range(0 if self.buffer else size)]
 
-    def read(self) -> Value:
+    def read(self) -> Storage:
         return self.buffer or [self._v.f.value(f"load {self._kind}, ptr {s}") for s in self._slots]
 
     def put(self, entries: Sequence[Element], mask: Element = True) -> None:
@@ -67,7 +66,7 @@ class Cell:
 class Frame:
     """Making it writes the code for all of `program` but the fused loops of its outputs."""
 
-    def __init__(self, target: Target, program: Program, inputs: Sequence[Value]) -> None:
+    def __init__(self, target: Target, program: Program, inputs: Sequence[Storage]) -> None:
         self._target, self._program = target, program
         self._arena, self._v, self._f = target.arena, target.arena.v, target.arena.f
         self._fusion = fusion = Fusion(program, target.limit)
@@ -128,7 +127,7 @@ class Frame:
                 v.store(pointer, combine(v, v.load(pointer), x) if combine else x)
             return
         op, args = self._instruction(i) if self._values[i] is None else (None, ())
-        if not isinstance(op, Pick) or op.is_gather:
+        if not isinstance(op, StaticGather) or op.has_one_source:
             self._loop(i, None, size, dest, None, combine, watched=watched)
             return
         for arg, (filled, given) in zip(args, op.parts, strict=True):
@@ -165,7 +164,7 @@ class Frame:
             for x in entries if watched else ():
                 arena.watch(self._v, x)
 
-    def deposit(
+    def scatter_add(
         self, places: int, values: int, table: str, size: int, lanes: Integer | None
     ) -> None:
         """Add to a table that the first `lanes` share; or with None, that has one for each lane."""
@@ -236,17 +235,17 @@ class Frame:
             x, kind = self._entry(i, 0), "i1" if dtype.kind == "b" else "double"
             return lambda v, *_: x if v.width == self._v.width else v.spread(x, kind)
         op, args = self._instruction(i)
-        if isinstance(op, Pick):
+        if isinstance(op, StaticGather):
             codes = at(op.codes.array)
-            if op.is_gather:
+            if op.has_one_source:
                 return term(args[0], codes)
             # All parts lie in the arena, as does a zero: so which to read is just an address.
             starts = np.array([self.buffer(arg, in_arena=True).offset for arg in args] + [0])
             places = np.where(codes < 0, 0, starts[codes >> SHIFT] + (codes & POSITION))
             return load(Buffer(self._arena.base, 0), places)
-        if isinstance(op, Take):
+        if isinstance(op, Gather):
             table, place = self.buffer(args[0]), term(args[1], index)
-            return lambda v, _, done: self._take(v, table, args[0], done[place])
+            return lambda v, _, done: self._gather(v, table, args[0], done[place])
         terms = []
         for arg in args:
             whole = self._sizes[arg] in (1, self._sizes[i])
@@ -260,7 +259,7 @@ class Frame:
         dtypes = [self._dtypes[arg] for arg in args]
         return self._target.arithmetic.emit(v, op, x, dtypes, self._dtypes[i])
 
-    def _take(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
+    def _gather(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
         f, first = self._f, self._arena.pointer(table)
         width = 1 if table.uniform else self._v.width
         places = [
@@ -282,24 +281,28 @@ class Frame:
             if (key := (args[0], op.position)) in self._owned:
                 self._owned[i] = self._owned.pop(key)
             return self._values[args[0]][op.position]
-        if isinstance(op, (Loop, Scan, Call)):
-            return getattr(self, f"_{type(op).__name__.lower()}_of")(i, op, args)
-        if isinstance(op, (Reduce, Scatter)):
+        if isinstance(op, While):
+            return self._while(i, op, args)
+        if isinstance(op, Scan):
+            return self._scan(i, op, args)
+        if isinstance(op, NumpyCallback):
+            return self._callback(i, op, args)
+        if isinstance(op, (Reduce, StaticScatterAdd)):
             return self._reduction(i, op, args[0])
-        if isinstance(op, Deposit):
+        if isinstance(op, ScatterAdd):
             arena.fill(dest := self._new(i, size), size, 0.0)
-            self.deposit(args[1], args[0], arena.pointer(dest), size, None)
+            self.scatter_add(args[1], args[0], arena.pointer(dest), size, None)
             return dest
         if size > self._target.limit:
             self.write(i, dest := self._new(i, size))
             return dest
-        if isinstance(op, Pick):
+        if isinstance(op, StaticGather):
             zero = element(0, self._dtypes[i])
             codes = op.codes.array.ravel().tolist()
             return [zero if c < 0 else self._entry(args[c >> SHIFT], c & POSITION) for c in codes]
-        if isinstance(op, Take):
+        if isinstance(op, Gather):
             table = self.buffer(args[0])
-            return [self._take(self._v, table, args[0], x) for x in self.entries(args[1])]
+            return [self._gather(self._v, table, args[0], x) for x in self.entries(args[1])]
         shape, columns = self._program.types[i][0], []
         for arg in args:
             entries, own = self.entries(arg), self._program.types[arg][0]
@@ -307,14 +310,14 @@ class Frame:
             columns.append([entries[n] for n in spread])
         return [self._apply(self._v, i, op, args, x) for x in zip(*columns, strict=True)]
 
-    def _reduction(self, i: int, op: Reduce | Scatter, arg: int) -> Value:
+    def _reduction(self, i: int, op: Reduce | StaticScatterAdd, arg: int) -> Storage:
         size, (shape, dtype) = self._sizes[i], self._program.types[arg]
-        ufunc = getattr(op, "function", np.add)
         if isinstance(op, Reduce):
+            ufunc = op.function
             kept = np.expand_dims(positions(self._program.types[i][0]), op.axes)
             places = np.broadcast_to(kept, shape).ravel()
         else:
-            places = op.places.array.ravel()
+            ufunc, places = np.add, op.places.array.ravel()
         if max(size, self._sizes[arg]) > self._target.limit:
             neutral = element(neutral_of(ufunc, dtype), _held_as(dtype))
             combine = self._target.combining(ufunc, dtype)
@@ -335,7 +338,7 @@ class Frame:
         self.assign(cells, first)
         return cells
 
-    def _loop_of(self, i: int, op: Loop, args: tuple[int, ...]) -> list[Value]:
+    def _while(self, i: int, op: While, args: tuple[int, ...]) -> list[Storage]:
         count, v = len(op.body.outputs), self._v
         cells = self._cells(i, args[:count])
         with self._f.repeat(lambda: v.any(cells[0].read()[0])):
@@ -345,7 +348,7 @@ class Frame:
             frame.close()
         return [cell.read() for cell in cells]
 
-    def _scan_of(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Value]:
+    def _scan(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Storage]:
         f, arena, n, end = self._f, self._arena, op.carried, op.carried + op.scanned
         length, outputs = self._program.types[args[n]][0][0], op.body.outputs
         rows = [(self.buffer(arg), self._sizes[arg] // length) for arg in args[n:end]]
@@ -363,7 +366,7 @@ class Frame:
             frame.close()
         return list(results)
 
-    def _call_of(self, i: int, op: Call, args: tuple[int, ...]) -> list[Value]:
+    def _callback(self, i: int, op: NumpyCallback, args: tuple[int, ...]) -> list[Storage]:
         f, width, types = self._f, self._v.width, self._program.types
         given = []
         for arg in args:
@@ -381,6 +384,6 @@ class Frame:
 
 def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
     """Each lane of `index`, clipped to a table of `size`; a negative size is any."""
-    integers = Integers(v, INDEX)
+    integers = IntegerOps(v, INDEX)
     place = integers.maximum(integers.unpack(index), 0)
     return v.lanes(integers.minimum(place, size - 1) if size > 0 else place, "i64")

@@ -5,29 +5,25 @@ What is left to a library, such as an FFT or a large product, becomes a `Call` b
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import bind, node_of, picked
-from tapebraid._compiler.frontend.inner import BandSolve, Solution
-from tapebraid._compiler.ir.graph import (
-    Array,
-    Item,
-    Op,
-    Opaque,
-    Shape,
-    placeholder,
-    recording,
-    several,
-)
-from tapebraid._compiler.ir.picking import Pick
-from tapebraid._compiler.ir.program import Literal, Program, close
+from tapebraid._compiler.array.bind import bind, bind_static_gather
+from tapebraid._compiler.array.calls import XP
+from tapebraid._compiler.array.traced import node_of
+from tapebraid._compiler.ir.control_flow import While
+from tapebraid._compiler.ir.core import Item, Literal, Op, Program, make_results, placeholder
+from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.ir.types import Array, Shape
 from tapebraid._compiler.llvm.arithmetic import supports
-from tapebraid._compiler.numpy.elementwise import (
+from tapebraid._compiler.primitives.callback import NumpyCallback, real_types
+from tapebraid._compiler.primitives.elementwise import (
     Cast,
     Complex,
     Conjugate,
@@ -36,13 +32,13 @@ from tapebraid._compiler.numpy.elementwise import (
     Where,
     cast,
 )
-from tapebraid._compiler.numpy.exact import Accumulate, exactly
-from tapebraid._compiler.numpy.indexing import Deposit, Take, take
-from tapebraid._compiler.numpy.matrices import Invert
-from tapebraid._compiler.numpy.products import MatMul
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter
+from tapebraid._compiler.primitives.exact import Accumulate, exactly
+from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd, gather
+from tapebraid._compiler.primitives.linear_algebra import Invert, MatMul
+from tapebraid._compiler.primitives.loops import loop, scan
+from tapebraid._compiler.primitives.reductions import Reduce
+from tapebraid._compiler.primitives.solves import BandSolve, FactoredSolve
 from tapebraid._compiler.transforms.derivatives import recorded
-from tapebraid._compiler.transforms.loops import XP, Loop, loop, scan
 from tapebraid._numerics import bands
 from tapebraid._numerics.points import eliminate
 
@@ -54,51 +50,16 @@ Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
 
 
-@dataclass(frozen=True)
-class Call(Opaque):
-    """`op` by NumPy, on parts and giving parts."""
-
-    op: Op
-    dtypes: tuple[Any, ...]
-    shape: Shape
-    dtype: Any
-
-    @property
-    def parts(self) -> int:
-        return 2 if self.dtype.kind == "c" else 1
-
-    def evaluate(self, *x: Any) -> Any:
-        parts, args = iter(x), []
-        for dtype in self.dtypes:
-            value = (
-                Complex().evaluate(next(parts), next(parts)) if dtype.kind == "c" else next(parts)
-            )
-            args.append(value.astype(dtype, copy=False))
-        result = self.op.evaluate(*args)
-        return (result.real, result.imag) if result.dtype.kind == "c" else (result,)
-
-
-def real_types(types: Sequence[tuple[Shape, Any]]) -> list[tuple[Shape, Any]]:
-    """The types of the parts."""
-    return [
-        part
-        for shape, dtype in types
-        for part in (
-            [(shape, np.finfo(dtype).dtype)] * 2 if dtype.kind == "c" else [(shape, dtype)]
-        )
-    ]
-
-
 def expand(program: Program) -> Program:
     """Each complex input and output becomes two."""
-    with recording(symbolic=True), np.errstate(all="ignore"):
+    with Recording(symbolic=True), np.errstate(all="ignore"):
         inputs = [[placeholder(*part) for part in real_types([kind])] for kind in program.inputs]
         values: list[Any] = [tuple(map(recorded, nodes)) for nodes in inputs]
         for op, args, shape, dtype in program.body:
             given, types = [values[i] for i in args], [program.types[i] for i in args]
             values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
         outputs = [node_of(part) for i in program.outputs for part in values[i]]
-        return close([node for nodes in inputs for node in nodes], outputs, since=0)[0]
+        return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
 
 
 def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: Any) -> Any:
@@ -108,9 +69,11 @@ def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: A
         value = op.value.array
         return (value.real, value.imag) if dtype.kind == "c" else (value,)
     flat = [part for parts in args for part in parts]
-    if isinstance(op, Loop):
+    if isinstance(op, While):
         body = expand(op.body)
-        items = map(recorded, several(replace(op, body=body), [*map(node_of, flat)], body.results))
+        items = map(
+            recorded, make_results(replace(op, body=body), [*map(node_of, flat)], body.results)
+        )
         return [tuple(next(items) for _ in real_types([kind])) for kind in op.body.results]
     types = real_types([(shape, dtype)])
     if any(kind.kind == "c" for kind in (dtype, *dtypes)):
@@ -119,8 +82,8 @@ def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: A
         result = _real(op, flat, shape, dtype)
         parts = None if result is None else (result,)
     if parts is None:
-        call = Call(op, tuple(dtypes), shape, dtype)
-        return tuple(map(recorded, several(call, [*map(node_of, flat)], types)))
+        call = NumpyCallback(op, tuple(dtypes), shape, dtype)
+        return tuple(map(recorded, make_results(call, [*map(node_of, flat)], types)))
     pairs = zip(parts, types, strict=True)
     return tuple(_shaped(cast(x, kind), shape) for x, (_, kind) in pairs)
 
@@ -130,11 +93,11 @@ def _shaped(x: Array, shape: Shape) -> Array:
 
 
 def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
-    if isinstance(op, Pick):
-        return picked(x, op.codes.array, dtype)
-    if isinstance(op, (Reduce, Scatter, Deposit)) and dtype.kind == "f":
+    if isinstance(op, StaticGather):
+        return bind_static_gather(x, op.codes.array, dtype)
+    if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
         return bind(op, [cast(x[0], float), *x[1:]], shape, float)  # rounded once, at the end
-    if isinstance(op, (Reduce, Scatter, Take, Deposit)) or supports(
+    if isinstance(op, (Reduce, StaticScatterAdd, Gather, ScatterAdd)) or supports(
         op, [a.dtype for a in x], dtype
     ):
         return bind(op, x, shape, dtype)
@@ -149,7 +112,7 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
         return _product(*x)
     if isinstance(op, Invert) and len(shape) == 2 and shape[0] <= 32:
         return eliminate(XP, x[0]) if shape[0] <= 4 else _inverse(x[0])
-    if isinstance(op, Solution) and op.band is not None:
+    if isinstance(op, FactoredSolve) and op.band is not None:
         (widths, dominant), ab = op.band, x[2]
         system = bands.transpose(XP, widths, ab) if op.transposed else (widths, ab)
         return _band_solve(system[0], system[1][..., None], cast(x[0], float), not dominant)
@@ -217,11 +180,11 @@ def _inverse(matrix: Array) -> Array:
 
     def clear_column(state: Sequence[Array]) -> Sequence[Array]:
         _, j, m = state
-        column = take(m, 2 * n * rows + j)
+        column = gather(m, 2 * n * rows + j)
         best = np.argmax(np.where(rows >= j, abs(column), -1))
-        pivot = take(m, 2 * n * best + columns) * (1 / take(column, best))
-        swapped = np.where((rows == best)[:, None], take(m, 2 * n * j + columns), m)
-        factors: Array = np.where(rows == best, take(column, j), column)
+        pivot = gather(m, 2 * n * best + columns) * (1 / gather(column, best))
+        swapped = np.where((rows == best)[:, None], gather(m, 2 * n * j + columns), m)
+        factors: Array = np.where(rows == best, gather(column, j), column)
         m = np.where((rows == j)[:, None], pivot, swapped - factors[:, None] * pivot)
         return j + 1 < n, j + 1, m
 
@@ -289,7 +252,7 @@ def _complex(op: Op, x: list[Parts], shape: Shape, dtype: Any) -> Parts | None:
         return x[0][1:] if isinstance(op, Imag) else (x[0][0], -x[0][1])
     if isinstance(op, MatMul):
         return _multiplied(x[0], x[1], _product)
-    if isinstance(op, (Where, Pick, Reduce, Scatter, Take, Deposit)):
+    if isinstance(op, (Where, StaticGather, Reduce, StaticScatterAdd, Gather, ScatterAdd)):
         each = partial(_real, op, shape=shape, dtype=dtype)
         return each([parts[0] for parts in x]), each([parts[-1] for parts in x])
     return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.llvm.ir import Element, Vector
+from tapebraid._compiler.llvm.builder import Element, Vector
 
 _ORDERS = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
 _EQUALITIES = {"equal": "eq", "not_equal": "ne"}
@@ -24,7 +24,7 @@ def to_carriers(array: Any) -> Any:
     return np.ascontiguousarray(array, float)
 
 
-class Integers:
+class IntegerOps:
     """Operations on vectors of one integer `dtype`. Operands are names of i64s, or Python ints."""
 
     def __init__(self, v: Vector, dtype: Any) -> None:
@@ -120,13 +120,13 @@ _FORMS: dict[str, Callable[..., str]] = {
     "invert": lambda n, x: n.binary("xor", x, -1),
     "square": lambda n, x: n.binary("mul", x, x),
     "sign": lambda n, x: n.select(n.compare("less", x, 0), -1, n.minimum(x, 1)),
-    "absolute": Integers.absolute,
-    "maximum": Integers.maximum,
-    "minimum": Integers.minimum,
-    "fmax": Integers.maximum,
-    "fmin": Integers.minimum,
-    "left_shift": Integers.left_shift,
-    "right_shift": Integers.right_shift,
+    "absolute": IntegerOps.absolute,
+    "maximum": IntegerOps.maximum,
+    "minimum": IntegerOps.minimum,
+    "fmax": IntegerOps.maximum,
+    "fmin": IntegerOps.minimum,
+    "left_shift": IntegerOps.left_shift,
+    "right_shift": IntegerOps.right_shift,
     "floor_divide": lambda n, a, b: n.divmod(a, b)[0],
     "remainder": lambda n, a, b: n.divmod(a, b)[1],
     **dict.fromkeys(("floor", "ceil", "trunc"), lambda n, x: x),

@@ -70,7 +70,7 @@ def _optimize(module: Any, machine: Any) -> None:
         passes.detach()
 
 
-class Code:
+class MachineCode:
     """The function `name` of a module. It takes `count` pointers, and returns an integer.
 
     The machine code is freed at the next compile after this object has gone.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.llvm.ir import Element, Function, Integer, Vector, element
-from tapebraid._compiler.llvm.runs import Runs, find_runs
+from tapebraid._compiler.llvm.builder import Element, FunctionBuilder, Integer, Vector, element
+from tapebraid._compiler.schedule.runs import Runs, find_runs
 
 
 class Buffer(NamedTuple):
@@ -23,7 +23,7 @@ class Buffer(NamedTuple):
     """Its entries, if it is a constant."""
 
 
-Value = list[Element] | Buffer
+Storage = list[Element] | Buffer
 """A small array is a list of its entries, each in a register."""
 
 Combine = Callable[[Vector, Element, Element], Element]
@@ -78,7 +78,7 @@ class Arena:
     def shifted(self, buffer: Buffer, entries: Integer) -> Buffer:
         return Buffer(self.pointer(buffer, entries), 0, buffer.uniform)
 
-    def entry(self, value: Value, i: int, dtype: Any) -> Element:
+    def entry(self, value: Storage, i: int, dtype: Any) -> Element:
         if isinstance(value, list):
             return value[i]
         if value.known is not None:
@@ -170,7 +170,7 @@ class Arena:
 
 def _folded(v: Vector, x: Element, width: int, combine: Combine) -> Element:
     """Combine the halves of `x` until `width` lanes are left."""
-    f: Function = v.f
+    f: FunctionBuilder = v.f
     while v.width > max(width, 2):
         half = Vector(f, v.width // 2)
         orders = (", ".join(f"i32 {i + j}" for j in range(half.width)) for i in (0, half.width))

@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    Traced,
-    as_array,
-    as_python,
-    call,
-    implements,
-    is_plain,
-    node_of,
-    plain,
-    traced,
-    wrap,
-)
-from tapebraid._compiler.ir.graph import Array, Node, Untraceable
-from tapebraid._compiler.ir.picking import Lens, positions
-from tapebraid._compiler.numpy.elementwise import cast, complex_of, imag, real
+from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.convert import as_array, as_python
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.store import Lens
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced, wrap
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.layout import array, entry_by_entry, moved
+from tapebraid._compiler.primitives.elementwise import cast, complex_of, imag, real
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
 nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
@@ -106,7 +101,7 @@ def _part(which: int, val: Array) -> Array:
     def put(node: Node) -> None:
         x[...] = complex_of(*(traced(node) if i == which else parts[i](x) for i in (0, 1)))
 
-    return Traced(Lens(lambda: node_of(parts[which](x)), put, x), exact=False)
+    return Traced(Lens(lambda: node_of(parts[which](x)), put, x), layout_known=False)
 
 
 implements(np.real, sharing=True)(partial(_part, 0))

@@ -1,21 +1,21 @@
 """Determinants, triangular factors, pseudoinverses and the matrix exponential."""
 
 from collections import namedtuple
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import as_array, bind, call, implements, is_plain, plain
-from tapebraid._compiler.ir.graph import Array, Identity
-from tapebraid._compiler.numpy.elementwise import detach
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.lapack import defined, results, ruled
-from tapebraid._compiler.numpy.matrices import inexact, square
-from tapebraid._compiler.numpy.products import hermitian
+from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.traced import is_plain, plain
+from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.reductions import squares
-from tapebraid._numerics import exponential
+from tapebraid._compiler.primitives.defined import defined
+from tapebraid._compiler.primitives.elementwise import detach
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.linear_algebra import by_lapack, hermitian, inexact, square
+from tapebraid._compiler.transforms.custom_jvp import with_jvp
 from tapebraid._numerics.roundoff import least_gap
 
 SlogdetResult = namedtuple("SlogdetResult", "sign logabsdet")
@@ -55,15 +55,15 @@ def det(a: Array) -> Array:
     if a.shape[-1] == 3:
         minors = (det(a[..., 1:, [(j + 1) % 3, (j + 2) % 3]]) for j in range(3))
         return sum(a[..., 0, j] * minor for j, minor in enumerate(minors))
-    return ruled(_det_tangent, a, results(np.linalg.det, a, [((), a.dtype)]))[0]
+    return with_jvp(_det_jvp, a, by_lapack(np.linalg.det, a, [((), a.dtype)]))[0]
 
 
-def _det_tangent(a: Array, da: Array) -> list[Array]:
+def _det_jvp(a: Array, da: Array) -> list[Array]:
     return [_trace_of(_adjugate(a), da)]
 
 
 def _adjugate(a: Array) -> Array:
-    return ruled(_adjugate_tangent, a, results(_cofactors, a, [(a.shape[-2:], a.dtype)]))[0]
+    return with_jvp(_adjugate_jvp, a, by_lapack(_cofactors, a, [(a.shape[-2:], a.dtype)]))[0]
 
 
 def _cofactors(a: Any) -> Any:
@@ -78,7 +78,7 @@ def _cofactors(a: Any) -> Any:
     return np.linalg.det(u @ vh) * (hermitian(vh) * others) @ hermitian(u)
 
 
-def _adjugate_tangent(a: Array, da: Array) -> list[Array]:
+def _adjugate_jvp(a: Array, da: Array) -> list[Array]:
     adjugate, inverse = _adjugate(a), np.linalg.inv(a)
     return [_trace_of(adjugate, da)[..., None, None] * inverse - adjugate @ da @ inverse]
 
@@ -86,12 +86,12 @@ def _adjugate_tangent(a: Array, da: Array) -> list[Array]:
 @implements(np.linalg.slogdet)
 def slogdet(a: Array) -> Any:
     a = square(a)
-    values = results(np.linalg.slogdet, a, [((), a.dtype), ((), real_type(a))])
-    sign, size = ruled(_slogdet_tangent, a, values)
+    values = by_lapack(np.linalg.slogdet, a, [((), a.dtype), ((), real_type(a))])
+    sign, size = with_jvp(_slogdet_jvp, a, values)
     return SlogdetResult(sign if a.dtype.kind == "c" else values[0][()], size)
 
 
-def _slogdet_tangent(a: Array, da: Array) -> list[Array]:
+def _slogdet_jvp(a: Array, da: Array) -> list[Array]:
     change = _trace_of(np.linalg.inv(a), da)
     return [slogdet(a).sign * (change - np.real(change)), np.real(change)]
 
@@ -104,10 +104,12 @@ def cholesky(a: Array, *, upper: bool = False) -> Array:
     a = square(a)
     if upper:
         return hermitian(cholesky(hermitian(a)))
-    return ruled(_cholesky_tangent, a, results(np.linalg.cholesky, a, [(a.shape[-2:], a.dtype)]))[0]
+    return with_jvp(_cholesky_jvp, a, by_lapack(np.linalg.cholesky, a, [(a.shape[-2:], a.dtype)]))[
+        0
+    ]
 
 
-def _cholesky_tangent(a: Array, da: Array) -> list[Array]:
+def _cholesky_jvp(a: Array, da: Array) -> list[Array]:
     """L⁻¹ dL is lower triangular, and with its conjugate transpose sums to L⁻¹ dA L⁻ᴴ."""
     factor, n = cholesky(a), a.shape[-1]
     whole = np.linalg.solve(factor, hermitian(np.linalg.solve(factor, from_lower(da))))
@@ -122,8 +124,8 @@ def qr(a: Array, mode: str = "reduced") -> Any:
     (m, n), k = a.shape[-2:], min(a.shape[-2:])
     rows = m if mode == "complete" else k
     types = [((m, rows), a.dtype), ((rows, n), a.dtype)]
-    whole_q, whole_r = results(np.linalg.qr, a, types, "complete" if rows > k else "reduced")
-    q, r = ruled(_qr_tangent, a, [whole_q[..., :k], whole_r[..., :k, :]])
+    whole_q, whole_r = by_lapack(np.linalg.qr, a, types, "complete" if rows > k else "reduced")
+    q, r = with_jvp(_qr_jvp, a, [whole_q[..., :k], whole_r[..., :k, :]])
     sizes = np.max(abs(whole_r[..., :k]), -2)
     regular = np.all(abs(diagonal(whole_r)) > least_gap(a.dtype) * sizes, -1)[..., None, None]
     q, r = (defined(x, regular, "np.linalg.qr where columns depend on each other") for x in (q, r))
@@ -132,7 +134,7 @@ def qr(a: Array, mode: str = "reduced") -> Any:
     return r if mode == "r" else QRResult(q, r)
 
 
-def _qr_tangent(a: Array, da: Array) -> list[Array]:
+def _qr_jvp(a: Array, da: Array) -> list[Array]:
     """Qᴴ dQ is skew, and dR R⁻¹ is upper triangular with a real diagonal."""
     (q, r), k = qr(a), min(a.shape[-2:])
     b = hermitian(np.linalg.solve(hermitian(r[..., :k]), hermitian(da[..., :k])))
@@ -144,7 +146,7 @@ def _qr_tangent(a: Array, da: Array) -> list[Array]:
 
 def completed(columns: Array, basis: Array, a: Array) -> Array:
     """`columns`, and then the rest of `basis`, which LAPACK has chosen freely for the matrix a."""
-    [rest] = ruled(_no_tangent, a, [basis[..., columns.shape[-1] :]])
+    [rest] = with_jvp(_no_jvp, a, [basis[..., columns.shape[-1] :]])
     cause = (
         "the vectors that only complete a basis, as they are arbitrary. Leave them out, with "
         'full_matrices=False or mode="reduced"'
@@ -152,7 +154,7 @@ def completed(columns: Array, basis: Array, a: Array) -> Array:
     return call(np.concatenate, [columns, defined(rest, False, cause)], -1)
 
 
-def _no_tangent(a: Array, da: Array) -> list[Array]:
+def _no_jvp(a: Array, da: Array) -> list[Array]:
     return [0 * da[..., :1, :1]]
 
 
@@ -165,15 +167,15 @@ def pinv(a: Array, rcond: Any = None, hermitian: bool = False, **options: Any) -
     if rcond is None:
         rcond = options.get("rtol", 1e-15)
     cut = float(np.finfo(a.dtype).eps * max(a.shape[-2:]) if rcond is None else rcond)
-    values = results(np.linalg.pinv, a, [(a.shape[:-3:-1], a.dtype)], cut)
+    values = by_lapack(np.linalg.pinv, a, [(a.shape[:-3:-1], a.dtype)], cut)
     s = np.linalg.svd(detach(a), compute_uv=False)
     kept = s > cut * s[..., :1]
     apart = np.max(np.where(kept, 0, s), -1) <= 1e-6 * np.min(np.where(kept, s, np.inf), -1)
     cause = "a pseudoinverse that drops singular values near those it keeps. Use a smaller rcond"
-    return defined(ruled(_pinv_tangent, a, values, cut)[0], apart[..., None, None], cause)
+    return defined(with_jvp(_pinv_jvp, a, values, cut)[0], apart[..., None, None], cause)
 
 
-def _pinv_tangent(a: Array, da: Array, cut: float) -> list[Array]:
+def _pinv_jvp(a: Array, da: Array, cut: float) -> list[Array]:
     """It holds while the rank stays the same."""
     x, dh = pinv(a, cut), hermitian(da)
     left, right = x @ hermitian(x) @ dh, dh @ hermitian(x) @ x
@@ -196,24 +198,3 @@ def lstsq(a: Array, b: Array, rcond: Any = None) -> Any:
 
 
 # The exponential
-
-
-@dataclass(frozen=True)
-class Exponential(Identity):
-    """x, which is the exponential of the matrix a."""
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return _frechet(x[1], as_array(dots[1]))
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [None, _frechet(hermitian(x[1]), bar)]
-
-
-def _frechet(a: Array, da: Array) -> Array:
-    return exponential.frechet(np, expm, a, da, detach(da))
-
-
-def expm(a: Array) -> Array:
-    a = square(a)
-    [x] = results(exponential.expm, a, [(a.shape[-2:], a.dtype)])
-    return bind(Exponential(), [x, a], a.shape, a.dtype)

@@ -1,56 +1,19 @@
 """Fourier transforms."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import FUNCTIONS, as_array, bind
-from tapebraid._compiler.fourier_calls import Transform
-from tapebraid._compiler.ir.graph import Array, current
-from tapebraid._compiler.numpy.elementwise import cast
-from tapebraid._compiler.numpy.reductions import Linear
-from tapebraid._compiler.places import caller
-
-
-@dataclass(frozen=True)
-class Fourier(Linear):
-    """A transform of length `n` along one axis, with no factor of 1/n in either direction."""
-
-    kind: str
-    n: int
-    axis: int
-    costly = True
-
-    def evaluate(self, *x: Any) -> Any:
-        norm: Any = "forward" if self.kind.startswith("i") else "backward"
-        result = getattr(np.fft, self.kind)(x[0], self.n, self.axis, norm)
-        return result.astype(self.result_type(x[0].dtype), copy=False)
-
-    def result_type(self, dtype: Any) -> Any:
-        wide = np.result_type(dtype, np.complex64)
-        return np.finfo(wide).dtype if self.kind == "irfft" else wide
-
-    def of(self, x: Array) -> Array:
-        shape = list(x.shape)
-        shape[self.axis] = self.n // 2 + 1 if self.kind == "rfft" else self.n
-        return bind(self, [x], tuple(shape), self.result_type(x.dtype))
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        inverse = self.kind[1:] if self.kind.startswith("i") else f"i{self.kind}"
-        back = Fourier(inverse, self.n, self.axis)
-        if "r" not in self.kind:
-            return [back.of(bar)]
-        # Each frequency but the first and the last stands for its mirror image too.
-        k = np.arange(self.n // 2 + 1).reshape(-1, *[1] * (ans.ndim - self.axis - 1))
-        copies = np.where(2 * k % self.n, 2, 1).astype(np.finfo(ans.dtype).dtype)
-        return [back.of(bar * (1 / copies)) if self.kind == "rfft" else back.of(bar) * copies]
-
-    def __str__(self) -> str:
-        return f"{self.kind}[{self.axis}]"
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import FUNCTIONS
+from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.locations import caller
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.fourier import Fourier
 
 
 def _one(kind: str, x: Array, n: Any, axis: Any, norm: Any) -> Array:
@@ -79,7 +42,7 @@ def _many(
     if axes is None:
         axes = range(-(2 if suffix == "2" else x.ndim if s is None else len(s)), 0)
     along = frozenset(range(x.ndim)[axis] for axis in axes)
-    current.get().transforms.append(Transform(kind + suffix, x.shape, along, caller()))
+    current.get().fourier_calls.append(Transform(kind + suffix, x.shape, along, caller()))
     lengths = [None] * len(axes) if s is None else s
     passes = [(kind.replace("r", ""), n, axis) for n, axis in zip(lengths, axes, strict=True)]
     passes[-1] = (kind, *passes[-1][1:])

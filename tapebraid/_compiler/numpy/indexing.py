@@ -2,147 +2,31 @@
 
 import math
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
+from tapebraid._compiler.array.bind import require
+from tapebraid._compiler.array.calls import assigned
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
+from tapebraid._compiler.array.store import Lens
 from tapebraid._compiler.array.traced import (
-    FUNCTIONS,
-    Partial,
     Traced,
-    as_array,
-    assigned,
-    bind,
-    implements,
     is_plain,
     node_of,
     plain,
-    require,
     traced,
     wrap,
 )
-from tapebraid._compiler.ir.graph import Array, Node, Op, Shape, Untraceable
-from tapebraid._compiler.ir.picking import Lens, positions
-from tapebraid._compiler.numpy.elementwise import cast, where
-
-ANY_LENGTH = (-1,)
-"""The shape of a table whose length a program need not know, as its indices are sure to fit."""
-
-
-@dataclass(frozen=True)
-class Take(Op):
-    """The entries of a table at traced flat positions, which are clipped to it."""
-
-    def evaluate(self, *x: Any) -> Any:
-        table, index = x
-        if table.shape[-1] == 1:
-            return table.take(index, mode="clip")
-        k = table.shape[-1]
-        return table.take(np.clip(index, 0, table.size // k - 1) * k + np.arange(k))
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return take(dots[0], x[1])
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [deposit(bar, x[1], x[0].shape), None]
-
-
-@dataclass(frozen=True)
-class Deposit(Op):
-    """Each entry is added to an array of zeros, at a traced flat position that is clipped to it."""
-
-    shape: Shape
-
-    def evaluate(self, *x: Any) -> Any:
-        values, index = np.broadcast_arrays(*x)
-        k, size = values.shape[-1], math.prod(self.shape)
-        out = np.zeros(size * k, values.dtype)
-        np.add.at(out, np.clip(index, 0, size - 1) * k + np.arange(k), values)
-        return out.reshape((*self.shape, k))
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return deposit(dots[0], x[1], self.shape)
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [take(bar, x[1]), None]
-
-
-def take(table: Array, index: Array) -> Array:
-    if is_plain(index := plain(index)) and table.shape != ANY_LENGTH:
-        return np.ravel(table)[np.clip(index, 0, table.size - 1)]
-    return bind(Take(), [table, index], index.shape, table.dtype)
-
-
-def deposit(values: Array, index: Array, shape: Shape) -> Array:
-    values = np.broadcast_to(values, index.shape)
-    return bind(Deposit(shape), [values, index], shape, values.dtype)
-
-
-class Selection(Partial, np.lib.mixins.NDArrayOperatorsMixin):
-    """``x[mask]`` for a traced mask. Its length is not known, so it keeps all of x."""
-
-    def __init__(self, values: Array, mask: Array) -> None:
-        self.values, self.mask, self.dtype = values, mask, values.dtype
-
-    @staticmethod
-    def applied(function: Any, *inputs: Any) -> "Selection":
-        mask = next(x.mask for x in inputs if type(x) is Selection)
-        return Selection(function(*(Selection.spread(x, mask) for x in inputs)), mask)
-
-    @staticmethod
-    def spread(x: Any, mask: Array) -> Array:
-        """`x`, which has one entry for each that `mask` selects, among all the entries."""
-        if type(x) is Selection and node_of(x.mask) is node_of(mask):
-            return x.values
-        if type(x) is Selection or np.ndim(x):
-            Selection.refuse()
-        return x
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if options.get("out", (None,))[0] is self:
-            self.values = cast(ufunc(*inputs).values, self.dtype)
-            return self
-        return FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return Selection.call(function, *args, **kwargs)
-
-    @staticmethod
-    def call(function: Any, *args: Any, **kwargs: Any) -> Any:
-        if function in (np.sum, np.prod, np.mean, np.max, np.min, np.any, np.all) and not args[1:]:
-            if function in (np.max, np.min):
-                require(np.any(args[0].mask))
-            return FUNCTIONS[function](*args) if not kwargs else Selection.refuse()
-        if function in (np.where, np.clip, np.real, np.imag) and not kwargs:
-            return Selection.applied(function, *args)
-        return Selection.refuse()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np, name):
-            raise AttributeError(name)
-        function = getattr(np, name)
-        if name in ("size", "shape", "ndim", "real", "imag"):
-            return Selection.call(function, self)
-        return lambda *args, **kwargs: Selection.call(function, self, *args, **kwargs)
-
-    @staticmethod
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise Untraceable(
-            "it makes an array whose length changes from step to step, by selecting with a mask. "
-            "Keep all the entries, and choose with np.where"
-        )
-
-    __len__ = __iter__ = __getitem__ = __array__ = __bool__ = refuse
-
-
-@implements(np.nonzero)
-def _nonzero(a: Array) -> Any:
-    mask = cast(a, bool).__copy__()
-    if is_plain(value := plain(mask)):
-        return wrap(np.nonzero(value))
-    return tuple(Selection(index, mask) for index in np.indices(mask.shape))
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.numpy.elementwise import where
+from tapebraid._compiler.numpy.selection import Selection
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.gather import gather, scatter_add
 
 
 def _parts(key: Any) -> list[Any]:
@@ -224,14 +108,14 @@ def getitem(x: Traced, key: Any) -> Any:
     parts = _parts(key)
     is_view = index.shape or any(part is Ellipsis for part in parts)
     if not is_view or any(type(part) is not slice and np.ndim(part) for part in parts):
-        return take(x, index)
+        return gather(x, index)
 
     def put(node: Node) -> None:
         _put(x, index, traced(node))
 
     first = x.layout[tuple(0 if type(part) is Traced else part for part in parts)]
-    exact = x.exact and first.flags.c_contiguous
-    return Traced(Lens(lambda: node_of(take(x, index)), put, x), exact=exact)
+    layout_known = x.layout_known and first.flags.c_contiguous
+    return Traced(Lens(lambda: node_of(gather(x, index)), put, x), layout_known=layout_known)
 
 
 @implements(operator.setitem)
@@ -249,9 +133,9 @@ def _put(x: Traced, index: Array, value: Array) -> None:
     """Write at traced flat positions."""
     if x.is_captured:
         raise Untraceable("it keeps a record in an array that outlasts the call")
-    hits = deposit(np.ones((), np.int64), index, x.shape)
+    hits = scatter_add(np.ones((), np.int64), index, x.shape)
     require(hits <= 1)
-    x[...] = where(hits > 0, deposit(cast(value, x.dtype), index, x.shape), x)
+    x[...] = where(hits > 0, scatter_add(cast(value, x.dtype), index, x.shape), x)
 
 
 def scattered_into(ufunc: Any, x: Any, key: Any, *values: Any) -> None:
@@ -271,7 +155,7 @@ def scattered_into(ufunc: Any, x: Any, key: Any, *values: Any) -> None:
             return
         change = FUNCTIONS[np.bincount](places, flat[0], x.size).reshape(x.shape)
     elif ufunc in (np.add, np.subtract) and not _masked(x, key):
-        change = deposit(as_array(values[0]), flat_index(x.shape, key), x.shape)
+        change = scatter_add(as_array(values[0]), flat_index(x.shape, key), x.shape)
     else:
         raise Untraceable(f"np.{ufunc.__name__}.at is given indices that change from step to step")
     assigned(x, ufunc(x, change))

@@ -6,26 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    COPYING,
-    FUNCTIONS,
-    KEEPING_ORDER,
-    Traced,
-    as_array,
-    implements,
-    is_in_rows,
-    is_plain,
-    node_of,
-    picked,
-    plain,
-    traced,
-    wrap,
-)
-from tapebraid._compiler.ir.graph import Array, Untraceable
-from tapebraid._compiler.ir.picking import SHIFT, Store, pick_few, positions
-from tapebraid._compiler.numpy.elementwise import cast, common_type
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.indexing import Selection
+from tapebraid._compiler.array.bind import bind_static_gather
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import COPYING, FUNCTIONS, KEEPING_ORDER, implements
+from tapebraid._compiler.array.order import is_in_rows
+from tapebraid._compiler.array.store import Store
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced, wrap
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.static_gather import SHIFT, positions, static_gather_few
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy.elementwise import common_type
+from tapebraid._compiler.numpy.selection import Selection
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.foreign import without_rule
 
 
 def _named(names: str, module: Any = np) -> list[Any]:
@@ -51,7 +44,7 @@ def _moving(function: Any, a: Array, *args: Any, **options: Any) -> Any:
 def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
     """`ravel` or `reshape`, which give a view only if the order in memory allows it."""
     x = wrap(as_array(a))
-    if x.exact or x.size < 2 or options.get("copy"):
+    if x.layout_known or x.size < 2 or options.get("copy"):
         return _moving(function, x, *args, **options)
     args, options = _settings(args, options)
     if function is np.reshape:
@@ -59,7 +52,9 @@ def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
         old, new = ([n for n in shape if n > 1] for shape in shapes)
         if len(old) == 1 or old == new:  # a view in any order
             return _moving(function, x, *args, **options)
-    return x.view_or_copy(lambda v: function(v, *args, **options), exact=function is np.ravel)
+    return x.view_or_copy(
+        lambda v: function(v, *args, **options), layout_known=function is np.ravel
+    )
 
 
 def moved(function: Callable[..., Any], *data: Any) -> Array:
@@ -81,7 +76,9 @@ def moved(function: Callable[..., Any], *data: Any) -> Array:
 
     codes = function(*map(coded, data))
     dtype = np.result_type(*{x.dtype for x in sources})
-    return picked([cast(x, dtype) for x in sources], np.asarray(codes, np.int64) - 1, dtype)
+    return bind_static_gather(
+        [cast(x, dtype) for x in sources], np.asarray(codes, np.int64) - 1, dtype
+    )
 
 
 def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options: Any) -> Array:
@@ -146,7 +143,7 @@ def _listed(items: Any) -> Array:
         nodes = [x.node for x in items]
         if len({node.dtype for node in nodes}) == 1:
             codes = range(0, len(nodes) << SHIFT, 1 << SHIFT)
-            return traced(pick_few(nodes, codes, (len(nodes),), nodes[0].dtype))
+            return traced(static_gather_few(nodes, codes, (len(nodes),), nodes[0].dtype))
     return moved(np.array, items)
 
 
@@ -168,7 +165,7 @@ def array(
         node = node_of(x)
         x = wrap(np.array(node.value)) if is_plain(plain(x)) else Traced(Store(node))
     if x is not object:
-        x.exact = x.ndim < 2 or order == "C" or is_in_rows((object, order))
+        x.layout_known = x.ndim < 2 or order == "C" or is_in_rows((object, order))
     elif order in ("C", "c"):
         x = _contiguous(x)
     elif order in ("F", "f"):
@@ -177,8 +174,8 @@ def array(
 
 
 def _contiguous(x: Traced) -> Array:
-    if not x.exact:
-        return x.view_or_copy(lambda v: v, exact=True)
+    if not x.layout_known:
+        return x.view_or_copy(lambda v: v, layout_known=True)
     return x if x.layout.flags.c_contiguous else x.copy()
 
 

@@ -12,16 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    FUNCTIONS,
-    Traced,
-    by_entry,
-    require,
-    traced,
-    values_of,
-)
-from tapebraid._compiler.ir.graph import Node, current
-from tapebraid._compiler.numpy.elementwise import Alias
+from tapebraid._compiler.array.bind import require
+from tapebraid._compiler.array.convert import values_of
+from tapebraid._compiler.array.dispatch import FUNCTIONS, by_entry
+from tapebraid._compiler.array.traced import Traced, traced
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.primitives.elementwise import Alias
 
 _ROUNDING_OTHERWISE = """mean var std average prod cumsum cumprod dot vdot inner tensordot einsum
 convolve correlate interp linspace quantile percentile median sinc sort"""
@@ -41,7 +38,7 @@ def as_original(
     if trace is None or given is None:
         return by_entry(restatement, args, options)
     expected = original(*given[0], **given[1])
-    with trace.own_arithmetic():
+    with trace.internal_arithmetic():
         result = by_entry(restatement, args, options)
     if type(result) is not Traced or not result.varies or np.shape(expected) != result.shape:
         return result
@@ -52,7 +49,7 @@ def as_original(
         if not _is_round_off(value - node.value, value, given[0]):
             return result  # The call as a whole is compared with the user's function.
     new = traced(Node(Alias(None), (node,), node.shape, node.dtype, value), weak=result.weak)
-    new.exact = result.exact
+    new.layout_known = result.layout_known
     return new
 
 
@@ -68,9 +65,9 @@ def may_fail(
 ) -> Any:
     """`as_original`, for one that raises an error where its restatement gives NaN."""
     trace = current.get()
-    if not (trace.symbolic and trace.is_users):
+    if not (trace.symbolic and trace.in_user_code):
         return as_original(original, restatement, *args, **options)
-    with trace.own_arithmetic():
+    with trace.internal_arithmetic():
         result = by_entry(restatement, args, options)
     if type(first := result[0] if isinstance(result, tuple) else result) is Traced:
         require(np.isfinite(first))
@@ -85,5 +82,4 @@ def hold_to_originals() -> None:
         (may_fail, np.linalg, _FAILING),
     ):
         for function in (getattr(module, name) for name in names.split()):
-            if function in FUNCTIONS:
-                FUNCTIONS[function] = partial(wrapper, function, FUNCTIONS[function])
+            FUNCTIONS[function] = partial(wrapper, function, FUNCTIONS[function])

@@ -3,62 +3,26 @@
 import math
 import operator
 import string
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    as_array,
-    bind,
-    implements,
-    is_plain,
-    picked,
-    plain,
-    wrap,
-)
-from tapebraid._compiler.ir.graph import Array, Op, Untraceable, current
-from tapebraid._compiler.ir.picking import ZERO, positions
-from tapebraid._compiler.numpy.elementwise import cast
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.reductions import scatter
+from tapebraid._compiler.array.bind import bind, bind_static_gather
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.traced import is_plain, plain, wrap
+from tapebraid._compiler.ir.recording import Untraceable, current
+from tapebraid._compiler.ir.static_gather import ZERO, positions
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.gather import static_scatter_add
+from tapebraid._compiler.primitives.linear_algebra import MatMul
 from tapebraid._numerics.matrices import is_sparse
 
 _MOST_DIAGONALS = 27
-
-
-@dataclass(frozen=True)
-class MatMul(Op):
-    """Of two matrices, or two stacks of them that have one shape."""
-
-    costly = True
-
-    def evaluate(self, *x: Any) -> Any:
-        a, b = x
-        if a.ndim == 3 and a.shape[-1] == 1:
-            return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
-        if a.ndim == 3 and b.shape[-1] == 1:
-            return b[..., 0].T @ a
-        if min(a.shape[-3], *b.shape[-3:-1]) <= 4:
-            return np.einsum("...ijk,...jlk->...ilk", a, b)
-        return np.moveaxis(np.moveaxis(a, -1, 0) @ np.moveaxis(b, -1, 0), 0, -1)
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        (da, db), (a, b) = dots, x
-        return a @ db if da is None else da @ b if db is None else da @ b + a @ db
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        a, b = x
-        return [
-            bar @ hermitian(b) if wanted[0] else None,
-            hermitian(a) @ bar if wanted[1] else None,
-        ]
-
-
-def hermitian(a: Array) -> Array:
-    return np.swapaxes(np.conjugate(a) if a.dtype.kind == "c" else a, -1, -2)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -94,14 +58,14 @@ def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array
     offsets, diagonal = np.unique(columns.astype(np.int64) - rows, return_inverse=True)
     if not 0 < len(offsets) <= _MOST_DIAGONALS or len(offsets) * height > 4 * len(rows):
         places = rows.astype(np.int64).reshape(column) * width + positions(x.shape[1:])
-        return scatter(values.reshape(column) * x[columns], places, shape)
+        return static_scatter_add(values.reshape(column) * x[columns], places, shape)
     terms = []
     for d in range(len(offsets)):  # a stencil: shifts, which run through memory in order
         mine = np.flatnonzero(diagonal == d)
         entries, shifted = np.full(height, ZERO), np.full(shape, ZERO)
         entries[rows[mine]], shifted[rows[mine]] = mine, positions(x.shape)[columns[mine]]
-        weights = picked([values], entries.reshape(column), values.dtype)
-        terms.append(weights * picked([x], shifted, x.dtype))
+        weights = bind_static_gather([values], entries.reshape(column), values.dtype)
+        terms.append(weights * bind_static_gather([x], shifted, x.dtype))
     return reduce(operator.add, terms)
 
 
@@ -246,7 +210,7 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
     for i, (term, x) in enumerate(zip(terms, arrays, strict=True)):
         needed = wanted + "".join(terms[i + 1 :])
         letters = "".join(dict.fromkeys(held + term))
-        x = picked(
+        x = bind_static_gather(
             [x], np.einsum(f"{term}->{''.join(dict.fromkeys(term))}", positions(x.shape)), x.dtype
         )
         total = _aligned(total, held, letters) * _aligned(x, "".join(dict.fromkeys(term)), letters)

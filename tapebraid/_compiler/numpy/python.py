@@ -12,28 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    FUNCTIONS,
-    Traced,
-    as_array,
-    as_python,
-    implements,
-    is_plain,
-    is_weak,
-    node_of,
-    plain,
-    require,
-)
-from tapebraid._compiler.ir.graph import Array, current
-from tapebraid._compiler.numpy.elementwise import cast, where
-from tapebraid._compiler.numpy.exact import (
-    IN_MATH,
-    by_libm,
-    restated,
-    with_derivatives_of,
-)
+from tapebraid._compiler.array.bind import require
+from tapebraid._compiler.array.convert import as_array, as_python, is_weak
+from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy.elementwise import where
+from tapebraid._compiler.numpy.operators import LARGEST_INTEGER
 from tapebraid._compiler.numpy.originals import as_original
-from tapebraid._compiler.numpy.ufuncs import LARGEST_INTEGER
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.exact import restated, with_derivatives_of
+from tapebraid._compiler.primitives.libm import IN_MATH, by_libm
 
 _MOST_EXACT_DIGITS = 22
 """Up to this exponent, a power of ten is a double."""
@@ -55,7 +45,7 @@ def _extreme(builtin: Any, beats: Any, *args: Any, **options: Any) -> Any:
     are_numbers = all(x.scalar if type(x) is Traced else np.isscalar(x) for x in values)
     if options or not are_numbers or is_plain(values):
         return builtin(values, **options)
-    with current.get().own_arithmetic():  # The comparison makes a kink, and not a jump.
+    with current.get().internal_arithmetic():  # The comparison makes a kink, and not a jump.
         best = reduce(lambda old, new: where(beats(new, old), new, old)[()], values)
     return as_python(best) if all(map(is_weak, values)) else best
 
@@ -85,14 +75,14 @@ def _product_error(a: Array, b: Array) -> Array:
 def _compensated(values: Sequence[Array], passes: int) -> Array:
     """Each pass gathers the sum in the last term, and leaves its rounding errors in the others."""
     trace, terms = current.get(), [cast(x, float) for x in values]
-    with trace.own_arithmetic():
+    with trace.internal_arithmetic():
         simple = reduce(operator.add, terms)
         for _ in range(passes):
             for i in range(1, len(terms)):
                 terms[i], terms[i - 1] = _two_sum(terms[i - 1], terms[i])
         total = terms[-1] + reduce(operator.add, terms[:-1], 0.0)
         total = where(np.isfinite(total), total, simple)
-    trace.sensitive.append(node_of(total))
+    trace.sensitive.append(total)
     return as_python(with_derivatives_of(total, simple))
 
 

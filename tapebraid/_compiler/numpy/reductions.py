@@ -1,93 +1,26 @@
 """Sums, extremes and scans."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import FUNCTIONS, as_array, bind, implements
-from tapebraid._compiler.ir.graph import Array, Identity, Op, Shape, Table, current
-from tapebraid._compiler.numpy.elementwise import cast, imag, real, where
-from tapebraid._compiler.numpy.exact import (
+from tapebraid._compiler.array.bind import bind
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy.elementwise import where
+from tapebraid._compiler.numpy.selection import Selection
+from tapebraid._compiler.primitives.elementwise import cast, imag, real
+from tapebraid._compiler.primitives.exact import (
     accumulated_in_order,
     reduced_in_order,
     restated,
 )
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.indexing import Selection
-
-
-@dataclass(frozen=True)
-class Linear(Op):
-    """An operation that is linear in its first argument, and has no slope in the others."""
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return bind(self, [dots[0], *x[1:]], ans.shape, ans.dtype)
-
-
-@dataclass(frozen=True)
-class Reduce(Op):
-    """The sum, maximum or minimum over some axes. Entries that tie share equally."""
-
-    function: Any
-    axes: tuple[int, ...]
-
-    def evaluate(self, *x: Any) -> Any:
-        return self.function.reduce(x[0], self.axes, x[0].dtype)
-
-    def _shares(self, ans: Array, x: Array) -> Array:
-        chosen = cast(x == np.expand_dims(ans, self.axes), x.dtype)
-        return chosen / np.sum(chosen, self.axes, keepdims=True)
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        if self.function is np.add:
-            return np.sum(as_array(dots[0]), self.axes)
-        shares = self._shares(ans, x[0])
-        return np.sum(np.where(shares == 0, 0, dots[0] * shares), self.axes)
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        spread = np.expand_dims(bar, self.axes) if ans.shape else bar
-        if self.function is np.add:
-            return [spread]
-        shares = self._shares(ans, x[0])
-        return [np.where(shares == 0, 0, spread * shares)]
-
-    def __str__(self) -> str:
-        return f"{self.function.__name__}.reduce{list(self.axes)}"
-
-
-@dataclass(frozen=True)
-class Scatter(Linear):
-    """Each entry is added to its own constant place in an array of zeros."""
-
-    places: Table
-    shape: Shape
-
-    @cached_property
-    def _segments(self) -> tuple[Any, Any, Any]:
-        places = self.places.array.ravel()
-        order = np.argsort(places, kind="stable")
-        return order, *np.unique(places[order], return_index=True)
-
-    def evaluate(self, *x: Any) -> Any:
-        (order, places, starts), k = self._segments, x[0].shape[-1]
-        out = np.zeros((math.prod(self.shape), k), x[0].dtype)
-        out[places] = np.add.reduceat(x[0].reshape(-1, k)[order], starts)
-        return out.reshape((*self.shape, k))
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [np.ravel(bar)[self.places.array]]
-
-
-def scatter(values: Array, places: Any, shape: Shape) -> Array:
-    """Zeros, with `values` added at the flat `places`."""
-    values = np.broadcast_to(values, places.shape)
-    if not places.size:
-        return np.zeros(shape, values.dtype)
-    return bind(Scatter(Table(places), shape), [values], shape, values.dtype)
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce, neutral_of
 
 
 def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
@@ -108,16 +41,6 @@ def _pairwise(ufunc: Any, x: Array, axes: tuple[int, ...]) -> Array:
 
 _ON_TRUTH = {np.logical_or: np.maximum, np.logical_and: np.minimum}
 _EXTREMES = (np.maximum, np.minimum)
-
-
-def neutral_of(ufunc: Any, dtype: Any) -> Any:
-    """What leaves a reduction as it is."""
-    if ufunc not in (*_EXTREMES, np.fmax, np.fmin):
-        return ufunc.identity
-    least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
-    if dtype.kind in "iu":
-        least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
-    return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
 
 
 @cache
@@ -261,22 +184,11 @@ def squares(x: Array) -> Array:
     return real(x) ** 2 + imag(x) ** 2 if x.dtype.kind == "c" else x * x
 
 
-@dataclass(frozen=True)
-class Length(Identity):
-    """Marks its first argument as the root of its second, a sum of squares."""
-
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return dots[0]
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [bar]
-
-
 def root_of_squares(total: Array) -> Array:
     """The root of a sum of squares. Like abs, it has slope 0 at its kink."""
-    with current.get().own_arithmetic():
+    with current.get().internal_arithmetic():
         root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
-    return bind(Length(), [root, total], root.shape, root.dtype)
+    return bind(EuclideanNorm(), [root, total], root.shape, root.dtype)
 
 
 @implements(np.var)
@@ -322,7 +234,7 @@ def norm(x: Array, ord: Any = None, axis: Any = None, keepdims: bool = False) ->
     if abs(ord) == np.inf:
         return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
     total = np.sum(abs(x) ** ord if ord else cast(x != 0, real(x).dtype), axis, keepdims=keepdims)
-    with current.get().own_arithmetic():
+    with current.get().internal_arithmetic():
         return where(total == 0, 0, where(total == 0, 1, total) ** (1 / (ord or 1)))
 
 

@@ -1,16 +1,18 @@
 """Sparse matrices whose values are traced."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import as_array, bind, plain, wrap
-from tapebraid._compiler.ir.graph import Array, Opaque
+from tapebraid._compiler.array.bind import bind
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.traced import plain, wrap
+from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy import products
-from tapebraid._compiler.numpy.elementwise import cast
-from tapebraid._compiler.numpy.implicit import solved
-from tapebraid._numerics.sparse import Pattern, solutions
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.solves import SparseSolve
+from tapebraid._compiler.transforms.implicit import solved
+from tapebraid._numerics.sparse import Pattern
 
 
 def sparse_product(pattern: Pattern, values: Array, x: Array) -> Array:
@@ -19,19 +21,7 @@ def sparse_product(pattern: Pattern, values: Array, x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class SparseSolve(Opaque):
-    """A⁻¹b or A⁻ᵀb, from the values of A and b. Values that recur are factorised once."""
-
-    pattern: Pattern
-    transposed: bool
-    costly = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return solutions(self.pattern, x[0], x[1], self.transposed)
-
-
-@dataclass(frozen=True)
-class _Inverse:
+class _SparseInverse:
     pattern: Pattern
 
     def __call__(self, b: Array, transposed: bool, values: Array) -> Array:
@@ -41,6 +31,6 @@ class _Inverse:
 
 
 def solve_sparse(pattern: Pattern, values: Array, b: Array) -> Array:
-    b, inverse = cast(b, np.result_type(values.dtype, b.dtype, float)), _Inverse(pattern)
+    b, inverse = cast(b, np.result_type(values.dtype, b.dtype, float)), _SparseInverse(pattern)
     x = inverse(b, False, values)
     return solved(lambda x: b - sparse_product(pattern, values, x), x, inverse, [values])

@@ -9,20 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import implements, node_of
-from tapebraid._compiler.ir.graph import Array
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.traced import node_of
+from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.decompositions import (
     completed,
     diagonal,
     from_lower,
     real_type,
 )
-from tapebraid._compiler.numpy.elementwise import cast, detach
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.lapack import defined, results, ruled
-from tapebraid._compiler.numpy.matrices import inexact, invert, square
-from tapebraid._compiler.numpy.products import hermitian
 from tapebraid._compiler.numpy.reductions import squares
+from tapebraid._compiler.primitives.defined import defined
+from tapebraid._compiler.primitives.elementwise import cast, detach
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.linear_algebra import (
+    by_lapack,
+    hermitian,
+    inexact,
+    invert,
+    square,
+)
+from tapebraid._compiler.transforms.custom_jvp import with_jvp
 from tapebraid._numerics.roundoff import least_gap
 
 EigResult = namedtuple("EigResult", "eigenvalues eigenvectors")
@@ -82,7 +89,7 @@ def _phase(entry: Array, change: Array) -> Array:
 
 def _eigh(a: Array, triangle: str) -> list[Array]:
     types = [(a.shape[-1:], real_type(a)), (a.shape[-2:], a.dtype)]
-    return ruled(_eigh_tangent, a, results(np.linalg.eigh, a, types, triangle), triangle)
+    return with_jvp(_eigh_jvp, a, by_lapack(np.linalg.eigh, a, types, triangle), triangle)
 
 
 @implements(np.linalg.eigh)
@@ -97,7 +104,7 @@ def eigvalsh(a: Array, UPLO: str = "L") -> Array:
     return _eigh(square(a), UPLO.upper())[0]
 
 
-def _eigh_tangent(a: Array, da: Array, triangle: str) -> list[Array]:
+def _eigh_jvp(a: Array, da: Array, triangle: str) -> list[Array]:
     (w, v), row = eigh(a, triangle), slice(1) if triangle == "L" else slice(-1, None)
     change = hermitian(v) @ from_lower(da if triangle == "L" else hermitian(da)) @ v
     dv = v @ (change * _over_gaps(w))
@@ -110,12 +117,12 @@ def eig(a: Array) -> Any:
     a = square(a)
     value = node_of(a).value
     dtype = np.result_type(a.dtype, 1j) if value is None else np.linalg.eig(value)[0].dtype
-    w, v = results(np.linalg.eig, a, [(a.shape[-1:], dtype), (a.shape[-2:], dtype)])
+    w, v = by_lapack(np.linalg.eig, a, [(a.shape[-1:], dtype), (a.shape[-2:], dtype)])
     # Round-off parts the eigenvalues of a Jordan block widely, but their condition tells.
     condition = np.sqrt(np.sum(squares(invert(v)), -1))
     error = 64 * np.finfo(dtype).eps * _largest(np.max(abs(detach(a)), -1))
     alone = _alone(w, condition * (least_gap(dtype) * _largest(w) + error))
-    w, v = ruled(_eig_tangent, a, [w, v])
+    w, v = with_jvp(_eig_jvp, a, [w, v])
     return EigResult(defined(w, alone, _EIGENVALUES), defined(v, alone[..., None, :], _EIGENVALUES))
 
 
@@ -124,7 +131,7 @@ def eigvals(a: Array) -> Array:
     return eig(a)[0]
 
 
-def _eig_tangent(a: Array, da: Array) -> list[Array]:
+def _eig_jvp(a: Array, da: Array) -> list[Array]:
     """Each vector keeps its length, and its largest entry stays real."""
     w, v = eig(a)
     change = np.linalg.solve(v, da @ v)
@@ -154,10 +161,10 @@ def _svd(a: Array, full: bool) -> Any:
         ((k,), real_type(a)),
         ((n if full else k, n), a.dtype),
     ]
-    whole_u, s, vh = results(np.linalg.svd, a, types, full)
+    whole_u, s, vh = by_lapack(np.linalg.svd, a, types, full)
     whole_v, least = hermitian(vh), least_gap(s.dtype) * _largest(s)
     alone = _alone(s, least) & ((s > least) | (m == n and a.dtype.kind != "c"))
-    u, s, v = ruled(_svd_tangent, a, [whole_u[..., :k], s, whole_v[..., :k]], full)
+    u, s, v = with_jvp(_svd_jvp, a, [whole_u[..., :k], s, whole_v[..., :k]], full)
     u, v = (defined(x, alone[..., None, :], _SINGULAR_VALUES) for x in (u, np.conjugate(v)))
     if full:
         u, v = (
@@ -168,7 +175,7 @@ def _svd(a: Array, full: bool) -> Any:
     return SVDResult(u, s, np.swapaxes(v, -1, -2))
 
 
-def _svd_tangent(a: Array, da: Array, full: bool) -> list[Array]:
+def _svd_jvp(a: Array, da: Array, full: bool) -> list[Array]:
     (m, n), (u, s, vh) = a.shape[-2:], _svd(a, full)
     u, v = u[..., : min(m, n)], hermitian(vh)[..., : min(m, n)]
     change, across, down = hermitian(u) @ da @ v, s[..., None, :], s[..., :, None]

@@ -1,54 +1,30 @@
 """Searching, sorting, counting and interpolating."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    FUNCTIONS,
-    as_array,
-    bind,
-    call,
-    implements,
-    is_plain,
-    node_of,
-    plain,
-    require,
-    wrap,
-)
-from tapebraid._compiler.ir.graph import Array, Opaque, Untraceable
-from tapebraid._compiler.numpy.elementwise import cast, common_type, where
-from tapebraid._compiler.numpy.exact import restated
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.indexing import deposit, take
-from tapebraid._compiler.numpy.reductions import axes_of, scatter
-
-
-@dataclass(frozen=True)
-class Order(Opaque):
-    axis: int
-    kind: Any
-    """It decides the order of equal entries."""
-    costly = True
-
-    def evaluate(self, *x: Any) -> Any:
-        return np.argsort(x[0], self.axis, kind=self.kind)
-
-
-@dataclass(frozen=True)
-class Sort(Order):
-    """NumPy's own, which has its way of ordering 0.0 and -0.0."""
-
-    def evaluate(self, *x: Any) -> Any:
-        return np.sort(x[0], self.axis, kind=self.kind)
+from tapebraid._compiler.array.bind import bind, require
+from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
+from tapebraid._compiler.array.traced import is_plain, node_of, plain, wrap
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy.elementwise import common_type, where
+from tapebraid._compiler.numpy.reductions import axes_of
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.exact import restated
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.gather import gather, scatter_add, static_scatter_add
+from tapebraid._compiler.primitives.sorting import ArgSort, Sort
 
 
 @implements(np.argsort)
 def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
     a = np.ravel(a) if axis is None else as_array(a)
     return bind(
-        Order(range(a.ndim)[axis or 0], "stable" if stable else kind), [a], a.shape, np.int64
+        ArgSort(range(a.ndim)[axis or 0], "stable" if stable else kind), [a], a.shape, np.int64
     )
 
 
@@ -97,7 +73,7 @@ def searchsorted(a: Array, v: Array, side: str = "left") -> Array:
     count = np.zeros(v.shape, np.int64)
     for bit in reversed(range(len(a).bit_length())):
         trial = count + 2**bit
-        entry = take(a, trial - 1)
+        entry = gather(a, trial - 1)
         passed = ~(entry >= v) & (entry == entry) if side == "left" else (entry <= v) | (v != v)
         count = where((trial <= len(a)) & passed, trial, count)
     return count[()]
@@ -131,11 +107,11 @@ def _interp(
         raise ValueError("fp and xp are not of the same length")
     if period is not None:
         x, order = x % abs(period), np.argsort(xp % abs(period))
-        xp, fp = take(xp % abs(period), order), take(fp, order)
+        xp, fp = gather(xp % abs(period), order), gather(fp, order)
         xp = np.concatenate([xp[-1:] - abs(period), xp, xp[:1] + abs(period)])
         fp = np.concatenate([fp[-1:], fp, fp[:1]])
     j = np.clip(searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
-    x0, x1, f0, f1 = take(xp, j), take(xp, j + 1), take(fp, j), take(fp, j + 1)
+    x0, x1, f0, f1 = gather(xp, j), gather(xp, j + 1), gather(fp, j), gather(fp, j + 1)
     inside = where(x1 == x0, f1, f0 + (f1 - f0) / where(x1 == x0, 1, x1 - x0) * (x - x0))
     inside = restated(inside, where, (), x == x1, f1, inside)  # NumPy hits the last knot exactly
     below, above = fp[0] if left is None else left, fp[-1] if right is None else right
@@ -161,8 +137,10 @@ def _bincount(x: Array, weights: Array = None, minlength: int = 0) -> Array:
     if weights is not None:
         values = cast(values, np.result_type(values.dtype, float))
     if is_plain(x := plain(as_array(x))):
-        return scatter(values, x.astype(np.int64), (max(minlength, int(x.max(initial=-1)) + 1),))
+        return static_scatter_add(
+            values, x.astype(np.int64), (max(minlength, int(x.max(initial=-1)) + 1),)
+        )
     if not minlength:
         raise Untraceable("the length of np.bincount changes from step to step. Give minlength")
     require((x >= 0) & (x < minlength))
-    return deposit(values, cast(x, np.int64), (minlength,))
+    return scatter_add(values, cast(x, np.int64), (minlength,))

@@ -1,77 +1,38 @@
 """Python's operators and NumPy's ufuncs on traced values, with NumPy's rules for dtypes."""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    NUMBERS,
-    Traced,
-    as_array,
-    as_python,
-    assigned,
-    bind,
-    flagged_errors,
-    implements,
-    is_plain,
-    is_weak,
-    node_of,
-    plain,
-    require,
-    traced,
-    values_of,
-    watched,
-    wrap,
-)
-from tapebraid._compiler.ir.graph import (
-    CONSTANT,
-    Array,
-    Node,
-    Shape,
-    Untraceable,
-    ancestors,
-    current,
-    number,
-)
-from tapebraid._compiler.numpy.elementwise import (
-    SLOPES,
-    STEPS,
-    Conjugate,
-    Ufunc,
-    cast,
-    imag,
-    real,
-    where,
-)
-from tapebraid._compiler.numpy.exact import by_libm, exactly, restated
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.indexing import Selection, scattered_into
+from tapebraid._compiler.array.bind import bind, flagged_errors, require, watched
+from tapebraid._compiler.array.calls import assigned
+from tapebraid._compiler.array.convert import as_array, is_weak
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.order import laid_out
+from tapebraid._compiler.array.traced import NUMBERS, Traced, is_plain, node_of, plain, traced, wrap
+from tapebraid._compiler.ir.core import CONSTANT, Node, number
+from tapebraid._compiler.ir.recording import Untraceable, current
+from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.numpy.elementwise import where
+from tapebraid._compiler.numpy.indexing import scattered_into
 from tapebraid._compiler.numpy.originals import as_original
-from tapebraid._compiler.numpy.products import GENERALIZED, sparse_operator
+from tapebraid._compiler.numpy.products import GENERALIZED
 from tapebraid._compiler.numpy.reductions import accumulated, reduced
-from tapebraid._numerics.matrices import is_sparse
+from tapebraid._compiler.numpy.selection import Selection
+from tapebraid._compiler.primitives.elementwise import Conjugate, Ufunc, cast, imag, real
+from tapebraid._compiler.primitives.exact import exactly, restated
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.partials import PARTIALS, PIECEWISE_CONSTANT
 
-LARGEST_INTEGER = 2.0**62
-"""Python's integers have no bound. A step in which one passes this is left to the function."""
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
 _MOST_FACTORS = 8
-_DIVIDING = (np.divide, np.floor_divide, np.remainder)
-_GROWING = (np.add, np.subtract, np.multiply, np.power, np.left_shift)
+DIVIDING = (np.divide, np.floor_divide, np.remainder)
 _SHRINKING = (np.multiply, np.divide, np.square, np.power, np.exp, np.exp2)
 """Those that can underflow."""
-_RAISING = {
-    np.divide: operator.truediv,
-    np.floor_divide: operator.floordiv,
-    np.remainder: operator.mod,
-    np.power: operator.pow,
-}
-"""The operators that raise errors on Python's floats."""
-_LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 
 
 def _power(x: Array, y: Array) -> Array | None:
@@ -88,16 +49,16 @@ def _power(x: Array, y: Array) -> Array | None:
         return np.sqrt(x)
     if n != round(n, 0) or not 0 < abs(n) <= _MOST_FACTORS or (n < 0 and x.dtype.kind not in "fc"):
         return None
-    result = _multiplied(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
+    result = power_by_squaring(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
     result = result if n > 0 else 1 / result
     # NumPy has its own short cuts for these exponents.
     return result if n in (-1, 1, 2) else restated(result, exactly, (np.power,), x, y)
 
 
-def _multiplied(x: Array, n: int) -> Array:
-    half = x if n < 4 else _multiplied(x, n // 2)
-    square = _applied(np.multiply, half, half)
-    return _applied(np.multiply, square, x) if n % 2 else square
+def power_by_squaring(x: Array, n: int) -> Array:
+    half = x if n < 4 else power_by_squaring(x, n // 2)
+    square = record_ufunc(np.multiply, half, half)
+    return record_ufunc(np.multiply, square, x) if n % 2 else square
 
 
 def _conjugate(x: Array) -> Array:
@@ -129,7 +90,7 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
 """By name: ufuncs that are recorded as others, unless this gives None."""
 
 
-class _Loop(NamedTuple):
+class _UfuncLoop(NamedTuple):
     """How a ufunc is recorded on arguments of some kinds."""
 
     op: Ufunc | None
@@ -140,7 +101,7 @@ class _Loop(NamedTuple):
 
 
 @lru_cache(maxsize=1024, typed=True)
-def _loop(ufunc: Any, *kinds: Any) -> _Loop | None:
+def _loop(ufunc: Any, *kinds: Any) -> _UfuncLoop | None:
     """None unless the ufunc acts entry by entry, and the arguments are numbers and arrays."""
     if ufunc.nout != 1 or ufunc.signature or any(kind is _OTHER_KIND for kind in kinds):
         return None
@@ -149,11 +110,15 @@ def _loop(ufunc: Any, *kinds: Any) -> _Loop | None:
     kinds = tuple(np.dtype(bool) if kind is bool else kind for kind in kinds)
     *dtypes, result = ufunc.resolve_dtypes((*kinds, None))
     name = ufunc.__name__
-    op = Ufunc(ufunc) if result.kind in "biu" or name in SLOPES or name in STEPS else None
-    return _Loop(op, tuple(dtypes), result, _IN_OTHER_TERMS.get(name))
+    op = (
+        Ufunc(ufunc)
+        if result.kind in "biu" or name in PARTIALS or name in PIECEWISE_CONSTANT
+        else None
+    )
+    return _UfuncLoop(op, tuple(dtypes), result, _IN_OTHER_TERMS.get(name))
 
 
-def _kind(x: Array) -> Any:
+def kind_of(x: Array) -> Any:
     """A dtype, or the type of a Python number."""
     kind = type(x)
     if kind is Traced:
@@ -164,8 +129,8 @@ def _kind(x: Array) -> Any:
     return x.dtype if is_array else _OTHER_KIND
 
 
-def _applied(ufunc: Any, *inputs: Array) -> Array:
-    loop = _loop(ufunc, *map(_kind, inputs))
+def record_ufunc(ufunc: Any, *inputs: Array) -> Array:
+    loop = _loop(ufunc, *map(kind_of, inputs))
     if loop is None:
         return _unusual(ufunc, inputs)
     op, dtypes, dtype, in_other_terms = loop
@@ -194,8 +159,8 @@ def _applied(ufunc: Any, *inputs: Array) -> Array:
 def _watch(ufunc: Any, kinds: set[str], result: Array, args: Sequence[Array]) -> None:
     """Leave a step to the function itself where it may have a floating-point error of `kinds`."""
     watched(result)
-    with current.get().own_arithmetic():
-        if result.dtype.kind in "iu" and ufunc in _DIVIDING:
+    with current.get().internal_arithmetic():
+        if result.dtype.kind in "iu" and ufunc in DIVIDING:
             require(args[1] != 0)
         elif result.dtype.kind == "f" and "under" in kinds and ufunc in _SHRINKING:
             is_normal = abs(result) >= np.finfo(result.dtype).tiny
@@ -208,131 +173,28 @@ def _unusual(ufunc: Any, inputs: Sequence[Any]) -> Array:
     if any(type(x) is Selection for x in inputs):
         return Selection.applied(ufunc, *inputs)
     arrays = [x if type(x) in NUMBERS else as_array(x) for x in inputs]
-    if _loop(ufunc, *map(_kind, arrays)) is None:
+    if _loop(ufunc, *map(kind_of, arrays)) is None:
         return without_rule(ufunc, inputs, {})
-    return _applied(ufunc, *arrays)
+    return record_ufunc(ufunc, *arrays)
 
 
-def _called(ufunc: Any, inputs: tuple[Any, ...]) -> Array:
+def apply_ufunc(ufunc: Any, inputs: tuple[Any, ...]) -> Array:
     for x in inputs:
         if type(x) is Traced and x.varies:
-            return _applied(ufunc, *inputs)
+            return record_ufunc(ufunc, *inputs)
     bare = plain(inputs)
-    return wrap(ufunc(*bare)) if is_plain(bare) else _applied(ufunc, *inputs)
-
-
-@implements(operator)
-def _operator(ufunc: Any, *operands: Any) -> Any:
-    weak = True
-    for x in operands:
-        if type(x) is Traced:
-            weak = weak and x.weak
-        elif type(x) not in NUMBERS:
-            weak = False
-            if isinstance(x, (np.generic, np.ndarray)):
-                continue
-            if is_sparse(x) and not is_plain(plain(operands)):
-                return sparse_operator(ufunc, *operands)
-            if is_sparse(x):
-                return wrap(_SPARSE[ufunc](*plain(operands)))
-            if not (isinstance(x, (list, tuple, range)) or hasattr(type(x), "__array__")):
-                return NotImplemented
-    if weak and ufunc in _RAISING:
-        return as_original(_RAISING[ufunc], partial(_as_in_python, ufunc), *operands)
-    if weak:
-        return _as_in_python(ufunc, *operands)
-    if ufunc is np.power:
-        return as_original(operator.pow, _raised, *operands)
-    return _called(ufunc, operands)
-
-
-def _raised(x: Array, y: Array) -> Array:
-    """``x ** y``, which on numbers is the C library's power, and on arrays NumPy's own."""
-    if type(y) is int and y == 2 and x.dtype.kind == "f" and x.varies:
-        result = _multiplied(x, y)
-    elif type(x) is Traced and x.dtype.kind == "b" and type(y) is int and y == 2:
-        result = np.square(x) if x.shape else _called(np.power, (x, y))
-    else:
-        result = _called(np.power, (x, y))
-    are_numbers = all(z.scalar if type(z) is Traced else np.isscalar(z) for z in (x, y))
-    if are_numbers and result.dtype == float:
-        return restated(result, by_libm, (np.power,), cast(x, float), cast(y, float))
-    return result
-
-
-def _as_in_python(ufunc: Any, *operands: Any) -> Array:
-    """Python counts with its truth values, raises errors, and has integers without a bound."""
-    if ufunc not in _LOGICAL:
-        operands = tuple(as_python(cast(x, int)) if _kind(x) is bool else x for x in operands)
-    x, y = operands[0], operands[-1]
-    if ufunc is np.power and _kind(x) is int and _kind(y) is int and _is_negative(y):
-        operands = x, y = as_python(cast(x, float)), y
-    if not current.get().symbolic:
-        return _on_values(ufunc, operands)
-    result = _raised(x, y) if ufunc is np.power else _applied(ufunc, *operands)
-    is_lenient = any(type(z) is Traced and z.lenient for z in operands)
-    raises = current.get().may_catch or not is_lenient
-    if ufunc in _GROWING and result.dtype.kind == "i":
-        _require_room(ufunc, x, y)
-    elif ufunc is np.power and raises:
-        require(np.isfinite(result))
-    elif ufunc in _DIVIDING and raises and (type(y) is Traced or not y):
-        require(np.not_equal(y, 0))
-    elif result.dtype.kind == "b" and current.get().needs_truths:
-        return bool(result)
-    if ufunc in (np.left_shift, np.right_shift):
-        require(np.greater_equal(y, 0))
-    if type(result := as_python(result)) is Traced:
-        result.lenient = is_lenient
-    return result
-
-
-def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
-    """`_as_in_python` in a single call. Python itself has had the chance to raise an error."""
-    if ufunc is np.power and all(_kind(x) is not complex for x in operands):
-        base, exponent = values_of(operands)
-        if base < 0 and exponent % 1:
-            operands = as_python(cast(operands[0], complex)), operands[1]
-    with np.errstate(all="ignore"):  # which has no say over Python's numbers
-        result = _applied(ufunc, *operands)
-    if type(result) is not Traced:
-        return result.item()
-    result.weak = True
-    return result
-
-
-def _is_negative(exponent: Array) -> bool:
-    """Whether an integer to this power is a float. A branch is taken only where that is likely."""
-    if type(exponent) is not Traced:
-        return bool(exponent < 0)
-    for node in ancestors([exponent.node]):
-        is_minus = node.op in (Ufunc(np.negative), Ufunc(np.subtract))
-        if is_minus or (node.op is CONSTANT and node.dtype.kind == "i" and (node.value < 0).any()):
-            return bool(exponent < 0)
-    return False
-
-
-def _require_room(ufunc: Any, x: Array, y: Array) -> None:
-    is_small_step = any(type(z) is int and abs(z) < 2**32 for z in (x, y))
-    if not (ufunc in (np.add, np.subtract) and is_small_step):
-        with current.get().own_arithmetic():
-            a, b = cast(x, float), cast(y, float)
-            require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < LARGEST_INTEGER)
-
-
-_SPARSE = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.matmul: operator.matmul,
-}
+    return wrap(ufunc(*bare)) if is_plain(bare) else record_ufunc(ufunc, *inputs)
 
 
 @implements(np.ufunc)
 def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
     if method == "__call__" and not options:
-        return _called(ufunc, inputs)
+        return laid_out(apply_ufunc(ufunc, inputs), inputs)
+    result = _ufunc_method(ufunc, method, inputs, **options)
+    return result if "out" in options else laid_out(result, (*inputs, *options.values()))
+
+
+def _ufunc_method(ufunc: Any, method: str, inputs: tuple[Any, ...], /, **options: Any) -> Any:
     (out,) = options.pop("out", (None,))
     options = {key: plain(value) for key, value in options.items()}
     if method == "at":
@@ -344,7 +206,7 @@ def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if dtype is not None and np.dtype(dtype).kind != "b":
             inputs = tuple(cast(x, dtype) for x in inputs)
         with np.errstate(all=None if mask is True else "ignore"):
-            result = _called(ufunc, inputs)
+            result = apply_ufunc(ufunc, inputs)
         if mask is not True:
             result = np.where(mask, result, 0 if out is None else out)
     elif is_plain(bare := plain(inputs)) and is_plain(list(options.values())):

@@ -10,29 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    Traced,
-    as_array,
-    is_plain,
-    node_of,
-    picked,
-    plain,
-    traced,
-)
-from tapebraid._compiler.ir.graph import (
-    CONSTANT,
-    Array,
-    Node,
-    between,
-    current,
-    placeholder,
-    remade,
-    rewritten,
-)
-from tapebraid._compiler.ir.picking import SHIFT, ZERO, Pick, Spread
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.numpy.elementwise import Alias, Nudge, cast
-from tapebraid._compiler.numpy.reductions import scatter
+from tapebraid._compiler.array.bind import bind_static_gather
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced
+from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
+from tapebraid._compiler.ir.graph import between, remade, rewritten
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent, StaticGather
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import Alias, Nudge, cast
+from tapebraid._compiler.primitives.gather import static_scatter_add
 
 Read = Callable[[Node], Array]
 """How the rules are to see a node: `recorded` or `computed`."""
@@ -48,7 +35,7 @@ def computed(node: Node) -> Array:
     return node.value[()]
 
 
-def pull(
+def vjp(
     inputs: Sequence[Node], outputs: Sequence[Node], bars: Sequence[Array | None], read: Read
 ) -> list[Array | None]:
     """The bar of each input, given those of the outputs. None stands for zero."""
@@ -63,14 +50,14 @@ def pull(
         if bar is None:
             continue
         wanted = [arg in pieces for arg in node.args]
-        parts = node.op.transpose(wanted, bar, read(node), *map(read, node.args))
+        parts = node.op.vjp(wanted, bar, read(node), *map(read, node.args))
         for arg, on, part in zip(node.args, wanted, parts, strict=False):
             if on and part is not None:
-                pieces[arg].append(part if type(part) is Spread else _fitted(part, arg))
+                pieces[arg].append(part if type(part) is SparseCotangent else _fitted(part, arg))
     return [_total(pieces[node], node) for node in inputs]
 
 
-def push(
+def jvp(
     inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Array | None], read: Read
 ) -> list[Array | None]:
     """The tangent of each output, given those of the inputs. None stands for zero."""
@@ -79,10 +66,10 @@ def push(
         given = [dots.get(arg) for arg in node.args]
         if all(dx is None for dx in given):
             continue
-        if isinstance(node.op, Pick):
-            dot = picked(given, node.op.codes.array, node.dtype)
+        if isinstance(node.op, StaticGather):
+            dot = bind_static_gather(given, node.op.codes.array, node.dtype)
         else:
-            dot = node.op.tangent(given, read(node), *map(read, node.args))
+            dot = node.op.jvp(given, read(node), *map(read, node.args))
         if dot is not None:
             dots[node] = _fitted(dot, node)
     return [dots.get(node) for node in outputs]
@@ -94,7 +81,7 @@ def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
     In ``sqrt(x) ** 2`` at x = 0, the root's bar is zero only because the root is. So roots that are
     zero are moved a little, while all decisions stand. A bar that is still zero is truly so.
     """
-    if not current.get().careful:
+    if not current.get().zero_times_inf_is_zero:
         return outputs
     path = set(between(inputs, outputs, differentiably=True))
 
@@ -104,7 +91,7 @@ def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
         new = remade(node, args)
         return Nudge().make([new], new.shape, new.dtype) if node.op.singular else new
 
-    return rewritten(outputs, rule, min((node.birth for node in inputs), default=0))
+    return rewritten(outputs, rule, min((node.order for node in inputs), default=0))
 
 
 def _fitted(x: Array, node: Node) -> Array:
@@ -123,10 +110,10 @@ def _fitted(x: Array, node: Node) -> Array:
 
 
 def _total(pieces: list[Any], node: Node) -> Array | None:
-    if len(pieces) == 1 and type(pieces[0]) is not Spread:
+    if len(pieces) == 1 and type(pieces[0]) is not SparseCotangent:
         return pieces[0]
-    spreads = [piece for piece in pieces if type(piece) is Spread]
-    terms = [piece for piece in pieces if type(piece) is not Spread]
+    spreads = [piece for piece in pieces if type(piece) is SparseCotangent]
+    terms = [piece for piece in pieces if type(piece) is not SparseCotangent]
     if any(type(piece.bar) is Traced for piece in spreads):
         terms += _layers(spreads, node)
     elif spreads:
@@ -137,14 +124,14 @@ def _total(pieces: list[Any], node: Node) -> Array | None:
     return reduce(add, terms) if terms else None
 
 
-def _layers(spreads: list[Spread], node: Node) -> list[Array]:
+def _layers(spreads: list[SparseCotangent], node: Node) -> list[Array]:
     """Terms whose sum is that of `spreads`. Pieces that do not overlap share a pick."""
     layers: list[tuple[list[Array], Any]] = []
     terms = []
     for bar, sources, places in spreads:
         most = np.bincount(places).max() if len(places) > 1 else 1
         if most > 4 or len(layers) > _MOST_LAYERS:
-            terms.append(scatter(np.ravel(bar)[sources], places, node.shape))
+            terms.append(static_scatter_add(np.ravel(bar)[sources], places, node.shape))
             continue
         while len(places):
             once = np.unique(places, return_index=True)[1] if most > 1 else slice(None)
@@ -155,7 +142,9 @@ def _layers(spreads: list[Spread], node: Node) -> list[Array]:
             codes[places[once]] = sources[once] + (len(bars) << SHIFT)
             bars.append(bar)
             sources, places = np.delete(sources, once), np.delete(places, once)
-    return [picked(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers] + terms
+    return [
+        bind_static_gather(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers
+    ] + terms
 
 
 def variable(x: Node, tag: object = None) -> Node:
@@ -180,11 +169,11 @@ class Linearized:
         self._inputs, self._read = [nodes[i] for i in chosen], recorded if is_traced else computed
         self._outputs = program.replay(nodes)
 
-    def pull(self, *bars: Array | None) -> list[Array]:
-        return or_zeros(pull(self._inputs, self._outputs, bars, self._read), self._inputs)
+    def vjp(self, *bars: Array | None) -> list[Array]:
+        return or_zeros(vjp(self._inputs, self._outputs, bars, self._read), self._inputs)
 
-    def push(self, *tangents: Array | None) -> list[Array]:
-        return or_zeros(push(self._inputs, self._outputs, tangents, self._read), self._outputs)
+    def jvp(self, *tangents: Array | None) -> list[Array]:
+        return or_zeros(jvp(self._inputs, self._outputs, tangents, self._read), self._outputs)
 
 
 def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.picking import Pick
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.numpy.elementwise import Cast, Ufunc, Where
-from tapebraid._compiler.numpy.indexing import Take
-from tapebraid._compiler.transforms.rounding import JUMPING
+from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.primitives.elementwise import Cast, Ufunc, Where
+from tapebraid._compiler.primitives.gather import Gather
+from tapebraid._compiler.transforms.rounding import DISCONTINUOUS
 
 _UNITS = 64
 
@@ -34,9 +34,9 @@ def noisy_run(
     for (op, args, _, dtype), (_, _, dead) in zip(program.body, program.schedule, strict=True):
         clean.append(op.evaluate(*[clean[i] for i in args]))
         given = [noisy[i] for i in args]
-        if dtype.kind in "biu" or (isinstance(op, Ufunc) and op.function.__name__ in JUMPING):
+        if dtype.kind in "biu" or (isinstance(op, Ufunc) and op.function.__name__ in DISCONTINUOUS):
             noisy.append(clean[-1])
-        elif not args or isinstance(op, (Pick, Take, Where, Cast)):
+        elif not args or isinstance(op, (StaticGather, Gather, Where, Cast)):
             noisy.append(op.evaluate(*given))
         else:
             noisy.append(moved(op.evaluate(*map(moved, given))))

@@ -10,17 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.graph import Node, ancestors, current, remade, rewritten
-from tapebraid._compiler.numpy.elementwise import STEPS, Cast, Ufunc
-from tapebraid._compiler.numpy.exact import (
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.graph import ancestors, remade, rewritten
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
+from tapebraid._compiler.primitives.exact import (
     Restated,
     reduced_in_order,
     with_derivatives_of,
 )
-from tapebraid._compiler.numpy.reductions import Length, Reduce
-from tapebraid._compiler.numpy.tables import Order
+from tapebraid._compiler.primitives.partials import PIECEWISE_CONSTANT
+from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
+from tapebraid._compiler.primitives.sorting import ArgSort
 
-JUMPING = {*STEPS, "remainder", "fmod", "copysign", "arctan2"}
+DISCONTINUOUS = {*PIECEWISE_CONSTANT, "remainder", "fmod", "copysign", "arctan2"}
 _CLASSIFYING = {"isfinite", "isinf", "isnan"}
 """These give truth values too, but round-off does not change them."""
 _FUSING = (np.add, np.subtract, np.multiply, np.square)
@@ -33,8 +36,8 @@ def is_decision(node: Node) -> bool:
         return False
     if type(op) is Ufunc:
         name = op.function.__name__
-        return name in JUMPING or (node.dtype.kind == "b" and name not in _CLASSIFYING)
-    return type(op) is Order or (type(op) is Cast and node.dtype.kind in "biu")
+        return name in DISCONTINUOUS or (node.dtype.kind == "b" and name not in _CLASSIFYING)
+    return type(op) is ArgSort or (type(op) is Cast and node.dtype.kind in "biu")
 
 
 def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
@@ -45,11 +48,11 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
     """
     trace, outputs = current.get(), [*results, fault]
     nodes = ancestors(outputs)
-    decisions = [node for node in nodes if is_decision(node) and not trace.is_own(node)]
+    decisions = [node for node in nodes if is_decision(node) and not trace.is_internal(node.order)]
     # A library's product or solve rounds in its own way, however exact its arguments are.
-    inexact = {node for node in nodes if node.op.costly or type(node.op) is Length}
-    inexact.difference_update(node for node in decisions if type(node.op) is Order)
-    exact = set(ancestors([*decisions, *trace.sensitive], inexact))
+    inexact = {node for node in nodes if node.op.costly or type(node.op) is EuclideanNorm}
+    inexact.difference_update(node for node in decisions if type(node.op) is ArgSort)
+    exact = set(ancestors([*decisions, *map(node_of, trace.sensitive)], inexact))
     unfused: set[Node] = set()
     if not exact.isdisjoint(carried):
         needed = set(ancestors(results))

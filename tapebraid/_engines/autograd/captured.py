@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.ir.locations import is_library
 
 _MOST_SEARCHED = 1000
 """Items of a container, which may be a large cache."""

@@ -12,33 +12,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.graph import (
-    Array,
-    Node,
-    Shape,
-    ancestors,
-    between,
-    placeholder,
-    recording,
-    rewritten,
-    stripped,
-)
-from tapebraid._compiler.ir.picking import ZERO, Pick, pick, positions
-from tapebraid._compiler.ir.program import Program, close
-from tapebraid._compiler.numpy.elementwise import Ufunc, cast, complex_of
-from tapebraid._compiler.numpy.indexing import ANY_LENGTH, Deposit, take
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter
-from tapebraid._compiler.transforms.derivatives import pull, push, recorded
-from tapebraid._compiler.transforms.loops import XP, loop
-from tapebraid._compiler.transforms.rounding import is_decision
+from tapebraid._compiler.ir.core import Node, Program, placeholder
+from tapebraid._compiler.ir.graph import between, extract_program, rewritten, stripped
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import Array, ArrayType
+from tapebraid._compiler.primitives.elementwise import cast, complex_of
+from tapebraid._compiler.primitives.gather import ANY_LENGTH, gather
+from tapebraid._compiler.primitives.loops import loop
+from tapebraid._compiler.schedule.cost import arithmetic_cost
+from tapebraid._compiler.transforms.accumulation import split_for_accumulation
+from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
+from tapebraid._compiler.transforms.saving import choose_saved
 from tapebraid._vectors.arrays import ArraySpace
 
-Types = tuple[tuple[Shape, Any], ...]
+Types = tuple[ArrayType, ...]
 
 
 def types_of(space: ArraySpace) -> Types:
-    return tuple((leaf.shape, leaf.dtype) for leaf in space.leaves)
+    return tuple(ArrayType(leaf.shape, leaf.dtype) for leaf in space.leaves)
 
 
 class Setting(NamedTuple):
@@ -87,7 +81,7 @@ class Body:
     @cached_property
     def row_sizes(self) -> tuple[int, int]:
         """Of the row that it takes, and of the one that it gives."""
-        return self.program.inputs[0][0][0], self.program.results[0][0][0]
+        return self.program.inputs[0].size, self.program.results[0].size
 
     @cached_property
     def saved_size(self) -> int:
@@ -98,23 +92,7 @@ class Body:
     @cached_property
     def cost(self) -> int:
         """Roughly the arithmetic in one step."""
-        return sum(math.prod(self.program.types[i][0]) for i in self.program.outputs) + _cost(
-            self.program
-        )
-
-
-def _cost(program: Program) -> int:
-    total = 0
-    for op, args, shape, _ in program.body:
-        inner = getattr(op, "body", None)
-        sizes = [math.prod(shape), *(abs(math.prod(program.types[i][0])) for i in args)]
-        if inner is not None:
-            total += 3 * _cost(inner)
-        elif not isinstance(op, Pick) and args:
-            total += (
-                sizes[0] if op.pointwise or "take" in str(op) else max(sizes) * (1 + 4 * op.costly)
-            )
-    return total
+        return sum(kind.size for kind in self.program.results) + arithmetic_cost(self.program)
 
 
 class Adjoint(NamedTuple):
@@ -126,7 +104,7 @@ class Adjoint(NamedTuple):
     """For each of those bars, which of the backward body's sums and tables make it up."""
 
 
-class _Graph:
+class _StepGraph:
     """One step with its objective, recorded on new inputs."""
 
     def __init__(self, setting: Setting) -> None:
@@ -153,13 +131,13 @@ class _Graph:
     def _call(self, program: Program, constants: list[Node], is_step: bool) -> list[Array]:
         setting, index = self._setting, traced(self.index)
         row = index if is_step else np.maximum(index - 1, 0)
-        t = take(self._grid, index)
-        t_next = take(self._grid, index + self._stride) if is_step else t
-        dt = t_next - t if is_step else t - take(self._grid, row)
+        t = gather(self._grid, index)
+        t_next = gather(self._grid, index + self._stride) if is_step else t
+        dt = t_next - t if is_step else t - gather(self._grid, row)
         p = list(map(traced, self.p))
         for i, (shape, _) in enumerate(setting.p):
             if setting.by_row[i]:
-                p[i] = take(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
+                p[i] = gather(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
         clock = t, self._dt if setting.uniform else dt, index, t_next
         given = map(node_of, (*_split(traced(self.row), setting.space), *p, *clock))
         return list(map(recorded, program.replay([*given, *constants])))
@@ -167,8 +145,17 @@ class _Graph:
     def body(
         self, inputs: Sequence[Node], outputs: Sequence[Node], shared: Sequence[Node], **roles: Any
     ) -> Body:
-        program, invariants = close([inputs[0], self.index, self.seed, *inputs[1:]], outputs)
-        return Body(program, close(shared, invariants, since=0)[0], **roles)
+        program, invariants = extract_program(
+            [inputs[0], self.index, self.seed, *inputs[1:]], outputs
+        )
+        return Body(program, extract_program(shared, invariants, since=0)[0], **roles)
+
+    def tangent_body(self, row: Node, next_row: Array, total: Node, shared: Sequence[Node]) -> Body:
+        """A body on a longer `row`, which begins with the state and has room for tangents."""
+        state = node_of(traced(row)[: self.row.size])
+        outputs = stripped([node_of(next_row), total, self.fault])
+        outputs = rewritten(outputs, lambda node, args: state if node is self.row else None)
+        return self.body([row], outputs, shared)
 
 
 def _is_complex(types: Types) -> bool:
@@ -194,107 +181,41 @@ def _joined(leaves: Sequence[Array]) -> Array:
     return np.ravel(XP.stack(columns, axis=1))
 
 
-def _or_zero(x: Array | None, like: Node) -> Node:
-    return node_of(np.zeros(like.shape, like.dtype) if x is None else x)
+def _nodes_or_zeros(found: Sequence[Array | None], like: Sequence[Node]) -> list[Node]:
+    return list(map(node_of, or_zeros(found, like)))
 
 
-def adjoint(setting: Setting, *, careful: bool = False) -> Adjoint:
-    with recording(symbolic=True, careful=careful) as trace, np.errstate(all="ignore"):
-        graph = _Graph(setting)
+def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False) -> Adjoint:
+    """The bodies of the forward and the backward sweep, and the way from their sums to p."""
+    recording = Recording(symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero)
+    with recording, np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
+        # The backward body stops at the invariants that depend on p, and only adds up their
+        # cotangents. The rest of the way to p is then gone once, and not in every step.
         varies = {*graph.p, *between(graph.p, graph.results, differentiably=True)}
-        active = [x for x in close([graph.row, graph.index], graph.results)[1] if x in varies]
+        invariants = extract_program([graph.row, graph.index], graph.results)[1]
+        active = [x for x in invariants if x in varies]
         bar = placeholder(graph.results[0].shape, float)
         seeds = [traced(bar), traced(graph.seed)]
-        row_bar, *bars = pull([graph.row, *active], graph.results, seeds, recorded)
-        sums, deposits, tables, parts = _accumulations(bars)
-        ahead = [*graph.results, graph.fault]
-        outputs = stripped([*ahead, _or_zero(row_bar, graph.row), *sums, *deposits])
+        row_bar, *bars = vjp([graph.row, *active], graph.results, seeds, recorded)
+        sums, scatters, tables, parts = split_for_accumulation(bars)
+        [row_bar] = _nodes_or_zeros([row_bar], [graph.row])
+        outputs = stripped([*graph.results, graph.fault, row_bar, *sums, *scatters])
         ahead, back = outputs[:3], outputs[3:]
-        saved, restored, back = _saving(graph, ahead, back)
+        saved, restored, back = choose_saved(graph.row, [graph.index], ahead, back)
 
-        trace.careful = True
+        # This part runs only once, so it can always afford the safer rules.
+        recording.zero_times_inf_is_zero = True
         totals = [placeholder(node.shape, node.dtype) for node in active]
-        p_bar = pull(graph.p, active, list(map(traced, totals)), recorded)
-        pulled = stripped(list(map(_or_zero, p_bar, graph.p)))
+        p_bar = vjp(graph.p, active, list(map(traced, totals)), recorded)
+        pulled = stripped(_nodes_or_zeros(p_bar, graph.p))
         roles = {"restored": len(saved), "sums": len(sums), "tables": tables}
         return Adjoint(
             graph.body([graph.row], [ahead[0], *saved, *ahead[1:]], graph.shared, saved=len(saved)),
             graph.body([bar, *restored], back, graph.shared, backwards=True, **roles),
-            close([*graph.shared, *totals], pulled, since=0)[0],
+            extract_program([*graph.shared, *totals], pulled, since=0)[0],
             parts,
         )
-
-
-def _accumulations(bars: Sequence[Array | None]) -> tuple[list[Node], list[Node], Any, Any]:
-    """Split bars into sums and deposits, so that a table is added to only where it was read."""
-    dense: list[tuple[int, Node]] = []
-    sparse: list[tuple[int, Node]] = []
-    for i, bar in enumerate(bars):
-        pending, rest = [] if bar is None else [node_of(bar)], []
-        while pending:
-            node = pending.pop()
-            if isinstance(node.op, Deposit):
-                sparse.append((i, node))
-            elif (
-                node.op == Ufunc(np.add)
-                and node.shape
-                and all(x.shape == node.shape for x in node.args)
-            ):
-                pending += node.args
-            else:
-                rest.append(recorded(node))
-        if rest:
-            dense.append((i, node_of(sum(rest[1:], rest[0]))))
-    deposits, tables = [], []
-    for _, node in sparse:
-        values, places = map(recorded, node.args)
-        if is_complex := node.dtype.kind == "c":
-            values, places = (
-                XP.stack([values.real, values.imag]),
-                XP.stack([2 * places, 2 * places + 1]),
-            )
-        deposits += [node_of(places), node_of(values)]
-        tables.append(node.size * (1 + is_complex))
-    owners = [i for i, _ in (*dense, *sparse)]
-    parts = [[n for n, owner in enumerate(owners) if owner == i] for i in range(len(bars))]
-    return [node for _, node in dense], deposits, tuple(tables), parts
-
-
-def _saving(
-    graph: _Graph, ahead: Sequence[Node], back: Sequence[Node]
-) -> tuple[list[Node], list[Node], list[Node]]:
-    """What the adjoint needs of the step, inputs that stand for it, and the adjoint on those.
-
-    It needs the costly results, and those entries of the state from which it can redo the rest.
-    """
-    row = graph.row
-    varying = between([row, graph.index], ahead)
-    # Done again, these may round otherwise, and a decision that they feed must not change.
-    deciding = set(ancestors(filter(is_decision, varying)))
-    costly = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
-    needed = ancestors(back, costly)
-    saved = [node for node in needed if node in costly]
-    read = np.zeros(row.size, bool)
-    for node in needed:
-        if node not in costly and row in node.args:
-            is_pick = isinstance(node.op, Pick)
-            read[node.op.parts[node.args.index(row)][1] if is_pick else ...] = True  # type: ignore[attr-defined]
-    restored = [placeholder(node.shape, node.dtype) for node in saved]
-    new = dict(zip(saved, restored, strict=True))
-    if read.any():
-        read |= 2 * read.sum() > row.size
-        saved.append(pick([row], np.flatnonzero(read), row.dtype))
-        restored.append(placeholder(saved[-1].shape, row.dtype))
-        new[row] = pick(restored[-1:], np.where(read, np.cumsum(read) - 1, ZERO), row.dtype)
-    return saved, restored, rewritten(back, lambda node, args: new.get(node))
-
-
-def _is_reproducible(node: Node) -> bool:
-    if isinstance(node.op, Reduce) and node.op.function is np.add:
-        return bool(node.dtype.kind not in "fc")
-    if isinstance(node.op, Ufunc):
-        return bool(node.dtype.kind != "c")
-    return node.dtype.kind not in "fc" or not isinstance(node.op, (Scatter, Deposit))
 
 
 def tangent(setting: Setting, *, carried: bool = False) -> Body:
@@ -302,22 +223,17 @@ def tangent(setting: Setting, *, carried: bool = False) -> Body:
 
     The first sum is the objective's tangent.
     """
-    with recording(symbolic=True, careful=True), np.errstate(all="ignore"):
-        graph = _Graph(setting)
+    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
         n = graph.row.size
         row = placeholder((2 * n + carried * row_size(setting.p),), float)
         du, tail = traced(row)[n : 2 * n], traced(row)[2 * n :]
         dp = [placeholder(*kind) for kind in setting.p if not carried]
         given = _split(tail, setting.p) if carried else list(map(traced, dp))
-        dots = push([graph.row, *graph.p], graph.results, [du, *given], recorded)
-        du, value = map(_or_zero, dots, graph.results)
+        dots = jvp([graph.row, *graph.p], graph.results, [du, *given], recorded)
+        du, value = _nodes_or_zeros(dots, graph.results)
         following = XP.concatenate([traced(graph.results[0]), traced(du), tail])
-        start = node_of(traced(row)[:n])
-        outputs = rewritten(
-            stripped([node_of(following), value, graph.fault]),
-            lambda node, args: start if node is graph.row else None,
-        )
-        return graph.body([row], outputs, [*dp, *graph.shared])
+        return graph.tangent_body(row, following, value, [*dp, *graph.shared])
 
 
 def jacobian(setting: Setting) -> Body:
@@ -325,8 +241,8 @@ def jacobian(setting: Setting) -> Body:
 
     What the directions share, such as the solution of an implicit step, is computed once.
     """
-    with recording(symbolic=True, careful=True), np.errstate(all="ignore"):
-        graph = _Graph(setting)
+    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
         n, result = graph.row.size, graph.results[0]
         count = n + row_size(setting.p)
 
@@ -334,18 +250,9 @@ def jacobian(setting: Setting) -> Body:
             _, j, dots = state
             unit = np.arange(count) == j
             given = [cast(unit[:n], float), *_split(cast(unit[n:], float), setting.p)]
-            [dot] = push([graph.row, *graph.p], [result], given, recorded)
-            return (
-                j + 1 < count,
-                j + 1,
-                np.where(unit[:, None], traced(_or_zero(dot, result)), dots),
-            )
+            [dot] = or_zeros(jvp([graph.row, *graph.p], [result], given, recorded), [result])
+            return j + 1 < count, j + 1, np.where(unit[:, None], dot, dots)
 
         dots = loop(add_direction, (True, 0, np.zeros((count, n))))[2]
         row = placeholder((count * n,), float)
-        start = node_of(traced(row)[:n])
-        outputs = rewritten(
-            stripped([node_of(np.ravel(dots)), graph.results[1], graph.fault]),
-            lambda node, args: start if node is graph.row else None,
-        )
-        return graph.body([row], outputs, graph.shared)
+        return graph.tangent_body(row, np.ravel(dots), graph.results[1], graph.shared)

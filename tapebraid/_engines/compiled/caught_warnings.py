@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.ir.locations import is_library
 from tapebraid._engines.rules import Rules
 
 _WARNINGS = frozenset({"RuntimeWarning", "Warning"})

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._compiler.frontend.refusals import DIFFERS
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
 from tapebraid._engines.compiled.bodies import Setting, types_of
-from tapebraid._engines.compiled.calls import DIFFERS
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
 from tapebraid._engines.compiled.chains import TracedChains
 from tapebraid._engines.compiled.host import DirectHost, leaves_of

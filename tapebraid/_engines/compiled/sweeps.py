@@ -70,7 +70,7 @@ class Sweeps:
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
         self._fits: dict[tuple[Body, ...], tuple[int, bool]] = {}
         with report.timing():
-            self.adjoint: Adjoint = _adjoint(setting, careful=careful)
+            self.adjoint: Adjoint = _adjoint(setting, zero_times_inf_is_zero=careful)
         self.forward, self.backward = self.adjoint[:2]
 
     @cached_property

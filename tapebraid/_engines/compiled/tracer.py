@@ -6,10 +6,10 @@ from weakref import WeakSet
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import Untraceable
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.places import origin, shown
-from tapebraid._engines.compiled.calls import DIFFERS, advice_on, reason_of
+from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of
+from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.locations import origin, shown
+from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._engines.compiled.python_numbers import beside
 from tapebraid._engines.compiled.sweeps import Report
 from tapebraid._engines.compiled.tracing import Signature, Trace, agree, trace

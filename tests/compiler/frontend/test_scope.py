@@ -434,9 +434,9 @@ def test_a_trace_can_be_read(monkeypatch):
 
     solved(step)
     assert [line.strip() for line in str(made[0]).splitlines()[2:]] == [
-        "v7: float64 = pick[0:1](v0)",
+        "v7: float64 = static_gather[0:1](v0)",
         "v8: float64 = multiply(v1, v7)",
         "v9: float64 = sin(v8)",
-        "v10: float64[2] = pick[0:1 from 0:1; 1:2 from 0:1](v0, v9)",
+        "v10: float64[2] = static_gather[0:1 from 0:1; 1:2 from 0:1](v0, v9)",
         "return v10, v6",
     ]

@@ -66,7 +66,7 @@ def test_dropping_code_does_not_wait_for_a_thread_that_is_in_llvm():
         import llvmlite.binding as llvm
         from tapebraid._compiler.llvm import jit
 
-        held = [jit.Code("define i64 @f() { ret i64 0 }", "f", 0, thorough=False)]
+        held = [jit.MachineCode("define i64 @f() { ret i64 0 }", "f", 0, thorough=False)]
         with llvm.ffi.lib._lock:
             other = threading.Thread(target=held.clear)
             other.start()
@@ -84,7 +84,7 @@ def test_the_memory_of_a_compile_is_given_back():
 
         def resident_after(count):
             for n in range(count):
-                code = jit.Code(f"define i64 @f() {{ ret i64 {n} }}", "f", 0, thorough=True)
+                code = jit.MachineCode(f"define i64 @f() {{ ret i64 {n} }}", "f", 0, thorough=True)
                 assert code.call() == n
             pages = pathlib.Path("/proc/self/statm").read_text().split()[1]
             return int(pages) * resource.getpagesize()
@@ -104,7 +104,7 @@ def test_a_long_step_on_threads_with_small_stacks():
         from tapebraid._compiler.llvm import jit
 
         # Without optimisation, the compile is quickest and the frame is largest.
-        jit.Code = lambda *args, thorough, Code=jit.Code: Code(*args, thorough=False)
+        jit.MachineCode = lambda *args, thorough, Code=jit.MachineCode: Code(*args, thorough=False)
 
         def step(u, p, at):
             for _ in range(900):

@@ -18,7 +18,7 @@ from tapebraid._compiler.llvm import jit
 from tapebraid._engines.compiled import BACKEND as backend
 from tapebraid._errors import AdjointError, NoTangentError
 
-CODE = jit.Code
+CODE = jit.MachineCode
 MASK = numpy.array([[True, False, True, True], [False, False, True, False], [True] * 4])
 MATRIX = numpy.arange(12.0).reshape(4, 3) / 7
 EYE = 4 * numpy.eye(4)
@@ -249,7 +249,7 @@ def test_as_machine_code(part, kind, monkeypatch):
 
     Tangents and LLVM's optimiser take most of the time, and the random programs meet both.
     """
-    monkeypatch.setattr(jit, "Code", lambda *args, thorough: CODE(*args, thorough=False))
+    monkeypatch.setattr(jit, "MachineCode", lambda *args, thorough: CODE(*args, thorough=False))
     expressions = [x for x, its in CASES if its is kind][part::24]
     chains = 5 if (part + (kind is float)) % 2 else 1
     check_traced("llvm", expressions, kind, chains, tangent=False)

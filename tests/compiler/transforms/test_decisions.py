@@ -8,7 +8,7 @@ import pytest
 from engines import ENGINES, solve
 
 import tapebraid as tb
-from tapebraid._compiler.numpy.exact import reduced_in_order
+from tapebraid._compiler.primitives.exact import reduced_in_order
 
 T = np.linspace(0, 12, 121)
 TENTHS = np.full(10, 0.1)

@@ -130,14 +130,14 @@ def test_other_numbers_need_no_new_code(monkeypatch):
         return solve("llvm", lambda u, p, at: u + rate * p, 0.0, T, 1.0, terminal=total).grad
 
     gradient(0.1)
-    monkeypatch.setattr(jit, "Code", None)
+    monkeypatch.setattr(jit, "MachineCode", None)
     for rate in np.linspace(0.11, 0.4, 30):
         assert gradient(rate) == pytest.approx(8 * rate)
 
 
 @pytest.mark.slow
 def test_old_code_is_freed(monkeypatch):
-    made, code = [], jit.Code
+    made, code = [], jit.MachineCode
 
     def noted(*args, **options):
         made.append(weakref.ref(new := code(*args, **options)))
@@ -146,7 +146,7 @@ def test_old_code_is_freed(monkeypatch):
     def solve_with(name, n):
         solve(name, lambda u, p, at: u[::-1] * p + p, np.ones(n), T, 1.0, terminal=total)
 
-    monkeypatch.setattr(jit, "Code", noted)
+    monkeypatch.setattr(jit, "MachineCode", noted)
     solve_with("llvm", 101)
     for n in range(102, 170):
         solve_with("numpy", n)
@@ -160,7 +160,7 @@ def test_the_garbage_collector_may_free_code():
         from tapebraid._compiler.llvm import jit
 
         for thorough in (False, True) * 5:
-            code = jit.Code("define i64 @f() { ret i64 0 }", "f", 0, thorough=thorough)
+            code = jit.MachineCode("define i64 @f() { ret i64 0 }", "f", 0, thorough=thorough)
             code.cycle = code
             del code
             gc.collect()

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from tapebraid._compiler.llvm.ir import Function, Integer, Vector
+from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
 from tapebraid._compiler.llvm.memory import Arena, Buffer
 
 Move = Literal["load", "add", "store"]
@@ -18,11 +18,11 @@ def move_rows(
         arena.copy(*pair, size, (lambda v, a, b: v.binary("fadd", a, b)) if move == "add" else None)
         return
     if (name := f"{move}.{size}") not in f.needs:
-        f.needs[name] = _transposing(Function(f.needs), name, move, size, width)
+        f.needs[name] = _transposing(FunctionBuilder(f.needs), name, move, size, width)
     f.do(f"call void @{name}(ptr {arena.pointer(buffer)}, ptr {first}, i64 {stride}, i64 {last})")
 
 
-def _transposing(f: Function, name: str, move: Move, size: int, width: int) -> str:
+def _transposing(f: FunctionBuilder, name: str, move: Move, size: int, width: int) -> str:
     """In squares of four lanes by four entries, and then the entries that are left."""
     v = Vector(f, 4)
     f.needs["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"

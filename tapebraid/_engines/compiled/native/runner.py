@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.program import Program
+from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.llvm import jit
 from tapebraid._compiler.llvm.emit import FAILED
-from tapebraid._compiler.llvm.expand import Call, expand
-from tapebraid._compiler.llvm.frames import frame_bytes, with_room
-from tapebraid._compiler.llvm.fusion import unrolled, unrolling_limit
+from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.integers import to_carriers
-from tapebraid._compiler.llvm.pace import Pace, pace
+from tapebraid._compiler.primitives.callback import NumpyCallback
+from tapebraid._compiler.runtime.frames import frame_bytes, with_room
+from tapebraid._compiler.schedule.cost import unrolled, unrolling_limit
+from tapebraid._compiler.schedule.pace import Pace, pace
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
-from tapebraid._engines.compiled.native.sweep import POINTERS, SUM_NOT_FINITE, Sweep
+from tapebraid._engines.compiled.native.sweep import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._vectors.memory import aligned_bytes
 
 _APART = 128
@@ -52,7 +53,7 @@ class Plan:
         """Why it is not compiled."""
         if len(self.body.program.body) > _MOST_UNROLLED or self.instructions > _MOST_UNROLLED:
             return "it has too many operations to compile in a few seconds"
-        lines = _all_lines(self.program)
+        lines = self.program.all_instructions()
         if sum(math.prod(line.shape) for line in lines) > _MOST_ENTRIES:
             return "its arrays are too large to compile in a few seconds"
         return None
@@ -67,7 +68,7 @@ class Plan:
 
     @cached_property
     def calls_back(self) -> bool:
-        return any(isinstance(line.op, Call) for line in _all_lines(self.program))
+        return any(isinstance(line.op, NumpyCallback) for line in self.program.all_instructions())
 
     @cached_property
     def lanes(self) -> int:
@@ -76,11 +77,6 @@ class Plan:
         if max(sizes) > _MOST_IN_LANES:
             return 1
         return min(jit.register_width() * (4 if self.pace.operations < 400 else 2), 16)
-
-
-def _all_lines(program: Program) -> list[Any]:
-    inner = [getattr(line.op, "body", None) for line in program.body]
-    return [*program.body, *(line for p in inner if p is not None for line in _all_lines(p))]
 
 
 class _Caller(threading.local):
@@ -116,9 +112,9 @@ class Compiled:
     def __init__(self, plan: Plan, lanes: int) -> None:
         body = self._body = plan.body
         self.lanes = lanes
-        sweep = Sweep(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
+        sweep = SweepEmitter(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
         thorough = plan.instructions <= _MOST_OPTIMISED
-        self._code = jit.Code(sweep.text, "sweep", len(POINTERS), thorough=thorough)
+        self._code = jit.MachineCode(sweep.text, "sweep", len(POINTERS), thorough=thorough)
         self._frame_bytes = frame_bytes(sweep.text)
         self._pools = sweep.pools.joined("%runs", np.int32), sweep.pools.joined("%constants", float)
         self._fixed = [
@@ -130,7 +126,7 @@ class Compiled:
         self._workspace = partial(_Workspace, sweep.sizes, sweep.sums_room, sweep.fields)
         self._idle: list[_Workspace] = []
         self._sums = body.program.results[1 + body.saved :][: body.sums]
-        self._are_numbers = all(kind == ((), float) for kind in self._sums)
+        self._are_numbers = all(not shape and dtype.char == "d" for shape, dtype in self._sums)
 
     def bind(self, invariants: Sequence[Any]) -> Any:
         parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import placeholder, recording
-from tapebraid._compiler.ir.program import Program, close
+from tapebraid._compiler.ir.core import Program, placeholder
+from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
 from tapebraid._compiler.llvm.emit import INDEX, REAL, Cell, Frame, Target
-from tapebraid._compiler.llvm.expand import real_types
-from tapebraid._compiler.llvm.integers import Integers
-from tapebraid._compiler.llvm.ir import Function, Integer, Vector
-from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Value
+from tapebraid._compiler.llvm.integers import IntegerOps
+from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Storage
+from tapebraid._compiler.primitives.callback import real_types
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.native.rows import Move, move_rows
 
@@ -29,7 +30,7 @@ POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
 ROW_NOT_FINITE, SUM_NOT_FINITE = 1, 4
 
 
-class Sweep:
+class SweepEmitter:
     """The text of ``sweep(*POINTERS)`` for a body whose `program` has been expanded.
 
     It leaves the totals at the start of "sums", and needs `sums_room` doubles there. Behind them
@@ -46,7 +47,7 @@ class Sweep:
         self._saved = count(results[1 : 1 + body.saved])
         self._sums = count(results[1 + body.saved : 1 + body.saved + body.sums])
         self._body, self.pools, self.calls = body, Pools(), []  # type: ignore[var-annotated]
-        self._f = f = Function({})
+        self._f = f = FunctionBuilder({})
         self._uniform = Arena(Vector(f, 1), "%uniform", self.pools, across)
         self._arena = Arena(Vector(f, width), "%arena", self.pools, across if width == 1 else 1)
         self._target = Target(self._arena, limit, self.calls)
@@ -77,13 +78,13 @@ class Sweep:
     def _given(self, name: str) -> Any:
         return self._f.when(self._f.value(f"icmp ne i64 {self._frame[name]}, 0"))
 
-    def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Value]]:
+    def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Storage]]:
         """Compute once what is the same in all steps. Returns the rest, and what that reads."""
-        with recording(symbolic=True):
+        with Recording(symbolic=True):
             row, index, seed, *rest = inputs = [placeholder(*kind) for kind in program.inputs]
             varying, fixed = [row, index, *rest[: self._restored]], [seed, *rest[self._restored :]]
-            step, needed = close(varying, program.replay(inputs))
-            once = close(fixed, needed, since=0)[0]
+            step, needed = extract_program(varying, program.replay(inputs))
+            once = extract_program(fixed, needed, since=0)[0]
         tables = len(self._body.tables)
         given = [Buffer(self._pointer(tables + n), 0, True, n) for n in range(len(fixed))]
         frame, values = Frame(target, once, given), []
@@ -95,9 +96,9 @@ class Sweep:
                 frame.write(i, values[-1])
         return step, list(values)
 
-    def _chains(self, step: Program, invariants: list[Value]) -> None:
+    def _chains(self, step: Program, invariants: list[Storage]) -> None:
         f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
-        size, width, integers = step.inputs[0][0][0], v.width, Integers(v, INDEX)
+        size, width, integers = step.inputs[0][0][0], v.width, IntegerOps(v, INDEX)
         row = Cell(self._target, size, REAL)
         staged = row.buffer or self._arena.allocate(size)
 
@@ -193,7 +194,7 @@ class Sweep:
     def _first_indices(self, chain: Integer, last: Integer) -> str:
         """Of the chain in each lane, as a vector of i64."""
         v, frame = self._arena.v, self._frame
-        integers, lane = Integers(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
+        integers, lane = IntegerOps(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
         first = self._f.affine(frame["first"], chain, frame["gap"])
         first, gap, last = (v.spread(str(x), "i64") for x in (first, frame["gap"], last))
         return integers.binary(
@@ -218,7 +219,7 @@ class Sweep:
         step: Program,
         row: Cell,
         index: str,
-        invariants: list[Value],
+        invariants: list[Storage],
         stack: str,
         sums: str,
         lanes: Integer,
@@ -240,6 +241,6 @@ class Sweep:
                 frame.write(i, dest, self._target.combining(np.add))
         deposits = step.outputs[summed.stop :]
         for n, size in enumerate(self._body.tables):
-            frame.deposit(deposits[2 * n], deposits[2 * n + 1], self._pointer(n), size, lanes)
+            frame.scatter_add(deposits[2 * n], deposits[2 * n + 1], self._pointer(n), size, lanes)
         frame.assign([row], step.outputs[:1], watched=not self._body.backwards)
         frame.close()

@@ -21,22 +21,25 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.ir.locations import is_library
 from tapebraid._vectors.tree import Structure
 
 ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
 _MOST_BYTES = 2**25
 """Of the arrays, which have to be copied."""
 _NUMERICAL = ("numpy", "scipy", "math", "cmath", "_operator", "_functools", "tapebraid")
-_PRYING = frozenset({"type", "super", "vars", "dir", "id", "globals", "locals", "eval", "exec"})
+_REFLECTION = frozenset({"type", "super", "vars", "dir", "id", "globals", "locals", "eval", "exec"})
 _DISPATCHER = type(np.sum)
 
+IMMUTABLE_MODULES: set[str] = set()
+"""The modules whose objects never change once made. The rest of the package adds its own."""
 
-class Premises:
+
+class CacheGuards:
     """`complete` says whether they are all that the trace rests on."""
 
-    def __init__(self, *, wanted: bool) -> None:
-        self.complete = wanted
+    def __init__(self, *, enabled: bool) -> None:
+        self.complete = enabled
         self._reads: dict[Any, tuple[Callable[..., Any], Sequence[Any], Any]] = {}
         self._arrays: dict[int, tuple[Any, Any, bytearray]] = {}
         self.nbytes = 0
@@ -78,7 +81,7 @@ class Premises:
         if self.complete:
             self.read(_definition, function)
             is_ours = str(function.__globals__.get("__name__")).startswith("tapebraid.")
-            self.require(is_ours or not _pries(function.__code__))
+            self.require(is_ours or not _uses_reflection(function.__code__))
 
     def note_value(self, value: Any) -> None:
         """A value that the function gets as it is, with no stand-in to watch what it reads."""
@@ -144,11 +147,13 @@ def _memory(array: Any) -> memoryview:
 
 
 @lru_cache(maxsize=1024)
-def _pries(code: CodeType) -> bool:
+def _uses_reflection(code: CodeType) -> bool:
     """Whether it may get behind a stand-in, as by ``type(self).rate`` or ``self.__dict__``."""
     texts = [*code.co_names, *(x for x in code.co_consts if type(x) is str)]
     inner = [x for x in code.co_consts if type(x) is CodeType]
-    return any(x in _PRYING or x.startswith("__") for x in texts) or any(map(_pries, inner))
+    return any(x in _REFLECTION or x.startswith("__") for x in texts) or any(
+        map(_uses_reflection, inner)
+    )
 
 
 def _is_constant(value: Any) -> bool:
@@ -169,5 +174,5 @@ def _is_constant(value: Any) -> bool:
     elif kind in (FunctionType, _DISPATCHER):
         is_plain = not getattr(value, "__closure__", None)
     else:
-        return kind.__module__.startswith("tapebraid.linalg._constant")
+        return kind.__module__ in IMMUTABLE_MODULES
     return is_plain and str(value.__module__).partition(".")[0] in _NUMERICAL

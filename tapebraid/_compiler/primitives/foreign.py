@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import Traced, as_array, is_plain, node_of, traced, wrap
-from tapebraid._compiler.ir.graph import CONSTANT, Array, Node, Op, Untraceable
-from tapebraid._compiler.places import Place, caller, shown
-from tapebraid._engines import lender
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, traced, wrap
+from tapebraid._compiler.ir.core import CONSTANT, Node, Op
+from tapebraid._compiler.ir.locations import Place, caller, shown
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.bridge import AutogradBridge, autograd_bridge
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.tree import flatten
 
@@ -30,26 +33,27 @@ class Foreign(Op):
     function: Callable[..., Any]
     """Of the traced arguments alone."""
     value: Any = field(compare=False)
-    lender: Any
+    bridge: AutogradBridge | None
+    """None if there is no rule to borrow."""
     name: str
     place: Place | None
 
     def on_point(self, *x: Any) -> Any:
         return self.value
 
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         given = tuple(0 * v if dv is None else dv for v, dv in zip(x, dots, strict=True))
-        return self._by_lender("jvp", x, given, NoTangentError)
+        return self._by_autograd("jvp", x, given, NoTangentError)
 
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        bars: Sequence[Any] = self._by_lender("vjp", x, bar, AdjointError)
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        bars: Sequence[Any] = self._by_autograd("vjp", x, bar, AdjointError)
         return bars
 
-    def _by_lender(self, rule: str, x: Sequence[Array], seed: Any, kind: type[Exception]) -> Any:
+    def _by_autograd(self, rule: str, x: Sequence[Array], seed: Any, kind: type[Exception]) -> Any:
         reason = f"it has no derivative as it is called. {_REMEDY}"
-        if self.lender is not None and is_plain([*x, seed]):
+        if self.bridge is not None and is_plain([*x, seed]):
             try:
-                return getattr(self.lender, rule)(self.function, tuple(x), (), seed)
+                return getattr(self.bridge, rule)(self.function, tuple(x), (), seed)
             except AdjointError as error:
                 kind, reason = type(error), str(error)
         raise kind(f"Cannot differentiate the call of {self.name}: {reason}.{shown(self.place)}")
@@ -81,7 +85,8 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
     build, named = template(tuple(args)), {key: template(x) for key, x in options.items()}
     if any(node.value is None for node in nodes):
         raise Untraceable(f"it calls {name}, for which a trace has no rule as it is called")
-    twin = lender() and lender().primitive_for(function)
+    bridge = autograd_bridge()
+    primitive = bridge and bridge.primitive_for(function)
 
     def results(called: Any, *values: Any) -> Any:
         return called(*build(values), **{key: make(values) for key, make in named.items()})
@@ -96,11 +101,11 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
             return wrap(value)
 
         def part(*values: Any) -> Any:
-            result = results(twin or function, *values)
+            result = results(primitive or function, *values)
             return result if structure.kind is None else result[i]
 
         value = np.array(value)  # the function may return the same buffer again
-        op = Foreign(part, value, twin and lender(), name, caller())
+        op = Foreign(part, value, bridge if primitive else None, name, caller())
         return traced(op.make(nodes, value.shape, value.dtype))
 
     leaves, structure = flatten(results(function, *map(copied, nodes)))

@@ -7,13 +7,14 @@ limited by the number of operations alone.
 import math
 from typing import NamedTuple
 
-from tapebraid._compiler.ir.picking import Pick
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.llvm.arithmetic import LIBM
-from tapebraid._compiler.llvm.expand import Call
-from tapebraid._compiler.transforms.loops import Loop, Scan
+from tapebraid._compiler.ir.control_flow import Scan, While
+from tapebraid._compiler.ir.core import Item, Op, Program
+from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.primitives.callback import NumpyCallback
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.gather import Gather
+from tapebraid._compiler.primitives.libm import LIBM, Libm
 
-_DIVIDING = ("divide", "sqrt", "take")
 _CALL = 30_000
 _TRIPS = 2
 """Of a loop, such as Newton's."""
@@ -39,22 +40,31 @@ def pace(program: Program, limit: int, carried: int = 1) -> Pace:
     ready = [0.0 if i < carried else -math.inf for i in range(len(program.inputs))]
     operations = in_loops = 0.0
     for op, args, shape, _ in program.body:
-        size, wait, name = math.prod(shape), 0.0, str(op).partition("\n")[0].removeprefix("exact ")
-        if isinstance(op, (Loop, Scan)):
+        wait = 0.0
+        if isinstance(op, (While, Scan)):
             count = op.carried if isinstance(op, Scan) else len(op.body.outputs)
             trips = program.types[args[count]][0][0] if isinstance(op, Scan) else _TRIPS
             inner = pace(op.body, limit, count)
             # A loop whose passes do not build on each other is a branch, and seldom taken.
             trips *= isinstance(op, Scan) or inner.latency > 0
             operations, wait = operations + trips * inner.operations, trips * inner.latency
-        elif isinstance(op, Call):
+        elif isinstance(op, NumpyCallback):
             operations, wait = operations + _CALL, _CALL
-        elif args and not (isinstance(op, Pick) or name.startswith("item")):
-            size = max(size, math.prod(program.types[args[0]][0]) if not op.pointwise else 0)
-            size = math.prod(shape) if name == "take" else size
-            weight, wait = (8, 14) if name in _DIVIDING else (60, 50) if name in LIBM else (1, 2.5)
+        elif args and not isinstance(op, (StaticGather, Item)):
+            size = math.prod(shape)
+            if not (op.pointwise or isinstance(op, Gather)):
+                size = max(size, program.types[args[0]].size)
+            weight, wait = _weight_and_latency(op)
             operations += weight * size
             in_loops += weight * size * (size > limit)
         ready.append(max((ready[i] for i in args), default=-math.inf) + wait)
     latency = max(ready[i] for i in program.outputs[:carried]) if carried else 0.0
     return Pace(operations, in_loops, max(latency, 0.0))
+
+
+def _weight_and_latency(op: Op) -> tuple[float, float]:
+    """How long one entry keeps the processor busy, and how long it takes until it can be used."""
+    name = op.function.__name__ if isinstance(op, (Ufunc, Libm)) else ""
+    if name in ("divide", "sqrt") or isinstance(op, Gather):
+        return 8, 14
+    return (60, 50) if name in LIBM else (1, 2.5)

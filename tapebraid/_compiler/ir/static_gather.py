@@ -5,24 +5,15 @@ A code names an argument and a position in it, or is `ZERO`.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import (
-    CONSTANT,
-    Array,
-    Node,
-    Op,
-    Shape,
-    Table,
-    Untraceable,
-    constant,
-    current,
-)
+from tapebraid._compiler.ir.core import CONSTANT, Node, Op, constant
+from tapebraid._compiler.ir.types import Array, ConstantArray, Shape
 
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
@@ -31,7 +22,7 @@ _FEW = 16
 """Up to so many codes, Python is quicker than NumPy."""
 
 
-class Spread(NamedTuple):
+class SparseCotangent(NamedTuple):
     """A bar that is yet to be formed: the entries `sources` of `bar` go to the entries `places`."""
 
     bar: Array
@@ -40,8 +31,8 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pick(Op):
-    codes: Table
+class StaticGather(Op):
+    codes: ConstantArray
 
     @cached_property
     def parts(self) -> list[tuple[Any, Any]]:
@@ -55,7 +46,7 @@ class Pick(Op):
         return [(part, codes[part] & POSITION) for part in np.split(order, cuts)[1:]]
 
     @cached_property
-    def is_gather(self) -> bool:
+    def has_one_source(self) -> bool:
         """Whether all entries come from one argument."""
         return bool(len(self.parts[0][0]) == self.codes.array.size)
 
@@ -65,10 +56,10 @@ class Pick(Op):
 
     def evaluate(self, *x: Any) -> Any:
         codes, k = self.codes.array, x[0].shape[-1]
-        if self.is_gather:
+        if self.has_one_source:
             given, flat = self._moves[0][1], x[0].reshape(-1, k)
-            picked = flat[given] if type(given) is slice else flat.take(given, axis=0)
-            return picked.reshape((*codes.shape, k))
+            bind_static_gather = flat[given] if type(given) is slice else flat.take(given, axis=0)
+            return bind_static_gather.reshape((*codes.shape, k))
         k = max([source.shape[-1] for source in x])
         out = np.zeros((codes.size, k), x[0].dtype)
         for source, (filled, given) in zip(x, self._moves, strict=True):
@@ -77,18 +68,18 @@ class Pick(Op):
 
     def on_point(self, *x: Any) -> Any:
         codes = self.codes.array
-        if self.is_gather:
+        if self.has_one_source:
             return x[0].take(codes)
         out = np.zeros(codes.size, x[0].dtype)
         for source, (filled, given) in zip(x, self._moves, strict=True):
             out[filled] = source.ravel()[given] if source.shape else source
         return out.reshape(codes.shape)
 
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [Spread(bar, *part) for part in self.parts]
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [SparseCotangent(bar, *part) for part in self.parts]
 
     def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
-        return pick(args, self.codes.array, dtype)
+        return static_gather(args, self.codes.array, dtype)
 
     def __str__(self) -> str:
         def text(index: Any) -> str:
@@ -97,9 +88,9 @@ class Pick(Op):
             step = "" if index.step == 1 else f":{index.step}"
             return f"{index.start}:{'' if index.stop is None else index.stop}{step}"
 
-        if self.is_gather:
-            return f"pick[{text(self._moves[0][1])}]"
-        return f"pick[{'; '.join(f'{text(a)} from {text(b)}' for a, b in self._moves)}]"
+        if self.has_one_source:
+            return f"static_gather[{text(self._moves[0][1])}]"
+        return f"static_gather[{'; '.join(f'{text(a)} from {text(b)}' for a, b in self._moves)}]"
 
 
 @lru_cache(maxsize=64)
@@ -121,11 +112,11 @@ def as_slice(index: Any) -> Any:
     return slice(first, last + step if last + step >= 0 else None, step)
 
 
-def pick(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
+def static_gather(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
     """The array whose entries are named by `codes`. A source of None holds zeros."""
     codes = np.asarray(codes)
     if codes.size <= _FEW:
-        return pick_few(sources, codes.ravel().tolist(), codes.shape, dtype)
+        return static_gather_few(sources, codes.ravel().tolist(), codes.shape, dtype)
     first = sources[0]
     if len(sources) > 1 or first is None or first.op is CONSTANT or _is_seen_through(first):
         used, codes = _simplified(sources, codes)
@@ -135,15 +126,15 @@ def pick(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
         return constant(np.zeros(codes.shape, dtype), own=True)
     if len(used) == 1 and used[0].shape == codes.shape and (codes == positions(codes.shape)).all():
         return used[0]
-    return Op.make(Pick(Table(codes)), used, codes.shape, dtype)
+    return Op.make(StaticGather(ConstantArray(codes)), used, codes.shape, dtype)
 
 
 def _is_seen_through(node: Node) -> bool:
     """With values that seldom pays, but a refusal to differentiate must drop out if unread."""
-    return type(node.op) is Pick and (node.value is None or node.args[-1].op.transparent)
+    return type(node.op) is StaticGather and (node.value is None or node.args[-1].op.transparent)
 
 
-def pick_few(
+def static_gather_few(
     sources: Sequence[Node | None], codes: Iterable[int], shape: Shape, dtype: Any
 ) -> Node:
     """`pick` for flat codes, taken one by one."""
@@ -151,7 +142,9 @@ def pick_few(
     found = []
     for code in codes:
         source = None if code == ZERO else sources[code >> SHIFT]
-        while source is not None and isinstance(source.op, Pick) and _is_seen_through(source):
+        while (
+            source is not None and isinstance(source.op, StaticGather) and _is_seen_through(source)
+        ):
             code = source.op.codes.array.item(code & POSITION)
             source = None if code == ZERO else source.args[code >> SHIFT]
         if source is None or (source.op is CONSTANT and source.equals(0)):
@@ -163,12 +156,12 @@ def pick_few(
     args = list(used)
     if len(args) == 1 and args[0].shape == shape and found == list(range(len(found))):
         return args[0]
-    return Op.make(_small_pick(tuple(found), shape), args, shape, dtype)
+    return Op.make(_small_gather(tuple(found), shape), args, shape, dtype)
 
 
 @lru_cache(maxsize=1024)
-def _small_pick(codes: tuple[int, ...], shape: Shape) -> Pick:
-    return Pick(Table(np.array(codes, np.int64).reshape(shape)))
+def _small_gather(codes: tuple[int, ...], shape: Shape) -> StaticGather:
+    return StaticGather(ConstantArray(np.array(codes, np.int64).reshape(shape)))
 
 
 def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node], Any]:
@@ -177,7 +170,7 @@ def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node],
     which = flat >> SHIFT
     for i in _present(which):
         source = given[i]
-        if source is not None and isinstance(source.op, Pick) and _is_seen_through(source):
+        if source is not None and isinstance(source.op, StaticGather) and _is_seen_through(source):
             mine = which == i
             inner = source.op.codes.array.ravel()[flat[mine] & POSITION]
             flat[mine] = np.where(inner < 0, ZERO, inner + (len(given) << SHIFT))
@@ -197,108 +190,3 @@ def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node],
 def _present(which: Any) -> list[int]:
     present: list[int] = np.bincount(which + 1)[1:].nonzero()[0].tolist()
     return present
-
-
-UNKNOWN_ORDER = (
-    "it writes to an array or to its ravel, reshape or contiguous form, and then uses the other. "
-    "Whether these share their entries depends on the array's order in memory, which a trace does "
-    "not know here. Take a .copy() of the array first, or write with .flat[...]"
-)
-
-
-@dataclass
-class _Family:
-    """Stores that NumPy may or may not keep in one piece of memory."""
-
-    memory: int
-    writes: int = 0
-
-
-class Store:
-    """The entries of an array that is written to, and that views may share."""
-
-    __slots__ = ("_codes", "_seen", "_sources", "_whole", "dtype", "family", "shape")
-
-    def __init__(self, node: Node) -> None:
-        self._whole: Node | None = node
-        self._codes: Any = None
-        self.shape, self.dtype = node.shape, node.dtype
-        self.family: _Family | None = None
-        self._seen = 0
-
-    def twin(self, node: Node, memory: int) -> "Store":
-        """A store of `node`, which may be a view of this one. A write to either ends the other."""
-        self.family = self.family or _Family(memory)
-        twin = Store(node)
-        twin.family, twin._seen = self.family, self.family.writes
-        return twin
-
-    def _use(self, writes: int = 0) -> None:
-        if (family := self.family) is not None:
-            if self._seen != family.writes:
-                raise Untraceable(UNKNOWN_ORDER)
-            self._seen = family.writes = family.writes + writes
-
-    def read(self, places: Any) -> Node:
-        """The entries at the flat `places`, or all of them for None."""
-        self._use()
-        if self._whole is not None:
-            return self._whole if places is None else pick([self._whole], places, self.dtype)
-        if places is not None:
-            return pick(self._sources, self._codes[places], self.dtype)
-        self._whole = pick(self._sources, self._codes.reshape(self.shape).copy(), self.dtype)
-        return self._whole
-
-    def entry(self, place: int) -> Node:
-        self._use()
-        if self._whole is not None:
-            return pick_few([self._whole], [place], (), self.dtype)
-        return pick_few(self._sources, [self._codes.item(place)], (), self.dtype)
-
-    def write(self, places: Any, node: Node) -> None:
-        """Broadcast `node` to the flat `places`, or to all entries for None."""
-        self._use(writes=1)
-        if places is None:
-            if node.shape == self.shape:
-                self._whole, self._codes = node, None
-                return
-            places = positions(self.shape)
-        if self._codes is None:
-            self._sources, self._codes = [self._whole], positions(self.shape).ravel().copy()
-        codes = np.empty(np.shape(places), np.int64)
-        codes[...] = positions(node.shape) + (len(self._sources) << SHIFT)
-        self._codes[places] = codes
-        self._sources.append(node)
-        self._whole = None
-
-    def written(self) -> Any:
-        """Which entries have been written to one by one."""
-        return np.zeros(self.shape, bool).ravel() if self._codes is None else self._codes > POSITION
-
-
-class Lens(Store):
-    """A view that no constant places describe: a row at a traced index, or a real part."""
-
-    __slots__ = ("_get", "_put", "_writes", "whole")
-
-    def __init__(self, get: Callable[[], Node], put: Callable[[Node], None], whole: Array) -> None:
-        super().__init__(get())
-        self.whole = whole
-        """The array that it is a part of."""
-        self._get, self._put, self._writes = get, put, current.get().writes
-
-    def _refresh(self) -> None:
-        if self._writes != current.get().writes:
-            self._whole, self._codes, self._writes = self._get(), None, current.get().writes
-
-    def read(self, places: Any) -> Node:
-        self._refresh()
-        return super().read(places)
-
-    def entry(self, place: int) -> Node:
-        return self.read(place)
-
-    def write(self, places: Any, node: Node) -> None:
-        self._refresh()
-        super().write(places, node)
-        self._put(super().read(None))

@@ -4,10 +4,10 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from tapebraid._compiler.ir.picking import Pick
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.numpy.indexing import Take
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter
+from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.primitives.gather import Gather, StaticScatterAdd
+from tapebraid._compiler.primitives.reductions import Reduce
 
 _WHOLE = "must lie in memory, in order"
 _REPEATED = "is read many times over"
@@ -34,21 +34,21 @@ class Fusion:
         for position, i in enumerate(program.outputs):
             uses[i].add(("output", position))
         for i, (op, args, _, _) in reversed(list(enumerate(program.body, first))):
-            is_loop = sizes[i] > limit and (op.pointwise or isinstance(op, (Pick, Take)))
+            is_loop = sizes[i] > limit and (op.pointwise or isinstance(op, (StaticGather, Gather)))
             once = len(uses[i]) == 1 and _REPEATED not in uses[i]
-            if is_loop and _WHOLE not in uses[i] and (once or isinstance(op, Pick)):
+            if is_loop and _WHOLE not in uses[i] and (once or isinstance(op, StaticGather)):
                 self.fused.add(i)
             mine = uses[i] if i in self.fused else {i}
             for n, arg in enumerate(args):
-                if isinstance(op, (Reduce, Scatter)):
+                if isinstance(op, (Reduce, StaticScatterAdd)):
                     uses[arg].add(i)
-                elif isinstance(op, Pick):
+                elif isinstance(op, StaticGather):
                     # A join is written part by part, unless a loop reads it.
                     is_last = i not in self.fused or (once and i in program.outputs)
-                    free = is_loop and (op.is_gather or is_last) and _REPEATED not in mine
+                    free = is_loop and (op.has_one_source or is_last) and _REPEATED not in mine
                     free = free and len(op.parts[n][1]) <= sizes[arg]
                     uses[arg] |= {(use, i, n) for use in mine} if free else {_REPEATED}
-                elif not is_loop or (isinstance(op, Take) and n == 0):
+                elif not is_loop or (isinstance(op, Gather) and n == 0):
                     uses[arg].add(_WHOLE)
                 else:
                     uses[arg] |= mine if sizes[arg] == sizes[i] else {_REPEATED}
@@ -67,20 +67,3 @@ class Fusion:
     def behind(self, i: int) -> set[int]:
         """The values in memory or registers that reading value `i` touches."""
         return self.reads[i] if i in self.fused else {i}
-
-
-def unrolling_limit(program: Program, most: int) -> int:
-    """The size up to which arrays are unrolled, such that this makes `most` operations or so."""
-    return next((n for n in (32, 16, 8, 4) if unrolled(program, n) <= most), 2)
-
-
-def unrolled(program: Program, limit: int) -> int:
-    """Roughly the instructions that `program` becomes."""
-    total = 0
-    for op, args, shape, _ in program.body:
-        size = max([math.prod(shape), *(math.prod(program.types[i][0]) for i in args[:1])])
-        if (inner := getattr(op, "body", None)) is not None:
-            total += unrolled(inner, limit)
-        elif args:
-            total += 6 if size > limit else 0 if isinstance(op, Pick) else size
-    return total

@@ -18,7 +18,7 @@ def element(number: Any, dtype: Any) -> Element:
     return {"b": bool, "i": int, "u": int, "f": float}[dtype.kind](number)
 
 
-class Function:
+class FunctionBuilder:
     """The body of one function. `needs` collects the declarations and helpers that it calls."""
 
     def __init__(self, needs: dict[str, str]) -> None:
@@ -116,7 +116,7 @@ class Function:
 class Vector:
     """Operations on `width` doubles or truth values at once. One alone is not a vector."""
 
-    def __init__(self, function: Function, width: int) -> None:
+    def __init__(self, function: FunctionBuilder, width: int) -> None:
         self.f, self.width = function, width
         self.real, self.truth = self.of("double"), self.of("i1")
         self._suffix = f"v{width}f64" if width > 1 else "f64"

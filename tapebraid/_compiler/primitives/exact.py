@@ -12,38 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import Traced, bind, picked
-from tapebraid._compiler.ir.graph import Array, Identity, Opaque, current
-from tapebraid._compiler.ir.picking import ZERO
-from tapebraid._compiler.numpy.elementwise import Ufunc, detach
+from tapebraid._compiler.array.bind import bind, bind_static_gather
+from tapebraid._compiler.array.traced import Traced
+from tapebraid._compiler.ir.core import Opaque, Passthrough
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.static_gather import ZERO
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import Ufunc, detach
 
 _BLOCK, _PARTIAL_SUMS = 128, 8
 """NumPy halves a sum until this many terms are left, and deals those out to 8 partial sums."""
 
-_ALIKE = "exp expm1 log log2 log10 log1p sin cos tan sinh cosh tanh erf erfc cbrt exp2"
-IN_MATH = {name: name for name in _ALIKE.split() if hasattr(math, name)}
-IN_MATH |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-IN_MATH |= {"power": "pow", "arctan2": "atan2"}
-"""By the name of a ufunc, the function of `math` that gives the C library's result."""
-
 
 @dataclass(frozen=True)
-class Restated(Identity):
+class Restated(Passthrough):
     """Its first argument, which ``original(*options, *other arguments)`` gives to the last bit."""
 
     original: Callable[..., Array]
     options: tuple[Any, ...]
 
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return dots[0]
-
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        return [bar]
-
 
 def restated(value: Array, original: Callable[..., Array], options: Any, *args: Array) -> Array:
     trace = current.get(None)
-    if trace is None or not (trace.is_users and trace.symbolic):
+    if trace is None or not (trace.in_user_code and trace.symbolic):
         return value
     if type(value) is not Traced or value.dtype.kind != "f" or not value.varies:
         return value
@@ -51,47 +42,24 @@ def restated(value: Array, original: Callable[..., Array], options: Any, *args: 
 
 
 @dataclass(frozen=True)
-class Rounded(Identity):
+class WithDerivativesOf(Passthrough):
     """Its first argument, with the derivatives of its second, which differs only by round-off."""
 
-    def tangent(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return dots[1]
 
-    def transpose(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
         return [None, bar]
 
 
 def with_derivatives_of(value: Array, other: Array) -> Array:
-    return bind(Rounded(), [detach(value), other], other.shape, other.dtype)
+    return bind(WithDerivativesOf(), [detach(value), other], other.shape, other.dtype)
 
 
 def exactly(ufunc: Any, *args: Array) -> Array:
     """`ufunc` on arrays of one dtype, in a form that no later stage may round otherwise."""
     shape = np.broadcast_shapes(*[x.shape for x in args])
     return bind(Ufunc(ufunc, exact=True), args, shape, args[0].dtype)
-
-
-@dataclass(frozen=True)
-class Libm(Opaque):
-    """A ufunc as the C library computes it. Python's `math` does so, and ``**`` on numbers."""
-
-    function: Any
-    pointwise = True
-
-    def evaluate(self, *x: Any) -> Any:
-        args = np.broadcast_arrays(*x)
-        out = np.array(self.function(*args))
-        defined = np.isfinite(out)  # elsewhere, math raises an error
-        columns = (arg[defined].tolist() for arg in args)
-        out[defined] = list(map(getattr(math, IN_MATH[self.function.__name__]), *columns))
-        return out
-
-    def __str__(self) -> str:
-        return str(self.function.__name__)
-
-
-def by_libm(ufunc: Any, *args: Array) -> Array:
-    return bind(Libm(ufunc), args, (), float)
 
 
 @dataclass(frozen=True)
@@ -137,7 +105,7 @@ def _pairwise_sum(x: Array) -> Array:
         """Shape (terms, blocks, width)."""
         i = np.arange(counts.max()).reshape(-1, 1, 1)
         places = (firsts[:, None] + i) * width + np.arange(width)
-        return picked([x], np.where(i < counts[:, None], places, ZERO), x.dtype)
+        return bind_static_gather([x], np.where(i < counts[:, None], places, ZERO), x.dtype)
 
     def by_pairs(rows: Array) -> Array:
         while len(rows) > 1:

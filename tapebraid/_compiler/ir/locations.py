@@ -16,26 +16,31 @@ _LIBRARIES = frozenset(
     {"numpy", "scipy", "autograd", "jax", "jaxlib", "torch", "numba", "pandas", "matplotlib"}
     | {"mpi4py", "petsc4py", "cffi", "_cffi_backend", "_pytest"}
 )
-_OWN = (
-    *("_compiler", "_engines.compiled", "_engines.owners"),
-    *("_numerics", "_model.implicit", "linalg", "_vectors"),
-)
+_OWN = ["tapebraid._compiler", "tapebraid._numerics", "tapebraid._vectors"]
+"""The parts of this package that a trace calls as they are. It follows the others."""
 _STANDARD = os.path.dirname(os.__file__)
 
 
 @lru_cache(maxsize=1024)
-def is_library(module: Any) -> bool:
+def is_library(module: str | None) -> bool:
     """Whether the module of this name is called as it is, and not followed by a trace."""
-    package, _, rest = str(module).partition(".")
+    module = str(module)
+    package = module.partition(".")[0]
     if package == "tapebraid":
-        return rest.startswith(_OWN)
+        return module.startswith(tuple(_OWN))
     if package in sys.stdlib_module_names:  # unless it is the user's own wave.py or signal.py
         file = getattr(sys.modules.get(package), "__file__", None) or _STANDARD
         return file.startswith(_STANDARD) or not file.endswith(".py")
     return package in _LIBRARIES
 
 
-def is_users(frame: FrameType) -> bool:
+def treat_as_library(*modules: str) -> None:
+    """Add modules of this package, with all below them, that handle traced values themselves."""
+    _OWN.extend(modules)
+    is_library.cache_clear()
+
+
+def is_user_frame(frame: FrameType) -> bool:
     module = str(frame.f_globals.get("__name__"))
     return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
 
@@ -43,14 +48,14 @@ def is_users(frame: FrameType) -> bool:
 def caller() -> Place | None:
     """The line of the user's code that is running."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and not is_users(frame):
+    while frame is not None and not is_user_frame(frame):
         frame = frame.f_back
     return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
 
 
 def origin(error: BaseException, function: Any) -> Place | None:
     """The user's line from which `error` came, or else where `function` is defined."""
-    lines = [x for x in traceback.walk_tb(error.__traceback__) if is_users(x[0])]
+    lines = [x for x in traceback.walk_tb(error.__traceback__) if is_user_frame(x[0])]
     if lines:
         return lines[-1][0].f_code.co_filename, lines[-1][1]
     code = getattr(inspect.unwrap(function), "__code__", None)

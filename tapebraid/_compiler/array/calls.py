@@ -1,0 +1,102 @@
+"""TODO"""
+
+import inspect
+import sys
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.dispatch import (
+    ANY_FUNCTION,
+    COPYING,
+    FUNCTIONS,
+    KEEPING_ORDER,
+    NO_ENTRY,
+    SHARING,
+    by_entry,
+    implements,
+)
+from tapebraid._compiler.array.order import laid_out
+from tapebraid._compiler.array.traced import (
+    PartialArray,
+    Traced,
+    is_plain,
+    plain,
+    wrap,
+)
+from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.types import Array
+
+
+@implements(ANY_FUNCTION)
+def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """A function of NumPy or of another library, on arguments that may be traced."""
+    try:
+        known = FUNCTIONS.get(function)
+    except TypeError:  # it has no hash
+        known = None
+    i = _position_of_out(function) if known and len(args) > 2 else len(args)
+    if i < len(args) and args[i] is not None:
+        later = (None, *args[i + 1 :]) if args[i + 1 :] else ()
+        return assigned(args[i], call(function, *args[:i], *later, **kwargs))
+    if type(kwargs.get("out")) is Traced:
+        return assigned(kwargs.pop("out"), call(function, *args, **kwargs))
+    if not (known and function in SHARING and args and type(args[0]) is Traced):
+        bare, options = plain(args), {key: plain(value) for key, value in kwargs.items()}
+        if is_plain(bare) and is_plain(list(options.values())):
+            return _made_by(known and function, wrap(function(*bare, **options)), args, kwargs)
+    out = kwargs.pop("out", None)
+    kwargs = {key: x for key, x in kwargs.items() if x is not _NOT_GIVEN}
+    for x in args:
+        if isinstance(x, PartialArray):
+            return x.__array_function__(function, (), args, kwargs)
+    result = by_entry(known, args, kwargs) if known else NotImplemented
+    if result is NotImplemented:
+        result = FUNCTIONS[NO_ENTRY](function, *args, **kwargs)
+    elif function not in SHARING:
+        result = _made_by(function, result, args, kwargs)
+    return result if out is None else assigned(out, result)
+
+
+def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
+    if function in COPYING and kwargs.get("order") == "C" and type(result) is Traced:
+        result.layout_known = result.layout_known or result.layout.flags.c_contiguous
+        return result
+    return laid_out(result, (*args, *kwargs.values()), function in KEEPING_ORDER)
+
+
+_NOT_GIVEN = inspect.signature(np.sum).parameters["keepdims"].default
+
+
+@cache
+def _position_of_out(function: Any) -> int:
+    with suppress(ValueError, KeyError):
+        parameters = inspect.signature(function).parameters
+        if parameters["out"].kind is not inspect.Parameter.KEYWORD_ONLY:
+            return list(parameters).index("out")
+    return sys.maxsize
+
+
+def assigned(out: Any, value: Array) -> Any:
+    if type(out) is np.ndarray and is_plain(bare := plain(value)):
+        value = bare
+    elif type(out) is not Traced:
+        raise Untraceable(
+            "it writes a traced value to an array that comes from code which is not traced. Write "
+            "`a = a + b` for `a += b`, and leave out `out=`"
+        )
+    out[...] = value
+    return out
+
+
+class _TracedNumpy:
+    """NumPy's functions, for lists that may hold traced values and arrays that may take them."""
+
+    def __getattr__(self, name: str) -> Any:
+        function = getattr(np, name)
+        return function if isinstance(function, np.ufunc) else partial(call, function)
+
+
+XP: Any = _TracedNumpy()

@@ -1,0 +1,51 @@
+"""TODO"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.traced import NUMBERS, Traced, arrays_in
+
+
+def is_in_rows(x: Any) -> bool:
+    """Whether nothing in the argument `x` makes NumPy depart from C order."""
+    if type(x) is Traced:
+        if len(x._shape) < 2:
+            return True
+        if not x.layout_known or x._view is None:
+            return x.layout_known
+        x = x._view
+    if isinstance(x, np.ndarray):
+        if x.flags.c_contiguous:
+            return True
+        strides = [abs(stride) for stride, n in zip(x.strides, x.shape, strict=True) if n > 1]
+        return strides == sorted(strides, reverse=True)
+    if isinstance(x, (tuple, list)):
+        return all(map(is_in_rows, x))
+    if isinstance(x, str):
+        return x not in ("F", "f")
+    return isinstance(x, type) or len(getattr(x, "shape", ())) < 2
+
+
+def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any:
+    """Note whether the layout of a new `result` is the one that NumPy makes of `given`."""
+    if type(result) is not Traced:
+        for part in arrays_in(result):
+            laid_out(part, given, keeps_order)
+        return result
+    view = result._view
+    if view is None and len(result._shape) < 2:
+        return result
+    if result._store is None and all(
+        x.layout_known and not x._located()[0] for x in arrays_in(given)
+    ):
+        return result  # NumPy itself has made it
+    for x in given:
+        if x is result:
+            return result
+        keeps_order = keeps_order and (type(x) in NUMBERS or is_in_rows(x))
+    result.layout_known = (keeps_order or len(result._shape) < 2) and (
+        view is None or view.flags.c_contiguous
+    )
+    return result

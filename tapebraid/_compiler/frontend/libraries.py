@@ -1,0 +1,159 @@
+"""TODO"""
+
+import builtins
+import logging
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.dispatch import FUNCTIONS
+from tapebraid._compiler.array.overlays import expose
+from tapebraid._compiler.array.traced import Traced
+from tapebraid._compiler.frontend.cache_guards import ATOMS
+from tapebraid._compiler.frontend.environment import current_log
+from tapebraid._compiler.frontend.scope import Namespace, Scope, Wrapper, current_scope, unwrapped
+from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.primitives.bridge import autograd_bridge
+
+
+def module_globals(scope: Scope, holder: dict[str, Any]) -> Namespace:
+    """The globals of the module whose dict is `holder`, as a run in `scope` sees them."""
+    names = scope.attributes(holder, "")
+    if "__builtins__" not in names:
+        # The interpreter reads these straight from the dict, without calling __missing__.
+        names.update({key: holder.get(key) for key in ("__name__", "__package__", "__spec__")})
+        names["__builtins__"] = _BUILTINS
+    return names
+
+
+class ModuleProxy:
+    """The stand-in for a module. Each of its attributes is a stand-in too."""
+
+    def __init__(self, module: ModuleType) -> None:
+        vars(self)["_module"] = module
+
+    def __getattr__(self, name: str) -> Any:
+        module, scope, log = self._module, current_scope.get(), current_log.get()
+        if not is_library(module.__name__) and name in vars(module):
+            return module_globals(scope, vars(module))[name]
+        value = log.guards.read(getattr, module, name)
+        bridge = autograd_bridge() if callable(value) else None
+        if bridge and (in_numpy := bridge.in_numpy(value, module, name)):
+            log.uses_autograd, value = True, in_numpy
+        found = vars(self)[name] = scope.adapt(value, name)
+        return found
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        module_globals(current_scope.get(), vars(self._module))[name] = value
+
+
+def _imported(name: str, *args: Any) -> ModuleProxy:
+    module = __import__(name, *args)
+    current_log.get().guards.read(dict.get, sys.modules, module.__name__)
+    return ModuleProxy(module)
+
+
+_BUILTINS = {**vars(builtins), "__import__": _imported}
+_PRINTING = ("builtins.print", "_warnings.warn", "logging.")
+_IMPURE = (
+    *("builtins.input", "time.", "posix.", "os.", "io.", "_io.", "subprocess.", "uuid."),
+    *("numpy.random.", "random.", "secrets.", "Random.", "RandomState.", "Generator."),
+    *("ctypes.", "_cffi_backend.", "Queue.", "SimpleQueue."),
+)
+_CACHE = type(lru_cache(len))
+_HOLDERS = ("SuperLU", "CDLL", "Lib", "Queue", "SimpleQueue")
+"""Objects whose methods are treated like a library's functions."""
+
+
+class LibraryProxy(Wrapper):
+    """A library's function or object. It is given plain values for all that are constant."""
+
+    def __getattr__(self, name: str) -> Any:
+        return current_scope.get().adapt(
+            current_log.get().guards.read(getattr, self._real, name), name
+        )
+
+    def __enter__(self) -> Any:
+        return self._real.__enter__()
+
+    def __exit__(self, *exception: Any) -> Any:
+        return self._real.__exit__(*exception)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        function = self._real
+        if current.get().symbolic:
+            _refuse_effects(function)
+        if hasattr(function, "cache_info"):  # which keeps its arguments
+            args = tuple(x if type(x) is Traced else current_scope.get().original(x) for x in args)
+        if current_log.get().guards.complete:
+            _note_call(function, args, kwargs)
+        expose((*args, *kwargs.values()))
+        result = call(function, *map(unwrapped, args), **kwargs)
+        return result if type(result) is Traced else _of_library(result)
+
+
+def is_cache(value: Any) -> bool:
+    return type(value) is _CACHE
+
+
+def _note_call(function: Any, args: Any, kwargs: Any) -> None:
+    """What a cache gives is a premise, like a global."""
+    guards = current_log.get().guards
+    if not is_cache(function):
+        if type(function).__hash__ is None or function not in FUNCTIONS:
+            guards.note_call(args, kwargs)
+    elif kwargs or not ATOMS.issuperset(map(type, args)) or function.cache_info().maxsize == 0:
+        guards.give_up()
+    else:
+        guards.note_value(guards.read(function, *args))
+
+
+def _of_library(value: Any) -> Any:
+    return library_stand_in(value) if is_library(type(value).__module__) else value
+
+
+def _refuse_effects(function: Any) -> None:
+    name, logger = name_of(function), getattr(function, "__self__", None)
+    if isinstance(logger, logging.Logger):
+        level = logging.getLevelName(function.__name__.upper())
+        if type(level) is int and logger.isEnabledFor(level):
+            raise HasSideEffect("it writes to a log")
+    elif name.startswith(_PRINTING):
+        raise HasSideEffect("it prints or warns")
+    elif name.startswith(_IMPURE) or name.endswith(".rvs"):
+        raise Untraceable(f"it calls {name}, which may do something else each time")
+
+
+def library_stand_in(value: Any) -> Any:
+    """The stand-in for what a trace does not look into."""
+    bridge = autograd_bridge() if type(value) is FunctionType else None
+    if bridge and bridge.is_own(value):
+        current_log.get().uses_autograd = True
+        if in_numpy := bridge.in_numpy(value):
+            return current_scope.get().adapt(in_numpy)
+        if not bridge.primitive_for(value):
+            raise Untraceable(f"it uses autograd's {value.__name__}")
+    if isinstance(value, (type, np.ufunc, np.poly1d)):
+        return value
+    is_holder = type(value).__name__ in _HOLDERS or hasattr(type(value), "rvs")
+    return (
+        LibraryProxy(value)
+        if callable(value) or is_holder or isinstance(value, logging.Logger)
+        else value
+    )
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    """The public name of a library's function, or the class and name of a compiled method."""
+    own = getattr(function, "__name__", "")
+    holder = getattr(function, "__self__", None)
+    if holder is not None and not isinstance(holder, ModuleType):
+        return f"{type(holder).__name__}.{own}"
+    module = str(getattr(function, "__module__", None) or type(function).__module__)
+    return f"{module.partition('._')[0]}.{own}"

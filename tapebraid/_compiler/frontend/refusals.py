@@ -1,0 +1,33 @@
+"""TODO"""
+
+from collections.abc import Iterable
+
+from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable
+from tapebraid._vectors.own_types import Unusual
+
+STALE = (
+    "it uses a traced value kept from another call. Do not cache what depends on the state or the "
+    "parameters: compute it in each call"
+)
+
+DIFFERS = "its result on traced values is not the one on plain values"
+
+
+def advice_on(lookalikes: Iterable[Unusual]) -> str:
+    """Further sentences for a refusal, as such types are its likeliest cause."""
+    return "".join(
+        f". It reads {path}, a {kind}, which a trace can take only for a plain array. {remedy}"
+        for path, kind, remedy in lookalikes
+    )
+
+
+def reason_of(error: Exception) -> str:
+    if isinstance(error.__cause__, Untraceable):  # as NumPy wraps it
+        error = error.__cause__
+    if isinstance(error, (Untraceable, HasSideEffect)):
+        return str(error)
+    return (
+        f"a traced value reached code that cannot follow it ({type(error).__name__}: "
+        f"{str(error)[:200]}). Use NumPy, tb.linalg and tb.root for what depends on u or p, or "
+        "give the function an adjoint with def_adjoint"
+    )

@@ -1,0 +1,142 @@
+"""TODO"""
+
+import builtins
+import collections
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.traced import Traced, wrap
+from tapebraid._compiler.frontend.branches import asks_for_truths, has_handlers, merged_helper
+from tapebraid._compiler.frontend.environment import current_log
+from tapebraid._compiler.frontend.libraries import (
+    ModuleProxy,
+    is_cache,
+    library_stand_in,
+    module_globals,
+)
+from tapebraid._compiler.frontend.namespaces import evaluated, globals_of_caller
+from tapebraid._compiler.frontend.objects import Super, class_for, view_of
+from tapebraid._compiler.frontend.scope import Namespace, Scope, is_own_tuple, rebuilt
+from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.numpy import attributes, python
+from tapebraid._vectors.own_types import Unusual
+from tapebraid._vectors.static import has_own_meaning
+
+
+class _IndexableList(list[Any]):
+    """A list that a traced integer can look up."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if type(index) is Traced and index.node.value is None:
+            return wrap(call(np.array, list(self)))[index].__copy__()
+        return super().__getitem__(index)
+
+
+REPLACEMENTS = {
+    **{id(x): x for x in vars(builtins).values() if x not in (print, input, open)},
+    **{
+        id(original): stand_in
+        for original, stand_in in (attributes.STAND_INS | python.STAND_INS).items()
+    },
+    id(super): Super,
+    id(globals): globals_of_caller,
+    id(eval): partial(evaluated, eval),
+    id(exec): partial(evaluated, exec),
+}
+_MOST_SEARCHED = 64
+"""Items of a container, in a function that is traced anew in each call."""
+
+
+def user_scope() -> Scope:
+    """A scope for one run of a user's function."""
+    return Scope(make_stand_in, REPLACEMENTS, runs_user_code=True)
+
+
+def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
+    """The stand-in for a `value` that `scope` has not met yet. Messages call it `name`."""
+    kind, guards = type(value), scope.guards
+    if kind is np.ndarray:
+        guards.note_value(value)
+        return wrap(value, captured=True)
+    if has_own_meaning(value):
+        current.get().lookalikes[Unusual.of(value, name)] = None
+    if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
+        return copy_of_function(scope, value)
+    if isinstance(value, ModuleType):
+        return ModuleProxy(value)
+    if isinstance(value, type):
+        if (stand_in := class_for(value)) is value:
+            guards.note_value(value)
+        return stand_in
+    if kind is MethodType and not is_library(getattr(value.__func__, "__module__", "")):
+        return MethodType(scope.adapt(value.__func__), scope.adapt(value.__self__, name))
+    if kind is np.vectorize and not (value.excluded or value.signature):
+        guards.give_up()
+        return attributes.STAND_INS[kind](scope.adapt(value.pyfunc, name), value.otypes)
+    if kind is partial:
+        function, args, keywords = map(scope.adapt, (value.func, value.args, value.keywords))
+        return partial(function, *args, **keywords)
+    if kind is tuple or (isinstance(value, tuple) and not hasattr(value, "__dict__")):
+        guards.require(kind is tuple or is_own_tuple(value))
+        return rebuilt(value, [scope.adapt(item, name) for item in value])
+    if kind is list or isinstance(value, (dict, set, collections.deque)):
+        guards.require(kind in (list, dict, set))
+        return _copy_of_container(scope, value, name)
+    if kind is SimpleNamespace or not is_library(kind.__module__):
+        # A view needs a subclass. Types written in C may refuse one, and a metaclass may do so
+        # with any error. Such an object is then treated like a library's.
+        with suppress(Exception):
+            return view_of(value, scope.attributes(value, name))
+    if isinstance(value, Iterator) or kind.__name__ in ("Generator", "RandomState", "Random"):
+        scope.streams.append(f"the {kind.__name__} {name}")
+    if not is_cache(value):
+        guards.note_value(value)
+    return library_stand_in(value)
+
+
+def copy_of_function(scope: Scope, function: FunctionType) -> Any:
+    """A function with the same code, whose globals, closure and defaults are stand-ins."""
+    code, cells = function.__code__, function.__closure__ or ()
+    if type(function.__globals__) is Namespace:  # It was defined during this run.
+        return function
+    scope.guards.note_code(function)
+    # Functions that share a cell must share its stand-in. The new cells are filled only after the
+    # function has been paired with its copy, because a recursive function is in its own closure.
+    fresh = [i for i, cell in enumerate(cells) if scope.stand_in_of(cell) is None]
+    for i in fresh:
+        scope.pair(cells[i], CellType())
+    closure = tuple(map(scope.stand_in_of, cells))
+    names = module_globals(scope, function.__globals__)
+    twin = FunctionType(code, names, function.__name__, None, closure)
+    trace = current.get()
+    if trace.symbolic and scope.runs_user_code:
+        trace.needs_truths |= asks_for_truths(code)
+        trace.may_catch |= has_handlers(code)
+    stand_in = merged_helper(twin, scope) if current_log.get().merges_branches_of(code) else twin
+    scope.pair(function, stand_in)
+    for i in fresh:
+        with suppress(ValueError):  # The variable has not been assigned yet.
+            scope.watch(cells[i], closure[i], code.co_freevars[i])
+    twin.__defaults__ = scope.adapt(function.__defaults__)
+    twin.__kwdefaults__ = scope.adapt(function.__kwdefaults__)
+    if vars(function):
+        scope.watch(vars(function), vars(stand_in), f"an attribute of {function.__name__}")
+    return stand_in
+
+
+def _copy_of_container(scope: Scope, value: Any, name: str) -> Any:
+    if len(value) > _MOST_SEARCHED and not current.get().symbolic:
+        scope.unwatched.append((value, len(value)))
+        return value
+    twin = _IndexableList() if type(value) is list else copy.copy(value)
+    scope.pair(value, twin)
+    scope.watch(value, twin, name)
+    return twin

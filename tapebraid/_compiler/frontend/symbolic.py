@@ -1,0 +1,199 @@
+"""TODO"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._compiler.array.store import Store
+from tapebraid._compiler.array.traced import node_of, traced
+from tapebraid._compiler.frontend.branches import (
+    MOST_PATHS,
+    CannotMergeBranches,
+    TooManyBranches,
+    explore,
+)
+from tapebraid._compiler.frontend.cache_guards import CacheGuards
+from tapebraid._compiler.frontend.environment import EnvironmentLog
+from tapebraid._compiler.frontend.refusals import STALE
+from tapebraid._compiler.frontend.scope import Scope
+from tapebraid._compiler.frontend.stand_ins import user_scope
+from tapebraid._compiler.ir.core import CONSTANT, Node, Program, constant, placeholder
+from tapebraid._compiler.ir.graph import ancestors, extract_program
+from tapebraid._compiler.ir.recording import Recording, Untraceable
+from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
+from tapebraid._compiler.transforms.rounding import exact_decisions
+from tapebraid._vectors.own_types import Unusual
+from tapebraid._vectors.tree import Tree
+
+MOST_OPERATIONS = 200_000
+_FEW_PATHS = 8
+"""Beyond these, the branches of each helper are joined when it returns."""
+
+
+@lru_cache(maxsize=64)
+def _interned(program: Program) -> Program:
+    """The first of equal programs, so that caches need not compare it line by line again."""
+    return program
+
+
+@dataclass(frozen=True)
+class SymbolicTrace:
+    """A function as ``program(*inputs, *constants) -> (*results, fault)``.
+
+    The last output is true for the inputs at which the function would raise an error or print.
+    """
+
+    program: Program
+    constants: Sequence[NDArray]
+    """The values that the function has read. They are inputs, so that they can change without a
+    new compilation."""
+    effort: int
+    """The number of nodes that were made, from which the time of tracing is estimated."""
+    writes: bool
+    """Whether the function writes to anything that outlasts the call."""
+    premises: CacheGuards
+    """What must stay unchanged for the trace to be used again."""
+    tolerance: tuple[float, float]
+    """The loosest rtol and atol of its inner iterations."""
+    lookalikes: tuple[Unusual, ...]
+    """The array-like objects that the function has read, which were taken for plain arrays."""
+
+    @property
+    def nbytes(self) -> int:
+        return self.premises.nbytes + sum(x.nbytes for x in self.constants)
+
+    def __str__(self) -> str:
+        return str(self.program)
+
+
+class Traceable(NamedTuple):
+    """How to call a function on symbolic inputs."""
+
+    input_types: Sequence[ArrayType]
+    call: Callable[[Scope, Sequence[Node]], Tree]
+    """Builds the arguments from the input nodes, and calls the function through the scope."""
+    leaves_of: Callable[[Tree], Sequence[Array]]
+    """Checks what the function has returned, and lists its arrays."""
+    carried: int
+    """If the results are fed back as the first inputs of a next call, their number; else 0."""
+
+
+def trace_symbolically(function: Traceable) -> SymbolicTrace:
+    """Trace `function` once for all values of its inputs, or raise `Untraceable`.
+
+    The first attempt follows every path to the end of the function. If there are too many paths,
+    the next attempts merge the branches of each helper when it returns, so that the paths of
+    successive helpers add up and do not multiply. A helper for which that fails is left unmerged.
+    """
+    with suppress(TooManyBranches):
+        return _attempt(function, None)
+    unmergeable: set[CodeType] = set()
+    while True:
+        try:
+            return _attempt(function, unmergeable)
+        except CannotMergeBranches as failure:
+            unmergeable.add(failure.code)
+
+
+def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> SymbolicTrace:
+    with (
+        Recording(symbolic=True, in_user_code=True) as recorded,
+        EnvironmentLog(guarded=True, unmergeable=unmergeable) as log,
+        np.errstate(all="ignore"),
+    ):
+        inputs = [placeholder(*kind) for kind in function.input_types]
+        scratch = _ScratchArrays(recorded)
+
+        def run() -> list[Array]:
+            with scratch, user_scope() as scope:
+                result = function.call(scope, inputs)
+                if recorded.refusals:
+                    raise recorded.refusals[0]
+                if kept := scope.changed():
+                    raise Untraceable(f"it keeps state from call to call: it changes {kept}")
+                return [traced(node_of(x)) for x in function.leaves_of(result)]
+
+        most = _FEW_PATHS if unmergeable is None else MOST_PATHS
+        leaves, fault = explore(run, most)
+        if scratch.forget():
+            leaves, fault = explore(run, most)
+        recorded.in_user_code = False
+        results, fault = list(map(node_of, leaves)), node_of(fault)
+        outputs = exact_decisions(results, fault, set(inputs[: function.carried]))
+        program, constants = extract_program(inputs, outputs)
+    unknown = [node for node in constants if node.op is not CONSTANT]
+    if scratch.remembers(unknown):
+        raise Untraceable(
+            "it keeps state from call to call: it reads entries of an array that an earlier call "
+            "wrote. Make them part of the state, or fill the array before it is read"
+        )
+    if unknown:
+        raise Untraceable(STALE)
+    if len(program.body) > MOST_OPERATIONS:
+        raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
+    writes = bool(log.written or recorded.originals)
+    log.guards.require(not writes)
+    return SymbolicTrace(
+        program=_interned(program),
+        constants=[node.value for node in constants],
+        effort=len(recorded.known),
+        writes=writes,
+        premises=log.guards,
+        tolerance=recorded.tolerance,
+        lookalikes=tuple(recorded.lookalikes),
+    )
+
+
+class _ScratchArrays:
+    """The arrays that a function writes to and that outlast the call. Each run leaves no mark.
+
+    A second run, in which all that the first wrote is unknown, shows if they serve as a memory.
+    """
+
+    def __init__(self, recorded: Recording) -> None:
+        self._recorded = recorded
+        self._written: dict[int, Any] = {}
+        """By the id of an array, which entries of its memory."""
+        self._forgotten: dict[int, Node] = {}
+        self._unknown: set[Node] = set()
+        self._left: list[Node] = []
+        """What the second run has written."""
+
+    def remembers(self, used: Sequence[Node]) -> bool:
+        """Whether what is `used`, or what is written, comes from an earlier call."""
+        return not self._unknown.isdisjoint(ancestors([*used, *self._left]))
+
+    def forget(self) -> bool:
+        """Whether there was anything to forget."""
+        for key, written in self._written.items():
+            store = Store(constant(self._recorded.captured[key].ravel("K")))
+            self._unknown.add(anything := placeholder((), store.dtype))
+            store.write(np.flatnonzero(written), anything)
+            self._forgotten[key] = store.read(None)
+        return bool(self._written)
+
+    def __enter__(self) -> None:
+        captured = self._recorded.captured
+        self._recorded.overlays = {
+            key: (captured[key], Store(node)) for key, node in self._forgotten.items()
+        }
+
+    def __exit__(self, *exception: Any) -> None:
+        recorded = self._recorded
+        for key in self._forgotten:
+            store = recorded.overlays[key][1]
+            self._left.append(store.read(np.flatnonzero(store.written())))
+        for key, original in recorded.originals.items():
+            array = recorded.captured[key]
+            now, first = array.ravel("K"), original.ravel("K")
+            written = (now != first) & ((now == now) | (first == first))
+            if key in recorded.overlays:
+                written |= recorded.overlays[key][1].written()
+            if written.any():
+                self._written[key] = written | self._written.get(key, False)
+            array[...] = original

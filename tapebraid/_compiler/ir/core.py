@@ -1,0 +1,304 @@
+"""TODO"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from tapebraid._compiler.ir.recording import NODE_COUNTER, current
+from tapebraid._compiler.ir.types import OBJECT, SMALL_BYTES, Array, ArrayType, ConstantArray, Shape
+
+
+@dataclass(frozen=True)
+class Op:
+    """An operation, with its parameters. Its value and its derivatives stand together.
+
+    The rules are written in NumPy, and so serve for plain values and for traces alike. Bars are
+    transposes under the real inner product Re<x, y>. A rule may ignore broadcasting and leave an
+    imaginary part on what is real.
+    """
+
+    pointwise: ClassVar[bool] = False
+    """Acts entry by entry, with broadcasting."""
+    costly: ClassVar[bool] = False
+    """Its result is better kept for the adjoint than computed again."""
+    transparent: ClassVar[bool] = False
+    """Gives its first argument, and matters only to derivatives."""
+
+    @property
+    def differentiable(self) -> bool:
+        return True
+
+    @property
+    def singular(self) -> bool:
+        """Whether its slope may be infinite where its value is zero."""
+        return False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it must give NumPy's result to the last bit, because a decision reads it."""
+        return False
+
+    @property
+    def subprograms(self) -> tuple["Program", ...]:
+        """The programs that it runs when it is evaluated, such as the body of a loop."""
+        return ()
+
+    def evaluate(self, *x: Any) -> Any:
+        """The value for a batch: each array has a last axis of k points, or of 1 if shared."""
+        raise NotImplementedError
+
+    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        """The tangent of the result. None stands for zero."""
+        raise NotImplementedError
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        """The bar of each argument that is wanted. None stands for zero."""
+        raise NotImplementedError
+
+    def make(self, args: Sequence["Node"], shape: Shape, dtype: Any) -> "Node":
+        """This operation's node. A subclass may find a simpler one."""
+        values, varies = [], False
+        for arg in args:
+            if arg.value is None:
+                known, key = current.get().known, (self, *args)
+                if (node := known.get(key)) is None:
+                    node = known[key] = Node(self, tuple(args), shape, dtype)
+                return node
+            values.append(arg.value)
+            varies = varies or arg.op is not CONSTANT
+        value = self.on_point(*values)
+        if varies and dtype.kind in "fc" and self.differentiable:
+            return Node(self, tuple(args), shape, dtype, value)
+        return constant(value, own=True)
+
+    def on_point(self, *x: Any) -> Any:
+        """The value for one point."""
+        if self.pointwise:
+            return self.evaluate(*x)
+        result = self.evaluate(*[value[..., None] for value in x])
+        return tuple(r[..., 0] for r in result) if type(result) is tuple else result[..., 0]
+
+    def __str__(self) -> str:
+        return type(self).__name__.lower()
+
+
+@dataclass(frozen=True)
+class Opaque(Op):
+    """An operation that no derivative passes through."""
+
+    @property
+    def differentiable(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Passthrough(Op):
+    """An operation that gives its first argument derivatives of its own."""
+
+    transparent = True
+
+    def evaluate(self, *x: Any) -> Any:
+        return x[0]
+
+    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return dots[0]
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [bar]
+
+
+@dataclass(frozen=True)
+class Item(Opaque):
+    """One result of an operation that has several."""
+
+    position: int
+    costly = True
+
+    def evaluate(self, *x: Any) -> Any:
+        return x[0][self.position]
+
+    def __str__(self) -> str:
+        return f"item {self.position}"
+
+
+INPUT, CONSTANT = Opaque(), Opaque()
+
+
+class Node:
+    """A value in a trace. It never changes."""
+
+    __slots__ = ("args", "dtype", "op", "order", "shape", "value")
+
+    def __init__(
+        self, op: Op, args: tuple["Node", ...], shape: Shape, dtype: Any, value: Any = None
+    ) -> None:
+        self.op, self.args, self.shape, self.dtype, self.value = op, args, shape, dtype, value
+        self.order = next(NODE_COUNTER)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def equals(self, number: float) -> bool:
+        """Whether this is a constant whose entries are all `number`. -0.0 is not 0."""
+        if self.op is not CONSTANT:
+            return False
+        value = self.value
+        if not ((value == number).all() if self.shape else value.item() == number):
+            return False
+        return bool(number) or self.dtype.kind != "f" or not np.signbit(value).any()
+
+
+def placeholder(shape: Shape, dtype: Any, value: Any = None) -> Node:
+    """A new input."""
+    return Node(INPUT, (), shape, np.dtype(dtype), value)
+
+
+def constant(value: Any, *, own: bool = False) -> Node:
+    """What `value` holds now. With `own`, nobody else can change it."""
+    array, trace = np.asarray(value), current.get(None)
+    if trace is None or not trace.symbolic:
+        return Node(CONSTANT, (), array.shape, array.dtype, array if own else array.copy())
+    if array.nbytes <= SMALL_BYTES:
+        key: Any = array.shape, array.dtype, array.tobytes()
+    else:  # comparing is far quicker than hashing
+        key = array.shape, array.dtype, array.flat[:: array.size // 61].tobytes()
+        while key in trace.known and not _same(trace.known[key].value, array):
+            key = (key,)
+    node = trace.known.get(key)
+    if node is None:
+        kept = array if own else array.copy()
+        node = trace.known[key] = Node(CONSTANT, (), array.shape, array.dtype, kept)
+    return node
+
+
+def number(value: complex, dtype: Any) -> Node:
+    """A Python number as a constant."""
+    trace, key = current.get(None), (type(value), value, dtype)
+    if trace is None or not value:  # -0.0 equals 0.0
+        return constant(np.array(value, dtype), own=True)
+    node: Node | None = trace.known.get(key)
+    if node is None:
+        node = trace.known[key] = constant(np.array(value, dtype), own=True)
+    return node
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Bit for bit."""
+    bytes_of_a, bytes_of_b = (np.ascontiguousarray(x).view(np.uint8) for x in (a, b))
+    return np.array_equal(bytes_of_a, bytes_of_b)
+
+
+def make_results(op: Op, args: Sequence[Node], types: Sequence[tuple[Shape, Any]]) -> list[Node]:
+    """The results of an opaque operation that has several."""
+    if all(arg.value is not None for arg in args):
+        return [constant(x, own=True) for x in op.on_point(*[arg.value for arg in args])]
+    whole = Op.make(op, args, (), OBJECT)
+    return [Item(i).make([whole], *kind) for i, kind in enumerate(types)]
+
+
+@dataclass(frozen=True)
+class Literal(Opaque):
+    """A constant that is part of a program."""
+
+    value: ConstantArray
+
+    def evaluate(self, *x: Any) -> Any:
+        return self.value.array[..., None]
+
+    def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
+        return constant(self.value.array, own=True)
+
+    def __str__(self) -> str:
+        return str(self.value.array.tolist())
+
+
+class Instruction(NamedTuple):
+    op: Op
+    args: tuple[int, ...]
+    shape: Shape
+    dtype: Any
+
+
+@dataclass(frozen=True)
+class Program:
+    """Values are numbered: first the inputs, then the result of each instruction."""
+
+    inputs: tuple[ArrayType, ...]
+    body: tuple[Instruction, ...]
+    outputs: tuple[int, ...]
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.inputs, self.body, self.outputs))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def types(self) -> list[ArrayType]:
+        """The type of each value, by its number."""
+        return [*self.inputs, *(ArrayType(line.shape, line.dtype) for line in self.body)]
+
+    @cached_property
+    def inputs_read(self) -> set[int]:
+        read = {*self.outputs, *(i for line in self.body for i in line.args)}
+        return read.intersection(range(len(self.inputs)))
+
+    @cached_property
+    def has_exact_operations(self) -> bool:
+        return any(line.op.is_exact for line in self.body)
+
+    @property
+    def results(self) -> list[ArrayType]:
+        return [self.types[i] for i in self.outputs]
+
+    def all_instructions(self) -> Iterator[Instruction]:
+        """Its own instructions, and those of the sub-programs at any depth."""
+        for line in self.body:
+            yield line
+            for inner in line.op.subprograms:
+                yield from inner.all_instructions()
+
+    def replay(self, inputs: Sequence[Node]) -> list[Node]:
+        """Record this program again, on other inputs."""
+        nodes = list(inputs)
+        for op, args, shape, dtype in self.body:
+            nodes.append(op.make([nodes[i] for i in args], shape, dtype))
+        return [nodes[i] for i in self.outputs]
+
+    def run(self, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs for a batch. Each array has a last axis of k points, or of 1 if shared."""
+        values = list(inputs)
+        for evaluate, args, dead in self.schedule:
+            values.append(evaluate(*[values[i] for i in args]))
+            for i in dead:
+                values[i] = None
+        return [values[i] for i in self.outputs]
+
+    @cached_property
+    def schedule(self) -> list[tuple[Any, tuple[int, ...], list[int]]]:
+        """For each instruction: its function, its arguments, and those of them that die there."""
+        steps, used = [], set(self.outputs)
+        for op, args, _, _ in reversed(self.body):
+            steps.append((op.evaluate, args, [i for i in args if i not in used]))
+            used.update(args)
+        return steps[::-1]
+
+    def __str__(self) -> str:
+        def declared(i: int) -> str:
+            shape, dtype = self.types[i]
+            return f"v{i}: {dtype}{list(shape) or ''}"
+
+        count = len(self.inputs)
+        lines = [f"({', '.join(map(declared, range(count)))}):"]
+        for i, (op, args, _, _) in enumerate(self.body, count):
+            operands = f"({', '.join(f'v{j}' for j in args)})" if args else ""
+            name, _, inner = str(op).partition("\n")
+            lines += [f"{declared(i)} = {name}{operands}", *inner.splitlines()]
+        lines.append(f"return {', '.join(f'v{i}' for i in self.outputs)}")
+        return "\n    ".join(lines)

@@ -1,0 +1,132 @@
+"""TODO"""
+
+from bisect import bisect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import count
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._errors import AdjointError
+from tapebraid._vectors.own_types import Unusual
+
+
+class Untraceable(AdjointError):
+    """The function did what a trace cannot follow. The message is a clause, with the remedy."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        if (trace := current.get(None)) is not None:
+            trace.refusals.append(self)  # in case the function catches it and goes on
+
+
+class HasSideEffect(Exception):
+    """The function prints, warns or makes text. Where it does, it has to be called itself."""
+
+
+NODE_COUNTER = count()
+"""Gives each new node its `order`. All recordings share it, so any two nodes can be compared."""
+
+
+class Recording:
+    """The state of one trace while its nodes are being made.
+
+    Inside a ``with`` block it is the `current` recording, which operations find without being
+    handed it: they are reached from the user's code through NumPy's own functions.
+
+    Parameters
+    ----------
+    symbolic
+        Whether the inputs have no values, so that the trace holds for every call. Otherwise the
+        trace is eager: each node has a value, and the trace holds for this one call.
+    in_user_code
+        Whether the user's code is running, and not a derivative rule or an internal algorithm.
+    zero_times_inf_is_zero
+        Whether derivative rules treat a zero tangent or cotangent times an infinite partial
+        derivative as zero, where that is sound. This costs time, so the engines first try without.
+    """
+
+    def __init__(
+        self, *, symbolic: bool, in_user_code: bool = False, zero_times_inf_is_zero: bool = False
+    ) -> None:
+        self.symbolic = symbolic
+        self.in_user_code = in_user_code
+        self.zero_times_inf_is_zero = zero_times_inf_is_zero
+        self.known: dict[Any, Any] = {}
+        """The symbolic nodes by operation and arguments, and the constants by content.
+
+        A node that is asked for twice is made once, which eliminates common subexpressions.
+        """
+        self.refusals: list[Untraceable] = []
+        """Every `Untraceable` that has been raised, even if the user's function has caught it."""
+        self.fourier_calls: list[Transform] = []
+        """The Fourier transforms that the function has taken, in order."""
+        self.lookalikes: dict[Unusual, None] = {}
+        """An ordered set of the array-like objects, such as pandas tables, that were read."""
+
+        # For the pass that makes rounding exact
+        self.sensitive: list[Array] = []
+        """Numbers that must be computed exactly as written, such as a compensated sum."""
+        self.tolerance = 0.0, 0.0
+        """The loosest rtol and atol to which an inner iteration is asked to converge."""
+        self._internal: list[range] = []
+        """The orders of the nodes that were made inside `internal_arithmetic`."""
+
+        # For branches and errors that depend on symbolic values
+        self.decide: Callable[[Array], bool] | None = None
+        """Given the condition of an ``if``, chooses the branch that this run is to take."""
+        self.faults: list[Array] = []
+        """The conditions under which the function would have raised an error."""
+        self.may_catch = False
+        """Whether the function has a ``try`` or a ``with``, and so may catch an error."""
+        self.needs_truths = False
+        """Whether the function asks ``is True``, which only Python's own bools can answer."""
+
+        # For plain arrays. Each key is the id of the array that owns the memory.
+        self.overlays: dict[int, tuple[NDArray, Any]] = {}
+        """The arrays that were given traced values, each with the `Store` that now holds them."""
+        self.captured: dict[int, NDArray] = {}
+        """The arrays that outlast the call, such as globals."""
+        self.originals: dict[int, NDArray] = {}
+        """A copy of each captured array that was written to, from before the first write."""
+        self.exposed: dict[int, NDArray] = {}
+        """The arrays that the function holds unwrapped, whose reads would bypass an overlay."""
+        self.writes = 0
+        """The number of writes to any array so far. A view is read anew when this has changed."""
+
+    @contextmanager
+    def internal_arithmetic(self) -> Iterator[None]:
+        """Mark what is recorded inside as an algorithm of the compiler's own.
+
+        Its comparisons need no exact rounding, and its overflows are not errors of the user's.
+        """
+        if not self.in_user_code:
+            yield
+            return
+        self.in_user_code, first = False, next(NODE_COUNTER)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.in_user_code = True
+            self._internal.append(range(first, next(NODE_COUNTER)))
+
+    def is_internal(self, order: int) -> bool:
+        """Whether the node with this `order` was made inside `internal_arithmetic`."""
+        i = bisect(self._internal, order, key=attrgetter("start"))
+        return i > 0 and order in self._internal[i - 1]
+
+    def __enter__(self) -> "Recording":
+        self._token = current.set(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        current.reset(self._token)
+
+
+current: ContextVar[Recording] = ContextVar("recording")

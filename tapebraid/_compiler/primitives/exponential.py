@@ -1,0 +1,36 @@
+"""TODO"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.bind import bind
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.ir.core import Passthrough
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import detach
+from tapebraid._compiler.primitives.linear_algebra import by_lapack, hermitian, square
+from tapebraid._numerics import exponential
+
+
+@dataclass(frozen=True)
+class Exponential(Passthrough):
+    """x, which is the exponential of the matrix a."""
+
+    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+        return _frechet(x[1], as_array(dots[1]))
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+        return [None, _frechet(hermitian(x[1]), bar)]
+
+
+def _frechet(a: Array, da: Array) -> Array:
+    return exponential.frechet(np, expm, a, da, detach(da))
+
+
+def expm(a: Array) -> Array:
+    a = square(a)
+    [x] = by_lapack(exponential.expm, a, [(a.shape[-2:], a.dtype)])
+    return bind(Exponential(), [x, a], a.shape, a.dtype)

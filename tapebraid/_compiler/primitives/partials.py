@@ -1,0 +1,86 @@
+"""TODO"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tapebraid._compiler.ir.types import Array
+
+PartialRule = Callable[..., Array]
+"""``(ans, *arguments) ->`` a partial derivative"""
+
+
+def _share(x: Array, y: Array, ans: Array) -> Array:
+    """The part of a maximum or minimum that falls to x: a half at a tie."""
+    return np.where(x == y, 0.5, x == ans)
+
+
+def _nonzero(x: Array) -> Array:
+    return np.where(x == 0, 1, x)
+
+
+def _sech_squared(x: Array) -> Array:
+    """1 - tanh², which would cancel where tanh is near 1."""
+    e = np.exp(-2 * x if x.dtype.kind == "c" else -2 * abs(x))
+    return 4 * e / (1 + e) ** 2
+
+
+EXTREMUM_PARTIALS = (lambda z, x, y: _share(x, y, z), lambda z, x, y: _share(y, x, z))
+_ROOT_PI = math.sqrt(math.pi)
+PARTIALS: dict[str, tuple[PartialRule, ...]] = {
+    "add": (lambda z, x, y: 1, lambda z, x, y: 1),
+    "subtract": (lambda z, x, y: 1, lambda z, x, y: -1),
+    "multiply": (lambda z, x, y: y, lambda z, x, y: x),
+    "divide": (lambda z, x, y: 1 / y, lambda z, x, y: -z * (1 / y)),
+    "power": (
+        lambda z, x, y: y * x ** np.where(y == 0, 1, y - 1),
+        lambda z, x, y: z * np.log(_nonzero(x)),
+    ),
+    "remainder": (lambda z, x, y: 1, lambda z, x, y: -(x // y)),
+    "fmod": (lambda z, x, y: 1, lambda z, x, y: np.rint((z - x) / y)),
+    "maximum": EXTREMUM_PARTIALS,
+    "minimum": EXTREMUM_PARTIALS,
+    "fmax": EXTREMUM_PARTIALS,
+    "fmin": EXTREMUM_PARTIALS,
+    "copysign": (lambda z, x, y: np.sign(x) * np.sign(z), lambda z, x, y: 0),
+    "logaddexp": (lambda z, x, y: np.exp(x - z), lambda z, x, y: np.exp(y - z)),
+    "logaddexp2": (lambda z, x, y: np.exp2(x - z), lambda z, x, y: np.exp2(y - z)),
+    "arctan2": (lambda z, x, y: y / (x * x + y * y), lambda z, x, y: -x / (x * x + y * y)),
+    "hypot": (lambda z, x, y: x / _nonzero(z), lambda z, x, y: y / _nonzero(z)),
+    "negative": (lambda z, x: -1,),
+    "absolute": (lambda z, x: np.sign(x),),
+    "square": (lambda z, x: 2 * x,),
+    "sqrt": (lambda z, x: 0.5 / z,),
+    "cbrt": (lambda z, x: 1 / (3 * z * z),),
+    "exp": (lambda z, x: z,),
+    "exp2": (lambda z, x: z * math.log(2),),
+    "expm1": (lambda z, x: np.exp(x),),
+    "log": (lambda z, x: 1 / x,),
+    "log2": (lambda z, x: 1 / math.log(2) / x,),
+    "log10": (lambda z, x: 1 / math.log(10) / x,),
+    "log1p": (lambda z, x: 1 / (1 + x),),
+    "sin": (lambda z, x: np.cos(x),),
+    "cos": (lambda z, x: -np.sin(x),),
+    "tan": (lambda z, x: 1 + z * z,),
+    "arcsin": (lambda z, x: 1 / np.sqrt(1 - x * x),),
+    "arccos": (lambda z, x: -1 / np.sqrt(1 - x * x),),
+    "arctan": (lambda z, x: 1 / (1 + x * x),),
+    "sinh": (lambda z, x: np.cosh(x),),
+    "cosh": (lambda z, x: np.sinh(x),),
+    "tanh": (lambda z, x: _sech_squared(x),),
+    "arcsinh": (lambda z, x: 1 / np.sqrt(x * x + 1),),
+    "arccosh": (lambda z, x: 1 / (np.sqrt(x - 1) * np.sqrt(x + 1)),),
+    "arctanh": (lambda z, x: 1 / (1 - x * x),),
+    # scipy.special
+    "erf": (lambda z, x: 2 / _ROOT_PI * np.exp(-x * x),),
+    "erfc": (lambda z, x: -2 / _ROOT_PI * np.exp(-x * x),),
+    "ndtr": (lambda z, x: np.exp(-x * x / 2) / (math.sqrt(2) * _ROOT_PI),),
+    "expit": (lambda z, x: _sech_squared(x / 2) / 4,),
+    "logit": (lambda z, x: 1 / (x * (1 - x)),),
+}
+"""By the name of a ufunc."""
+PIECEWISE_CONSTANT = frozenset(
+    {"sign", "floor", "ceil", "trunc", "rint", "floor_divide", "spacing"}
+)
+"""Ufuncs that are constant between their jumps."""

@@ -1,0 +1,114 @@
+"""TODO"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tapebraid._compiler.array.bind import require
+from tapebraid._compiler.array.calls import XP
+from tapebraid._compiler.array.traced import node_of
+from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives import linear_algebra
+from tapebraid._compiler.primitives.elementwise import cast, detach
+from tapebraid._compiler.primitives.loops import loop
+from tapebraid._compiler.transforms.derivatives import Linearized, recorded
+from tapebraid._numerics.linear import DIRECT, solve_by_iteration, solve_dense, solve_plain
+from tapebraid._numerics.newton import invert, newton
+from tapebraid._numerics.picard import picard
+from tapebraid._numerics.points import Function, Point, State, eliminate
+from tapebraid._numerics.settings import Precision, Settings
+
+
+class _SymbolicPoint(Point):
+    xp = XP
+
+    def when(self, condition: Any, compute: Callable[[], State], default: Any) -> Any:
+        return loop(lambda _: (False, *compute()), (condition, *default), whole=True)[1:]  # type: ignore[misc]
+
+    def repeat(self, active: Function, body: Callable[[Any], Any], state: Any) -> Any:
+        def advance(old: Any) -> Any:
+            new = body(old[1:])
+            return active(new), *new
+
+        return loop(advance, (active(state), *state))[1:]
+
+    def apply(self, matrix: Any, vector: Any) -> Any:
+        return matrix @ vector
+
+    def invert(self, matrix: Any) -> Any:
+        return eliminate(XP, matrix) if len(matrix) <= 3 else linear_algebra.invert(matrix)
+
+
+POINT = _SymbolicPoint()
+
+_MOST_UNROLLED = 1500
+"""Operations in a Jacobian. Beyond that, its columns are made in a loop."""
+
+
+def replayed(program: Program, *values: Array) -> Array:
+    return recorded(program.replay(list(map(node_of, values)))[0])
+
+
+def iterated(
+    program: Program, given: Sequence[Array], start: Array, precision: Precision, settings: Settings
+) -> Array:
+    def f(x: Array) -> Array:
+        return replayed(program, x, *given)
+
+    def linearize(x: Array, r: Array) -> Any:
+        return invert(POINT, jacobian(program, [x, *given]), x, r)
+
+    start = detach(start)
+    if settings.is_root:
+        outcome = newton(POINT, precision, settings, f, linearize, start, f(start))
+    else:
+        outcome = picard(POINT, precision, settings, f, start, f(start))
+    require(outcome.converged)
+    return outcome.solution
+
+
+def jacobian(program: Program, values: Sequence[Array]) -> Array:
+    """The derivative of a program's one result by its first argument, which are vectors."""
+    linear, x = Linearized(program, values, [0]), values[0]
+    n = len(x)
+    if n * len(program.body) <= _MOST_UNROLLED and n <= 16:
+        return XP.stack([linear.jvp(unit)[0] for unit in np.eye(n, dtype=x.dtype)], axis=1)
+
+    def add_column(state: Sequence[Array]) -> Sequence[Array]:
+        _, j, rows = state
+        unit = np.arange(n) == j
+        return j + 1 < n, j + 1, np.where(unit[:, None], linear.jvp(cast(unit, x.dtype))[0], rows)
+
+    return loop(add_column, (True, 0, np.zeros((n, n), x.dtype)))[2].T
+
+
+@dataclass(frozen=True)
+class JacobianInverse:
+    program: Program
+    precision: Precision
+    settings: Settings
+
+    def __call__(self, b: Array, transposed: bool, *values: Array) -> Array:
+        precision, settings, n = self.precision, self.settings, len(b)
+        if current.get().symbolic and (settings.is_root or n <= DIRECT):
+            matrix = jacobian(self.program, values)
+            matrix = matrix if settings.is_root else matrix - np.eye(n, dtype=b.dtype)
+            return solve_dense(POINT, precision, settings, matrix.T if transposed else matrix, -b)[
+                0
+            ]
+        linear = Linearized(self.program, values, [0])
+
+        def product(w: Array) -> Array:
+            return (linear.vjp if transposed else linear.jvp)(w)[0]
+
+        if not current.get().symbolic:
+            return solve_plain(precision, settings, product, b, transposed)
+        limit = max(settings.max_iter, 10000)
+        w, converged = solve_by_iteration(
+            POINT, precision, settings, product, b, limit, not transposed
+        )
+        return np.where(converged, w, np.nan)

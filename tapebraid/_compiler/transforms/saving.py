@@ -1,0 +1,74 @@
+"""TODO"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tapebraid._compiler.ir.core import Node, placeholder
+from tapebraid._compiler.ir.graph import ancestors, between, rewritten
+from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
+from tapebraid._compiler.ir.types import NDArray
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.gather import ScatterAdd, StaticScatterAdd
+from tapebraid._compiler.primitives.reductions import Reduce
+from tapebraid._compiler.transforms.rounding import is_decision
+
+
+class Saving(NamedTuple):
+    """The link between a forward graph and its backward graph."""
+
+    saved: list[Node]
+    """The values that the forward program must store."""
+    restored: list[Node]
+    """A new input of the backward program for each of them."""
+    backward: list[Node]
+    """The outputs of the backward graph, which now read `restored`."""
+
+
+def choose_saved(
+    state: Node, others: Sequence[Node], forward: Sequence[Node], backward: Sequence[Node]
+) -> Saving:
+    """Decide what the `backward` outputs are given of the run that computed the `forward` ones.
+
+    `state` is the input that is gone by the time of the backward run, and must be a vector.
+    `others` are the remaining inputs that change from run to run, which the backward run has too.
+    """
+    varying = between([state, *others], forward)
+    # A value that feeds a decision is saved if computing it again might round differently, for
+    # the backward run would then differentiate a branch that the forward run did not take.
+    deciding = set(ancestors(filter(is_decision, varying)))
+    kept = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
+    needed = ancestors(backward, kept)
+    saved = [node for node in needed if node in kept]
+    restored = [placeholder(node.shape, node.dtype) for node in saved]
+    new = dict(zip(saved, restored, strict=True))
+    read = _entries_read(state, [node for node in needed if node not in kept])
+    if read.any():
+        read |= 2 * read.sum() > state.size  # Copying all is quicker than selecting most.
+        saved.append(static_gather([state], np.flatnonzero(read), state.dtype))
+        restored.append(placeholder(saved[-1].shape, state.dtype))
+        places = np.where(read, np.cumsum(read) - 1, ZERO)
+        new[state] = static_gather(restored[-1:], places, state.dtype)
+    return Saving(saved, restored, rewritten(backward, lambda node, args: new.get(node)))
+
+
+def _entries_read(vector: Node, readers: Sequence[Node]) -> NDArray:
+    """A mask of the entries of `vector` that any of the `readers` takes as an argument."""
+    read = np.zeros(vector.size, bool)
+    for node in readers:
+        if vector not in node.args:
+            continue
+        if isinstance(node.op, StaticGather):
+            read[node.op.parts[node.args.index(vector)][1]] = True
+        else:
+            read[:] = True
+    return read
+
+
+def _is_reproducible(node: Node) -> bool:
+    if isinstance(node.op, Reduce) and node.op.function is np.add:
+        return bool(node.dtype.kind not in "fc")
+    if isinstance(node.op, Ufunc):
+        return bool(node.dtype.kind != "c")
+    return node.dtype.kind not in "fc" or not isinstance(node.op, (StaticScatterAdd, ScatterAdd))
