@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.traced import Traced, node_of, traced
-from tapebraid._compiler.ir.core import Op
+from tapebraid._compiler.ir.core import MultiResultOp, Op, make_results
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import static_gather
 from tapebraid._compiler.ir.types import Array, Shape
@@ -17,6 +17,13 @@ def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
     if Traced in map(type, operands):
         return watched(traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype))))
     return op.on_point(*map(np.asarray, operands))
+
+
+def bind_results(op: MultiResultOp, operands: Sequence[Array]) -> list[Array]:
+    """`bind` for an operation with several results."""
+    if Traced in map(type, operands):
+        return [watched(traced(x)) for x in make_results(op, [node_of(x) for x in operands])]
+    return list(op.on_point(*map(np.asarray, operands)))
 
 
 def bind_static_gather(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:

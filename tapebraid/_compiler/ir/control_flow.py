@@ -1,15 +1,17 @@
 """TODO"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.core import Opaque, Program
+from tapebraid._compiler.ir.core import MultiResultOp, Opaque, Program
+from tapebraid._compiler.ir.types import ArrayType
 
 
 @dataclass(frozen=True)
-class While(Opaque):
+class While(MultiResultOp, Opaque):
     """Replaces its first arguments by what `body` makes of them, while the very first is true."""
 
     body: Program
@@ -17,6 +19,9 @@ class While(Opaque):
     @property
     def subprograms(self) -> tuple[Program, ...]:
         return (self.body,)
+
+    def result_types(self) -> Sequence[ArrayType]:
+        return self.body.results
 
     def evaluate(self, *x: Any) -> Any:
         count = len(self.body.outputs)
@@ -32,7 +37,7 @@ class While(Opaque):
 
 
 @dataclass(frozen=True)
-class Scan(Opaque):
+class Scan(MultiResultOp, Opaque):
     """Takes `carried` values through `body`, with one row each of the next `scanned` arguments.
 
     The results are what else the body gives, stacked.
@@ -41,11 +46,16 @@ class Scan(Opaque):
     body: Program
     carried: int
     scanned: int
+    length: int
     reverse: bool
 
     @property
     def subprograms(self) -> tuple[Program, ...]:
         return (self.body,)
+
+    def result_types(self) -> Sequence[ArrayType]:
+        rows = self.body.results[self.carried :]
+        return [ArrayType((self.length, *shape), dtype) for shape, dtype in rows]
 
     def evaluate(self, *x: Any) -> Any:
         n, end = self.carried, self.carried + self.scanned

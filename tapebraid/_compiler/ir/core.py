@@ -9,7 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.recording import NODE_COUNTER, current
-from tapebraid._compiler.ir.types import OBJECT, SMALL_BYTES, Array, ArrayType, ConstantArray, Shape
+from tapebraid._compiler.ir.types import (
+    OBJECT,
+    SMALL_BYTES,
+    Array,
+    ArrayType,
+    ConstantArray,
+    DType,
+    NDArray,
+    Shape,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class Op:
     """Its result is better kept for the adjoint than computed again."""
     transparent: ClassVar[bool] = False
     """Gives its first argument, and matters only to derivatives."""
+    multiple_results: ClassVar[bool] = False
+    """Whether it is a `MultiResultOp`."""
 
     @property
     def differentiable(self) -> bool:
@@ -79,8 +90,7 @@ class Op:
         """The value for one point."""
         if self.pointwise:
             return self.evaluate(*x)
-        result = self.evaluate(*[value[..., None] for value in x])
-        return tuple(r[..., 0] for r in result) if type(result) is tuple else result[..., 0]
+        return self.evaluate(*[value[..., None] for value in x])[..., 0]
 
     def __str__(self) -> str:
         return type(self).__name__.lower()
@@ -112,14 +122,50 @@ class Passthrough(Op):
 
 
 @dataclass(frozen=True)
-class Item(Opaque):
-    """One result of an operation that has several."""
+class MultiResultOp(Op):
+    """An operation with a tuple of results, whose types it declares in `result_types`.
+
+    Its node stands for the whole tuple and has the dtype object. Only `Item` nodes may read it.
+    Whatever belongs to the result is a tuple too, with one entry for each result: the value of
+    `evaluate`, the `ans` of both rules, what `jvp` returns and the `bar` that `vjp` takes. In the
+    last two, an entry of None stands for zero.
+    """
+
+    multiple_results = True
+
+    def result_types(self) -> Sequence[ArrayType]:
+        raise NotImplementedError
+
+    def make(self, args: Sequence["Node"], shape: Shape = (), dtype: DType = OBJECT) -> "Node":
+        if any(arg.value is None for arg in args):
+            return super().make(args, shape, dtype)
+        values = self.on_point(*[arg.value for arg in args])
+        if self.differentiable and any(arg.op is not CONSTANT for arg in args):
+            return Node(self, tuple(args), shape, dtype, values)
+        return Node(CONSTANT, (), shape, dtype, values)
+
+    def on_point(self, *x: NDArray) -> tuple[NDArray, ...]:
+        return tuple(result[..., 0] for result in self.evaluate(*[v[..., None] for v in x]))
+
+    def items(self, node: "Node") -> list["Node"]:
+        """A node for each result, given the `node` that `make` has returned."""
+        return [Item(i).make([node], *kind) for i, kind in enumerate(self.result_types())]
+
+
+@dataclass(frozen=True)
+class Item(Op):
+    """One result of a `MultiResultOp`.
+
+    It has no rules: the derivative passes hand its tangent and its cotangent on by `position`.
+    """
 
     position: int
     costly = True
 
     def evaluate(self, *x: Any) -> Any:
         return x[0][self.position]
+
+    on_point = evaluate
 
     def __str__(self) -> str:
         return f"item {self.position}"
@@ -193,12 +239,9 @@ def _same(a: Any, b: Any) -> bool:
     return np.array_equal(bytes_of_a, bytes_of_b)
 
 
-def make_results(op: Op, args: Sequence[Node], types: Sequence[tuple[Shape, Any]]) -> list[Node]:
-    """The results of an opaque operation that has several."""
-    if all(arg.value is not None for arg in args):
-        return [constant(x, own=True) for x in op.on_point(*[arg.value for arg in args])]
-    whole = Op.make(op, args, (), OBJECT)
-    return [Item(i).make([whole], *kind) for i, kind in enumerate(types)]
+def make_results(op: MultiResultOp, args: Sequence[Node]) -> list[Node]:
+    """Record `op` on `args`, and return a node for each of its results."""
+    return op.items(op.make(args))
 
 
 @dataclass(frozen=True)
@@ -291,8 +334,10 @@ class Program:
 
     def __str__(self) -> str:
         def declared(i: int) -> str:
-            shape, dtype = self.types[i]
-            return f"v{i}: {dtype}{list(shape) or ''}"
+            op = self.body[i - count].op if i >= count else INPUT
+            if isinstance(op, MultiResultOp):
+                return f"v{i}: ({', '.join(map(str, op.result_types()))})"
+            return f"v{i}: {self.types[i]}"
 
         count = len(self.inputs)
         lines = [f"({', '.join(map(declared, range(count)))}):"]

@@ -9,7 +9,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from tapebraid._compiler.ir.core import CONSTANT, Instruction, Literal, Node, Program
+from tapebraid._compiler.ir.core import CONSTANT, Instruction, Item, Literal, Node, Program
 from tapebraid._compiler.ir.types import ArrayType, ConstantArray
 
 _ORDER = attrgetter("order")
@@ -41,7 +41,8 @@ def between(
     for node in ancestors(outputs, reached, since):
         if node in reached or reached.isdisjoint(node.args):
             continue
-        if not differentiably or (node.dtype.kind in "fc" and node.op.differentiable):
+        is_inexact = node.dtype.kind in "fc" or node.op.multiple_results
+        if not differentiably or (is_inexact and node.op.differentiable):
             reached.add(node)
             found.append(node)
     return found
@@ -63,9 +64,21 @@ def remade(node: Node, args: Sequence[Node]) -> Node:
     return node if tuple(args) == node.args else node.op.make(args, node.shape, node.dtype)
 
 
+def producer(node: Node) -> Node:
+    """The node whose operation computes the value of `node`. Only an item has another."""
+    return node.args[0] if type(node.op) is Item else node
+
+
 def stripped(outputs: Sequence[Node], since: int = 0) -> list[Node]:
-    """`outputs`, without what matters only to derivatives."""
-    return rewritten(outputs, lambda node, args: args[0] if node.op.transparent else None, since)
+    """`outputs` without the transparent operations, which only the derivative passes need."""
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        op = node.op
+        if type(op) is Item:
+            return args[0].args[op.position] if args[0].op.transparent else None
+        return args[0] if op.transparent and not op.multiple_results else None
+
+    return rewritten(outputs, rule, since)
 
 
 def extract_program(
@@ -81,7 +94,8 @@ def extract_program(
         inner = between(inputs, outputs)
     else:
         made = ancestors(outputs, set(inputs), since)
-        inner = [node for node in made if node.order >= since and node.args]
+        # A tuple cannot be an input, so an item stays on the side of the operation that it reads.
+        inner = [node for node in made if node.args and producer(node).order >= since]
     inside = {*inputs, *inner}
     read = (*(arg for node in inner for arg in node.args), *outputs)
     outer = dict.fromkeys(node for node in read if node not in inside)

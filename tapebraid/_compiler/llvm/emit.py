@@ -350,9 +350,9 @@ class Frame:
 
     def _scan(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Storage]:
         f, arena, n, end = self._f, self._arena, op.carried, op.carried + op.scanned
-        length, outputs = self._program.types[args[n]][0][0], op.body.outputs
+        length, outputs = op.length, op.body.outputs
         rows = [(self.buffer(arg), self._sizes[arg] // length) for arg in args[n:end]]
-        sizes = [int(np.prod(shape)) for shape, _ in op.body.results[n:]]
+        sizes = [kind.size for kind in op.body.results[n:]]
         results = [self._new((i, k), length * size) for k, size in enumerate(sizes)]
         cells = self._cells(-i, args[:n])
         with f.loop(length) as count:
@@ -374,11 +374,14 @@ class Frame:
             is_invariant = isinstance(value, Buffer) and value.origin is not None
             buffer = value if is_invariant else self.buffer(arg, in_arena=True)
             given.append((buffer, types[arg][0], width, types[arg][1]))
-        results = [self._new((i, n), int(np.prod(op.shape))) for n in range(op.parts)]
+        kinds = op.result_types()
+        results = [self._new((i, n), kind.size) for n, kind in enumerate(kinds)]
         f.do("store i64 0, ptr %frame")  # the call sets it once it has succeeded
         f.do(f"call void %callback(i64 {len(self._target.calls)})")
         f.leave_if(f.value(f"icmp eq i64 {f.value('load i64, ptr %frame')}, 0"), FAILED)
-        self._target.calls.append((op, given, [(x, op.shape, width, op.dtype) for x in results]))
+        pairs = zip(results, kinds, strict=True)
+        places = [(buffer, shape, width, dtype) for buffer, (shape, dtype) in pairs]
+        self._target.calls.append((op, given, places))
         return list(results)
 
 

@@ -5,7 +5,6 @@ What is left to a library, such as an FFT or a large product, becomes a `Call` b
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -16,13 +15,21 @@ from tapebraid._compiler.array.bind import bind, bind_static_gather
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of
 from tapebraid._compiler.ir.control_flow import While
-from tapebraid._compiler.ir.core import Item, Literal, Op, Program, make_results, placeholder
+from tapebraid._compiler.ir.core import (
+    Item,
+    Literal,
+    MultiResultOp,
+    Op,
+    Program,
+    make_results,
+    placeholder,
+)
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.ir.static_gather import StaticGather
-from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.ir.types import Array, ArrayType, DType, Shape
 from tapebraid._compiler.llvm.arithmetic import supports
-from tapebraid._compiler.primitives.callback import NumpyCallback, real_types
+from tapebraid._compiler.primitives.callback import NumpyCallback, real_parts, real_types
 from tapebraid._compiler.primitives.elementwise import (
     Cast,
     Complex,
@@ -62,30 +69,39 @@ def expand(program: Program) -> Program:
         return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
 
 
-def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: Any) -> Any:
+def _expanded(
+    op: Op, args: list[Any], dtypes: list[DType], shape: Shape, dtype: DType
+) -> Parts | list[Parts]:
+    """Record one instruction on the parts of its `args`. Several results come as a list."""
     if isinstance(op, Item):
-        return args[0][op.position]
+        results: list[Parts] = args[0]
+        return results[op.position]
     if isinstance(op, Literal):
-        value = op.value.array
-        return (value.real, value.imag) if dtype.kind == "c" else (value,)
+        return real_parts(op.value.array)
     flat = [part for parts in args for part in parts]
     if isinstance(op, While):
-        body = expand(op.body)
-        items = map(
-            recorded, make_results(replace(op, body=body), [*map(node_of, flat)], body.results)
-        )
-        return [tuple(next(items) for _ in real_types([kind])) for kind in op.body.results]
-    types = real_types([(shape, dtype)])
+        return _parts_of_results(While(expand(op.body)), flat, op.result_types())
+    if isinstance(op, MultiResultOp):
+        types = tuple(op.result_types())
+        return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)
+    types = (ArrayType(shape, dtype),)
+    real = real_types(types)[0].dtype
     if any(kind.kind == "c" for kind in (dtype, *dtypes)):
-        parts = _complex(op, args, shape, types[0][1])
+        parts = _complex(op, args, shape, real)
     else:
         result = _real(op, flat, shape, dtype)
         parts = None if result is None else (result,)
     if parts is None:
-        call = NumpyCallback(op, tuple(dtypes), shape, dtype)
-        return tuple(map(recorded, make_results(call, [*map(node_of, flat)], types)))
-    pairs = zip(parts, types, strict=True)
-    return tuple(_shaped(cast(x, kind), shape) for x, (_, kind) in pairs)
+        return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)[0]
+    return tuple(_shaped(cast(x, real), shape) for x in parts)
+
+
+def _parts_of_results(
+    op: MultiResultOp, args: Sequence[Array], types: Sequence[ArrayType]
+) -> list[Parts]:
+    """Record `op`, and group its real results into the values of `types`, which may be complex."""
+    results = map(recorded, make_results(op, [*map(node_of, args)]))
+    return [tuple(next(results) for _ in real_types([kind])) for kind in types]
 
 
 def _shaped(x: Array, shape: Shape) -> Array:

@@ -104,9 +104,8 @@ def cholesky(a: Array, *, upper: bool = False) -> Array:
     a = square(a)
     if upper:
         return hermitian(cholesky(hermitian(a)))
-    return with_jvp(_cholesky_jvp, a, by_lapack(np.linalg.cholesky, a, [(a.shape[-2:], a.dtype)]))[
-        0
-    ]
+    values = by_lapack(np.linalg.cholesky, a, [(a.shape[-2:], a.dtype)])
+    return with_jvp(_cholesky_jvp, a, values)[0]
 
 
 def _cholesky_jvp(a: Array, da: Array) -> list[Array]:

@@ -6,41 +6,51 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.core import Op, Opaque
-from tapebraid._compiler.ir.types import Shape
+from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque
+from tapebraid._compiler.ir.types import ArrayType, DType, NDArray
 from tapebraid._compiler.primitives.elementwise import Complex
 
 
-def real_types(types: Sequence[tuple[Shape, Any]]) -> list[tuple[Shape, Any]]:
-    """The types of the parts."""
-    return [
-        part
-        for shape, dtype in types
-        for part in (
-            [(shape, np.finfo(dtype).dtype)] * 2 if dtype.kind == "c" else [(shape, dtype)]
-        )
-    ]
+def real_types(types: Sequence[ArrayType]) -> list[ArrayType]:
+    """`types` with each complex one replaced by those of its real and its imaginary part."""
+    parts = []
+    for shape, dtype in types:
+        is_complex = dtype.kind == "c"
+        part = ArrayType(shape, np.finfo(dtype).dtype if is_complex else dtype)
+        parts += [part] * (1 + is_complex)
+    return parts
 
 
 @dataclass(frozen=True)
-class NumpyCallback(Opaque):
-    """`op` by NumPy, on parts and giving parts."""
+class NumpyCallback(MultiResultOp, Opaque):
+    """Evaluates `op` with NumPy, on behalf of machine code.
+
+    Machine code knows only real numbers, so each complex argument and result of `op` is passed
+    as two: its real part and its imaginary part.
+    """
 
     op: Op
-    dtypes: tuple[Any, ...]
-    shape: Shape
-    dtype: Any
+    dtypes: tuple[DType, ...]
+    """The dtypes of the arguments of `op`."""
+    types: tuple[ArrayType, ...]
+    """The types of the results of `op`."""
 
-    @property
-    def parts(self) -> int:
-        return 2 if self.dtype.kind == "c" else 1
+    def result_types(self) -> Sequence[ArrayType]:
+        return real_types(self.types)
 
     def evaluate(self, *x: Any) -> Any:
         parts, args = iter(x), []
         for dtype in self.dtypes:
-            value = (
-                Complex().evaluate(next(parts), next(parts)) if dtype.kind == "c" else next(parts)
-            )
+            value = next(parts)
+            value = Complex().evaluate(value, next(parts)) if dtype.kind == "c" else value
             args.append(value.astype(dtype, copy=False))
-        result = self.op.evaluate(*args)
-        return (result.real, result.imag) if result.dtype.kind == "c" else (result,)
+        results = self.op.evaluate(*args)
+        results = results if self.op.multiple_results else (results,)
+        return tuple(part for result in results for part in real_parts(result))
+
+    def __str__(self) -> str:
+        return f"callback[{self.op}]"
+
+
+def real_parts(x: NDArray) -> tuple[NDArray, ...]:
+    return (x.real, x.imag) if x.dtype.kind == "c" else (x,)

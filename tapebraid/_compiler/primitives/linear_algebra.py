@@ -1,6 +1,5 @@
 """TODO"""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.bind import bind
+from tapebraid._compiler.array.bind import bind, bind_results
 from tapebraid._compiler.array.convert import as_array
-from tapebraid._compiler.ir.core import Op, Opaque
-from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque
+from tapebraid._compiler.ir.types import Array, ArrayType, DType, NDArray, Shape
 from tapebraid._compiler.primitives.elementwise import cast
 
 
@@ -89,50 +88,51 @@ def invert(a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Lapack(Opaque):
-    """``function(matrices, *options)``, with the results for each matrix packed into one row.
+class Lapack(MultiResultOp, Opaque):
+    """``function(matrices, *options)``, for a function of `np.linalg` or one like it.
 
-    In a batch, a matrix that the function refuses gives NaN.
+    It has no derivative of its own, and is given one by `with_jvp`. In a batch, a matrix that the
+    function refuses gives NaN, so that it does not spoil the results for the others.
     """
 
     function: Callable[..., Any]
     options: tuple[Any, ...]
-    size: int
-    dtype: Any
+    types: tuple[ArrayType, ...]
     costly = True
 
-    def on_point(self, *x: Any) -> Any:
+    def result_types(self) -> Sequence[ArrayType]:
+        return self.types
+
+    def on_point(self, *x: NDArray) -> tuple[NDArray, ...]:
         results = self.function(x[0], *self.options)
-        parts = results if isinstance(results, tuple) else [results]
-        rows = [np.reshape(part, (*x[0].shape[:-2], -1)) for part in parts]
-        return np.concatenate(rows, axis=-1).astype(self.dtype, copy=False)
+        pairs = zip(results if isinstance(results, tuple) else [results], self.types, strict=True)
+        return tuple(np.asarray(result, kind.dtype) for result, kind in pairs)
 
     def evaluate(self, *x: Any) -> Any:
         stack = np.moveaxis(x[0], -1, 0)
         finite = np.isfinite(stack).all(axis=(-2, -1))
-        out = np.full((*finite.shape, self.size), np.nan, self.dtype)
+        outputs = [np.full((len(stack), *shape), np.nan, dtype) for shape, dtype in self.types]
+
+        def compute(index: Any) -> None:
+            for out, result in zip(outputs, self.on_point(stack[index]), strict=True):
+                out[index] = result
+
         try:
             if finite.any():
-                out[finite] = self.on_point(stack[finite])
+                compute(finite)
         except np.linalg.LinAlgError:
             for index in zip(*np.nonzero(finite), strict=True):
                 with suppress(np.linalg.LinAlgError):
-                    out[index] = self.on_point(stack[index])
-        return np.moveaxis(out, 0, -1)
+                    compute(index)
+        return tuple(out.transpose(*range(1, out.ndim), 0) for out in outputs)
 
     def __str__(self) -> str:
         return self.function.__name__
 
 
 def by_lapack(
-    function: Callable[..., Any], a: Array, types: Sequence[tuple[Shape, Any]], *options: Any
+    function: Callable[..., Any], a: Array, types: Sequence[tuple[Shape, DType]], *options: Any
 ) -> list[Array]:
-    """The results of `function`, without derivatives. `types` are those for one matrix."""
-    dtype = np.result_type(*[kind for _, kind in types])
-    size, stack = sum(math.prod(shape) for shape, _ in types), a.shape[:-2]
-    row = bind(Lapack(function, options, size, dtype), [a], (*stack, size), dtype)
-    parts, start = [], 0
-    for shape, kind in types:
-        part, start = row[..., start : start + math.prod(shape)], start + math.prod(shape)
-        parts.append(cast(part.reshape(stack + shape), kind))
-    return parts
+    """The results of `function` on the matrices `a`. `types` are those for one matrix."""
+    stacked = tuple(ArrayType(a.shape[:-2] + shape, dtype) for shape, dtype in types)
+    return bind_results(Lapack(function, options, stacked), [a])

@@ -35,9 +35,7 @@ def loop(
     """With `whole`, even what does not depend on the state is computed only if the loop runs."""
     inputs, values = _like(state)
     program, free = _closed(inputs, body(values), len(state), whole=whole)
-    return tuple(
-        map(traced, make_results(While(program), [*map(node_of, state), *free], program.results))
-    )
+    return tuple(map(traced, make_results(While(program), [*map(node_of, state), *free])))
 
 
 def scan(
@@ -47,6 +45,5 @@ def scan(
     inputs, values = _like([*carry, *(x[0] for x in rows)])
     new, results = body(values[: len(carry)], values[len(carry) :])
     program, free = _closed(inputs, [*new, *results], len(carry))
-    types = [((len(rows[0]), *shape), dtype) for shape, dtype in program.results[len(carry) :]]
-    op = Scan(program, len(carry), len(rows), reverse)
-    return (), tuple(map(traced, make_results(op, [*map(node_of, (*carry, *rows)), *free], types)))
+    op = Scan(program, len(carry), len(rows), len(rows[0]), reverse)
+    return (), tuple(map(traced, make_results(op, [*map(node_of, (*carry, *rows)), *free])))

@@ -43,7 +43,7 @@ def pace(program: Program, limit: int, carried: int = 1) -> Pace:
         wait = 0.0
         if isinstance(op, (While, Scan)):
             count = op.carried if isinstance(op, Scan) else len(op.body.outputs)
-            trips = program.types[args[count]][0][0] if isinstance(op, Scan) else _TRIPS
+            trips = op.length if isinstance(op, Scan) else _TRIPS
             inner = pace(op.body, limit, count)
             # A loop whose passes do not build on each other is a branch, and seldom taken.
             trips *= isinstance(op, Scan) or inner.latency > 0

@@ -13,7 +13,7 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind_static_gather
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced
-from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
+from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node, Program, placeholder
 from tapebraid._compiler.ir.graph import between, remade, rewritten
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent, StaticGather
@@ -46,11 +46,14 @@ def vjp(
         if bar is not None and node in pieces:
             pieces[node].append(_fitted(bar, node))
     for node in reversed(path):
-        bar = _total(pieces.pop(node), node)
+        bar = (_totals if node.op.multiple_results else _total)(pieces.pop(node), node)
         if bar is None:
             continue
+        if type(node.op) is Item:
+            pieces[node.args[0]].append((node.op.position, bar))
+            continue
         wanted = [arg in pieces for arg in node.args]
-        parts = node.op.vjp(wanted, bar, read(node), *map(read, node.args))
+        parts = node.op.vjp(wanted, bar, _answer(node, read), *map(read, node.args))
         for arg, on, part in zip(node.args, wanted, parts, strict=False):
             if on and part is not None:
                 pieces[arg].append(part if type(part) is SparseCotangent else _fitted(part, arg))
@@ -68,11 +71,19 @@ def jvp(
             continue
         if isinstance(node.op, StaticGather):
             dot = bind_static_gather(given, node.op.codes.array, node.dtype)
+        elif type(node.op) is Item:
+            dot = dots[node.args[0]][node.op.position]
         else:
-            dot = node.op.jvp(given, read(node), *map(read, node.args))
+            dot = node.op.jvp(given, _answer(node, read), *map(read, node.args))
         if dot is not None:
-            dots[node] = _fitted(dot, node)
+            dots[node] = dot if node.op.multiple_results else _fitted(dot, node)
     return [dots.get(node) for node in outputs]
+
+
+def _answer(node: Node, read: Read) -> Array | tuple[Array, ...]:
+    """The result of `node`, as the rules of its operation take it."""
+    op = node.op
+    return tuple(map(read, op.items(node))) if isinstance(op, MultiResultOp) else read(node)
 
 
 def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
@@ -107,6 +118,15 @@ def _fitted(x: Array, node: Node) -> Array:
             x = x.reshape(x.shape[max(x.ndim - len(shape), 0) :]) if shape else x
         x = x if x.shape == shape else np.broadcast_to(x, shape)
     return cast(x, node.dtype)
+
+
+def _totals(pieces: list[tuple[int, Array]], node: Node) -> tuple[Array | None, ...] | None:
+    """The cotangent of each result of `node`, from pairs of a position and a term."""
+    assert isinstance(node.op, MultiResultOp)
+    totals: list[Array | None] = [None] * len(node.op.result_types())
+    for i, term in pieces:
+        totals[i] = term if totals[i] is None else totals[i] + term
+    return tuple(totals) if pieces else None
 
 
 def _total(pieces: list[Any], node: Node) -> Array | None:

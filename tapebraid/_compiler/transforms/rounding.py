@@ -11,7 +11,7 @@ import numpy as np
 
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.graph import ancestors, remade, rewritten
+from tapebraid._compiler.ir.graph import ancestors, producer, remade, rewritten
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
 from tapebraid._compiler.primitives.exact import (
@@ -50,7 +50,8 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
     nodes = ancestors(outputs)
     decisions = [node for node in nodes if is_decision(node) and not trace.is_internal(node.order)]
     # A library's product or solve rounds in its own way, however exact its arguments are.
-    inexact = {node for node in nodes if node.op.costly or type(node.op) is EuclideanNorm}
+    inexact = {node for node in nodes if node.op.costly and not producer(node).op.transparent}
+    inexact.update(node for node in nodes if type(node.op) is EuclideanNorm)
     inexact.difference_update(node for node in decisions if type(node.op) is ArgSort)
     exact = set(ancestors([*decisions, *map(node_of, trace.sensitive)], inexact))
     unfused: set[Node] = set()

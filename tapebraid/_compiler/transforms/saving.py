@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.core import Node, placeholder
-from tapebraid._compiler.ir.graph import ancestors, between, rewritten
+from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
@@ -39,6 +39,9 @@ def choose_saved(
     # the backward run would then differentiate a branch that the forward run did not take.
     deciding = set(ancestors(filter(is_decision, varying)))
     kept = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
+    if tuples := {x for x in varying if x.op.multiple_results}:
+        # The backward graph may read results that the forward one ignores, such as eigenvectors.
+        kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
     saved = [node for node in needed if node in kept]
     restored = [placeholder(node.shape, node.dtype) for node in saved]
