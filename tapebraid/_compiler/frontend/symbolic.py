@@ -24,6 +24,7 @@ from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, constant, placeholder
 from tapebraid._compiler.ir.graph import ancestors, extract_program
+from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.recording import Recording, Untraceable
 from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
 from tapebraid._compiler.transforms.rounding import exact_decisions
@@ -124,7 +125,9 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
             leaves, fault = explore(run, most)
         recorded.in_user_code = False
         results, fault = list(map(node_of, leaves)), node_of(fault)
+        report_graph("trace", inputs, [*results, fault])
         outputs = exact_decisions(results, fault, set(inputs[: function.carried]))
+        report_graph("exact rounding", inputs, outputs)
         program, constants = extract_program(inputs, outputs)
     unknown = [node for node in constants if node.op is not CONSTANT]
     if scratch.remembers(unknown):

@@ -171,6 +171,9 @@ class Item(Op):
         return f"item {self.position}"
 
 
+MOST_LITERAL_ENTRIES = 64
+"""A larger constant is an input of its program where it can be, and is not printed in full."""
+
 INPUT, CONSTANT = Opaque(), Opaque()
 
 
@@ -257,7 +260,8 @@ class Literal(Opaque):
         return constant(self.value.array, own=True)
 
     def __str__(self) -> str:
-        return str(self.value.array.tolist())
+        array = self.value.array
+        return str(array.tolist()) if array.size <= MOST_LITERAL_ENTRIES else "constant"
 
 
 class Instruction(NamedTuple):

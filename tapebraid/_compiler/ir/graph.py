@@ -9,7 +9,15 @@ from operator import attrgetter
 
 import numpy as np
 
-from tapebraid._compiler.ir.core import CONSTANT, Instruction, Item, Literal, Node, Program
+from tapebraid._compiler.ir.core import (
+    CONSTANT,
+    MOST_LITERAL_ENTRIES,
+    Instruction,
+    Item,
+    Literal,
+    Node,
+    Program,
+)
 from tapebraid._compiler.ir.types import ArrayType, ConstantArray
 
 _ORDER = attrgetter("order")
@@ -110,7 +118,7 @@ def extract_program(
 
 def _is_literal(node: Node) -> bool:
     """Whether `node` is a constant such as 0, 1 or 2, which the compiler can make use of."""
-    if node.op is not CONSTANT or node.dtype.kind not in "biuf" or node.size > 64:
+    if node.op is not CONSTANT or node.dtype.kind not in "biuf" or node.size > MOST_LITERAL_ENTRIES:
         return False
     return all(x in _LITERALS or x != x for x in node.value.ravel().tolist())
 

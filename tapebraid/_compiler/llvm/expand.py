@@ -25,6 +25,7 @@ from tapebraid._compiler.ir.core import (
     placeholder,
 )
 from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.passes import report_pass
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.ir.types import Array, ArrayType, DType, Shape
@@ -58,7 +59,16 @@ Parts = tuple[Array, ...]
 
 
 def expand(program: Program) -> Program:
-    """Each complex input and output becomes two."""
+    """`program` in the operations that the emitter knows.
+
+    Each complex input and output becomes two real ones.
+    """
+    expanded = _expand(program)
+    report_pass("expansion", expanded)
+    return expanded
+
+
+def _expand(program: Program) -> Program:
     with Recording(symbolic=True), np.errstate(all="ignore"):
         inputs = [[placeholder(*part) for part in real_types([kind])] for kind in program.inputs]
         values: list[Any] = [tuple(map(recorded, nodes)) for nodes in inputs]
@@ -80,7 +90,7 @@ def _expanded(
         return real_parts(op.value.array)
     flat = [part for parts in args for part in parts]
     if isinstance(op, While):
-        return _parts_of_results(While(expand(op.body)), flat, op.result_types())
+        return _parts_of_results(While(_expand(op.body)), flat, op.result_types())
     if isinstance(op, MultiResultOp):
         types = tuple(op.result_types())
         return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)

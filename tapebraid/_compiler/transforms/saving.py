@@ -7,6 +7,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.core import Node, placeholder
 from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
+from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
@@ -53,6 +54,7 @@ def choose_saved(
         restored.append(placeholder(saved[-1].shape, state.dtype))
         places = np.where(read, np.cumsum(read) - 1, ZERO)
         new[state] = static_gather(restored[-1:], places, state.dtype)
+    report_graph("saving", [state, *others], saved)
     return Saving(saved, restored, rewritten(backward, lambda node, args: new.get(node)))
 
 

@@ -16,6 +16,7 @@ from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.core import Node, Program, placeholder
 from tapebraid._compiler.ir.graph import between, extract_program, rewritten, stripped
+from tapebraid._compiler.ir.passes import report_graph, report_pass
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.ir.static_gather import positions
 from tapebraid._compiler.ir.types import Array, ArrayType
@@ -94,6 +95,10 @@ class Body:
         """Roughly the arithmetic in one step."""
         return sum(kind.size for kind in self.program.results) + arithmetic_cost(self.program)
 
+    def __str__(self) -> str:
+        direction = "backward" if self.backwards else "forward"
+        return f"prelude {self.prelude}\n{direction} step {self.program}"
+
 
 class Adjoint(NamedTuple):
     forward: Body
@@ -148,13 +153,16 @@ class _StepGraph:
         program, invariants = extract_program(
             [inputs[0], self.index, self.seed, *inputs[1:]], outputs
         )
-        return Body(program, extract_program(shared, invariants, since=0)[0], **roles)
+        body = Body(program, extract_program(shared, invariants, since=0)[0], **roles)
+        report_pass("hoisting", body)
+        return body
 
     def tangent_body(self, row: Node, next_row: Array, total: Node, shared: Sequence[Node]) -> Body:
         """A body on a longer `row`, which begins with the state and has room for tangents."""
         state = node_of(traced(row)[: self.row.size])
         outputs = stripped([node_of(next_row), total, self.fault])
         outputs = rewritten(outputs, lambda node, args: state if node is self.row else None)
+        report_graph("jvp", [row, self.index], outputs)
         return self.body([row], outputs, shared)
 
 
@@ -202,6 +210,7 @@ def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False) -> Adjoin
         [row_bar] = _nodes_or_zeros([row_bar], [graph.row])
         outputs = stripped([*graph.results, graph.fault, row_bar, *sums, *scatters])
         ahead, back = outputs[:3], outputs[3:]
+        report_graph("vjp", [graph.row, graph.index, graph.seed, bar], back)
         saved, restored, back = choose_saved(graph.row, [graph.index], ahead, back)
 
         # This part runs only once, so it can always afford the safer rules.

@@ -8,6 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.core import Program, placeholder
 from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.passes import report_pass
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
 from tapebraid._compiler.llvm.emit import INDEX, REAL, Cell, Frame, Target
@@ -71,6 +72,7 @@ class SweepEmitter:
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
         text = f.text(f"i64 @sweep({head}) {aligned} {wide}")
         self.text = "\n".join([text, *f.needs.values()])
+        report_pass("llvm", self.text)
 
     def _pointer(self, name: Any) -> str:
         return self._f.value(f"inttoptr i64 {self._frame[name]} to ptr")
