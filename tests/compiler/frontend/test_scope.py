@@ -440,3 +440,15 @@ def test_a_trace_can_be_read(monkeypatch):
         "v10: float64[2] = static_gather[0:1 from 0:1; 1:2 from 0:1](v0, v9)",
         "return v10, v6",
     ]
+
+
+def test_a_static_leaf_of_p_leaves_the_time_point_as_it_is():
+    t = np.linspace(0, 24, 241)
+    assert (t[:-1] + 0.1 != t[1:]).any()
+
+    def step(u, p, at):
+        return u + p["rate"] * (at.t_next == t[at.index + 1])
+
+    p = {"rate": 1.0, "name": "dose"}
+    result = solve("numpy", step, 0.0, t, p, terminal=lambda u, p, at: u)
+    assert result.grad["rate"] == 240
