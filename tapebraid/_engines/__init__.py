@@ -5,8 +5,17 @@ import sys
 from typing import Any, NamedTuple
 
 from tapebraid._comm import forks
+from tapebraid._compiler.ir.locations import treat_as_library
 from tapebraid._engines.backend import Backend
 from tapebraid._extras import require
+
+# These modules run inside a user's function, and take traced values as they are.
+treat_as_library(
+    "tapebraid._engines.compiled",
+    "tapebraid._engines.owners",
+    "tapebraid._model.implicit",
+    "tapebraid.linalg",
+)
 
 
 class Folder(NamedTuple):
@@ -24,11 +33,11 @@ FOLDERS = {
     DEFAULT: Folder("compiled"),
     "jax": Folder("jax", needs="jax", vectorized=False),
 }
-"""By the value of ``backend=``."""
+"""The backends, by the value that a user gives as ``backend=``."""
 
 
 def check(name: Any, *, vectorized: bool = False) -> None:
-    """Refuse options of a decorator that no backend takes."""
+    """Raise ValueError unless there is a backend of this `name` that takes these options."""
     if name not in (names := tuple(FOLDERS)):
         raise ValueError(
             f"backend must be one of {names}, not {name!r}. A hand-written adjoint needs no "
@@ -42,6 +51,9 @@ def check(name: Any, *, vectorized: bool = False) -> None:
 
 
 def load(name: str) -> Backend:
+    """The backend of this `name`. If the library that it needs is missing, the error names the
+    extra.
+    """
     folder = FOLDERS[name]
     with forks.importing:
         if folder.needs:

@@ -1,4 +1,9 @@
-"""Finds the backend that some values belong to, without importing one that is not in use."""
+"""Finds the rules by which `tb.root`, `tb.fixed_point` and `tb.linalg` act on some values.
+
+These functions are called inside a user's step, on plain arrays or on the traced values of any
+backend. The backend that the values belong to is their owner, and has its own rules for them. It is
+found without importing a library that is not in use.
+"""
 
 import importlib
 import sys
@@ -20,7 +25,10 @@ OWNERS = (
     ("autograd.tracer", "Box", "tapebraid._engines.autograd.inner"),
     ("jax", "Array", "tapebraid._engines.jax.inner"),
 )
-"""The module and name of a backend's class of values, and its `Inner`. The first match wins."""
+"""For each backend: the module and the name of its class of values, and the module of its rules.
+
+The first backend that owns any of the values is chosen.
+"""
 
 
 class Inner(Protocol):
@@ -44,7 +52,7 @@ class Inner(Protocol):
         """A x, for a matrix with these values."""
 
     def solve_sparse(self, pattern: Pattern, values: Any, b: Any) -> Any:
-        """A⁻¹b, likewise."""
+        """A⁻¹b, for a matrix with these values."""
 
     def expm(self, a: Any) -> Any:
         """The exponential of each matrix of a stack."""
@@ -57,6 +65,7 @@ class Inner(Protocol):
 
 
 PLAIN: Inner = plain
+"""The rules for values that belong to no backend."""
 
 
 def owner(*values: Any) -> Inner:
@@ -80,13 +89,17 @@ def _leaves(values: Any) -> Iterator[Any]:
 
 
 class _Captured(BaseException):
-    """Ends a plain solve whose function has returned a backend's value."""
+    """Ends a plain solve, because its function has returned a value that belongs to a backend."""
 
 
 def solve(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
-    """`Inner.solve` by the owner of the arguments, or else of what `function` has captured."""
+    """The root or the fixed point of ``function(x, *args)``, by the rules of the values' owner.
+
+    The arguments may all be plain while the function has traced values in its closure. That shows
+    only in its result, and the solve then starts again with the rules for that result.
+    """
     rules = owner(x0, args)
 
     def watched(*arguments: Any) -> Tree:

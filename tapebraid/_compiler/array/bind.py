@@ -1,19 +1,19 @@
-"""TODO"""
+"""Records primitive operations on arrays, and the conditions under which a function would fail."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tapebraid._compiler.array.traced import Traced, node_of, traced
 from tapebraid._compiler.ir.core import MultiResultOp, Op, make_results
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import static_gather
-from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.ir.types import Array, DType, NDArray, Shape
 
 
-def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: Any) -> Array:
-    """Record `op`, or just compute it if no operand is traced."""
+def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: DTypeLike) -> Array:
+    """Record `op`, whose result has this `shape` and `dtype`. On plain operands, compute it."""
     if Traced in map(type, operands):
         return watched(traced(op.make([node_of(x) for x in operands], shape, np.dtype(dtype))))
     return op.on_point(*map(np.asarray, operands))
@@ -26,23 +26,27 @@ def bind_results(op: MultiResultOp, operands: Sequence[Array]) -> list[Array]:
     return list(op.on_point(*map(np.asarray, operands)))
 
 
-def bind_static_gather(sources: Sequence[Array | None], codes: Any, dtype: Any) -> Array:
-    """`pick` on arrays."""
+def bind_static_gather(sources: Sequence[Array | None], codes: NDArray, dtype: DType) -> Array:
+    """`static_gather` for plain or traced arrays in place of nodes."""
     nodes = [None if x is None else node_of(x) for x in sources]
     node = static_gather(nodes, codes, dtype)
     return traced(node) if Traced in map(type, sources) else node.value
 
 
 def require(condition: Array) -> None:
-    """Where `condition` fails, compiled code leaves the step to the function itself."""
+    """Record that the user's function would raise an error unless all of `condition` holds.
+
+    Compiled code cannot raise that error. It reports a fault, and the function itself is then
+    called for those inputs. An eager trace needs no record, as the error is raised there and then.
+    """
     if (trace := current.get()).symbolic:
         trace.faults.append(np.logical_not(np.all(condition)))
 
 
 def flagged_errors() -> set[str]:
-    """The kinds of floating-point error that the user's function has asked to be told of.
+    """The kinds of floating-point error that `np.errstate` tells the user's code not to ignore.
 
-    Only a trace for all calls has to look out for them. On values, NumPy does that itself.
+    Only a symbolic trace has to look out for them. In an eager one, NumPy does that itself.
     """
     trace = current.get(None)
     if trace is None or not (trace.symbolic and trace.in_user_code):
@@ -51,7 +55,7 @@ def flagged_errors() -> set[str]:
 
 
 def watched(result: Array) -> Array:
-    """`result`. Where it shows an error that `np.errstate` asks for, the function is called."""
+    """Return `result`, and record a fault where it shows one of the `flagged_errors`."""
     if (kinds := flagged_errors()) and result.dtype.kind in "fc":
         if kinds & {"divide", "over"}:
             require(~np.isinf(result))

@@ -1,4 +1,4 @@
-"""TODO"""
+"""Dispatches the call of a library's function whose arguments may be traced."""
 
 import inspect
 import sys
@@ -32,10 +32,15 @@ from tapebraid._compiler.ir.types import Array
 
 @implements(ANY_FUNCTION)
 def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """A function of NumPy or of another library, on arguments that may be traced."""
+    """Call `function` in the way that its arguments need.
+
+    If all are constant, the function itself computes the result. Otherwise its entry in the table
+    records it, or else the entry for `NO_ENTRY` takes over. An `out` argument is handled here, by
+    assigning the result, so that no entry has to.
+    """
     try:
         known = FUNCTIONS.get(function)
-    except TypeError:  # it has no hash
+    except TypeError:  # The function is not hashable.
         known = None
     i = _position_of_out(function) if known and len(args) > 2 else len(args)
     if i < len(args) and args[i] is not None:
@@ -61,6 +66,7 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
+    """`result`, with a note of whether its order in memory is known."""
     if function in COPYING and kwargs.get("order") == "C" and type(result) is Traced:
         result.layout_known = result.layout_known or result.layout.flags.c_contiguous
         return result
@@ -68,10 +74,12 @@ def _made_by(function: Any, result: Any, args: Any, kwargs: Any) -> Any:
 
 
 _NOT_GIVEN = inspect.signature(np.sum).parameters["keepdims"].default
+"""NumPy's private marker for an option that was left out, which its own Python code passes on."""
 
 
 @cache
 def _position_of_out(function: Any) -> int:
+    """The position at which `function` takes `out`; beyond any call's arguments if it does not."""
     with suppress(ValueError, KeyError):
         parameters = inspect.signature(function).parameters
         if parameters["out"].kind is not inspect.Parameter.KEYWORD_ONLY:
@@ -80,6 +88,7 @@ def _position_of_out(function: Any) -> int:
 
 
 def assigned(out: Any, value: Array) -> Any:
+    """Write `value` to the array `out`, and return that array."""
     if type(out) is np.ndarray and is_plain(bare := plain(value)):
         value = bare
     elif type(out) is not Traced:
@@ -92,7 +101,12 @@ def assigned(out: Any, value: Array) -> Any:
 
 
 class _TracedNumpy:
-    """NumPy's functions, for lists that may hold traced values and arrays that may take them."""
+    """A namespace like `np`, whose functions always go through `call`.
+
+    NumPy does not dispatch on a list of traced numbers, and its new arrays cannot take traced
+    values. The compiler's own algorithms use `XP` in those places, as a user's function uses its
+    stand-in for the module.
+    """
 
     def __getattr__(self, name: str) -> Any:
         function = getattr(np, name)

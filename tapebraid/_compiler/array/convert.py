@@ -1,4 +1,4 @@
-"""TODO"""
+"""Conversions between traced values, plain arrays and Python's numbers."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from tapebraid._vectors.static import has_own_meaning
 
 
 def as_array(value: Any) -> Array:
-    """`value` as something with a shape and a dtype."""
+    """`value` as a plain or traced array, like ``np.asarray``."""
     if type(value) is Traced:
         return value
     if type(value) is not np.ndarray and has_own_meaning(value):
@@ -22,7 +22,11 @@ def as_array(value: Any) -> Array:
 
 
 def _note_lookalike(value: Any) -> None:
-    """A table is taken for its numbers, which the function itself has to bear out."""
+    """Note an array-like object, such as a pandas table, that is taken for its plain numbers.
+
+    Its own operations may mean something else. If the trace then differs from the function, the
+    message can name this object as the likely cause.
+    """
     trace, found = current.get(), Unusual.of(value, "x")
     if not any(known.type_name == found.type_name for known in trace.lookalikes):
         trace.lookalikes[found] = None
@@ -31,7 +35,7 @@ def _note_lookalike(value: Any) -> None:
 
 
 def as_python(x: Array) -> Array:
-    """The one entry of `x`, as a Python number would be."""
+    """The one entry of `x`, as a value that behaves like a Python number."""
     return traced(node_of(np.reshape(x, ()) if np.ndim(x) else x), weak=True)
 
 

@@ -1,13 +1,17 @@
-"""TODO"""
+"""The table that says what to do when a function is called on traced arrays."""
 
 from collections.abc import Callable
 from typing import Any
 
 Entry = Callable[..., Any]
 FUNCTIONS: dict[Any, Entry] = {}
-"""What to do in place of each function of NumPy. The modules in `operations` fill it."""
+"""The entry to call in place of each function. The `numpy` stage fills the table.
+
+Most keys are functions of NumPy. A few stand for a whole protocol: `np.ufunc` for all ufuncs, the
+module `operator` for Python's operators, and `getattr` for attributes and methods.
+"""
 NO_ENTRY = "a function without an entry"
-"""The key for ``(function, *args, **kwargs)`` where `function` has no entry of its own."""
+"""The key of the entry that takes ``(function, *args, **kwargs)`` if `function` has none."""
 ANY_FUNCTION = "any function"
 """The key of the entry that takes every ``(function, *args, **kwargs)`` and finds its own entry."""
 
@@ -20,6 +24,8 @@ KEEPING_ORDER: set[Any] = set()
 
 
 def implements(*functions: Any, sharing: bool = False) -> Callable[[Entry], Entry]:
+    """A decorator that makes a function the entry of `functions`. For `sharing`, see `SHARING`."""
+
     def register(implementation: Entry) -> Entry:
         FUNCTIONS.update(dict.fromkeys(functions, implementation))
         SHARING.update(functions if sharing else ())
@@ -29,9 +35,14 @@ def implements(*functions: Any, sharing: bool = False) -> Callable[[Entry], Entr
 
 
 def by_entry(entry: Entry, args: Any, kwargs: Any) -> Any:
+    """Call `entry`, or return NotImplemented if its signature does not take these arguments.
+
+    An entry need not support every option of the original. Python rejects such a call before the
+    entry has a frame, which tells that TypeError from one that is raised inside.
+    """
     try:
         return entry(*args, **kwargs)
     except TypeError as error:
         if error.__traceback__ is None or error.__traceback__.tb_next:
             raise
-        return NotImplemented  # it does not take these arguments
+        return NotImplemented

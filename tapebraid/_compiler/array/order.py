@@ -1,4 +1,9 @@
-"""TODO"""
+"""Tracks whether a traced array lies in memory as the real one would.
+
+NumPy's `reshape` and `ravel` give a view or a copy, depending on the order in memory, and that
+decides what a later write changes. A store is always in C order. NumPy's result is too if all the
+arguments were, and in other cases a trace admits that it does not know.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +14,7 @@ from tapebraid._compiler.array.traced import NUMBERS, Traced, arrays_in
 
 
 def is_in_rows(x: Any) -> bool:
-    """Whether nothing in the argument `x` makes NumPy depart from C order."""
+    """Whether the argument `x` gives NumPy no reason to make a result that is not in C order."""
     if type(x) is Traced:
         if len(x._shape) < 2:
             return True
@@ -29,7 +34,10 @@ def is_in_rows(x: Any) -> bool:
 
 
 def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any:
-    """Note whether the layout of a new `result` is the one that NumPy makes of `given`."""
+    """Set `layout_known` on a new `result` from the arguments `given`, and return it.
+
+    `keeps_order` says that the function gives a result in C order for arguments in C order.
+    """
     if type(result) is not Traced:
         for part in arrays_in(result):
             laid_out(part, given, keeps_order)
@@ -40,7 +48,8 @@ def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any
     if result._store is None and all(
         x.layout_known and not x._located()[0] for x in arrays_in(given)
     ):
-        return result  # NumPy itself has made it
+        # NumPy itself has made it from plain arrays, so its layout is the real one.
+        return result
     for x in given:
         if x is result:
             return result

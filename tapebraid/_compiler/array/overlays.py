@@ -1,4 +1,9 @@
-"""TODO"""
+"""Lets a plain NumPy array take traced values.
+
+A function may write a traced value into an array from ``np.zeros``, whose memory can hold only
+numbers. From then on a `Store`, called its overlay, holds the entries of that memory, and all views
+of the array read and write the overlay.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,16 +15,18 @@ from tapebraid._compiler.array.store import Store
 from tapebraid._compiler.ir.core import constant
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import NDArray
 
 
-def base_of(array: Any) -> Any:
+def base_of(array: NDArray) -> Any:
+    """The array that owns the memory of `array`."""
     while isinstance(array.base, np.ndarray):
         array = array.base
     return array
 
 
-def new_overlay(base: Any) -> Store:
-    """From now on, a store holds the entries of this plain array."""
+def new_overlay(base: NDArray) -> Store:
+    """Make the store that holds the entries of `base` from now on, in their order in memory."""
     if id(base) in current.get().exposed:
         raise Untraceable(
             "it writes a traced value to an array that comes from code which is not traced. Take "
@@ -31,19 +38,23 @@ def new_overlay(base: Any) -> Store:
 
 
 def expose(values: Sequence[Any]) -> None:
-    """Note the plain arrays among what the function has passed to a library."""
+    """Note the plain arrays among the arguments that the function passes to a library.
+
+    The function holds these unwrapped, so it would read their memory and miss an overlay.
+    """
     for base in (base_of(x) for x in values if type(x) is np.ndarray):
         current.get().exposed[id(base)] = base
 
 
-def is_view(result: Any, array: Any) -> bool:
+def is_view(result: Any, array: NDArray) -> bool:
+    """Whether `result`, or each array in a list of results, shares memory with `array`."""
     if isinstance(result, (list, tuple)):
         return all(is_view(part, array) for part in result)
     return type(result) is np.ndarray and np.may_share_memory(result, array)
 
 
-def places_in(base: Any, view: Any) -> Any:
-    """Where in the memory of `base` each entry of `view` lies."""
+def places_in(base: NDArray, view: NDArray) -> Any:
+    """For each entry of `view`, its flat position in the memory of `base`."""
     if not base.flags.forc or base.dtype != view.dtype:
         raise Untraceable("it writes to an array that shares memory with one of another layout")
     start = (view.ctypes.data - base.ctypes.data) // base.itemsize

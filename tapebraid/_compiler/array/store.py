@@ -1,4 +1,4 @@
-"""TODO"""
+"""The mutable memory behind traced arrays, which turns writes in place into immutable nodes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,14 +26,19 @@ UNKNOWN_ORDER = (
 
 @dataclass
 class _Family:
-    """Stores that NumPy may or may not keep in one piece of memory."""
+    """Stores that may or may not share memory in NumPy, with the count of writes to any of them."""
 
     memory: int
     writes: int = 0
 
 
 class Store:
-    """The entries of an array that is written to, and that views may share."""
+    """The entries of an array, which all views of that array share.
+
+    A store starts as one node. A write to some of its entries only updates a table of codes, which
+    says for each entry which node it comes from. A read turns those codes into a `StaticGather`. So
+    filling an array entry by entry makes one node, and not one copy of the array for each entry.
+    """
 
     __slots__ = ("_codes", "_seen", "_sources", "_whole", "dtype", "family", "shape")
 
@@ -45,13 +50,19 @@ class Store:
         self._seen = 0
 
     def possible_view(self, node: Node, memory: int) -> "Store":
-        """A store of `node`, which may be a view of this one. A write to either ends the other."""
+        """A store for `node`, of which it is not known whether NumPy would make it a view of this
+        one.
+
+        Both can be read. After a write to one of them the other is refused, since its contents
+        would depend on the answer.
+        """
         self.family = self.family or _Family(memory)
         other = Store(node)
         other.family, other._seen = self.family, self.family.writes
         return other
 
     def _use(self, writes: int = 0) -> None:
+        """Count a read or a write, and refuse it if a possible view has been written to since."""
         if (family := self.family) is not None:
             if self._seen != family.writes:
                 raise Untraceable(UNKNOWN_ORDER)
@@ -72,6 +83,7 @@ class Store:
         return self._whole
 
     def entry(self, place: int) -> Node:
+        """The one entry at the flat `place`. This is quicker than `read`."""
         self._use()
         if self._whole is not None:
             return static_gather_few([self._whole], [place], (), self.dtype)
@@ -94,19 +106,24 @@ class Store:
         self._whole = None
 
     def written(self) -> Any:
-        """Which entries have been written to one by one."""
+        """A flat mask of the entries that were written to, since all were last replaced at once."""
         return np.zeros(self.shape, bool).ravel() if self._codes is None else self._codes > POSITION
 
 
 class Lens(Store):
-    """A view that no constant places describe: a row at a traced index, or a real part."""
+    """A view that constant positions cannot describe, such as a real part or a row at a traced
+    index.
+
+    It is defined by two functions: `get` computes its node from the array that it views, and `put`
+    writes a new node back to that array.
+    """
 
     __slots__ = ("_get", "_put", "_writes", "whole")
 
     def __init__(self, get: Callable[[], Node], put: Callable[[Node], None], whole: Array) -> None:
         super().__init__(get())
         self.whole = whole
-        """The array that it is a part of."""
+        """The array that it is a view of."""
         self._get, self._put, self._writes = get, put, current.get().writes
 
     def _refresh(self) -> None:

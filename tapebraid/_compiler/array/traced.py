@@ -1,8 +1,8 @@
-"""The array that a traced function is given. It behaves as NumPy's does, and records.
+"""The array that a traced function is given. It behaves as NumPy's does, and records what is done.
 
-It has one of two forms. Most are views of a `Store` of nodes. The others are views of a plain
-array, such as one from ``np.zeros`` or a captured table: these compute with NumPy itself until a
-traced value is written to them.
+It has one of two forms. Most are views of a `Store` of nodes. The others wrap a plain array, such
+as one from ``np.zeros`` or a global table. Those compute with NumPy itself until a traced value is
+written to them, which gives them an overlay.
 """
 
 import math
@@ -24,10 +24,14 @@ from tapebraid._numerics.factors import Factors
 
 NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
+"""The most entries with which a traced array may become a NumPy array of traced numbers."""
 
 
 class PartialArray:
-    """A traced value that allows only some of what an array does, and says itself which."""
+    """The base of traced values that allow only some operations of an array.
+
+    Functions that are called on one go to its own `__array_function__`, and not to the table.
+    """
 
     __array_function__: Any
 
@@ -42,9 +46,10 @@ class Traced:
     weak : bool
         It stands for a Python number, which takes the precision of the array that it meets.
     lenient : bool
-        It is weak, and comes from u or p. Where Python's arithmetic on it fails, the function is
-        called again with NumPy's scalars. So an error matters only if the function may catch it.
-    exact : bool
+        It is a weak argument of the function, or is computed from one. Where Python's arithmetic
+        on it raises an error, the caller tries again with NumPy's scalars, which give inf or NaN.
+        So a trace need not guard against that error, unless the function may catch it.
+    layout_known : bool
         Its `layout` is that of the array that it stands for. If not, there is no telling whether
         NumPy would reshape it to a view or to a copy.
     """
@@ -62,22 +67,25 @@ class Traced:
     )
     __array_priority__ = 1000.0
     _trace = True
-    """By this name, trees tell a traced number from a setting."""
+    """Code that flattens trees looks for this name, to tell a traced number from a static leaf."""
 
     def __init__(self, store: Store | None, view: Any = None, layout_known: bool = True) -> None:
-        """`view` is the plain array if there is no `store`; else places in it, or None for all."""
+        """With a `store`, `view` holds flat positions in it, or is None for all of it.
+
+        Without a store, `view` is the plain array to wrap.
+        """
         self._store, self._view = store, view
         self._shape: Shape = (store if view is None else view).shape  # type: ignore[union-attr]
         self.dtype: Any = (view if store is None else store).dtype
         self.scalar = self.weak = self.lenient = False
         self.layout_known = layout_known
         self._last: tuple[int, Node] | None = None
-        """The count of writes when this view of a store was last read, and what it held."""
+        """The node that this view last read, with the recording's count of writes at that time."""
 
     # Reading and writing
 
     def _located(self) -> tuple[Store | None, Any]:
-        """The store that holds its entries, if one does, and where."""
+        """The store that holds its entries and their positions, or None and the plain array."""
         if self._store is None and (trace := current.get(None)) and trace.overlays:
             overlay = trace.overlays.get(id(base_of(self._view)))
             if overlay is not None:
@@ -86,7 +94,7 @@ class Traced:
 
     @property
     def node(self) -> Node:
-        """What it holds now."""
+        """The node for the entries that it holds at this moment."""
         if self._store is None:
             store, view = self._located()
             return constant(view) if store is None else store.read(view)
@@ -98,7 +106,7 @@ class Traced:
 
     @property
     def varies(self) -> bool:
-        """Whether it holds anything but constants."""
+        """Whether its node is anything but a constant."""
         is_stored = self._store is not None or self._located()[0] is not None
         return is_stored and self.node.op is not CONSTANT
 
@@ -120,7 +128,7 @@ class Traced:
         store.write(None if places is None else places[key], node)
 
     def _before_writing(self) -> Any:
-        """Note what a plain array holds, if it outlasts the call. Returns its base."""
+        """Back up a plain array that outlasts the call. Returns the array that owns its memory."""
         base, trace = base_of(self._view), current.get(None)
         if trace and id(base) in trace.captured and id(base) not in trace.originals:
             trace.originals[id(base)] = base.copy("K")
@@ -128,11 +136,12 @@ class Traced:
 
     @property
     def is_captured(self) -> bool:
+        """Whether it is a view of a plain array that outlasts the call, such as a global."""
         return self._store is None and id(base_of(self._view)) in current.get().captured
 
     @property
     def memory(self) -> int:
-        """The same number for all views of one array."""
+        """A number that identifies its memory, and so is the same for all views of one array."""
         if self._store is None:
             return id(base_of(self._view))
         return id(self._store) if self._store.family is None else self._store.family.memory
@@ -143,7 +152,11 @@ class Traced:
         return positions(self.shape) if self._view is None else self._view
 
     def view_or_copy(self, function: Callable[[Any], Any], *, layout_known: bool) -> "Traced":
-        """`rearranged`, where only the order in memory would tell if NumPy gives a view."""
+        """Like `rearranged`, for a result that NumPy might make either a view or a copy.
+
+        The result can be read. If one of the two arrays is written to and the other is then used,
+        the trace is refused.
+        """
         node, whole = node_of(self.rearranged(function)), self
         while isinstance(whole._store, Lens):
             whole = whole._store.whole
@@ -163,7 +176,10 @@ class Traced:
         return Traced(Lens(lambda: unchanged(self.node), refuse, whole), None, layout_known)
 
     def rearranged(self, function: Callable[[Any], Any]) -> Any:
-        """What `function` makes of it by moving entries: a view wherever NumPy gives one."""
+        """Apply a `function` that only moves entries, such as a slice or a transpose.
+
+        The function is run on an array of positions. The result is a view wherever NumPy gives one.
+        """
         store, view = self._located()
         if self._store is None and (store is None or is_view(function(self._view), self._view)):
             result = wrap(function(self._view))
@@ -201,7 +217,7 @@ class Traced:
 
     # NumPy's protocols
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return FUNCTIONS[np.ufunc](ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -210,7 +226,8 @@ class Traced:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if (value := plain(self)) is not self:
             return np.array(value, dtype) if copy else np.asarray(value, dtype)
-        # SciPy's sparse matrices leave a product to the other side if it is not an array.
+        # A sparse matrix of SciPy converts the other operand of a product. If that gives a single
+        # object, it leaves the product to the operand's own method, which is what we need.
         aloof = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
         if dtype not in (None, object) or (self.size > _MOST_OBJECTS and not aloof):
             raise Untraceable(
@@ -275,6 +292,10 @@ class Traced:
         return decide(np.reshape(self if self.dtype == bool else np.not_equal(self, 0), ()))
 
     def _number(self, convert: Callable[[Any], Any], *, smooth: bool) -> Any:
+        """Convert its value to a Python number, if it has one and no derivative is lost.
+
+        A `smooth` conversion such as `float` would lose the derivative. One such as `int` has none.
+        """
         node = self.node
         if node.value is None or (smooth and node.op is not CONSTANT):
             self._refuse()
@@ -343,7 +364,9 @@ class Traced:
     __ge__: Any
 
 
-def _add_operator(name: str, ufunc: Any, *, reflects: bool = True) -> None:
+def _add_operator(name: str, ufunc: np.ufunc, *, reflects: bool = True) -> None:
+    """Give `Traced` the operator `name`. With `reflects`, add the reflected and in-place forms."""
+
     def forward(*operands: Any) -> Any:
         return FUNCTIONS[operator](ufunc, *operands)
 
@@ -370,6 +393,8 @@ for _pair in _BINARY.split() + _OTHERS.split():
 
 
 def _add_assignable(name: str) -> None:
+    """Add an attribute that can be assigned to, as in ``z.real = x``."""
+
     def get(self: Traced) -> Any:
         return FUNCTIONS[getattr](self, name)
 
@@ -381,6 +406,7 @@ for _name in ("real", "imag", "flat"):
 
 
 def arrays_in(value: Any) -> list[Traced]:
+    """The traced arrays with at least one axis in `value`, which may be a nested list."""
     if isinstance(value, (tuple, list)):
         return [x for item in value for x in arrays_in(item)]
     return [value] if type(value) is Traced and value._shape else []
@@ -390,7 +416,7 @@ def arrays_in(value: Any) -> list[Traced]:
 
 
 def traced(node: Node, *, weak: bool = False) -> Any:
-    """`node` as the function should see it."""
+    """`node` as the function should see it: a `Traced`, or a number for a constant number."""
     if node.op is CONSTANT:
         if node.shape:
             return Traced(None, node.value.copy(), len(node.shape) < 2)
@@ -401,7 +427,10 @@ def traced(node: Node, *, weak: bool = False) -> Any:
 
 
 def wrap(value: Any, *, captured: bool = False) -> Any:
-    """A result of NumPy, with its arrays ready to be written to or indexed by traced values."""
+    """Wrap the plain arrays in `value`, so that they can take traced values and traced indices.
+
+    `captured` says that the array outlasts the call.
+    """
     kind = type(value)
     if kind is np.ndarray and value.dtype.kind in "biufc":
         if captured:
@@ -414,7 +443,7 @@ def wrap(value: Any, *, captured: bool = False) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """`value`, with what is constant in it as plain NumPy."""
+    """`value` with each `Traced` that holds only constants replaced by a NumPy array."""
     kind = type(value)
     if kind is Traced:
         store, view = value._located()
@@ -439,7 +468,7 @@ def is_plain(value: Any) -> bool:
 
 
 def node_of(value: Any) -> Node:
-    """The node for a traced or plain value, or for a list of these."""
+    """The node for a traced or plain value, or for the array that a list of these makes."""
     if type(value) is Traced:
         return value.node
     if type(value) is np.ndarray and not value.dtype.hasobject:

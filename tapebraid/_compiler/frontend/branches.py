@@ -1,4 +1,9 @@
-"""``if`` on a symbolic value: the function is run once for each outcome, and one is selected."""
+"""Traces an ``if`` whose condition is symbolic.
+
+Python needs a truth value there and then. So the function is run once for each path through its
+branches, with the outcomes of the conditions forced, and the results are combined by `np.where`.
+Compiled code computes every path and selects one.
+"""
 
 import dis
 import operator
@@ -23,7 +28,7 @@ from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
 MOST_PATHS = 64
 MOST_DECISIONS = 16
-"""On one path."""
+"""The most symbolic conditions on one path. More of them usually mean a ``while`` loop."""
 
 
 class TooManyBranches(Untraceable):
@@ -36,26 +41,42 @@ class TooManyBranches(Untraceable):
 
 
 class CannotMergeBranches(BaseException):
-    """The branches of the function with this code cannot be joined. Trace again, without that."""
+    """The branches of the helper with this `code` cannot be merged when it returns.
+
+    The tracer catches this and starts again without merging them. It is not an `Exception`, so that
+    a handler in the user's function does not catch it first.
+    """
 
     def __init__(self, code: CodeType) -> None:
         self.code = code
 
 
 class _PathResult(NamedTuple):
+    """What a path, or a set of paths that have been combined, has led to."""
+
     leaves: Sequence[Array] | None
-    """None if the function raises an error."""
+    """The results, or None if the function raises an error."""
     fault: Array
+    """The condition under which the function raises an error."""
 
 
 def explore(
     function: Callable[[], Sequence[Array]], most: int = MOST_PATHS
 ) -> tuple[Sequence[Array], Array]:
-    """What `function` gives on whichever path it takes, and whether it would raise an error."""
+    """Run `function` on each of its paths, of which there may be at `most` so many.
+
+    Returns its results, selected by the conditions of the paths, and the condition under which it
+    would raise an error. If it raises on every path, the first error is raised.
+    """
     trace, errors, count = current.get(), [], 0
 
     def follow(forced: list[bool], again: Any) -> _PathResult:
-        """`again` is itself. In its closure, that would keep the trace until a collection."""
+        """Combine all the paths whose first conditions have the `forced` outcomes.
+
+        This runs the path on which every further condition is true, and then recurses for each of
+        those being false. It is passed to itself as `again`, because a recursive closure is a
+        reference cycle that would keep the trace alive.
+        """
         nonlocal count
         count += 1
         taken: dict[Node, bool] = {}
@@ -70,7 +91,7 @@ def explore(
 
         trace.decide, trace.faults = decide, []
         try:
-            leaves = [_snapshot(x) for x in function()]  # as they are now
+            leaves = [_snapshot(x) for x in function()]
             outcome = _PathResult(leaves, reduce(np.logical_or, trace.faults or [False]))
         except Exception as error:
             if not (taken and _is_meant(error)):
@@ -93,7 +114,7 @@ def explore(
 
 
 def _snapshot(x: Array) -> Array:
-    """What `x` holds now, in C order if `x` is."""
+    """A copy of what `x` holds now, safe from later writes. It is in C order if `x` is."""
     new = traced(node_of(x))
     if type(new) is Traced and new.ndim > 1:
         new.layout_known = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
@@ -101,7 +122,10 @@ def _snapshot(x: Array) -> Array:
 
 
 def _is_meant(error: Exception) -> bool:
-    """Whether the user's own code raised `error`, so that it says nothing about tracing."""
+    """Whether `error` is part of what the function does, and not a failure of the tracer.
+
+    That is so for a ``raise`` or an ``assert`` in the user's own code, and for a side effect.
+    """
     last: Any = error.__traceback__
     while last.tb_next is not None:
         last = last.tb_next
@@ -131,6 +155,7 @@ def has_handlers(code: CodeType) -> bool:
 
 
 def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:
+    """The result `a` where `condition` holds, and `b` elsewhere."""
     fault = np.where(condition, a.fault, b.fault)
     if a.leaves is None or b.leaves is None:
         return _PathResult(b.leaves if a.leaves is None else a.leaves, fault)
@@ -141,9 +166,10 @@ def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:
 
 
 def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, with its branches joined when it returns, so that they do not multiply.
+    """Wrap `function` so that its branches are merged when it returns.
 
-    It must change nothing but its first argument. Where it would raise an error, it gives NaN.
+    The caller then sees one path, and the paths of many calls do not multiply. The function must
+    change nothing but its first argument. Where it would raise an error, the result is NaN.
     """
 
     def on_all_paths(x: Tree, *args: Any) -> Tree:
@@ -168,9 +194,10 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def merged_helper(function: FunctionType, scope: Scope) -> Callable[..., Any]:
-    """A helper of the user's, whose branches are joined when it returns if that changes nothing.
+    """Like `merged`, for a helper function of the user's, of which nothing is known.
 
-    It is so if each path changes nothing, and makes new numbers and arrays of the same shapes.
+    Merging is sound if no path changes anything that the helper can reach, and all paths return new
+    numbers and arrays in the same structure. Otherwise this raises `CannotMergeBranches`.
     """
 
     def on_all_paths(*args: Any, **kwargs: Any) -> Any:
@@ -220,7 +247,7 @@ def merged_helper(function: FunctionType, scope: Scope) -> Callable[..., Any]:
 
 
 def _reached(value: Any, scope: Scope) -> list[Any] | None:
-    """All that `value` holds; None if something in it might change unseen."""
+    """All the values inside `value`, or None if one of them could change without being noticed."""
     if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
         return [value]
     if (items := items_of(value)) is None:
@@ -230,4 +257,5 @@ def _reached(value: Any, scope: Scope) -> list[Any] | None:
 
 
 def _states(values: list[Any]) -> list[Any]:
+    """For each value, an object whose identity changes when the value is written to."""
     return [x.node if type(x) is Traced else x for x in values]

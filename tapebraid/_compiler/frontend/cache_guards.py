@@ -1,8 +1,8 @@
-"""What a trace has read from outside the call. While all of that is unchanged, it still holds.
+"""Records what a trace has read from outside its arguments, so that it can be used again.
 
-Only what is known to be seen in full counts as watched: numbers, arrays, plain containers, the
-user's functions, modules and objects, and the functions of numerical libraries. A trace that has
-met anything else is made anew for each solve.
+A trace stays valid while all those reads give what they gave then. Only things that can be watched
+in full are guarded: numbers, arrays, plain containers, the user's functions, modules and objects,
+and the functions of numerical libraries. A trace that has met anything else is never reused.
 """
 
 import operator
@@ -25,10 +25,13 @@ from tapebraid._compiler.ir.locations import is_library
 from tapebraid._vectors.tree import Structure
 
 ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
+"""The immutable types that hold no other objects, and so need no stand-in."""
 _MOST_BYTES = 2**25
-"""Of the arrays, which have to be copied."""
+"""The most bytes of arrays to guard. Each must be copied, to be compared later."""
 _NUMERICAL = ("numpy", "scipy", "math", "cmath", "_operator", "_functools", "tapebraid")
+"""The packages whose functions are trusted to depend on nothing but their arguments."""
 _REFLECTION = frozenset({"type", "super", "vars", "dir", "id", "globals", "locals", "eval", "exec"})
+"""The builtins by which code can read something without going through its stand-in."""
 _DISPATCHER = type(np.sum)
 
 IMMUTABLE_MODULES: set[str] = set()
@@ -36,7 +39,15 @@ IMMUTABLE_MODULES: set[str] = set()
 
 
 class CacheGuards:
-    """`complete` says whether they are all that the trace rests on."""
+    """The reads that one trace depends on, each with the result that it had.
+
+    Attributes
+    ----------
+    complete : bool
+        Whether these are all that the trace depends on. Once it is false, nothing is recorded.
+    nbytes : int
+        The size of the copies of arrays.
+    """
 
     def __init__(self, *, enabled: bool) -> None:
         self.complete = enabled
@@ -45,7 +56,7 @@ class CacheGuards:
         self.nbytes = 0
 
     def hold(self) -> bool:
-        """Whether everything reads now as it did then."""
+        """Whether every read gives now what it gave then. One that now fails does not."""
         try:
             return (
                 self.complete
@@ -58,33 +69,42 @@ class CacheGuards:
             return False
 
     def give_up(self) -> None:
+        """Note that the trace depends on something that cannot be watched."""
         self.complete, self._reads, self._arrays = False, {}, {}
 
     def read(self, reader: Callable[..., Any], *args: Any) -> Any:
-        """``reader(*args)``, which must go on giving the same object, or `Items` of the same."""
+        """Return ``reader(*args)``, and guard that it goes on giving the same object.
+
+        A reader that builds a new list each time must return `Items`.
+        """
         if not self.complete:
             return reader(*args)
         try:
             value = reader(*args)
-        except BaseException:  # the function may catch it, and go on
+        # The function may catch the error and go on, and then depends on the read failing.
+        except BaseException:
             self.give_up()
             raise
         self._reads.setdefault((id(reader), *map(id, args)), (reader, args, value))
         return value
 
     def require(self, watched: object) -> None:
+        """Give up unless `watched` is true."""
         if not watched:
             self.give_up()
 
     def note_code(self, function: FunctionType) -> None:
-        """A function that is followed. Its globals and closure are noted as they are read."""
+        """Guard the code and the defaults of a function that the trace follows.
+
+        Its globals and its closure are guarded as they are read.
+        """
         if self.complete:
             self.read(_definition, function)
             is_ours = str(function.__globals__.get("__name__")).startswith("tapebraid.")
             self.require(is_ours or not _uses_reflection(function.__code__))
 
     def note_value(self, value: Any) -> None:
-        """A value that the function gets as it is, with no stand-in to watch what it reads."""
+        """Guard a value that the function gets as it is, with no stand-in to record reads."""
         kind = type(value)
         if not self.complete or kind in ATOMS or id(value) in self._arrays:
             return
@@ -100,7 +120,7 @@ class CacheGuards:
             self.require(_is_constant(value))
 
     def note_form(self, form: Structure) -> None:
-        """That of the state or of p. A class of the user's might read anything."""
+        """Check the structure of an argument. A class of the user's in it might read anything."""
         if form.static is not None:
             self.require(type(form.static.value) in ATOMS)
         else:
@@ -109,13 +129,16 @@ class CacheGuards:
             self.note_form(child)
 
     def note_call(self, args: Sequence[Any], options: Mapping[str, Any]) -> None:
-        """A call of a library's function that has no rule. A text may be the name of a file."""
+        """Check a call of a library's function that has no entry in the dispatch table.
+
+        A string among its arguments may be the name of a file, whose contents cannot be watched.
+        """
         given = (*args, *(x for name, x in options.items() if name != "dtype"))
         self.require({str, bytes}.isdisjoint(map(type, given)))
 
 
 class Items(list[Any]):
-    """Made anew by each read, and compared one by one."""
+    """A list that each read builds anew, and that is therefore compared item by item."""
 
 
 def _same(new: Any, old: Any) -> bool:
@@ -130,7 +153,8 @@ def _same(new: Any, old: Any) -> bool:
         )
     if kind is MethodType:
         return new.__self__ is old.__self__ and new.__func__ is old.__func__
-    return kind in (float, int, str) and repr(new) == repr(old)  # -0.0 equals 0.0
+    # The text is compared, because == would take -0.0 for 0.0.
+    return kind in (float, int, str) and repr(new) == repr(old)
 
 
 def _definition(function: FunctionType) -> Items:
@@ -148,7 +172,7 @@ def _memory(array: Any) -> memoryview:
 
 @lru_cache(maxsize=1024)
 def _uses_reflection(code: CodeType) -> bool:
-    """Whether it may get behind a stand-in, as by ``type(self).rate`` or ``self.__dict__``."""
+    """Whether `code` may bypass a stand-in, as ``type(self).rate`` or ``self.__dict__`` does."""
     texts = [*code.co_names, *(x for x in code.co_consts if type(x) is str)]
     inner = [x for x in code.co_consts if type(x) is CodeType]
     return any(x in _REFLECTION or x.startswith("__") for x in texts) or any(
@@ -157,13 +181,15 @@ def _uses_reflection(code: CodeType) -> bool:
 
 
 def _is_constant(value: Any) -> bool:
-    """Whether it has no state, or none that can change."""
+    """Whether `value` is known to have no state that can change."""
     kind = type(value)
     if isinstance(value, (np.number, np.bool_, np.dtype)) or value is Ellipsis:
         return True
     if kind in (GenericAlias, UnionType) or kind.__module__ == "typing" or value is Any:
-        return True  # the annotations of an inner function
-    if kind is np.ufunc:  # unless made by frompyfunc
+        # Such values are read for the annotations of an inner function.
+        return True
+    # A ufunc from np.frompyfunc calls Python code, and has only a loop for objects.
+    if kind is np.ufunc:
         return any("O" not in types for types in value.types)
     if isinstance(value, type):
         package = value.__module__.partition(".")[0]

@@ -1,4 +1,6 @@
-"""Finds the line at which a traced call parts from the plain call of the same function."""
+"""Compares a traced call with a plain call of the same function, and finds the line where they
+part.
+"""
 
 import linecache
 import math
@@ -17,11 +19,11 @@ from tapebraid._compiler.ir.locations import Place, is_user_frame
 _MOST_LINES, _MOST_ENTRIES = 20_000, 256
 
 Variables = dict[str, Any]
-"""Some of the entries of each local variable that holds numbers."""
+"""For each local variable that holds numbers, a sample of its entries."""
 
 
 class Record(NamedTuple):
-    """A line that has run."""
+    """A line that has run, with the local variables before and after it."""
 
     code: CodeType
     place: Place
@@ -30,9 +32,13 @@ class Record(NamedTuple):
 
 
 def first_different_line(plain: Callable[[], object], traced: Callable[[], object]) -> Place | None:
-    """The first of the user's lines that assigns other numbers, or takes another branch."""
+    """The first of the user's lines that assigns other numbers or takes another branch.
+
+    The two arguments run the function, plainly and traced. Both are followed with `sys.settrace`.
+    """
     own, other = _records(plain), _records(traced)
-    # Code of libraries that are not known as such may run in only one of the two.
+    # A library that is not recognised as one counts as the user's code, but may run in only one of
+    # the two calls. So only the code that both have run is compared.
     shared = {line.code for line in own} & {line.code for line in other}
     own, other = ([line for line in run if line.code in shared] for run in (own, other))
     last = None
@@ -46,7 +52,10 @@ def first_different_line(plain: Callable[[], object], traced: Callable[[], objec
 
 
 def _differs(a: Record, b: Record) -> bool:
-    """Only what the line has changed counts, as ``np.empty`` leaves anything in the rest."""
+    """Whether two runs of one line have assigned different numbers.
+
+    Only the entries that the line has changed count, as ``np.empty`` leaves anything in the rest.
+    """
     for name in a.after.keys() & b.after.keys():
         x, y = a.after[name], b.after[name]
         if x.shape != y.shape:
@@ -82,6 +91,7 @@ def _records(run: Callable[[], object]) -> list[Record]:
     earlier = sys.gettrace()
     sys.settrace(on_event)
     try:
+        # An error only ends the record. The lines up to it can still be compared.
         with suppress(Exception), np.errstate(all="ignore"):
             run()
     finally:
@@ -93,7 +103,8 @@ def _numbers(names: dict[str, Any]) -> Variables:
     found = {}
     for name, value in names.items():
         if isinstance(value, (Traced, np.ndarray, np.generic, int, float, complex)):
-            with suppress(Exception):  # such as an array of objects
+            # A variable that cannot be read as numbers, such as an array of objects, is left out.
+            with suppress(Exception):
                 flat = np.asarray(values_of(value)).ravel()
                 found[name] = flat[:: 1 + flat.size // _MOST_ENTRIES].astype(complex)
     return found
@@ -102,7 +113,11 @@ def _numbers(names: dict[str, Any]) -> Variables:
 def agree(
     found: Sequence[Any], expected: Sequence[Any], given: Sequence[Any], is_step: bool = False
 ) -> bool:
-    """Whether two results differ by no more than round-off. A step is judged by its change."""
+    """Whether the arrays `found` and `expected` differ by no more than round-off.
+
+    `given` are the arguments, which only set the precision. But with `is_step`, each result is a
+    small update of the matching argument, and the error is judged against the size of that update.
+    """
     eps = max(float(np.finfo(np.result_type(x, 1.0)).eps) for x in (*given, *expected, 1.0))
     for i, (x, y) in enumerate(zip(found, expected, strict=True)):
         x, y = np.ravel(x), np.ravel(y)

@@ -1,4 +1,8 @@
-"""TODO"""
+"""Eager tracing: differentiates one call of a function, by tracing it on the values themselves.
+
+The trace is made anew for every call, so the function may branch on anything and read anything. The
+derivative rules are the same as for a symbolic trace.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -25,10 +29,11 @@ from tapebraid._vectors.tree import Structure, Tree, flatten
 Mode = Literal["jvp", "vjp"]
 
 _PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
+"""Errors that say nothing about tracing, and so reach the caller as they are."""
 
 
 class _EagerCall:
-    """One traced call of ``function(*args, *constants)``."""
+    """One call of ``function(*args, *constants)``, which can be run traced or plainly."""
 
     structure: Structure
     outputs: list[Node]
@@ -41,6 +46,7 @@ class _EagerCall:
         self.inputs = [placeholder(x.shape, x.dtype, x) for x in self.values]
 
     def run(self) -> None:
+        """Trace the call, and set `outputs` and their `structure`."""
         with user_scope() as scope:
             try:
                 pairs = zip(self.inputs, self._are_numbers, strict=True)
@@ -52,6 +58,7 @@ class _EagerCall:
                 scope.commit()
 
     def plain(self) -> list[Any]:
+        """The leaves of the result of the function itself, on plain copies of the arguments."""
         pairs = zip(self.values, self._are_numbers, strict=True)
         args = self.form.build(x.item() if is_number else x.copy()[()] for x, is_number in pairs)
         leaves = flatten(self._function(*args, *self._constants), is_setting)[0]
@@ -60,7 +67,7 @@ class _EagerCall:
         return list(map(np.array, leaves))
 
     def confirm(self) -> None:
-        """Refuse a trace whose values are not those of the function itself."""
+        """Raise `Untraceable` unless the trace has the same values as the function itself."""
         if any(x.op is INPUT and x not in self.inputs for x in ancestors(self.outputs)):
             raise Untraceable(STALE)
         found, expected = [node.value for node in self.outputs], self.plain()
@@ -73,7 +80,11 @@ class _EagerCall:
             self.run()
 
     def refusal(self, error: Exception) -> Exception:
-        """What to raise for an `error` in the trace: itself, if the function fails anyway."""
+        """The error to raise for an `error` that has ended the trace.
+
+        If the plain function fails too, that is its own error. Otherwise tracing is at fault, and
+        it is an `AdjointError` that names the line.
+        """
         if not isinstance(error, Untraceable):
             try:
                 self.plain()
@@ -88,6 +99,8 @@ class _EagerCall:
 
 
 class _Differs(Untraceable):
+    """The trace has other values than the function. `place` is the first line that differs."""
+
     def __init__(self, place: Place | None) -> None:
         remedy = "Write this in another way, or give the function an adjoint with def_adjoint"
         super().__init__(DIFFERS if current.get().lookalikes else f"{DIFFERS}. {remedy}")
@@ -100,7 +113,7 @@ def _inexact(leaf: Any) -> Any:
 
 
 def _filled(found: Sequence[Any], nodes: Sequence[Node]) -> list[Any]:
-    """New arrays or numbers, with zeros for None."""
+    """`found` as new arrays or numbers in the types of `nodes`, with zeros for None."""
     results = [np.zeros(node.shape, _inexact(node.value).dtype) for node in nodes]
     for result, x in zip(results, found, strict=True):
         if x is not None:
@@ -117,6 +130,14 @@ def differentiate(
     *,
     confirm: bool = True,
 ) -> Tree:
+    """The jvp or the vjp of ``function(*args, *constants)`` in the trees `args`.
+
+    For the jvp, `seed` holds the tangents of `args`. For the vjp, it is the cotangent of the
+    result. With `confirm`, the trace is compared with a plain call.
+
+    A function that uses autograd may be beyond the tracer, for instance if it calls
+    ``autograd.grad``. Autograd is then given the whole call.
+    """
     call = _EagerCall(function, args, constants)
     with Recording(symbolic=False, in_user_code=True) as recorded, EnvironmentLog() as log:
         try:
@@ -137,6 +158,7 @@ def differentiate(
 
 
 def _propagated(mode: Mode, call: _EagerCall, seed: Tree) -> Any:
+    """Run the jvp or the vjp pass. If the result is not finite, repeat it with the safer rules."""
     forwards = mode == "jvp"
     given, wanted = (call.form, call.structure) if forwards else (call.structure, call.form)
     seeds = [x if x is None else np.asarray(x) for x in given.leaves(seed, zeros=True)]

@@ -1,4 +1,4 @@
-"""TODO"""
+"""Handles calls, on traced values, of functions that have no entry in the dispatch table."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress

@@ -1,4 +1,8 @@
-"""`tb.root`, `tb.fixed_point` and `tb.linalg` on traced values."""
+"""`tb.root`, `tb.fixed_point` and `tb.linalg` on traced values.
+
+Those public functions look up the module that has the rules for their arguments. For traced arrays
+it is this one, which therefore offers all the names in `__all__`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,6 +45,11 @@ __all__ = [
 def solve(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
+    """The root or the fixed point of ``function(x, *args)``, with its implicit derivative.
+
+    A symbolic trace records the iteration as a loop. An eager trace runs it on plain values, and
+    then traces the function once, at the solution.
+    """
     with current.get().internal_arithmetic():
         return _solve(function, x0, args, settings)
 
@@ -68,7 +77,9 @@ def _solve(
 
         program, given = traced_equation(evaluate, x, x)
     inverse = JacobianInverse(program, layout.precision, settings)
-    # The guess has no derivative, unless J is singular: that must then come to light.
+    # The solution does not depend on the guess, unless the Jacobian is singular. Adding guess -
+    # guess to the equation makes a derivative pass solve with the Jacobian whenever the guess is
+    # traced, so that a singular one is noticed.
     guess = sum(np.sum(np.real(g)) for g in layout.structure.leaves(x0) if type(g) is Traced)
     nought = cast(guess - guess, x.dtype)
     whole, given_too = traced_equation(lambda y: replayed(program, y, *given) + nought, x)
@@ -76,5 +87,6 @@ def _solve(
 
 
 def constant(value: Any) -> Any:
+    """`value` as a NumPy array, or None if it is not a constant."""
     value = plain(as_array(plain(value)))
     return value if is_plain(value) else None

@@ -1,4 +1,7 @@
-"""TODO"""
+"""Stand-ins for modules, and for the functions and objects of libraries.
+
+A trace does not follow a library's code. Each call goes through the dispatch table instead.
+"""
 
 import builtins
 import logging
@@ -54,6 +57,7 @@ class ModuleProxy:
 
 
 def _imported(name: str, *args: Any) -> ModuleProxy:
+    """The stand-in for `__import__`, for an import statement inside a traced function."""
     module = __import__(name, *args)
     current_log.get().guards.read(dict.get, sys.modules, module.__name__)
     return ModuleProxy(module)
@@ -61,18 +65,20 @@ def _imported(name: str, *args: Any) -> ModuleProxy:
 
 _BUILTINS = {**vars(builtins), "__import__": _imported}
 _PRINTING = ("builtins.print", "_warnings.warn", "logging.")
+"""The beginnings of the names of functions that print, warn or log."""
 _IMPURE = (
     *("builtins.input", "time.", "posix.", "os.", "io.", "_io.", "subprocess.", "uuid."),
     *("numpy.random.", "random.", "secrets.", "Random.", "RandomState.", "Generator."),
     *("ctypes.", "_cffi_backend.", "Queue.", "SimpleQueue."),
 )
+"""The beginnings of the names of functions that may do something else each time they are called."""
 _CACHE = type(lru_cache(len))
 _HOLDERS = ("SuperLU", "CDLL", "Lib", "Queue", "SimpleQueue")
-"""Objects whose methods are treated like a library's functions."""
+"""The names of the classes whose methods are treated like a library's functions."""
 
 
 class LibraryProxy(Wrapper):
-    """A library's function or object. It is given plain values for all that are constant."""
+    """The stand-in for a library's function or object. Calling it dispatches on the arguments."""
 
     def __getattr__(self, name: str) -> Any:
         return current_scope.get().adapt(
@@ -89,7 +95,8 @@ class LibraryProxy(Wrapper):
         function = self._real
         if current.get().symbolic:
             _refuse_effects(function)
-        if hasattr(function, "cache_info"):  # which keeps its arguments
+        # A cache keeps its arguments beyond this run, so it is given the originals.
+        if hasattr(function, "cache_info"):
             args = tuple(x if type(x) is Traced else current_scope.get().original(x) for x in args)
         if current_log.get().guards.complete:
             _note_call(function, args, kwargs)
@@ -99,11 +106,12 @@ class LibraryProxy(Wrapper):
 
 
 def is_cache(value: Any) -> bool:
+    """Whether `value` is a function under `functools.lru_cache` or `functools.cache`."""
     return type(value) is _CACHE
 
 
 def _note_call(function: Any, args: Any, kwargs: Any) -> None:
-    """What a cache gives is a premise, like a global."""
+    """Guard the call of a library's function. What a cache returns is guarded like a global."""
     guards = current_log.get().guards
     if not is_cache(function):
         if type(function).__hash__ is None or function not in FUNCTIONS:
@@ -119,6 +127,7 @@ def _of_library(value: Any) -> Any:
 
 
 def _refuse_effects(function: Any) -> None:
+    """Raise an error if calling `function` has an effect that a symbolic trace cannot repeat."""
     name, logger = name_of(function), getattr(function, "__self__", None)
     if isinstance(logger, logging.Logger):
         level = logging.getLevelName(function.__name__.upper())
@@ -131,7 +140,10 @@ def _refuse_effects(function: Any) -> None:
 
 
 def library_stand_in(value: Any) -> Any:
-    """The stand-in for what a trace does not look into."""
+    """The stand-in for a value that the trace does not look into.
+
+    A function of ``autograd.numpy`` is replaced by the one of NumPy that it wraps.
+    """
     bridge = autograd_bridge() if type(value) is FunctionType else None
     if bridge and bridge.is_own(value):
         current_log.get().uses_autograd = True

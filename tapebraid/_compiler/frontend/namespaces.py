@@ -1,4 +1,4 @@
-"""TODO"""
+"""Stand-ins for the builtins that read the globals directly: `globals`, `eval` and `exec`."""
 
 import sys
 from collections import ChainMap
@@ -10,7 +10,7 @@ from tapebraid._compiler.ir.recording import Untraceable
 
 
 class Globals(MutableMapping[str, Any]):
-    """What ``globals()`` gives: the module's names, whether or not they have been read yet."""
+    """What ``globals()`` gives. Unlike a `Namespace`, it also lists the names not yet read."""
 
     def __init__(self, names: Namespace) -> None:
         self.names = names
@@ -39,7 +39,10 @@ def globals_of_caller() -> Any:
 
 
 def evaluated(builtin: Any, source: Any, globals: Any = None, locals: Any = None) -> Any:
-    """`eval` or `exec`, which would look past `Names.__missing__` for a global."""
+    """Call the `builtin` `eval` or `exec`, so that it finds globals through their `Namespace`.
+
+    These builtins do not call `__missing__` on the globals, but they do on the locals.
+    """
     if globals is None:
         frame = sys._getframe(1)
         globals, locals = frame.f_globals, frame.f_locals if locals is None else locals

@@ -1,4 +1,4 @@
-"""A tangent inside a function that is itself traced, which is what second derivatives need."""
+"""Takes a tangent inside a function that is itself being traced, as second derivatives need."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,6 +19,10 @@ from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, 
 def dual(
     function: Callable[[list[Array]], list[Array]], values: Sequence[Array], dots: Sequence[Array]
 ) -> tuple[list[Array], list[Array]]:
+    """The results of `function` at `values`, and their tangents along `dots`.
+
+    If any of these is traced, both are recorded, and so can be differentiated in their turn.
+    """
     if not any(type(x) is Traced for x in (*values, *dots)):
         moved = differentiate("jvp", function, (list(values),), (), (list(dots),))
         return function(list(values)), moved
@@ -28,7 +32,8 @@ def dual(
     outputs = rewritten([node_of(x) for x in function(given)], _smooth, since)
     with current.get().internal_arithmetic():
         tangents = or_zeros(jvp(inputs, outputs, dots, recorded), outputs)
-    # The aliases that rules make are all unequal, and would cost a compilation each time.
+    # Each alias has a tag of its own, so a program that held one would never equal an earlier
+    # program, and would be compiled again.
     nodes = [*outputs, *map(node_of, tangents)]
     nodes = rewritten(nodes, lambda node, x: x[0] if type(node.op) is Alias else None, since)
     found = list(map(traced, nodes))
@@ -36,7 +41,10 @@ def dual(
 
 
 def _smooth(node: Node, args: list[Node]) -> Node | None:
-    """The square of a modulus or a norm, without the kink that would hide its curvature at zero."""
+    """Rewrite the square of a modulus or a norm as a sum of squares.
+
+    The modulus has a kink at zero, through which the second derivative of its square would be lost.
+    """
     if not _is(node.op, np.square):
         return None
     [x] = args

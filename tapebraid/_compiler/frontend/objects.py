@@ -1,4 +1,4 @@
-"""TODO"""
+"""Stand-ins for the user's own objects and classes."""
 
 import sys
 from functools import lru_cache
@@ -12,7 +12,9 @@ from tapebraid._compiler.ir.locations import is_library
 
 
 def view_of(value: Any, names: Namespace) -> Any:
-    """An object of the same class, with the attributes `names`."""
+    """The stand-in for an object: it passes for one of the same class, but its attributes are
+    `names`.
+    """
     current_log.get().guards.read(type, value)
     base = SimpleNamespace if isinstance(value, SimpleNamespace) else object
     specials = current_log.get().guards.read(_special_methods, value.__class__)
@@ -22,7 +24,10 @@ def view_of(value: Any, names: Namespace) -> Any:
 
 
 def _special_methods(kind: type) -> Items:
-    """The names of those written in Python. Python finds them on the class, past any stand-in."""
+    """The names of the special methods of `kind`, such as `__call__`, that are written in Python.
+
+    The interpreter looks these up on the class, so the class of a view has to override each one.
+    """
     return Items(
         name
         for base in kind.__mro__[:-1]
@@ -33,7 +38,7 @@ def _special_methods(kind: type) -> Items:
 
 @lru_cache(maxsize=256)
 def _view_class(kind: Any, specials: tuple[str, ...]) -> Any:
-    """A subclass, so that isinstance and super work."""
+    """The class of the views of objects of `kind`. As a subclass, it suits isinstance."""
 
     def names(view: Any) -> Any:
         return object.__getattribute__(view, "_tapebraid")
@@ -45,7 +50,9 @@ def _view_class(kind: Any, specials: tuple[str, ...]) -> Any:
         if not name.startswith("__"):
             return names(view)[name]
         found = getattr(names(view).holder, name)
-        if (log := current_log.get(None)) is not None:  # such as __array__, which then runs unseen
+        # A special attribute such as __array__ comes from the real object, and what it reads there
+        # cannot be guarded.
+        if (log := current_log.get(None)) is not None:
             log.guards.require(name == "__class__")
         return found
 
@@ -83,7 +90,10 @@ def _view_class(kind: Any, specials: tuple[str, ...]) -> Any:
 
 
 class _Class(type):
-    """Follows a class's static methods, its attributes, and the objects that it makes."""
+    """The metaclass of the stand-in for a class.
+
+    The trace follows the class's attributes, its static methods and the objects that it makes.
+    """
 
     def __getattribute__(cls, name: str) -> Any:
         kind = _kind(cls)
@@ -92,7 +102,8 @@ class _Class(type):
         return current_scope.get().attributes(kind, kind.__name__)[name]
 
     def __setattr__(cls, name: str, value: Any) -> None:
-        current_log.get().read.add((id(_kind(cls)), name))  # as any of its objects may have
+        # Any object of the class may have read this attribute, so the write counts as state.
+        current_log.get().read.add((id(_kind(cls)), name))
         current_scope.get().attributes(_kind(cls), cls.__name__)[name] = value
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -122,7 +133,11 @@ def _kind(cls: _Class) -> Any:
 
 @lru_cache(maxsize=256)
 def class_for(kind: Any) -> Any:
-    """Records, enumerations and exceptions stand for themselves, as their types must be exact."""
+    """The stand-in for the class `kind`.
+
+    Dataclasses, named tuples, enumerations and exceptions stand for themselves, because other code
+    relies on their exact types.
+    """
     is_ordinary = kind.__new__ is object.__new__ and not hasattr(kind, "__dataclass_fields__")
     if not is_ordinary or is_library(kind.__module__) or kind.__module__.startswith("tapebraid"):
         return kind
@@ -130,7 +145,7 @@ def class_for(kind: Any) -> Any:
 
 
 class Super:
-    """Follows the methods of a base class."""
+    """The stand-in for ``super()``, through which the trace follows the methods of a base class."""
 
     def __init__(self, *args: Any) -> None:
         if not args:

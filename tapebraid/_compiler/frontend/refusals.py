@@ -1,4 +1,4 @@
-"""TODO"""
+"""The wording of the messages that say why a function cannot be traced."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,7 @@ DIFFERS = "its result on traced values is not the one on plain values"
 
 
 def advice_on(lookalikes: Iterable[Unusual]) -> str:
-    """Further sentences for a refusal, as such types are its likeliest cause."""
+    """Sentences to add to a refusal, about the array-like objects that are its likeliest cause."""
     return "".join(
         f". It reads {path}, a {kind}, which a trace can take only for a plain array. {remedy}"
         for path, kind, remedy in lookalikes
@@ -22,7 +22,9 @@ def advice_on(lookalikes: Iterable[Unusual]) -> str:
 
 
 def reason_of(error: Exception) -> str:
-    if isinstance(error.__cause__, Untraceable):  # as NumPy wraps it
+    """A clause that says why `error` has ended a trace, and what to do about it."""
+    # NumPy may have wrapped the refusal in an error of its own.
+    if isinstance(error.__cause__, Untraceable):
         error = error.__cause__
     if isinstance(error, (Untraceable, HasSideEffect)):
         return str(error)

@@ -1,10 +1,11 @@
-"""The world as a traced function sees it.
+"""Keeps track of the stand-ins that a function sees while it is traced.
 
-``np.zeros(n)``, ``np.array([a, b])`` and ``table[at.index]`` do not ask a traced value what to do.
-So the function is run as a copy with other globals and closure, in which modules, arrays, objects
-and further functions are stand-ins. NumPy itself is not touched, and other threads notice nothing.
+Passing traced arguments is not enough, because ``np.zeros(n)``, ``np.array([a, b])`` and
+``table[i]`` never ask a traced value what to do. So a copy of the function is run, with other
+globals and another closure, in which modules, arrays, objects and further functions are stand-ins.
+NumPy itself is not touched, and other threads notice nothing.
 
-What the copy assigns to those names stays in the scope. That shows whether it keeps state.
+What the copy assigns stays in the scope. That shows whether the function keeps state between calls.
 """
 
 import builtins
@@ -29,10 +30,15 @@ from tapebraid._compiler.ir.recording import current
 from tapebraid._vectors.tree import Structure, Tree, tree_map
 
 _DEEPEST = 8
+"""How deeply containers and closures may be nested for `Scope.on_values` to copy them."""
 
 
 class Namespace(dict[str, Any]):
-    """A module's globals, or an object's attributes. It holds only what has been assigned."""
+    """The stand-in for a module's globals, or for the attributes of an object.
+
+    As a dict it holds only what the function has assigned. Any other name is read from the real
+    `holder` when it is first asked for, and its stand-in is kept in `read`.
+    """
 
     def __init__(self, holder: Any, prefix: str = "") -> None:
         self.holder, self.prefix = holder, prefix
@@ -47,6 +53,7 @@ class Namespace(dict[str, Any]):
         return self.read[name]
 
     def assigned(self) -> dict[str, Any]:
+        """The names that the function has given a new value, with those values."""
         return {
             name: value
             for name, value in self.items()
@@ -54,6 +61,7 @@ class Namespace(dict[str, Any]):
         }
 
     def commit(self) -> None:
+        """Make the assignments to the real holder."""
         put = dict.__setitem__ if type(self.holder) is dict else setattr
         for name, value in self.assigned().items():
             put(self.holder, name, current_scope.get().real(value))
@@ -75,7 +83,7 @@ def unwrapped(value: Any) -> Any:
 
 
 class _Watch(NamedTuple):
-    """A cell or a container, its stand-in, and what that held at first."""
+    """A closure cell or a container (`real`), its stand-in (`twin`), and its first contents."""
 
     name: str
     real: Any
@@ -88,6 +96,7 @@ class _Watch(NamedTuple):
 
 
 def _items(holder: Any) -> Items:
+    """The contents of a cell or a container. For a dict, the keys come before the values."""
     if type(holder) is CellType:
         return Items([holder.cell_contents])
     return Items([*holder, *holder.values()] if isinstance(holder, dict) else holder)
@@ -107,7 +116,17 @@ def _refill(holder: Any, items: list[Any]) -> None:
 
 
 class Scope:
-    """The stand-ins of one run of a function. Use it as a context."""
+    """The stand-ins of one run of a function. Inside a ``with`` block it is the `current_scope`.
+
+    Parameters
+    ----------
+    make_stand_in
+        Takes the scope, a value and the name of that value, and makes the value's stand-in.
+    replacements
+        The stand-ins that are the same in every run, by the id of the original.
+    runs_user_code
+        False if the code that is followed is NumPy's own.
+    """
 
     def __init__(
         self,
@@ -119,14 +138,15 @@ class Scope:
         self._make_stand_in, self._replacements = make_stand_in, replacements
         self.runs_user_code = runs_user_code
         self._stand_ins: dict[int, Any] = {}
+        """Each stand-in, by the id of its original."""
         self._originals: dict[int, Any] = {}
-        """Each by the id of the other. An original is listed as its own stand-in too."""
+        """Each original, by its own id and by that of its stand-in. This keeps the ids in use."""
         self._names: dict[int, Namespace] = {}
         self._watches: list[_Watch] = []
         self.streams: list[str] = []
-        """Iterators and sources of random numbers, which reading changes."""
+        """Names of the iterators and random generators that were met. Reading one changes it."""
         self.unwatched: list[tuple[Any, int]] = []
-        """Containers that stand for themselves, with their lengths at first."""
+        """Containers that were too long to copy, each with its length when it was met."""
         self._cleaned: dict[int, Any] = {}
         self.guards = current_log.get().guards
 
@@ -136,14 +156,18 @@ class Scope:
 
     def __exit__(self, *exception: Any) -> None:
         current_scope.reset(self._token)
-        if current.get().symbolic:  # functions and their globals hold each other, and large arrays
+        # The copies of functions and their globals form reference cycles. Breaking them frees large
+        # arrays now, and not at the next garbage collection.
+        if current.get().symbolic:
             for names in self._names.values():
                 names.read.clear()
 
     # From the user's things to their stand-ins
 
     def adapt(self, value: Any, name: str = "") -> Any:
-        """The stand-in for `value`, which the function knows as `name`."""
+        """The stand-in for `value`, which the function knows as `name`. It is made once for each
+        value.
+        """
         if type(value) in ATOMS or isinstance(value, Traced):
             return value
         if isinstance(value, (np.ufunc, np.generic)):
@@ -153,7 +177,8 @@ class Scope:
         if key in self._replacements:
             return self._replacements[key]
         if key not in self._originals:
-            self.pair(value, value)  # until it is made, for what refers to itself
+            # A value may refer to itself. Until its stand-in is made, it stands for itself.
+            self.pair(value, value)
             self.pair(value, self._make_stand_in(self, value, name))
         return self._stand_ins.get(key, value)
 
@@ -192,7 +217,10 @@ class Scope:
         return self._stand_ins.get(id(original))
 
     def watch(self, real: Any, twin: Any, name: str) -> None:
-        """Fill `twin` with stand-ins for what `real` holds. Keys stay as they are."""
+        """Fill `twin` with stand-ins for what `real` holds, and note if it changes later.
+
+        The keys of a dict and the members of a set stay as they are.
+        """
         items = list(self.guards.read(_items, real))
         keys = len(real) if isinstance(real, (dict, set)) else 0
         if keys and self.guards.complete:
@@ -204,7 +232,10 @@ class Scope:
     # What the function has done to them
 
     def changed(self) -> str | None:
-        """The name of something that the function both reads and changes, on any path so far."""
+        """The name of something that the function both reads and changes, on any path so far.
+
+        Such a function keeps state from call to call. Returns None if there is nothing of the kind.
+        """
         log = current_log.get()
         for key, names in self._names.items():
             if key not in log.temporaries:
@@ -214,7 +245,7 @@ class Scope:
         return found[0] if found else None
 
     def contents(self) -> list[Any]:
-        """All that the function has put into stand-ins so far."""
+        """All that the function has written to its stand-ins so far."""
         trace = current.get()
         arrays = [Traced(None, trace.captured[key]) for key in trace.originals]
         assigned = [x for names in self._names.values() for x in names.assigned().values()]
@@ -224,7 +255,10 @@ class Scope:
         return id(value) in self._originals
 
     def commit(self) -> None:
-        """Make the function's changes to the user's own things, with plain values."""
+        """Apply the function's writes to the user's own objects, with plain values for traced ones.
+
+        An eager trace does this, so that it has the same effects as a plain call.
+        """
         for names in list(self._names.values()):
             names.commit()
         for watch in self._watches:
@@ -234,7 +268,10 @@ class Scope:
             self._clean_unwatched(holder, len(holder) - length)
 
     def _clean_unwatched(self, holder: Any, growth: int) -> None:
-        """If it has grown, as a history does, only its end is searched."""
+        """Replace the traced values that the function has put into a long container.
+
+        If it has grown, as a history does, only the new items at its end are searched.
+        """
         if isinstance(holder, set):
             return
         values = holder.values() if isinstance(holder, dict) else holder
@@ -247,7 +284,7 @@ class Scope:
         return self._originals.get(id(stand_in), unwrapped(stand_in))
 
     def real(self, value: Any) -> Any:
-        """What to store in place of `value`, so that nothing of this run outlasts it."""
+        """`value` with no traced value or stand-in left in it, so that it can outlast this run."""
         if type(value) in ATOMS or self.is_stand_in(value) or issubclass(type(value), Wrapper):
             return self.original(value)
         if type(value) is Traced:
@@ -265,11 +302,13 @@ class Scope:
         return value
 
     def on_values(self, value: Any) -> Any:
-        """A copy of a function or of its arguments that computes with plain NumPy, and so quickly.
+        """A copy of a function or of its arguments that computes with plain NumPy, which is
+        quicker.
 
-        None, unless that is sure to give the same values.
+        Returns None unless the copy is sure to give the same values.
         """
-        with suppress(LookupError, ValueError):  # the latter from an empty cell
+        # `_copied` raises LookupError for what it cannot copy, and an empty cell raises ValueError.
+        with suppress(LookupError, ValueError):
             return None if self.contents() else self._copied(value, _DEEPEST)
         return None
 
@@ -290,13 +329,15 @@ class Scope:
         raise LookupError(f"a {kind.__name__} may hold traced values")
 
     def _clean(self, holder: Any) -> None:
+        """Replace the contents of a cell or a container, in place, by their `real` forms."""
         if id(holder) not in self._cleaned:
             self._cleaned[id(holder)] = holder
-            with suppress(ValueError):  # an empty cell
+            with suppress(ValueError):  # A cell may be empty.
                 _refill(holder, list(map(self.real, _items(holder))))
 
 
 def rebuilt(old: Any, items: list[Any]) -> Any:
+    """A tuple of the type of `old` that holds `items`; `old` itself if it holds them already."""
     return old if all(map(operator.is_, items, old)) else tuple.__new__(type(old), items)
 
 

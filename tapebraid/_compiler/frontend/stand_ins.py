@@ -1,4 +1,4 @@
-"""TODO"""
+"""Chooses the stand-in for each kind of value that a traced function can reach."""
 
 import builtins
 import collections
@@ -32,7 +32,7 @@ from tapebraid._vectors.static import has_own_meaning
 
 
 class _IndexableList(list[Any]):
-    """A list that a traced integer can look up."""
+    """The stand-in for a list, which can also be indexed by a symbolic integer."""
 
     def __getitem__(self, index: Any) -> Any:
         if type(index) is Traced and index.node.value is None:
@@ -51,8 +51,12 @@ REPLACEMENTS = {
     id(eval): partial(evaluated, eval),
     id(exec): partial(evaluated, exec),
 }
+"""The stand-ins for builtins and for a few objects of NumPy, by the id of the original.
+
+Most builtins stand for themselves. Those for input and output are treated as library functions.
+"""
 _MOST_SEARCHED = 64
-"""Items of a container, in a function that is traced anew in each call."""
+"""An eager trace is made for every call, so it does not copy a container with more items."""
 
 
 def user_scope() -> Scope:

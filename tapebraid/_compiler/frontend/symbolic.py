@@ -1,4 +1,4 @@
-"""TODO"""
+"""Symbolic tracing: turns a function into a program that holds for all values of its arguments."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -33,12 +33,12 @@ from tapebraid._vectors.tree import Tree
 
 MOST_OPERATIONS = 200_000
 _FEW_PATHS = 8
-"""Beyond these, the branches of each helper are joined when it returns."""
+"""If a function has more paths than this, the branches of its helpers are merged."""
 
 
 @lru_cache(maxsize=64)
 def _interned(program: Program) -> Program:
-    """The first of equal programs, so that caches need not compare it line by line again."""
+    """The first of all equal programs. Caches then find it by identity, and not line by line."""
     return program
 
 
@@ -153,26 +153,31 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
 
 
 class _ScratchArrays:
-    """The arrays that a function writes to and that outlast the call. Each run leaves no mark.
+    """Handles the arrays that outlast the call and that the function writes to.
 
-    A second run, in which all that the first wrote is unknown, shows if they serve as a memory.
+    Each run happens inside a ``with`` block, which restores those arrays afterwards. Using one as a
+    work buffer is harmless, but using it as a memory between calls cannot be traced. To tell the
+    two apart, the function is run a second time, with an unknown symbol in every entry that the
+    first run wrote. If that symbol reaches a result, the function remembers.
     """
 
     def __init__(self, recorded: Recording) -> None:
         self._recorded = recorded
         self._written: dict[int, Any] = {}
-        """By the id of an array, which entries of its memory."""
+        """By the id of an array, a mask of the entries in its memory that were written to."""
         self._forgotten: dict[int, Node] = {}
         self._unknown: set[Node] = set()
         self._left: list[Node] = []
-        """What the second run has written."""
+        """The values that the second run has left in the arrays."""
 
     def remembers(self, used: Sequence[Node]) -> bool:
-        """Whether what is `used`, or what is written, comes from an earlier call."""
+        """Whether the nodes that are `used`, or the values written, depend on an earlier call's
+        writes.
+        """
         return not self._unknown.isdisjoint(ancestors([*used, *self._left]))
 
     def forget(self) -> bool:
-        """Whether there was anything to forget."""
+        """Make the entries written so far unknown in later runs. Returns whether there are any."""
         for key, written in self._written.items():
             store = Store(constant(self._recorded.captured[key].ravel("K")))
             self._unknown.add(anything := placeholder((), store.dtype))

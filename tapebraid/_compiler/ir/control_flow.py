@@ -1,4 +1,8 @@
-"""TODO"""
+"""The loops of the IR. Each holds its body as a sub-program.
+
+They have no derivative rules. They serve the compiler's own algorithms, such as Newton's method,
+whose result is given its derivative by the implicit function theorem.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +11,16 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.ir.core import MultiResultOp, Opaque, Program
-from tapebraid._compiler.ir.types import ArrayType
+from tapebraid._compiler.ir.types import ArrayType, NDArray
 
 
 @dataclass(frozen=True)
 class While(MultiResultOp, Opaque):
-    """Replaces its first arguments by what `body` makes of them, while the very first is true."""
+    """Runs `body` again and again on a state, as long as the first value of that state is true.
+
+    The arguments are the initial state and then the invariants. The body takes both and gives the
+    next state. The results are the final state. In a batch, each point stops by itself.
+    """
 
     body: Program
 
@@ -23,7 +31,7 @@ class While(MultiResultOp, Opaque):
     def result_types(self) -> Sequence[ArrayType]:
         return self.body.results
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         count = len(self.body.outputs)
         state, others = x[:count], x[count:]
         while (active := state[0]).any():
@@ -38,9 +46,12 @@ class While(MultiResultOp, Opaque):
 
 @dataclass(frozen=True)
 class Scan(MultiResultOp, Opaque):
-    """Takes `carried` values through `body`, with one row each of the next `scanned` arguments.
+    """Runs `body` once for each of the `length` rows of some arrays, carrying a state along.
 
-    The results are what else the body gives, stacked.
+    The arguments are the `carried` values of the initial state, the `scanned` arrays, and then the
+    invariants. The body takes the state, one row of each scanned array and the invariants. It gives
+    the next state and then some outputs. The results are those outputs, stacked as rows. With
+    `reverse`, the rows are visited from the last to the first.
     """
 
     body: Program
@@ -57,7 +68,7 @@ class Scan(MultiResultOp, Opaque):
         rows = self.body.results[self.carried :]
         return [ArrayType((self.length, *shape), dtype) for shape, dtype in rows]
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         n, end = self.carried, self.carried + self.scanned
         state, rows = list(x[:n]), []
         for row in list(zip(*x[n:end], strict=True))[:: -1 if self.reverse else 1]:

@@ -1,12 +1,17 @@
-"""TODO"""
+"""Operations, the nodes that apply them, and the programs that list them.
+
+The three refer to each other: an operation makes nodes, a program is made of operations, and an
+operation such as a loop holds a program.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tapebraid._compiler.ir.recording import NODE_COUNTER, current
 from tapebraid._compiler.ir.types import (
@@ -23,19 +28,28 @@ from tapebraid._compiler.ir.types import (
 
 @dataclass(frozen=True)
 class Op:
-    """An operation, with its parameters. Its value and its derivatives stand together.
+    """An operation with its parameters. Its value and its two derivative rules stand together.
 
-    The rules are written in NumPy, and so serve for plain values and for traces alike. Bars are
-    transposes under the real inner product Re<x, y>. A rule may ignore broadcasting and leave an
-    imaginary part on what is real.
+    Operations are frozen dataclasses, so two with the same parameters are equal.
+
+    The rules are written in NumPy. Given plain arrays they compute a derivative, and given traced
+    ones they record it. In both rules `x` are the arguments and `ans` is the result. As is usual, a
+    "dot" is a tangent and a "bar" is a cotangent. For complex values, the vjp is the transpose of
+    the jvp under the real inner product Re<x, y>.
+
+    A rule may ignore broadcasting, and may return a complex derivative for a real value: the passes
+    fit what it returns to the right shape and dtype.
     """
 
     pointwise: ClassVar[bool] = False
-    """Acts entry by entry, with broadcasting."""
+    """Whether it acts entry by entry, with broadcasting."""
     costly: ClassVar[bool] = False
-    """Its result is better kept for the adjoint than computed again."""
+    """Whether its result should be saved for the adjoint, and not computed a second time."""
     transparent: ClassVar[bool] = False
-    """Gives its first argument, and matters only to derivatives."""
+    """Whether it only hands on its first argument, and exists to change the derivatives.
+
+    With several results, result i is argument i. `stripped` removes such operations.
+    """
     multiple_results: ClassVar[bool] = False
     """Whether it is a `MultiResultOp`."""
 
@@ -45,7 +59,7 @@ class Op:
 
     @property
     def singular(self) -> bool:
-        """Whether its slope may be infinite where its value is zero."""
+        """Whether its derivative may be infinite where its value is zero, as for a square root."""
         return False
 
     @property
@@ -58,20 +72,35 @@ class Op:
         """The programs that it runs when it is evaluated, such as the body of a loop."""
         return ()
 
-    def evaluate(self, *x: Any) -> Any:
-        """The value for a batch: each array has a last axis of k points, or of 1 if shared."""
+    def evaluate(self, *x: NDArray) -> Any:
+        """The result for a batch of k independent points.
+
+        Every array has one more axis than its type says. That last axis has length k, or length 1
+        if the array is the same for all points.
+        """
         raise NotImplementedError
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        """The tangent of the result. None stands for zero."""
+        """The tangent of the result, given that of each argument. None stands for zero."""
         raise NotImplementedError
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
-        """The bar of each argument that is wanted. None stands for zero."""
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
+        """The cotangent of each argument, given the cotangent `bar` of the result.
+
+        Only those that are `wanted` are read. None stands for zero, and trailing ones may be left
+        out.
+        """
         raise NotImplementedError
 
-    def make(self, args: Sequence["Node"], shape: Shape, dtype: Any) -> "Node":
-        """This operation's node. A subclass may find a simpler one."""
+    def make(self, args: Sequence["Node"], shape: Shape, dtype: DType) -> "Node":
+        """The node for this operation on `args`, whose result has this `shape` and `dtype`.
+
+        If any argument is symbolic, so is the node, and an equal node made earlier is used again.
+        Otherwise the value is computed at once, and becomes a constant unless a derivative can pass
+        through it. A subclass may override this to simplify, as x × 1 to x.
+        """
         values, varies = [], False
         for arg in args:
             if arg.value is None:
@@ -86,8 +115,8 @@ class Op:
             return Node(self, tuple(args), shape, dtype, value)
         return constant(value, own=True)
 
-    def on_point(self, *x: Any) -> Any:
-        """The value for one point."""
+    def on_point(self, *x: NDArray) -> Any:
+        """The result for one point, whose arrays have no batch axis."""
         if self.pointwise:
             return self.evaluate(*x)
         return self.evaluate(*[value[..., None] for value in x])[..., 0]
@@ -107,17 +136,23 @@ class Opaque(Op):
 
 @dataclass(frozen=True)
 class Passthrough(Op):
-    """An operation that gives its first argument derivatives of its own."""
+    """An operation whose value is its first argument.
+
+    By default so is its derivative, and it serves as a mark for a later pass. A subclass may
+    override the rules to give the value derivatives in terms of the further arguments.
+    """
 
     transparent = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[0]
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return dots[0]
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [bar]
 
 
@@ -162,7 +197,7 @@ class Item(Op):
     position: int
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[0][self.position]
 
     on_point = evaluate
@@ -178,12 +213,22 @@ INPUT, CONSTANT = Opaque(), Opaque()
 
 
 class Node:
-    """A value in a trace. It never changes."""
+    """A value in a trace: the result of `op` on `args`. A node never changes.
+
+    Attributes
+    ----------
+    value : ndarray or None
+        None if the node is symbolic, and so stands for what any call would compute. Constants
+        have a value, as do all nodes of an eager trace.
+    order : int
+        Grows with each node that is made. A node is younger than its arguments, so sorting by
+        this gives a topological order.
+    """
 
     __slots__ = ("args", "dtype", "op", "order", "shape", "value")
 
     def __init__(
-        self, op: Op, args: tuple["Node", ...], shape: Shape, dtype: Any, value: Any = None
+        self, op: Op, args: tuple["Node", ...], shape: Shape, dtype: DType, value: Any = None
     ) -> None:
         self.op, self.args, self.shape, self.dtype, self.value = op, args, shape, dtype, value
         self.order = next(NODE_COUNTER)
@@ -193,7 +238,7 @@ class Node:
         return math.prod(self.shape)
 
     def equals(self, number: float) -> bool:
-        """Whether this is a constant whose entries are all `number`. -0.0 is not 0."""
+        """Whether this is a constant whose entries are all `number`. Here -0.0 is not 0."""
         if self.op is not CONSTANT:
             return False
         value = self.value
@@ -202,19 +247,24 @@ class Node:
         return bool(number) or self.dtype.kind != "f" or not np.signbit(value).any()
 
 
-def placeholder(shape: Shape, dtype: Any, value: Any = None) -> Node:
-    """A new input."""
+def placeholder(shape: Shape, dtype: DTypeLike, value: NDArray | None = None) -> Node:
+    """A new input node. It is symbolic unless it is given a `value`."""
     return Node(INPUT, (), shape, np.dtype(dtype), value)
 
 
 def constant(value: Any, *, own: bool = False) -> Node:
-    """What `value` holds now. With `own`, nobody else can change it."""
+    """A node for what `value` holds now. Equal constants of a symbolic trace are one node.
+
+    The array is copied, unless `own` says that nothing else can change it.
+    """
     array, trace = np.asarray(value), current.get(None)
     if trace is None or not trace.symbolic:
         return Node(CONSTANT, (), array.shape, array.dtype, array if own else array.copy())
     if array.nbytes <= SMALL_BYTES:
         key: Any = array.shape, array.dtype, array.tobytes()
-    else:  # comparing is far quicker than hashing
+    else:
+        # Hashing a large array is slow. So the key holds only a sample of the entries, and the
+        # arrays are compared in full. Where two differ, the later one gets a nested key.
         key = array.shape, array.dtype, array.flat[:: array.size // 61].tobytes()
         while key in trace.known and not _same(trace.known[key].value, array):
             key = (key,)
@@ -225,10 +275,11 @@ def constant(value: Any, *, own: bool = False) -> Node:
     return node
 
 
-def number(value: complex, dtype: Any) -> Node:
-    """A Python number as a constant."""
+def number(value: complex, dtype: DType) -> Node:
+    """A Python number as a constant of this `dtype`. This is quicker than `constant`."""
     trace, key = current.get(None), (type(value), value, dtype)
-    if trace is None or not value:  # -0.0 equals 0.0
+    # Zeros are not looked up by value, because -0.0 and 0.0 would be the same key.
+    if trace is None or not value:
         return constant(np.array(value, dtype), own=True)
     node: Node | None = trace.known.get(key)
     if node is None:
@@ -236,8 +287,8 @@ def number(value: complex, dtype: Any) -> Node:
     return node
 
 
-def _same(a: Any, b: Any) -> bool:
-    """Bit for bit."""
+def _same(a: NDArray, b: NDArray) -> bool:
+    """Whether two arrays are equal bit for bit, which tells -0.0 from 0.0 and matches NaN."""
     bytes_of_a, bytes_of_b = (np.ascontiguousarray(x).view(np.uint8) for x in (a, b))
     return np.array_equal(bytes_of_a, bytes_of_b)
 
@@ -249,14 +300,14 @@ def make_results(op: MultiResultOp, args: Sequence[Node]) -> list[Node]:
 
 @dataclass(frozen=True)
 class Literal(Opaque):
-    """A constant that is part of a program."""
+    """A constant that is written into a program, and is not one of its inputs."""
 
     value: ConstantArray
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return self.value.array[..., None]
 
-    def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
+    def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:
         return constant(self.value.array, own=True)
 
     def __str__(self) -> str:
@@ -265,15 +316,22 @@ class Literal(Opaque):
 
 
 class Instruction(NamedTuple):
+    """One line of a program. `args` are the numbers of earlier values."""
+
     op: Op
     args: tuple[int, ...]
     shape: Shape
-    dtype: Any
+    dtype: DType
 
 
 @dataclass(frozen=True)
 class Program:
-    """Values are numbered: first the inputs, then the result of each instruction."""
+    """A computation in static single assignment form, which is immutable and hashable.
+
+    Its values are numbered: first come the inputs, and then the result of each instruction. Equal
+    programs are equal keys, so a second trace of the same computation finds the machine code that
+    was made for the first.
+    """
 
     inputs: tuple[ArrayType, ...]
     body: tuple[Instruction, ...]
@@ -293,6 +351,7 @@ class Program:
 
     @cached_property
     def inputs_read(self) -> set[int]:
+        """The numbers of the inputs that any instruction or output uses."""
         read = {*self.outputs, *(i for line in self.body for i in line.args)}
         return read.intersection(range(len(self.inputs)))
 
@@ -302,6 +361,7 @@ class Program:
 
     @property
     def results(self) -> list[ArrayType]:
+        """The type of each output."""
         return [self.types[i] for i in self.outputs]
 
     def all_instructions(self) -> Iterator[Instruction]:
@@ -312,15 +372,15 @@ class Program:
                 yield from inner.all_instructions()
 
     def replay(self, inputs: Sequence[Node]) -> list[Node]:
-        """Record this program again, on other inputs."""
+        """Record the instructions into the current trace, on `inputs`. Returns the outputs."""
         nodes = list(inputs)
         for op, args, shape, dtype in self.body:
             nodes.append(op.make([nodes[i] for i in args], shape, dtype))
         return [nodes[i] for i in self.outputs]
 
-    def run(self, inputs: Sequence[Any]) -> list[Any]:
-        """The outputs for a batch. Each array has a last axis of k points, or of 1 if shared."""
-        values = list(inputs)
+    def run(self, inputs: Sequence[NDArray]) -> list[Any]:
+        """Compute the outputs with NumPy, for a batch of points as in `Op.evaluate`."""
+        values: list[Any] = list(inputs)
         for evaluate, args, dead in self.schedule:
             values.append(evaluate(*[values[i] for i in args]))
             for i in dead:
@@ -328,8 +388,11 @@ class Program:
         return [values[i] for i in self.outputs]
 
     @cached_property
-    def schedule(self) -> list[tuple[Any, tuple[int, ...], list[int]]]:
-        """For each instruction: its function, its arguments, and those of them that die there."""
+    def schedule(self) -> list[tuple[Callable[..., Any], tuple[int, ...], list[int]]]:
+        """For each instruction: its function, its arguments, and those that it is the last to read.
+
+        Dropping those at once keeps the memory of a run small.
+        """
         steps, used = [], set(self.outputs)
         for op, args, _, _ in reversed(self.body):
             steps.append((op.evaluate, args, [i for i in args if i not in used]))

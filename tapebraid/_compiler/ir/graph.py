@@ -1,8 +1,4 @@
-"""The nodes of a trace, and the operations that make them.
-
-A node without a value is symbolic: it stands for what any call would compute. Where the inputs of
-a trace have values, so has every node, and the trace holds for that one call.
-"""
+"""Walks over a graph of nodes: searching it, rewriting it, and extracting a program from it."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from operator import attrgetter
@@ -24,9 +20,10 @@ _ORDER = attrgetter("order")
 
 
 def ancestors(outputs: Iterable[Node], stop: Container[Node] = (), since: int = 0) -> list[Node]:
-    """`outputs` and all that they are made from, oldest first.
+    """`outputs` and all the nodes that they are computed from, in topological order.
 
-    The search goes behind no node of `stop`, nor any born before `since`.
+    A node that is in `stop`, or whose order is below `since`, is listed, but its arguments are not
+    searched.
     """
     seen = set(outputs)
     pending = list(seen)
@@ -43,7 +40,11 @@ def ancestors(outputs: Iterable[Node], stop: Container[Node] = (), since: int = 
 def between(
     inputs: Sequence[Node], outputs: Iterable[Node], *, differentiably: bool = False
 ) -> list[Node]:
-    """The nodes on the way from `inputs`, which are left out, to `outputs`. Oldest first."""
+    """The nodes that depend on `inputs` and that `outputs` depend on, in topological order.
+
+    The inputs themselves are left out. With `differentiably`, only the paths that can carry a
+    derivative count.
+    """
     reached, found = set(inputs), []
     since = min((node.order for node in inputs), default=0)
     for node in ancestors(outputs, reached, since):
@@ -59,7 +60,12 @@ def between(
 def rewritten(
     outputs: Sequence[Node], rule: Callable[[Node, list[Node]], Node | None], since: int = 0
 ) -> list[Node]:
-    """`outputs` made anew, where ``rule(node, new arguments)`` may give a replacement."""
+    """A copy of the graph behind `outputs`, in which `rule` has replaced some nodes.
+
+    ``rule(node, args)`` is given an old node and its rewritten arguments. It returns the
+    replacement, or None to apply the same operation to `args`. Nodes whose order is below `since`
+    are kept as they are.
+    """
     new: dict[Node, Node] = {}
     for node in ancestors(outputs, since=since):
         args = [new.get(arg, arg) for arg in node.args]
@@ -69,6 +75,7 @@ def rewritten(
 
 
 def remade(node: Node, args: Sequence[Node]) -> Node:
+    """The operation of `node` on `args`. That is `node` itself if they are its own arguments."""
     return node if tuple(args) == node.args else node.op.make(args, node.shape, node.dtype)
 
 
@@ -92,11 +99,14 @@ def stripped(outputs: Sequence[Node], since: int = 0) -> list[Node]:
 def extract_program(
     inputs: Sequence[Node], outputs: Sequence[Node], *, since: int | None = None
 ) -> tuple[Program, list[Node]]:
-    """The program from `inputs` to `outputs`, and the further inputs that it needs.
+    """The program from `inputs` to `outputs`, and the further nodes that it takes as inputs.
 
-    Those are all that it reads and that does not depend on `inputs`. So one program serves for any
-    values of the constants, and nothing that is the same in each pass stays inside a loop. But
-    with `since`, what was computed from that birth on does stay inside; with 0, the constants too.
+    By default, whatever does not depend on `inputs` is left outside, and the program takes its
+    result as a further input. This hoists invariant work out of a loop, and lets one program serve
+    for any values of the constants. Only simple constants such as 0 or 2 are written in.
+
+    If `since` is given, the program holds exactly the operations of that order or later. With 0, it
+    holds the constants too, and so has no further inputs.
     """
     if since is None:
         inner = between(inputs, outputs)
@@ -117,7 +127,7 @@ def extract_program(
 
 
 def _is_literal(node: Node) -> bool:
-    """Whether `node` is a constant such as 0, 1 or 2, which the compiler can make use of."""
+    """Whether `node` is a constant such as 0, 1 or 2, which lets the emitter simplify."""
     if node.op is not CONSTANT or node.dtype.kind not in "biuf" or node.size > MOST_LITERAL_ENTRIES:
         return False
     return all(x in _LITERALS or x != x for x in node.value.ravel().tolist())

@@ -1,4 +1,4 @@
-"""Which code is the user's, and the line of it at which something happened."""
+"""Tells the user's code from a library's, and finds the user's line to show in a message."""
 
 import inspect
 import linecache
@@ -23,12 +23,13 @@ _STANDARD = os.path.dirname(os.__file__)
 
 @lru_cache(maxsize=1024)
 def is_library(module: str | None) -> bool:
-    """Whether the module of this name is called as it is, and not followed by a trace."""
+    """Whether a trace calls the functions of this module as they are, and does not follow them."""
     module = str(module)
     package = module.partition(".")[0]
     if package == "tapebraid":
         return module.startswith(tuple(_OWN))
-    if package in sys.stdlib_module_names:  # unless it is the user's own wave.py or signal.py
+    # A module of the user's may have a standard name, such as wave.py or signal.py.
+    if package in sys.stdlib_module_names:
         file = getattr(sys.modules.get(package), "__file__", None) or _STANDARD
         return file.startswith(_STANDARD) or not file.endswith(".py")
     return package in _LIBRARIES
@@ -41,12 +42,13 @@ def treat_as_library(*modules: str) -> None:
 
 
 def is_user_frame(frame: FrameType) -> bool:
+    """Whether `frame` runs code that the user has written."""
     module = str(frame.f_globals.get("__name__"))
     return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
 
 
 def caller() -> Place | None:
-    """The line of the user's code that is running."""
+    """The innermost line of the user's code that is running."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and not is_user_frame(frame):
         frame = frame.f_back
@@ -63,7 +65,7 @@ def origin(error: BaseException, function: Any) -> Place | None:
 
 
 def shown(place: Place | None) -> str:
-    """The last lines of a message."""
+    """The lines to append to a message: the file, the line number and the source of `place`."""
     if place is None:
         return ""
     return f"\n  at {place[0]}:{place[1]}\n    {linecache.getline(*place).strip()}".rstrip()

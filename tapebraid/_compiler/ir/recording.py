@@ -1,4 +1,4 @@
-"""TODO"""
+"""The state that the nodes of a trace share while it is made, and the errors that end a trace."""
 
 from bisect import bisect
 from collections.abc import Callable, Iterator
@@ -17,16 +17,25 @@ from tapebraid._vectors.own_types import Unusual
 
 
 class Untraceable(AdjointError):
-    """The function did what a trace cannot follow. The message is a clause, with the remedy."""
+    """The function did something that a trace cannot follow.
+
+    The message is a clause such as "it deletes a global", which callers build into a sentence. It
+    should go on to say what to write instead.
+    """
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
         if (trace := current.get(None)) is not None:
-            trace.refusals.append(self)  # in case the function catches it and goes on
+            # The user's function may catch the error and go on, so the recording keeps it.
+            trace.refusals.append(self)
 
 
 class HasSideEffect(Exception):
-    """The function prints, warns or makes text. Where it does, it has to be called itself."""
+    """The function prints, warns or formats a symbolic value, which compiled code cannot do.
+
+    If this happens on only some branches, the trace treats it like an error on those branches. For
+    the inputs that lead there, the function itself is called.
+    """
 
 
 NODE_COUNTER = count()

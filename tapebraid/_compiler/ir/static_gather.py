@@ -1,7 +1,11 @@
-"""The one operation that moves entries: indexing, assignment, joins, shifts and padding.
+"""The one operation for all moves of entries whose positions are known while tracing.
 
-NumPy itself works out where each entry goes, by doing the user's operation on an array of codes.
-A code names an argument and a position in it, or is `ZERO`.
+Indexing, assignment, reshaping, concatenation, shifts and padding all become a `StaticGather`. It
+holds one integer code for each entry of its result. The code ``argument << SHIFT | position`` names
+an argument and a flat position in it, and the code `ZERO` stands for a zero.
+
+The codes come from NumPy itself: the user's operation is applied to arrays of codes in place of the
+data. A gather of a gather is folded into one, so a chain of moves costs no more than one move.
 """
 
 import math
@@ -13,30 +17,41 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op, constant
-from tapebraid._compiler.ir.types import Array, ConstantArray, Shape
+from tapebraid._compiler.ir.types import Array, ConstantArray, DType, NDArray, Shape
 
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
 ZERO = -1
 _FEW = 16
-"""Up to so many codes, Python is quicker than NumPy."""
+"""Up to this many codes, a loop in Python is quicker than NumPy."""
 
 
 class SparseCotangent(NamedTuple):
-    """A bar that is yet to be formed: the entries `sources` of `bar` go to the entries `places`."""
+    """A term of a cotangent that is zero except for ``term.flat[places] += bar.flat[sources]``.
+
+    The vjp pass collects these for each node and builds one array from them. A dense array for each
+    would make the adjoint of n reads of single entries cost n² operations.
+    """
 
     bar: Array
-    sources: Any
-    places: Any
+    sources: NDArray
+    places: NDArray
 
 
 @dataclass(frozen=True)
 class StaticGather(Op):
+    """An array whose entries are taken from its arguments, as the `codes` say.
+
+    Its tangent is the same gather of the tangents, which the jvp pass records itself.
+    """
+
     codes: ConstantArray
 
     @cached_property
-    def parts(self) -> list[tuple[Any, Any]]:
-        """For each argument, the flat positions that it fills and those that it gives."""
+    def parts(self) -> list[tuple[NDArray, NDArray]]:
+        """For each argument, the flat positions in the result and the matching ones in the
+        argument.
+        """
         codes = self.codes.array.ravel()
         if codes.size == 1 or 0 <= codes.min() <= codes.max() <= POSITION:
             return [(positions((codes.size,)), codes)]
@@ -47,14 +62,14 @@ class StaticGather(Op):
 
     @cached_property
     def has_one_source(self) -> bool:
-        """Whether all entries come from one argument."""
+        """Whether all entries come from the first argument, with no zeros among them."""
         return bool(len(self.parts[0][0]) == self.codes.array.size)
 
     @cached_property
-    def _moves(self) -> list[tuple[Any, Any]]:
+    def _moves(self) -> list[tuple[NDArray | slice, NDArray | slice]]:
         return [(as_slice(filled), as_slice(given)) for filled, given in self.parts]
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         codes, k = self.codes.array, x[0].shape[-1]
         if self.has_one_source:
             given, flat = self._moves[0][1], x[0].reshape(-1, k)
@@ -66,7 +81,7 @@ class StaticGather(Op):
             out[filled] = source.reshape(-1, source.shape[-1])[given]
         return out.reshape((*codes.shape, k))
 
-    def on_point(self, *x: Any) -> Any:
+    def on_point(self, *x: NDArray) -> Any:
         codes = self.codes.array
         if self.has_one_source:
             return x[0].take(codes)
@@ -75,10 +90,12 @@ class StaticGather(Op):
             out[filled] = source.ravel()[given] if source.shape else source
         return out.reshape(codes.shape)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [SparseCotangent(bar, *part) for part in self.parts]
 
-    def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
+    def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:
         return static_gather(args, self.codes.array, dtype)
 
     def __str__(self) -> str:
@@ -94,15 +111,15 @@ class StaticGather(Op):
 
 
 @lru_cache(maxsize=64)
-def positions(shape: Shape) -> Any:
-    """The flat position of each entry of an array."""
+def positions(shape: Shape) -> NDArray:
+    """A read-only array of this `shape` that holds the flat position of each entry."""
     array = np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
     array.flags.writeable = False
     return array
 
 
-def as_slice(index: Any) -> Any:
-    """A flat `index` as a slice, if it is one."""
+def as_slice(index: NDArray) -> NDArray | slice:
+    """`index` as a slice if it is evenly spaced, because NumPy is quicker with a slice."""
     first, last = int(index[0]), int(index[-1])
     step = int(index[1]) - first if len(index) > 1 else 1
     if not step or last - first != step * (len(index) - 1):
@@ -112,8 +129,11 @@ def as_slice(index: Any) -> Any:
     return slice(first, last + step if last + step >= 0 else None, step)
 
 
-def static_gather(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Node:
-    """The array whose entries are named by `codes`. A source of None holds zeros."""
+def static_gather(sources: Sequence[Node | None], codes: NDArray | int, dtype: DType) -> Node:
+    """The node whose entries `codes` name among the `sources`. A source of None holds zeros.
+
+    The result is simplified, and so may be a constant or one of the sources.
+    """
     codes = np.asarray(codes)
     if codes.size <= _FEW:
         return static_gather_few(sources, codes.ravel().tolist(), codes.shape, dtype)
@@ -130,14 +150,18 @@ def static_gather(sources: Sequence[Node | None], codes: Any, dtype: Any) -> Nod
 
 
 def _is_seen_through(node: Node) -> bool:
-    """With values that seldom pays, but a refusal to differentiate must drop out if unread."""
+    """Whether `node` is a gather that should be folded into a gather that reads it.
+
+    In an eager trace folding seldom pays. It is still needed over a transparent operation, which
+    may refuse to be differentiated: that refusal must drop out if its entries are not read.
+    """
     return type(node.op) is StaticGather and (node.value is None or node.args[-1].op.transparent)
 
 
 def static_gather_few(
-    sources: Sequence[Node | None], codes: Iterable[int], shape: Shape, dtype: Any
+    sources: Sequence[Node | None], codes: Iterable[int], shape: Shape, dtype: DType
 ) -> Node:
-    """`pick` for flat codes, taken one by one."""
+    """`static_gather` for a few flat codes, which are handled one by one in Python."""
     used: dict[Node, int] = {}
     found = []
     for code in codes:
@@ -164,8 +188,8 @@ def _small_gather(codes: tuple[int, ...], shape: Shape) -> StaticGather:
     return StaticGather(ConstantArray(np.array(codes, np.int64).reshape(shape)))
 
 
-def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node], Any]:
-    """The same entries from distinct sources, none of them unused, zero, or itself a pick."""
+def _simplified(sources: Sequence[Node | None], codes: NDArray) -> tuple[list[Node], NDArray]:
+    """Equivalent sources and codes, in which no source is repeated, unused, zero or a gather."""
     flat, given = codes.ravel().copy(), list(sources)
     which = flat >> SHIFT
     for i in _present(which):
@@ -187,6 +211,7 @@ def _simplified(sources: Sequence[Node | None], codes: Any) -> tuple[list[Node],
     return list(used), flat.reshape(codes.shape)
 
 
-def _present(which: Any) -> list[int]:
+def _present(which: NDArray) -> list[int]:
+    """The distinct numbers of sources in `which`, apart from the -1 that stands for zero."""
     present: list[int] = np.bincount(which + 1)[1:].nonzero()[0].tolist()
     return present

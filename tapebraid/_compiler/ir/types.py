@@ -1,4 +1,4 @@
-"""TODO"""
+"""The types of values, and of the constant arrays that are parameters of operations."""
 
 import hashlib
 import math
@@ -34,15 +34,18 @@ class ArrayType(NamedTuple):
 
 OBJECT = np.dtype(object)
 SMALL_BYTES = 4096
-"""Up to this many bytes, an array is its own key."""
+"""An array of up to this many bytes is compared by its bytes, and not by a digest of them."""
 
 
 class ConstantArray:
-    """A constant array among the parameters of an operation, compared by content."""
+    """A constant array among the parameters of an operation.
+
+    Operations are keys of dictionaries, so this wrapper is hashable and is compared by content.
+    """
 
     __slots__ = ("_key", "array")
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: NDArray) -> None:
         self.array = array
         self._key: Any = None
 

@@ -1,4 +1,4 @@
-"""Pointwise operations in machine code.
+"""Writes the code for pointwise operations.
 
 A single-precision number is held as a double, and rounded after each operation. For the basic
 operations that gives the very result of single precision. No flag lets LLVM reorder operations or
@@ -7,11 +7,11 @@ ignore NaN. It may fuse a product with a sum, unless one of them is marked as ex
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from tapebraid._compiler.ir.core import Op
+from tapebraid._compiler.ir.types import DType
 from tapebraid._compiler.llvm import elementary, integers
 from tapebraid._compiler.llvm.builder import Element, Vector, element
 from tapebraid._compiler.llvm.integers import IntegerOps
@@ -27,16 +27,21 @@ _COMPARISONS = {
     "equal": "oeq",
     "not_equal": "une",
 }
+"""LLVM's predicate for each comparison. As in NumPy, only "not equal" is true for NaN."""
 _INTRINSICS = {x: x for x in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")}
 _INTRINSICS["absolute"] = "fabs"
 _LOGIC = {"logical_and": "and", "logical_or": "or", "logical_xor": "xor"}
 _ON_TRUTH = _LOGIC | {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor"}
+"""The instruction that each ufunc amounts to on truth values."""
 _ON_TRUTH |= {"multiply": "and", "minimum": "and", "add": "or", "maximum": "or"}
 
 
 def _extreme(test: str, keeps_nan: bool) -> Callable[..., Element]:
+    """The code for a maximum or a minimum. If one argument is NaN, `keeps_nan` returns that one."""
+
     def emit(v: Vector, a: Element, b: Element) -> Element:
-        chosen = v.select(v.binary(f"fcmp {test}", a, b), a, b)  # b if either is NaN
+        # The comparison is false if either is NaN, so this chooses b then.
+        chosen = v.select(v.binary(f"fcmp {test}", a, b), a, b)
         decides = a if keeps_nan else b
         return v.select(v.binary("fcmp uno", decides, decides), a, chosen)
 
@@ -44,7 +49,8 @@ def _extreme(test: str, keeps_nan: bool) -> Callable[..., Element]:
 
 
 def _sign(v: Vector, x: Element) -> Element:
-    zero_or_nan = v.intrinsic("fabs", x)  # the sign of -0.0 is 0.0
+    # The sign of NaN is NaN, and that of -0.0 is 0.0.
+    zero_or_nan = v.intrinsic("fabs", x)
     return v.select(v.binary("fcmp one", x, 0.0), v.intrinsic("copysign", 1.0, x), zero_or_nan)
 
 
@@ -63,11 +69,11 @@ _FORMS: dict[str, Callable[..., Element]] = {
 }
 _LOGICAL = {*_LOGIC, "logical_not"}
 _OWN = {*_COMPARISONS, *_INTRINSICS, *_FORMS, "add", "subtract", "multiply", "square"}
-"""The ufuncs on floats that have only one right result."""
+"""The ufuncs on floats that have only one right result, so that NumPy and LLVM always agree."""
 
 
-def supports(op: Op, dtypes: Sequence[Any], result: Any) -> bool:
-    """Whether `emit` takes `op`, on real arguments of these `dtypes`."""
+def supports(op: Op, dtypes: Sequence[DType], result: DType) -> bool:
+    """Whether `Arithmetic.emit` can write `op`, for real arguments of these `dtypes`."""
     if isinstance(op, Cast):
         is_signed_enough = dtypes[0].kind != "f" or result != np.uint64
         return _is_held(result) and is_signed_enough
@@ -89,17 +95,24 @@ def supports(op: Op, dtypes: Sequence[Any], result: Any) -> bool:
     return name in LIBM
 
 
-def _is_held(dtype: Any) -> bool:
+def _is_held(dtype: DType) -> bool:
+    """Whether machine code can hold this dtype. It cannot hold half or extended precision."""
     return dtype.char in "fd" or dtype.kind in "biu"
 
 
 class Arithmetic:
+    """Writes the pointwise operations of one function.
+
+    It remembers which values are products, to decide which sums may be fused with them.
+    """
+
     def __init__(self) -> None:
         self._products: set[str] = set()
 
     def emit(
-        self, v: Vector, op: Op, args: Sequence[Element], dtypes: Sequence[Any], result: Any
+        self, v: Vector, op: Op, args: Sequence[Element], dtypes: Sequence[DType], result: DType
     ) -> Element:
+        """Write `op` on one entry of each argument. On constants alone, it is computed here."""
         if not any(isinstance(x, str) for x in args):
             return element(op.evaluate(*map(np.array, args, dtypes)), result)
         if isinstance(op, Where):
@@ -122,7 +135,7 @@ class Arithmetic:
         x = self._on_floats(v, op, args, dtypes[0])
         return v.to_single(x) if result.char == "f" and isinstance(x, str) else x
 
-    def _on_floats(self, v: Vector, op: Ufunc, args: Sequence[Element], dtype: Any) -> Element:
+    def _on_floats(self, v: Vector, op: Ufunc, args: Sequence[Element], dtype: DType) -> Element:
         name = op.function.__name__
         if name in ("multiply", "square"):
             return self._product(v, op, args[0], args[-1])
@@ -154,18 +167,19 @@ class Arithmetic:
     def _sum(self, v: Vector, name: str, a: Element, b: Element) -> Element:
         if b == 0 or (a == 0 and name == "add"):
             return a if b == 0 else b
-        # Fused with one of two products, a sum would not be zero where they cancel.
+        # In a × b - c × d, a fused multiply-add would round only one of the products, so two equal
+        # products would not cancel exactly.
         both = a in self._products and b in self._products
         return v.binary(f"f{name[:3]}{'' if both else ' contract'}", a, b)
 
 
-def _to_truth(v: Vector, x: Element, dtype: Any) -> Element:
+def _to_truth(v: Vector, x: Element, dtype: DType) -> Element:
     if dtype.kind in "iu":
         return IntegerOps(v, dtype).apply("not_equal", [x, 0])
     return x if dtype.kind == "b" else v.to_truth(x)
 
 
-def _cast(v: Vector, x: Element, old: Any, new: Any) -> Element:
+def _cast(v: Vector, x: Element, old: DType, new: DType) -> Element:
     if new.kind == "b":
         return _to_truth(v, x, old)
     if old.kind == "b":
@@ -179,7 +193,10 @@ def _cast(v: Vector, x: Element, old: Any, new: Any) -> Element:
 
 
 def _by_libm(v: Vector, name: str, args: Sequence[Element], *, exact: bool = False) -> Element:
-    """Lane by lane. With `exact`, LLVM may not put x × x in the place of pow(x, 2), or the like."""
+    """Call the C library once for each lane.
+
+    With `exact`, LLVM may not replace the call, as it would pow(x, 2) by x × x.
+    """
     symbol, one = LIBM[name], Vector(v.f, 1)
     types = ", ".join(["double"] * len(args))
     v.f.needs[symbol] = f"declare double @{symbol}({types}) nounwind readnone willreturn"

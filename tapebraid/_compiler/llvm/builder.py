@@ -1,25 +1,33 @@
-"""Writes LLVM's text: a function with its loops, and vectors of doubles."""
+"""Helpers for writing LLVM's text: a function with its loops, and operations on vectors."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
+from tapebraid._compiler.ir.types import DType
+
 Element = Any
-"""The name of a vector, or a Python float, int or bool that is the same in all lanes."""
+"""One entry of an array, for all lanes.
+
+It is the name of an LLVM value, or a Python float, int or bool if it is a constant.
+"""
 
 Integer = int | str
-"""A constant, or the name of an i64."""
+"""An address or a count: a Python int if it is a constant, or else the name of an i64."""
 
 
-def element(number: Any, dtype: Any) -> Element:
-    """A constant of this `dtype`."""
+def element(number: Any, dtype: DType) -> Element:
+    """`number` as a constant `Element`, whose Python type tells the kind of `dtype`."""
     return {"b": bool, "i": int, "u": int, "f": float}[dtype.kind](number)
 
 
 class FunctionBuilder:
-    """The body of one function. `needs` collects the declarations and helpers that it calls."""
+    """Collects the instructions of one function.
+
+    `needs` holds the text of the declarations and helper functions that it calls, by symbol.
+    """
 
     def __init__(self, needs: dict[str, str]) -> None:
         self.needs = needs
@@ -29,30 +37,33 @@ class FunctionBuilder:
         self._numbers, self._block = count(), "entry"
 
     def text(self, head: str) -> str:
+        """The whole definition, where `head` is the signature with its attributes."""
         return "\n".join([f"define {head} {{\nentry:", *self._slots, *self._lines, "}"])
 
     def do(self, instruction: str) -> None:
+        """Add an instruction that has no result."""
         self._lines.append(instruction)
 
     def value(self, instruction: str) -> str:
+        """Add an instruction, and return the name of its result."""
         name = f"%v{next(self._numbers)}"
         self._lines.append(f"{name} = {instruction}")
         return name
 
     def slot(self, kind: str, first: str = "undef") -> str:
-        """A variable, which the optimiser keeps in a register."""
+        """The address of a new variable on the stack, which the optimiser moves to a register."""
         name = f"%s{next(self._numbers)}"
         self._slots.append(f"{name} = alloca {kind}\nstore {kind} {first}, ptr {name}")
         return name
 
     def shared_slot(self, kind: str, number: int = 0) -> str:
-        """A variable for brief use. All who ask with the same arguments get the same one."""
+        """A variable for brief use. All calls with the same arguments get the same one."""
         if (kind, number) not in self._shared:
             self._shared[kind, number] = self.slot(kind)
         return self._shared[kind, number]
 
     def affine(self, start: Integer, i: Integer, stride: Integer) -> Integer:
-        """start + i × stride"""
+        """start + i × stride, with no instructions for the parts that are constant."""
         if isinstance(i, int) and isinstance(stride, int):
             step: Integer = i * stride
         else:
@@ -62,6 +73,7 @@ class FunctionBuilder:
         return self.value(f"add nsw i64 {start}, {step}") if start and step else start or step
 
     def offset(self, pointer: str, by: Integer, kind: str = "double") -> str:
+        """The address that lies `by` items of type `kind` after `pointer`."""
         return self.value(f"getelementptr {kind}, ptr {pointer}, i64 {by}") if by else pointer
 
     def _enter(self, label: str) -> None:
@@ -70,7 +82,7 @@ class FunctionBuilder:
 
     @contextmanager
     def loop(self, times: Integer) -> Iterator[Integer]:
-        """For i in range(times), which must be at least 1."""
+        """Wrap the code of the block in ``for i in range(times)``. `times` must be at least 1."""
         if times == 1:
             yield 0
             return
@@ -88,6 +100,7 @@ class FunctionBuilder:
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:
+        """Wrap the code of the block in ``if condition``."""
         n = next(self._numbers)
         self.do(f"br i1 {condition}, label %then{n}, label %after{n}")
         self._enter(f"then{n}")
@@ -96,8 +109,8 @@ class FunctionBuilder:
         self._enter(f"after{n}")
 
     @contextmanager
-    def repeat(self, test: Any) -> Iterator[None]:
-        """While ``test()``, which writes the condition."""
+    def repeat(self, test: Callable[[], str]) -> Iterator[None]:
+        """Wrap the code of the block in a ``while`` loop, whose condition `test` writes."""
         n = next(self._numbers)
         self.do(f"br label %test{n}")
         self._enter(f"test{n}")
@@ -108,13 +121,17 @@ class FunctionBuilder:
         self._enter(f"after{n}")
 
     def leave_if(self, condition: str, result: int) -> None:
+        """Return `result` from the function if `condition` holds."""
         with self.when(condition):
             self.do(f"ret i64 {result}")
             self._enter(f"never{next(self._numbers)}")
 
 
 class Vector:
-    """Operations on `width` doubles or truth values at once. One alone is not a vector."""
+    """Writes operations on vectors of `width` doubles or truth values.
+
+    With a width of 1, it writes them on plain scalars. `real` and `truth` are the two LLVM types.
+    """
 
     def __init__(self, function: FunctionBuilder, width: int) -> None:
         self.f, self.width = function, width
@@ -122,14 +139,16 @@ class Vector:
         self._suffix = f"v{width}f64" if width > 1 else "f64"
 
     def of(self, kind: str) -> str:
+        """The type of a vector of the scalar type `kind`."""
         return f"<{self.width} x {kind}>" if self.width > 1 else kind
 
     def name(self, x: Element) -> str:
+        """`x` as an operand in LLVM's text."""
         if isinstance(x, str):
             return x
         if isinstance(x, bool):
             return self.constant("i1", str(x).lower())
-        # The bits of an integer stand in the place of a double.
+        # An integer is packed: the constant is the double that has its bits.
         bits = struct.pack(">Q", x % 2**64) if isinstance(x, int) else struct.pack(">d", x)
         return self.constant("double", f"0x{bits.hex().upper()}")
 
@@ -167,25 +186,28 @@ class Vector:
         return self.f.value(f"fpext {self.of('float')} {single} to {self.real}")
 
     def any(self, x: str) -> str:
+        """Whether `x` is true in any lane."""
         if self.width == 1:
             return x
         bits = self.f.value(f"bitcast {self.truth} {x} to i{self.width}")
         return self.f.value(f"icmp ne i{self.width} {bits}, 0")
 
     def lanes(self, x: Element, kind: str = "double") -> list[Element]:
+        """The scalar in each lane of `x`."""
         if self.width == 1 or not isinstance(x, str):
             return [x] * self.width
         whole = self.of(kind)
         return [self.f.value(f"extractelement {whole} {x}, i32 {i}") for i in range(self.width)]
 
     def joined(self, lanes: Sequence[str], kind: str = "double") -> str:
+        """The vector that has these scalars in its lanes."""
         x = lanes[0] if self.width == 1 else "poison"
         for i, lane in enumerate(lanes if self.width > 1 else ()):
             x = self.f.value(f"insertelement {self.of(kind)} {x}, {kind} {lane}, i32 {i}")
         return x
 
     def spread(self, x: Element, kind: str = "double") -> Element:
-        """One number in all lanes."""
+        """The vector that has the scalar `x` in every lane."""
         if self.width == 1 or not isinstance(x, str):
             return x
         whole, first = self.of(kind), self.joined([x], kind)
@@ -194,7 +216,7 @@ class Vector:
         )
 
     def load(self, pointer: str, stride: int = 1) -> Element:
-        """Lanes that lie `stride` doubles apart."""
+        """Load lanes that lie `stride` doubles apart. With a stride of 0, all are the same."""
         f = self.f
         if stride == 1 or self.width == 1:
             return f.value(f"load {self.real}, ptr {pointer}, align 8")

@@ -1,8 +1,9 @@
-"""Elementary functions of SIMD vectors, as LLVM IR.
+"""Elementary functions of SIMD vectors, written as LLVM's text.
 
-Each reduces its argument to a short interval, sums a polynomial there and undoes the reduction.
-Products that must be exact have short factors, so none relies on a fused multiply-add. A lane's
-result does not depend on the other lanes.
+The C library takes one number at a time, which would undo the gain of vectors. Each function here
+reduces its argument to a short interval, sums a polynomial there, and undoes the reduction.
+Products that must be exact have factors with few bits, so none relies on a fused multiply-add. The
+result in one lane does not depend on the other lanes.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import numpy as np
 
 
 def definitions(name: str, width: int) -> dict[str, str]:
-    """Return the IR of ``@tb.NAME.WIDTH`` and of all that it calls, by symbol."""
+    """The text of the function ``@tb.NAME.WIDTH`` and of all that it calls, by symbol."""
     body = _VectorFunction(width)
     arguments = [_Operand(body, f"%{letter}") for letter in ("xy" if name == "power" else "x")]
     result = _FORMS[name](*arguments)
@@ -57,7 +58,7 @@ class _Operand:
         return f"{self.kind} {self.name}"
 
     def op(self, op: str, other: _Operand | float) -> _Operand:
-        """Apply a binary instruction, named as for integers, or a comparison."""
+        """Apply a binary instruction or a comparison. On doubles, its name gets the prefix f."""
         prefix = "f" if self.kind == self.body.real else ""
         kind = self.body.mask if "cmp" in op else self.kind
         return self.body.emit(
@@ -81,6 +82,7 @@ class _Operand:
         return body.emit(f"call {body.real} @{symbol}({', '.join(map(str, arguments))})")
 
     def times_plus(self, factor: _Operand | float, term: _Operand | float) -> _Operand:
+        """self × factor + term, fused if the processor can do that."""
         return self.intrinsic("fmuladd", factor, term)
 
     def select(self, yes: _Operand | float, no: _Operand | float) -> _Operand:
@@ -93,7 +95,11 @@ class _Operand:
 
 
 def _or_libm(easy: _Operand, result: _Operand, function: str, *arguments: _Operand) -> _Operand:
-    """Return `result` in the `easy` lanes, and the C library's answer in the others."""
+    """Return `result` in the `easy` lanes, and the C library's answer in the others.
+
+    The library is called only if some lane is not easy, so rare arguments cost the usual ones
+    nothing.
+    """
     body, real, width = result.body, result.kind, result.body.width
     symbol, listed = f"tb.libm.{function}.{width}", ", ".join(map(str, arguments))
     call = f"double @{function}({', '.join(f'double {a.name}i' for a in arguments)})"
@@ -119,7 +125,11 @@ def _bits(x: float) -> int:
 
 
 def _pieces(x: Fraction, count: int) -> list[float]:
-    """Write x as a sum of doubles, all but the last of at most 30 bits."""
+    """Write x as a sum of `count` doubles, all but the last of at most 30 bits.
+
+    The product of such a piece and a moderate integer is exact, as Cody and Waite's reduction of an
+    argument needs.
+    """
     heads = [Fraction(math.floor(x * 2 ** (29 * n)), 2 ** (29 * n)) for n in range(1, count)]
     return [float(b - a) for a, b in zip([Fraction(0), *heads], [*heads, x], strict=True)]
 
@@ -136,7 +146,8 @@ def _economise(term: Callable[[int], float], low: float, high: float, count: int
 
 _LN2 = _pieces(Fraction(Context(prec=40).ln(2)), 2)
 _HALF_PI = _pieces(Fraction("3.14159265358979323846264338327950288419716939937510582") / 2, 4)
-_ROUND = 1.5 * 2**52  # Adding this rounds to an integer, which the sum holds in its last bits.
+# Adding this number rounds to an integer, which the sum then holds in its last bits.
+_ROUND = 1.5 * 2**52
 
 # eʳ = 1 + r + r² EXP(r)          2 artanh s = 2s + s³ LOG(s²)
 # sin r = r + r³ SIN(r²)          cos r = 1 + r² COS(r²)
@@ -159,12 +170,15 @@ def _clip(x: _Operand, low: float, high: float) -> _Operand:
 
 
 def _itself_if_tiny(x: _Operand, result: _Operand) -> _Operand:
-    """Keep subnormal numbers and the sign of zero, in a function that starts as x."""
+    """`result`, or x itself if x is tiny, for a function with f(x) ≈ x near zero.
+
+    This keeps subnormal numbers and the sign of zero.
+    """
     return (abs(x) < 2.0**-54).select(x, result)
 
 
 def _exp_parts(x: _Operand, bias: int, extra: _Operand | float = 0.0) -> tuple[_Operand, _Operand]:
-    """Return q, and k + bias in the last bits of an integer, where exp(x + extra) = 2ᵏ (1 + q)."""
+    """Split exp(x + extra) as 2ᵏ (1 + q). Returns q, and integers whose last bits hold k + bias."""
     rounded = x.times_plus(1 / math.log(2), _ROUND + bias)
     k = rounded - (_ROUND + bias)
     r = k.times_plus(-_LN2[0], x) + k.times_plus(-_LN2[1], extra)
@@ -173,7 +187,8 @@ def _exp_parts(x: _Operand, bias: int, extra: _Operand | float = 0.0) -> tuple[_
 
 def _exp(x: _Operand, extra: _Operand | float = 0.0) -> _Operand:
     q, k = _exp_parts(_clip(x, -750, 750), 2 * 1023, extra)
-    half = k >> 1  # 2ᵏ may be out of range, but its two halves are not.
+    # 2ᵏ may be out of range where the result is not, so it is applied as two factors.
+    half = k >> 1
     return (q + 1) * (half << 52).cast() * ((k - half) << 52).cast()
 
 
@@ -214,7 +229,8 @@ def _log(
 ) -> _Operand:
     """Return log x + extra, to the base in which 2 and e have the given logarithms."""
     k, f, s, t = _log_parts(x)
-    small = s.times_plus(t - f, f)  # 2s = f − sf, which starts with an exact term.
+    # This is 2s + st with 2s written as f − sf, so that the leading term f is exact.
+    small = s.times_plus(t - f, f)
     result = k.times_plus(two[0], small.times_plus(e, k.times_plus(two[1], extra)))
     special = x.op("cmp oeq", 0).select(-math.inf, (x < 0).select(math.nan, x))
     return ((x > 0) & (x < math.inf)).select(result, special)
@@ -226,12 +242,16 @@ def _log1p(x: _Operand) -> _Operand:
 
 
 def _head(x: _Operand) -> _Operand:
-    """Keep the first 26 bits, so that a product of two heads is exact."""
+    """x cut to its first 26 bits, so that the product of two such heads is exact."""
     return (x.cast() & -(2**27)).cast()
 
 
 def _power(x: _Operand, y: _Operand) -> _Operand:
-    """Return exp(y log x). The exponential magnifies errors, so log x is a head and a tail."""
+    """Return exp(y log x).
+
+    The exponential magnifies any error in its argument, so log x is computed to more than double
+    precision, as the sum of a head and a tail.
+    """
     k, f, s, t = _log_parts(x)
     s_head, f_head, y_head, series = _head(s), _head(f), _head(y), s * t
     s_tail = (f - s_head * 2 - s_head * f_head - s_head * (f - f_head)) / (f + 2)
@@ -241,7 +261,8 @@ def _power(x: _Operand, y: _Operand) -> _Operand:
     exponent = y_head * head
     result = _exp(exponent, (y - y_head).times_plus(head, y * tail))
     easy = (x > 0) & (x < math.inf) & (abs(exponent) < 750) & (abs(y * series) < 0.25)
-    zero = x.cast().op("icmp eq", 0) & (y > 0)  # A clamped base is not rare.
+    # A base of zero is common, as in np.maximum(x, 0) ** y, so it is kept on the quick path.
+    zero = x.cast().op("icmp eq", 0) & (y > 0)
     return _or_libm(easy.op("or", zero), zero.select(0, result), "pow", x, y)
 
 

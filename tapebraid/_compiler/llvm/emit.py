@@ -1,4 +1,9 @@
-"""Machine code for one run of a program: small arrays unrolled, large ones in fused loops."""
+"""Writes the code for one run of an expanded program.
+
+A small array is unrolled: each entry is a value of its own, which LLVM can keep in a register. A
+large array lies in memory and is computed by a loop, into which the operations that feed it are
+fused. Values are referred to by their numbers in the program.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +14,7 @@ import numpy as np
 from tapebraid._compiler.ir.control_flow import Scan, While
 from tapebraid._compiler.ir.core import Item, Literal, Op, Program
 from tapebraid._compiler.ir.static_gather import POSITION, SHIFT, StaticGather, positions
+from tapebraid._compiler.ir.types import DType, NDArray, Shape
 from tapebraid._compiler.llvm.arithmetic import Arithmetic
 from tapebraid._compiler.llvm.builder import Element, Integer, Vector, element
 from tapebraid._compiler.llvm.integers import IntegerOps, to_carriers
@@ -21,34 +27,48 @@ from tapebraid._compiler.schedule.fusion import Fusion
 
 REAL, INDEX = np.dtype(float), np.dtype(np.int64)
 FAILED = 2
-"""What the function returns if a call back has failed."""
+"""The status that the function returns if a callback has failed."""
+
+
+Operand = tuple[Buffer, Shape, int, DType]
+"""Where an argument or a result of a callback lies: its buffer, shape, lanes and dtype."""
+CallSite = tuple[NumpyCallback, list[Operand], list[Operand]]
+"""A callback with its arguments and its results."""
 
 
 @dataclass
 class Target:
-    """What all programs of one function, with one number of lanes, share."""
+    """What all the programs share that are written into one function with one number of lanes.
+
+    The function must have the parameters ``%callback``, which is called with the number of a
+    `CallSite`, and ``%frame``, whose first integer a callback sets when it has succeeded.
+    """
 
     arena: Arena
     limit: int
     """The size of the largest array that is unrolled."""
-    calls: list[tuple[NumpyCallback, list[Any], list[Any]]]
-    """Each call back, with the buffer, shape, width and dtype of its arguments and results."""
+    calls: list[CallSite]
+    """The callbacks that have been written so far."""
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
 
-    def combining(self, ufunc: Any, dtype: Any = REAL) -> Combine:
-        """`ufunc` on entries of `dtype`, as they lie in memory."""
+    def combining(self, ufunc: np.ufunc, dtype: DType = REAL) -> Combine:
+        """The code that combines two entries of `dtype` by `ufunc`, in their form in memory."""
         held = _held_as(dtype)
         return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [held] * 2, held)
 
 
-def _held_as(dtype: Any) -> Any:
+def _held_as(dtype: DType) -> Any:
+    """The dtype of an entry in memory, where truth values and all floats are doubles."""
     return dtype if dtype.kind in "iu" else REAL
 
 
 class Cell:
-    """A value that one pass of a loop hands to the next."""
+    """A variable that carries an array from one iteration of a loop to the next.
 
-    def __init__(self, target: Target, size: int, dtype: Any) -> None:
+    A large array has a `buffer`. A small one has a slot on the stack for each entry.
+    """
+
+    def __init__(self, target: Target, size: int, dtype: DType) -> None:
         self._v, self.dtype = target.arena.v, dtype
         self._kind = self._v.truth if dtype.kind == "b" else self._v.real
         self.buffer = target.arena.allocate(size) if size > target.limit else None
@@ -58,13 +78,18 @@ class Cell:
         return self.buffer or [self._v.f.value(f"load {self._kind}, ptr {s}") for s in self._slots]
 
     def put(self, entries: Sequence[Element], mask: Element = True) -> None:
+        """Store the `entries` of a small array, in the lanes where `mask` is true."""
         v = self._v
         for slot, new, old in zip(self._slots, entries, self.read(), strict=True):
             v.f.do(f"store {self._kind} {v.name(v.select(mask, new, old, self._kind))}, ptr {slot}")
 
 
 class Frame:
-    """Making it writes the code for all of `program` but the fused loops of its outputs."""
+    """The values of one run of a program. Making a frame writes the code that computes them.
+
+    Outputs that are fused are the exception: their loops are written by `write` or `assign`, once
+    it is known where they go. Call `close` after that, to release the frame's memory.
+    """
 
     def __init__(self, target: Target, program: Program, inputs: Sequence[Storage]) -> None:
         self._target, self._program = target, program
@@ -94,10 +119,11 @@ class Frame:
     # Reading and writing values
 
     def entries(self, i: int) -> list[Element]:
-        """Of a value that is not fused."""
+        """All the entries of value `i`, which must not be fused."""
         return [self._entry(i, n) for n in range(self._sizes[i])]
 
     def is_zero(self, i: int) -> bool:
+        """Whether value `i` is a constant that is zero throughout."""
         known = getattr(self._values[i], "known", None)
         return known is not None and not known.any()
 
@@ -105,7 +131,10 @@ class Frame:
         return self._arena.entry(self._values[i], n, self._dtypes[i])
 
     def buffer(self, i: int, *, in_arena: bool = False) -> Buffer:
-        """Value `i` in memory, until the next instruction."""
+        """Value `i` in memory. If that takes a copy, the copy lasts until the next instruction.
+
+        With `in_arena`, a value that lies in other memory is copied to the arena too.
+        """
         value = self._values[i]
         if isinstance(value, Buffer) and (value.base == self._arena.base or not in_arena):
             return value
@@ -117,6 +146,10 @@ class Frame:
     def write(
         self, i: int, dest: Buffer, combine: Combine | None = None, *, watched: bool = False
     ) -> None:
+        """Store value `i` in `dest`, or `combine` it with what is there.
+
+        With `watched`, the loop for a large value also checks that its entries are finite.
+        """
         size, arena, v = self._sizes[i], self._arena, self._v
         if size <= self._target.limit:
             for n, x in enumerate(self.entries(i)):
@@ -142,7 +175,11 @@ class Frame:
         mask: Element = True,
         watched: bool = False,
     ) -> None:
-        """Replace what all `cells` hold at once, in the lanes of `mask`."""
+        """Store the `values` in the `cells` as if all at once, in the lanes where `mask` is true.
+
+        A value whose loop reads one of the cells goes to a temporary first, so that it sees the old
+        contents.
+        """
         arena, held = self._arena, [cell.buffer for cell in cells if cell.buffer]
         keep = None if mask is True else lambda v, old, new: v.select(mask, new, old)
         small = [(c, self.entries(i)) for c, i in zip(cells, values, strict=True) if not c.buffer]
@@ -167,7 +204,11 @@ class Frame:
     def scatter_add(
         self, places: int, values: int, table: str, size: int, lanes: Integer | None
     ) -> None:
-        """Add to a table that the first `lanes` share; or with None, that has one for each lane."""
+        """Add the value `values` to the `table` of `size` entries, at the value `places`.
+
+        If `lanes` is a number, so many lanes add to one table that they share. If it is None, the
+        table has an entry for each lane, like any other buffer.
+        """
         f, one, width = self._f, Vector(self._f, 1), self._v.width
         where, what = (self._arena.pointer(self.buffer(i, in_arena=True)) for i in (places, values))
         add = self._target.combining(np.add, self._dtypes[values])
@@ -185,15 +226,19 @@ class Frame:
     def _loop(
         self,
         i: int,
-        given: Any,
+        given: NDArray | None,
         count: int,
         dest: Buffer,
-        places: Any,
+        places: NDArray | None,
         combine: Combine | None,
         neutral: Element = 0.0,
         watched: bool = False,
     ) -> None:
-        """dest[places] = value i at `given`"""
+        """Write the loop ``dest[places] = value[given]``, over `count` entries of value `i`.
+
+        The fused values behind `i` are first flattened into a list of steps, each of which writes
+        the code for one term. The arena then plays those steps for each kind of run.
+        """
         reads: list[tuple[Buffer, Any]] = []
         steps: list[Callable[[Vector, list[Element], list[Element]], Element]] = []
         made: dict[tuple[int, int], tuple[int, Any]] = {}
@@ -218,7 +263,12 @@ class Frame:
         self._arena.loop(count, reads, compute, dest, places, combine, neutral)
 
     def _step(self, i: int, index: Any, term: Callable[[int, Any], int], reads: list[Any]) -> Any:
-        """What gives the entries `index` of value `i` in a loop, or the term that does."""
+        """The step that computes the entries `index` of value `i` inside a loop.
+
+        It takes the vector, the entries loaded for `reads`, and the results of the earlier steps.
+        ``term(value, index)`` adds the steps for an argument, and gives the number of the last. If
+        no new step is needed, this returns such a number.
+        """
         dtype, (shape, _) = self._dtypes[i], self._program.types[i]
 
         def load(buffer: Buffer, places: Any) -> Any:
@@ -239,7 +289,8 @@ class Frame:
             codes = at(op.codes.array)
             if op.has_one_source:
                 return term(args[0], codes)
-            # All parts lie in the arena, as does a zero: so which to read is just an address.
+            # All the sources are in the arena, whose first entry is zero. So the choice between
+            # them is only a matter of the address, and one load serves for all.
             starts = np.array([self.buffer(arg, in_arena=True).offset for arg in args] + [0])
             places = np.where(codes < 0, 0, starts[codes >> SHIFT] + (codes & POSITION))
             return load(Buffer(self._arena.base, 0), places)
@@ -260,6 +311,7 @@ class Frame:
         return self._target.arithmetic.emit(v, op, x, dtypes, self._dtypes[i])
 
     def _gather(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
+        """Load from the `table` of value `i`, at the `index` that each lane has."""
         f, first = self._f, self._arena.pointer(table)
         width = 1 if table.uniform else self._v.width
         places = [
@@ -272,6 +324,9 @@ class Frame:
     # Instructions
 
     def _emit(self, i: int, op: Op, args: tuple[int, ...]) -> Any:
+        """Write instruction `i`. Returns its `Storage`, or a list of those if it has several
+        results.
+        """
         size, arena = self._sizes[i], self._arena
         if isinstance(op, Literal):
             known = op.value.array.ravel()
@@ -333,12 +388,16 @@ class Frame:
         return [element(0, dtype) if x is None else x for x in totals]
 
     def _cells(self, i: int, first: Sequence[int]) -> list[Cell]:
+        """New cells that hold the values `first`. Their memory is owned under the key `i`."""
         cells = [Cell(self._target, self._sizes[arg], self._dtypes[arg]) for arg in first]
         self._owned.update({(i, n): cell.buffer for n, cell in enumerate(cells) if cell.buffer})
         self.assign(cells, first)
         return cells
 
     def _while(self, i: int, op: While, args: tuple[int, ...]) -> list[Storage]:
+        """The loop goes on while any lane is active, and the lanes that have finished keep their
+        state.
+        """
         count, v = len(op.body.outputs), self._v
         cells = self._cells(i, args[:count])
         with self._f.repeat(lambda: v.any(cells[0].read()[0])):
@@ -376,7 +435,8 @@ class Frame:
             given.append((buffer, types[arg][0], width, types[arg][1]))
         kinds = op.result_types()
         results = [self._new((i, n), kind.size) for n, kind in enumerate(kinds)]
-        f.do("store i64 0, ptr %frame")  # the call sets it once it has succeeded
+        # A callback cannot return an error, so it sets this flag once it has succeeded.
+        f.do("store i64 0, ptr %frame")
         f.do(f"call void %callback(i64 {len(self._target.calls)})")
         f.leave_if(f.value(f"icmp eq i64 {f.value('load i64, ptr %frame')}, 0"), FAILED)
         pairs = zip(results, kinds, strict=True)
@@ -386,7 +446,10 @@ class Frame:
 
 
 def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
-    """Each lane of `index`, clipped to a table of `size`; a negative size is any."""
+    """The integer in each lane of `index`, clipped to a table of `size` entries.
+
+    A negative size stands for a table of unknown length, which is clipped only at zero.
+    """
     integers = IntegerOps(v, INDEX)
     place = integers.maximum(integers.unpack(index), 0)
     return v.lanes(integers.minimum(place, size - 1) if size > 0 else place, "i64")

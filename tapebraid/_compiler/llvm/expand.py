@@ -1,6 +1,8 @@
-"""A program in the few real operations that machine code is written for.
+"""The pass that rewrites a program in the few real operations that the emitter knows.
 
-What is left to a library, such as an FFT or a large product, becomes a `Call` back to NumPy.
+Complex values become pairs of real ones. Small matrix products, inverses and banded solves are
+written out in elementwise operations and loops. What is better left to a library, such as an FFT or
+a large product, becomes a `NumpyCallback`.
 """
 
 import math
@@ -51,8 +53,11 @@ from tapebraid._numerics import bands
 from tapebraid._numerics.points import eliminate
 
 _MOST_PRODUCTS = 2**16
+"""A matrix product with more multiplications than this is left to NumPy."""
 _MOST_COLUMNS = 4
+"""A banded solve with more right-hand sides than this is left to LAPACK."""
 _MOST_UNROLLED_ROWS = 32
+"""A cumulative sum or product over more rows than this becomes a loop."""
 
 Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
@@ -118,11 +123,15 @@ def _shaped(x: Array, shape: Shape) -> Array:
     return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
-def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
+def _real(op: Op, x: list[Array], shape: Shape, dtype: DType) -> Array | None:
+    """Record `op` on real arguments in terms that the emitter knows, or return None if there are
+    none.
+    """
     if isinstance(op, StaticGather):
         return bind_static_gather(x, op.codes.array, dtype)
     if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
-        return bind(op, [cast(x[0], float), *x[1:]], shape, float)  # rounded once, at the end
+        # A sum in single precision is formed in double precision, and rounded once at the end.
+        return bind(op, [cast(x[0], float), *x[1:]], shape, float)
     if isinstance(op, (Reduce, StaticScatterAdd, Gather, ScatterAdd)) or supports(
         op, [a.dtype for a in x], dtype
     ):
@@ -148,6 +157,7 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
 
 
 def _remainder(a: Array, b: Array) -> Array:
+    """Python's remainder, which has the sign of b, from that of C, which has the sign of a."""
     rest = np.fmod(a, b)
     return np.where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
@@ -165,7 +175,7 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array]] = {
 
 
 def _whole_power(base: Array, exponent: Array) -> Array:
-    """By repeated squaring."""
+    """An integer to the power of an integer, by repeated squaring."""
 
     def next_bit(state: Sequence[Array]) -> Sequence[Array]:
         _, result, square, bits = state
@@ -179,7 +189,7 @@ def _whole_power(base: Array, exponent: Array) -> Array:
     return loop(next_bit, (True, np.ones(base.shape, base.dtype), base, exponent))[1]
 
 
-def _accumulated(ufunc: Any, x: Array) -> Array:
+def _accumulated(ufunc: np.ufunc, x: Array) -> Array:
     def combine(a: Array, b: Array) -> Array:
         return exactly(ufunc, a, b)
 
@@ -190,6 +200,7 @@ def _accumulated(ufunc: Any, x: Array) -> Array:
 
 
 def _product(a: Array, b: Array) -> Array | None:
+    """A matrix product as elementwise products and sums, or None if it is too large for that."""
     n, entries = a.shape[-1], math.prod(a.shape[:-1]) * b.shape[-1]
     if n <= 2 or (n <= 16 and entries <= 16):
         return sum(a[..., j, None] * b[..., None, j, :] for j in range(n))
@@ -199,7 +210,7 @@ def _product(a: Array, b: Array) -> Array | None:
 
 
 def _inverse(matrix: Array) -> Array:
-    """Gauss-Jordan elimination with row pivoting."""
+    """The inverse, by Gauss-Jordan elimination with row pivoting, in a loop over the columns."""
     n = len(matrix)
     rows: Array = np.arange(n)
     columns = np.arange(2 * n)
@@ -219,6 +230,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _band_solve(widths: bands.Bands, ab: Array, b: Array, pivot: bool) -> Array | None:
+    """A banded solve as scans over the rows, or None if LAPACK would be quicker."""
     columns = b.reshape(len(b), -1)
     if columns.shape[1] > _MOST_COLUMNS or sum(widths) > 8:
         return None
@@ -233,7 +245,10 @@ def _band_solve(widths: bands.Bands, ab: Array, b: Array, pivot: bool) -> Array 
 
 
 def _times(a: Array, b: Array, product: Callable[..., Any] = np.multiply) -> Array | None:
-    """The part that a real number lacks is no part of a product."""
+    """The product of two parts, or 0 if one is the constant zero.
+
+    The imaginary part of a real factor is such a zero, so this saves half the work on those.
+    """
     return 0.0 if node_of(a).equals(0) or node_of(b).equals(0) else product(a, b)
 
 
@@ -246,6 +261,7 @@ def _multiplied(x: Parts, y: Parts, product: Callable[..., Any] = np.multiply) -
 
 
 def _divided(x: Parts, y: Parts) -> Parts | None:
+    """A complex quotient. The divisor is scaled first, so that its square does not overflow."""
     if node_of(y[1]).equals(0):
         return x[0] / y[0], x[1] / y[0]
     scale = 1 / np.maximum(abs(y[0]), abs(y[1]))
@@ -267,7 +283,8 @@ _ON_COMPLEX: dict[str, Callable[..., Parts | None]] = {
 }
 
 
-def _complex(op: Op, x: list[Parts], shape: Shape, dtype: Any) -> Parts | None:
+def _complex(op: Op, x: list[Parts], shape: Shape, dtype: DType) -> Parts | None:
+    """Record `op` on the parts of complex values, or return None if it has no such form."""
     if isinstance(op, Ufunc) and op.function.__name__ in _ON_COMPLEX:
         return _ON_COMPLEX[op.function.__name__](*x)
     if isinstance(op, Cast) and op.dtype.kind != "b":

@@ -1,7 +1,7 @@
-"""Integer arithmetic in machine code, which wraps around as NumPy's does.
+"""Writes the code for integer arithmetic, which wraps around as NumPy's does.
 
-An integer of any width is extended to 64 bits. Between operations those bits travel in the place
-of a double, so that buffers, loops and the stack need to know only one type.
+An integer of any width is extended to 64 bits. Between operations those bits are reinterpreted as a
+double, here called packed, so that buffers, loops and the stack need to know only one type.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._compiler.ir.types import DType, NDArray
 from tapebraid._compiler.llvm.builder import Element, Vector
 
 _ORDERS = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
@@ -17,26 +18,30 @@ _INSTRUCTIONS = {"add": "add", "subtract": "sub", "multiply": "mul"}
 _INSTRUCTIONS |= {f"bitwise_{name}": name for name in ("and", "or", "xor")}
 
 
-def to_carriers(array: Any) -> Any:
-    """The doubles in which machine code holds the entries of `array`."""
+def to_carriers(array: NDArray) -> Any:
+    """`array` as the doubles that machine code reads. Integers are packed, and not converted."""
     if array.dtype.kind in "iu":
         return np.ascontiguousarray(array, np.int64).view(float)
     return np.ascontiguousarray(array, float)
 
 
 class IntegerOps:
-    """Operations on vectors of one integer `dtype`. Operands are names of i64s, or Python ints."""
+    """Writes operations on vectors of one integer `dtype`.
 
-    def __init__(self, v: Vector, dtype: Any) -> None:
+    Unless a method says otherwise, its operands are unpacked: names of i64 values, or Python ints.
+    """
+
+    def __init__(self, v: Vector, dtype: DType) -> None:
         self._v, self._kind = v, v.of("i64")
         self._dtype, self._bits = dtype, 8 * dtype.itemsize
         self._sign = "s" if dtype.kind == "i" else "u"
 
     def unpack(self, x: Element) -> str:
+        """The integers whose bits the doubles `x` hold."""
         return self._v.f.value(f"bitcast {self._v.real} {self._v.name(x)} to {self._kind}")
 
     def pack(self, x: str) -> str:
-        """`x`, wrapped around to the range of the dtype, in the place of a double."""
+        """Wrap `x` around to the range of the dtype, and reinterpret its bits as doubles."""
         if spare := 64 - self._bits:
             x = self._shifted_right(self.binary("shl", x, spare), spare)
         return self._v.f.value(f"bitcast {self._kind} {x} to {self._v.real}")
@@ -48,7 +53,7 @@ class IntegerOps:
         return self._v.binary(instruction, self._operand(a), self._operand(b), self._kind)
 
     def compare(self, name: str, a: str, b: str | int) -> str:
-        """`name` is that of a ufunc, such as "less"."""
+        """The comparison by the ufunc of this `name`, such as "less"."""
         return self.binary(f"icmp {_EQUALITIES.get(name) or self._sign + _ORDERS[name]}", a, b)
 
     def select(self, condition: str, a: str | int, b: str | int) -> str:
@@ -76,8 +81,8 @@ class IntegerOps:
     def divmod(self, a: str, b: str) -> tuple[str, str]:
         """The quotient rounded down, and the remainder. As in NumPy, both are 0 if `b` is."""
         v, is_signed = self._v, self._sign == "s"
-        # The processor traps on a divisor of 0, and on -1 under the most negative number. For both,
-        # a × b is the quotient.
+        # The processor traps on a divisor of 0, and on the most negative number divided by -1. So
+        # it divides by 1 in place of 0 or -1, for both of which the quotient is a × b.
         traps = self.binary("icmp ule", self.binary("add", b, int(is_signed)), int(is_signed))
         divisor = self.select(traps, 1, b)
         quotient, rest = (self.binary(self._sign + name, a, divisor) for name in ("div", "rem"))
@@ -97,13 +102,18 @@ class IntegerOps:
             return self.pack(self.binary(_INSTRUCTIONS[name], *x))
         return self.pack(_FORMS[name](self, *x))
 
-    def to_real(self, x: Element, dtype: Any) -> Element:
+    def to_real(self, x: Element, dtype: DType) -> Element:
+        """Convert the packed `x` to floats, rounded to the precision of `dtype`."""
         v, kind = self._v, self._v.of("float" if dtype.itemsize == 4 else "double")
         real = v.f.value(f"{self._sign}itofp {self._kind} {self.unpack(x)} to {kind}")
         return real if kind == v.real else v.f.value(f"fpext {kind} {real} to {v.real}")
 
     def from_real(self, x: Element) -> Element:
-        """What NumPy makes of NaN and of numbers out of range depends on the processor: ask it."""
+        """Convert floats to packed integers.
+
+        What NumPy gives for NaN and for numbers out of range depends on the processor, so those
+        results are found by trying it.
+        """
         v = self._v
         with np.errstate(invalid="ignore"):
             nan, high, low = np.array([np.nan, np.inf, -np.inf]).astype(self._dtype).tolist()
@@ -132,4 +142,4 @@ _FORMS: dict[str, Callable[..., str]] = {
     **dict.fromkeys(("floor", "ceil", "trunc"), lambda n, x: x),
 }
 NAMES = frozenset({*_ORDERS, *_EQUALITIES, *_INSTRUCTIONS, *_FORMS})
-"""Of the ufuncs that have a form here."""
+"""The names of the ufuncs that `IntegerOps.apply` can write."""

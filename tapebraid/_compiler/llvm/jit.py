@@ -1,4 +1,4 @@
-"""From LLVM's text to machine code for this processor. The only file that imports llvmlite."""
+"""Compiles LLVM's text to machine code for this processor. No other file imports llvmlite."""
 
 import ctypes
 import weakref
@@ -9,8 +9,11 @@ from typing import Any
 from tapebraid._comm import forks
 
 _unused: list[tuple[Any, Any]] = []
-"""Engines to free, with their contexts. A finalizer may run under any lock, so it must not wait for
-llvmlite's, which another thread may hold for a whole compile or a fork."""
+"""The execution engines that are waiting to be freed, each with its context.
+
+A finalizer may run while any lock is held, so it must not wait for llvmlite's lock, which another
+thread may hold during a whole compilation or a fork. It only adds to this list.
+"""
 
 
 @cache
@@ -23,7 +26,8 @@ def _llvm() -> Any:
             return None
         if llvm.llvm_version_info < (20,):
             return None
-        # llvmlite holds this lock in each call of LLVM, be it ours or Numba's.
+        # llvmlite holds this lock during every call of LLVM, be it ours or Numba's. A child that
+        # was forked at such a moment could never take it.
         forks.wait_for(llvm.ffi.lib._lock)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -38,17 +42,21 @@ def available() -> bool:
 def _features() -> str:
     try:
         return str(_llvm().get_host_cpu_features().flatten())
-    except RuntimeError:  # not on every system
+    # LLVM cannot list the features on every system.
+    except RuntimeError:
         return ""
 
 
 def register_width() -> int:
-    """The doubles in one vector register."""
+    """The number of doubles in one vector register."""
     return 8 if "+avx512f" in _features() else 4 if "+avx" in _features() else 2
 
 
 def _free_unused() -> None:
-    """In this order. The garbage collector might take the other, on which LLVM crashes."""
+    """Free each engine before its context.
+
+    The garbage collector might choose the opposite order, which crashes LLVM.
+    """
     with suppress(IndexError):
         while True:
             engine, context = _unused.pop()
@@ -57,6 +65,7 @@ def _free_unused() -> None:
 
 
 def _optimize(module: Any, machine: Any) -> None:
+    """Run LLVM's basic optimisations. The emitter has already vectorised and unrolled the loops."""
     llvm = _llvm()
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
@@ -65,15 +74,18 @@ def _optimize(module: Any, machine: Any) -> None:
     try:
         passes.run(module, builder)
     finally:
-        # Its close() frees nothing, as an empty method of one base class hides that of the other.
+        # llvmlite's close() does not free a pass manager, because an empty method of one base class
+        # hides that of the other. So it is freed here.
         llvm.ffi.lib.LLVMPY_DisposeNewModulePassManger(passes)
         passes.detach()
 
 
 class MachineCode:
-    """The function `name` of a module. It takes `count` pointers, and returns an integer.
+    """The function `name` of the module `text`, compiled. Its attribute `call` runs it.
 
-    The machine code is freed at the next compile after this object has gone.
+    The function must take `count` pointers and return an integer. Without `thorough` it is not
+    optimised, which compiles much sooner. The code is freed at the first compilation after this
+    object has gone.
     """
 
     def __init__(self, text: str, name: str, count: int, *, thorough: bool) -> None:
@@ -88,7 +100,8 @@ class MachineCode:
             jit=True,
         )
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()  # LLVM would abort on what is not valid
+        # This raises an error for an invalid module, on which LLVM would abort the process.
+        module.verify()
         if thorough:
             _optimize(module, machine)
         self._engine = llvm.create_mcjit_compiler(module, machine)

@@ -1,4 +1,9 @@
-"""TODO"""
+"""NumPy, SciPy and Python's own numerical functions, written in terms of the primitives.
+
+Each entry takes the arguments of the function that it replaces, any of which may be traced, and
+gives a traced result with the same shape, dtype and sharing of memory. It needs no derivative rule,
+because the primitives have theirs. Importing this package fills the dispatch table.
+"""
 
 from tapebraid._compiler.numpy import (
     attributes,

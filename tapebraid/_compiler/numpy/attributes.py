@@ -1,4 +1,4 @@
-"""The attributes and methods of a traced array, and stand-ins for NumPy's own objects."""
+"""The attributes and methods of a traced array, and stand-ins for objects such as ``np.r_``."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,9 +20,11 @@ from tapebraid._compiler.primitives.elementwise import cast, complex_of, imag, r
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
 nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
+"""The methods that do the same as NumPy's function of that name."""
 
 
 def _shape(given: tuple[Any, ...]) -> Any:
+    """The shape or the axes, which a method takes either as one tuple or as separate arguments."""
     return given[0] if len(given) == 1 else given or None
 
 
@@ -35,14 +37,15 @@ def _astype(
 
 
 def _conjugate(x: Traced, *out: Any) -> Array:
-    """Unlike the function, the method gives a real array itself."""
+    """Unlike the function, the method returns a real array itself, and not a copy."""
     return np.conjugate(x, *out) if out or x.scalar or x.dtype.kind == "c" else x
 
 
 def _view(x: Traced, *kind: Any) -> Array:
     if kind in ((), (np.ndarray,)):
         return x[...]
-    if plain(x) is not x.layout:  # which it is while NumPy itself holds the entries
+    # The two are the same object only while a plain array holds the entries.
+    if plain(x) is not x.layout:
         raise Untraceable("it views the memory of a traced array as another dtype")
     return wrap(x.layout.view(*kind))
 
@@ -52,6 +55,8 @@ def _tolist(x: Array) -> Any:
 
 
 class _Flat:
+    """What ``x.flat`` gives: it reads and writes `x` by flat positions."""
+
     def __init__(self, x: Traced) -> None:
         self._x = x
 
@@ -93,7 +98,7 @@ _PROPERTIES: dict[str, Callable[[Traced], Any]] = {
 
 
 def _part(which: int, val: Array) -> Array:
-    """The real or the imaginary part. That of a complex array is a view of it."""
+    """The real part (0) or the imaginary part (1). That of a complex array is a view of it."""
     x, parts = wrap(as_array(val)), (real, imag)
     if x.dtype.kind != "c" or x.scalar:
         return parts[which](x)
@@ -117,7 +122,8 @@ def _attribute(x: Traced, name: str) -> Any:
     if name in _METHODS:
         return partial(_METHODS[name], x)
     if isinstance(ufunc := vars(np).get(name), np.ufunc) and not x.shape:
-        return partial(ufunc, x)  # how a ufunc works through an array of objects
+        # On an array of objects, a ufunc such as np.sin calls the method of its name on each one.
+        return partial(ufunc, x)
     if is_plain(value := plain(x)):
         found = getattr(value, name)
         return partial(call, found) if callable(found) else wrap(found)
@@ -127,7 +133,7 @@ def _attribute(x: Traced, name: str) -> Any:
 
 
 class _Joining:
-    """``np.r_`` or ``np.c_``"""
+    """The stand-in for ``np.r_`` or ``np.c_``."""
 
     def __init__(self, original: Any) -> None:
         self._original = original
@@ -154,4 +160,4 @@ STAND_INS: dict[Any, Any] = {
     np.empty: partial(call, np.zeros),
     np.empty_like: partial(call, np.zeros_like),
 }
-"""What a traced function finds under the names of these objects."""
+"""What a traced function finds in place of these objects, none of which would dispatch."""

@@ -1,4 +1,7 @@
-"""Determinants, triangular factors, pseudoinverses and the matrix exponential."""
+"""Determinants, the Cholesky and QR factorisations, pseudoinverses and least squares.
+
+LAPACK computes the values, and a rule for the tangent gives them their derivatives.
+"""
 
 from collections import namedtuple
 from typing import Any
@@ -31,14 +34,14 @@ def diagonal(a: Array) -> Array:
 
 
 def from_lower(a: Array) -> Array:
-    """The Hermitian matrix that LAPACK takes the lower triangle of `a` for."""
+    """The Hermitian matrix with the lower triangle of `a`, which is all that LAPACK reads."""
     n = a.shape[-1]
     whole = np.where(np.tri(n, dtype=bool), a, hermitian(a))
     return np.where(np.eye(n, dtype=bool), np.real(a), whole)
 
 
 def _trace_of(a: Array, b: Array) -> Array:
-    """tr(a b)"""
+    """The trace of ``a @ b``, without forming the product."""
     return np.sum(np.swapaxes(a, -1, -2) * b, (-2, -1))
 
 
@@ -59,6 +62,7 @@ def det(a: Array) -> Array:
 
 
 def _det_jvp(a: Array, da: Array) -> list[Array]:
+    """Jacobi's formula: d det(A) = tr(adj(A) dA)."""
     return [_trace_of(_adjugate(a), da)]
 
 
@@ -67,7 +71,7 @@ def _adjugate(a: Array) -> Array:
 
 
 def _cofactors(a: Any) -> Any:
-    """det(A) A⁻¹, which a singular matrix has too."""
+    """The adjugate det(A) A⁻¹ of plain matrices. For a singular one it comes from the SVD."""
     determinant = np.linalg.det(a)
     if np.all(determinant != 0):
         return determinant[..., None, None] * np.linalg.inv(a)
@@ -109,7 +113,10 @@ def cholesky(a: Array, *, upper: bool = False) -> Array:
 
 
 def _cholesky_jvp(a: Array, da: Array) -> list[Array]:
-    """L⁻¹ dL is lower triangular, and with its conjugate transpose sums to L⁻¹ dA L⁻ᴴ."""
+    """From A = L Lᴴ follows L⁻¹ dA L⁻ᴴ = X + Xᴴ, where X = L⁻¹ dL is lower triangular.
+
+    So X is the lower triangle of the left side, with half of its diagonal.
+    """
     factor, n = cholesky(a), a.shape[-1]
     whole = np.linalg.solve(factor, hermitian(np.linalg.solve(factor, from_lower(da))))
     return [factor @ (whole * (np.tri(n) - np.eye(n) / 2).astype(real_type(a)))]
@@ -134,7 +141,11 @@ def qr(a: Array, mode: str = "reduced") -> Any:
 
 
 def _qr_jvp(a: Array, da: Array) -> list[Array]:
-    """Qᴴ dQ is skew, and dR R⁻¹ is upper triangular with a real diagonal."""
+    """From A = Q R follows Qᴴ dA R⁻¹ = Qᴴ dQ + dR R⁻¹.
+
+    The first term is skew-Hermitian, and the second is upper triangular with a real diagonal. So
+    the lower triangle of the left side determines both.
+    """
     (q, r), k = qr(a), min(a.shape[-2:])
     b = hermitian(np.linalg.solve(hermitian(r[..., :k]), hermitian(da[..., :k])))
     c = hermitian(q) @ b
@@ -144,7 +155,10 @@ def _qr_jvp(a: Array, da: Array) -> list[Array]:
 
 
 def completed(columns: Array, basis: Array, a: Array) -> Array:
-    """`columns`, and then the rest of `basis`, which LAPACK has chosen freely for the matrix a."""
+    """`columns`, followed by the remaining columns of `basis`, which have no derivative.
+
+    LAPACK chooses those freely, to complete an orthonormal basis for the matrix `a`.
+    """
     [rest] = with_jvp(_no_jvp, a, [basis[..., columns.shape[-1] :]])
     cause = (
         "the vectors that only complete a basis, as they are arbitrary. Leave them out, with "
@@ -154,6 +168,7 @@ def completed(columns: Array, basis: Array, a: Array) -> Array:
 
 
 def _no_jvp(a: Array, da: Array) -> list[Array]:
+    """A zero that depends on `da`, so that the derivative passes reach the refusal after it."""
     return [0 * da[..., :1, :1]]
 
 
@@ -175,7 +190,7 @@ def pinv(a: Array, rcond: Any = None, hermitian: bool = False, **options: Any) -
 
 
 def _pinv_jvp(a: Array, da: Array, cut: float) -> list[Array]:
-    """It holds while the rank stays the same."""
+    """The formula of Golub and Pereyra, which holds as long as the rank stays the same."""
     x, dh = pinv(a, cut), hermitian(da)
     left, right = x @ hermitian(x) @ dh, dh @ hermitian(x) @ x
     return [left - left @ a @ x + right - x @ (a @ right) - x @ da @ x]
@@ -194,6 +209,3 @@ def lstsq(a: Array, b: Array, rcond: Any = None) -> Any:
     if m <= n or (is_plain(rank) and rank < n):
         return x, np.zeros(0, s.dtype), rank, s
     return x, np.where(rank < n, np.nan, np.sum(squares(b - a @ x).reshape(m, -1), 0)), rank, s
-
-
-# The exponential

@@ -1,4 +1,4 @@
-"""Operations that act entry by entry. One slope for each argument serves tangents and bars."""
+"""The functions of NumPy that act entry by entry, but are not ufuncs."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ from tapebraid._compiler.primitives.elementwise import Where, cast, complex_of, 
 
 
 def common_type(*values: Array) -> Any:
-    """NumPy's promotion, in which a Python number only has a say in the kind."""
+    """The dtype that NumPy promotes `values` to.
+
+    A Python number can raise the kind, as from integer to float, but not the precision.
+    """
     kinds = []
     for x in values:
         if type(x) is Traced and x.weak:
@@ -58,7 +61,8 @@ def rounded(a: Array, decimals: int = 0) -> Array:
     return cast(result, a.dtype)
 
 
-if hasattr(np, "fix"):  # NumPy's own warns that it is to go
+# np.fix is deprecated, and newer releases of NumPy may not have it.
+if hasattr(np, "fix"):
     implements(np.fix)(np.trunc)
 
 
@@ -87,7 +91,8 @@ def isclose(a: Array, b: Array, rtol: float = 1e-5, atol: float = 1e-8) -> Array
 def sinc(x: Array) -> Array:
     y = math.pi * as_array(x)
     with current.get().internal_arithmetic():
-        small, s = abs(y) < 0.1, y * y  # there, the slope of the quotient would cancel
+        # Near zero the derivative of sin(y) / y would cancel, so a Taylor series is used.
+        small, s = abs(y) < 0.1, y * y
     series = 1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110))))
     return where(small, series, np.sin(y) / where(small, 1, y))
 
@@ -108,7 +113,10 @@ def _choose(a: Array, choices: Sequence[Array]) -> Array:
 
 @implements(np.piecewise)
 def _piecewise(x: Array, condlist: Any, funclist: Sequence[Any], *args: Any) -> Array:
-    """Each function is given just its own entries, as it need not act on each by itself."""
+    """Each function is given only the entries of its own piece, as in NumPy.
+
+    It need not act entry by entry, so it cannot be applied to all of `x` and masked afterwards.
+    """
     shape, x = np.shape(x), call(np.atleast_1d, x)
     masks = list(call(np.reshape, cast(condlist, bool), (-1, *x.shape)))
     if len(funclist) > len(masks):

@@ -1,4 +1,4 @@
-"""Fourier transforms."""
+"""The functions of ``np.fft``, as a sequence of transforms along single axes."""
 
 import math
 from functools import partial
@@ -17,6 +17,7 @@ from tapebraid._compiler.primitives.fourier import Fourier
 
 
 def _one(kind: str, x: Array, n: Any, axis: Any, norm: Any) -> Array:
+    """A transform along one axis, with the padding, cropping and scaling that NumPy applies."""
     x = x if x.dtype.kind in "fc" else cast(x, float)
     if kind == "rfft" and x.dtype.kind == "c":
         raise TypeError("rfft takes real values")
@@ -38,6 +39,7 @@ def _one(kind: str, x: Array, n: Any, axis: Any, norm: Any) -> Array:
 def _many(
     kind: str, suffix: str, a: Array, s: Any = None, axes: Any = None, norm: Any = None, **_: Any
 ) -> Array:
+    """``np.fft.<kind><suffix>``. In a real transform, only the last of the axes is real."""
     x = as_array(a)
     if axes is None:
         axes = range(-(2 if suffix == "2" else x.ndim if s is None else len(s)), 0)

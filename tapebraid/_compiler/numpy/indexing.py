@@ -30,7 +30,7 @@ from tapebraid._compiler.primitives.gather import gather, scatter_add
 
 
 def _parts(key: Any) -> list[Any]:
-    """What `key` has for each axis. All that np.nonzero gave counts as the mask that it had."""
+    """The items of `key` as a list. The result of np.nonzero(mask) is replaced by the mask."""
     parts = list(key) if type(key) is tuple else [key]
     if parts and all(type(part) is Selection for part in parts):
         mask = parts[0].mask
@@ -41,13 +41,17 @@ def _parts(key: Any) -> list[Any]:
 
 
 def _masked(x: Traced, key: Any) -> tuple[Traced, Array] | None:
-    """If `key` has a traced mask: a view of `x`, and a mask for each entry of that view."""
+    """If `key` holds a traced mask, the view of `x` that its other items select, and the mask.
+
+    The mask is broadcast to the shape of the view. Returns None for any other key.
+    """
     parts = _parts(key)
     masks = [i for i, part in enumerate(parts) if type(part) is Traced and part.dtype == bool]
     if not masks:
         return None
     before, mask, after = parts[: masks[0]], parts[masks[0]], parts[masks[0] + 1 :]
-    others = before + after  # with both slices and integers among them, NumPy may move axes
+    # If there are both slices and integers beside the mask, NumPy may move axes. That is refused.
+    others = before + after
     if not any(all(isinstance(k, kind) for k in others) for kind in (slice, (int, np.integer))):
         Selection.refuse()
     view = x[(*before, *[slice(None)] * mask.ndim, *after, ...)]
@@ -59,7 +63,12 @@ def _masked(x: Traced, key: Any) -> tuple[Traced, Array] | None:
 
 
 def flat_index(shape: Shape, key: Any) -> Array:
-    """The flat positions of ``x[key]``, where `key` may hold traced integers."""
+    """The flat positions of ``x[key]`` in an array of this `shape`. `key` may hold traced integers.
+
+    The position is the sum over the axes of stride × coordinate. To get each coordinate in the
+    shape of the result, NumPy indexes a constant array, with constants in place of the traced items
+    of `key`. So all its rules for advanced indexing are followed without being written again.
+    """
     parts = _parts(key)
 
     def axes_taken(part: Any) -> int:
@@ -83,7 +92,7 @@ def flat_index(shape: Shape, key: Any) -> Array:
         len(shape) - sum(counts) if k is Ellipsis else n for k, n in zip(parts, counts, strict=True)
     ]
     dynamic = {sum(counts[:i]): i for i, part in enumerate(parts) if type(part) is Traced}
-    # A traced axis may be as long as the time grid, so no array is made of that length.
+    # An axis with a traced index may be very long, so no array of its length is made.
     wide = tuple(parts[dynamic[a]].size if a in dynamic else n for a, n in enumerate(shape))
     index = found(np.broadcast_to(0, shape), zeros)
     for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
@@ -102,6 +111,7 @@ def flat_index(shape: Shape, key: Any) -> Array:
 
 @implements(operator.getitem)
 def getitem(x: Traced, key: Any) -> Any:
+    """``x[key]`` for a `key` with traced items. Where NumPy gives a view, this gives a `Lens`."""
     if masked := _masked(x, key):
         return Selection(np.copy(masked[0]), masked[1])
     index = flat_index(x.shape, key)
@@ -130,7 +140,7 @@ def setitem(x: Traced, key: Any, value: Any) -> None:
 
 
 def _put(x: Traced, index: Array, value: Array) -> None:
-    """Write at traced flat positions."""
+    """Write `value` at traced flat positions. A position that is repeated counts as a fault."""
     if x.is_captured:
         raise Untraceable("it keeps a record in an array that outlasts the call")
     hits = scatter_add(np.ones((), np.int64), index, x.shape)
@@ -138,11 +148,13 @@ def _put(x: Traced, index: Array, value: Array) -> None:
     x[...] = where(hits > 0, scatter_add(cast(value, x.dtype), index, x.shape), x)
 
 
-def scattered_into(ufunc: Any, x: Any, key: Any, *values: Any) -> None:
-    """``ufunc.at``"""
+def scattered_into(ufunc: np.ufunc, x: Any, key: Any, *values: Any) -> None:
+    """``ufunc.at(x, key, *values)``, which applies `ufunc` once for each time that `key` names a
+    place.
+    """
     key, x = plain(key), x if type(x) is Traced else wrap(x) if is_plain(plain(values)) else x
     if is_plain(key):
-        # Each pass takes the first of the entries that are left for each place.
+        # Places may be repeated. Each round applies the first remaining value for every place.
         places = np.ravel(positions(x.shape)[key])
         flat = [np.ravel(np.broadcast_to(v, positions(x.shape)[key].shape)) for v in values]
         if ufunc not in (np.add, np.subtract) or np.bincount(places, minlength=1).max() <= 4:

@@ -1,4 +1,8 @@
-"""Functions that make, copy, reshape, join and pad arrays."""
+"""Functions that make, copy, reshape, join and pad arrays.
+
+Most only move entries. For those, NumPy's own function is run on arrays of positions, and its
+result says where each entry comes from.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,11 +26,12 @@ from tapebraid._compiler.primitives.foreign import without_rule
 
 
 def _named(names: str, module: Any = np) -> list[Any]:
+    """The functions of these `names` that the installed release of NumPy has."""
     return [getattr(module, name) for name in names.split() if hasattr(module, name)]
 
 
 def _settings(args: Sequence[Any], options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The arguments that say how to move entries. They must be constant."""
+    """The other arguments of a function that moves entries, which must be constant."""
     args, options = plain(tuple(args)), {key: plain(x) for key, x in options.items()}
     if not is_plain([args, *options.values()]):
         raise Untraceable("a shift, a count or a shape changes from step to step")
@@ -36,13 +41,13 @@ def _settings(args: Sequence[Any], options: dict[str, Any]) -> tuple[Any, dict[s
 
 
 def _moving(function: Any, a: Array, *args: Any, **options: Any) -> Any:
-    """A function that moves the entries of one array, and may give a view."""
+    """The entry for a `function` that moves the entries of one array, and may give a view."""
     args, options = _settings(args, options)
     return wrap(as_array(a)).rearranged(lambda x: function(x, *args, **options))
 
 
 def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
-    """`ravel` or `reshape`, which give a view only if the order in memory allows it."""
+    """The entry for `ravel` and `reshape`, which give a view only in some orders in memory."""
     x = wrap(as_array(a))
     if x.layout_known or x.size < 2 or options.get("copy"):
         return _moving(function, x, *args, **options)
@@ -50,7 +55,8 @@ def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
     if function is np.reshape:
         shapes = x.shape, function(positions(x.shape), *args, **options).shape
         old, new = ([n for n in shape if n > 1] for shape in shapes)
-        if len(old) == 1 or old == new:  # a view in any order
+        # Splitting a vector, or changing only axes of length 1, gives a view in any order.
+        if len(old) == 1 or old == new:
             return _moving(function, x, *args, **options)
     return x.view_or_copy(
         lambda v: function(v, *args, **options), layout_known=function is np.ravel
@@ -58,9 +64,10 @@ def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
 
 
 def moved(function: Callable[..., Any], *data: Any) -> Array:
-    """What `function` makes by moving the entries of `data`, and filling the rest with zeros.
+    """Record a `function` that only moves the entries of `data`, and fills the rest with zeros.
 
-    Each of `data` is an array, or lists of arrays.
+    Each of `data` is an array or a nested list of arrays. The function is run on the codes of a
+    `StaticGather`, plus 1, so that the zeros which it fills in become the code `ZERO`.
     """
     sources: list[Array] = []
 
@@ -82,7 +89,7 @@ def moved(function: Callable[..., Any], *data: Any) -> Array:
 
 
 def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options: Any) -> Array:
-    """A function that joins arrays, or fills in zeros."""
+    """The entry for a `function` that joins arrays or fills in zeros."""
     args, options = _settings(args, options)
     result = moved(lambda x: function(x, *args, **options), data)
     return result if dtype is None else cast(result, dtype)
@@ -114,7 +121,7 @@ def _each(function: Any, *arrays: Array) -> Any:
 
 
 def _by_outline(function: Any, *args: Any, **options: Any) -> Any:
-    """A function that asks only for shapes and dtypes."""
+    """The entry for a `function` that reads only shapes and dtypes. It is given plain zeros."""
 
     def outline(x: Any) -> Any:
         x = x if is_plain(x) else as_array(x)
@@ -138,7 +145,7 @@ FUNCTIONS[np.empty_like] = FUNCTIONS[np.zeros_like]
 
 
 def _listed(items: Any) -> Array:
-    """The array of nested lists. Most are a few traced numbers of one dtype."""
+    """The array that nested lists make, with a short cut for a flat list of traced numbers."""
     if type(items) is list and all(type(x) is Traced and x.scalar for x in items):
         nodes = [x.node for x in items]
         if len({node.dtype for node in nodes}) == 1:
@@ -174,6 +181,7 @@ def array(
 
 
 def _contiguous(x: Traced) -> Array:
+    """`x` in C order: itself if it is already, and otherwise a copy."""
     if not x.layout_known:
         return x.view_or_copy(lambda v: v, layout_known=True)
     return x if x.layout.flags.c_contiguous else x.copy()

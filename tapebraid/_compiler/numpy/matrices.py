@@ -1,4 +1,4 @@
-"""Dense linear solves."""
+"""Dense linear solves and inverses."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from tapebraid._compiler.transforms.implicit import solved
 
 
 def _by_inverse(b: Array, transposed: bool, a: Array, inverse: Array) -> Array:
-    """One refinement leaves as small a residual as elimination would."""
+    """A⁻¹b or A⁻ᴴb, as a product with the `inverse`.
+
+    One step of iterative refinement makes the residual as small as elimination would.
+    """
     if transposed:
         a, inverse = hermitian(a), hermitian(inverse)
     x = inverse @ b

@@ -1,4 +1,8 @@
-"""TODO"""
+"""Python's operators on traced values.
+
+On arrays an operator is a ufunc. If all operands stand for Python's numbers, Python's rules apply
+instead: True + True is 2, a division by zero raises an error, and integers never wrap around.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -31,15 +35,16 @@ from tapebraid._compiler.primitives.libm import by_libm
 from tapebraid._numerics.matrices import is_sparse
 
 LARGEST_INTEGER = 2.0**62
-"""Python's integers have no bound. A step in which one passes this is left to the function."""
+"""Python's integers have no bound, but a trace has 64 bits. Passing this counts as a fault."""
 _GROWING = (np.add, np.subtract, np.multiply, np.power, np.left_shift)
+"""The ufuncs whose result can overflow an integer."""
 _RAISING = {
     np.divide: operator.truediv,
     np.floor_divide: operator.floordiv,
     np.remainder: operator.mod,
     np.power: operator.pow,
 }
-"""The operators that raise errors on Python's floats."""
+"""The operators that can raise errors on Python's floats."""
 _LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor)
 _SPARSE = {
     np.add: operator.add,
@@ -48,14 +53,15 @@ _SPARSE = {
     np.divide: operator.truediv,
     np.matmul: operator.matmul,
 }
+"""The operator to apply when a sparse matrix meets a constant array."""
 
 
 @implements(operator)
-def _operator(ufunc: Any, *operands: Any) -> Any:
+def _operator(ufunc: np.ufunc, *operands: Any) -> Any:
     return laid_out(_apply_operator(ufunc, operands), operands)
 
 
-def _apply_operator(ufunc: Any, operands: tuple[Any, ...]) -> Any:
+def _apply_operator(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
     weak = True
     for x in operands:
         if type(x) is Traced:
@@ -80,7 +86,7 @@ def _apply_operator(ufunc: Any, operands: tuple[Any, ...]) -> Any:
 
 
 def _raised(x: Array, y: Array) -> Array:
-    """``x ** y``, which on numbers is the C library's power, and on arrays NumPy's own."""
+    """``x ** y``. On single numbers that is the C library's power, and on arrays NumPy's own."""
     if type(y) is int and y == 2 and x.dtype.kind == "f" and x.varies:
         result = power_by_squaring(x, y)
     elif type(x) is Traced and x.dtype.kind == "b" and type(y) is int and y == 2:
@@ -93,8 +99,8 @@ def _raised(x: Array, y: Array) -> Array:
     return result
 
 
-def _as_in_python(ufunc: Any, *operands: Any) -> Array:
-    """Python counts with its truth values, raises errors, and has integers without a bound."""
+def _as_in_python(ufunc: np.ufunc, *operands: Any) -> Array:
+    """An operator on Python's numbers. Where Python would raise an error, a fault is recorded."""
     if ufunc not in _LOGICAL:
         operands = tuple(as_python(cast(x, int)) if kind_of(x) is bool else x for x in operands)
     x, y = operands[0], operands[-1]
@@ -120,13 +126,14 @@ def _as_in_python(ufunc: Any, *operands: Any) -> Array:
     return result
 
 
-def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
-    """`_as_in_python` in a single call. Python itself has had the chance to raise an error."""
+def _on_values(ufunc: np.ufunc, operands: Sequence[Any]) -> Array:
+    """The end of `_as_in_python` in an eager trace, where Python has already raised any error."""
     if ufunc is np.power and all(kind_of(x) is not complex for x in operands):
         base, exponent = values_of(operands)
         if base < 0 and exponent % 1:
             operands = as_python(cast(operands[0], complex)), operands[1]
-    with np.errstate(all="ignore"):  # which has no say over Python's numbers
+    # np.errstate does not apply to Python's numbers.
+    with np.errstate(all="ignore"):
         result = record_ufunc(ufunc, *operands)
     if type(result) is not Traced:
         return result.item()
@@ -135,7 +142,11 @@ def _on_values(ufunc: Any, operands: Sequence[Any]) -> Array:
 
 
 def _is_negative(exponent: Array) -> bool:
-    """Whether an integer to this power is a float. A branch is taken only where that is likely."""
+    """Whether an integer `exponent` is negative, which makes the power of an integer a float.
+
+    Asking this of a traced exponent is a branch, which doubles the paths to trace. So it is asked
+    only if a minus went into the exponent. Any other negative exponent is reported as a fault.
+    """
     if type(exponent) is not Traced:
         return bool(exponent < 0)
     for node in ancestors([exponent.node]):
@@ -145,7 +156,8 @@ def _is_negative(exponent: Array) -> bool:
     return False
 
 
-def _require_room(ufunc: Any, x: Array, y: Array) -> None:
+def _require_room(ufunc: np.ufunc, x: Array, y: Array) -> None:
+    """Record a fault if this operation on integers may overflow. Adding a small constant cannot."""
     is_small_step = any(type(z) is int and abs(z) < 2**32 for z in (x, y))
     if not (ufunc in (np.add, np.subtract) and is_small_step):
         with current.get().internal_arithmetic():

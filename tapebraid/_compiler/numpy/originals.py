@@ -1,9 +1,10 @@
-"""Functions that a trace writes in other terms, held to the originals.
+"""Keeps functions that a trace writes in other terms faithful to NumPy's originals.
 
-In a single call, whose values are known, the original is called too. It raises its own errors, so
-that a handler in the user's function is taken, and it has the last word on rounding, so that the
-adjoint takes the branches that the step took. A trace for all calls can do neither: it notes where
-the original might raise an error, and those steps are left to the user's function.
+In an eager trace the values are known, so the original is called too. It raises its own errors, so
+that a handler in the user's function is taken. Its result replaces the trace's own where the two
+differ by round-off, so that the trace takes the same branches as the plain function.
+
+A symbolic trace can do neither. It records a fault where the original might raise an error.
 """
 
 from collections.abc import Callable
@@ -22,8 +23,9 @@ from tapebraid._compiler.primitives.elementwise import Alias
 
 _ROUNDING_OTHERWISE = """mean var std average prod cumsum cumprod dot vdot inner tensordot einsum
 convolve correlate interp linspace quantile percentile median sinc sort"""
+"""The functions whose entries may round differently from NumPy."""
 _FAILING = "solve inv cholesky eigh eigvalsh eig eigvals svd pinv lstsq"
-"""Those of np.linalg that raise a LinAlgError where a trace has NaN."""
+"""The functions of np.linalg that raise a LinAlgError where their entries give NaN."""
 
 
 def as_original(
@@ -33,7 +35,8 @@ def as_original(
     trace = current.get(None)
     try:
         given = None if trace is None or trace.symbolic else values_of((args, options))
-    except LookupError:  # inside the equation of a solve, whose unknown has no value
+    # This is inside the equation of a solve, whose unknown has no value.
+    except LookupError:
         given = None
     if trace is None or given is None:
         return by_entry(restatement, args, options)
@@ -47,14 +50,18 @@ def as_original(
         return result
     with np.errstate(all="ignore"):
         if not _is_round_off(value - node.value, value, given[0]):
-            return result  # The call as a whole is compared with the user's function.
+            # A real difference must not be covered up. It comes to light when the whole trace is
+            # compared with a plain call of the user's function.
+            return result
     new = traced(Node(Alias(None), (node,), node.shape, node.dtype, value), weak=result.weak)
     new.layout_known = result.layout_known
     return new
 
 
 def _is_round_off(difference: Any, value: Any, args: Any) -> bool:
-    """Terms may have cancelled, so the arguments set the scale too."""
+    """Whether `difference` is small beside the result or the arguments, as terms may have
+    cancelled.
+    """
     numbers = [x for x in args if isinstance(x, (np.ndarray, np.generic, float))]
     scale = max(np.max(np.abs(x), initial=0) for x in (value, *numbers))
     return bool(np.max(abs(difference)) <= np.sqrt(np.finfo(value.dtype).eps) * scale)
@@ -63,7 +70,7 @@ def _is_round_off(difference: Any, value: Any, args: Any) -> bool:
 def may_fail(
     original: Callable[..., Any], restatement: Callable[..., Any], *args: Any, **options: Any
 ) -> Any:
-    """`as_original`, for one that raises an error where its restatement gives NaN."""
+    """Like `as_original`, for an `original` that raises where the `restatement` gives NaN."""
     trace = current.get()
     if not (trace.symbolic and trace.in_user_code):
         return as_original(original, restatement, *args, **options)
@@ -75,7 +82,7 @@ def may_fail(
 
 
 def hold_to_originals() -> None:
-    """Wrap the entries of the table, once it has been filled."""
+    """Wrap the entries of the functions that are listed above. The table must be full by now."""
     for wrapper, module, names in (
         (as_original, np, _ROUNDING_OTHERWISE),
         (as_original, np.linalg, "norm det"),

@@ -5,7 +5,7 @@ import operator
 import string
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -23,6 +23,11 @@ from tapebraid._compiler.primitives.linear_algebra import MatMul
 from tapebraid._numerics.matrices import is_sparse
 
 _MOST_DIAGONALS = 27
+"""The most diagonals of a matrix, or terms of a filter, that are written out as shifts."""
+_TRACED_SPARSE = (
+    "it builds a SciPy sparse matrix from traced values. Keep them outside, as in "
+    "p * (A @ u), or use tb.linalg.sparse or tb.linalg.solve_banded"
+)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -38,6 +43,7 @@ def matmul(a: Array, b: Array) -> Array:
         return matmul(np.swapaxes(b, -1, -2), a)
     if a.ndim > b.ndim == 2:
         return matmul(a.reshape(-1, len(b)), b).reshape(*a.shape[:-1], -1)
+    # A constant matrix with many zeros, such as a stencil, is multiplied as a sparse one.
     if a.ndim == b.ndim == 2 and current.get().symbolic and is_plain(entries := plain(a)):
         rows, columns = np.nonzero(entries)
         if len(rows) < a.size / 8 or len(rows) < a.size <= 256:
@@ -48,11 +54,15 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def _zeros(a: Array, b: Array) -> Array:
+    """The product of arrays of which one is empty."""
     return np.zeros(a.shape, a.dtype) @ np.zeros(b.shape, b.dtype)
 
 
 def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array) -> Array:
-    """The product of `x` and the matrix with `values` at (`rows`, `columns`), each place once."""
+    """The product A x, where A has `height` rows and holds `values` at (`rows`, `columns`).
+
+    No place may occur twice.
+    """
     shape, width = (height, *x.shape[1:]), math.prod(x.shape[1:])
     column = (-1,) + (1,) * (x.ndim - 1)
     offsets, diagonal = np.unique(columns.astype(np.int64) - rows, return_inverse=True)
@@ -60,7 +70,8 @@ def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array
         places = rows.astype(np.int64).reshape(column) * width + positions(x.shape[1:])
         return static_scatter_add(values.reshape(column) * x[columns], places, shape)
     terms = []
-    for d in range(len(offsets)):  # a stencil: shifts, which run through memory in order
+    # A matrix with few diagonals is a sum of shifted products, which read memory in order.
+    for d in range(len(offsets)):
         mine = np.flatnonzero(diagonal == d)
         entries, shifted = np.full(height, ZERO), np.full(shape, ZERO)
         entries[rows[mine]], shifted[rows[mine]] = mine, positions(x.shape)[columns[mine]]
@@ -78,21 +89,22 @@ def sparse_times(matrix: Any, x: Array) -> Array:
     return sparse_product(entries.data, entries.row, entries.col, matrix.shape[0], x)
 
 
-def sparse_operator(ufunc: Any, a: Any, b: Any) -> Any:
+def sparse_operator(ufunc: np.ufunc, a: Any, b: Any) -> Any:
+    """An operator between a sparse matrix of SciPy and a traced value.
+
+    For SciPy's older matrix classes, ``*`` is the matrix product.
+    """
     matrix, other = (a, b) if is_sparse(a) else (b, a)
     is_product = ufunc is np.multiply and "matrix" in type(matrix).__name__ and np.ndim(other)
     if ufunc is np.matmul or is_product:
         return sparse_times(a, b) if matrix is a else sparse_times(b.T, as_array(a).T).T
     if ufunc is np.multiply and not np.ndim(other):
         return _Scaled(other, matrix)
-    raise Untraceable(
-        "it builds a SciPy sparse matrix from traced values. Keep them outside, as in "
-        "p * (A @ u), or use tb.linalg.sparse or tb.linalg.solve_banded"
-    )
+    raise Untraceable(_TRACED_SPARSE)
 
 
 class _Scaled:
-    """A traced number times a sparse matrix, as in ``dt * A @ u``."""
+    """A traced number times a sparse matrix, as in ``c * A @ u``. The factor is applied last."""
 
     def __init__(self, factor: Array, matrix: Any) -> None:
         self._factor, self._matrix = factor, matrix
@@ -114,8 +126,8 @@ class _Scaled:
     def __neg__(self) -> "_Scaled":
         return _Scaled(-self._factor, self._matrix)
 
-    def _refuse(self, other: Any) -> Any:
-        return sparse_operator(None, self._factor, self._matrix)
+    def _refuse(self, other: Any) -> NoReturn:
+        raise Untraceable(_TRACED_SPARSE)
 
     dot = __matmul__
     __getattr__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
@@ -193,6 +205,7 @@ def _kron(a: Array, b: Array) -> Array:
 
 @implements(np.einsum)
 def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
+    """Multiplies the operands from left to right, and sums over each index when it can."""
     if not isinstance(subscripts, str) or options.keys() - {"optimize"}:
         return without_rule(np.einsum, (subscripts, *operands), options)
     arrays = list(map(as_array, operands))
@@ -203,7 +216,7 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
     dots = "".join(c for c in spare[::-1] if c in "".join(terms))
     once = sorted(c for c in given if c.isalpha() and given.count(c) == 1)
     wanted = wanted.replace("...", dots) if arrow else dots + "".join(once)
-    if len(arrays) == 1 and wanted and set(wanted) == set(terms[0]):  # NumPy gives a view
+    if len(arrays) == 1 and wanted and set(wanted) == set(terms[0]):  # NumPy gives a view.
         return wrap(arrays[0]).rearranged(partial(np.einsum, subscripts))
     dtype = np.result_type(*[x.dtype for x in arrays])
     total, held = np.ones((), dtype), ""
@@ -220,7 +233,10 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
 
 
 def _aligned(x: Array, own: str, letters: str) -> Array:
-    """`x`, whose axes are named `own`, with the axes `letters`."""
+    """`x`, whose axes have the indices `own`, with its axes in the order of `letters`.
+
+    An index that it lacks gets an axis of length 1.
+    """
     x = np.transpose(x, [own.index(c) for c in letters if c in own])
     return np.expand_dims(x, [n for n, c in enumerate(letters) if c not in own])
 

@@ -1,4 +1,7 @@
-"""Python's own functions of numbers: the builtins, `math` and `cmath`."""
+"""Python's own functions and types of numbers: the builtins, `math` and `cmath`.
+
+None of them dispatches on a traced value, so the frontend puts these in their place.
+"""
 
 import builtins
 import cmath
@@ -26,11 +29,11 @@ from tapebraid._compiler.primitives.exact import restated, with_derivatives_of
 from tapebraid._compiler.primitives.libm import IN_MATH, by_libm
 
 _MOST_EXACT_DIGITS = 22
-"""Up to this exponent, a power of ten is a double."""
+"""Up to this exponent, a double holds a power of ten exactly."""
 
 
 def _as_int(x: Array) -> Array:
-    """Python refuses NaN and infinity, and has room for any other number."""
+    """``int(x)``. NaN, infinity and numbers too large for 64 bits count as faults."""
     if x.dtype.kind != "f":
         return as_python(cast(x, int))
     if (value := node_of(x).value) is not None:
@@ -40,12 +43,13 @@ def _as_int(x: Array) -> Array:
 
 
 def _extreme(builtin: Any, beats: Any, *args: Any, **options: Any) -> Any:
-    """`max` or `min`, which keeps the first of equal values, without a branch."""
+    """The builtin `max` or `min` without a branch. It too keeps the first of equal values."""
     values = list(args[0]) if len(args) == 1 else args
     are_numbers = all(x.scalar if type(x) is Traced else np.isscalar(x) for x in values)
     if options or not are_numbers or is_plain(values):
         return builtin(values, **options)
-    with current.get().internal_arithmetic():  # The comparison makes a kink, and not a jump.
+    # The result is continuous where the comparison flips, so that needs no exact rounding.
+    with current.get().internal_arithmetic():
         best = reduce(lambda old, new: where(beats(new, old), new, old)[()], values)
     return as_python(best) if all(map(is_weak, values)) else best
 
@@ -54,14 +58,14 @@ def _extreme(builtin: Any, beats: Any, *args: Any, **options: Any) -> Any:
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """a + b, and what rounding has taken from that sum (Knuth)."""
+    """a + b, and the exact rounding error of that sum (Knuth's TwoSum)."""
     total = a + b
     share_of_b = total - a
     return total, (a - (total - share_of_b)) + (b - share_of_b)
 
 
 def _product_error(a: Array, b: Array) -> Array:
-    """What rounding takes from a × b, from halves whose products are exact (Dekker)."""
+    """The exact rounding error of a × b, from halves whose products are exact (Dekker)."""
 
     def halves(x: Array) -> tuple[Array, Array]:
         spread = x * (2.0**27 + 1)
@@ -73,7 +77,10 @@ def _product_error(a: Array, b: Array) -> Array:
 
 
 def _compensated(values: Sequence[Array], passes: int) -> Array:
-    """Each pass gathers the sum in the last term, and leaves its rounding errors in the others."""
+    """The sum of `values`, as accurate as if it had 1 + `passes` times the precision.
+
+    Each pass gathers the sum in the last term, and leaves its rounding errors in the others.
+    """
     trace, terms = current.get(), [cast(x, float) for x in values]
     with trace.internal_arithmetic():
         simple = reduce(operator.add, terms)
@@ -99,7 +106,7 @@ def _fsum(values: Iterable[Array]) -> Array:
 
 
 def _sum(values: Iterable[Any], /, start: Any = 0) -> Any:
-    """From Python 3.12 on, `sum` compensates for as long as its terms are Python's own numbers."""
+    """The builtin `sum`, which from Python 3.12 on compensates a sum of Python's floats."""
     terms = [start, *values]
     is_real = [is_weak(x) and as_array(x).dtype.kind != "c" for x in terms]
     count = [*is_real, False].index(False)
@@ -119,8 +126,8 @@ def _round(x: Traced, digits: int | None = None) -> Array:
         return round(value.item(), digits)
     if x.dtype.kind != "f" and digits >= 0:
         return as_python(cast(x, int))
-    # Python rounds the exact decimal value. That differs from rounding x × 10ⁿ only where the
-    # product has been rounded to a tie.
+    # Python rounds the exact value of x × 10ⁿ. Rounding the computed product gives the same, unless
+    # the product has itself been rounded to a tie. Its rounding error then says which way to go.
     real, scale = cast(x, float), np.float64(10.0 ** abs(digits))
     scaled = real * scale if digits >= 0 else real / scale
     if digits >= 0:
@@ -137,13 +144,15 @@ def _round(x: Traced, digits: int | None = None) -> Array:
 
 
 def _of_math(ufunc: Callable[..., Array], original: Any, *args: Any) -> Any:
+    """The function `original` of `math` or `cmath`, recorded as `ufunc` on Python's numbers."""
     is_real = original.__module__ == "math"
     numbers = [as_python(cast(x, float if is_real else complex)) for x in args]
     result = ufunc(*numbers)
     if original in (math.floor, math.ceil, math.trunc):
         return _as_int(as_array(result))
     if result.dtype.kind in "fc":
-        require(np.isfinite(result))  # or the original raises an error
+        # Where the result is not finite, the original raises an error.
+        require(np.isfinite(result))
     if is_real and getattr(ufunc, "__name__", "") in IN_MATH:
         result = restated(result, by_libm, (ufunc,), *numbers)
     return as_python(result)
@@ -172,6 +181,7 @@ _RENAMED: dict[str, Any] = {
     "erf": partial(_special, "erf"),
     "erfc": partial(_special, "erfc"),
 }
+"""The functions of `math` and `cmath` that have no ufunc of the same name."""
 for _module in (math, cmath):
     for _name, _function in vars(_module).items():
         _ufunc: Any = _RENAMED.get(_name, vars(np).get(_name, vars(np).get(f"arc{_name[1:]}")))
@@ -192,7 +202,11 @@ FUNCTIONS[math.isclose] = lambda a, b, rel_tol=1e-9, abs_tol=0.0: as_python(
 
 
 class _Converting(type):
-    """Stands in for a type such as `float`, whose call would need the value of its argument."""
+    """The metaclass of the stand-ins for types such as `float`.
+
+    Calling the real type would need the value of a traced argument. A stand-in records a cast
+    instead, and in all else behaves like the type, as in `isinstance` or as a dtype.
+    """
 
     original: Any
 
@@ -256,4 +270,4 @@ STAND_INS: dict[Any, Any] = {
     getattr: _getattr,
     builtins.sum: _sum if sys.version_info >= (3, 12) else builtins.sum,
 }
-"""What a traced function finds under the names of these objects."""
+"""What a traced function finds in place of these builtins and types."""

@@ -1,4 +1,4 @@
-"""Sums, extremes and scans."""
+"""Sums, extremes, cumulative sums, statistics and norms."""
 
 import math
 from functools import cache, partial
@@ -24,13 +24,16 @@ from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce, neu
 
 
 def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
+    """The `axis` argument of a reduction, as a sorted tuple of non-negative axes."""
     if axis is None:
         return tuple(range(ndim))
-    np.empty((0,) * ndim).sum(axis)  # NumPy's own error for a bad axis
+    # This raises NumPy's own error for a bad axis.
+    np.empty((0,) * ndim).sum(axis)
     return tuple(sorted(int(i) % ndim for i in np.atleast_1d(axis))) if ndim else ()
 
 
-def _pairwise(ufunc: Any, x: Array, axes: tuple[int, ...]) -> Array:
+def _pairwise(ufunc: np.ufunc, x: Array, axes: tuple[int, ...]) -> Array:
+    """Reduce by combining the two halves repeatedly, in log n elementwise operations."""
     x = np.moveaxis(x, axes, range(len(axes)))
     x = x.reshape(-1, *x.shape[len(axes) :])
     while len(x) > 1:
@@ -39,17 +42,18 @@ def _pairwise(ufunc: Any, x: Array, axes: tuple[int, ...]) -> Array:
     return np.positive(x[0]) if x.dtype != bool else x[0] | False
 
 
-_ON_TRUTH = {np.logical_or: np.maximum, np.logical_and: np.minimum}
+_ON_TRUTH: dict[np.ufunc, np.ufunc] = {np.logical_or: np.maximum, np.logical_and: np.minimum}
 _EXTREMES = (np.maximum, np.minimum)
 
 
 @cache
-def _total_type(ufunc: Any, given: Any, asked: Any) -> Any:
+def _total_type(ufunc: np.ufunc, given: Any, asked: Any) -> Any:
+    """The dtype of ``ufunc.reduce`` on an array of the `given` dtype, with ``dtype=asked``."""
     return ufunc.reduce(np.zeros(1, given), dtype=asked).dtype
 
 
 def reduced(
-    ufunc: Any,
+    ufunc: np.ufunc,
     a: Array,
     axis: Any = None,
     dtype: Any = None,
@@ -57,7 +61,7 @@ def reduced(
     initial: Any = None,
     where: Any = True,
 ) -> Array:
-    """``ufunc.reduce``"""
+    """``ufunc.reduce(a, ...)``, on which all other reductions are built."""
     if type(a) is Selection:
         a, where = a.values, a.mask
     a = as_array(a)
@@ -85,7 +89,7 @@ def reduced(
 
 
 def _summing(
-    ufunc: Any,
+    ufunc: np.ufunc,
     a: Array,
     axis: Any = None,
     dtype: Any = None,
@@ -93,17 +97,23 @@ def _summing(
     *rest: Any,
     **options: Any,
 ) -> Array:
+    """A reduction with the signature of `np.sum`. Its `out` has been handled by `call`."""
     return reduced(ufunc, a, axis, dtype, *rest, **options)
 
 
 def _choosing(
-    ufunc: Any, a: Array, axis: Any = None, _: Any = None, *rest: Any, **options: Any
+    ufunc: np.ufunc, a: Array, axis: Any = None, _: Any = None, *rest: Any, **options: Any
 ) -> Array:
+    """A reduction with the signature of `np.max`, which takes no dtype."""
     return reduced(ufunc, a, axis, None, *rest, **options)
 
 
-def accumulated(ufunc: Any, a: Array, axis: Any = None, dtype: Any = None) -> Array:
-    """``ufunc.accumulate``, by doubling: each pass is a shift, so all entries go at once."""
+def accumulated(ufunc: np.ufunc, a: Array, axis: Any = None, dtype: Any = None) -> Array:
+    """``ufunc.accumulate``, by recursive doubling.
+
+    Each round combines the array with a copy that is shifted twice as far as in the round before.
+    That takes log n elementwise operations, which all have derivative rules.
+    """
     a = np.ravel(a) if axis is None else as_array(a)
     if ufunc not in (np.add, np.multiply, np.maximum, np.minimum, np.logaddexp, *_ON_TRUTH):
         return without_rule(ufunc.accumulate, (a, axis or 0, dtype), {})
@@ -117,7 +127,10 @@ def accumulated(ufunc: Any, a: Array, axis: Any = None, dtype: Any = None) -> Ar
     return np.moveaxis(x, 0, axis or 0)
 
 
-def _extreme_position(ufunc: Any, a: Array, axis: Any = None, *, keepdims: bool = False) -> Array:
+def _extreme_position(
+    ufunc: np.ufunc, a: Array, axis: Any = None, *, keepdims: bool = False
+) -> Array:
+    """`np.argmax` or `np.argmin`: the first position that holds the extreme value or NaN."""
     a = as_array(a)
     axes = axes_of(axis, a.ndim)
     shape = [n if i in axes else 1 for i, n in enumerate(a.shape)]
@@ -167,7 +180,8 @@ def mean(
     if type(a) is Selection:
         a, where = a.values, a.mask
     if dtype is None and as_array(a).dtype.kind in "iu":
-        dtype = float  # so that the sum does not wrap around
+        # Integers are summed as floats, so that the sum does not wrap around.
+        dtype = float
     total = reduced(np.add, a, axis, dtype, keepdims, where=where)
     return total / _count(as_array(a), total, axis, keepdims, where)
 
@@ -181,11 +195,12 @@ def _count(a: Array, total: Array, axis: Any, keepdims: bool, where: Any) -> Arr
 
 
 def squares(x: Array) -> Array:
+    """|x|², entry by entry."""
     return real(x) ** 2 + imag(x) ** 2 if x.dtype.kind == "c" else x * x
 
 
 def root_of_squares(total: Array) -> Array:
-    """The root of a sum of squares. Like abs, it has slope 0 at its kink."""
+    """The square root of a sum of squares. At zero it gets the derivative 0, as `abs` does."""
     with current.get().internal_arithmetic():
         root = where(total == 0, 0, np.sqrt(where(total == 0, 1, total)))
     return bind(EuclideanNorm(), [root, total], root.shape, root.dtype)

@@ -1,4 +1,4 @@
-"""TODO"""
+"""The solvers and Fourier transforms of SciPy, in terms of those that a trace already knows."""
 
 import importlib
 from collections.abc import Callable
@@ -17,7 +17,10 @@ from tapebraid._numerics import factors as factored
 
 
 def _only(function: Callable[..., Any], count: int, *args: Any, **options: Any) -> Any:
-    """SciPy's solvers take options that are only hints."""
+    """Call `function` with its `count` arguments.
+
+    SciPy's options that are only hints, such as `overwrite_b`, are dropped. Any other is refused.
+    """
     hints = {"check_finite", "overwrite_a", "overwrite_b", "overwrite_ab", "use_umfpack"}
     if len(args) != count or options.keys() - hints:
         raise Untraceable("it gives a solver of SciPy options that a trace does not know")
@@ -25,13 +28,13 @@ def _only(function: Callable[..., Any], count: int, *args: Any, **options: Any) 
 
 
 def _transform(function: Callable[..., Any], x: Array, *args: Any, **options: Any) -> Array:
-    """`overwrite_x` and `workers`, which follow three other options, do not change the result."""
+    """A function of scipy.fft. Its options `overwrite_x` and `workers` do not change the result."""
     options = {key: x for key, x in options.items() if key not in ("overwrite_x", "workers")}
     return function(x, *args[:3], **options)
 
 
 def _solve_banded(*args: Any) -> Array:
-    """Unlike that of `tb.linalg`, SciPy's raises an error if the matrix is singular."""
+    """SciPy's `solve_banded`, which unlike that of `tb.linalg` raises for a singular matrix."""
     return may_fail(importlib.import_module("scipy.linalg").solve_banded, solve_banded, *args)
 
 
@@ -41,6 +44,7 @@ def _spsolve(matrix: Any, b: Array) -> Array:
 
 
 def _lu_solve(factors: Any, b: Array) -> Array:
+    """The matrix is rebuilt from SciPy's factors, and factorised in the form that a trace uses."""
     lu, pivots = plain(tuple(factors))
     matrix = (np.tril(lu, -1) + np.eye(len(lu))) @ np.triu(lu)
     for i, j in reversed(list(enumerate(pivots))):
@@ -71,4 +75,4 @@ SCIPY: dict[str, Callable[..., Any]] = {
         if "fft" in name and not name.startswith("_")
     },
 }
-"""By name, since SciPy may be absent: what to do in place of its functions."""
+"""The entry for each function of SciPy. The keys are names, because SciPy may not be installed."""

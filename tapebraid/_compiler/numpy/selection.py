@@ -1,4 +1,4 @@
-"""TODO"""
+"""Selection by a traced mask, whose result has a length that is not known while tracing."""
 
 from typing import Any, NoReturn
 
@@ -13,19 +13,28 @@ from tapebraid._compiler.primitives.elementwise import cast
 
 
 class Selection(PartialArray, np.lib.mixins.NDArrayOperatorsMixin):
-    """``x[mask]`` for a traced mask. Its length is not known, so it keeps all of x."""
+    """``x[mask]`` for a traced mask.
+
+    Shapes must be static, so it keeps all the entries of x along with the mask. That is enough for
+    elementwise arithmetic, for reductions, and for assigning back under the same mask. Anything
+    that needs its length is refused.
+    """
 
     def __init__(self, values: Array, mask: Array) -> None:
         self.values, self.mask, self.dtype = values, mask, values.dtype
 
     @staticmethod
     def applied(function: Any, *inputs: Any) -> "Selection":
+        """An elementwise `function` of numbers and of selections with one mask."""
         mask = next(x.mask for x in inputs if type(x) is Selection)
         return Selection(function(*(Selection.spread(x, mask) for x in inputs)), mask)
 
     @staticmethod
     def spread(x: Any, mask: Array) -> Array:
-        """`x`, which has one entry for each that `mask` selects, among all the entries."""
+        """`x` as an array with an entry for every place of `mask`, selected or not.
+
+        It must be a selection by that same mask, or a single number.
+        """
         if type(x) is Selection and node_of(x.mask) is node_of(mask):
             return x.values
         if type(x) is Selection or np.ndim(x):

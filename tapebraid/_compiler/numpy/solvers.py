@@ -1,4 +1,4 @@
-"""TODO"""
+"""The products and linear solves of `tb.linalg`, on traced values."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +21,7 @@ from tapebraid._numerics.matrices import check_finite, is_sparse, result_dtype
 
 
 def product(matrix: Any, x: Any, transposed: bool) -> Any:
+    """A x or Aᵀx, for a dense or sparse `matrix`."""
     matrix, x = plain(matrix), wrap(as_array(x))
     if is_plain(matrix):
         check_finite(matrix)
@@ -30,6 +31,7 @@ def product(matrix: Any, x: Any, transposed: bool) -> Any:
 
 
 def solution(factors: factored.Factors, b: Any, transposed: bool) -> Any:
+    """A⁻¹b or A⁻ᵀb, from the `factors` of a constant matrix."""
     b = as_array(b)
     dtype = result_dtype(factors.dtype, b.dtype)
     if b.dtype.kind == "c" and factors.dtype.kind != "c":
@@ -42,6 +44,8 @@ def solution(factors: factored.Factors, b: Any, transposed: bool) -> Any:
 
 @dataclass(frozen=True)
 class _BandInverse:
+    """The `ApplyInverse` of the equation b - A x = 0, for a banded matrix A."""
+
     bands: Bands
 
     def __call__(self, b: Array, transposed: bool, ab: Array) -> Array:
@@ -52,6 +56,7 @@ class _BandInverse:
 
 
 def solve_banded(bands: Bands, ab: Any, b: Any) -> Any:
+    """A⁻¹b, where `ab` holds the diagonals of A. Both `ab` and `b` may be traced."""
     ab, b = as_array(ab), as_array(b)
     dtype, is_vector = result_dtype(ab.dtype, b.dtype), ab.ndim == 2 and b.ndim == 1
     working = np.result_type(dtype, float)

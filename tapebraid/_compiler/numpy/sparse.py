@@ -1,4 +1,4 @@
-"""Sparse matrices whose values are traced."""
+"""Products and solves with sparse matrices that have a constant pattern and traced values."""
 
 from dataclasses import dataclass
 
@@ -22,6 +22,8 @@ def sparse_product(pattern: Pattern, values: Array, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class _SparseInverse:
+    """The `ApplyInverse` of the equation b - A x = 0, for a sparse matrix A."""
+
     pattern: Pattern
 
     def __call__(self, b: Array, transposed: bool, values: Array) -> Array:

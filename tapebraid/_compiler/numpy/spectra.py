@@ -1,7 +1,9 @@
 """Eigenvalues, singular values, and their vectors.
 
-Equal values share their slopes, as in a maximum. Their vectors have no derivative, and what is
-built from them, such as a function of the matrix, has none that the chain rule could find.
+Where two values are equal, they share their derivatives equally, as tied entries do in a maximum.
+Their vectors are then not unique and have no derivative. A result that is built from those vectors,
+such as a function of the matrix, may well have one, but the chain rule cannot find it, so it is
+refused.
 """
 
 from collections import namedtuple
@@ -47,7 +49,7 @@ _SINGULAR_VALUES = (
 
 
 def _gaps(w: Array) -> Array:
-    """w_j - w_i"""
+    """The matrix of the differences w[j] - w[i]."""
     return w[..., None, :] - w[..., :, None]
 
 
@@ -61,18 +63,22 @@ def _alone(w: Array, least: Array) -> Array:
 
 
 def _over(x: Array) -> Array:
-    """1 / x, or 0."""
+    """1 / x, with 0 where x is 0."""
     return np.where(x == 0, 0, 1 / np.where(x == 0, 1, x))
 
 
 def _over_gaps(w: Array) -> Array:
-    """Zero on the diagonal alone: a careful adjoint would let no refusal through a zero."""
+    """The matrix of 1 / (w[j] - w[i]), with zeros on the diagonal.
+
+    Equal values off the diagonal give 1 and not 0. Their derivative is refused by a NaN, and a
+    factor of zero would wipe that out under `zero_times_inf_is_zero`.
+    """
     gaps = _gaps(w)
     return np.where(np.eye(w.shape[-1], dtype=bool), 0, 1 / np.where(gaps == 0, 1, gaps))
 
 
 def _shared(w: Array, dw: Array) -> Array:
-    """`dw`, averaged over the values that differ by round-off alone."""
+    """The tangents `dw`, averaged over the values of `w` that differ only by round-off."""
     eps = np.finfo(w.dtype).eps
     near = np.minimum(64 * eps * _largest(w), np.sqrt(eps) * abs(w))
     ties = cast(abs(_gaps(w)) <= near[..., None], w.dtype)
@@ -80,7 +86,12 @@ def _shared(w: Array, dw: Array) -> Array:
 
 
 def _phase(entry: Array, change: Array) -> Array:
-    """The turn of each vector that keeps `entry` real, as LAPACK does, when it has `change`."""
+    """The imaginary factor iθ such that adding iθ v to the tangent of a vector v keeps `entry`
+    real.
+
+    A complex eigenvector is unique only up to its phase, which LAPACK fixes by making one entry
+    real. `change` is the tangent of that entry before the correction.
+    """
     if entry.dtype.kind != "c":
         return 0
     size = np.where(abs(entry) > np.sqrt(np.finfo(entry.dtype).eps), np.real(entry), 0)
@@ -105,6 +116,7 @@ def eigvalsh(a: Array, UPLO: str = "L") -> Array:
 
 
 def _eigh_jvp(a: Array, da: Array, triangle: str) -> list[Array]:
+    """With C = Vᴴ dA V: dw is the diagonal of C, and dV = V (C[i, j] / (w[j] - w[i]))."""
     (w, v), row = eigh(a, triangle), slice(1) if triangle == "L" else slice(-1, None)
     change = hermitian(v) @ from_lower(da if triangle == "L" else hermitian(da)) @ v
     dv = v @ (change * _over_gaps(w))
@@ -113,12 +125,13 @@ def _eigh_jvp(a: Array, da: Array, triangle: str) -> list[Array]:
 
 @implements(np.linalg.eig)
 def eig(a: Array) -> Any:
-    """Where the matrix has no value yet, the results are complex: they may have to be."""
+    """In a symbolic trace the results are always complex, because for some values they will be."""
     a = square(a)
     value = node_of(a).value
     dtype = np.result_type(a.dtype, 1j) if value is None else np.linalg.eig(value)[0].dtype
     w, v = by_lapack(np.linalg.eig, a, [(a.shape[-1:], dtype), (a.shape[-2:], dtype)])
-    # Round-off parts the eigenvalues of a Jordan block widely, but their condition tells.
+    # Round-off splits the equal eigenvalues of a Jordan block widely. So the gap that is required
+    # of each eigenvalue grows with its condition number.
     condition = np.sqrt(np.sum(squares(invert(v)), -1))
     error = 64 * np.finfo(dtype).eps * _largest(np.max(abs(detach(a)), -1))
     alone = _alone(w, condition * (least_gap(dtype) * _largest(w) + error))
@@ -132,7 +145,11 @@ def eigvals(a: Array) -> Array:
 
 
 def _eig_jvp(a: Array, da: Array) -> list[Array]:
-    """Each vector keeps its length, and its largest entry stays real."""
+    """As for `eigh`, with C = V⁻¹ dA V.
+
+    Each vector is then corrected to keep LAPACK's normalisation: it has length 1, and its largest
+    entry is real.
+    """
     w, v = eig(a)
     change = np.linalg.solve(v, da @ v)
     dv = v @ (change * _over_gaps(w))
@@ -176,11 +193,16 @@ def _svd(a: Array, full: bool) -> Any:
 
 
 def _svd_jvp(a: Array, da: Array, full: bool) -> list[Array]:
+    """With C = Uᴴ dA V, ds is the real diagonal of C.
+
+    The Hermitian part of C rotates U and V alike, and its skew part rotates them in opposite
+    senses.
+    """
     (m, n), (u, s, vh) = a.shape[-2:], _svd(a, full)
     u, v = u[..., : min(m, n)], hermitian(vh)[..., : min(m, n)]
     change, across, down = hermitian(u) @ da @ v, s[..., None, :], s[..., :, None]
     stretch = (change + hermitian(change)) * (_over_gaps(s) / 2)
-    # Half of the phase of each diagonal entry goes to either vector.
+    # The imaginary diagonal of C changes the phases, and each of the two vectors takes half.
     turn = (change - hermitian(change)) * (_over(across + down) / 2)
     du, dv = u @ (stretch + turn), v @ (stretch - turn)
     if m > n:

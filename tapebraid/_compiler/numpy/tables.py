@@ -30,6 +30,7 @@ def _argsort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) 
 
 @implements(np.sort)
 def _sort(a: Array, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Array:
+    """A gather by the sorting order, which gives the result its derivative."""
     a, axis = (np.ravel(a), 0) if axis is None else (as_array(a), range(np.ndim(a))[axis])
     result = np.take_along_axis(a, _argsort(a, axis, "stable"), axis)
     return restated(result, _by_numpy, (Sort(axis, "stable" if stable else kind),), a)
@@ -41,7 +42,10 @@ def _by_numpy(op: Sort, a: Array) -> Array:
 
 @implements(np.partition)
 def _partition(a: Array, kth: Any, axis: Any = -1) -> Array:
-    """Its order is NumPy's own choice, and not always that of np.argpartition."""
+    """The order within each part is NumPy's own choice, and not always that of np.argpartition.
+
+    It can only be learnt by calling NumPy on the values, so this needs an eager trace.
+    """
     if (value := node_of(a).value) is None:
         return without_rule(np.partition, (a, kth, axis), {})
     ranks = np.argsort(np.argsort(np.partition(value, kth, axis), axis), axis)
@@ -68,7 +72,7 @@ FUNCTIONS[np.percentile] = lambda a, q, *args, **kw: _quantile(a, as_array(q) / 
 
 @implements(np.searchsorted)
 def searchsorted(a: Array, v: Array, side: str = "left") -> Array:
-    """By bisection, with a fixed number of halvings. NaN counts as the largest number."""
+    """A bisection with a fixed number of halvings. As in NumPy, NaN is the largest number."""
     a, v = as_array(a), as_array(v)
     count = np.zeros(v.shape, np.int64)
     for bit in reversed(range(len(a).bit_length())):
@@ -91,7 +95,8 @@ def _digitize(x: Array, bins: Array, right: bool = False) -> Array:
     if not is_plain(bare := plain(bins)):
         require(rises | np.all(bins[1:] <= bins[:-1]))
     else:
-        np.digitize(0, bare)  # NumPy's own error, if they neither rise nor fall
+        # This raises NumPy's own error if the bins are not monotonic.
+        np.digitize(0, bare)
     if is_plain(rises) and rises:
         return searchsorted(bins, x, side)
     return where(rises, searchsorted(bins, x, side), len(bins) - searchsorted(bins[::-1], x, side))
@@ -113,18 +118,20 @@ def _interp(
     j = np.clip(searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
     x0, x1, f0, f1 = gather(xp, j), gather(xp, j + 1), gather(fp, j), gather(fp, j + 1)
     inside = where(x1 == x0, f1, f0 + (f1 - f0) / where(x1 == x0, 1, x1 - x0) * (x - x0))
-    inside = restated(inside, where, (), x == x1, f1, inside)  # NumPy hits the last knot exactly
+    # At the last knot NumPy returns the tabulated value, without the formula's round-off.
+    inside = restated(inside, where, (), x == x1, f1, inside)
     below, above = fp[0] if left is None else left, fp[-1] if right is None else right
     return where(x < xp[0], below, where(x > xp[-1], above, inside))
 
 
 @implements(np.unwrap)
 def _unwrap(p: Array, discont: Any = None, axis: int = -1, *, period: Any = 2 * np.pi) -> Array:
-    """Each jump of at least `discont` is replaced by the nearest to zero that is equivalent."""
+    """Each jump of at least `discont` is reduced, by whole periods, to the one nearest to zero."""
     phase, half = np.moveaxis(cast(p, common_type(p, period)), axis, 0), period / 2
     jumps = phase[1:] - phase[:-1]
     nearest = (jumps + half) % period - half
-    nearest = where((nearest == -half) & (jumps > 0), half, nearest)  # a tie keeps its sign
+    # A jump of exactly half a period keeps its sign.
+    nearest = where((nearest == -half) & (jumps > 0), half, nearest)
     changes = where(abs(jumps) < (half if discont is None else discont), 0, nearest - jumps)
     later = cast(phase[1:] + np.cumsum(changes, 0), phase.dtype)
     return np.moveaxis(call(np.concatenate, [phase[:1], later]), 0, axis)

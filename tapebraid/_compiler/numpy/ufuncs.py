@@ -1,4 +1,4 @@
-"""Python's operators and NumPy's ufuncs on traced values, with NumPy's rules for dtypes."""
+"""NumPy's ufuncs and their methods on traced values, with NumPy's rules for dtypes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from tapebraid._compiler.array.order import laid_out
 from tapebraid._compiler.array.traced import NUMBERS, Traced, is_plain, node_of, plain, traced, wrap
 from tapebraid._compiler.ir.core import CONSTANT, Node, number
 from tapebraid._compiler.ir.recording import Untraceable, current
-from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.ir.types import Array, DType, Shape
 from tapebraid._compiler.numpy.elementwise import where
 from tapebraid._compiler.numpy.indexing import scattered_into
 from tapebraid._compiler.numpy.originals import as_original
@@ -29,17 +29,21 @@ from tapebraid._compiler.primitives.partials import PARTIALS, PIECEWISE_CONSTANT
 
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
+"""What `kind_of` gives for an argument that is neither a number nor an array, such as a list."""
 _MOST_FACTORS = 8
+"""The largest whole exponent for which a power is written as products."""
 DIVIDING = (np.divide, np.floor_divide, np.remainder)
 _SHRINKING = (np.multiply, np.divide, np.square, np.power, np.exp, np.exp2)
-"""Those that can underflow."""
+"""The ufuncs that can underflow."""
 
 
 def _power(x: Array, y: Array) -> Array | None:
-    """Small whole and half powers by multiplying."""
+    """x to the power y by products or a square root, if y is a suitable constant; or else None."""
     exponent = node_of(y)
     if exponent.dtype.kind == "i" and exponent.value is None:
-        require(y >= 0)  # NumPy would raise its error in the lanes of a branch that is not taken
+        # NumPy raises an error for a negative integer exponent, even on a branch that is not taken.
+        # So that case is recorded as a fault, and the exponent is clipped.
+        require(y >= 0)
         shape = np.broadcast_shapes(x.shape, y.shape)
         return bind(Ufunc(np.power), [x, np.maximum(y, y.dtype.type(0))], shape, x.dtype)
     if exponent.op is not CONSTANT or exponent.shape or exponent.dtype.kind == "c":
@@ -51,11 +55,12 @@ def _power(x: Array, y: Array) -> Array | None:
         return None
     result = power_by_squaring(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
     result = result if n > 0 else 1 / result
-    # NumPy has its own short cuts for these exponents.
+    # For the exponents -1, 1 and 2, NumPy computes just this, so the rounding is already exact.
     return result if n in (-1, 1, 2) else restated(result, exactly, (np.power,), x, y)
 
 
 def power_by_squaring(x: Array, n: int) -> Array:
+    """x to the power n, for n ≥ 2."""
     half = x if n < 4 else power_by_squaring(x, n // 2)
     square = record_ufunc(np.multiply, half, half)
     return record_ufunc(np.multiply, square, x) if n % 2 else square
@@ -66,7 +71,8 @@ def _conjugate(x: Array) -> Array:
 
 
 def _complex_sign(x: Array) -> Array:
-    if np.sign(1j) == 1:  # before NumPy 2
+    # Before NumPy 2, the sign of a complex number was that of its first part that is not zero.
+    if np.sign(1j) == 1:
         return cast(np.sign(where(real(x) == 0, imag(x), real(x))), x.dtype)
     return x / where(x == 0, 1, abs(x))
 
@@ -87,22 +93,30 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
     "degrees": lambda x: x * (180 / math.pi),
     "xlogy": lambda x, y: x * np.log(where((x == 0) & (y <= 0), 1, y)),
 }
-"""By name: ufuncs that are recorded as others, unless this gives None."""
+"""By name, the ufuncs that are recorded in terms of others.
+
+An entry returns None for arguments on which the ufunc is to be recorded as itself.
+"""
 
 
 class _UfuncLoop(NamedTuple):
-    """How a ufunc is recorded on arguments of some kinds."""
+    """How to record a ufunc on arguments of certain kinds, which NumPy calls choosing a loop."""
 
     op: Ufunc | None
-    """None if it has no rule."""
-    dtypes: tuple[Any, ...]
-    result: Any
+    """None if the ufunc has no derivative rule."""
+    dtypes: tuple[DType, ...]
+    """What each argument is cast to."""
+    result: DType
     in_other_terms: Callable[..., Array | None] | None
 
 
 @lru_cache(maxsize=1024, typed=True)
-def _loop(ufunc: Any, *kinds: Any) -> _UfuncLoop | None:
-    """None unless the ufunc acts entry by entry, and the arguments are numbers and arrays."""
+def _loop(ufunc: np.ufunc, *kinds: Any) -> _UfuncLoop | None:
+    """The loop for these `kinds` of arguments, as `kind_of` gives them.
+
+    It is None unless the ufunc acts entry by entry and has one result, and all the arguments are
+    numbers or arrays.
+    """
     if ufunc.nout != 1 or ufunc.signature or any(kind is _OTHER_KIND for kind in kinds):
         return None
     if all(kind in NUMBERS for kind in kinds):
@@ -119,7 +133,7 @@ def _loop(ufunc: Any, *kinds: Any) -> _UfuncLoop | None:
 
 
 def kind_of(x: Array) -> Any:
-    """A dtype, or the type of a Python number."""
+    """What type promotion sees of `x`: its dtype, or its type if it is a Python number."""
     kind = type(x)
     if kind is Traced:
         return _PYTHON[x.dtype.kind] if x.weak else x.dtype
@@ -129,7 +143,8 @@ def kind_of(x: Array) -> Any:
     return x.dtype if is_array else _OTHER_KIND
 
 
-def record_ufunc(ufunc: Any, *inputs: Array) -> Array:
+def record_ufunc(ufunc: np.ufunc, *inputs: Array) -> Array:
+    """Record ``ufunc(*inputs)``. Nearly every operation of a trace comes through here."""
     loop = _loop(ufunc, *map(kind_of, inputs))
     if loop is None:
         return _unusual(ufunc, inputs)
@@ -145,7 +160,8 @@ def record_ufunc(ufunc: Any, *inputs: Array) -> Array:
             nodes.append(number(x, kind))
             continue
         if is_weak(x) and x.dtype.kind == "i" and kind.kind in "iu" and kind != x.dtype:
-            require(np.equal(cast(cast(x, kind), float), x))  # or NumPy raises an error
+            # NumPy raises an error if a Python integer does not fit the array's dtype.
+            require(np.equal(cast(cast(x, kind), float), x))
         node = x.node if type(x) is Traced and x.dtype is kind else node_of(cast(x, kind))
         nodes.append(node)
         if node.shape and node.shape != shape:
@@ -156,8 +172,8 @@ def record_ufunc(ufunc: Any, *inputs: Array) -> Array:
     return result
 
 
-def _watch(ufunc: Any, kinds: set[str], result: Array, args: Sequence[Array]) -> None:
-    """Leave a step to the function itself where it may have a floating-point error of `kinds`."""
+def _watch(ufunc: np.ufunc, kinds: set[str], result: Array, args: Sequence[Array]) -> None:
+    """Record a fault wherever this ufunc may have a floating-point error of these `kinds`."""
     watched(result)
     with current.get().internal_arithmetic():
         if result.dtype.kind in "iu" and ufunc in DIVIDING:
@@ -167,7 +183,8 @@ def _watch(ufunc: Any, kinds: set[str], result: Array, args: Sequence[Array]) ->
             require(reduce(np.logical_or, [x == 0 for x in args], is_normal))
 
 
-def _unusual(ufunc: Any, inputs: Sequence[Any]) -> Array:
+def _unusual(ufunc: np.ufunc, inputs: Sequence[Any]) -> Array:
+    """The cases that `record_ufunc` has no loop for: matrix products, selections and lists."""
     if ufunc.signature and ufunc.__name__ in GENERALIZED:
         return as_original(ufunc, GENERALIZED[ufunc.__name__], *inputs)
     if any(type(x) is Selection for x in inputs):
@@ -178,7 +195,8 @@ def _unusual(ufunc: Any, inputs: Sequence[Any]) -> Array:
     return record_ufunc(ufunc, *arrays)
 
 
-def apply_ufunc(ufunc: Any, inputs: tuple[Any, ...]) -> Array:
+def apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Array:
+    """``ufunc(*inputs)``, computed if all the inputs are constant, and recorded otherwise."""
     for x in inputs:
         if type(x) is Traced and x.varies:
             return record_ufunc(ufunc, *inputs)
@@ -187,14 +205,16 @@ def apply_ufunc(ufunc: Any, inputs: tuple[Any, ...]) -> Array:
 
 
 @implements(np.ufunc)
-def _ufunc(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+def _ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    """The entry behind ``Traced.__array_ufunc__``."""
     if method == "__call__" and not options:
         return laid_out(apply_ufunc(ufunc, inputs), inputs)
     result = _ufunc_method(ufunc, method, inputs, **options)
     return result if "out" in options else laid_out(result, (*inputs, *options.values()))
 
 
-def _ufunc_method(ufunc: Any, method: str, inputs: tuple[Any, ...], /, **options: Any) -> Any:
+def _ufunc_method(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], /, **options: Any) -> Any:
+    """A call with options, or a method such as `reduce`, `outer` or `at`."""
     (out,) = options.pop("out", (None,))
     options = {key: plain(value) for key, value in options.items()}
     if method == "at":

@@ -1,4 +1,4 @@
-"""TODO"""
+"""The operation by which machine code hands an instruction back to NumPy."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class NumpyCallback(MultiResultOp, Opaque):
     def result_types(self) -> Sequence[ArrayType]:
         return real_types(self.types)
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         parts, args = iter(x), []
         for dtype in self.dtypes:
             value = next(parts)
@@ -53,4 +53,5 @@ class NumpyCallback(MultiResultOp, Opaque):
 
 
 def real_parts(x: NDArray) -> tuple[NDArray, ...]:
+    """`x` alone if it is real, or else its real and its imaginary part."""
     return (x.real, x.imag) if x.dtype.kind == "c" else (x,)

@@ -1,8 +1,7 @@
-"""TODO"""
+"""Marks results that have no derivative, such as the eigenvectors of equal eigenvalues."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,14 +16,18 @@ from tapebraid._compiler.ir.types import Array
 from tapebraid._errors import AdjointError
 
 _MOST_GROUPS = 32
+"""The columns of a result are marked in at most so many groups, to keep the trace small."""
 
 
 @dataclass(frozen=True)
 class DefinedWhere(Passthrough):
-    """x, which has a derivative only where the second argument is true.
+    """Its first argument, which has a derivative only where its second argument is true.
 
-    Not even a bar of zero passes elsewhere: in V log(w) Vᵀ at the identity the bar of V is zero,
-    and yet the turning of V matters. Compiled code gives NaN, and so asks the function itself.
+    Elsewhere even a cotangent of zero is refused. In V log(w) Vᵀ at the identity matrix, the
+    cotangent of V is zero, and yet the rotation of V contributes to the derivative.
+
+    An eager trace raises an error that gives the `cause`. A symbolic one gives NaN, which makes the
+    engine differentiate that call eagerly, and so leads to the same error.
     """
 
     cause: str
@@ -37,12 +40,18 @@ class DefinedWhere(Passthrough):
             raise AdjointError(f"Cannot differentiate {self.cause}.{shown(self.place)}")
         return dots[0]
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [self.jvp([bar], ans, *x)]
 
 
 def defined(x: Array, where: Array, cause: str) -> Array:
-    """`x`, with no derivative but `where`. A column that nothing reads does no harm."""
+    """`x`, with a derivative only `where` that mask is true.
+
+    The columns are marked separately, so that one without a derivative does no harm if nothing
+    reads it.
+    """
     if is_plain(plain(x)) or not x.size:
         return x
     op, where = DefinedWhere(cause, None if current.get().symbolic else caller()), as_array(where)

@@ -1,47 +1,63 @@
-"""TODO"""
+"""Operations that act entry by entry.
+
+Their Jacobian in each argument is diagonal, so the jvp and the vjp are both a product with a
+partial derivative. An operation defines only that product, in `scaled`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op, Opaque
 from tapebraid._compiler.ir.recording import Untraceable, current
-from tapebraid._compiler.ir.types import Array, Shape
+from tapebraid._compiler.ir.types import Array, DType, NDArray, Shape
 from tapebraid._compiler.primitives.partials import EXTREMUM_PARTIALS, PARTIALS, PIECEWISE_CONSTANT
 
 
 @dataclass(frozen=True)
 class Pointwise(Op):
+    """An operation that acts entry by entry. By default all its partial derivatives are 1."""
+
     pointwise = True
 
     def scaled(self, i: int, g: Array, ans: Array, x: Sequence[Array], conjugate: bool) -> Array:
-        """`g` times the slope in argument `i`, or its conjugate."""
+        """The tangent or cotangent `g`, times the partial derivative in argument `i`.
+
+        The vjp sets `conjugate`, and needs the transpose: for a complex derivative, its conjugate.
+        """
         return g
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         terms = [self.scaled(i, g, ans, x, False) for i, g in enumerate(dots) if g is not None]
         return sum(terms[1:], terms[0])
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [self.scaled(i, bar, ans, x, True) if on else None for i, on in enumerate(wanted)]
 
 
 @dataclass(frozen=True)
 class Ufunc(Pointwise):
-    """A ufunc, on arguments that have the dtypes of its loop."""
+    """A ufunc of NumPy or SciPy, on arguments that have already been cast to the dtypes it uses."""
 
-    function: Any
+    function: np.ufunc
     derived: bool = False
-    """A product in a derivative: it is zero if a factor is zero for all inputs."""
+    """Marks a product made by a derivative rule.
+
+    The emitter may drop it if a factor is the constant zero. It may not do that to a product of the
+    user's, where zero times infinity must give NaN.
+    """
     mutual: bool = False
-    """In the rules of a product alone: both factors vary."""
+    """Marks, only while its rules run, a product that is differentiated in both its factors."""
     exact: bool = False
-    """It must give NumPy's result to the last bit, because a decision depends on it."""
+    """Whether it must give NumPy's result to the last bit, because a decision reads it."""
 
     @property
     def differentiable(self) -> bool:
@@ -55,7 +71,7 @@ class Ufunc(Pointwise):
     def is_exact(self) -> bool:
         return self.exact
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return self.function(*x)
 
     on_point = evaluate
@@ -63,7 +79,9 @@ class Ufunc(Pointwise):
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return Pointwise.jvp(self._varying([g is not None for g in dots]), dots, ans, *x)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return Pointwise.vjp(self._varying(wanted), wanted, bar, ans, *x)
 
     def _varying(self, which: Sequence[bool]) -> "Ufunc":
@@ -83,22 +101,27 @@ class Ufunc(Pointwise):
         product = bind(_SCALE, [cast(g, ans.dtype), slope], shape, ans.dtype)
         if not current.get().zero_times_inf_is_zero:
             return product
+        # The rest replaces zero times infinity by zero where that is sound. A factor below `least`
+        # is either zero, or a zero that `Nudge` has moved.
         zero, least = g == 0, _nudge(ans.dtype) ** 0.8
         if conjugate and self.function in (np.multiply, np.square, np.power):
-            # A high power of a nudge must not underflow, and so pass for a true zero.
+            # A high power of a nudged value may underflow. It must not be taken for a true zero
+            # later, so it becomes the smallest normal number.
             alive = (x[0] != 0) & (x[1] != 0) if self.function is np.power else slope != 0
             product = np.where((product == 0) & alive & ~zero, np.finfo(ans.dtype).tiny, product)
-        # Nothing passes an argument that is not chosen, or a factor that is zero: unless both are,
-        # as in sqrt(x) * sqrt(x), where their orders decide.
+        # No derivative passes the argument that a maximum has not chosen, or a factor whose partner
+        # is zero. The exception is a product of two zeros, as in sqrt(x) * sqrt(x), whose
+        # derivative depends on how fast each factor vanishes.
         if self.mutual:
             zero = zero | (abs(slope) < least) & (abs(x[i]) >= least)
         elif self.function is np.multiply or PARTIALS[name] is EXTREMUM_PARTIALS:
             zero = zero | (abs(slope) < least)
         return np.where(zero & ~np.isfinite(product), 0, product)
 
-    def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
+    def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:
         function = self.function
         if function is np.add or function is np.multiply:
+            # The arguments are sorted, so that a + b and b + a are one node.
             a, b = args = args if args[0].order <= args[1].order else (args[1], args[0])
             if a is b and function is np.multiply and dtype.kind in "fc":
                 return Op.make(Ufunc(np.square, exact=self.exact), [a], shape, dtype)
@@ -109,8 +132,12 @@ class Ufunc(Pointwise):
                         return x
         return Op.make(self, args, shape, dtype)
 
-    def _keeps_zero(self, dtype: Any) -> bool:
-        """x + 0.0 is not x if that is -0.0. Whether it matters is known once the trace is whole."""
+    def _keeps_zero(self, dtype: DType) -> bool:
+        """Whether adding the constant 0.0 must be kept, because it turns -0.0 into 0.0.
+
+        In the user's code it is kept at first. The rounding pass decides if the sign matters, once
+        the whole trace is known.
+        """
         if self.function is not np.add or dtype.kind != "f":
             return False
         trace = current.get(None)
@@ -126,13 +153,15 @@ _MUTUAL = Ufunc(np.multiply, mutual=True)
 
 @dataclass(frozen=True)
 class Where(Pointwise):
-    def evaluate(self, *x: Any) -> Any:
+    """``np.where(condition, a, b)``, where a and b have the dtype of the result."""
+
+    def evaluate(self, *x: NDArray) -> Any:
         return np.where(*x)
 
     def scaled(self, i: int, g: Array, ans: Array, x: Sequence[Array], conjugate: bool) -> Array:
         return np.where(x[0], g, 0) if i == 1 else np.where(x[0], 0, g)
 
-    def make(self, args: Sequence[Node], shape: Shape, dtype: Any) -> Node:
+    def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:
         condition, a, b = args
         for x, sure in ((a, a is b or condition.equals(1)), (b, condition.equals(0))):
             if sure and x.shape == shape:
@@ -142,11 +171,11 @@ class Where(Pointwise):
 
 @dataclass(frozen=True)
 class Cast(Pointwise):
-    """To another dtype. From complex to real, it takes the real part."""
+    """Converts to another dtype. From complex to real, it takes the real part."""
 
-    dtype: Any
+    dtype: DType
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         value = x[0]
         return (value if self.dtype.kind in "bc" else value.real).astype(self.dtype)
 
@@ -156,7 +185,7 @@ class Cast(Pointwise):
 
 @dataclass(frozen=True)
 class Imag(Pointwise):
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[0].imag
 
     def scaled(self, i: int, g: Array, ans: Array, x: Sequence[Array], conjugate: bool) -> Array:
@@ -165,7 +194,7 @@ class Imag(Pointwise):
 
 @dataclass(frozen=True)
 class Conjugate(Pointwise):
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return np.conjugate(x[0])
 
     def scaled(self, i: int, g: Array, ans: Array, x: Sequence[Array], conjugate: bool) -> Array:
@@ -174,9 +203,9 @@ class Conjugate(Pointwise):
 
 @dataclass(frozen=True)
 class Complex(Pointwise):
-    """From a real and an imaginary part."""
+    """Makes a complex number from its real and its imaginary part."""
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         real, imag = x
         out = np.empty(np.broadcast(real, imag).shape, np.result_type(real.dtype, np.complex64))
         out.real, out.imag = real, imag
@@ -188,34 +217,40 @@ class Complex(Pointwise):
 
 @dataclass(frozen=True)
 class Nudge(Pointwise):
-    """Zero becomes a tiny number, so that what depends on it no longer vanishes exactly."""
+    """Replaces zero by a tiny number, so that what depends on it no longer vanishes exactly.
 
-    def evaluate(self, *x: Any) -> Any:
+    The vjp pass inserts it, to tell cotangents that are truly zero from those that only seem so.
+    """
+
+    def evaluate(self, *x: NDArray) -> Any:
         return np.where(x[0] == 0, _nudge(x[0].dtype), x[0]).astype(x[0].dtype)
 
 
-def _nudge(dtype: Any) -> float:
+def _nudge(dtype: DType) -> float:
     return float(np.finfo(dtype).tiny ** 0.25)
 
 
 @dataclass(frozen=True)
 class Alias(Pointwise):
-    """The same value as a variable of its own, to differentiate by."""
+    """The same value as a node of its own, so that one can differentiate by just this use of it.
+
+    The `tag` keeps two aliases of one value from being merged as common subexpressions.
+    """
 
     tag: object
     transparent = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[0]
 
 
 @dataclass(frozen=True)
 class Detach(Opaque):
-    """The same value, without its derivative."""
+    """The same value, but with the derivative zero."""
 
     pointwise = transparent = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[0]
 
 
@@ -223,8 +258,8 @@ def detach(x: Array) -> Array:
     return bind(Detach(), [x], x.shape, x.dtype)
 
 
-def cast(x: Array, dtype: Any) -> Array:
-    """`x` in `dtype`, and not a copy if it has that already."""
+def cast(x: Array, dtype: DTypeLike) -> Array:
+    """`x` converted to `dtype`. If it has that dtype already, this is `x` itself and not a copy."""
     if type(x) is not Traced:
         x = as_array(x)
     if x.dtype == dtype:

@@ -1,8 +1,9 @@
 """Operations that round exactly as NumPy and Python do.
 
-A trace computes some things in an order of its own, such as x³ by two products or a cumulative sum
-by doubling. That is quicker, and right to round-off. It is not good enough for a value that is then
-compared, so `restated` also records how the original rounds, for the pass in `rounding` to use.
+A trace computes some things in its own way, such as x³ by two products or a cumulative sum by
+doubling. That is quicker, and right up to round-off. But if the value is then compared with
+another, the last bit can change the branch. So `restated` also records how to compute the
+original's very result, and the rounding pass switches to that for the values that a decision reads.
 """
 
 import math
@@ -17,22 +18,30 @@ from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.ir.core import Opaque, Passthrough
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import ZERO
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc, detach
 
 _BLOCK, _PARTIAL_SUMS = 128, 8
-"""NumPy halves a sum until this many terms are left, and deals those out to 8 partial sums."""
+"""NumPy halves a sum until at most 128 terms are left, and adds those in 8 interleaved sums."""
 
 
 @dataclass(frozen=True)
 class Restated(Passthrough):
-    """Its first argument, which ``original(*options, *other arguments)`` gives to the last bit."""
+    """A value that was computed in the quick way, with a recipe for the exact way.
+
+    The first argument is that value. ``original(*options, *other arguments)`` gives it with NumPy's
+    own rounding.
+    """
 
     original: Callable[..., Array]
     options: tuple[Any, ...]
 
 
 def restated(value: Array, original: Callable[..., Array], options: Any, *args: Array) -> Array:
+    """Attach to `value` the recipe ``original(*options, *args)``, where it might be needed.
+
+    That is only for real values that the user's code computes in a symbolic trace.
+    """
     trace = current.get(None)
     if trace is None or not (trace.in_user_code and trace.symbolic):
         return value
@@ -43,12 +52,17 @@ def restated(value: Array, original: Callable[..., Array], options: Any, *args: 
 
 @dataclass(frozen=True)
 class WithDerivativesOf(Passthrough):
-    """Its first argument, with the derivatives of its second, which differs only by round-off."""
+    """The value of its first argument, with the derivatives of its second.
+
+    The two differ only by round-off. So an exact computation needs no derivative rules of its own.
+    """
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return dots[1]
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [None, bar]
 
 
@@ -56,8 +70,8 @@ def with_derivatives_of(value: Array, other: Array) -> Array:
     return bind(WithDerivativesOf(), [detach(value), other], other.shape, other.dtype)
 
 
-def exactly(ufunc: Any, *args: Array) -> Array:
-    """`ufunc` on arrays of one dtype, in a form that no later stage may round otherwise."""
+def exactly(ufunc: np.ufunc, *args: Array) -> Array:
+    """`ufunc` on arrays of one dtype, marked so that no later stage changes its rounding."""
     shape = np.broadcast_shapes(*[x.shape for x in args])
     return bind(Ufunc(ufunc, exact=True), args, shape, args[0].dtype)
 
@@ -66,21 +80,25 @@ def exactly(ufunc: Any, *args: Array) -> Array:
 class Accumulate(Opaque):
     """``function.accumulate`` along the first axis, one row after another."""
 
-    function: Any
+    function: np.ufunc
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return self.function.accumulate(x[0], 0)
 
     def __str__(self) -> str:
         return f"{self.function.__name__}.accumulate"
 
 
-def accumulated_in_order(ufunc: Any, x: Array) -> Array:
+def accumulated_in_order(ufunc: np.ufunc, x: Array) -> Array:
     return bind(Accumulate(ufunc), [x], x.shape, x.dtype)
 
 
-def reduced_in_order(ufunc: Any, axes: tuple[int, ...], x: Array) -> Array:
-    """``ufunc.reduce`` of an array in C order. Only a sum over the last axes goes by pairs."""
+def reduced_in_order(ufunc: np.ufunc, axes: tuple[int, ...], x: Array) -> Array:
+    """``ufunc.reduce`` over `axes`, with the terms combined in the order that NumPy uses.
+
+    `x` is taken to be in C order. NumPy then sums pairwise over the trailing axes, and combines all
+    else one row after another.
+    """
     kept = [i for i in range(x.ndim) if i not in axes]
     last_kept = max((i for i in kept if x.shape[i] > 1), default=-1)
     by_pairs = math.prod(x.shape[i] for i in axes if i > last_kept) if ufunc is np.add else 1
@@ -88,11 +106,16 @@ def reduced_in_order(ufunc: Any, axes: tuple[int, ...], x: Array) -> Array:
     rows = np.transpose(x, [*axes, *kept]).reshape(-1, by_pairs, math.prod(shape))
     rows = _pairwise_sum(np.swapaxes(rows, 0, 1)) if by_pairs > 1 else rows[:, 0]
     total = accumulated_in_order(ufunc, rows)[-1].reshape(shape)
-    return exactly(ufunc, total, np.array(ufunc.identity, x.dtype))  # which turns -0.0 into 0.0
+    # NumPy starts from the identity, which turns a sum of -0.0 into 0.0.
+    return exactly(ufunc, total, np.array(ufunc.identity, x.dtype))
 
 
 def _pairwise_sum(x: Array) -> Array:
-    """NumPy's sum over the first axis, with all its blocks side by side and padded with zeros."""
+    """NumPy's pairwise sum over the first axis.
+
+    NumPy recurses into blocks. Here all blocks are summed side by side, padded with zeros to one
+    length, so that the trace has few operations however long the axis is.
+    """
     if len(x) < _PARTIAL_SUMS:
         return accumulated_in_order(np.add, x)[-1]
     cuts = np.array([0, len(x)])
@@ -102,7 +125,7 @@ def _pairwise_sum(x: Array) -> Array:
     dealt, width = lengths // _PARTIAL_SUMS * _PARTIAL_SUMS, math.prod(x.shape[1:])
 
     def terms(firsts: Any, counts: Any) -> Array:
-        """Shape (terms, blocks, width)."""
+        """`counts` rows from each of `firsts` on, in the shape (terms, blocks, width)."""
         i = np.arange(counts.max()).reshape(-1, 1, 1)
         places = (firsts[:, None] + i) * width + np.arange(width)
         return bind_static_gather([x], np.where(i < counts[:, None], places, ZERO), x.dtype)

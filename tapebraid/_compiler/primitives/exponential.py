@@ -1,8 +1,7 @@
-"""TODO"""
+"""The matrix exponential as an operation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,12 +16,17 @@ from tapebraid._numerics import exponential
 
 @dataclass(frozen=True)
 class Exponential(Passthrough):
-    """x, which is the exponential of the matrix a."""
+    """Gives its first argument the derivatives of the exponential of its second.
+
+    The jvp is the Fréchet derivative of exp at A, and the vjp is the Fréchet derivative at Aᴴ.
+    """
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return _frechet(x[1], as_array(dots[1]))
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         return [None, _frechet(hermitian(x[1]), bar)]
 
 

@@ -1,4 +1,8 @@
-"""Calls that have no entry in the table. They hold for the values of one call alone."""
+"""Calls of functions that the compiler has no rule for.
+
+Such a function can only be called on values, so only an eager trace can hold the call. Its
+derivative is borrowed from autograd if that has a rule.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +16,7 @@ from tapebraid._compiler.array.traced import Traced, is_plain, node_of, traced, 
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op
 from tapebraid._compiler.ir.locations import Place, caller, shown
 from tapebraid._compiler.ir.recording import Untraceable
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._compiler.primitives.bridge import AutogradBridge, autograd_bridge
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.tree import flatten
@@ -25,27 +29,29 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Foreign(Op):
-    """One result of a call. Its derivatives are lent by another library, or are missing.
+    """One result of a call that has already been made.
 
-    That they are missing is an error only if the result of the trace depends on them.
+    If it has no derivative, that is an error only when a derivative pass reaches it.
     """
 
     function: Callable[..., Any]
-    """Of the traced arguments alone."""
+    """Computes this result from the traced arguments alone. The constant ones are bound into it."""
     value: Any = field(compare=False)
     bridge: AutogradBridge | None
     """None if there is no rule to borrow."""
     name: str
     place: Place | None
 
-    def on_point(self, *x: Any) -> Any:
+    def on_point(self, *x: NDArray) -> Any:
         return self.value
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         given = tuple(0 * v if dv is None else dv for v, dv in zip(x, dots, strict=True))
         return self._by_autograd("jvp", x, given, NoTangentError)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         bars: Sequence[Any] = self._by_autograd("vjp", x, bar, AdjointError)
         return bars
 
@@ -60,15 +66,20 @@ class Foreign(Op):
 
 
 def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
-    """Call `function` on the values that its arguments have in this call."""
+    """Call `function` on the values of its arguments, and record each result as a `Foreign`.
+
+    A symbolic trace has no values, and is refused.
+    """
     nodes: list[Node] = []
     copies: list[tuple[Any, Node]] = []
 
     def copied(node: Node) -> Any:
+        """The function gets a copy, which is compared afterwards to see if it was written to."""
         copies.append((node.value.copy(), node))
         return copies[-1][0][()]
 
     def template(x: Any) -> Callable[[Sequence[Any]], Any]:
+        """A function that rebuilds the argument `x` from values for the traced `nodes`."""
         if isinstance(x, (tuple, list)) and not is_plain(x):
             parts = list(map(template, x))
             return lambda new: (tuple if isinstance(x, tuple) else list)(f(new) for f in parts)
@@ -104,7 +115,8 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
             result = results(primitive or function, *values)
             return result if structure.kind is None else result[i]
 
-        value = np.array(value)  # the function may return the same buffer again
+        # The value is copied, because the function may return the same buffer again.
+        value = np.array(value)
         op = Foreign(part, value, bridge if primitive else None, name, caller())
         return traced(op.make(nodes, value.shape, value.dtype))
 

@@ -1,4 +1,4 @@
-"""TODO"""
+"""The base class of linear operations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,10 @@ from tapebraid._compiler.ir.types import Array
 
 @dataclass(frozen=True)
 class Linear(Op):
-    """An operation that is linear in its first argument, and has no slope in the others."""
+    """An operation that is linear in its first argument, and is not differentiated in the others.
+
+    Its jvp is the operation itself, so a subclass needs to give only the vjp.
+    """
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return bind(self, [dots[0], *x[1:]], ans.shape, ans.dtype)

@@ -1,4 +1,4 @@
-"""TODO"""
+"""Operations on dense matrices: products, inverses and the routines of LAPACK."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,12 +16,13 @@ from tapebraid._compiler.primitives.elementwise import cast
 
 @dataclass(frozen=True)
 class MatMul(Op):
-    """Of two matrices, or two stacks of them that have one shape."""
+    """The product of two matrices, or of two stacks of matrices with the same leading axes."""
 
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         a, b = x
+        # If one matrix is shared by the whole batch, one large product does for all points.
         if a.ndim == 3 and a.shape[-1] == 1:
             return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
         if a.ndim == 3 and b.shape[-1] == 1:
@@ -34,7 +35,9 @@ class MatMul(Op):
         (da, db), (a, b) = dots, x
         return a @ db if da is None else da @ b if db is None else da @ b + a @ db
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         a, b = x
         return [
             bar @ hermitian(b) if wanted[0] else None,
@@ -43,6 +46,7 @@ class MatMul(Op):
 
 
 def hermitian(a: Array) -> Array:
+    """The conjugate transpose of each matrix in `a`."""
     return np.swapaxes(np.conjugate(a) if a.dtype.kind == "c" else a, -1, -2)
 
 
@@ -56,6 +60,7 @@ def inexact(a: Array, *others: Array) -> Array:
 
 
 def square(a: Array, *others: Array) -> Array:
+    """Like `inexact`, but raises NumPy's error if the matrices are not square."""
     a = inexact(a, *others)
     if a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
@@ -64,14 +69,15 @@ def square(a: Array, *others: Array) -> Array:
 
 @dataclass(frozen=True)
 class Invert(Opaque):
-    """The inverse of each matrix of a stack; NaN where it is singular.
+    """The inverse of each matrix of a stack, or NaN where it is singular.
 
-    A solve is a product with this, so that a matrix which all steps share is inverted once.
+    A linear solve is recorded as a product with the inverse. If the matrix is invariant, the
+    inversion is then hoisted out of the loop. Derivatives come from the equation, by `Implicit`.
     """
 
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         stack = np.moveaxis(x[0], -1, 0)
         try:
             inverse = np.linalg.inv(stack)
@@ -108,7 +114,7 @@ class Lapack(MultiResultOp, Opaque):
         pairs = zip(results if isinstance(results, tuple) else [results], self.types, strict=True)
         return tuple(np.asarray(result, kind.dtype) for result, kind in pairs)
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         stack = np.moveaxis(x[0], -1, 0)
         finite = np.isfinite(stack).all(axis=(-2, -1))
         outputs = [np.full((len(stack), *shape), np.nan, dtype) for shape, dtype in self.types]

@@ -1,4 +1,4 @@
-"""Loops inside a trace, which let the iterations of `_numerics` be compiled as they are."""
+"""Records loops, by tracing a Python function once as the body of a `While` or a `Scan`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +15,7 @@ from tapebraid._compiler.primitives.elementwise import cast
 
 
 def _like(values: Sequence[Array]) -> tuple[list[Node], tuple[Array, ...]]:
+    """New inputs of the same types as `values`, as nodes and as traced arrays."""
     inputs = [placeholder(np.shape(x), as_array(x).dtype) for x in values]
     return inputs, tuple(map(traced, inputs))
 
@@ -22,6 +23,10 @@ def _like(values: Sequence[Array]) -> tuple[list[Node], tuple[Array, ...]]:
 def _closed(
     inputs: list[Node], results: Sequence[Array], carried: int, *, whole: bool = False
 ) -> tuple[Program, list[Node]]:
+    """The body of a loop as a program, and the invariants that it reads.
+
+    The first `carried` results are the next state, and are fitted to the types of the old one.
+    """
     kept = [cast(x, old.dtype) for x, old in zip(results[:carried], inputs, strict=False)]
     kept = [np.broadcast_to(x, old.shape) for x, old in zip(kept, inputs, strict=False)]
     since = inputs[0].order
@@ -32,7 +37,11 @@ def _closed(
 def loop(
     body: Callable[[Any], Sequence[Array]], state: Sequence[Array], *, whole: bool = False
 ) -> tuple[Array, ...]:
-    """With `whole`, even what does not depend on the state is computed only if the loop runs."""
+    """Record ``while state[0]: state = body(state)``, and return the final state.
+
+    What does not depend on the state is normally computed before the loop. With `whole` it stays
+    inside, and so is not computed at all if the loop does not run.
+    """
     inputs, values = _like(state)
     program, free = _closed(inputs, body(values), len(state), whole=whole)
     return tuple(map(traced, make_results(While(program), [*map(node_of, state), *free])))
@@ -41,7 +50,11 @@ def loop(
 def scan(
     body: Callable[..., Any], carry: Sequence[Array], rows: Sequence[Array], reverse: bool = False
 ) -> tuple[tuple[()], tuple[Array, ...]]:
-    """As in JAX, but the last carry is not kept."""
+    """Record ``carry, outputs = body(carry, row)`` for each row of the arrays `rows`.
+
+    Like ``jax.lax.scan``, it returns a pair whose second part is the stacked outputs. The first
+    part is empty, because no caller needs the final carry.
+    """
     inputs, values = _like([*carry, *(x[0] for x in rows)])
     new, results = body(values[: len(carry)], values[len(carry) :])
     program, free = _closed(inputs, [*new, *results], len(carry))

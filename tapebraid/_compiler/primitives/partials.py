@@ -1,4 +1,4 @@
-"""TODO"""
+"""The partial derivatives of the ufuncs. One entry here gives a ufunc its jvp and its vjp."""
 
 import math
 from collections.abc import Callable
@@ -8,20 +8,21 @@ import numpy as np
 from tapebraid._compiler.ir.types import Array
 
 PartialRule = Callable[..., Array]
-"""``(ans, *arguments) ->`` a partial derivative"""
+"""Takes the result and then the arguments of a ufunc, and gives one partial derivative."""
 
 
 def _share(x: Array, y: Array, ans: Array) -> Array:
-    """The part of a maximum or minimum that falls to x: a half at a tie."""
+    """The derivative in x of a maximum or minimum of x and y. At a tie, each gets a half."""
     return np.where(x == y, 0.5, x == ans)
 
 
 def _nonzero(x: Array) -> Array:
+    """`x` with 1 in place of 0, for a formula whose other factor is zero there."""
     return np.where(x == 0, 1, x)
 
 
 def _sech_squared(x: Array) -> Array:
-    """1 - tanh², which would cancel where tanh is near 1."""
+    """1 - tanh²(x), in a form that does not cancel where tanh is near 1."""
     e = np.exp(-2 * x if x.dtype.kind == "c" else -2 * abs(x))
     return 4 * e / (1 + e) ** 2
 
@@ -79,8 +80,8 @@ PARTIALS: dict[str, tuple[PartialRule, ...]] = {
     "expit": (lambda z, x: _sech_squared(x / 2) / 4,),
     "logit": (lambda z, x: 1 / (x * (1 - x)),),
 }
-"""By the name of a ufunc."""
+"""By the name of a ufunc, a rule for each argument. The result is z, and the arguments x and y."""
 PIECEWISE_CONSTANT = frozenset(
     {"sign", "floor", "ceil", "trunc", "rint", "floor_divide", "spacing"}
 )
-"""Ufuncs that are constant between their jumps."""
+"""The ufuncs that are constant between their jumps, and so have the derivative zero."""

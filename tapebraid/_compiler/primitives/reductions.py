@@ -1,4 +1,4 @@
-"""TODO"""
+"""Operations that reduce an array over some of its axes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,18 @@ import numpy as np
 
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.ir.core import Op, Passthrough
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, DType, NDArray
 from tapebraid._compiler.primitives.elementwise import cast
 
 
 @dataclass(frozen=True)
 class Reduce(Op):
-    """The sum, maximum or minimum over some axes. Entries that tie share equally."""
+    """The sum, maximum or minimum over `axes`. Entries that tie share the derivative equally."""
 
-    function: Any
+    function: np.ufunc
     axes: tuple[int, ...]
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return self.function.reduce(x[0], self.axes, x[0].dtype)
 
     def _shares(self, ans: Array, x: Array) -> Array:
@@ -32,7 +32,9 @@ class Reduce(Op):
         shares = self._shares(ans, x[0])
         return np.sum(np.where(shares == 0, 0, dots[0] * shares), self.axes)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         spread = np.expand_dims(bar, self.axes) if ans.shape else bar
         if self.function is np.add:
             return [spread]
@@ -43,8 +45,8 @@ class Reduce(Op):
         return f"{self.function.__name__}.reduce{list(self.axes)}"
 
 
-def neutral_of(ufunc: Any, dtype: Any) -> Any:
-    """What leaves a reduction as it is."""
+def neutral_of(ufunc: np.ufunc, dtype: DType) -> Any:
+    """The number that changes nothing when it is included in a reduction by `ufunc`."""
     if ufunc not in (np.maximum, np.minimum, np.fmax, np.fmin):
         return ufunc.identity
     least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
@@ -55,4 +57,7 @@ def neutral_of(ufunc: Any, dtype: Any) -> Any:
 
 @dataclass(frozen=True)
 class EuclideanNorm(Passthrough):
-    """Marks its first argument as the root of its second, a sum of squares."""
+    """Marks its first argument as the square root of its second, which is a sum of squares.
+
+    With this mark, the square of a norm can be replaced by the sum, which is smooth at zero.
+    """

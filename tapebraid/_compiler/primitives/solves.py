@@ -1,4 +1,4 @@
-"""TODO"""
+"""Operations that solve linear systems with factorised, banded or sparse matrices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.ir.core import Opaque
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._compiler.primitives.linear import Linear
 from tapebraid._numerics import factors as factored
 from tapebraid._numerics import lapack
@@ -18,32 +18,42 @@ from tapebraid._numerics.sparse import Pattern, solutions
 
 @dataclass(frozen=True)
 class FactoredSolve(Linear):
-    """A⁻¹b or A⁻ᵀb. The arguments are b, the factors of A, and A itself if it is a narrow band."""
+    """A⁻¹b or A⁻ᵀb, for a constant matrix A that has been factorised.
+
+    The arguments are b and the `Factors` of A. If A is a narrow band, its entries follow, so that
+    machine code can solve without calling back.
+    """
 
     transposed: bool
     band: tuple[Bands, bool] | None
-    """With whether A is diagonally dominant."""
+    """For a narrow band: its widths, and whether A is diagonally dominant and so needs no pivoting.
+    """
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         b = x[0]
         return factored.solution(x[1].item(), b.reshape(len(b), -1), self.transposed).reshape(
             b.shape
         )
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         op = FactoredSolve(not self.transposed, self.band)
         return [np.conjugate(bind(op, [np.conjugate(bar), *x[1:]], bar.shape, bar.dtype))]
 
 
 @dataclass(frozen=True)
 class BandSolve(Opaque):
-    """A⁻¹b. Both have a last axis of columns, of which A may have just one."""
+    """A⁻¹b, from the diagonals of a banded matrix A and from b.
+
+    The last axis of b lists right-hand sides. A has a matrix for each of them, or one for all.
+    """
 
     bands: Bands
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         ab, b = x
         shape = np.broadcast_shapes(ab.shape[1:], b.shape)
         b = np.broadcast_to(b, shape).reshape(len(b), -1)
@@ -56,11 +66,14 @@ class BandSolve(Opaque):
 
 @dataclass(frozen=True)
 class SparseSolve(Opaque):
-    """A⁻¹b or A⁻ᵀb, from the values of A and b. Values that recur are factorised once."""
+    """A⁻¹b or A⁻ᵀb, from the stored values of A and from b.
+
+    The factors are cached, so a matrix that comes again is not factorised again.
+    """
 
     pattern: Pattern
     transposed: bool
     costly = True
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return solutions(self.pattern, x[0], x[1], self.transposed)

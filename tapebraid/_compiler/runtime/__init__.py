@@ -1,1 +1,5 @@
-"""TODO"""
+"""What machine code needs while it runs.
+
+This stage takes a function that calls compiled code, and runs it on a thread whose stack is large
+enough for that code. It depends on no other stage.
+"""

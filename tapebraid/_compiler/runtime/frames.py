@@ -1,7 +1,8 @@
-"""Room on the stack for machine code, which keeps there the values that outnumber the registers.
+"""Gives machine code enough room on the stack, where it keeps the values that do not fit in
+registers.
 
-The frame of a long step takes megabytes. A thread may have less: glibc gives it 2 MiB under
-``ulimit -s unlimited``, and a thread of the user's or of JAX's has whatever it was made with.
+The stack frame of a long program takes megabytes. A thread may have less: glibc gives it 2 MiB
+under ``ulimit -s unlimited``, and a thread of the user's or of JAX's has whatever it was made with.
 """
 
 import os
@@ -19,9 +20,9 @@ from tapebraid._comm import forks
 T = TypeVar("T")
 
 _ON_ANY_THREAD = 2**19
-"""The largest bound on a frame that is left to the caller's own stack."""
+"""A frame of up to this many bytes is run on the caller's own stack."""
 _SPARE = 2**23
-"""For the functions that the code calls, Python among them."""
+"""The bytes that are added for the functions that the code calls, the interpreter among them."""
 _MOST_AT_ONCE = 4096
 _VECTOR = re.compile(r" = [^<\n]*<(\d+) x ")
 
@@ -30,23 +31,27 @@ forks.wait_for(_sizing)
 
 
 def frame_bytes(text: str) -> int:
-    """A bound on the frame of LLVM's `text`: a slot for each value, of 8 bytes for each lane."""
+    """An upper bound on the stack frame of LLVM's `text`: 8 bytes for each lane of each value."""
     return 8 * (text.count(" = ") + sum(map(int, _VECTOR.findall(text))))
 
 
 @cache
 def _pool(stack: int, process: int) -> ThreadPoolExecutor:
-    """It starts a thread only when none is idle. A forked process gets a pool of its own."""
+    """The threads with a `stack` of so many bytes. A new one is started only when none is idle.
+
+    Threads do not survive a fork, so the id of the `process` is part of the cache's key.
+    """
     return ThreadPoolExecutor(_MOST_AT_ONCE, "tapebraid-stack")
 
 
 def with_room(frame: int, function: Callable[..., T], *arguments: Any) -> T:
-    """``function(*arguments)``, on a thread whose stack holds a frame of so many bytes."""
+    """Call ``function(*arguments)`` on a thread whose stack has room for `frame` bytes."""
     if frame <= _ON_ANY_THREAD:
         return function(*arguments)
     errors: dict[str, Any] = dict(np.geterr())
     stack = 2 ** (frame + _SPARE).bit_length()
-    with _sizing:  # Python has one setting for all new threads
+    # Python has one stack size for all new threads, so it is changed only briefly, under a lock.
+    with _sizing:
         usual = threading.stack_size(stack)
         try:
             run = _pool(stack, os.getpid()).submit(np.errstate(**errors)(function), *arguments)

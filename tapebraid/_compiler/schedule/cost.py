@@ -1,4 +1,4 @@
-"""TODO"""
+"""Counts the work in a program, and the size of the code that it would become."""
 
 import math
 
@@ -27,7 +27,11 @@ def arithmetic_cost(program: Program) -> int:
 
 
 def unrolled(program: Program, limit: int) -> int:
-    """Roughly the instructions that `program` becomes."""
+    """Roughly the number of instructions in the code, if arrays of up to `limit` entries are
+    unrolled.
+
+    An unrolled operation takes one for each entry, and a loop over a larger array takes about six.
+    """
     total = 0
     for op, args, shape, _ in program.body:
         size = max([math.prod(shape), *(program.types[i].size for i in args[:1])])
@@ -39,5 +43,7 @@ def unrolled(program: Program, limit: int) -> int:
 
 
 def unrolling_limit(program: Program, most: int) -> int:
-    """The size up to which arrays are unrolled, such that this makes `most` operations or so."""
+    """The largest size of array to unroll that keeps the code within `most` instructions, if any
+    does.
+    """
     return next((n for n in (32, 16, 8, 4) if unrolled(program, n) <= most), 2)

@@ -1,4 +1,4 @@
-"""Which values of a program get memory, and which are computed inside the loop that reads them."""
+"""Decides which values get memory, and which are computed in the loop that reads them."""
 
 import math
 from collections import defaultdict
@@ -10,26 +10,35 @@ from tapebraid._compiler.primitives.gather import Gather, StaticScatterAdd
 from tapebraid._compiler.primitives.reductions import Reduce
 
 _WHOLE = "must lie in memory, in order"
+"""Among the uses of a value, this marks a reader that needs the whole array in memory."""
 _REPEATED = "is read many times over"
+"""This marks a reader that reads entries more than once, as broadcasting does."""
 
 
 class Fusion:
-    """A large value is fused if one loop reads it, each entry once. Moving entries is always free.
+    """The plan for one program, in which arrays of more than `limit` entries are handled by loops.
+
+    Such a value is fused if a single loop reads it, each entry once. It then needs no memory, and
+    no work is repeated. A `StaticGather` only changes addresses, and so is fused into any number of
+    loops.
 
     Attributes
     ----------
     sizes : list of int
+        The number of entries of each value.
     fused : set of int
+        The numbers of the fused values.
     reads : dict
-        For each value, those that are not fused and that computing it reads.
+        For each value, the values in memory or registers that computing it reads.
     dead : dict
-        By instruction, the values that nothing reads after it.
+        For each instruction, the values that nothing reads after it.
     """
 
     def __init__(self, program: Program, limit: int) -> None:
         self.sizes = sizes = [math.prod(shape) for shape, _ in program.types]
         self.fused: set[int] = set()
         first = len(program.inputs)
+        # Going backwards, collect for each value the loops that read it.
         uses: dict[int, set[Any]] = defaultdict(set)
         for position, i in enumerate(program.outputs):
             uses[i].add(("output", position))
@@ -43,7 +52,9 @@ class Fusion:
                 if isinstance(op, (Reduce, StaticScatterAdd)):
                     uses[arg].add(i)
                 elif isinstance(op, StaticGather):
-                    # A join is written part by part, unless a loop reads it.
+                    # A gather from several sources is written with one loop for each, into which
+                    # that source can be fused. But if another loop reads the gather, the sources
+                    # must lie in memory.
                     is_last = i not in self.fused or (once and i in program.outputs)
                     free = is_loop and (op.has_one_source or is_last) and _REPEATED not in mine
                     free = free and len(op.parts[n][1]) <= sizes[arg]

@@ -1,7 +1,8 @@
-"""A model of how long one pass through a program takes, in cycles of the processor.
+"""A model of how long one run of a program takes, in cycles of the processor.
 
-A lone chain waits for each result before it can use it. Chains in lanes do not wait, and are
-limited by the number of operations alone.
+The program is taken to be iterated, with each result feeding the next run. One such chain alone
+must wait for each operation before it can use the result. Many chains side by side, one in each
+lane of a vector, hide that latency and are limited only by the number of operations.
 """
 
 import math
@@ -16,27 +17,36 @@ from tapebraid._compiler.primitives.gather import Gather
 from tapebraid._compiler.primitives.libm import LIBM, Libm
 
 _CALL = 30_000
+"""The cycles that a callback to Python takes."""
 _TRIPS = 2
-"""Of a loop, such as Newton's."""
+"""How often a ``while`` loop, such as Newton's, is assumed to run."""
 
 
 class Pace(NamedTuple):
+    """The estimates for one run of a program."""
+
     operations: float
-    """On single numbers, each weighted by how long it keeps the processor busy."""
+    """The operations on single numbers, each weighted by how long it keeps the processor busy."""
     in_loops: float
-    """Those of them that a lone chain takes a vector at a time."""
+    """The part of those that is in loops over large arrays, which even one chain can vectorise."""
     latency: float
-    """The longest wait from the first input to the first output."""
+    """The length of the critical path, from the carried inputs to the carried outputs."""
 
     def alone(self, width: int) -> float:
+        """The cycles for one chain alone, if a vector register holds `width` numbers."""
         issued = self.operations - self.in_loops * (1 - 1 / width)
         return max(self.latency, issued / 2)
 
     def in_lanes(self, width: int) -> float:
+        """The cycles for each chain, if many run side by side."""
         return self.operations / (2.2 * width)
 
 
 def pace(program: Program, limit: int, carried: int = 1) -> Pace:
+    """The `Pace` of an expanded program, whose first `carried` outputs feed its first inputs.
+
+    Arrays of more than `limit` entries are handled by loops.
+    """
     ready = [0.0 if i < carried else -math.inf for i in range(len(program.inputs))]
     operations = in_loops = 0.0
     for op, args, shape, _ in program.body:
@@ -45,7 +55,8 @@ def pace(program: Program, limit: int, carried: int = 1) -> Pace:
             count = op.carried if isinstance(op, Scan) else len(op.body.outputs)
             trips = op.length if isinstance(op, Scan) else _TRIPS
             inner = pace(op.body, limit, count)
-            # A loop whose passes do not build on each other is a branch, and seldom taken.
+            # A loop whose results do not depend on its state stands for a branch. Such a branch is
+            # seldom taken, and counts as nothing.
             trips *= isinstance(op, Scan) or inner.latency > 0
             operations, wait = operations + trips * inner.operations, trips * inner.latency
         elif isinstance(op, NumpyCallback):

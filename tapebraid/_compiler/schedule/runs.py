@@ -1,30 +1,44 @@
-"""Finds the stretches of a loop in which all addresses move by constant strides."""
+"""Finds the stretches of a loop in which all addresses move by constant strides.
+
+The addresses of a loop are given as tables with one position for each entry. Those of slices and
+stencils are regular nearly everywhere. Such a stretch, called a run, needs no table and can use
+vector loads and stores.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.ir.types import NDArray
+
 _MOST_KINDS = 3
+"""The most combinations of strides to look for. Each becomes a copy of the loop's body."""
 _SAMPLES = 31
+"""The number of places that are sampled to guess the most common strides."""
 
 
 class Runs(NamedTuple):
-    """Stretches that have the same strides."""
+    """Runs that have the same strides, one for each array that the loop accesses."""
 
     strides: Sequence[int]
-    starts: Any
-    """Shape (runs, addresses)."""
-    counts: Any
-    """The vectors in each run."""
+    starts: NDArray
+    """The first position of each run in each array, in the shape (runs, arrays)."""
+    counts: NDArray
+    """The number of vectors in each run."""
     width: int
-    """The entries in a vector."""
+    """The number of entries in a vector."""
 
 
-def find_runs(places: Sequence[Any], count: int, width: int, overlap: bool) -> list[Runs]:
-    """Cover a loop of `count` entries. Each of `places` has one for each entry; None is 0, 1, ...
+def find_runs(
+    places: Sequence[NDArray | None], count: int, width: int, overlap: bool
+) -> list[Runs]:
+    """Cover a loop of `count` entries with runs of vectors of this `width`.
 
-    With `overlap`, an entry may be done twice. What fits no run comes last, entry by entry.
+    `places` has a table of positions for each array, where None stands for 0, 1, 2 and so on. With
+    `overlap`, an entry may be computed twice, so that the end of a run can be covered by a last
+    vector that overlaps the one before. The entries that fit no run come last, as runs of one entry
+    each.
     """
     table = np.array([np.arange(count) if x is None else x for x in places], np.int32)
     steps, left, found = np.diff(table), np.ones(count, bool), []
@@ -33,7 +47,8 @@ def find_runs(places: Sequence[Any], count: int, width: int, overlap: bool) -> l
         pairs = np.flatnonzero(open_)
         if len(pairs) < max(width, 4):
             break
-        # Spread irregularly, lest the samples all fall on the ends of rows.
+        # The samples are spread by the golden ratio. Evenly spaced ones might all fall on the ends
+        # of rows.
         sample = pairs[(np.arange(_SAMPLES) * 0.618034 % 1 * len(pairs)).astype(int)]
         kinds, often = np.unique(steps[:, sample], axis=1, return_counts=True)
         strides = kinds[:, often.argmax()]

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Prepares the cotangents of invariants for being summed over the runs of a loop.
+
+A run may read only a few entries of a large table. Its cotangent for the table is then a
+scatter-add into zeros, and adding all of that to the total would cost as much as the table is
+large. So scatter-adds are kept as positions and values, which go straight into the total.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What LAPACK computes of a matrix, and how such a result is given its derivatives."""
+"""Gives a function of a matrix both its derivatives, from a rule for its tangent alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.core import MultiResultOp, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.recording import current
-from tapebraid._compiler.ir.types import Array, ArrayType
+from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
 from tapebraid._compiler.transforms.derivatives import Linearized, recorded
 
 
@@ -32,13 +32,15 @@ class CustomJvp(MultiResultOp):
     def result_types(self) -> Sequence[ArrayType]:
         return self.types
 
-    def evaluate(self, *x: Any) -> Any:
+    def evaluate(self, *x: NDArray) -> Any:
         return x[:-1]
 
     def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
         return self.rule(x[-1], dots[-1], *self.options)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         a = x[-1]
         zero = np.zeros(a.shape, a.dtype)
         da = placeholder(a.shape, a.dtype, None if current.get().symbolic else zero)

@@ -1,6 +1,8 @@
-"""The adjoint and the tangent of a trace.
+"""The jvp and vjp passes: forward and reverse differentiation of a graph.
 
-Given traced values, each pass records a new trace. Given plain ones, it computes with them.
+Both only call the rules of the operations. If the rules are shown traced values, a pass records the
+derivative as a new graph. If they are shown the plain values of an eager trace, it computes the
+derivative at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,23 +24,30 @@ from tapebraid._compiler.primitives.elementwise import Alias, Nudge, cast
 from tapebraid._compiler.primitives.gather import static_scatter_add
 
 Read = Callable[[Node], Array]
-"""How the rules are to see a node: `recorded` or `computed`."""
+"""Turns a node into the array that the rules are given. It is `recorded` or `computed`."""
 
 _MOST_LAYERS = 12
+"""Beyond this many gathers for one cotangent, the remaining terms are scattered."""
 
 
 def recorded(node: Node) -> Array:
+    """Show `node` as a traced array, so that a rule records its operations."""
     return node.value[()] if node.op is CONSTANT else traced(node)
 
 
 def computed(node: Node) -> Array:
+    """Show `node` as its plain value, so that a rule computes."""
     return node.value[()]
 
 
 def vjp(
     inputs: Sequence[Node], outputs: Sequence[Node], bars: Sequence[Array | None], read: Read
 ) -> list[Array | None]:
-    """The bar of each input, given those of the outputs. None stands for zero."""
+    """The cotangent of each input, given the cotangents `bars` of the outputs.
+
+    None stands for zero. The nodes are visited in reverse order, and each collects the terms that
+    its users contribute before its own rule runs.
+    """
     outputs = _nudged(inputs, outputs)
     path = between(inputs, outputs, differentiably=True)
     pieces: dict[Node, list[Any]] = {node: [] for node in (*inputs, *path)}
@@ -87,10 +96,13 @@ def _answer(node: Node, read: Read) -> Array | tuple[Array, ...]:
 
 
 def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
-    """Make it sound for a careful adjoint to take a zero bar times an infinite slope as zero.
+    """`outputs`, changed so that a zero cotangent times an infinite derivative may be taken as
+    zero.
 
-    In ``sqrt(x) ** 2`` at x = 0, the root's bar is zero only because the root is. So roots that are
-    zero are moved a little, while all decisions stand. A bar that is still zero is truly so.
+    Without a change, that would be wrong. In ``sqrt(x) ** 2`` at x = 0, the cotangent of the root
+    is zero only because the root is, and the true derivative is 1. So a root that is zero is moved
+    to a tiny number, while comparisons still see the zero. A cotangent that is zero even then is
+    truly zero.
     """
     if not current.get().zero_times_inf_is_zero:
         return outputs
@@ -106,7 +118,10 @@ def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
 
 
 def _fitted(x: Array, node: Node) -> Array:
-    """`x` in the shape and dtype of `node`, summed or spread as broadcasting requires."""
+    """`x` in the shape and dtype of `node`.
+
+    It is summed over the axes along which `node` was broadcast, and broadcast along those it lacks.
+    """
     if getattr(x, "dtype", None) is node.dtype and x.shape == node.shape:
         return x
     shape, x = node.shape, as_array(x)
@@ -130,6 +145,7 @@ def _totals(pieces: list[tuple[int, Array]], node: Node) -> tuple[Array | None, 
 
 
 def _total(pieces: list[Any], node: Node) -> Array | None:
+    """The cotangent of `node`, which is the sum of the dense and sparse `pieces`."""
     if len(pieces) == 1 and type(pieces[0]) is not SparseCotangent:
         return pieces[0]
     spreads = [piece for piece in pieces if type(piece) is SparseCotangent]
@@ -145,7 +161,11 @@ def _total(pieces: list[Any], node: Node) -> Array | None:
 
 
 def _layers(spreads: list[SparseCotangent], node: Node) -> list[Array]:
-    """Terms whose sum is that of `spreads`. Pieces that do not overlap share a pick."""
+    """Dense terms whose sum is that of the sparse cotangents `spreads`.
+
+    A gather can be fused into a loop and a scatter cannot. So the pieces are packed into layers, in
+    each of which no place is hit twice, and each layer becomes one `StaticGather`.
+    """
     layers: list[tuple[list[Array], Any]] = []
     terms = []
     for bar, sources, places in spreads:
@@ -168,19 +188,25 @@ def _layers(spreads: list[SparseCotangent], node: Node) -> list[Array]:
 
 
 def variable(x: Node, tag: object = None) -> Node:
-    """The same value as a node of its own, to differentiate by. Not even a constant is folded."""
+    """A new node with the value of `x`, to differentiate by. It is never folded into a constant."""
     return Node(
         Alias(tag or object()), (x,), x.shape, x.dtype, None if current.get().symbolic else x.value
     )
 
 
 class Linearized:
-    """A program at some values, traced or plain, and its derivatives by the `chosen` ones."""
+    """A program at given `values`, with its jvp and vjp in the inputs whose numbers are `chosen`.
+
+    This is for rules that have to differentiate a program. The values may be plain or traced.
+    """
 
     def __init__(
         self, program: Program, values: Sequence[Array], chosen: Sequence[int], *seeds: Array
     ) -> None:
-        """`seeds` are some of the values to be pushed or pulled, if those may be traced."""
+        """`seeds` are the tangents or cotangents that will be given, if any of them may be traced.
+
+        They only decide whether the derivatives have to be recorded or can be computed.
+        """
         is_traced = current.get().symbolic or not is_plain(plain([*values, *seeds]))
         nodes = list(map(node_of, values))
         for i in chosen:
@@ -197,5 +223,6 @@ class Linearized:
 
 
 def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
+    """`found`, with each None replaced by zeros of the type of the matching node."""
     pairs = zip(found, nodes, strict=True)
     return [np.zeros(node.shape, node.dtype) if x is None else x for x, node in pairs]

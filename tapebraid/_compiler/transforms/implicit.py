@@ -1,4 +1,8 @@
-"""The derivative of a value that solves an equation, whatever found it."""
+"""Differentiates the solution of an equation by the implicit function theorem.
+
+If x solves F(x, a) = 0 and J is the Jacobian of F in x, then dx = -J⁻¹ (∂F/∂a) da. This holds
+however x was found, so the algorithm that found it is never differentiated.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,17 +20,19 @@ from tapebraid._compiler.primitives.elementwise import cast, detach
 from tapebraid._compiler.transforms.derivatives import Linearized, recorded
 
 ApplyInverse = Callable[..., Array]
-"""``(b, transposed, *aids) ->`` -J⁻¹b or -J⁻ᴴb, for the Jacobian J of an equation in its unknown.
+"""Takes ``(b, transposed, *aids)``, and gives -J⁻¹b, or -J⁻ᴴb if `transposed`.
 
-Two that do the same must be equal. The result needs no derivative of its own.
+The aids are any arrays that it needs, such as the inverse of J. It becomes a parameter of an
+operation, so two that do the same must be equal. Its result needs no derivative.
 """
 
 
 @dataclass(frozen=True)
 class Implicit(Passthrough):
-    """x, which solves an equation in F(x, a).   dx = -J⁻¹ F_a da
+    """Gives x the derivatives that it has as a solution of the `equation` F(x, a).
 
-    The arguments are x, then a, then the aids of the inverse.
+    The arguments are x, then the parameters a, and then the aids of the `inverse`. The equation is
+    only differentiated and is never run, so it is not among the `subprograms`.
     """
 
     equation: Program
@@ -39,14 +45,20 @@ class Implicit(Passthrough):
         [change] = Linearized(self.equation, [ans, *x[1:count]], chosen, *given).jvp(*given)
         return self._solved(change, False, ans, x)
 
-    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Sequence[Any]:
+    def vjp(
+        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
+    ) -> Sequence[Array | None]:
         count = len(self.equation.inputs)
         chosen, w = [i for i in range(1, count) if wanted[i]], self._solved(bar, True, ans, x)
         bars = Linearized(self.equation, [ans, *x[1:count]], chosen, w).vjp(w)
         return [bars[chosen.index(i)] if i in chosen else None for i in range(count)]
 
     def _solved(self, b: Array, transposed: bool, ans: Array, x: Sequence[Array]) -> Array:
-        """-J⁻¹b. It solves an equation too, which is what second derivatives come from."""
+        """w = -J⁻¹b, or -J⁻ᴴb.
+
+        If anything is traced, w is recorded as the solution of J w + b = 0. That makes it
+        differentiable in its turn, which second derivatives need.
+        """
         count = len(self.equation.inputs)
         inverse = _Transposed(self.inverse) if transposed else self.inverse
         if current.get().symbolic:
@@ -74,7 +86,10 @@ class _Transposed:
 def traced_equation(
     function: Callable[[Array], Array], x: Array, value: Any = None
 ) -> tuple[Program, list[Array]]:
-    """F as a program of an unknown like `x`, with the further arguments that it needs."""
+    """Trace `function` on an unknown of the type of `x`, which has this `value` in an eager trace.
+
+    Returns the program, and the values of its further inputs.
+    """
     unknown = placeholder(x.shape, x.dtype, value)
     with current.get().internal_arithmetic():
         program, free = extract_program(
@@ -90,6 +105,7 @@ def implicit(
     inverse: ApplyInverse,
     aids: Sequence[Array],
 ) -> Array:
+    """`x`, with the derivatives of a solution of ``equation(x, *given)``."""
     operands = [detach(x), *given, *(detach(np.asarray(a) if is_plain(a) else a) for a in aids)]
     return bind(Implicit(equation, inverse), operands, x.shape, x.dtype)
 
@@ -97,5 +113,5 @@ def implicit(
 def solved(
     function: Callable[[Array], Array], x: Array, inverse: ApplyInverse, aids: Sequence[Array]
 ) -> Array:
-    """`x`, with the derivatives that the equation in `function` gives it."""
+    """`x`, with the derivatives of a solution of ``function(x) = 0``."""
     return implicit(*traced_equation(function, x), x, inverse, aids)

@@ -1,4 +1,8 @@
-"""TODO"""
+"""Records the iterations that solve an equation, and the linear solves for its derivatives.
+
+Newton's method and the others are written once, in `_numerics`, over an abstract `Point`. Here they
+are run on symbolic values, so that their loops become loops of the IR and can be compiled.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,9 +28,12 @@ from tapebraid._numerics.settings import Precision, Settings
 
 
 class _SymbolicPoint(Point):
+    """Turns the branches and loops of an iteration into `While` operations."""
+
     xp = XP
 
     def when(self, condition: Any, compute: Callable[[], State], default: Any) -> Any:
+        """A branch is a loop that runs once if `condition` holds, and otherwise not at all."""
         return loop(lambda _: (False, *compute()), (condition, *default), whole=True)[1:]  # type: ignore[misc]
 
     def repeat(self, active: Function, body: Callable[[Any], Any], state: Any) -> Any:
@@ -46,16 +53,22 @@ class _SymbolicPoint(Point):
 POINT = _SymbolicPoint()
 
 _MOST_UNROLLED = 1500
-"""Operations in a Jacobian. Beyond that, its columns are made in a loop."""
+"""The most operations in a Jacobian that is written out. A larger one is made in a loop."""
 
 
 def replayed(program: Program, *values: Array) -> Array:
+    """Record a program with one output on these `values`."""
     return recorded(program.replay(list(map(node_of, values)))[0])
 
 
 def iterated(
     program: Program, given: Sequence[Array], start: Array, precision: Precision, settings: Settings
 ) -> Array:
+    """Record the search for a root or a fixed point of ``program(x, *given)``, from `start`.
+
+    If it does not converge, the trace reports a fault.
+    """
+
     def f(x: Array) -> Array:
         return replayed(program, x, *given)
 
@@ -72,7 +85,7 @@ def iterated(
 
 
 def jacobian(program: Program, values: Sequence[Array]) -> Array:
-    """The derivative of a program's one result by its first argument, which are vectors."""
+    """The Jacobian of a program's one output in its first input. Both must be vectors."""
     linear, x = Linearized(program, values, [0]), values[0]
     n = len(x)
     if n * len(program.body) <= _MOST_UNROLLED and n <= 16:
@@ -88,6 +101,13 @@ def jacobian(program: Program, values: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True)
 class JacobianInverse:
+    """The `ApplyInverse` for a root or a fixed point of `program`. Its aids are the program's
+    inputs.
+
+    A symbolic trace forms the Jacobian for a root, and for a small fixed point. Otherwise the
+    system is solved from products with the Jacobian.
+    """
+
     program: Program
     precision: Precision
     settings: Settings

@@ -1,7 +1,8 @@
-"""A pass that makes a trace round as NumPy and Python do, wherever the last bit can matter.
+"""The pass that makes a trace round as NumPy and Python do, wherever the last bit can matter.
 
-It matters on the way to a decision: a comparison, a rounding to a whole number, or an index.
-Elsewhere machine code is free to fuse a product with a sum, and to use its own sine or power.
+It matters on the way to a decision: a comparison, a rounding to a whole number, or a sort. There,
+one bit can select another branch and change the result by any amount. Elsewhere machine code is
+free to fuse a product with a sum, and to use its own sine or power.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,9 +25,11 @@ from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
 from tapebraid._compiler.primitives.sorting import ArgSort
 
 DISCONTINUOUS = {*PIECEWISE_CONSTANT, "remainder", "fmod", "copysign", "arctan2"}
+"""The ufuncs with a real result that can jump."""
 _CLASSIFYING = {"isfinite", "isinf", "isnan"}
-"""These give truth values too, but round-off does not change them."""
+"""These give truth values, but are no decisions, because round-off does not change them."""
 _FUSING = (np.add, np.subtract, np.multiply, np.square)
+"""The ufuncs that LLVM may combine into a fused multiply-add."""
 
 
 def is_decision(node: Node) -> bool:
@@ -41,15 +44,17 @@ def is_decision(node: Node) -> bool:
 
 
 def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
-    """The `results` and the `fault` of a user's function, with exact operations where needed.
+    """The `results` and then the `fault` of a user's function, with exact operations where needed.
 
-    `carried` is the state, if the results are the next one. Where a decision reads it, each step
-    feeds the decisions of the next, and so no sum or product of the step may be fused.
+    `carried` are the inputs that the results are fed back to, if the function is iterated. If a
+    decision reads one of those, each call feeds the decisions of the next, and so none of its sums
+    and products may be fused.
     """
     trace, outputs = current.get(), [*results, fault]
     nodes = ancestors(outputs)
     decisions = [node for node in nodes if is_decision(node) and not trace.is_internal(node.order)]
-    # A library's product or solve rounds in its own way, however exact its arguments are.
+    # Exactness is not asked of the arguments of a matrix product, a solve or a norm. These round in
+    # their own way, however exact the arguments are.
     inexact = {node for node in nodes if node.op.costly and not producer(node).op.transparent}
     inexact.update(node for node in nodes if type(node.op) is EuclideanNorm)
     inexact.difference_update(node for node in decisions if type(node.op) is ArgSort)
@@ -59,7 +64,7 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
         needed = set(ancestors(results))
         if not set(ancestors(needed.intersection(decisions), inexact)).isdisjoint(carried):
             unfused = needed
-    # x + 0.0 turns -0.0 into 0.0, which a division shows.
+    # x + 0.0 turns -0.0 into 0.0. A division shows that sign, so such a divisor keeps its sum.
     divisors = (node.args[1] for node in nodes if node.op == Ufunc(np.divide))
     unfused.update(x for x in divisors if any(arg.equals(0) for arg in x.args))
 

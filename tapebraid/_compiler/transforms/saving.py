@@ -1,4 +1,8 @@
-"""TODO"""
+"""The pass that chooses what a forward run saves for the adjoint, and what is computed again.
+
+Memory is slower than most arithmetic. So only the costly results are saved, along with those
+entries of the input from which the adjoint can compute the rest.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -72,6 +76,11 @@ def _entries_read(vector: Node, readers: Sequence[Node]) -> NDArray:
 
 
 def _is_reproducible(node: Node) -> bool:
+    """Whether `node` is sure to get the same bits in two different programs.
+
+    The order of a floating-point sum depends on how its loop is vectorised, and complex arithmetic
+    is expanded into products and sums that may be fused.
+    """
     if isinstance(node.op, Reduce) and node.op.function is np.add:
         return bool(node.dtype.kind not in "fc")
     if isinstance(node.op, Ufunc):

@@ -1,7 +1,9 @@
-"""What a sweep does in each step, forwards and backwards, as programs derived from traces.
+"""Derives from traces what a sweep does in each time step: forwards, backwards, or for a tangent.
 
-A state is one row of real numbers, as in a block. All that does not change from step to step is
-taken out into a prelude, which runs once; and so is the prelude's part of the adjoint.
+The program for one step is called a body. Its state is one row of real numbers, as in a block. All
+that is the same in every step is hoisted into a prelude, which runs once and gives the body its
+invariants. The adjoint is split in the same way: the backward body sums the cotangents of the
+invariants over the steps, and a pullback turns those sums into the gradient in p.
 """
 
 import math
@@ -33,26 +35,32 @@ Types = tuple[ArrayType, ...]
 
 
 def types_of(space: ArraySpace) -> Types:
+    """The type of each leaf of `space`."""
     return tuple(ArrayType(leaf.shape, leaf.dtype) for leaf in space.leaves)
 
 
 class Setting(NamedTuple):
-    """All that the bodies of a sweep depend on."""
+    """All that the bodies of a sweep depend on. It is the key under which they are cached."""
 
     function: Program
+    """The program of a `Trace`."""
     objective: Program | None
-    """Taken at each state before the step from it, except at index 0."""
+    """An objective to evaluate along the way: at the state before each step, except at index 0."""
     space: Types
     target: Types
     p: Types
     by_row: tuple[bool, ...]
+    """For each leaf of p, whether it has one row for each time step."""
     uniform: bool
+    """Whether all steps have the same dt."""
     is_step: bool
+    """Whether the function is a step, and not an objective or another function of one point."""
 
     @property
     def is_autonomous(self) -> bool:
         """Whether neither program reads the time, the index or a row of p."""
-        t = len(self.space) + len(self.p)  # Then come dt, the index and t_next.
+        # The input with this number is t. After it come dt, the index and t_next.
+        t = len(self.space) + len(self.p)
         varying = {t, t + 2, t + 3} if self.uniform else set(range(t, t + 4))
         varying |= {i for i, by_row in enumerate(self.by_row, len(self.space)) if by_row}
         programs = filter(None, (self.function, self.objective))
@@ -61,38 +69,48 @@ class Setting(NamedTuple):
 
 @dataclass(eq=False)
 class Body:
-    """``program(row, index, seed, *restored, *invariants) -> (row, *saved, *sums, *deposits)``
+    """The program for one time step, with the prelude that computes its invariants.
 
-    Forwards, the sums are the objective and the count of faults. Backwards, they are parts of the
-    invariants' bars, as are the deposits: each a pair of places in a table and values to add there.
+    The program is
+    ``(row, index, seed, *restored, *invariants) -> (row, *saved, *sums, *scatters)``.
+
+    Forwards, the row is the state. The step gives the values to save for the adjoint, and two terms
+    to be summed over the steps: the objective, and 1 if the step has a fault.
+
+    Backwards, the row is the state's cotangent and `seed` is the objective's. The step takes what
+    was saved as `restored`. Its sums and scatters are terms of the cotangents of the invariants. A
+    scatter is a pair of outputs: positions in a table, and the values to add there.
     """
 
     program: Program
     prelude: Program
-    """``(*p, dt, stride, grid, *constants) -> invariants``; for a tangent, dp comes first."""
+    """``(*p, dt, stride, grid, *constants) -> invariants``. For a tangent, the leaves of dp come
+    first.
+    """
     backwards: bool = False
     restored: int = 0
+    """The number of inputs of this kind. Likewise, `saved` and `sums` count outputs."""
     saved: int = 0
     sums: int = 2
     tables: tuple[int, ...] = ()
-    """The length of each deposit's table."""
+    """For each scatter, the length of the table that it adds to."""
     lowered: dict[Any, Any] = field(default_factory=dict)
-    """What the lowerings have made of it."""
+    """A cache for the runnable forms of this body, which so live as long as it does."""
 
     @cached_property
     def row_sizes(self) -> tuple[int, int]:
-        """Of the row that it takes, and of the one that it gives."""
+        """The length of the row that it takes, and of the one that it gives."""
         return self.program.inputs[0].size, self.program.results[0].size
 
     @cached_property
     def saved_size(self) -> int:
-        """The numbers that one step saves for the adjoint, or restores."""
+        """How many real numbers one step saves for the adjoint, or restores."""
         types = self.program.results[1 : 1 + self.saved] + self.program.types[3 : 3 + self.restored]
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
 
     @cached_property
     def cost(self) -> int:
-        """Roughly the arithmetic in one step."""
+        """Roughly the number of operations on single entries in one step."""
         return sum(kind.size for kind in self.program.results) + arithmetic_cost(self.program)
 
     def __str__(self) -> str:
@@ -101,16 +119,32 @@ class Body:
 
 
 class Adjoint(NamedTuple):
+    """The programs that compute a gradient."""
+
     forward: Body
     backward: Body
     pullback: Program
-    """``(*the prelude's inputs, *bars) -> p_bar``"""
+    """``(*inputs of the prelude, *cotangents of the invariants that depend on p) -> p_bar``"""
     parts: Sequence[Sequence[int]]
-    """For each of those bars, which of the backward body's sums and tables make it up."""
+    """For each of those cotangents, the numbers of the backward body's sums and tables that add up
+    to it.
+    """
 
 
 class _StepGraph:
-    """One step with its objective, recorded on new inputs."""
+    """One step with its objective, replayed into the current recording on new inputs.
+
+    Attributes
+    ----------
+    row, index, seed : Node
+        The first three inputs of a body.
+    shared : list of Node
+        The inputs of the prelude, which begin with the leaves `p`.
+    results : list of Node
+        The next row, and the value of the objective.
+    fault : Node
+        It is 1.0 where either function would raise an error, and 0.0 elsewhere.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -134,6 +168,10 @@ class _StepGraph:
         self.fault = node_of(cast(fault, float))
 
     def _call(self, program: Program, constants: list[Node], is_step: bool) -> list[Array]:
+        """Replay a traced function, with its times and its rows of p looked up by the index.
+
+        A step sees the interval that starts at the index, and an objective the one that ends there.
+        """
         setting, index = self._setting, traced(self.index)
         row = index if is_step else np.maximum(index - 1, 0)
         t = gather(self._grid, index)
@@ -150,6 +188,10 @@ class _StepGraph:
     def body(
         self, inputs: Sequence[Node], outputs: Sequence[Node], shared: Sequence[Node], **roles: Any
     ) -> Body:
+        """The body from `inputs` to `outputs`, with all that depends only on `shared` hoisted out.
+
+        `inputs` are the row and then the restored values. `roles` are the further fields of `Body`.
+        """
         program, invariants = extract_program(
             [inputs[0], self.index, self.seed, *inputs[1:]], outputs
         )
@@ -171,10 +213,12 @@ def _is_complex(types: Types) -> bool:
 
 
 def row_size(types: Types) -> int:
+    """The length of a row of these leaves. If any is complex, every entry takes two numbers."""
     return sum(math.prod(shape) for shape, _ in types) * (1 + _is_complex(types))
 
 
 def _split(row: Array, types: Types) -> list[Array]:
+    """The leaves that a `row` holds."""
     columns, leaves, start = row.reshape(-1, 1 + _is_complex(types)), [], 0
     for shape, dtype in types:
         part, start = columns[start : start + math.prod(shape)], start + math.prod(shape)
@@ -184,6 +228,7 @@ def _split(row: Array, types: Types) -> list[Array]:
 
 
 def _joined(leaves: Sequence[Array]) -> Array:
+    """The row that holds these `leaves`."""
     parts = (np.real, np.imag)[: 1 + any(x.dtype.kind == "c" for x in leaves)]
     columns = [XP.concatenate([cast(np.ravel(part(x)), float) for x in leaves]) for part in parts]
     return np.ravel(XP.stack(columns, axis=1))
@@ -228,9 +273,11 @@ def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False) -> Adjoin
 
 
 def tangent(setting: Setting, *, carried: bool = False) -> Body:
-    """A row holds a state and then its tangent; with `carried`, then each chain's own dp too.
+    """The body that advances a state together with its tangent.
 
-    The first sum is the objective's tangent.
+    A row holds the state and then the tangent. The direction dp is an input of the prelude; or with
+    `carried` it follows in the row, so that each chain can have its own. The first sum is the
+    tangent of the objective.
     """
     with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
         graph = _StepGraph(setting)
@@ -246,9 +293,11 @@ def tangent(setting: Setting, *, carried: bool = False) -> Body:
 
 
 def jacobian(setting: Setting) -> Body:
-    """A row begins with a state, and is replaced by the tangent along each entry of u and of p.
+    """The body that computes the whole Jacobian of one step.
 
-    What the directions share, such as the solution of an implicit step, is computed once.
+    The row that it takes begins with a state. The row that it gives holds the tangent of the next
+    state along each entry of u and then of p. What those directions share, such as the solution of
+    an implicit step, is computed once.
     """
     with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
         graph = _StepGraph(setting)

@@ -1,4 +1,4 @@
-"""From a user's function to a program that holds for all its calls on one level."""
+"""Traces a step or an objective, to a program that holds for all its calls on one level."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -48,16 +48,20 @@ class Signature(NamedTuple):
 
     rules: Rules
     space: ArraySpace
+    """The space of the state that it takes."""
     target: ArraySpace
+    """The space of its result."""
     parameters: Parameters
     level: int
     uniform: bool
+    """Whether all steps have the same dt."""
     raising: tuple[str, ...]
-    """The floating-point errors that NumPy was told, around the solve, not to ignore."""
+    """The kinds of floating-point error that `np.errstate` turns into exceptions around the solve.
+    """
 
 
 class _WatchedLevel:
-    """Gives the level, and remembers that it was asked for."""
+    """Holds the number of the level, and remembers whether the function has asked for it."""
 
     def __init__(self, number: int) -> None:
         self._number, self.is_read = number, False
@@ -68,14 +72,15 @@ class _WatchedLevel:
 
 
 class _WatchedTimePoint(TimePoint):
-    """Holds a `_Level`, and shows its number."""
+    """A time point whose last field holds a `_WatchedLevel`, but reads as the plain number."""
 
     @property
     def level(self) -> int:
         held: Any = super().level
         return (
             held.read() if isinstance(held, _WatchedLevel) else int(held)
-        )  # a copy holds the number
+            # A copy made by `_replace` holds the plain number.
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.t, self.dt, self.index, self.level))
@@ -136,6 +141,10 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
 
 
 def _conformed(result: Any, target: ArraySpace, axis: tuple[int, ...]) -> list[Array]:
+    """The leaves of `result` in the types of `target`, or the error that a plain call would get.
+
+    `axis` is the batch axis that the result of a vectorized function has at its end.
+    """
     leaves = []
     for leaf, x in zip(target.leaves, map(as_array, target.structure.leaves(result)), strict=True):
         leaf.conform(np.broadcast_to(np.zeros((), x.dtype), x.shape), leaf.shape + axis)

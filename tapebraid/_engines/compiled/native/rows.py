@@ -1,4 +1,8 @@
-"""Between the rows of a block, one for each chain, and an array with a chain in each lane."""
+"""Writes the code that moves states between a block and the lanes of machine code.
+
+A block has one row for each chain. Machine code keeps the chains side by side, one in each lane of
+every entry. Moving from one to the other is a transposition.
+"""
 
 from typing import Literal
 
@@ -6,12 +10,18 @@ from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
 from tapebraid._compiler.llvm.memory import Arena, Buffer
 
 Move = Literal["load", "add", "store"]
+"""From the rows to the lanes ("load"), the same but adding ("add"), or back to the rows ("store").
+"""
 
 
 def move_rows(
     arena: Arena, move: Move, buffer: Buffer, size: int, first: str, stride: Integer, last: Integer
 ) -> None:
-    """The rows begin at `first`, `stride` doubles apart. Lanes beyond `last` repeat that row."""
+    """Write a `move` between `buffer` and rows of `size` numbers.
+
+    The rows begin at the address `first`, and are `stride` doubles apart. `last` is the number of
+    the last row, which any further lanes repeat.
+    """
     f, width = arena.f, arena.v.width
     if width == 1:
         pair = (Buffer(first, 0), buffer) if move == "store" else (buffer, Buffer(first, 0))
@@ -23,7 +33,11 @@ def move_rows(
 
 
 def _transposing(f: FunctionBuilder, name: str, move: Move, size: int, width: int) -> str:
-    """In squares of four lanes by four entries, and then the entries that are left."""
+    """The text of a helper function that does one kind of move.
+
+    It transposes squares of four lanes by four entries in registers, and then moves the entries
+    that are left over one by one.
+    """
     v = Vector(f, 4)
     f.needs["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
 
@@ -45,7 +59,9 @@ def _transposing(f: FunctionBuilder, name: str, move: Move, size: int, width: in
             with f.loop(size // 4) as square:
                 entries = [f.affine(n, square, 4) for n in range(4)]
                 places = [f.offset(row, entries[0]) for row in rows]
-                for place in places:  # the rows are too short for the processor to see them coming
+                # The rows are too short for the processor to prefetch by itself, so the rows of the
+                # next group of chains are requested here.
+                for place in places:
                     later = f.offset(place, f.affine(0, "%stride", width))
                     f.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 2, i32 1)")
                 if move == "store":
@@ -63,6 +79,8 @@ def _transposing(f: FunctionBuilder, name: str, move: Move, size: int, width: in
 
 
 def _transposed(v: Vector, x: list[str]) -> list[str]:
+    """Transpose four vectors of four numbers, by two rounds of shuffles."""
+
     def mixed(a: str, b: str, *order: int) -> str:
         lanes = ", ".join(f"i32 {i}" for i in order)
         return v.f.value(f"shufflevector {v.real} {a}, {v.real} {b}, <4 x i32> <{lanes}>")

@@ -1,7 +1,12 @@
-"""The function that takes k chains through m steps, a chain in each lane."""
+"""Writes the machine-code function that runs a body over many time steps.
+
+A chain is a sequence of steps from one starting state. The function takes any number of chains
+through the same number of steps, in groups that have one chain in each lane of a vector.
+"""
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -10,8 +15,9 @@ from tapebraid._compiler.ir.core import Program, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.passes import report_pass
 from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.types import ArrayType
 from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
-from tapebraid._compiler.llvm.emit import INDEX, REAL, Cell, Frame, Target
+from tapebraid._compiler.llvm.emit import INDEX, REAL, CallSite, Cell, Frame, Target
 from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Storage
 from tapebraid._compiler.primitives.callback import real_types
@@ -22,32 +28,56 @@ FIELDS = (
     *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums", "kept", "every"),
     *(f"{array}{part}" for array in ("start", "end", "add", "keep") for part in ("", ".c", ".j")),
 )
-"""The integers of a frame. The addresses of the tables, the seed and the invariants follow.
+"""The first 64-bit integers of the frame, through which the function gets its arguments.
 
-An array has an address, or 0 if it is absent, and strides in doubles by chain and by step. The
-first row that goes to "keep" is that of the step "kept", and the next follows "every" steps later.
+- "flag" is set by a callback that has succeeded.
+- "count" chains take "steps" steps each. Step j of chain c has the time index
+  first + c × gap + j × stride.
+- "stack" is the address of the values saved for the adjoint, or 0. "sums" is that of the totals.
+- "start" and "end" hold the first and the last row of each chain. "add" holds a row to add at each
+  step, and "keep" receives some of the rows on the way. Each of the four has an address, which is
+  0 if the array is absent, and its strides in doubles by chain (".c") and by step (".j").
+- "kept" is the first step whose row goes to "keep", and the next follows "every" steps later.
+
+After these come the addresses of the tables, of the seed, and of the invariants.
 """
 POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
+"""The parameters of the function: the frame, two arenas, the two `Pools`, and the callback."""
 ROW_NOT_FINITE, SUM_NOT_FINITE = 1, 4
+"""The bits of the status that the function returns, which is 0 if all is finite."""
 
 
 class SweepEmitter:
-    """The text of ``sweep(*POINTERS)`` for a body whose `program` has been expanded.
+    """Writes the `text` of ``sweep(*POINTERS)`` for a `body`, whose expanded form is `program`.
 
-    It leaves the totals at the start of "sums", and needs `sums_room` doubles there. Behind them
-    the sums have a number for each lane, and come twice: the second for a last group of chains
-    that does not fill the lanes. Its spare lanes repeat the last chain.
+    The code has `width` lanes. With one lane, its loops over arrays take `across` entries at a
+    time. Arrays of up to `limit` entries are unrolled.
+
+    The function leaves `sum_size` totals at the start of "sums", and needs `sums_room` doubles
+    there. Behind the totals it keeps two sets of partial sums, each with a number for every lane.
+    The second set is for a last group of chains that does not fill the lanes: its spare lanes
+    repeat the last chain, and must be left out of the totals.
+
+    Attributes
+    ----------
+    fields : int
+        The number of integers in the frame.
+    sizes : tuple of int
+        The doubles that the arenas "arena" and "uniform" need.
+    pools, calls
+        The constant data and the callbacks that the code refers to.
     """
 
     def __init__(self, body: Body, program: Program, width: int, across: int, limit: int) -> None:
-        def count(types: Sequence[Any]) -> int:
+        def count(types: Sequence[ArrayType]) -> int:
             return len(real_types(types))
 
         results = body.program.results
         self._restored = count(body.program.inputs[3 : 3 + body.restored])
         self._saved = count(results[1 : 1 + body.saved])
         self._sums = count(results[1 + body.saved : 1 + body.saved + body.sums])
-        self._body, self.pools, self.calls = body, Pools(), []  # type: ignore[var-annotated]
+        self._body, self.pools = body, Pools()
+        self.calls: list[CallSite] = []
         self._f = f = FunctionBuilder({})
         self._uniform = Arena(Vector(f, 1), "%uniform", self.pools, across)
         self._arena = Arena(Vector(f, width), "%arena", self.pools, across if width == 1 else 1)
@@ -58,7 +88,10 @@ class SweepEmitter:
         self._totals_room = -(-self.sum_size // 8) * 8
         self.sums_room = self._totals_room + 2 * self.sum_size * width
 
-        names = [*FIELDS, *range(len(body.tables) + len(program.inputs) - self._restored - 2)]
+        names: list[str | int] = [
+            *FIELDS,
+            *range(len(body.tables) + len(program.inputs) - self._restored - 2),
+        ]
         self.fields = len(names)
         self._frame = {
             name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
@@ -67,21 +100,27 @@ class SweepEmitter:
         self.sizes = self._arena.size * width, self._uniform.size
         shared = "" if self.calls else " noalias"
         head = ", ".join(f"ptr{shared} %{name}" for name in POINTERS)
-        # Registers that are spilled across cache lines would take up to half of the time.
+        # The stack is aligned, because spilling a register across two cache lines is slow enough to
+        # take up to half of the time.
         aligned = 'alignstack(64) "stackrealign"'
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
         text = f.text(f"i64 @sweep({head}) {aligned} {wide}")
         self.text = "\n".join([text, *f.needs.values()])
         report_pass("llvm", self.text)
 
-    def _pointer(self, name: Any) -> str:
+    def _pointer(self, name: str | int) -> str:
         return self._f.value(f"inttoptr i64 {self._frame[name]} to ptr")
 
-    def _given(self, name: str) -> Any:
+    def _given(self, name: str) -> AbstractContextManager[None]:
+        """Wrap the code of a block in a test that the array `name` is present."""
         return self._f.when(self._f.value(f"icmp ne i64 {self._frame[name]}, 0"))
 
     def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Storage]]:
-        """Compute once what is the same in all steps. Returns the rest, and what that reads."""
+        """Write the code for what is the same in all steps, ahead of the loops.
+
+        The prelude has done most of that, but expansion makes more, such as the factors of a banded
+        matrix. Returns the rest of `program`, and the invariants that it reads.
+        """
         with Recording(symbolic=True):
             row, index, seed, *rest = inputs = [placeholder(*kind) for kind in program.inputs]
             varying, fixed = [row, index, *rest[: self._restored]], [seed, *rest[self._restored :]]
@@ -99,12 +138,14 @@ class SweepEmitter:
         return step, list(values)
 
     def _chains(self, step: Program, invariants: list[Storage]) -> None:
+        """Write the loop over the groups of chains, and inside it the loop over the steps."""
         f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
         size, width, integers = step.inputs[0][0][0], v.width, IntegerOps(v, INDEX)
         row = Cell(self._target, size, REAL)
         staged = row.buffer or self._arena.allocate(size)
 
         def move(kind: Move, array: str, j: Integer = 0) -> None:
+            """Move the current group's states to or from their rows for step `j` in `array`."""
             place = f.affine(f.affine(0, chain, frame[f"{array}.c"]), j, frame[f"{array}.j"])
             first, arena = f.offset(self._pointer(array), place), self._arena
             here = Buffer(first, 0) if width == 1 and not row.buffer else staged
@@ -122,6 +163,7 @@ class SweepEmitter:
         due, row_of_keep = f.slot("i64"), f.slot("i64")
 
         def arrive(j: Integer) -> None:
+            """Apply "add" and "keep" to the state at the end of step `j`."""
             with self._given("add"):
                 move("add", "add", j)
             with f.when(f.value(f"icmp eq i64 {j}, {f.value(f'load i64, ptr {due}')}")):
@@ -174,7 +216,7 @@ class SweepEmitter:
         f.do(f"ret i64 {f.affine(rows, self._add_up(by_lane), 1)}")
 
     def _add_up(self, by_lane: str) -> Integer:
-        """Write the totals. Returns the status."""
+        """Write the code that adds the partial sums of the lanes. Returns the status."""
         if not self.sum_size:
             return 0
         f, width, one = self._f, self._arena.v.width, Vector(self._f, 1)
@@ -194,7 +236,7 @@ class SweepEmitter:
         return f.value(f"load i64, ptr {status}")
 
     def _first_indices(self, chain: Integer, last: Integer) -> str:
-        """Of the chain in each lane, as a vector of i64."""
+        """The time index at which the chain in each lane starts, as a vector of i64."""
         v, frame = self._arena.v, self._frame
         integers, lane = IntegerOps(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
         first = self._f.affine(frame["first"], chain, frame["gap"])
@@ -204,6 +246,9 @@ class SweepEmitter:
         )
 
     def _watch(self, row: Cell, size: int) -> None:
+        """Check that the final row is finite. A large row of a forward sweep is checked in each
+        step.
+        """
         arena = self._arena
         if row.buffer is None:
             for x in row.read():
@@ -226,7 +271,9 @@ class SweepEmitter:
         sums: str,
         lanes: Integer,
     ) -> None:
-        def packed(base: str, types: Sequence[Any]) -> list[Buffer]:
+        """Write one step: run the body, store what it saves, add its sums, and replace the row."""
+
+        def packed(base: str, types: Sequence[ArrayType]) -> list[Buffer]:
             starts = np.cumsum([0, *(math.prod(shape) for shape, _ in types)]).tolist()
             return [Buffer(base, start) for start in starts[:-1]]
 
