@@ -10,7 +10,7 @@ import numpy as np
 
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
-from tapebraid._compiler.fourier_calls import Transform
+from tapebraid._compiler.ir.fourier_calls import Transform
 from tapebraid._engines.chains import Chains
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters
@@ -107,6 +107,13 @@ class Kernel(ABC):
         self, times: Times, steps: int, p: Data, objective: "Kernel | None" = None
     ) -> Chains:
         """A chain of `steps` steps from each of `times`, which sums `objective` on its way."""
+
+    def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:
+        """For an objective at one point: f, ∂f/∂u and ∂f/∂p, if the engine finds them in one go.
+
+        None leaves the point to `apply` and `vjp`, which also explain whatever is not finite.
+        """
+        return None
 
     # What chains that are written over batches take a single chain by.
     # `u` and `u_bar` have one more row than `times`.

@@ -73,4 +73,5 @@ class Measurement:
     def _access(self, kernel: Kernel | None, index: int, u: Var) -> None:
         if kernel is not None:
             times = self._bound.timeline.for_objective_at(index)
-            self._recorder.record(Access(kernel, self.total, u, self._p, times))
+            recorder = self._recorder
+            recorder.record(Access(kernel, self.total, u, self._p, times, recorder.recording))

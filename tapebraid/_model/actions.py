@@ -2,9 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
-from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._tape.recorder import Action, Derivatives, Var
@@ -21,6 +18,11 @@ class _FunctionCall(Action):
     def stored(self) -> Iterable[Data]:
         return (self._u.data,)
 
+    def _vjp(self, bars: Derivatives, bar: Data) -> None:
+        p_bar = bars.view(self._p.ref)  # This comes first, as u and p may be one variable.
+        u_bar, add = bars.target(self._u.ref)
+        self._kernel.vjp(*self._arguments, bar, u_bar, p_bar, add=add)
+
 
 class Step(_FunctionCall):
     """out_i = Φ(u_i, p).   ū_i += (∂Φ/∂u)ᵀ out̄_i,  p̄ += (∂Φ/∂p)ᵀ out̄_i"""
@@ -33,9 +35,7 @@ class Step(_FunctionCall):
 
     def transpose(self, bars: Derivatives) -> None:
         if (bar := bars.read(self._out)) is not None:
-            p_bar = bars.view(self._p.ref)  # This comes first, as u and p may be one variable.
-            u_bar, add = bars.target(self._u.ref)
-            self._kernel.vjp(*self._arguments, bar, u_bar, p_bar, add=add)
+            self._vjp(bars, bar)
 
     def tangent(self, dots: Derivatives) -> None:
         du, dp = dots.view(self._u.ref), dots.view(self._p.ref)
@@ -53,21 +53,26 @@ class Access(_FunctionCall):
 
     kind = "access"
 
-    def __init__(self, kernel: Kernel, out: Var, u: Var, p: Var, times: Times) -> None:
+    def __init__(
+        self, kernel: Kernel, out: Var, u: Var, p: Var, times: Times, recording: bool = True
+    ) -> None:
         super().__init__(kernel, out, u, p, times)
-        values = out.space.empty(len(u))
-        # As a chain of one call, it may keep what its adjoint needs and not compute that again.
-        self._call = kernel.chains(times, 1, p.data)
-        self._call.forward(u.data, None, None, values, Keep.DERIVATIVES)
-        out.data[0] += np.add.reduce(values)
+        at_once = recording and len(u) == 1
+        self._found = kernel.value_and_gradient(*self._arguments) if at_once else None
+        if self._found is None:
+            kernel.apply(*self._arguments, values := out.space.empty(len(u)))
+        out.data[0] += values.sum(axis=0) if self._found is None else self._found[0]
 
     def transpose(self, bars: Derivatives) -> None:
-        if (bar := bars.read(self._out)) is not None:
-            p_bar, seeds = bars.view(self._p.ref), bar.repeat(len(self._u), axis=0)
-            self._call.vjp(0.0, None, seeds, bars.target(self._u.ref), None, p_bar)
+        if (bar := bars.read(self._out)) is None:
+            return
+        if self._found is None:
+            return self._vjp(bars, bar.repeat(len(self._u), axis=0))
+        bars.add(self._p.ref, bar.item(), self._found[2])
+        bars.add(self._u.ref, bar.item(), self._found[1])
 
     def tangent(self, dots: Derivatives) -> None:
         values = self._kernel.target.zeros(len(self._u))
         du, dp = dots.view(self._u.ref), dots.view(self._p.ref)
-        self._call.jvp(du, None, dp, None, values)
+        self._kernel.jvp(*self._arguments, du, dp, values)
         dots.add(self._out, 1, values.sum(axis=0, keepdims=True))

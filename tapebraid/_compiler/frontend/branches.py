@@ -1,4 +1,9 @@
-"""``if`` on a symbolic value: the function is run once for each outcome, and one is selected."""
+"""Traces an ``if`` whose condition is symbolic.
+
+Python needs a truth value there and then. So the function is run once for each path through its
+branches, with the outcomes of the conditions forced, and the results are combined by `np.where`.
+Compiled code computes every path and selects one.
+"""
 
 import dis
 import operator
@@ -6,19 +11,24 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from itertools import pairwise
 from types import CodeType, FunctionType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import Traced, as_array, is_in_rows, is_weak, node_of, traced
-from tapebraid._compiler.ir.graph import Array, Node, Speaks, Untraceable, current
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.array.convert import as_array, is_weak
+from tapebraid._compiler.array.order import is_in_rows
+from tapebraid._compiler.array.traced import Traced, node_of, traced
+from tapebraid._compiler.frontend.scope import Scope
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.ir.types import Array
 from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
 
 MOST_PATHS = 64
 MOST_DECISIONS = 16
-"""On one path."""
+"""The most symbolic conditions on one path. More of them usually mean a ``while`` loop."""
 
 
 class TooManyBranches(Untraceable):
@@ -30,32 +40,49 @@ class TooManyBranches(Untraceable):
         )
 
 
-class Apart(BaseException):
-    """The branches of the function with this code cannot be joined. Trace again, without that."""
+class CannotMergeBranches(BaseException):
+    """The branches of the helper with this `code` cannot be merged when it returns.
+
+    The tracer catches this and starts again without merging them. It is not an `Exception`, so that
+    a handler in the user's function does not catch it first.
+    """
 
     def __init__(self, code: CodeType) -> None:
         self.code = code
 
 
-class _Outcome(NamedTuple):
+class _PathResult(NamedTuple):
+    """What a path, or a set of paths that have been combined, has led to."""
+
     leaves: Sequence[Array] | None
-    """None if the function raises an error."""
+    """The results, or None if the function raises an error."""
     fault: Array
+    """The condition under which the function raises an error."""
 
 
 def explore(
     function: Callable[[], Sequence[Array]], most: int = MOST_PATHS
 ) -> tuple[Sequence[Array], Array]:
-    """What `function` gives on whichever path it takes, and whether it would raise an error."""
+    """Run `function` on each of its paths, of which there may be at `most` so many.
+
+    Returns its results, selected by the conditions of the paths, and the condition under which it
+    would raise an error. If it raises on every path, the first error is raised.
+    """
     trace, errors, count = current.get(), [], 0
 
-    def follow(forced: list[bool], again: Any) -> _Outcome:
-        """`again` is itself. In its closure, that would keep the trace until a collection."""
+    def follow(forced: list[bool], again: Any) -> _PathResult:
+        """Combine all the paths whose first conditions have the `forced` outcomes.
+
+        This runs the path on which every further condition is true, and then recurses for each of
+        those being false. It is passed to itself as `again`, because a recursive closure is a
+        reference cycle that would keep the trace alive.
+        """
         nonlocal count
         count += 1
         taken: dict[Node, bool] = {}
 
-        def decide(condition: Node) -> bool:
+        def decide(value: Array) -> bool:
+            condition = node_of(value)
             if condition not in taken:
                 if len(taken) == MOST_DECISIONS or count > most:
                     raise TooManyBranches
@@ -64,13 +91,13 @@ def explore(
 
         trace.decide, trace.faults = decide, []
         try:
-            leaves = [_snapshot(x) for x in function()]  # as they are now
-            outcome = _Outcome(leaves, reduce(np.logical_or, trace.faults or [False]))
+            leaves = [_snapshot(x) for x in function()]
+            outcome = _PathResult(leaves, reduce(np.logical_or, trace.faults or [False]))
         except Exception as error:
             if not (taken and _is_meant(error)):
                 raise
             errors.append(error)
-            outcome = _Outcome(None, True)
+            outcome = _PathResult(None, True)
         choices = list(taken.values())
         for i, condition in reversed(list(enumerate(taken))[len(forced) :]):
             outcome = _select(traced(condition), outcome, again([*choices[:i], False], again))
@@ -87,21 +114,26 @@ def explore(
 
 
 def _snapshot(x: Array) -> Array:
-    """What `x` holds now, in C order if `x` is."""
+    """A copy of what `x` holds now, safe from later writes. It is in C order if `x` is."""
     new = traced(node_of(x))
     if type(new) is Traced and new.ndim > 1:
-        new.exact = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
+        new.layout_known = type(x) is Traced and is_in_rows(x) and x.layout.flags.c_contiguous
     return new
 
 
 def _is_meant(error: Exception) -> bool:
-    """Whether the user's own code raised `error`, so that it says nothing about tracing."""
+    """Whether `error` is part of what the function does, and not a failure of the tracer.
+
+    That is so for a ``raise`` or an ``assert`` in the user's own code, and for a side effect.
+    """
     last: Any = error.__traceback__
     while last.tb_next is not None:
         last = last.tb_next
     frame = last.tb_frame
     raises = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return isinstance(error, Speaks) or (raises and not is_library(frame.f_globals.get("__name__")))
+    return isinstance(error, HasSideEffect) or (
+        raises and not is_library(frame.f_globals.get("__name__"))
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -122,20 +154,22 @@ def has_handlers(code: CodeType) -> bool:
     return any(has_handlers(x) for x in code.co_consts if type(x) is CodeType)
 
 
-def _select(condition: Array, a: _Outcome, b: _Outcome) -> _Outcome:
+def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:
+    """The result `a` where `condition` holds, and `b` elsewhere."""
     fault = np.where(condition, a.fault, b.fault)
     if a.leaves is None or b.leaves is None:
-        return _Outcome(b.leaves if a.leaves is None else a.leaves, fault)
+        return _PathResult(b.leaves if a.leaves is None else a.leaves, fault)
     if list(map(np.shape, a.leaves)) != list(map(np.shape, b.leaves)):
         raise Untraceable("its branches give results of different shapes")
     pairs = zip(a.leaves, b.leaves, strict=True)
-    return _Outcome([np.where(condition, x, y) for x, y in pairs], fault)
+    return _PathResult([np.where(condition, x, y) for x, y in pairs], fault)
 
 
 def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, with its branches joined when it returns, so that they do not multiply.
+    """Wrap `function` so that its branches are merged when it returns.
 
-    It must change nothing but its first argument. Where it would raise an error, it gives NaN.
+    The caller then sees one path, and the paths of many calls do not multiply. The function must
+    change nothing but its first argument. Where it would raise an error, the result is NaN.
     """
 
     def on_all_paths(x: Tree, *args: Any) -> Tree:
@@ -159,18 +193,11 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return on_all_paths
 
 
-class Surroundings(Protocol):
-    """What a function can reach apart from its arguments."""
+def merged_helper(function: FunctionType, scope: Scope) -> Callable[..., Any]:
+    """Like `merged`, for a helper function of the user's, of which nothing is known.
 
-    def contents(self) -> list[Any]: ...
-
-    def is_stand_in(self, value: Any) -> bool: ...
-
-
-def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
-    """A helper of the user's, whose branches are joined when it returns if that changes nothing.
-
-    It is so if each path changes nothing, and makes new numbers and arrays of the same shapes.
+    Merging is sound if no path changes anything that the helper can reach, and all paths return new
+    numbers and arrays in the same structure. Otherwise this raises `CannotMergeBranches`.
     """
 
     def on_all_paths(*args: Any, **kwargs: Any) -> Any:
@@ -183,7 +210,7 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
         def path() -> Sequence[Array]:
             decide: Any = trace.decide
 
-            def noted(condition: Node) -> bool:
+            def noted(condition: Array) -> bool:
                 nonlocal branches
                 branches = True
                 return bool(decide(condition))
@@ -198,14 +225,14 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
             arrays = [x for x in leaves if type(x) is Traced and not x.scalar]
             is_new = len({x.memory for x in arrays if not x.is_captured} - old) == len(arrays)
             if not (is_pure and is_new and structure == Structure.of(results[0], is_setting)):
-                raise Apart(function.__code__)
+                raise CannotMergeBranches(function.__code__)
             return leaves
 
         try:
             leaves, fault = explore(path)
         except Exception:
             if branches:
-                raise Apart(function.__code__) from None
+                raise CannotMergeBranches(function.__code__) from None
             raise
         trace.faults.append(fault)
         if not branches:
@@ -219,8 +246,8 @@ def joined(function: FunctionType, scope: Surroundings) -> Callable[..., Any]:
     return on_all_paths
 
 
-def _reached(value: Any, scope: Surroundings) -> list[Any] | None:
-    """All that `value` holds; None if something in it might change unseen."""
+def _reached(value: Any, scope: Scope) -> list[Any] | None:
+    """All the values inside `value`, or None if one of them could change without being noticed."""
     if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
         return [value]
     if (items := items_of(value)) is None:
@@ -230,4 +257,5 @@ def _reached(value: Any, scope: Surroundings) -> list[Any] | None:
 
 
 def _states(values: list[Any]) -> list[Any]:
+    """For each value, an object whose identity changes when the value is written to."""
     return [x.node if type(x) is Traced else x for x in values]

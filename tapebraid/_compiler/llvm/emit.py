@@ -1,4 +1,9 @@
-"""Machine code for one run of a program: small arrays unrolled, large ones in fused loops."""
+"""Writes the code for one run of an expanded program.
+
+A small array is unrolled: each entry is a value of its own, which LLVM can keep in a register. A
+large array lies in memory and is computed by a loop, into which the operations that feed it are
+fused. Values are referred to by their numbers in the program.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -6,68 +11,87 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import Item, Op
-from tapebraid._compiler.ir.picking import POSITION, SHIFT, Pick, positions
-from tapebraid._compiler.ir.program import Literal, Program
+from tapebraid._compiler.ir.control_flow import Scan, While
+from tapebraid._compiler.ir.core import Item, Literal, Op, Program
+from tapebraid._compiler.ir.static_gather import POSITION, SHIFT, StaticGather, positions
+from tapebraid._compiler.ir.types import DType, NDArray, Shape
 from tapebraid._compiler.llvm.arithmetic import Arithmetic
-from tapebraid._compiler.llvm.expand import Call
-from tapebraid._compiler.llvm.fusion import Fusion
-from tapebraid._compiler.llvm.integers import Integers, to_carriers
-from tapebraid._compiler.llvm.ir import Element, Integer, Vector, element
-from tapebraid._compiler.llvm.memory import Arena, Buffer, Combine, Value
-from tapebraid._compiler.numpy.elementwise import Ufunc
-from tapebraid._compiler.numpy.indexing import Deposit, Take
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter, neutral_of
-from tapebraid._compiler.transforms.loops import Loop, Scan
+from tapebraid._compiler.llvm.builder import Element, Integer, Vector, element
+from tapebraid._compiler.llvm.integers import IntegerOps, to_carriers
+from tapebraid._compiler.llvm.memory import Arena, Buffer, Combine, Storage
+from tapebraid._compiler.primitives.callback import NumpyCallback
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd
+from tapebraid._compiler.primitives.reductions import Reduce, neutral_of
+from tapebraid._compiler.schedule.fusion import Fusion
 
 REAL, INDEX = np.dtype(float), np.dtype(np.int64)
 FAILED = 2
-"""What the function returns if a call back has failed."""
+"""The status that the function returns if a callback has failed."""
+
+
+Operand = tuple[Buffer, Shape, int, DType]
+"""Where an argument or a result of a callback lies: its buffer, shape, lanes and dtype."""
+CallSite = tuple[NumpyCallback, list[Operand], list[Operand]]
+"""A callback with its arguments and its results."""
 
 
 @dataclass
 class Target:
-    """What all programs of one function, with one number of lanes, share."""
+    """What all the programs share that are written into one function with one number of lanes.
+
+    The function must have the parameters ``%callback``, which is called with the number of a
+    `CallSite`, and ``%frame``, whose first integer a callback sets when it has succeeded.
+    """
 
     arena: Arena
     limit: int
     """The size of the largest array that is unrolled."""
-    calls: list[tuple[Call, list[Any], list[Any]]]
-    """Each call back, with the buffer, shape, width and dtype of its arguments and results."""
+    calls: list[CallSite]
+    """The callbacks that have been written so far."""
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
 
-    def combining(self, ufunc: Any, dtype: Any = REAL) -> Combine:
-        """`ufunc` on entries of `dtype`, as they lie in memory."""
+    def combining(self, ufunc: np.ufunc, dtype: DType = REAL) -> Combine:
+        """The code that combines two entries of `dtype` by `ufunc`, in their form in memory."""
         held = _held_as(dtype)
         return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [held] * 2, held)
 
 
-def _held_as(dtype: Any) -> Any:
+def _held_as(dtype: DType) -> Any:
+    """The dtype of an entry in memory, where truth values and all floats are doubles."""
     return dtype if dtype.kind in "iu" else REAL
 
 
 class Cell:
-    """A value that one pass of a loop hands to the next."""
+    """A variable that carries an array from one iteration of a loop to the next.
 
-    def __init__(self, target: Target, size: int, dtype: Any) -> None:
+    A large array has a `buffer`. A small one has a slot on the stack for each entry.
+    """
+
+    def __init__(self, target: Target, size: int, dtype: DType) -> None:
         self._v, self.dtype = target.arena.v, dtype
         self._kind = self._v.truth if dtype.kind == "b" else self._v.real
         self.buffer = target.arena.allocate(size) if size > target.limit else None
         self._slots = [self._v.f.slot(self._kind) for _ in range(0 if self.buffer else size)]
 
-    def read(self) -> Value:
+    def read(self) -> Storage:
         return self.buffer or [self._v.f.value(f"load {self._kind}, ptr {s}") for s in self._slots]
 
     def put(self, entries: Sequence[Element], mask: Element = True) -> None:
+        """Store the `entries` of a small array, in the lanes where `mask` is true."""
         v = self._v
         for slot, new, old in zip(self._slots, entries, self.read(), strict=True):
             v.f.do(f"store {self._kind} {v.name(v.select(mask, new, old, self._kind))}, ptr {slot}")
 
 
 class Frame:
-    """Making it writes the code for all of `program` but the fused loops of its outputs."""
+    """The values of one run of a program. Making a frame writes the code that computes them.
 
-    def __init__(self, target: Target, program: Program, inputs: Sequence[Value]) -> None:
+    Outputs that are fused are the exception: their loops are written by `write` or `assign`, once
+    it is known where they go. Call `close` after that, to release the frame's memory.
+    """
+
+    def __init__(self, target: Target, program: Program, inputs: Sequence[Storage]) -> None:
         self._target, self._program = target, program
         self._arena, self._v, self._f = target.arena, target.arena.v, target.arena.f
         self._fusion = fusion = Fusion(program, target.limit)
@@ -95,10 +119,11 @@ class Frame:
     # Reading and writing values
 
     def entries(self, i: int) -> list[Element]:
-        """Of a value that is not fused."""
+        """All the entries of value `i`, which must not be fused."""
         return [self._entry(i, n) for n in range(self._sizes[i])]
 
     def is_zero(self, i: int) -> bool:
+        """Whether value `i` is a constant that is zero throughout."""
         known = getattr(self._values[i], "known", None)
         return known is not None and not known.any()
 
@@ -106,7 +131,10 @@ class Frame:
         return self._arena.entry(self._values[i], n, self._dtypes[i])
 
     def buffer(self, i: int, *, in_arena: bool = False) -> Buffer:
-        """Value `i` in memory, until the next instruction."""
+        """Value `i` in memory. If that takes a copy, the copy lasts until the next instruction.
+
+        With `in_arena`, a value that lies in other memory is copied to the arena too.
+        """
         value = self._values[i]
         if isinstance(value, Buffer) and (value.base == self._arena.base or not in_arena):
             return value
@@ -118,6 +146,10 @@ class Frame:
     def write(
         self, i: int, dest: Buffer, combine: Combine | None = None, *, watched: bool = False
     ) -> None:
+        """Store value `i` in `dest`, or `combine` it with what is there.
+
+        With `watched`, the loop for a large value also checks that its entries are finite.
+        """
         size, arena, v = self._sizes[i], self._arena, self._v
         if size <= self._target.limit:
             for n, x in enumerate(self.entries(i)):
@@ -128,7 +160,7 @@ class Frame:
                 v.store(pointer, combine(v, v.load(pointer), x) if combine else x)
             return
         op, args = self._instruction(i) if self._values[i] is None else (None, ())
-        if not isinstance(op, Pick) or op.is_gather:
+        if not isinstance(op, StaticGather) or op.has_one_source:
             self._loop(i, None, size, dest, None, combine, watched=watched)
             return
         for arg, (filled, given) in zip(args, op.parts, strict=True):
@@ -143,7 +175,11 @@ class Frame:
         mask: Element = True,
         watched: bool = False,
     ) -> None:
-        """Replace what all `cells` hold at once, in the lanes of `mask`."""
+        """Store the `values` in the `cells` as if all at once, in the lanes where `mask` is true.
+
+        A value whose loop reads one of the cells goes to a temporary first, so that it sees the old
+        contents.
+        """
         arena, held = self._arena, [cell.buffer for cell in cells if cell.buffer]
         keep = None if mask is True else lambda v, old, new: v.select(mask, new, old)
         small = [(c, self.entries(i)) for c, i in zip(cells, values, strict=True) if not c.buffer]
@@ -165,10 +201,14 @@ class Frame:
             for x in entries if watched else ():
                 arena.watch(self._v, x)
 
-    def deposit(
+    def scatter_add(
         self, places: int, values: int, table: str, size: int, lanes: Integer | None
     ) -> None:
-        """Add to a table that the first `lanes` share; or with None, that has one for each lane."""
+        """Add the value `values` to the `table` of `size` entries, at the value `places`.
+
+        If `lanes` is a number, so many lanes add to one table that they share. If it is None, the
+        table has an entry for each lane, like any other buffer.
+        """
         f, one, width = self._f, Vector(self._f, 1), self._v.width
         where, what = (self._arena.pointer(self.buffer(i, in_arena=True)) for i in (places, values))
         add = self._target.combining(np.add, self._dtypes[values])
@@ -186,15 +226,19 @@ class Frame:
     def _loop(
         self,
         i: int,
-        given: Any,
+        given: NDArray | None,
         count: int,
         dest: Buffer,
-        places: Any,
+        places: NDArray | None,
         combine: Combine | None,
         neutral: Element = 0.0,
         watched: bool = False,
     ) -> None:
-        """dest[places] = value i at `given`"""
+        """Write the loop ``dest[places] = value[given]``, over `count` entries of value `i`.
+
+        The fused values behind `i` are first flattened into a list of steps, each of which writes
+        the code for one term. The arena then plays those steps for each kind of run.
+        """
         reads: list[tuple[Buffer, Any]] = []
         steps: list[Callable[[Vector, list[Element], list[Element]], Element]] = []
         made: dict[tuple[int, int], tuple[int, Any]] = {}
@@ -219,7 +263,12 @@ class Frame:
         self._arena.loop(count, reads, compute, dest, places, combine, neutral)
 
     def _step(self, i: int, index: Any, term: Callable[[int, Any], int], reads: list[Any]) -> Any:
-        """What gives the entries `index` of value `i` in a loop, or the term that does."""
+        """The step that computes the entries `index` of value `i` inside a loop.
+
+        It takes the vector, the entries loaded for `reads`, and the results of the earlier steps.
+        ``term(value, index)`` adds the steps for an argument, and gives the number of the last. If
+        no new step is needed, this returns such a number.
+        """
         dtype, (shape, _) = self._dtypes[i], self._program.types[i]
 
         def load(buffer: Buffer, places: Any) -> Any:
@@ -236,17 +285,18 @@ class Frame:
             x, kind = self._entry(i, 0), "i1" if dtype.kind == "b" else "double"
             return lambda v, *_: x if v.width == self._v.width else v.spread(x, kind)
         op, args = self._instruction(i)
-        if isinstance(op, Pick):
+        if isinstance(op, StaticGather):
             codes = at(op.codes.array)
-            if op.is_gather:
+            if op.has_one_source:
                 return term(args[0], codes)
-            # All parts lie in the arena, as does a zero: so which to read is just an address.
+            # All the sources are in the arena, whose first entry is zero. So the choice between
+            # them is only a matter of the address, and one load serves for all.
             starts = np.array([self.buffer(arg, in_arena=True).offset for arg in args] + [0])
             places = np.where(codes < 0, 0, starts[codes >> SHIFT] + (codes & POSITION))
             return load(Buffer(self._arena.base, 0), places)
-        if isinstance(op, Take):
+        if isinstance(op, Gather):
             table, place = self.buffer(args[0]), term(args[1], index)
-            return lambda v, _, done: self._take(v, table, args[0], done[place])
+            return lambda v, _, done: self._gather(v, table, args[0], done[place])
         terms = []
         for arg in args:
             whole = self._sizes[arg] in (1, self._sizes[i])
@@ -260,7 +310,8 @@ class Frame:
         dtypes = [self._dtypes[arg] for arg in args]
         return self._target.arithmetic.emit(v, op, x, dtypes, self._dtypes[i])
 
-    def _take(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
+    def _gather(self, v: Vector, table: Buffer, i: int, index: Element) -> Element:
+        """Load from the `table` of value `i`, at the `index` that each lane has."""
         f, first = self._f, self._arena.pointer(table)
         width = 1 if table.uniform else self._v.width
         places = [
@@ -273,6 +324,9 @@ class Frame:
     # Instructions
 
     def _emit(self, i: int, op: Op, args: tuple[int, ...]) -> Any:
+        """Write instruction `i`. Returns its `Storage`, or a list of those if it has several
+        results.
+        """
         size, arena = self._sizes[i], self._arena
         if isinstance(op, Literal):
             known = op.value.array.ravel()
@@ -282,24 +336,28 @@ class Frame:
             if (key := (args[0], op.position)) in self._owned:
                 self._owned[i] = self._owned.pop(key)
             return self._values[args[0]][op.position]
-        if isinstance(op, (Loop, Scan, Call)):
-            return getattr(self, f"_{type(op).__name__.lower()}_of")(i, op, args)
-        if isinstance(op, (Reduce, Scatter)):
+        if isinstance(op, While):
+            return self._while(i, op, args)
+        if isinstance(op, Scan):
+            return self._scan(i, op, args)
+        if isinstance(op, NumpyCallback):
+            return self._callback(i, op, args)
+        if isinstance(op, (Reduce, StaticScatterAdd)):
             return self._reduction(i, op, args[0])
-        if isinstance(op, Deposit):
+        if isinstance(op, ScatterAdd):
             arena.fill(dest := self._new(i, size), size, 0.0)
-            self.deposit(args[1], args[0], arena.pointer(dest), size, None)
+            self.scatter_add(args[1], args[0], arena.pointer(dest), size, None)
             return dest
         if size > self._target.limit:
             self.write(i, dest := self._new(i, size))
             return dest
-        if isinstance(op, Pick):
+        if isinstance(op, StaticGather):
             zero = element(0, self._dtypes[i])
             codes = op.codes.array.ravel().tolist()
             return [zero if c < 0 else self._entry(args[c >> SHIFT], c & POSITION) for c in codes]
-        if isinstance(op, Take):
+        if isinstance(op, Gather):
             table = self.buffer(args[0])
-            return [self._take(self._v, table, args[0], x) for x in self.entries(args[1])]
+            return [self._gather(self._v, table, args[0], x) for x in self.entries(args[1])]
         shape, columns = self._program.types[i][0], []
         for arg in args:
             entries, own = self.entries(arg), self._program.types[arg][0]
@@ -307,14 +365,14 @@ class Frame:
             columns.append([entries[n] for n in spread])
         return [self._apply(self._v, i, op, args, x) for x in zip(*columns, strict=True)]
 
-    def _reduction(self, i: int, op: Reduce | Scatter, arg: int) -> Value:
+    def _reduction(self, i: int, op: Reduce | StaticScatterAdd, arg: int) -> Storage:
         size, (shape, dtype) = self._sizes[i], self._program.types[arg]
-        ufunc = getattr(op, "function", np.add)
         if isinstance(op, Reduce):
+            ufunc = op.function
             kept = np.expand_dims(positions(self._program.types[i][0]), op.axes)
             places = np.broadcast_to(kept, shape).ravel()
         else:
-            places = op.places.array.ravel()
+            ufunc, places = np.add, op.places.array.ravel()
         if max(size, self._sizes[arg]) > self._target.limit:
             neutral = element(neutral_of(ufunc, dtype), _held_as(dtype))
             combine = self._target.combining(ufunc, dtype)
@@ -330,12 +388,16 @@ class Frame:
         return [element(0, dtype) if x is None else x for x in totals]
 
     def _cells(self, i: int, first: Sequence[int]) -> list[Cell]:
+        """New cells that hold the values `first`. Their memory is owned under the key `i`."""
         cells = [Cell(self._target, self._sizes[arg], self._dtypes[arg]) for arg in first]
         self._owned.update({(i, n): cell.buffer for n, cell in enumerate(cells) if cell.buffer})
         self.assign(cells, first)
         return cells
 
-    def _loop_of(self, i: int, op: Loop, args: tuple[int, ...]) -> list[Value]:
+    def _while(self, i: int, op: While, args: tuple[int, ...]) -> list[Storage]:
+        """The loop goes on while any lane is active, and the lanes that have finished keep their
+        state.
+        """
         count, v = len(op.body.outputs), self._v
         cells = self._cells(i, args[:count])
         with self._f.repeat(lambda: v.any(cells[0].read()[0])):
@@ -345,11 +407,11 @@ class Frame:
             frame.close()
         return [cell.read() for cell in cells]
 
-    def _scan_of(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Value]:
+    def _scan(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Storage]:
         f, arena, n, end = self._f, self._arena, op.carried, op.carried + op.scanned
-        length, outputs = self._program.types[args[n]][0][0], op.body.outputs
+        length, outputs = op.length, op.body.outputs
         rows = [(self.buffer(arg), self._sizes[arg] // length) for arg in args[n:end]]
-        sizes = [int(np.prod(shape)) for shape, _ in op.body.results[n:]]
+        sizes = [kind.size for kind in op.body.results[n:]]
         results = [self._new((i, k), length * size) for k, size in enumerate(sizes)]
         cells = self._cells(-i, args[:n])
         with f.loop(length) as count:
@@ -363,7 +425,7 @@ class Frame:
             frame.close()
         return list(results)
 
-    def _call_of(self, i: int, op: Call, args: tuple[int, ...]) -> list[Value]:
+    def _callback(self, i: int, op: NumpyCallback, args: tuple[int, ...]) -> list[Storage]:
         f, width, types = self._f, self._v.width, self._program.types
         given = []
         for arg in args:
@@ -371,16 +433,23 @@ class Frame:
             is_invariant = isinstance(value, Buffer) and value.origin is not None
             buffer = value if is_invariant else self.buffer(arg, in_arena=True)
             given.append((buffer, types[arg][0], width, types[arg][1]))
-        results = [self._new((i, n), int(np.prod(op.shape))) for n in range(op.parts)]
-        f.do("store i64 0, ptr %frame")  # the call sets it once it has succeeded
+        kinds = op.result_types()
+        results = [self._new((i, n), kind.size) for n, kind in enumerate(kinds)]
+        # A callback cannot return an error, so it sets this flag once it has succeeded.
+        f.do("store i64 0, ptr %frame")
         f.do(f"call void %callback(i64 {len(self._target.calls)})")
         f.leave_if(f.value(f"icmp eq i64 {f.value('load i64, ptr %frame')}, 0"), FAILED)
-        self._target.calls.append((op, given, [(x, op.shape, width, op.dtype) for x in results]))
+        pairs = zip(results, kinds, strict=True)
+        places = [(buffer, shape, width, dtype) for buffer, (shape, dtype) in pairs]
+        self._target.calls.append((op, given, places))
         return list(results)
 
 
 def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
-    """Each lane of `index`, clipped to a table of `size`; a negative size is any."""
-    integers = Integers(v, INDEX)
+    """The integer in each lane of `index`, clipped to a table of `size` entries.
+
+    A negative size stands for a table of unknown length, which is clipped only at zero.
+    """
+    integers = IntegerOps(v, INDEX)
     place = integers.maximum(integers.unpack(index), 0)
     return v.lanes(integers.minimum(place, size - 1) if size > 0 else place, "i64")

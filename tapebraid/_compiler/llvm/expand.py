@@ -1,33 +1,39 @@
-"""A program in the few real operations that machine code is written for.
+"""The pass that rewrites a program in the few real operations that the emitter knows.
 
-What is left to a library, such as an FFT or a large product, becomes a `Call` back to NumPy.
+Complex values become pairs of real ones. Small matrix products, inverses and banded solves are
+written out in elementwise operations and loops. What is better left to a library, such as an FFT or
+a large product, becomes a `NumpyCallback`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import bind, node_of, picked
-from tapebraid._compiler.frontend.inner import BandSolve, Solution
-from tapebraid._compiler.ir.graph import (
-    Array,
+from tapebraid._compiler.array.bind import bind, bind_static_gather
+from tapebraid._compiler.array.calls import XP
+from tapebraid._compiler.array.traced import node_of
+from tapebraid._compiler.ir.control_flow import While
+from tapebraid._compiler.ir.core import (
     Item,
+    Literal,
+    MultiResultOp,
     Op,
-    Opaque,
-    Shape,
+    Program,
+    make_results,
     placeholder,
-    recording,
-    several,
 )
-from tapebraid._compiler.ir.picking import Pick
-from tapebraid._compiler.ir.program import Literal, Program, close
+from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.passes import report_pass
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.ir.types import Array, ArrayType, DType, Shape
 from tapebraid._compiler.llvm.arithmetic import supports
-from tapebraid._compiler.numpy.elementwise import (
+from tapebraid._compiler.primitives.callback import NumpyCallback, real_parts, real_types
+from tapebraid._compiler.primitives.elementwise import (
     Cast,
     Complex,
     Conjugate,
@@ -36,105 +42,97 @@ from tapebraid._compiler.numpy.elementwise import (
     Where,
     cast,
 )
-from tapebraid._compiler.numpy.exact import Accumulate, exactly
-from tapebraid._compiler.numpy.indexing import Deposit, Take, take
-from tapebraid._compiler.numpy.matrices import Invert
-from tapebraid._compiler.numpy.products import MatMul
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter
+from tapebraid._compiler.primitives.exact import Accumulate, exactly
+from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd, gather
+from tapebraid._compiler.primitives.linear_algebra import Invert, MatMul
+from tapebraid._compiler.primitives.loops import loop, scan
+from tapebraid._compiler.primitives.reductions import Reduce
+from tapebraid._compiler.primitives.solves import BandSolve, FactoredSolve
 from tapebraid._compiler.transforms.derivatives import recorded
-from tapebraid._compiler.transforms.loops import XP, Loop, loop, scan
 from tapebraid._numerics import bands
 from tapebraid._numerics.points import eliminate
 
 _MOST_PRODUCTS = 2**16
+"""A matrix product with more multiplications than this is left to NumPy."""
 _MOST_COLUMNS = 4
+"""A banded solve with more right-hand sides than this is left to LAPACK."""
 _MOST_UNROLLED_ROWS = 32
+"""A cumulative sum or product over more rows than this becomes a loop."""
 
 Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
 
 
-@dataclass(frozen=True)
-class Call(Opaque):
-    """`op` by NumPy, on parts and giving parts."""
-
-    op: Op
-    dtypes: tuple[Any, ...]
-    shape: Shape
-    dtype: Any
-
-    @property
-    def parts(self) -> int:
-        return 2 if self.dtype.kind == "c" else 1
-
-    def evaluate(self, *x: Any) -> Any:
-        parts, args = iter(x), []
-        for dtype in self.dtypes:
-            value = (
-                Complex().evaluate(next(parts), next(parts)) if dtype.kind == "c" else next(parts)
-            )
-            args.append(value.astype(dtype, copy=False))
-        result = self.op.evaluate(*args)
-        return (result.real, result.imag) if result.dtype.kind == "c" else (result,)
-
-
-def real_types(types: Sequence[tuple[Shape, Any]]) -> list[tuple[Shape, Any]]:
-    """The types of the parts."""
-    return [
-        part
-        for shape, dtype in types
-        for part in (
-            [(shape, np.finfo(dtype).dtype)] * 2 if dtype.kind == "c" else [(shape, dtype)]
-        )
-    ]
-
-
 def expand(program: Program) -> Program:
-    """Each complex input and output becomes two."""
-    with recording(symbolic=True), np.errstate(all="ignore"):
+    """`program` in the operations that the emitter knows.
+
+    Each complex input and output becomes two real ones.
+    """
+    expanded = _expand(program)
+    report_pass("expansion", expanded)
+    return expanded
+
+
+def _expand(program: Program) -> Program:
+    with Recording(symbolic=True), np.errstate(all="ignore"):
         inputs = [[placeholder(*part) for part in real_types([kind])] for kind in program.inputs]
         values: list[Any] = [tuple(map(recorded, nodes)) for nodes in inputs]
         for op, args, shape, dtype in program.body:
             given, types = [values[i] for i in args], [program.types[i] for i in args]
             values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
         outputs = [node_of(part) for i in program.outputs for part in values[i]]
-        return close([node for nodes in inputs for node in nodes], outputs, since=0)[0]
+        return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
 
 
-def _expanded(op: Op, args: list[Any], dtypes: list[Any], shape: Shape, dtype: Any) -> Any:
+def _expanded(
+    op: Op, args: list[Any], dtypes: list[DType], shape: Shape, dtype: DType
+) -> Parts | list[Parts]:
+    """Record one instruction on the parts of its `args`. Several results come as a list."""
     if isinstance(op, Item):
-        return args[0][op.position]
+        results: list[Parts] = args[0]
+        return results[op.position]
     if isinstance(op, Literal):
-        value = op.value.array
-        return (value.real, value.imag) if dtype.kind == "c" else (value,)
+        return real_parts(op.value.array)
     flat = [part for parts in args for part in parts]
-    if isinstance(op, Loop):
-        body = expand(op.body)
-        items = map(recorded, several(replace(op, body=body), [*map(node_of, flat)], body.results))
-        return [tuple(next(items) for _ in real_types([kind])) for kind in op.body.results]
-    types = real_types([(shape, dtype)])
+    if isinstance(op, While):
+        return _parts_of_results(While(_expand(op.body)), flat, op.result_types())
+    if isinstance(op, MultiResultOp):
+        types = tuple(op.result_types())
+        return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)
+    types = (ArrayType(shape, dtype),)
+    real = real_types(types)[0].dtype
     if any(kind.kind == "c" for kind in (dtype, *dtypes)):
-        parts = _complex(op, args, shape, types[0][1])
+        parts = _complex(op, args, shape, real)
     else:
         result = _real(op, flat, shape, dtype)
         parts = None if result is None else (result,)
     if parts is None:
-        call = Call(op, tuple(dtypes), shape, dtype)
-        return tuple(map(recorded, several(call, [*map(node_of, flat)], types)))
-    pairs = zip(parts, types, strict=True)
-    return tuple(_shaped(cast(x, kind), shape) for x, (_, kind) in pairs)
+        return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)[0]
+    return tuple(_shaped(cast(x, real), shape) for x in parts)
+
+
+def _parts_of_results(
+    op: MultiResultOp, args: Sequence[Array], types: Sequence[ArrayType]
+) -> list[Parts]:
+    """Record `op`, and group its real results into the values of `types`, which may be complex."""
+    results = map(recorded, make_results(op, [*map(node_of, args)]))
+    return [tuple(next(results) for _ in real_types([kind])) for kind in types]
 
 
 def _shaped(x: Array, shape: Shape) -> Array:
     return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
-def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
-    if isinstance(op, Pick):
-        return picked(x, op.codes.array, dtype)
-    if isinstance(op, (Reduce, Scatter, Deposit)) and dtype.kind == "f":
-        return bind(op, [cast(x[0], float), *x[1:]], shape, float)  # rounded once, at the end
-    if isinstance(op, (Reduce, Scatter, Take, Deposit)) or supports(
+def _real(op: Op, x: list[Array], shape: Shape, dtype: DType) -> Array | None:
+    """Record `op` on real arguments in terms that the emitter knows, or return None if there are
+    none.
+    """
+    if isinstance(op, StaticGather):
+        return bind_static_gather(x, op.codes.array, dtype)
+    if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
+        # A sum in single precision is formed in double precision, and rounded once at the end.
+        return bind(op, [cast(x[0], float), *x[1:]], shape, float)
+    if isinstance(op, (Reduce, StaticScatterAdd, Gather, ScatterAdd)) or supports(
         op, [a.dtype for a in x], dtype
     ):
         return bind(op, x, shape, dtype)
@@ -149,7 +147,7 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
         return _product(*x)
     if isinstance(op, Invert) and len(shape) == 2 and shape[0] <= 32:
         return eliminate(XP, x[0]) if shape[0] <= 4 else _inverse(x[0])
-    if isinstance(op, Solution) and op.band is not None:
+    if isinstance(op, FactoredSolve) and op.band is not None:
         (widths, dominant), ab = op.band, x[2]
         system = bands.transpose(XP, widths, ab) if op.transposed else (widths, ab)
         return _band_solve(system[0], system[1][..., None], cast(x[0], float), not dominant)
@@ -159,6 +157,7 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: Any) -> Array | None:
 
 
 def _remainder(a: Array, b: Array) -> Array:
+    """Python's remainder, which has the sign of b, from that of C, which has the sign of a."""
     rest = np.fmod(a, b)
     return np.where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
@@ -176,7 +175,7 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array]] = {
 
 
 def _whole_power(base: Array, exponent: Array) -> Array:
-    """By repeated squaring."""
+    """An integer to the power of an integer, by repeated squaring."""
 
     def next_bit(state: Sequence[Array]) -> Sequence[Array]:
         _, result, square, bits = state
@@ -190,7 +189,7 @@ def _whole_power(base: Array, exponent: Array) -> Array:
     return loop(next_bit, (True, np.ones(base.shape, base.dtype), base, exponent))[1]
 
 
-def _accumulated(ufunc: Any, x: Array) -> Array:
+def _accumulated(ufunc: np.ufunc, x: Array) -> Array:
     def combine(a: Array, b: Array) -> Array:
         return exactly(ufunc, a, b)
 
@@ -201,6 +200,7 @@ def _accumulated(ufunc: Any, x: Array) -> Array:
 
 
 def _product(a: Array, b: Array) -> Array | None:
+    """A matrix product as elementwise products and sums, or None if it is too large for that."""
     n, entries = a.shape[-1], math.prod(a.shape[:-1]) * b.shape[-1]
     if n <= 2 or (n <= 16 and entries <= 16):
         return sum(a[..., j, None] * b[..., None, j, :] for j in range(n))
@@ -210,18 +210,18 @@ def _product(a: Array, b: Array) -> Array | None:
 
 
 def _inverse(matrix: Array) -> Array:
-    """Gauss-Jordan elimination with row pivoting."""
+    """The inverse, by Gauss-Jordan elimination with row pivoting, in a loop over the columns."""
     n = len(matrix)
     rows: Array = np.arange(n)
     columns = np.arange(2 * n)
 
     def clear_column(state: Sequence[Array]) -> Sequence[Array]:
         _, j, m = state
-        column = take(m, 2 * n * rows + j)
+        column = gather(m, 2 * n * rows + j)
         best = np.argmax(np.where(rows >= j, abs(column), -1))
-        pivot = take(m, 2 * n * best + columns) * (1 / take(column, best))
-        swapped = np.where((rows == best)[:, None], take(m, 2 * n * j + columns), m)
-        factors: Array = np.where(rows == best, take(column, j), column)
+        pivot = gather(m, 2 * n * best + columns) * (1 / gather(column, best))
+        swapped = np.where((rows == best)[:, None], gather(m, 2 * n * j + columns), m)
+        factors: Array = np.where(rows == best, gather(column, j), column)
         m = np.where((rows == j)[:, None], pivot, swapped - factors[:, None] * pivot)
         return j + 1 < n, j + 1, m
 
@@ -230,6 +230,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _band_solve(widths: bands.Bands, ab: Array, b: Array, pivot: bool) -> Array | None:
+    """A banded solve as scans over the rows, or None if LAPACK would be quicker."""
     columns = b.reshape(len(b), -1)
     if columns.shape[1] > _MOST_COLUMNS or sum(widths) > 8:
         return None
@@ -244,7 +245,10 @@ def _band_solve(widths: bands.Bands, ab: Array, b: Array, pivot: bool) -> Array 
 
 
 def _times(a: Array, b: Array, product: Callable[..., Any] = np.multiply) -> Array | None:
-    """The part that a real number lacks is no part of a product."""
+    """The product of two parts, or 0 if one is the constant zero.
+
+    The imaginary part of a real factor is such a zero, so this saves half the work on those.
+    """
     return 0.0 if node_of(a).equals(0) or node_of(b).equals(0) else product(a, b)
 
 
@@ -257,6 +261,7 @@ def _multiplied(x: Parts, y: Parts, product: Callable[..., Any] = np.multiply) -
 
 
 def _divided(x: Parts, y: Parts) -> Parts | None:
+    """A complex quotient. The divisor is scaled first, so that its square does not overflow."""
     if node_of(y[1]).equals(0):
         return x[0] / y[0], x[1] / y[0]
     scale = 1 / np.maximum(abs(y[0]), abs(y[1]))
@@ -278,7 +283,8 @@ _ON_COMPLEX: dict[str, Callable[..., Parts | None]] = {
 }
 
 
-def _complex(op: Op, x: list[Parts], shape: Shape, dtype: Any) -> Parts | None:
+def _complex(op: Op, x: list[Parts], shape: Shape, dtype: DType) -> Parts | None:
+    """Record `op` on the parts of complex values, or return None if it has no such form."""
     if isinstance(op, Ufunc) and op.function.__name__ in _ON_COMPLEX:
         return _ON_COMPLEX[op.function.__name__](*x)
     if isinstance(op, Cast) and op.dtype.kind != "b":
@@ -289,7 +295,7 @@ def _complex(op: Op, x: list[Parts], shape: Shape, dtype: Any) -> Parts | None:
         return x[0][1:] if isinstance(op, Imag) else (x[0][0], -x[0][1])
     if isinstance(op, MatMul):
         return _multiplied(x[0], x[1], _product)
-    if isinstance(op, (Where, Pick, Reduce, Scatter, Take, Deposit)):
+    if isinstance(op, (Where, StaticGather, Reduce, StaticScatterAdd, Gather, ScatterAdd)):
         each = partial(_real, op, shape=shape, dtype=dtype)
         return each([parts[0] for parts in x]), each([parts[-1] for parts in x])
     return None

@@ -1,7 +1,9 @@
 """Eigenvalues, singular values, and their vectors.
 
-Equal values share their slopes, as in a maximum. Their vectors have no derivative, and what is
-built from them, such as a function of the matrix, has none that the chain rule could find.
+Where two values are equal, they share their derivatives equally, as tied entries do in a maximum.
+Their vectors are then not unique and have no derivative. A result that is built from those vectors,
+such as a function of the matrix, may well have one, but the chain rule cannot find it, so it is
+refused.
 """
 
 from collections import namedtuple
@@ -9,20 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import implements, node_of
-from tapebraid._compiler.ir.graph import Array
+from tapebraid._compiler.array.dispatch import implements
+from tapebraid._compiler.array.traced import node_of
+from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.decompositions import (
     completed,
     diagonal,
     from_lower,
     real_type,
 )
-from tapebraid._compiler.numpy.elementwise import cast, detach
-from tapebraid._compiler.numpy.foreign import without_rule
-from tapebraid._compiler.numpy.lapack import defined, results, ruled
-from tapebraid._compiler.numpy.matrices import inexact, invert, square
-from tapebraid._compiler.numpy.products import hermitian
 from tapebraid._compiler.numpy.reductions import squares
+from tapebraid._compiler.primitives.defined import defined
+from tapebraid._compiler.primitives.elementwise import cast, detach
+from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.linear_algebra import (
+    by_lapack,
+    hermitian,
+    inexact,
+    invert,
+    square,
+)
+from tapebraid._compiler.transforms.custom_jvp import with_jvp
 from tapebraid._numerics.roundoff import least_gap
 
 EigResult = namedtuple("EigResult", "eigenvalues eigenvectors")
@@ -40,7 +49,7 @@ _SINGULAR_VALUES = (
 
 
 def _gaps(w: Array) -> Array:
-    """w_j - w_i"""
+    """The matrix of the differences w[j] - w[i]."""
     return w[..., None, :] - w[..., :, None]
 
 
@@ -54,18 +63,22 @@ def _alone(w: Array, least: Array) -> Array:
 
 
 def _over(x: Array) -> Array:
-    """1 / x, or 0."""
+    """1 / x, with 0 where x is 0."""
     return np.where(x == 0, 0, 1 / np.where(x == 0, 1, x))
 
 
 def _over_gaps(w: Array) -> Array:
-    """Zero on the diagonal alone: a careful adjoint would let no refusal through a zero."""
+    """The matrix of 1 / (w[j] - w[i]), with zeros on the diagonal.
+
+    Equal values off the diagonal give 1 and not 0. Their derivative is refused by a NaN, and a
+    factor of zero would wipe that out under `zero_times_inf_is_zero`.
+    """
     gaps = _gaps(w)
     return np.where(np.eye(w.shape[-1], dtype=bool), 0, 1 / np.where(gaps == 0, 1, gaps))
 
 
 def _shared(w: Array, dw: Array) -> Array:
-    """`dw`, averaged over the values that differ by round-off alone."""
+    """The tangents `dw`, averaged over the values of `w` that differ only by round-off."""
     eps = np.finfo(w.dtype).eps
     near = np.minimum(64 * eps * _largest(w), np.sqrt(eps) * abs(w))
     ties = cast(abs(_gaps(w)) <= near[..., None], w.dtype)
@@ -73,7 +86,12 @@ def _shared(w: Array, dw: Array) -> Array:
 
 
 def _phase(entry: Array, change: Array) -> Array:
-    """The turn of each vector that keeps `entry` real, as LAPACK does, when it has `change`."""
+    """The imaginary factor iθ such that adding iθ v to the tangent of a vector v keeps `entry`
+    real.
+
+    A complex eigenvector is unique only up to its phase, which LAPACK fixes by making one entry
+    real. `change` is the tangent of that entry before the correction.
+    """
     if entry.dtype.kind != "c":
         return 0
     size = np.where(abs(entry) > np.sqrt(np.finfo(entry.dtype).eps), np.real(entry), 0)
@@ -82,7 +100,7 @@ def _phase(entry: Array, change: Array) -> Array:
 
 def _eigh(a: Array, triangle: str) -> list[Array]:
     types = [(a.shape[-1:], real_type(a)), (a.shape[-2:], a.dtype)]
-    return ruled(_eigh_tangent, a, results(np.linalg.eigh, a, types, triangle), triangle)
+    return with_jvp(_eigh_jvp, a, by_lapack(np.linalg.eigh, a, types, triangle), triangle)
 
 
 @implements(np.linalg.eigh)
@@ -97,7 +115,8 @@ def eigvalsh(a: Array, UPLO: str = "L") -> Array:
     return _eigh(square(a), UPLO.upper())[0]
 
 
-def _eigh_tangent(a: Array, da: Array, triangle: str) -> list[Array]:
+def _eigh_jvp(a: Array, da: Array, triangle: str) -> list[Array]:
+    """With C = Vᴴ dA V: dw is the diagonal of C, and dV = V (C[i, j] / (w[j] - w[i]))."""
     (w, v), row = eigh(a, triangle), slice(1) if triangle == "L" else slice(-1, None)
     change = hermitian(v) @ from_lower(da if triangle == "L" else hermitian(da)) @ v
     dv = v @ (change * _over_gaps(w))
@@ -106,16 +125,17 @@ def _eigh_tangent(a: Array, da: Array, triangle: str) -> list[Array]:
 
 @implements(np.linalg.eig)
 def eig(a: Array) -> Any:
-    """Where the matrix has no value yet, the results are complex: they may have to be."""
+    """In a symbolic trace the results are always complex, because for some values they will be."""
     a = square(a)
     value = node_of(a).value
     dtype = np.result_type(a.dtype, 1j) if value is None else np.linalg.eig(value)[0].dtype
-    w, v = results(np.linalg.eig, a, [(a.shape[-1:], dtype), (a.shape[-2:], dtype)])
-    # Round-off parts the eigenvalues of a Jordan block widely, but their condition tells.
+    w, v = by_lapack(np.linalg.eig, a, [(a.shape[-1:], dtype), (a.shape[-2:], dtype)])
+    # Round-off splits the equal eigenvalues of a Jordan block widely. So the gap that is required
+    # of each eigenvalue grows with its condition number.
     condition = np.sqrt(np.sum(squares(invert(v)), -1))
     error = 64 * np.finfo(dtype).eps * _largest(np.max(abs(detach(a)), -1))
     alone = _alone(w, condition * (least_gap(dtype) * _largest(w) + error))
-    w, v = ruled(_eig_tangent, a, [w, v])
+    w, v = with_jvp(_eig_jvp, a, [w, v])
     return EigResult(defined(w, alone, _EIGENVALUES), defined(v, alone[..., None, :], _EIGENVALUES))
 
 
@@ -124,8 +144,12 @@ def eigvals(a: Array) -> Array:
     return eig(a)[0]
 
 
-def _eig_tangent(a: Array, da: Array) -> list[Array]:
-    """Each vector keeps its length, and its largest entry stays real."""
+def _eig_jvp(a: Array, da: Array) -> list[Array]:
+    """As for `eigh`, with C = V⁻¹ dA V.
+
+    Each vector is then corrected to keep LAPACK's normalisation: it has length 1, and its largest
+    entry is real.
+    """
     w, v = eig(a)
     change = np.linalg.solve(v, da @ v)
     dv = v @ (change * _over_gaps(w))
@@ -154,10 +178,10 @@ def _svd(a: Array, full: bool) -> Any:
         ((k,), real_type(a)),
         ((n if full else k, n), a.dtype),
     ]
-    whole_u, s, vh = results(np.linalg.svd, a, types, full)
+    whole_u, s, vh = by_lapack(np.linalg.svd, a, types, full)
     whole_v, least = hermitian(vh), least_gap(s.dtype) * _largest(s)
     alone = _alone(s, least) & ((s > least) | (m == n and a.dtype.kind != "c"))
-    u, s, v = ruled(_svd_tangent, a, [whole_u[..., :k], s, whole_v[..., :k]], full)
+    u, s, v = with_jvp(_svd_jvp, a, [whole_u[..., :k], s, whole_v[..., :k]], full)
     u, v = (defined(x, alone[..., None, :], _SINGULAR_VALUES) for x in (u, np.conjugate(v)))
     if full:
         u, v = (
@@ -168,12 +192,17 @@ def _svd(a: Array, full: bool) -> Any:
     return SVDResult(u, s, np.swapaxes(v, -1, -2))
 
 
-def _svd_tangent(a: Array, da: Array, full: bool) -> list[Array]:
+def _svd_jvp(a: Array, da: Array, full: bool) -> list[Array]:
+    """With C = Uᴴ dA V, ds is the real diagonal of C.
+
+    The Hermitian part of C rotates U and V alike, and its skew part rotates them in opposite
+    senses.
+    """
     (m, n), (u, s, vh) = a.shape[-2:], _svd(a, full)
     u, v = u[..., : min(m, n)], hermitian(vh)[..., : min(m, n)]
     change, across, down = hermitian(u) @ da @ v, s[..., None, :], s[..., :, None]
     stretch = (change + hermitian(change)) * (_over_gaps(s) / 2)
-    # Half of the phase of each diagonal entry goes to either vector.
+    # The imaginary diagonal of C changes the phases, and each of the two vectors takes half.
     turn = (change - hermitian(change)) * (_over(across + down) / 2)
     du, dv = u @ (stretch + turn), v @ (stretch - turn)
     if m > n:

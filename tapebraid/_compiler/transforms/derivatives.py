@@ -1,6 +1,8 @@
-"""The adjoint and the tangent of a trace.
+"""The jvp and vjp passes: forward and reverse differentiation of a graph.
 
-Given traced values, each pass records a new trace. Given plain ones, it computes with them.
+Both only call the rules of the operations. If the rules are shown traced values, a pass records the
+derivative as a new graph. If they are shown the plain values of an eager trace, it computes the
+derivative at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,48 +12,42 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.traced import (
-    Traced,
-    as_array,
-    is_plain,
-    node_of,
-    picked,
-    plain,
-    traced,
-)
-from tapebraid._compiler.ir.graph import (
-    CONSTANT,
-    Array,
-    Node,
-    between,
-    current,
-    placeholder,
-    remade,
-    rewritten,
-)
-from tapebraid._compiler.ir.picking import SHIFT, ZERO, Pick, Spread
-from tapebraid._compiler.ir.program import Program
-from tapebraid._compiler.numpy.elementwise import Alias, Nudge, cast
-from tapebraid._compiler.numpy.reductions import scatter
+from tapebraid._compiler.array.bind import bind_static_gather
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced
+from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node, Program, placeholder
+from tapebraid._compiler.ir.graph import between, remade, rewritten
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent, StaticGather
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import Alias, Nudge, cast
+from tapebraid._compiler.primitives.gather import static_scatter_add
 
 Read = Callable[[Node], Array]
-"""How the rules are to see a node: `recorded` or `computed`."""
+"""Turns a node into the array that the rules are given. It is `recorded` or `computed`."""
 
 _MOST_LAYERS = 12
+"""Beyond this many gathers for one cotangent, the remaining terms are scattered."""
 
 
 def recorded(node: Node) -> Array:
+    """Show `node` as a traced array, so that a rule records its operations."""
     return node.value[()] if node.op is CONSTANT else traced(node)
 
 
 def computed(node: Node) -> Array:
+    """Show `node` as its plain value, so that a rule computes."""
     return node.value[()]
 
 
-def pull(
+def vjp(
     inputs: Sequence[Node], outputs: Sequence[Node], bars: Sequence[Array | None], read: Read
 ) -> list[Array | None]:
-    """The bar of each input, given those of the outputs. None stands for zero."""
+    """The cotangent of each input, given the cotangents `bars` of the outputs.
+
+    None stands for zero. The nodes are visited in reverse order, and each collects the terms that
+    its users contribute before its own rule runs.
+    """
     outputs = _nudged(inputs, outputs)
     path = between(inputs, outputs, differentiably=True)
     pieces: dict[Node, list[Any]] = {node: [] for node in (*inputs, *path)}
@@ -59,18 +55,21 @@ def pull(
         if bar is not None and node in pieces:
             pieces[node].append(_fitted(bar, node))
     for node in reversed(path):
-        bar = _total(pieces.pop(node), node)
+        bar = (_totals if node.op.multiple_results else _total)(pieces.pop(node), node)
         if bar is None:
             continue
+        if type(node.op) is Item:
+            pieces[node.args[0]].append((node.op.position, bar))
+            continue
         wanted = [arg in pieces for arg in node.args]
-        parts = node.op.transpose(wanted, bar, read(node), *map(read, node.args))
+        parts = node.op.vjp(wanted, bar, _answer(node, read), *map(read, node.args))
         for arg, on, part in zip(node.args, wanted, parts, strict=False):
             if on and part is not None:
-                pieces[arg].append(part if type(part) is Spread else _fitted(part, arg))
+                pieces[arg].append(part if type(part) is SparseCotangent else _fitted(part, arg))
     return [_total(pieces[node], node) for node in inputs]
 
 
-def push(
+def jvp(
     inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Array | None], read: Read
 ) -> list[Array | None]:
     """The tangent of each output, given those of the inputs. None stands for zero."""
@@ -79,22 +78,33 @@ def push(
         given = [dots.get(arg) for arg in node.args]
         if all(dx is None for dx in given):
             continue
-        if isinstance(node.op, Pick):
-            dot = picked(given, node.op.codes.array, node.dtype)
+        if isinstance(node.op, StaticGather):
+            dot = bind_static_gather(given, node.op.codes.array, node.dtype)
+        elif type(node.op) is Item:
+            dot = dots[node.args[0]][node.op.position]
         else:
-            dot = node.op.tangent(given, read(node), *map(read, node.args))
+            dot = node.op.jvp(given, _answer(node, read), *map(read, node.args))
         if dot is not None:
-            dots[node] = _fitted(dot, node)
+            dots[node] = dot if node.op.multiple_results else _fitted(dot, node)
     return [dots.get(node) for node in outputs]
 
 
-def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
-    """Make it sound for a careful adjoint to take a zero bar times an infinite slope as zero.
+def _answer(node: Node, read: Read) -> Array | tuple[Array, ...]:
+    """The result of `node`, as the rules of its operation take it."""
+    op = node.op
+    return tuple(map(read, op.items(node))) if isinstance(op, MultiResultOp) else read(node)
 
-    In ``sqrt(x) ** 2`` at x = 0, the root's bar is zero only because the root is. So roots that are
-    zero are moved a little, while all decisions stand. A bar that is still zero is truly so.
+
+def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
+    """`outputs`, changed so that a zero cotangent times an infinite derivative may be taken as
+    zero.
+
+    Without a change, that would be wrong. In ``sqrt(x) ** 2`` at x = 0, the cotangent of the root
+    is zero only because the root is, and the true derivative is 1. So a root that is zero is moved
+    to a tiny number, while comparisons still see the zero. A cotangent that is zero even then is
+    truly zero.
     """
-    if not current.get().careful:
+    if not current.get().zero_times_inf_is_zero:
         return outputs
     path = set(between(inputs, outputs, differentiably=True))
 
@@ -104,11 +114,14 @@ def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
         new = remade(node, args)
         return Nudge().make([new], new.shape, new.dtype) if node.op.singular else new
 
-    return rewritten(outputs, rule, min((node.birth for node in inputs), default=0))
+    return rewritten(outputs, rule, min((node.order for node in inputs), default=0))
 
 
 def _fitted(x: Array, node: Node) -> Array:
-    """`x` in the shape and dtype of `node`, summed or spread as broadcasting requires."""
+    """`x` in the shape and dtype of `node`.
+
+    It is summed over the axes along which `node` was broadcast, and broadcast along those it lacks.
+    """
     if getattr(x, "dtype", None) is node.dtype and x.shape == node.shape:
         return x
     shape, x = node.shape, as_array(x)
@@ -122,11 +135,21 @@ def _fitted(x: Array, node: Node) -> Array:
     return cast(x, node.dtype)
 
 
+def _totals(pieces: list[tuple[int, Array]], node: Node) -> tuple[Array | None, ...] | None:
+    """The cotangent of each result of `node`, from pairs of a position and a term."""
+    assert isinstance(node.op, MultiResultOp)
+    totals: list[Array | None] = [None] * len(node.op.result_types())
+    for i, term in pieces:
+        totals[i] = term if totals[i] is None else totals[i] + term
+    return tuple(totals) if pieces else None
+
+
 def _total(pieces: list[Any], node: Node) -> Array | None:
-    if len(pieces) == 1 and type(pieces[0]) is not Spread:
+    """The cotangent of `node`, which is the sum of the dense and sparse `pieces`."""
+    if len(pieces) == 1 and type(pieces[0]) is not SparseCotangent:
         return pieces[0]
-    spreads = [piece for piece in pieces if type(piece) is Spread]
-    terms = [piece for piece in pieces if type(piece) is not Spread]
+    spreads = [piece for piece in pieces if type(piece) is SparseCotangent]
+    terms = [piece for piece in pieces if type(piece) is not SparseCotangent]
     if any(type(piece.bar) is Traced for piece in spreads):
         terms += _layers(spreads, node)
     elif spreads:
@@ -137,14 +160,18 @@ def _total(pieces: list[Any], node: Node) -> Array | None:
     return reduce(add, terms) if terms else None
 
 
-def _layers(spreads: list[Spread], node: Node) -> list[Array]:
-    """Terms whose sum is that of `spreads`. Pieces that do not overlap share a pick."""
+def _layers(spreads: list[SparseCotangent], node: Node) -> list[Array]:
+    """Dense terms whose sum is that of the sparse cotangents `spreads`.
+
+    A gather can be fused into a loop and a scatter cannot. So the pieces are packed into layers, in
+    each of which no place is hit twice, and each layer becomes one `StaticGather`.
+    """
     layers: list[tuple[list[Array], Any]] = []
     terms = []
     for bar, sources, places in spreads:
         most = np.bincount(places).max() if len(places) > 1 else 1
         if most > 4 or len(layers) > _MOST_LAYERS:
-            terms.append(scatter(np.ravel(bar)[sources], places, node.shape))
+            terms.append(static_scatter_add(np.ravel(bar)[sources], places, node.shape))
             continue
         while len(places):
             once = np.unique(places, return_index=True)[1] if most > 1 else slice(None)
@@ -155,23 +182,31 @@ def _layers(spreads: list[Spread], node: Node) -> list[Array]:
             codes[places[once]] = sources[once] + (len(bars) << SHIFT)
             bars.append(bar)
             sources, places = np.delete(sources, once), np.delete(places, once)
-    return [picked(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers] + terms
+    return [
+        bind_static_gather(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers
+    ] + terms
 
 
 def variable(x: Node, tag: object = None) -> Node:
-    """The same value as a node of its own, to differentiate by. Not even a constant is folded."""
+    """A new node with the value of `x`, to differentiate by. It is never folded into a constant."""
     return Node(
         Alias(tag or object()), (x,), x.shape, x.dtype, None if current.get().symbolic else x.value
     )
 
 
 class Linearized:
-    """A program at some values, traced or plain, and its derivatives by the `chosen` ones."""
+    """A program at given `values`, with its jvp and vjp in the inputs whose numbers are `chosen`.
+
+    This is for rules that have to differentiate a program. The values may be plain or traced.
+    """
 
     def __init__(
         self, program: Program, values: Sequence[Array], chosen: Sequence[int], *seeds: Array
     ) -> None:
-        """`seeds` are some of the values to be pushed or pulled, if those may be traced."""
+        """`seeds` are the tangents or cotangents that will be given, if any of them may be traced.
+
+        They only decide whether the derivatives have to be recorded or can be computed.
+        """
         is_traced = current.get().symbolic or not is_plain(plain([*values, *seeds]))
         nodes = list(map(node_of, values))
         for i in chosen:
@@ -180,13 +215,14 @@ class Linearized:
         self._inputs, self._read = [nodes[i] for i in chosen], recorded if is_traced else computed
         self._outputs = program.replay(nodes)
 
-    def pull(self, *bars: Array | None) -> list[Array]:
-        return or_zeros(pull(self._inputs, self._outputs, bars, self._read), self._inputs)
+    def vjp(self, *bars: Array | None) -> list[Array]:
+        return or_zeros(vjp(self._inputs, self._outputs, bars, self._read), self._inputs)
 
-    def push(self, *tangents: Array | None) -> list[Array]:
-        return or_zeros(push(self._inputs, self._outputs, tangents, self._read), self._outputs)
+    def jvp(self, *tangents: Array | None) -> list[Array]:
+        return or_zeros(jvp(self._inputs, self._outputs, tangents, self._read), self._outputs)
 
 
 def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
+    """`found`, with each None replaced by zeros of the type of the matching node."""
     pairs = zip(found, nodes, strict=True)
     return [np.zeros(node.shape, node.dtype) if x is None else x for x, node in pairs]

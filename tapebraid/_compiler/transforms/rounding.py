@@ -1,7 +1,8 @@
-"""A pass that makes a trace round as NumPy and Python do, wherever the last bit can matter.
+"""The pass that makes a trace round as NumPy and Python do, wherever the last bit can matter.
 
-It matters on the way to a decision: a comparison, a rounding to a whole number, or an index.
-Elsewhere machine code is free to fuse a product with a sum, and to use its own sine or power.
+It matters on the way to a decision: a comparison, a rounding to a whole number, or a sort. There,
+one bit can select another branch and change the result by any amount. Elsewhere machine code is
+free to fuse a product with a sum, and to use its own sine or power.
 """
 
 from collections.abc import Collection, Sequence
@@ -10,20 +11,25 @@ from dataclasses import replace
 import numpy as np
 
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.graph import Node, ancestors, current, remade, rewritten
-from tapebraid._compiler.numpy.elementwise import STEPS, Cast, Ufunc
-from tapebraid._compiler.numpy.exact import (
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.graph import ancestors, producer, remade, rewritten
+from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
+from tapebraid._compiler.primitives.exact import (
     Restated,
     reduced_in_order,
     with_derivatives_of,
 )
-from tapebraid._compiler.numpy.reductions import Length, Reduce
-from tapebraid._compiler.numpy.tables import Order
+from tapebraid._compiler.primitives.partials import PIECEWISE_CONSTANT
+from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
+from tapebraid._compiler.primitives.sorting import ArgSort
 
-JUMPING = {*STEPS, "remainder", "fmod", "copysign", "arctan2"}
+DISCONTINUOUS = {*PIECEWISE_CONSTANT, "remainder", "fmod", "copysign", "arctan2"}
+"""The ufuncs with a real result that can jump."""
 _CLASSIFYING = {"isfinite", "isinf", "isnan"}
-"""These give truth values too, but round-off does not change them."""
+"""These give truth values, but are no decisions, because round-off does not change them."""
 _FUSING = (np.add, np.subtract, np.multiply, np.square)
+"""The ufuncs that LLVM may combine into a fused multiply-add."""
 
 
 def is_decision(node: Node) -> bool:
@@ -33,29 +39,32 @@ def is_decision(node: Node) -> bool:
         return False
     if type(op) is Ufunc:
         name = op.function.__name__
-        return name in JUMPING or (node.dtype.kind == "b" and name not in _CLASSIFYING)
-    return type(op) is Order or (type(op) is Cast and node.dtype.kind in "biu")
+        return name in DISCONTINUOUS or (node.dtype.kind == "b" and name not in _CLASSIFYING)
+    return type(op) is ArgSort or (type(op) is Cast and node.dtype.kind in "biu")
 
 
 def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
-    """The `results` and the `fault` of a user's function, with exact operations where needed.
+    """The `results` and then the `fault` of a user's function, with exact operations where needed.
 
-    `carried` is the state, if the results are the next one. Where a decision reads it, each step
-    feeds the decisions of the next, and so no sum or product of the step may be fused.
+    `carried` are the inputs that the results are fed back to, if the function is iterated. If a
+    decision reads one of those, each call feeds the decisions of the next, and so none of its sums
+    and products may be fused.
     """
     trace, outputs = current.get(), [*results, fault]
     nodes = ancestors(outputs)
-    decisions = [node for node in nodes if is_decision(node) and not trace.is_own(node)]
-    # A library's product or solve rounds in its own way, however exact its arguments are.
-    inexact = {node for node in nodes if node.op.costly or type(node.op) is Length}
-    inexact.difference_update(node for node in decisions if type(node.op) is Order)
-    exact = set(ancestors([*decisions, *trace.sensitive], inexact))
+    decisions = [node for node in nodes if is_decision(node) and not trace.is_internal(node.order)]
+    # Exactness is not asked of the arguments of a matrix product, a solve or a norm. These round in
+    # their own way, however exact the arguments are.
+    inexact = {node for node in nodes if node.op.costly and not producer(node).op.transparent}
+    inexact.update(node for node in nodes if type(node.op) is EuclideanNorm)
+    inexact.difference_update(node for node in decisions if type(node.op) is ArgSort)
+    exact = set(ancestors([*decisions, *map(node_of, trace.sensitive)], inexact))
     unfused: set[Node] = set()
     if not exact.isdisjoint(carried):
         needed = set(ancestors(results))
         if not set(ancestors(needed.intersection(decisions), inexact)).isdisjoint(carried):
             unfused = needed
-    # x + 0.0 turns -0.0 into 0.0, which a division shows.
+    # x + 0.0 turns -0.0 into 0.0. A division shows that sign, so such a divisor keeps its sum.
     divisors = (node.args[1] for node in nodes if node.op == Ufunc(np.divide))
     unfused.update(x for x in divisors if any(arg.equals(0) for arg in x.args))
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.places import is_library
+from tapebraid._compiler.ir.locations import is_library
 
 _MOST_SEARCHED = 1000
 """A container with more items than this is taken for a cache, and is not searched for arrays."""

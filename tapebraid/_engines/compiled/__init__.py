@@ -1,22 +1,26 @@
-"""Steps in plain NumPy: traced, differentiated, and run as machine code or as batched NumPy.
+"""The engine for steps in plain NumPy, which runs them through the compiler.
 
-`tracing` runs a function on the arrays of `array`, inside a `scope`. They record the `operations`
-as a `graph`, from which `derivatives` makes another. `bodies` puts these together as the steps of a
-sweep, which `llvm` or `batched` lowers, and `kernel` offers to the grid. A function that cannot be
-traced once for all its calls is differentiated by `calls`.
+`tracing` turns a step or an objective into a program. `bodies` derives from such programs what the
+forward, backward and tangent sweeps do in each step. `native` wraps a body in a loop over time
+steps as machine code, and `batched` runs it on NumPy instead. A function that cannot be traced once
+for all its calls is differentiated call by call, in `calls`.
 """
 
-from tapebraid._compiler import numpy as operations
 from tapebraid._compiler.frontend.branches import merged
+from tapebraid._compiler.frontend.cache_guards import IMMUTABLE_MODULES
+from tapebraid._compiler.frontend.nested import dual
+from tapebraid._compiler.primitives.bridge import register_autograd_bridge
+from tapebraid._engines import load_autograd_bridge
 from tapebraid._engines.backend import Backend
 from tapebraid._engines.compiled.calls import jvp, repeated_adjoint, transforms, vjp
 from tapebraid._engines.compiled.kernel import compiled
-from tapebraid._engines.compiled.nesting import dual
 
-__all__ = ["BACKEND", "operations"]
+# The compiler imports nothing from the layers above it, so it is told here what it needs of them.
+register_autograd_bridge(load_autograd_bridge)
+IMMUTABLE_MODULES.add("tapebraid.linalg._constant")
 
 
-class _Trace(Backend):
+class _CompiledBackend(Backend):
     name = "autograd"
     vjp = staticmethod(vjp)
     jvp = staticmethod(jvp)
@@ -27,4 +31,4 @@ class _Trace(Backend):
     compiled = staticmethod(compiled)
 
 
-BACKEND = _Trace()
+BACKEND = _CompiledBackend()

@@ -1,7 +1,9 @@
-"""What a sweep does in each step, forwards and backwards, as programs derived from traces.
+"""Derives from traces what a sweep does in each time step: forwards, backwards, or for a tangent.
 
-A state is one row of real numbers, as in a block. All that does not change from step to step is
-taken out into a prelude, which runs once; and so is the prelude's part of the adjoint.
+The program for one step is called a body. Its state is one row of real numbers, as in a block. All
+that is the same in every step is hoisted into a prelude, which runs once and gives the body its
+invariants. The adjoint is split in the same way: the backward body sums the cotangents of the
+invariants over the steps, and a pullback turns those sums into the gradient in p.
 """
 
 import math
@@ -12,54 +14,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.graph import (
-    Array,
-    Node,
-    Shape,
-    ancestors,
-    between,
-    placeholder,
-    recording,
-    rewritten,
-    stripped,
-)
-from tapebraid._compiler.ir.picking import ZERO, Pick, pick, positions
-from tapebraid._compiler.ir.program import Program, close
-from tapebraid._compiler.numpy.elementwise import Ufunc, cast, complex_of
-from tapebraid._compiler.numpy.indexing import ANY_LENGTH, Deposit, take
-from tapebraid._compiler.numpy.reductions import Reduce, Scatter
-from tapebraid._compiler.transforms.derivatives import pull, push, recorded
-from tapebraid._compiler.transforms.loops import XP, loop
-from tapebraid._compiler.transforms.rounding import is_decision
-from tapebraid._vectors.arrays import ArraySpace
-
-Types = tuple[tuple[Shape, Any], ...]
-
-
-def types_of(space: ArraySpace) -> Types:
-    return tuple((leaf.shape, leaf.dtype) for leaf in space.leaves)
+from tapebraid._compiler.ir.core import Node, Program, placeholder
+from tapebraid._compiler.ir.graph import between, extract_program, rewritten, stripped
+from tapebraid._compiler.ir.passes import report_graph, report_pass
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.static_gather import positions
+from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.elementwise import cast, complex_of
+from tapebraid._compiler.primitives.gather import ANY_LENGTH, gather
+from tapebraid._compiler.primitives.loops import loop
+from tapebraid._compiler.schedule.cost import arithmetic_cost
+from tapebraid._compiler.transforms.accumulation import split_for_accumulation
+from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
+from tapebraid._compiler.transforms.saving import choose_saved
+from tapebraid._vectors.arrays import Types
 
 
 class Setting(NamedTuple):
-    """All that the bodies of a sweep depend on."""
+    """All that the bodies of a sweep depend on. It is the key under which they are cached."""
 
     function: Program
+    """The program of a `Trace`."""
     objective: Program | None
-    """Taken at each state before the step from it."""
+    """An objective to evaluate along the way, at the state before each step."""
     space: Types
     target: Types
     p: Types
     by_row: tuple[bool, ...]
+    """For each leaf of p, whether it has one row for each time step."""
     uniform: bool
+    """Whether all steps have the same dt."""
     is_step: bool
+    """Whether the function is a step, and not an objective or another function of one point."""
     counts_index_zero: bool = False
     """Whether the objective is taken at index 0 too, where it is told that dt is 0."""
 
     @property
     def is_autonomous(self) -> bool:
         """Whether neither program reads the time, the index or a row of p."""
-        t = len(self.space) + len(self.p)  # Then come dt, the index and t_next.
+        # The input with this number is t. After it come dt, the index and t_next.
+        t = len(self.space) + len(self.p)
         varying = {t, t + 2, t + 3} if self.uniform else set(range(t, t + 4))
         varying |= {i for i, by_row in enumerate(self.by_row, len(self.space)) if by_row}
         programs = filter(None, (self.function, self.objective))
@@ -68,68 +64,82 @@ class Setting(NamedTuple):
 
 @dataclass(eq=False)
 class Body:
-    """``program(row, index, seed, *restored, *invariants) -> (row, *saved, *sums, *deposits)``
+    """The program for one time step, with the prelude that computes its invariants.
 
-    Forwards, the sums are the objective and the count of faults. Backwards, they are parts of the
-    invariants' bars, as are the deposits: each a pair of places in a table and values to add there.
+    The program is
+    ``(row, index, seed, *restored, *invariants) -> (row, *saved, *sums, *scatters)``.
+
+    Forwards, the row is the state. The step gives the values to save for the adjoint, and two terms
+    to be summed over the steps: the objective, and 1 if the step has a fault.
+
+    Backwards, the row is the state's cotangent and `seed` is the objective's. The step takes what
+    was saved as `restored`. Its sums and scatters are terms of the cotangents of the invariants. A
+    scatter is a pair of outputs: positions in a table, and the values to add there.
     """
 
     program: Program
     prelude: Program
-    """``(*p, dt, stride, grid, *constants) -> invariants``; for a tangent, dp comes first."""
+    """``(*p, dt, stride, grid, *constants) -> invariants``. For a tangent, the leaves of dp come
+    first.
+    """
     backwards: bool = False
     restored: int = 0
+    """The number of inputs of this kind. Likewise, `saved` and `sums` count outputs."""
     saved: int = 0
     sums: int = 2
     tables: tuple[int, ...] = ()
-    """The length of each deposit's table."""
+    """For each scatter, the length of the table that it adds to."""
     lowered: dict[Any, Any] = field(default_factory=dict)
-    """What the lowerings have made of it."""
+    """A cache for the runnable forms of this body, which so live as long as it does."""
 
     @cached_property
     def row_sizes(self) -> tuple[int, int]:
-        """Of the row that it takes, and of the one that it gives."""
-        return self.program.inputs[0][0][0], self.program.results[0][0][0]
+        """The length of the row that it takes, and of the one that it gives."""
+        return self.program.inputs[0].size, self.program.results[0].size
 
     @cached_property
     def saved_size(self) -> int:
-        """The numbers that one step saves for the adjoint, or restores."""
+        """How many real numbers one step saves for the adjoint, or restores."""
         types = self.program.results[1 : 1 + self.saved] + self.program.types[3 : 3 + self.restored]
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
 
     @cached_property
     def cost(self) -> int:
-        """Roughly the arithmetic in one step."""
-        return sum(math.prod(self.program.types[i][0]) for i in self.program.outputs) + _cost(
-            self.program
-        )
+        """Roughly the number of operations on single entries in one step."""
+        return sum(kind.size for kind in self.program.results) + arithmetic_cost(self.program)
 
-
-def _cost(program: Program) -> int:
-    total = 0
-    for op, args, shape, _ in program.body:
-        inner = getattr(op, "body", None)
-        sizes = [math.prod(shape), *(abs(math.prod(program.types[i][0])) for i in args)]
-        if inner is not None:
-            total += 3 * _cost(inner)
-        elif not isinstance(op, Pick) and args:
-            total += (
-                sizes[0] if op.pointwise or "take" in str(op) else max(sizes) * (1 + 4 * op.costly)
-            )
-    return total
+    def __str__(self) -> str:
+        direction = "backward" if self.backwards else "forward"
+        return f"prelude {self.prelude}\n{direction} step {self.program}"
 
 
 class Adjoint(NamedTuple):
+    """The programs that compute a gradient."""
+
     forward: Body
     backward: Body
     pullback: Program
-    """``(*the prelude's inputs, *bars) -> p_bar``"""
+    """``(*inputs of the prelude, *cotangents of the invariants that depend on p) -> p_bar``"""
     parts: Sequence[Sequence[int]]
-    """For each of those bars, which of the backward body's sums and tables make it up."""
+    """For each of those cotangents, the numbers of the backward body's sums and tables that add up
+    to it.
+    """
 
 
-class _Graph:
-    """One step with its objective, recorded on new inputs."""
+class _StepGraph:
+    """One step with its objective, replayed into the current recording on new inputs.
+
+    Attributes
+    ----------
+    row, index, seed : Node
+        The first three inputs of a body.
+    shared : list of Node
+        The inputs of the prelude, which begin with the leaves `p`.
+    results : list of Node
+        The next row, and the value of the objective.
+    fault : Node
+        It is 1.0 where either function would raise an error, and 0.0 elsewhere.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -155,18 +165,22 @@ class _Graph:
         self.fault = node_of(cast(fault, float))
 
     def _call(self, program: Program, constants: list[Node], is_step: bool) -> list[Array]:
+        """Replay a traced function, with its times and its rows of p looked up by the index.
+
+        A step sees the interval that starts at the index, and an objective the one that ends there.
+        """
         setting, index = self._setting, traced(self.index)
         row = index if is_step else np.maximum(index - 1, 0)
-        t = take(self._grid, index)
-        t_next = take(self._grid, index + self._stride) if is_step else t
-        dt = t_next - t if is_step else t - take(self._grid, row)
+        t = gather(self._grid, index)
+        t_next = gather(self._grid, index + self._stride) if is_step else t
+        dt = t_next - t if is_step else t - gather(self._grid, row)
         if setting.uniform:
             at_zero = setting.counts_index_zero and not is_step
             dt = np.where(index > 0, self._dt, 0.0) if at_zero else self._dt
         p = list(map(traced, self.p))
         for i, (shape, _) in enumerate(setting.p):
             if setting.by_row[i]:
-                p[i] = take(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
+                p[i] = gather(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
         clock = t, dt, index, t_next
         given = map(node_of, (*_split(traced(self.row), setting.space), *p, *clock))
         return list(map(recorded, program.replay([*given, *constants])))
@@ -174,8 +188,24 @@ class _Graph:
     def body(
         self, inputs: Sequence[Node], outputs: Sequence[Node], shared: Sequence[Node], **roles: Any
     ) -> Body:
-        program, invariants = close([inputs[0], self.index, self.seed, *inputs[1:]], outputs)
-        return Body(program, close(shared, invariants, since=0)[0], **roles)
+        """The body from `inputs` to `outputs`, with all that depends only on `shared` hoisted out.
+
+        `inputs` are the row and then the restored values. `roles` are the further fields of `Body`.
+        """
+        program, invariants = extract_program(
+            [inputs[0], self.index, self.seed, *inputs[1:]], outputs
+        )
+        body = Body(program, extract_program(shared, invariants, since=0)[0], **roles)
+        report_pass("hoisting", body)
+        return body
+
+    def tangent_body(self, row: Node, next_row: Array, total: Node, shared: Sequence[Node]) -> Body:
+        """A body on a longer `row`, which begins with the state and has room for tangents."""
+        state = node_of(traced(row)[: self.row.size])
+        outputs = stripped([node_of(next_row), total, self.fault])
+        outputs = rewritten(outputs, lambda node, args: state if node is self.row else None)
+        report_graph("jvp", [row, self.index], outputs)
+        return self.body([row], outputs, shared)
 
 
 def _is_complex(types: Types) -> bool:
@@ -183,10 +213,12 @@ def _is_complex(types: Types) -> bool:
 
 
 def row_size(types: Types) -> int:
+    """The length of a row of these leaves. If any is complex, every entry takes two numbers."""
     return sum(math.prod(shape) for shape, _ in types) * (1 + _is_complex(types))
 
 
 def _split(row: Array, types: Types) -> list[Array]:
+    """The leaves that a `row` holds."""
     columns, leaves, start = row.reshape(-1, 1 + _is_complex(types)), [], 0
     for shape, dtype in types:
         part, start = columns[start : start + math.prod(shape)], start + math.prod(shape)
@@ -196,144 +228,95 @@ def _split(row: Array, types: Types) -> list[Array]:
 
 
 def _joined(leaves: Sequence[Array]) -> Array:
+    """The row that holds these `leaves`."""
     parts = (np.real, np.imag)[: 1 + any(x.dtype.kind == "c" for x in leaves)]
     columns = [XP.concatenate([cast(np.ravel(part(x)), float) for x in leaves]) for part in parts]
     return np.ravel(XP.stack(columns, axis=1))
 
 
-def _or_zero(x: Array | None, like: Node) -> Node:
-    return node_of(np.zeros(like.shape, like.dtype) if x is None else x)
+def _nodes_or_zeros(found: Sequence[Array | None], like: Sequence[Node]) -> list[Node]:
+    return list(map(node_of, or_zeros(found, like)))
 
 
-def adjoint(setting: Setting, *, careful: bool = False) -> Adjoint:
-    with recording(symbolic=True, careful=careful) as trace, np.errstate(all="ignore"):
-        graph = _Graph(setting)
+def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False) -> Adjoint:
+    """The bodies of the forward and the backward sweep, and the way from their sums to p."""
+    recording = Recording(symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero)
+    with recording, np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
+        # The backward body stops at the invariants that depend on p, and only adds up their
+        # cotangents. The rest of the way to p is then gone once, and not in every step.
         varies = {*graph.p, *between(graph.p, graph.results, differentiably=True)}
-        active = [x for x in close([graph.row, graph.index], graph.results)[1] if x in varies]
+        invariants = extract_program([graph.row, graph.index], graph.results)[1]
+        active = [x for x in invariants if x in varies]
         bar = placeholder(graph.results[0].shape, float)
         seeds = [traced(bar), traced(graph.seed)]
-        row_bar, *bars = pull([graph.row, *active], graph.results, seeds, recorded)
-        sums, deposits, tables, parts = _accumulations(bars)
-        ahead = [*graph.results, graph.fault]
-        outputs = stripped([*ahead, _or_zero(row_bar, graph.row), *sums, *deposits])
+        row_bar, *bars = vjp([graph.row, *active], graph.results, seeds, recorded)
+        sums, scatters, tables, parts = split_for_accumulation(bars)
+        [row_bar] = _nodes_or_zeros([row_bar], [graph.row])
+        outputs = stripped([*graph.results, graph.fault, row_bar, *sums, *scatters])
         ahead, back = outputs[:3], outputs[3:]
-        saved, restored, back = _saving(graph, ahead, back)
+        report_graph("vjp", [graph.row, graph.index, graph.seed, bar], back)
+        saved, restored, back = choose_saved(graph.row, [graph.index], ahead, back)
 
-        trace.careful = True
+        # This part runs only once, so it can always afford the safer rules.
+        recording.zero_times_inf_is_zero = True
         totals = [placeholder(node.shape, node.dtype) for node in active]
-        p_bar = pull(graph.p, active, list(map(traced, totals)), recorded)
-        pulled = stripped(list(map(_or_zero, p_bar, graph.p)))
+        p_bar = vjp(graph.p, active, list(map(traced, totals)), recorded)
+        pulled = stripped(_nodes_or_zeros(p_bar, graph.p))
         roles = {"restored": len(saved), "sums": len(sums), "tables": tables}
         return Adjoint(
             graph.body([graph.row], [ahead[0], *saved, *ahead[1:]], graph.shared, saved=len(saved)),
             graph.body([bar, *restored], back, graph.shared, backwards=True, **roles),
-            close([*graph.shared, *totals], pulled, since=0)[0],
+            extract_program([*graph.shared, *totals], pulled, since=0)[0],
             parts,
         )
 
 
-def _accumulations(bars: Sequence[Array | None]) -> tuple[list[Node], list[Node], Any, Any]:
-    """Split bars into sums and deposits, so that a table is added to only where it was read."""
-    dense: list[tuple[int, Node]] = []
-    sparse: list[tuple[int, Node]] = []
-    for i, bar in enumerate(bars):
-        pending, rest = [] if bar is None else [node_of(bar)], []
-        while pending:
-            node = pending.pop()
-            if isinstance(node.op, Deposit):
-                sparse.append((i, node))
-            elif (
-                node.op == Ufunc(np.add)
-                and node.shape
-                and all(x.shape == node.shape for x in node.args)
-            ):
-                pending += node.args
-            else:
-                rest.append(recorded(node))
-        if rest:
-            dense.append((i, node_of(sum(rest[1:], rest[0]))))
-    deposits, tables = [], []
-    for _, node in sparse:
-        values, places = map(recorded, node.args)
-        if is_complex := node.dtype.kind == "c":
-            values, places = (
-                XP.stack([values.real, values.imag]),
-                XP.stack([2 * places, 2 * places + 1]),
-            )
-        deposits += [node_of(places), node_of(values)]
-        tables.append(node.size * (1 + is_complex))
-    owners = [i for i, _ in (*dense, *sparse)]
-    parts = [[n for n, owner in enumerate(owners) if owner == i] for i in range(len(bars))]
-    return [node for _, node in dense], deposits, tuple(tables), parts
+def value_and_gradient(setting: Setting) -> tuple[Program, list[int]]:
+    """For an objective at one point: ``(row, index, *shared) -> (value, fault, ∂/∂row, *∂/∂p)``.
 
-
-def _saving(
-    graph: _Graph, ahead: Sequence[Node], back: Sequence[Node]
-) -> tuple[list[Node], list[Node], list[Node]]:
-    """What the adjoint needs of the step, inputs that stand for it, and the adjoint on those.
-
-    It needs the costly results, and those entries of the state from which it can redo the rest.
+    It has a gradient only for the leaves of p that it depends on, which are returned too.
     """
-    row = graph.row
-    varying = between([row, graph.index], ahead)
-    # Done again, these may round otherwise, and a decision that they feed must not change.
-    deciding = set(ancestors(filter(is_decision, varying)))
-    costly = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
-    needed = ancestors(back, costly)
-    saved = [node for node in needed if node in costly]
-    read = np.zeros(row.size, bool)
-    for node in needed:
-        if node not in costly and row in node.args:
-            is_pick = isinstance(node.op, Pick)
-            read[node.op.parts[node.args.index(row)][1] if is_pick else ...] = True  # type: ignore[attr-defined]
-    restored = [placeholder(node.shape, node.dtype) for node in saved]
-    new = dict(zip(saved, restored, strict=True))
-    if read.any():
-        read |= 2 * read.sum() > row.size
-        saved.append(pick([row], np.flatnonzero(read), row.dtype))
-        restored.append(placeholder(saved[-1].shape, row.dtype))
-        new[row] = pick(restored[-1:], np.where(read, np.cumsum(read) - 1, ZERO), row.dtype)
-    return saved, restored, rewritten(back, lambda node, args: new.get(node))
-
-
-def _is_reproducible(node: Node) -> bool:
-    if isinstance(node.op, Reduce) and node.op.function is np.add:
-        return bool(node.dtype.kind not in "fc")
-    if isinstance(node.op, Ufunc):
-        return bool(node.dtype.kind != "c")
-    return node.dtype.kind not in "fc" or not isinstance(node.op, (Scatter, Deposit))
+    with Recording(symbolic=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
+        row_bar, *p_bars = vjp(
+            [graph.row, *graph.p], graph.results[:1], [traced(node_of(np.ones(1)))], recorded
+        )
+        used = [i for i, bar in enumerate(p_bars) if bar is not None]
+        bars = _nodes_or_zeros([row_bar], [graph.row]) + [node_of(p_bars[i]) for i in used]
+        outputs = stripped([graph.results[0], graph.fault, *bars])
+        return extract_program([graph.row, graph.index, *graph.shared], outputs, since=0)[0], used
 
 
 def tangent(setting: Setting, *, carried: bool = False) -> Body:
-    """A row holds a state and then its tangent; with `carried`, then each chain's own dp too.
+    """The body that advances a state together with its tangent.
 
-    The first sum is the objective's tangent.
+    A row holds the state and then the tangent. The direction dp is an input of the prelude; or with
+    `carried` it follows in the row, so that each chain can have its own. The first sum is the
+    tangent of the objective.
     """
-    with recording(symbolic=True, careful=True), np.errstate(all="ignore"):
-        graph = _Graph(setting)
+    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
         n = graph.row.size
         row = placeholder((2 * n + carried * row_size(setting.p),), float)
         du, tail = traced(row)[n : 2 * n], traced(row)[2 * n :]
         dp = [placeholder(*kind) for kind in setting.p if not carried]
         given = _split(tail, setting.p) if carried else list(map(traced, dp))
-        dots = push([graph.row, *graph.p], graph.results, [du, *given], recorded)
-        du, value = map(_or_zero, dots, graph.results)
+        dots = jvp([graph.row, *graph.p], graph.results, [du, *given], recorded)
+        du, value = _nodes_or_zeros(dots, graph.results)
         following = XP.concatenate([traced(graph.results[0]), traced(du), tail])
-        start = node_of(traced(row)[:n])
-        outputs = rewritten(
-            stripped([node_of(following), value, graph.fault]),
-            lambda node, args: start if node is graph.row else None,
-        )
-        return graph.body([row], outputs, [*dp, *graph.shared])
+        return graph.tangent_body(row, following, value, [*dp, *graph.shared])
 
 
 def jacobian(setting: Setting) -> Body:
-    """A row begins with a state, and is replaced by the tangent along each entry of u and of p.
+    """The body that computes the whole Jacobian of one step.
 
-    What the directions share, such as the solution of an implicit step, is computed once.
+    The row that it takes begins with a state. The row that it gives holds the tangent of the next
+    state along each entry of u and then of p. What those directions share, such as the solution of
+    an implicit step, is computed once.
     """
-    with recording(symbolic=True, careful=True), np.errstate(all="ignore"):
-        graph = _Graph(setting)
+    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting)
         n, result = graph.row.size, graph.results[0]
         count = n + row_size(setting.p)
 
@@ -341,18 +324,9 @@ def jacobian(setting: Setting) -> Body:
             _, j, dots = state
             unit = np.arange(count) == j
             given = [cast(unit[:n], float), *_split(cast(unit[n:], float), setting.p)]
-            [dot] = push([graph.row, *graph.p], [result], given, recorded)
-            return (
-                j + 1 < count,
-                j + 1,
-                np.where(unit[:, None], traced(_or_zero(dot, result)), dots),
-            )
+            [dot] = or_zeros(jvp([graph.row, *graph.p], [result], given, recorded), [result])
+            return j + 1 < count, j + 1, np.where(unit[:, None], dot, dots)
 
         dots = loop(add_direction, (True, 0, np.zeros((count, n))))[2]
         row = placeholder((count * n,), float)
-        start = node_of(traced(row)[:n])
-        outputs = rewritten(
-            stripped([node_of(np.ravel(dots)), graph.results[1], graph.fault]),
-            lambda node, args: start if node is graph.row else None,
-        )
-        return graph.body([row], outputs, graph.shared)
+        return graph.tangent_body(row, np.ravel(dots), graph.results[1], graph.shared)

@@ -335,7 +335,7 @@ class TracedChains(Chains):
             if found is not None:
                 _add(sums, used, found)
                 continue
-            sweeps, (job, buffers) = used.carefully, back.of(tile)
+            sweeps, (job, buffers) = used.guarded, back.of(tile)
             self._bisect_reversal(sweeps, ahead(tile), job, back.seed, sums, p_bar)
             for buffer in buffers:
                 buffer.close()
@@ -375,7 +375,7 @@ class TracedChains(Chains):
         done = sweeps.run(sweeps.backward, self._lanes, back, seed, stack)
         # In sequential stepping, an infinite slope is no error until it reaches p.
         sequential = len(self._span[0]) == 1 and self._span[2] == 1 and sweeps.setting.is_step
-        passes = sweeps.careful and sequential and not strict
+        passes = sweeps.zero_times_inf_is_zero and sequential and not strict
         return done.sums if done is not None and (done.finite or passes) else None
 
     # Tangents

@@ -1,23 +1,27 @@
-"""Runs of a trace that are not recorded: trials, and tangents in many directions.
+"""Runs of a trace that are not recorded: trials, whole gradients, and tangents in many directions.
 
 Unlike chains, they return None where the trace fails, and never call the user's function.
 """
 
+import cmath
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from tapebraid._engines.compiled import bodies
-from tapebraid._engines.compiled.jobs import Job, as_block, as_rows
+from tapebraid._engines.compiled.jobs import NUMERICAL, Job, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
 from tapebraid._engines.times import Times
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
 _KEPT = 2**20
 """Numbers that one run may leave behind."""
 _jacobian = lru_cache(maxsize=16)(bodies.jacobian)
+_value_and_gradient = lru_cache(maxsize=64)(bodies.value_and_gradient)
 
 
 @dataclass
@@ -90,3 +94,25 @@ def jacobians(sweeps: Sweeps, u: Data, times: Times, count: int) -> Data | None:
     if sweeps.advance(body, sweeps.lanes(max(len(u), 3), body), job) is None:
         return None
     return job.end.reshape(len(u), count, -1)
+
+
+def value_and_gradient(
+    setting: bodies.Setting, shared: Sequence[Any], u: Data, index: int, p_space: ArraySpace
+) -> tuple[float, Data, Data] | None:
+    """See `Kernel.value_and_gradient`. It is one run on NumPy."""
+    program, used = _value_and_gradient(setting)
+    inputs = [as_rows(u).T, np.array([index]), *[np.asarray(x)[..., None] for x in shared]]
+    try:
+        with np.errstate(all="ignore"):
+            value, fault, row_bar, *bars = program.run(inputs)
+    except NUMERICAL:
+        return None
+    p_bar = p_space.zeros(1)
+    for i, bar in zip(used, bars, strict=True):
+        p_bar[0, p_space.leaves[i].columns] = bar.ravel()
+    # If any entry is NaN or infinite, then so is this sum.
+    if fault.item() or not cmath.isfinite(
+        value.item() + row_bar.sum() + (p_bar.sum() if used else 0)
+    ):
+        return None
+    return value.item(), as_block(row_bar.T, u.dtype), p_bar

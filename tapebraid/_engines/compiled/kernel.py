@@ -1,14 +1,15 @@
 """A kernel that runs the trace of a function, and not the function."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from tapebraid._compiler.frontend.refusals import DIFFERS
 from tapebraid._engines.chains import Chains, Keep
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
 from tapebraid._engines.compiled.bodies import Setting
-from tapebraid._engines.compiled.calls import DIFFERS
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
 from tapebraid._engines.compiled.chains import TracedChains, leaves_of
 from tapebraid._engines.compiled.fallback import Fallback
@@ -46,6 +47,8 @@ class TracedKernel(Kernel):
         self._sweeps: dict[tuple[int, int, float | None, Kernel | None], Sweeps] = {}
         """By level, stride, dt and objective. They hold for one p and one grid."""
         self._p, self._grid = p, times.grid
+        self._has_run_alone = False
+        """Whether `value_and_gradient` has run the trace."""
         self._is_covered = False
         """Whether, as an objective, it has been audited along with the step."""
         made = self.tracer.trace(times, p)
@@ -103,8 +106,15 @@ class TracedKernel(Kernel):
         key = times.level, times.stride, times.dt if uniform else None, objective
         if p is not self._p or times.grid is not self._grid:
             self._p, self._grid, self._sweeps = p, times.grid, {}
-        if (sweeps := self._sweeps.get(key)) is not None:
-            return sweeps
+        if key not in self._sweeps and (prepared := self._prepared(times, p, objective)):
+            self._sweeps[key] = Sweeps(*prepared, self.report)
+        return self._sweeps.get(key)
+
+    def _prepared(
+        self, times: Times, p: Data, objective: "TracedKernel | None"
+    ) -> tuple[Setting, list[Any]] | None:
+        """What the programs depend on, and the values that are the same at all points."""
+        uniform = isinstance(times.dt, float)
         own = self.tracer.trace(times, p)
         other = objective.tracer.trace(objective._first, p) if objective else None
         if own is None or (objective and other is None):
@@ -123,8 +133,7 @@ class TracedKernel(Kernel):
         grid = _NO_GRID if times.grid is None else times.grid
         shared = [*leaves_of(self.parameters.space, p), times.dt if uniform else 0.0]
         shared += [times.stride, grid, *own.constants, *(other.constants if other else ())]
-        sweeps = self._sweeps[key] = Sweeps(setting, shared, self.report)
-        return sweeps
+        return setting, shared
 
     def _fused(self, times: Times, p: Data, objective: Kernel | None) -> Sweeps | None:
         """`sweeps`, for an objective that runs on any engine."""
@@ -140,7 +149,8 @@ class TracedKernel(Kernel):
             for (level, *_, other), sweeps in self._sweeps.items():
                 if not level and other is along and (lanes := sweeps.lanes_used) is not None:
                     return sweeps, lanes, along
-        return None
+        alone = self.sweeps(self._first, self._p) if self._has_run_alone else None
+        return None if alone is None else (alone, 0, None)
 
     def points_to_audit(self, steps: int, objective: Kernel | None) -> int:
         if self._is_covered or (ran := self._as_run(objective)) is None:
@@ -223,6 +233,12 @@ class TracedKernel(Kernel):
         chains = self.chains(times, 1, p)
         chains.resume(u)
         chains.jvp(du, None, dp, None, out)
+
+    def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:
+        if (prepared := self._prepared(times, p, None)) is None:
+            return None
+        self._has_run_alone = True
+        return directions.value_and_gradient(*prepared, u, times.index[0], self.parameters.space)
 
     # These two serve only chains whose objective has no trace. Such chains have no forcing.
 

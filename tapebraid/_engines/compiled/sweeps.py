@@ -92,21 +92,28 @@ class Sweeps:
         shared: Sequence[Any],
         report: CompileReport,
         *,
-        careful: bool = False,
+        zero_times_inf_is_zero: bool = False,
     ) -> None:
-        self.setting, self.careful, self._report = setting, careful, report
+        self.setting, self.zero_times_inf_is_zero, self._report = (
+            setting,
+            zero_times_inf_is_zero,
+            report,
+        )
         self._shared = [np.asarray(x)[..., None] for x in shared]
         self._given = shared
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
         with report.timing():
-            self.adjoint: Adjoint = _adjoint(setting, careful=careful)
+            self.adjoint: Adjoint = _adjoint(setting, zero_times_inf_is_zero=zero_times_inf_is_zero)
         self.forward, self.backward = self.adjoint[:2]
         self._own_fit = self._fit((self.forward, self.backward))
 
     @cached_property
-    def carefully(self) -> "Sweeps":
+    def guarded(self) -> "Sweeps":
+        """The same, but with a slower adjoint in which a zero cotangent times infinity is zero."""
         return (
-            self if self.careful else Sweeps(self.setting, self._given, self._report, careful=True)
+            self
+            if self.zero_times_inf_is_zero
+            else Sweeps(self.setting, self._given, self._report, zero_times_inf_is_zero=True)
         )
 
     def tangent(self, *, carried: bool = False) -> Body:

@@ -140,7 +140,7 @@ class _Lockstep(_Tile):
             bar = earlier
 
 
-class _Scan(_Tile):
+class _SingleChain(_Tile):
     """One chain. The step takes it in one call, and the objective takes its states as a batch."""
 
     def _scanned(self, u: Data, g: Data | None, steps: int) -> tuple[Times, Data]:
@@ -251,7 +251,7 @@ def batched_chains(
     """See `Kernel.chains`."""
 
     def tile(own: Times) -> Chains:
-        kind = _Scan if len(own) == 1 and steps > 1 else _Lockstep
+        kind = _SingleChain if len(own) == 1 and steps > 1 else _Lockstep
         return kind(kernel, own, steps, p, objective)
 
     count = len(times)

@@ -1,18 +1,26 @@
-"""The function that takes k chains through m steps, a chain in each lane."""
+"""Writes the machine-code function that runs a body over many time steps.
+
+A chain is a sequence of steps from one starting state. The function takes any number of chains
+through the same number of steps, in groups that have one chain in each lane of a vector.
+"""
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.graph import placeholder, recording
-from tapebraid._compiler.ir.program import Program, close
-from tapebraid._compiler.llvm.emit import INDEX, REAL, Cell, Frame, Target
-from tapebraid._compiler.llvm.expand import real_types
-from tapebraid._compiler.llvm.integers import Integers
-from tapebraid._compiler.llvm.ir import Function, Integer, Vector
-from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Value
+from tapebraid._compiler.ir.core import Program, placeholder
+from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.passes import report_pass
+from tapebraid._compiler.ir.recording import Recording
+from tapebraid._compiler.ir.types import ArrayType
+from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
+from tapebraid._compiler.llvm.emit import INDEX, REAL, CallSite, Cell, Frame, Target
+from tapebraid._compiler.llvm.integers import IntegerOps
+from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Storage
+from tapebraid._compiler.primitives.callback import real_types
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.native.rows import Move, move_rows
 
@@ -20,33 +28,57 @@ FIELDS = (
     *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums", "kept", "every"),
     *(f"{array}{part}" for array in ("start", "end", "add", "keep") for part in ("", ".c", ".j")),
 )
-"""The integers of a frame. The addresses of the tables, the seed and the invariants follow.
+"""The first 64-bit integers of the frame, through which the function gets its arguments.
 
-An array has an address, or 0 if it is absent, and strides in doubles by chain and by step. The
-first row that goes to "keep" is that of the step "kept", and the next follows "every" steps later.
+- "flag" is set by a callback that has succeeded.
+- "count" chains take "steps" steps each. Step j of chain c has the time index
+  first + c × gap + j × stride.
+- "stack" is the address of the values saved for the adjoint, or 0. "sums" is that of the totals.
+- "start" and "end" hold the first and the last row of each chain. "add" holds a row to add at each
+  step, and "keep" receives some of the rows on the way. Each of the four has an address, which is
+  0 if the array is absent, and its strides in doubles by chain (".c") and by step (".j").
+- "kept" is the first step whose row goes to "keep", and the next follows "every" steps later.
+
+After these come the addresses of the tables, of the seed, and of the invariants.
 """
 POINTERS = ("frame", "arena", "uniform", "runs", "constants", "callback")
+"""The parameters of the function: the frame, two arenas, the two `Pools`, and the callback."""
 ROW_NOT_FINITE, SUM_NOT_FINITE = 1, 4
+"""The bits of the status that the function returns, which is 0 if all is finite."""
 
 
-class Sweep:
-    """The text of ``sweep(*POINTERS)`` for a body whose `program` has been expanded.
+class SweepEmitter:
+    """Writes the `text` of ``sweep(*POINTERS)`` for a `body`, whose expanded form is `program`.
 
-    It leaves the totals at the start of "sums", and needs `sums_room` doubles there. Behind them
-    the sums have a number for each lane, and come twice: the second for a last group of chains
-    that does not fill the lanes. Its spare lanes repeat the last chain.
+    The code has `width` lanes. With one lane, its loops over arrays take `across` entries at a
+    time. Arrays of up to `limit` entries are unrolled.
+
+    The function leaves `sum_size` totals at the start of "sums", and needs `sums_room` doubles
+    there. Behind the totals it keeps two sets of partial sums, each with a number for every lane.
+    The second set is for a last group of chains that does not fill the lanes: its spare lanes
+    repeat the last chain, and must be left out of the totals.
+
+    Attributes
+    ----------
+    fields : int
+        The number of integers in the frame.
+    sizes : tuple of int
+        The doubles that the arenas "arena" and "uniform" need.
+    pools, calls
+        The constant data and the callbacks that the code refers to.
     """
 
     def __init__(self, body: Body, program: Program, width: int, across: int, limit: int) -> None:
-        def count(types: Sequence[Any]) -> int:
+        def count(types: Sequence[ArrayType]) -> int:
             return len(real_types(types))
 
         results = body.program.results
         self._restored = count(body.program.inputs[3 : 3 + body.restored])
         self._saved = count(results[1 : 1 + body.saved])
         self._sums = count(results[1 + body.saved : 1 + body.saved + body.sums])
-        self._body, self.pools, self.calls = body, Pools(), []  # type: ignore[var-annotated]
-        self._f = f = Function({})
+        self._body, self.pools = body, Pools()
+        self.calls: list[CallSite] = []
+        self._f = f = FunctionBuilder({})
         self._uniform = Arena(Vector(f, 1), "%uniform", self.pools, across)
         self._arena = Arena(Vector(f, width), "%arena", self.pools, across if width == 1 else 1)
         self._target = Target(self._arena, limit, self.calls)
@@ -56,7 +88,10 @@ class Sweep:
         self._totals_room = -(-self.sum_size // 8) * 8
         self.sums_room = self._totals_room + 2 * self.sum_size * width
 
-        names = [*FIELDS, *range(len(body.tables) + len(program.inputs) - self._restored - 2)]
+        names: list[str | int] = [
+            *FIELDS,
+            *range(len(body.tables) + len(program.inputs) - self._restored - 2),
+        ]
         self.fields = len(names)
         self._frame = {
             name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
@@ -65,25 +100,32 @@ class Sweep:
         self.sizes = self._arena.size * width, self._uniform.size
         shared = "" if self.calls else " noalias"
         head = ", ".join(f"ptr{shared} %{name}" for name in POINTERS)
-        # Registers that are spilled across cache lines would take up to half of the time.
+        # The stack is aligned, because spilling a register across two cache lines is slow enough to
+        # take up to half of the time.
         aligned = 'alignstack(64) "stackrealign"'
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
         text = f.text(f"i64 @sweep({head}) {aligned} {wide}")
         self.text = "\n".join([text, *f.needs.values()])
+        report_pass("llvm", self.text)
 
-    def _pointer(self, name: Any) -> str:
+    def _pointer(self, name: str | int) -> str:
         return self._f.value(f"inttoptr i64 {self._frame[name]} to ptr")
 
-    def _given(self, name: str) -> Any:
+    def _given(self, name: str) -> AbstractContextManager[None]:
+        """Wrap the code of a block in a test that the array `name` is present."""
         return self._f.when(self._f.value(f"icmp ne i64 {self._frame[name]}, 0"))
 
-    def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Value]]:
-        """Compute once what is the same in all steps. Returns the rest, and what that reads."""
-        with recording(symbolic=True):
+    def _prepared(self, program: Program, target: Target) -> tuple[Program, list[Storage]]:
+        """Write the code for what is the same in all steps, ahead of the loops.
+
+        The prelude has done most of that, but expansion makes more, such as the factors of a banded
+        matrix. Returns the rest of `program`, and the invariants that it reads.
+        """
+        with Recording(symbolic=True):
             row, index, seed, *rest = inputs = [placeholder(*kind) for kind in program.inputs]
             varying, fixed = [row, index, *rest[: self._restored]], [seed, *rest[self._restored :]]
-            step, needed = close(varying, program.replay(inputs))
-            once = close(fixed, needed, since=0)[0]
+            step, needed = extract_program(varying, program.replay(inputs))
+            once = extract_program(fixed, needed, since=0)[0]
         tables = len(self._body.tables)
         given = [Buffer(self._pointer(tables + n), 0, True, n) for n in range(len(fixed))]
         frame, values = Frame(target, once, given), []
@@ -95,13 +137,15 @@ class Sweep:
                 frame.write(i, values[-1])
         return step, list(values)
 
-    def _chains(self, step: Program, invariants: list[Value]) -> None:
+    def _chains(self, step: Program, invariants: list[Storage]) -> None:
+        """Write the loop over the groups of chains, and inside it the loop over the steps."""
         f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
-        size, width, integers = step.inputs[0][0][0], v.width, Integers(v, INDEX)
+        size, width, integers = step.inputs[0][0][0], v.width, IntegerOps(v, INDEX)
         row = Cell(self._target, size, REAL)
         staged = row.buffer or self._arena.allocate(size)
 
         def move(kind: Move, array: str, j: Integer = 0) -> None:
+            """Move the current group's states to or from their rows for step `j` in `array`."""
             place = f.affine(f.affine(0, chain, frame[f"{array}.c"]), j, frame[f"{array}.j"])
             first, arena = f.offset(self._pointer(array), place), self._arena
             here = Buffer(first, 0) if width == 1 and not row.buffer else staged
@@ -119,6 +163,7 @@ class Sweep:
         due, row_of_keep = f.slot("i64"), f.slot("i64")
 
         def arrive(j: Integer) -> None:
+            """Apply "add" and "keep" to the state at the end of step `j`."""
             with self._given("add"):
                 move("add", "add", j)
             with f.when(f.value(f"icmp eq i64 {j}, {f.value(f'load i64, ptr {due}')}")):
@@ -171,7 +216,7 @@ class Sweep:
         f.do(f"ret i64 {f.affine(rows, self._add_up(by_lane), 1)}")
 
     def _add_up(self, by_lane: str) -> Integer:
-        """Write the totals. Returns the status."""
+        """Write the code that adds the partial sums of the lanes. Returns the status."""
         if not self.sum_size:
             return 0
         f, width, one = self._f, self._arena.v.width, Vector(self._f, 1)
@@ -191,9 +236,9 @@ class Sweep:
         return f.value(f"load i64, ptr {status}")
 
     def _first_indices(self, chain: Integer, last: Integer) -> str:
-        """Of the chain in each lane, as a vector of i64."""
+        """The time index at which the chain in each lane starts, as a vector of i64."""
         v, frame = self._arena.v, self._frame
-        integers, lane = Integers(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
+        integers, lane = IntegerOps(v, INDEX), v.joined(list(map(str, range(v.width))), "i64")
         first = self._f.affine(frame["first"], chain, frame["gap"])
         first, gap, last = (v.spread(str(x), "i64") for x in (first, frame["gap"], last))
         return integers.binary(
@@ -201,6 +246,9 @@ class Sweep:
         )
 
     def _watch(self, row: Cell, size: int) -> None:
+        """Check that the final row is finite. A large row of a forward sweep is checked in each
+        step.
+        """
         arena = self._arena
         if row.buffer is None:
             for x in row.read():
@@ -218,12 +266,14 @@ class Sweep:
         step: Program,
         row: Cell,
         index: str,
-        invariants: list[Value],
+        invariants: list[Storage],
         stack: str,
         sums: str,
         lanes: Integer,
     ) -> None:
-        def packed(base: str, types: Sequence[Any]) -> list[Buffer]:
+        """Write one step: run the body, store what it saves, add its sums, and replace the row."""
+
+        def packed(base: str, types: Sequence[ArrayType]) -> list[Buffer]:
             starts = np.cumsum([0, *(math.prod(shape) for shape, _ in types)]).tolist()
             return [Buffer(base, start) for start in starts[:-1]]
 
@@ -240,6 +290,6 @@ class Sweep:
                 frame.write(i, dest, self._target.combining(np.add))
         deposits = step.outputs[summed.stop :]
         for n, size in enumerate(self._body.tables):
-            frame.deposit(deposits[2 * n], deposits[2 * n + 1], self._pointer(n), size, lanes)
+            frame.scatter_add(deposits[2 * n], deposits[2 * n + 1], self._pointer(n), size, lanes)
         frame.assign([row], step.outputs[:1], watched=not self._body.backwards)
         frame.close()
