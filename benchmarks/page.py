@@ -122,6 +122,7 @@ PLAIN = Table(
 COSTS = Table(
     "| Comparison | First | Second | Ratio |",
     {
+        "checkpoints": "Van der Pol, 20000 steps, with 50 checkpoints and without",
         "mgrit-loses": "MGRIT, and `tb.Sequential()`",
         "memory": "the memory that MGRIT adds, and the whole trajectory",
         "two-ranks": "MGRIT on two ranks, and on one core",

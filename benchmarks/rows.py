@@ -146,6 +146,12 @@ def _default_rows(sizes: list[tuple[str, int]]) -> list[Row]:
     return rows
 
 
+def _checkpoint_row(steps: int) -> Row:
+    ours, loop = (_ours(side, "oscillator", steps) for side in ("checkpointed", "sequential"))
+    work = f"oscillator, N = {steps}, `Sequential(checkpoints=50)`"
+    return Row("checkpoints", work, ours, "`Sequential`", loop, [the_time(3.0)])
+
+
 def _mgrit_rows(steps: int) -> list[Row]:
     one, work = _ours("mgrit", "wake", steps), f"wake, N = {steps}, `MGRIT()`"
     ranks, threads = replace(one, ranks=2, needs=LLVM | MPI), replace(one, cores=2)
@@ -230,6 +236,7 @@ def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
         *_python_rows(wake),
         *_default_rows([*models, ("fisher", fisher), ("wake", wake), *others]),
         *_default_rows([(name, 0) for name in SCRIPTS]),
+        _checkpoint_row(2_000 if quick else 20_000),
         *_mgrit_rows(15_000 if quick else wake),
         _overhead_row(256 if quick else 4_096),
         _tenfold_row("fisher", fisher // 2),

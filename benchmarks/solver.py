@@ -47,6 +47,11 @@ def sequential(model: str, steps: int, backend: str | None = None) -> Sample:
     return _solve(model, steps, backend, tb.Sequential())
 
 
+def checkpointed(model: str, steps: int, backend: str | None = None) -> Sample:
+    """A gradient by `tb.Sequential`, with 50 checkpoints."""
+    return _solve(model, steps, backend, tb.Sequential(checkpoints=50))
+
+
 def default_and_sequential(model: str, steps: int, backend: str | None = None) -> Sample:
     """Both in turn, as they mostly differ by less than one process does from the next."""
     problem, p = build(model, steps, backend)

@@ -38,7 +38,7 @@ def test_one_entry_one_folder_and_one_file(tmp_path):
     shutil.copytree(Path(tb.__file__).parent, tmp_path / "tapebraid")
     additions = ADDITION.findall(PAGE.read_text(encoding="utf-8"))
     assert [(table, code.count("\n")) for _, table, code in additions if table] == [
-        ("SLOPES", 1),
+        ("PARTIALS", 1),
         ("FOLDERS", 1),
     ]
     for name, table, code in additions:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,20 +11,31 @@ import pytest
 import tapebraid as tb
 
 PACKAGE = Path(tb.__file__).parent
+TESTS = Path(__file__).parent
+# A folder imports only from those on earlier lines. A name also stands for a file of the top
+# folder.
 LAYERS = [
     "_errors",
     "_arguments _extras",
     "_vectors _comm",
-    "_numerics",
-    "_tape _backends",
-    "_functions linalg _implicit",
-    "_grid _guards",
-    "_methods",
-    "_restart _prediction",
+    "_numerics _tape",
+    "_compiler _compiler.ir _compiler.runtime",
+    "_compiler.array",
+    "_compiler.primitives",
+    "_compiler.transforms _compiler.schedule",
+    "_compiler.numpy _compiler.llvm",
+    "_compiler.frontend",
+    "_engines",
+    "_engines.python _engines.autograd",
+    "_engines.compiled _engines.jax",
+    "_model linalg",
+    "_grid",
+    "_methods _checks _restart",
+    "_planning",
     "_driver",
-    "_optimize _check",
-    "_ode",
-    "_frameworks _fit",
+    "_optimize _report",
+    "_optimize.adaptive _frameworks",
+    "_optimize.fit",
     "__init__",
     "models plot testing",
     "_cli",
@@ -31,31 +43,32 @@ LAYERS = [
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 
-
-BACKENDS = [f"_backends.{path.parent.name}" for path in PACKAGE.glob("_backends/*/__init__.py")]
-# What is built on solve does without the machinery below it. These are all the internals it uses.
 BASICS = "_errors _arguments _extras _vectors __init__"
+# All that a part and its sub-folders may import, besides the basics.
 KNOWS_ONLY = {
     "_vectors": "",
     "_comm": "",
     "_tape": "_comm",
-    "_guards": "_backends",
-    "_methods": "_grid",
-    "_optimize": "_comm _backends _functions _grid.timeline _methods _restart _driver",
-    "_ode": "_comm _backends _functions _implicit _driver _optimize",
-    "_fit": "_comm _backends _functions _grid.timeline _driver _optimize _check _ode",
-    "_frameworks": "_functions _methods _driver _optimize",
+    "_compiler": "_numerics _comm.forks",
+    "_compiler.schedule": "_compiler.ir _compiler.primitives",
+    "_engines": "_comm _numerics _compiler",
+    "_methods": "_grid _model.transfer",
+    "_optimize": "_comm _engines _model _methods _checks _restart _driver",
+    "_frameworks": "_comm _engines _model _checks _driver _optimize",
     "models": "",
     "plot": "",
     "_cli": "_comm.cores _comm.launch models plot",
 }
 # Who may import a part or a library, besides the part itself.
 KNOWN_ONLY_TO = {
-    **dict.fromkeys(BACKENDS, ""),
-    "_backends.trace.llvm": "_backends.trace.sweeps _backends.trace.kernel",
-    "autograd": "_backends.autograd models",
-    "jax": "_backends.jax _frameworks models",
-    "llvmlite": "_backends.trace.llvm",
+    "_compiler": "_engines",
+    "_compiler.llvm": "_engines.compiled",
+    "_engines.autograd": "",
+    "_engines.compiled": "",
+    "_engines.jax": "",
+    "autograd": "_engines.autograd models",
+    "jax": "_engines.jax _frameworks models",
+    "llvmlite": "_compiler.llvm",
     "torch": "_frameworks",
     "mpi4py": "_comm _cli.doctor",
 }
@@ -99,9 +112,20 @@ def within(name, parts):
     return any(f"{name}.".startswith(f"{part}.") for part in parts.split())
 
 
+def layer(name):
+    """The folder of a file. The wake's folder only keeps the parts of one model together."""
+    is_folder = PACKAGE.joinpath(*name.split(".")).is_dir()
+    folder = name if is_folder else name.rpartition(".")[0] or name
+    return folder.removesuffix("._wake")
+
+
+def test_every_folder_has_a_layer():
+    assert set(map(layer, TREES)) == set(HEIGHT)
+
+
 def test_layers_import_one_way():
-    tops = {(name, name.split(".")[0], other.split(".")[0]) for name, other in OURS}
-    assert {(name, b) for name, a, b in tops if a != b and HEIGHT[b] >= HEIGHT[a]} == set()
+    apart = [(a, b) for a, b in OURS if layer(a) != layer(b)]
+    assert [(a, b) for a, b in apart if HEIGHT[layer(b)] >= HEIGHT[layer(a)]] == []
 
 
 def test_no_files_import_each_other():
@@ -122,8 +146,46 @@ def test_who_may_know_a_part(part):
 
 def test_the_driver_knows_no_method_by_name():
     known = {(a, b) for a, b in OURS if within(a, "_driver") and within(b, "_methods")}
-    # solve has to say what the default is.
-    assert {a for a, b in known if b != "_methods.method"} == {"_driver.solve"}
+    assert {b for _, b in known} == {"_methods.method"}
+
+
+def test_steps_in_sequence_run_only_as_chains():
+    scanning = {
+        name
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and called(node.func) == "scan_vjp"
+    }
+    assert scanning == {"_engines.python.chains"}
+
+
+CLASSES = [
+    (name, node)
+    for name, tree in TREES.items()
+    for node in ast.walk(tree)
+    if isinstance(node, ast.ClassDef)
+]
+
+
+def test_each_class_name_occurs_once():
+    names = Counter(node.name.lstrip("_") for _, node in CLASSES)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_protocols_are_only_for_what_has_several_implementations_or_an_optional_one():
+    protocols = {node.name for _, node in CLASSES if "Protocol" in map(called, node.bases)}
+    assert protocols == {"AutogradBridge", "Inner", "Lowering"}
+
+
+def test_the_tests_mirror_the_package():
+    def folders(root, pattern):
+        return {"/".join(x.parent.relative_to(root).parts) for x in root.rglob(pattern)}
+
+    ours = {re.sub(r"(^|/)_", r"\1", x) for x in folders(PACKAGE, "*.py")} - {
+        "models/wake",
+        "compiler",
+    }
+    assert folders(TESTS, "test_*.py") == ours | {"plot", "outside", "released"}
 
 
 def test_nothing_asks_which_backend_it_has():
@@ -152,8 +214,7 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_tests_have_unique_names_and_hide_no_library():
-    tests = Path(__file__).parent
-    names = [path.name for path in tests.rglob("test_*.py")]
+    names = [path.name for path in TESTS.rglob("test_*.py")]
     assert {name for name in names if names.count(name) > 1} == set()
     # With an __init__.py, the folders jax and autograd would be imported in place of the libraries.
-    assert [path for path in tests.rglob("__init__.py") if "released" not in path.parts] == []
+    assert [path for path in TESTS.rglob("__init__.py") if "released" not in path.parts] == []

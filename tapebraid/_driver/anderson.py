@@ -20,7 +20,7 @@ class Anderson:
         self._last: tuple[Data, Data] | None = None
 
     def forget_last(self) -> None:
-        """H has moved by a constant: the differences so far still hold, but not the next one."""
+        """H has changed by a constant. The differences so far still hold, but one across it won't."""
         self._last = None
 
     def forget(self) -> None:

@@ -14,7 +14,7 @@ from tapebraid._driver.seeds import Gradient, Seeds
 from tapebraid._driver.sequential import SequentialSolution
 from tapebraid._driver.sketches import sketch_for
 from tapebraid._driver.solution import Solution
-from tapebraid._driver.stopping.rules import Status
+from tapebraid._driver.stopping import Status
 from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
 from tapebraid._methods.method import Method
 from tapebraid._model.bound import BoundProblem

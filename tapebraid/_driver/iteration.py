@@ -8,7 +8,7 @@ from tapebraid._driver.cycle import Backward, Cycle, Forward
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.stopping.rules import GiveUp, Replay, Status, Stopping
+from tapebraid._driver.stopping import GiveUp, Replay, Status, Stopping
 from tapebraid._grid.chain import Sketch
 from tapebraid._vectors.space import Data
 

@@ -39,8 +39,10 @@ class Backend(ABC):
         """The derivative of the result along `tangents`, computed forwards, or `NoTangentError`."""
 
     def dual(self, function: Call, values: list[Any], dots: list[Any]) -> tuple[Tree, Tree]:
-        """A function from a list of leaves to a list, and its tangent, inside a function of this
-        backend. Unlike that of `jvp`, this tangent can be differentiated in its turn.
+        """The value and the tangent of `function`, which takes and returns a list of leaves.
+
+        It is called inside another function of this backend, on that backend's own arrays. So
+        unlike the result of `jvp`, this tangent can be differentiated in its turn.
         """
         raise NoTangentError("its derivatives cannot be differentiated")
 
@@ -54,20 +56,24 @@ class Backend(ABC):
     def plain(self, function: Call, *args: Any, convert: bool = True) -> Tree:
         """One call of ``function(u, p, at, ...)``, from and to NumPy.
 
-        Without `convert`, the function may well not be written for this backend's own arrays.
+        With `convert`, the function is given this backend's own arrays. Without, it may have been
+        written for plain NumPy, as one with a hand-written adjoint often is.
         """
         return function(*args)
 
     def merged(self, function: Call) -> Call:
-        """`function`, for many calls in one step: its branches end when it returns."""
+        """`function`, wrapped so that a trace joins its branches as soon as it returns.
+
+        Otherwise the paths through a step would multiply with each call, as in a Runge-Kutta step.
+        """
         return function
 
     def precision(self) -> AbstractContextManager[Any]:
-        """Inside this, its arrays keep all their digits."""
+        """A context in which its arrays may have double precision."""
         return nullcontext()
 
     def compiled(self, kernel: Any, example: Any, times: Any, p: Any, threads: int) -> Any:
-        """`kernel`, or a faster one for one solve that first calls it at `times` near `example`."""
+        """See `fastest_kernel`."""
         return kernel
 
     def transforms(self, function: Call, args: Tree, constants: Any) -> list[Transform]:

@@ -27,7 +27,7 @@ class FiniteDifferenceWarning(UserWarning):
 
 
 class _Transient(dict[Any, Any]):
-    """A copy or a pickle of it is empty."""
+    """A cache that is left behind when its owner is copied or pickled."""
 
     def __reduce__(self) -> Any:
         return _Transient, ()
@@ -51,11 +51,11 @@ class Rules:
     data: bytes = b""
     """A fingerprint of the measurements that it holds, on which ranks must agree."""
     quickest: dict[str, float] = field(default_factory=dict)
-    """By operation, the seconds of the shortest call so far: what even the least batch costs."""
+    """By operation, the seconds of the quickest call so far, which is a batch's fixed cost."""
     verdicts: dict[Any, Any] = field(default_factory=dict)
-    """What the first-use guards found, so that they need not run again."""
+    """What the checks have found, so that they need not run again."""
     traces: dict[Any, Any] = field(default_factory=_Transient, init=False)
-    """Those that a later solve may use again."""
+    """The traces that a later solve may use again."""
     audits: dict[Any, str] = field(default_factory=_Transient, init=False)
     """For each trace of this function that was audited, why it is wrong; "" if it was not."""
     number_masks: dict[Any, Any] = field(default_factory=_Transient, init=False)

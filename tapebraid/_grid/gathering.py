@@ -8,8 +8,8 @@ from tapebraid._grid.partition import Partition
 from tapebraid._tape.recorder import Action, Derivatives, Var
 from tapebraid._vectors.space import Data, Space
 
-Way = Callable[[Channel, Data | None], Data | None]
-"""From this rank's rows before a move to those after it. None is zero."""
+Exchange = Callable[[Channel, Data | None], Data | None]
+"""Takes this rank's rows before a move, and returns its rows after it. None stands for zeros."""
 
 
 class _Tree:
@@ -59,7 +59,7 @@ class Move(Action):
 
     kind = "move"
 
-    def __init__(self, channel: Channel, out: Var, x: Var, forth: Way, back: Way) -> None:
+    def __init__(self, channel: Channel, out: Var, x: Var, forth: Exchange, back: Exchange) -> None:
         self._out, self._x, self._forth, self._back = out.ref, x.ref, forth, back
         if (moved := forth(channel, x.data)) is not None:
             out.data[...] = moved
@@ -86,7 +86,7 @@ class Groups:
         return _moved(u, self._spread, tree.down, tree.up)
 
 
-def _moved(u: Block, partition: Partition, forth: Way, back: Way) -> Block:
+def _moved(u: Block, partition: Partition, forth: Exchange, back: Exchange) -> Block:
     recorder = u._recorder
     out = Block(recorder, partition, u.points, u._var)._blank(u.points)
     recorder.record(Move(recorder.channel, out._var, u._var, forth, back))

@@ -13,7 +13,7 @@ from tapebraid._vectors.space import Data
 
 MOST_UNKNOWNS = 256
 _STILL_GOOD = 1e-6
-"""Jacobians that have cut the residual by this factor serve once more."""
+"""If the residual has fallen by this factor since the Jacobians were formed, they are reused."""
 
 
 def _reals(block: Data) -> Data:
@@ -21,7 +21,7 @@ def _reals(block: Data) -> Data:
 
 
 def _gathered(channel: Channel, block: Data) -> Data:
-    """The rows of all ranks, which are few and short."""
+    """The rows of all ranks, as real numbers. They are few and short, so every rank gets all."""
     return np.concatenate(channel.allgather(_reals(block)))
 
 
@@ -91,7 +91,7 @@ def _damped(matrices: Data, r: Data, reach: Data) -> Data:
 
 
 def _jacobians(grid: Grid, u: Block) -> Data:
-    """Row by row, each from one reverse pass over all the intervals. Collective."""
+    """The Jacobian of each interval. One reverse pass gives one row of all of them. Collective."""
     space, channel = u._var.space, u._recorder.channel
     assert isinstance(space, ArraySpace)
     aside = copy(grid)

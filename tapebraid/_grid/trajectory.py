@@ -73,7 +73,10 @@ class Trajectory:
             yield from chains.landmarks()
 
     def nearest(self, space: Space, wanted: range) -> tuple[range, Data]:
-        """The points of `wanted` in this rank's stretch, each with the nearest state `at_hand`."""
+        """The points of `wanted` in this rank's stretch, each with the nearest state `at_hand`.
+
+        A state need not be the one at its point. It only has to be typical of that time.
+        """
         out, distances = space.empty(len(wanted)), [math.inf] * len(wanted)
         for points, data in self.at_hand():
             reach = max(points.step, wanted.step) // 2
@@ -85,7 +88,7 @@ class Trajectory:
         found = [i for i, distance in enumerate(distances) if distance < math.inf]
         if not found:
             return range(0), out[:0]
-        for i in range(found[0], found[-1]):  # between two pieces
+        for i in range(found[0], found[-1]):  # A point may lie between two pieces.
             if distances[i] == math.inf:
                 out[i : i + 1] = out[i - 1 : i]
         own = slice(found[0], found[-1] + 1)

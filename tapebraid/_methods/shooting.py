@@ -21,9 +21,10 @@ class _Sliced(Method):
             whole_number(self.slices, "slices", 1)
 
     def spacing(self, steps: int) -> int:
-        # What is left over is a slice too, and should be short, as it runs alone.
+        # Rounding down keeps the last, partial slice short. It cannot share SIMD lanes.
         length = max(steps // (self.slices or _SLICES), 1)
-        return length - (length % 64 == 0)  # or data for all slices share one set of the cache
+        # At a multiple of 64, the data that all slices read at once would share one cache set.
+        return length - (length % 64 == 0)
 
     def start(self, grid: Grid, u0: Block) -> Block:
         steps = len(grid.points) - 1
@@ -40,7 +41,8 @@ class _Sliced(Method):
 class Relaxation(_Sliced):
     """u_{i+1} ← F(u_i), for a system that forgets a state within `memory` steps.
 
-    Its guess is a run-up of that length to each slice, so one iteration only has to confirm it.
+    Its guess at each slice comes from that many steps, begun at the initial state. So the guess is
+    already right, and one iteration only has to confirm it.
     """
 
     memory: int = 0

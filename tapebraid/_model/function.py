@@ -144,7 +144,10 @@ class Function:
 
 
 def _keep_findable(function: Any) -> None:
-    """Pickle finds a function by its qualified name. If a decorator took that name, extend it."""
+    """Let pickle find a function whose name now belongs to the `Function` that decorates it.
+
+    Pickle looks a function up by its qualified name, so that name is extended to reach inside.
+    """
     if isinstance(function, FunctionType):
         found: Any = sys.modules.get(function.__module__)
         for name in function.__qualname__.split("."):

@@ -76,7 +76,10 @@ class Problem:
         self._kept: dict[str, Rules] = {}
 
     def _rules(self, role: str) -> Rules:
-        """Of "step", "objective" or "terminal". They are kept, with what solves learn of them."""
+        """The rules of the "step", the "objective" or the "terminal" objective.
+
+        Those of an undecorated function are kept here, with the traces and verdicts of its solves.
+        """
         given = getattr(self, role)
         if isinstance(given, Function):
             return given._rules

@@ -1,4 +1,7 @@
-"""A model of the seconds that a method takes. It never looks at a clock."""
+"""A model of the seconds that a method will take, by which the default is chosen.
+
+It never looks at a clock, so the same problem always gets the same method and the same digits.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,11 +13,11 @@ from tapebraid._methods.mgrit import MGRIT
 _PASS, _MESSAGE = 4e-4, 5e-5
 """The library's own seconds for each pass of each level, and for a message and its answer."""
 SETUP = 5.5e-3
-"""Its seconds for the trials, and for judging whether an iteration has converged."""
+"""The library's seconds for the trial runs, and for judging whether an iteration has converged."""
 _CHAIN, _ENTRY = 6e-8, 4e-9
-"""Its seconds in each pass: for each slice, and for each entry of a table in p."""
+"""The library's seconds in each pass: for each slice, and for each entry of a table in p."""
 _CYCLES = 12
-"""What MGRIT usually needs, for the state and for the adjoint each."""
+"""The iterations that MGRIT usually needs, for the state and for the adjoint each."""
 
 
 class Proposal(NamedTuple):
@@ -43,7 +46,7 @@ class CostModel(NamedTuple):
 
     @property
     def handing_on(self) -> float:
-        """What the ranks add to sequential stepping, by taking turns."""
+        """The seconds that sequential stepping loses by handing the state from rank to rank."""
         return 2 * _PASS * (1 + self.gradient) * (self.ranks - 1)
 
     @property
@@ -52,8 +55,11 @@ class CostModel(NamedTuple):
         return self.sequential <= _CYCLES * _PASS
 
     @property
-    def unsure(self) -> float:
-        """The chance of a further pass backwards, as data may spoil the guess at the adjoint."""
+    def extra_reversals(self) -> float:
+        """The expected number of further reverse passes, if the guess at the adjoint is poor.
+
+        That is likely for a step that reads data, which may change abruptly within a slice.
+        """
         return 0.2 if self.prices.autonomous else 1.0
 
     def sweep(self, steps: int) -> float:
@@ -61,18 +67,22 @@ class CostModel(NamedTuple):
 
     @property
     def _pass(self) -> float:
-        return _PASS * (1 + (self.ranks > 1))  # chains are cut at each end
+        return _PASS * (1 + (self.ranks > 1))  # On ranks, a chain is cut at each end of a stretch.
 
     @property
     def _exchange(self) -> float:
-        """Up a tree of all ranks and down again."""
+        """The seconds of a sum over all ranks, up a binomial tree and down again."""
         return self.message * math.log2(self.ranks)
 
     def _both(self, pair: tuple[float, float], forward: float, backward: float) -> float:
+        """The seconds of so many steps each way, at the `pair` of prices."""
         return forward * pair[0] + self.gradient * backward * pair[1]
 
     def passes(self, stride: int, forward: float, backward: float, coarse: bool) -> float:
-        """With a chain for each `stride` steps, and perhaps a sweep over their ends."""
+        """The seconds of so many `forward` and `backward` passes over slices of `stride` steps.
+
+        With `coarse`, each pass also sweeps the coarse grid of their ends, as Parareal does.
+        """
         prices, chains = self.prices, self.steps // stride
         rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
         seconds = SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)

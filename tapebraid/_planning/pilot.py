@@ -77,7 +77,7 @@ class Pilot:
         return Defect(_ratio(here, fine[0]), _ratio(there - fine[1] - here, offset))
 
     def survey(self, stride: int) -> Samples | None:
-        """Some states from all over the grid, by coarse steps. It also finds `growth`."""
+        """Take coarse steps over the whole grid, and return some of their states. Sets `growth`."""
         offset, steps = self.start.offset * math.sqrt(self.eps), self.steps // stride
         pair = np.concatenate([self._u0, self._u0 + offset])
         paths = self._kernel.trial(pair, self._times(stride), steps, self._p, True)
@@ -88,7 +88,7 @@ class Pilot:
         self.growth = max(_ratio(paths[1, -1:] - paths[0, -1:], offset), 1)
         return Samples(range(0, steps * stride, apart * stride), u, _offset(u))
 
-    def straying(self, stride: int) -> Defect:
+    def accumulated_defect(self, stride: int) -> Defect:
         """The most that the first eight coarse steps differ from the fine ones.
 
         Where errors decay, `slope` is about the factor by which an iteration reduces them.
@@ -112,9 +112,11 @@ class Pilot:
         return known[index]
 
     def response(self, steps: int) -> tuple[float, float]:
-        """What `steps` steps leave of a change of the state, and how nonlinear that is.
+        """The share of a small change of the state that is left after `steps` steps, and the
+        second difference of the result, which is 0 for a linear system.
 
-        Most of a change may go at once and the rest slowly, so the second half is judged too.
+        Most of a change may decay at once and the rest slowly, so the rate of decay over the second
+        half of the steps is extrapolated too.
         """
         u = self._run(self._u0, steps // 4 + 1)
         offset, half = _offset(u), steps // 2 + 1
@@ -133,6 +135,6 @@ def _offset(u: Data) -> Data:
 
 
 def _ratio(error: Data, size: Data) -> float:
-    """The largest, over the rows."""
+    """The largest relative error among the rows; infinity if there is a NaN."""
     ratio = (abs(error).max(1) / (abs(size).max(1) + sys.float_info.min)).max()
     return float(ratio) if ratio == ratio else math.inf

@@ -24,7 +24,7 @@ HANDLING = 2e-5
 CALL = 2e-4
 """The seconds of a call of compiled code, however few steps it takes, with caches gone cold."""
 _LONG = 8
-"""Sweeps of this many points in a call show the cost of a point, and not that of a call."""
+"""A sweep needs this many points in each call for its time to show the cost of a point."""
 _DIRECTIONS = (("apply", "scan"), ("adjoint", "scan_adjoint"))
 
 
@@ -154,7 +154,7 @@ def _price(usage: Usage, direction: tuple[str, str], level: int) -> Price:
 
 
 def _per_step(spent: Spent) -> float:
-    """In compiled calls, of which a warm one may have cost less than `CALL`."""
+    """The seconds of a compiled step. At most half of the time is put down to the calls."""
     return max(spent.seconds - spent.calls * CALL, spent.seconds / 2) / max(spent.points, 1)
 
 

@@ -23,7 +23,10 @@ from tapebraid._vectors.space import Data
 _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
 """Points in the first solve with a trace, and in a solve that has had to compile."""
 _SHARE, _SHARE_FOR_TWO = 0.02, 0.05
-"""Of the modelled time of any other solve, what its points may take. One is always tried."""
+"""The share of any other solve's modelled time that its points may take.
+
+One point is always tried, and a second may take the larger share.
+"""
 _LINE, _ENTRY = 5e-7, 1e-9
 """Seconds in a call of the function, for each operation and for each entry that it makes."""
 _SOLVE, _COMPILED_ENTRY = 1e-3, 2.5e-10
@@ -77,7 +80,7 @@ def audit(
         return next(filter(None, each), None)
     round_off = partial(sweeps.round_off, job.start, times.index)
     expected = as_rows(_called(own.direct, u, times, p))
-    # A short step hardly changes the state, and is judged by its change.
+    # A short step hardly changes the state, so errors are measured against that change.
     change = abs(expected - job.start if times.stride else expected)
     if rows := _wrong(own, job.end, expected, change, lambda: round_off()[0]):
         return Mismatch(own, times[rows[0] : rows[0] + 1])
@@ -124,7 +127,7 @@ def _wrong(
         return out
 
     def wrong_rows() -> list[int]:
-        is_right = gap - allowed <= 0  # which infinity is not
+        is_right = gap - allowed <= 0  # Written so, it is false where both are infinite.
         return [] if is_right.all() else np.flatnonzero(~is_right.all(axis=1)).tolist()
 
     if not wrong_rows():

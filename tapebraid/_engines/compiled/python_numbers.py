@@ -23,6 +23,7 @@ Mask = tuple[bool, ...]
 """For each leaf, whether it is a Python number."""
 
 _NUMPY_GOES_ON = (ZeroDivisionError, OverflowError, AttributeError, TypeError, IndexError)
+"""Errors of Python's numbers that NumPy's scalars do not raise. The call is then made on those."""
 _MOST_REMEMBERED, _MOST_TRIES = 64, 4
 
 

@@ -12,13 +12,14 @@ import numpy as np
 from tapebraid._compiler.llvm import jit
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
-from tapebraid._engines.compiled.batched import Batched
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job, Lowering
-from tapebraid._engines.compiled.native.runner import Compiled, NativePlan
+from tapebraid._engines.compiled.native import Compiled, NativePlan
+from tapebraid._engines.compiled.on_numpy import Batched
 from tapebraid._engines.kernel import Prices
 
-# Machine code hangs on the bodies, and so is found again by the trace, and freed in the end.
+# A body holds its own machine code. So an equal trace finds that code again through these caches,
+# and the code is freed when its body drops out of them.
 _adjoint = lru_cache(maxsize=64)(bodies.adjoint)
 _tangent = lru_cache(maxsize=16)(bodies.tangent)
 
@@ -26,7 +27,10 @@ _CYCLE, _NUMPY_CALL, _ENTRY = 3.3e-10, 1.5e-6, 1.5e-9
 """Seconds, for the model of cost. The last is for one pass of NumPy's over one entry."""
 _FEWEST_IN_LANES = 3
 _MOST_WITH_CALLS = 32
-"""From so many chains on, a library does better with one call for all than one for each group."""
+"""If a step calls back into a library, then from so many chains on it runs on NumPy.
+
+One call of the library for all chains is then quicker than one for each group of lanes.
+"""
 
 
 @dataclass
@@ -168,7 +172,7 @@ class Sweeps:
 
     @property
     def lanes_used(self) -> int | None:
-        """The most in which the forward body has been made ready; None if it never was."""
+        """The most lanes in which the forward body has run; None if it never has."""
         return max((lanes for body, lanes in self._ready if body is self.forward), default=None)
 
     def is_native(self, lanes: int) -> bool:
@@ -176,7 +180,7 @@ class Sweeps:
         return bool(lanes) and not self._own_fit.calls_back
 
     def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
-        """`body` lowered, and its invariants."""
+        """`body` in a form that runs, and the values that its prelude gives for this p."""
         if dp or (body, lanes) not in self._ready:
             if lanes not in body.lowered:
                 with self._report.timing():

@@ -1,4 +1,7 @@
-"""The traces of one function in one solve: made, held to the function itself, and kept."""
+"""The traces of one function in one solve.
+
+Each new trace is compared with a plain call, and is kept for later solves.
+"""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -34,7 +37,7 @@ class _TrialCall(NamedTuple):
 
 
 class Tracer:
-    """`direct` calls the function. It is tried near the state `example`."""
+    """`direct` is the kernel that calls the function. It is tried near the state `example`."""
 
     def __init__(self, direct: PythonKernel, example: Data, report: CompileReport) -> None:
         self._direct, self._example, self._report = direct, example, report
@@ -64,7 +67,7 @@ class Tracer:
         return all(dt is None for _, dt in self.traces)
 
     def _recalled(self, times: Times, p: Data, dt: float | None) -> tuple[Key, Trace | None]:
-        """That of an earlier solve, if nothing that the function reads has changed."""
+        """The trace of an earlier solve if nothing that it read has changed, or else a new one."""
         parameters, kept = self._direct.parameters, self._direct.rules.traces
         types = self._space, self._target, parameters.space, *parameters.by_row
         slot = *types, getattr(self._direct.rules.call, "masks", ()), self._raising, times.level, dt
@@ -94,7 +97,7 @@ class Tracer:
             try:
                 made = trace(signature, fixed)
                 fault = rules.audits.get(_identity(made))
-                is_new = fault is None and expected is not None  # else the audit is enough
+                is_new = fault is None and expected is not None  # An audited trace needs no test.
                 if fault or (is_new and not self._agrees(made, call, expected)):
                     self.has_differed = True
                     raise Untraceable((fault or DIFFERS) + advice_on(made.lookalikes))

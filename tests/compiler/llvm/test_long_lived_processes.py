@@ -46,7 +46,7 @@ PAUSES = {
     llvm.ffi.register_lock_callback(pause, lambda: None)
     """,
     "in a cached property": """
-    from tapebraid._engines.compiled.native import runner as compiled
+    from tapebraid._engines.compiled import native as compiled
     compiled.expand = lambda *args, expand=compiled.expand: pause() or expand(*args)
     """,
     "in the import of llvmlite": IMPORT.format("llvmlite.binding.ffi"),

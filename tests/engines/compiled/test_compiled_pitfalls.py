@@ -210,7 +210,7 @@ def test_an_interrupt_ends_a_sweep_that_would_take_hours():
         import os, signal, threading
         import numpy as np
         import tapebraid as tb
-        from tapebraid._engines.compiled.native.runner import Compiled
+        from tapebraid._engines.compiled.native import Compiled
 
         def step(u, p, at):
             for _ in range(10):

@@ -22,7 +22,7 @@ from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Storage
 from tapebraid._compiler.primitives.callback import real_types
 from tapebraid._engines.compiled.bodies import Body
-from tapebraid._engines.compiled.native.rows import Move, move_rows
+from tapebraid._engines.compiled.lanes import Move, move_rows
 
 FIELDS = (
     *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums", "kept", "every"),

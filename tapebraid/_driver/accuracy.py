@@ -17,12 +17,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tapebraid._driver import entries
 from tapebraid._driver.cycle import Backward, Cycle, Forward
+from tapebraid._driver.entries import Scale, Stretches, cells
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.seeds import Gradient
-from tapebraid._driver.stopping import entries
-from tapebraid._driver.stopping.entries import Scale, Stretches, cells
 from tapebraid._grid.block import Block
 from tapebraid._grid.trajectory import as_indices
 from tapebraid._methods.method import Method

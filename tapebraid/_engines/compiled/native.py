@@ -20,16 +20,19 @@ from tapebraid._compiler.runtime.frames import frame_bytes, with_room
 from tapebraid._compiler.schedule.cost import unrolled, unrolling_limit
 from tapebraid._compiler.schedule.pace import Pace, pace
 from tapebraid._engines.compiled.bodies import Body
+from tapebraid._engines.compiled.emitter import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
-from tapebraid._engines.compiled.native.sweep import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._vectors.memory import address, aligned_bytes
 
 _APART = 128
+"""Bytes between the scratch arrays of different threads."""
 _BEST_UNROLLED = 1500
 _MOST_OPTIMISED = 6000
 _MOST_UNROLLED = 40_000
+"""Counts of instructions: up to which small arrays are unrolled, up to which LLVM optimises
+thoroughly, and up to which a body is compiled at all."""
 _MOST_ENTRIES = 4 * 10**7
-"""Summed over all operations: finding the runs of the loops takes time in proportion."""
+"""The most array entries, over all operations. Compiling takes time in proportion to them."""
 _MOST_IN_LANES = 2048
 """Beyond this size, the lanes of a state no longer fit in the cache."""
 
@@ -72,7 +75,7 @@ class NativePlan:
 
     @cached_property
     def lanes(self) -> int:
-        """Several registers' worth, to hide their latency; 1 if a state is too large for that."""
+        """How many chains to step at once: several SIMD registers' worth, to hide their latency."""
         sizes = [math.prod(shape) for shape, _ in self.program.results]
         if max(sizes) > _MOST_IN_LANES:
             return 1
@@ -90,12 +93,12 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda number: _caller.serve(
 
 
 def _doubles(count: int) -> Any:
-    """On cache lines of their own, or threads that write to their neighbours would stall."""
+    """An array with cache lines of its own, so that threads do not stall on false sharing."""
     return aligned_bytes(8 * count + 2 * _APART)[_APART:-_APART].view(float)
 
 
 class _Workspace:
-    """The memory of one run. It serves again, as runs can be as short as microseconds."""
+    """The scratch memory of one run. It is reused, since a run can be as short as microseconds."""
 
     def __init__(self, sizes: tuple[int, int], sums: int, fields: int) -> None:
         self.memory = {"%arena": _doubles(sizes[0]), "%uniform": _doubles(sizes[1])}

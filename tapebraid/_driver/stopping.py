@@ -9,11 +9,11 @@ from enum import Enum, auto
 
 import numpy as np
 
+from tapebraid._driver.accuracy import Accuracy, Errors, passes, ratio
 from tapebraid._driver.cycle import Backward, Cycle, Forward
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
-from tapebraid._driver.stopping.accuracy import Accuracy, Errors, passes, ratio
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 

@@ -1,1 +1,0 @@
-"""When an iteration stops. `rules` takes every such decision, on the estimates of `accuracy`."""
