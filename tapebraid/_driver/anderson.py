@@ -20,7 +20,7 @@ class Anderson:
         self._last: tuple[Data, Data] | None = None
 
     def forget_last(self) -> None:
-        """H has changed by a constant. The differences so far still hold, but one across it won't."""
+        """H has changed by a constant. The differences so far hold, but not one across that."""
         self._last = None
 
     def forget(self) -> None:

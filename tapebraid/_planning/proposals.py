@@ -134,7 +134,7 @@ def with_rough_steps(
 
 
 def would_converge(pilot: Pilot) -> bool:
-    """Whether Parareal would converge with very short coarse steps, which more cores could afford."""
+    """Whether Parareal would converge with the short coarse steps that more cores afford."""
     return _convergence(pilot, 4)[1] < _SLOWEST
 
 
