@@ -1,12 +1,19 @@
-"""The verdict of finite differences on an adjoint, along one line.
+"""Comparing an adjoint with finite differences, along one direction.
 
-Three calls settle the usual case. A disagreement counts only when differences with many step
-sizes agree among themselves, it is seen again at a generic point nearby, where no kink or
-boundary lies, and it does not behave like the error of an inner iteration.
+In the usual case one central difference agrees with the adjoint, which takes three calls. If it
+does not, the adjoint is called wrong only when all of the following hold:
+
+- Differences with many step sizes agree with each other, but not with the adjoint.
+- The same is seen at a second point on the line, so that a kink cannot be the cause.
+- The error does not behave like that of an inner iteration which stops at a tolerance.
+
+These tests move the arguments, and so may leave the function's domain. A call that raises is
+therefore no fault, but neither is it evidence for the adjoint.
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import pairwise
@@ -19,8 +26,12 @@ from tapebraid._checks.tolerance import Trend, is_iterative, jumps_when_larger, 
 from tapebraid._vectors.space import Data
 
 NEARBY = 0.013
+"""How far to move along a line in order to get off a kink, relative to the argument's size."""
 _OFFSETS = (NEARBY, 0.11, -0.009)
-"""Generic points on the line. Forwards comes first: it leads into the function's domain."""
+"""Where to look for a second point. A positive offset leads away from zero, so it comes first."""
+_CLOSE_OFFSETS = (NEARBY / 10, NEARBY / 100)
+"""Where to look if the function's domain is too narrow for those."""
+_UNDEFINED = "the function is undefined nearby"
 
 
 class Verdict(Enum):
@@ -33,19 +44,27 @@ class Verdict(Enum):
 
 @dataclass(frozen=True)
 class Finding:
-    """`claimed` and `measured` are ⟨bar, slope⟩, by the adjoint and by the `witness`."""
+    """The result of one comparison.
+
+    `claimed` and `measured` are two values for ⟨bar, J d⟩, where J d is the derivative along the
+    line. The rule under test gives the first, and the method that `witness` names gives the second.
+    """
 
     verdict: Verdict
     line: Line
     claimed: float = math.nan
     measured: float = math.nan
     size: float = math.nan
+    """The scale of those two values, as `Gauge.size` gives it."""
     h: float = math.nan
+    """The step of the finite difference."""
     doubt: float = math.nan
     """A bound on the error of `measured`."""
+    difference: tuple[Data, ...] = ()
+    """What `Line.difference` gave for the step `h`."""
     note: str = ""
     loose: bool = False
-    """Whether the gap is put down to an inner iteration."""
+    """Whether the gap may come from an inner iteration with a loose tolerance."""
     witness: str = "finite differences"
 
     @property
@@ -58,28 +77,35 @@ class Finding:
 
 
 class Differences:
-    """Judges adjoints. An error passes if, added up over the probe's reach, it is below `rtol`.
+    """Judges adjoints by finite differences.
 
-    `others` are results of the function, from which opaque bars can be made.
+    A relative error passes if it is below `rtol`. For the state of a step the limit is `rtol`
+    divided by the number of steps, because those errors add up. `others` are results of the
+    function, from which cotangents are made if the results are opaque.
     """
 
     def __init__(self, rtol: float, others: Sequence[Data], rng: Random) -> None:
         self.rtol, self.others, self.rng = rtol, others, rng
 
     def judge(self, line: Line, *, strict: bool) -> Finding:
-        """Unless `strict`, the state may be near rest, where an inner iteration does least."""
+        """The verdict on the derivative at the start of `line`.
+
+        Near a steady state an inner iteration may stop at once, and its error then looks like that
+        of a wrong term. So pass `strict` only for a point at which the state is known to change.
+        """
         first = self._compare(line)
         if first.verdict in (Verdict.RIGHT, Verdict.FLAT):
             return first
         if first.verdict is Verdict.UNSURE and first.gap <= first.doubt and not first.note:
             return replace(first, note="its effect is lost in round-off")
-        wrong = [first] if first.verdict is Verdict.WRONG else []
-        for s in _OFFSETS:
-            finding = self._compare(line.at(s))
+        found = [first]
+        for s in _OFFSETS + _CLOSE_OFFSETS:
+            if s in _CLOSE_OFFSETS and not _needs_closer_point(found, s):
+                break
+            found.append(finding := self._compare(line.at(s)))
             if finding.verdict in (Verdict.RIGHT, Verdict.FLAT):
                 return replace(finding, note="right nearby; not smooth at the point itself")
-            if finding.verdict is Verdict.WRONG:
-                wrong.append(finding)
+            wrong = [each for each in found if each.verdict is Verdict.WRONG]
             if len(wrong) == 2:
                 if not self._may_be_loose(finding, strict):
                     return wrong[0]
@@ -89,15 +115,15 @@ class Differences:
         return replace(first, verdict=Verdict.UNSURE, note=note)
 
     def _compare(self, line: Line) -> Finding:
-        """The adjoint beside differences, at the start of `line`."""
+        """Compare the adjoint with finite differences at one point, the start of `line`."""
         probe = line.probe
-        h = 4 * probe.eps ** (1 / 3)
+        h = _first_step(line)
         try:
             slope, value = line.difference(h)
             gauge = Gauge(probe, value, slope, self.others, self.rng)
             claimed = line.claim(gauge.bar)
         except Exception:
-            return Finding(Verdict.UNSURE, line, note="the function is undefined nearby")
+            return Finding(Verdict.UNSURE, line, note=_UNDEFINED)
         size = gauge.size(slope)
         noise = probe.eps * (gauge.size(value) + size)
         allowed = self.rtol / (probe.reach if line.is_step else 1) * size
@@ -109,7 +135,8 @@ class Differences:
 
         ladder = self._ladder(finding, gauge, noise)
         if not ladder:
-            return replace(finding, verdict=Verdict.UNSURE, note="the function is undefined nearby")
+            return replace(finding, verdict=Verdict.UNSURE, note=_UNDEFINED)
+        # `best` is the most trustworthy difference, and `near` the one that favours the adjoint.
         best = min(ladder, key=lambda each: each.doubt)
         near = min(ladder, key=lambda each: each.gap + each.doubt)
         agreed = near.gap <= allowed + 2 * near.doubt and best.gap <= allowed + 10 * best.doubt
@@ -122,18 +149,19 @@ class Differences:
         return replace(best, verdict=Verdict.WRONG)
 
     def _ladder(self, finding: Finding, gauge: Gauge, noise: float) -> list[Finding]:
-        """Differences with many steps. Each is doubted by its distance from its neighbours."""
+        """Differences for a range of step sizes, or none if fewer than three can be taken.
+
+        The error of each is estimated by its distance from those with the neighbouring steps.
+        """
         line, eps = finding.line, finding.line.probe.eps
         steps = np.geomspace(0.05, 1e-7, 9) if eps < 1e-10 else np.geomspace(0.3, 1e-3, 7)
-        slopes: list[tuple[float, Data]] = []
+        taken: list[tuple[float, tuple[Data, Data]]] = []
         for h in steps.tolist():
-            try:
-                slopes.append((h, line.difference(h)[0]))
-            except Exception:
-                continue
-        if len(slopes) < 3:
+            with suppress(Exception):  # The larger steps may leave the function's domain.
+                taken.append((h, line.difference(h)))
+        if len(taken) < 3:
             return []
-        gaps = [gauge.distance(x[1], y[1]) for x, y in pairwise(slopes)]
+        gaps = [gauge.distance(x, y) for x, y in pairwise(slope for _, (slope, _) in taken)]
         return [
             replace(
                 finding,
@@ -141,8 +169,9 @@ class Differences:
                 size=gauge.size(slope),
                 h=h,
                 doubt=max(gaps[max(i - 1, 0) : i + 1]) + noise / h,
+                difference=(slope, value),
             )
-            for i, (h, slope) in enumerate(slopes)
+            for i, (h, (slope, value)) in enumerate(taken)
         ]
 
     def _may_be_loose(self, finding: Finding, strict: bool) -> bool:
@@ -150,14 +179,11 @@ class Differences:
         line, probe = finding.line, finding.line.probe
         share = finding.error * (probe.reach if line.is_step else 1)
         steps = probe.space is probe.target and bool(np.all(line.point.times.dt))
-        try:
-            slope, value = line.difference(finding.h)
-            gauge = Gauge(probe, value, slope, self.others, self.rng)
-            if finding.claimed == 0:
-                return False
-            if finding.error < 0.1 and is_iterative(line, gauge, finding.gap):
-                return True
-        except Exception:
+        slope, value = finding.difference
+        gauge = Gauge(probe, value, slope, self.others, self.rng)
+        if finding.claimed == 0:  # A tolerance does not make a whole term vanish.
+            return False
+        if finding.error < 0.1 and is_iterative(line, gauge, finding.gap):
             return True
         found = Trend.UNKNOWN
         if steps:
@@ -168,3 +194,17 @@ class Differences:
         if found is Trend.UNKNOWN:
             return finding.error < 10 * self.rtol and share < 100 * self.rtol
         return found is Trend.JUMPS
+
+
+def _first_step(line: Line) -> float:
+    """The step that balances a central difference's truncation error against its round-off."""
+    return 4 * math.pow(line.probe.eps, 1 / 3)
+
+
+def _needs_closer_point(found: Sequence[Finding], offset: float) -> bool:
+    """Whether one point shows a wrong adjoint, and the function has failed at all the others.
+
+    The `offset` must be large enough that a difference does not reach back across a kink.
+    """
+    verdicts = [each.verdict for each in found if each.note != _UNDEFINED]
+    return verdicts == [Verdict.WRONG] and offset > 4 * _first_step(found[0].line)

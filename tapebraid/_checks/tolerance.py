@@ -1,8 +1,9 @@
-"""Tells the error of a wrong adjoint from that of an inner iteration that stops early.
+"""Telling the error of a wrong adjoint from that of an inner iteration that stops early.
 
-The adjoint of an exact solve is not quite the derivative of a solve to a tolerance. But that
-error is of second or higher order in dt, and jumps where an iteration is added or dropped. The
-error of a wrong term is smooth in dt, and as a rule of first order.
+An implicit step solves its equation only to a tolerance, while its adjoint is usually written for
+the exact solution, so the two do not quite match. That error is of second or higher order in dt,
+and jumps where the number of iterations changes. The error of a wrong term is smooth in dt, and as
+a rule of first order.
 """
 
 import math
@@ -11,9 +12,12 @@ from dataclasses import replace
 from enum import Enum, auto
 from itertools import islice, pairwise
 
+import numpy as np
+
 from tapebraid._checks.directions import norm
 from tapebraid._checks.lines import Gauge, Line
 from tapebraid._checks.probe import Sample
+from tapebraid._vectors.space import Data
 
 
 class Trend(Enum):
@@ -26,32 +30,42 @@ class Trend(Enum):
 
 
 def is_iterative(line: Line, gauge: Gauge, gap: float) -> bool:
-    """Whether the adjoint is odd in the bar but, like a Krylov solve, additive only to `gap`."""
-    target, x, y = gauge.target, gauge.bar, gauge.another()
-    claim = line.claim(x)
-    defect = max(
-        abs(claim + line.claim(y) - line.claim(target.combine((1, x), (1, y)))),
-        abs(claim - line.claim(target.combine((1024, x))) / 1024),
-    )
-    even = abs(claim + line.claim(target.combine((-1, x))))
-    return even < 0.1 * defect and gap < 30 * defect
+    """Whether the adjoint holds an iterative linear solve whose error can explain `gap`.
+
+    A Krylov solve is not quite linear in its right-hand side. Negating the cotangent negates the
+    result exactly, but sums and multiples of cotangents are only respected to the tolerance.
+    """
+
+    def claim(*terms: tuple[float, Data]) -> float:
+        try:
+            return line.claim(gauge.target.combine(*terms))
+        except Exception:  # A solver may give up on a large cotangent. NaN excuses nothing below.
+            return math.nan
+
+    x, y = gauge.bar, gauge.another()
+    base = claim((1, x))
+    of_sum = abs(base + claim((1, y)) - claim((1, x), (1, y)))
+    defect = np.fmax(of_sum, abs(base - claim((1024, x)) / 1024))
+    return bool(abs(base + claim((-1, x))) < 0.1 * defect and gap < 30 * defect)
 
 
 def trend(line: Line, gauge: Gauge, h: float, doubt: float, *, upwards: bool) -> Trend:
-    """Follow the error, measured with step `h` to within `doubt`, as dt is halved.
+    """How the adjoint's error changes as dt is halved again and again.
 
+    The error is measured by finite differences with the step `h`, which are accurate to `doubt`.
     With `upwards`, an error of higher order is followed to larger dt too, while it stays small.
     """
     bars = [gauge.bar, gauge.another(), gauge.another()]
 
     def errors_from(factor: float, ratio: float) -> Iterator[tuple[float, float, bool]]:
+        """For dt times factor, factor · ratio, ...: the error, its scale, and whether f(u) = u."""
         while True:
             scaled = line.with_dt(factor)
             try:
                 slope, value = scaled.difference(h)
                 idle = not gauge.distance(value, scaled.at(h).point.u)
                 gaps = [scaled.claim(bar) - gauge.target.dot(bar, slope) for bar in bars]
-            except Exception:
+            except Exception:  # The function need not accept a dt that is not on its grid.
                 return
             yield math.hypot(*gaps), gauge.size(slope), idle
             factor *= ratio
@@ -59,7 +73,7 @@ def trend(line: Line, gauge: Gauge, h: float, doubt: float, *, upwards: bool) ->
     errors: list[float] = []
     for error, _, idle in islice(errors_from(1.0, 0.5), 9):
         errors.append(error)
-        if idle or _jumps(errors, doubt):  # an idle step took no iteration at all
+        if idle or _jumps(errors, doubt):  # A step that returns u took no iteration at all.
             return Trend.JUMPS
         if len(errors) == 2 and error == errors[0]:
             return Trend.UNKNOWN
@@ -75,14 +89,18 @@ def trend(line: Line, gauge: Gauge, h: float, doubt: float, *, upwards: bool) ->
     for error, size, _ in islice(errors_from(2.0, 2.0), 8 if upwards else 0):
         if error < 2.2 * below:
             return Trend.JUMPS
-        if error > (0.03 if line.is_step else 0.3) * size:  # beyond, iterations may diverge
+        if error > (0.03 if line.is_step else 0.3) * size:  # With larger dt, it may diverge.
             break
         below = error
     return Trend.HIGHER_ORDER
 
 
 def jumps_when_larger(line: Line, gauge: Gauge, h: float, doubt: float) -> bool:
-    """An absolute tolerance may never bind on a small state, so try one of about unit size."""
+    """Whether the error jumps with dt once a small state is scaled up to about unit size.
+
+    On a small state, the first iteration may meet an absolute tolerance for every dt. The number
+    of iterations then never changes, and no jump can be seen.
+    """
     space, (u, times) = line.probe.space, line.point
     size = norm(space, u)
     if not 0 < size < 0.1:
@@ -94,7 +112,7 @@ def jumps_when_larger(line: Line, gauge: Gauge, h: float, doubt: float) -> bool:
 
 
 def _jumps(errors: Sequence[float], doubt: float) -> bool:
-    """Whether the last term lies far above where the two before it pointed."""
+    """Whether the last error lies far above the geometric extrapolation of the two before it."""
     if len(errors) < 3:
         return False
     a, b, c = errors[-3:]

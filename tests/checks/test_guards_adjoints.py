@@ -295,6 +295,56 @@ def test_an_awkward_but_correct_step_passes(case):
     assert result.objective == pytest.approx(loops.objective(problem, p), rel=1e-5)
 
 
+def small_bars_only(step):
+    """`step`, with an adjoint that fails on the large cotangent of the test for linearity."""
+
+    def adjoint(u, p, at, bar):
+        if np.abs(bar).max() > 100:
+            raise OverflowError("the cotangent is too large")
+        return step._rules.hand_adjoint(u, p, at, bar)
+
+    return by_hand(lambda u, p, at: step(u, p, at), adjoint)
+
+
+def test_a_wrong_adjoint_is_not_excused_by_failing_on_a_further_probe():
+    problem = tb.Problem(small_bars_only(spoiled(FAULTS["one percent"][1])), U0, T, energy)
+    with pytest.raises(tb.AdjointError, match=r"wrong with respect to p\['rate'\]"):
+        tb.solve(problem, P, tb.Sequential())
+
+
+def test_a_loose_inner_iteration_that_fails_on_a_further_probe_passes():
+    problem = tb.Problem(small_bars_only(implicit("picard", 1e-4)), U0, T, energy)
+    assert tb.solve(problem, 0.7, tb.Sequential()).converged
+
+
+def in_a_narrow_domain(low, high, slope):
+    """Its step has a kink at p = 1. The adjoint takes `slope` for that of abs(p - 1)."""
+
+    def step(u, p, at):
+        if not low <= p <= high:
+            raise ValueError("p is outside the table")
+        return u + at.dt * abs(p - 1)
+
+    step = by_hand(step, lambda u, p, at, bar: (bar, at.dt * slope(p) * bar))
+    return tb.Problem(step, 1.0, T, terminal=lambda u, p, at: u)
+
+
+NARROW = {
+    "inside": (1.997, 2.003, 2.0),
+    "at the edge": (2.0, 2.05, 2.0),
+    "kink": (0.997, 1.003, 1.0),
+}
+
+
+@pytest.mark.parametrize("case", NARROW)
+def test_a_narrow_domain_neither_hides_a_wrong_adjoint_nor_condemns_a_right_one(case):
+    low, high, p = NARROW[case]
+    right = in_a_narrow_domain(low, high, lambda p: math.copysign(1, p - 1))
+    assert tb.solve(right, p, tb.Sequential()).grad == pytest.approx(1.0)
+    with pytest.raises(tb.AdjointError, match="wrong with respect to p"):
+        tb.solve(in_a_narrow_domain(low, high, lambda p: 1.5), p, tb.Sequential())
+
+
 def test_single_precision_inside_a_double_precision_step():
     def step(u, p, at):
         return (np.float32(u) * np.float32(1 - at.dt * p)).astype(float)
