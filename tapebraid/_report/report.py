@@ -3,16 +3,8 @@
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal, NamedTuple
 
-Status = Literal["ok", "unsure", "FAIL"]
-
-
-class Row(NamedTuple):
-    subject: str
-    test: str
-    status: Status
-    detail: str
+from tapebraid._checks.checklist import Row, Status
 
 
 class Report:
@@ -38,7 +30,7 @@ class Report:
         return sum(row.status == status for row in self._rows)
 
     def _add(self, subject: str, test: str, status: Status, detail: str = "") -> None:
-        self._rows.append(Row(subject.removeprefix("the "), test, status, detail))
+        self._rows.append(Row(subject, test, status, detail))
 
     @contextmanager
     def _catching(self, subject: str, test: str) -> Iterator[None]:
@@ -46,13 +38,13 @@ class Report:
         try:
             yield
         except Exception as error:
-            self._add(subject, test, "FAIL", f"{type(error).__name__}: {error}")
+            self._rows.append(Row.of_error(subject, test, error))
 
     def __repr__(self) -> str:
         lines = []
         width = max((len(row.test) for row in self._rows), default=0)
         for subject in dict.fromkeys(row.subject for row in self._rows):
-            lines.append(subject)
+            lines.append(subject.removeprefix("the "))
             for row in (row for row in self._rows if row.subject == subject):
                 head = f"  {row.status:6}  {row.test:{width}}  "
                 parts = [

@@ -1,6 +1,7 @@
 """The laws that a user's vector space must obey.
 
-The space is not trusted to judge itself: where `pack` gives floats, they are the witness.
+A faulty space cannot be trusted to compare its own vectors. So the tests compare the arrays that
+`pack` gives, and fall back on `dot` only if those do not hold floats.
 """
 
 from collections.abc import Callable
@@ -9,21 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tapebraid._checks.report import Report
+from tapebraid._report.report import Report
 from tapebraid._vectors.opaque import VectorSpace
 
 _COEFFICIENTS = ((2.5, -0.75), (1.0, 1.0), (-1.0, 1.0), (0.3, 1.0), (1.0, 0.0), (0.0, 0.0))
 
 
 class Laws:
-    """Each law returns None, or says how it is broken. `step` makes a vector from another."""
+    """Each law is a method that returns None if it holds, and otherwise says how it is broken.
+
+    They are tried on x, y and z, which are `u0` and the two states that `step` makes from it.
+    """
 
     def __init__(self, ops: VectorSpace, u0: Any, step: Callable[[Any], Any]) -> None:
         self.ops, self._u0, self._step = ops, u0, step
         self.x = self.y = self.z = u0
 
     def check(self, report: Report) -> bool:
-        """Stops at the first broken law, because the later ones rest on it."""
+        """Whether all laws hold. It stops at the first broken one, as later tests rely on it."""
         subject = f"space {type(self.ops).__name__}"
         laws = {"pack, unpack": self.packing, "clone": self.cloning, "sum": self.summing}
         for name, law in {**laws, "dot": self.product}.items():
@@ -38,7 +42,7 @@ class Laws:
         return np.array(self.ops.pack(u))
 
     def _copy(self, u: Any) -> Any:
-        """Not by `clone`: a faulty one would let the tests write to the user's u0."""
+        """This avoids `clone`, because a faulty one would let the tests write to the user's u0."""
         return self.ops.unpack(self._bits(u))
 
     def _same(self, u: Any, bits: NDArray[Any]) -> bool:
@@ -88,7 +92,8 @@ class Laws:
             if x_bits.dtype.kind in "fc":
                 expected, size = a * x_bits + b * y_bits, np.abs(x_bits) + np.abs(y_bits)
                 off = np.abs(bits - expected) > 1e-5 * size
-                header = (bits == x_bits) & (bits == y_bits)  # such as a length
+                # An entry that all vectors share, such as a length, is not meant to be summed.
+                header = (bits == x_bits) & (bits == y_bits)
                 if (off & ~header).any() or (off.any() and not linear):
                     i = int(np.argmax(off & ~header) or np.argmax(off))
                     return (

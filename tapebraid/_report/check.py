@@ -1,23 +1,25 @@
-"""The order in which `check` tries things."""
+"""The entry point, which runs the laws of the space, the checklist and the gradient's tests."""
 
 from typing import Any
 
 import numpy as np
 
-from tapebraid._checks.laws import Laws
-from tapebraid._checks.report import Report
+from tapebraid._checks.checklist import Examination, Tests, When
 from tapebraid._checks.subjects import Found, SolutionSamples, subjects
 from tapebraid._comm.channel import connect
 from tapebraid._engines.parameters import Parameters
+from tapebraid._grid.trajectory import Trajectory
 from tapebraid._model import adapters
 from tapebraid._model.bound import BoundProblem, bind
 from tapebraid._model.integers import Counts
 from tapebraid._model.problem import Problem
-from tapebraid._report.functions import check_batching, check_calls, check_derivatives
-from tapebraid._report.gradient import check_gradient, check_zeros
-from tapebraid._report.window import Tiled, Window
+from tapebraid._report.gradient import Window, check_gradient, check_zeros
+from tapebraid._report.laws import Laws
+from tapebraid._report.report import Report
 from tapebraid._vectors.choose import adopt_parameters
 from tapebraid._vectors.opaque import VectorSpace
+from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import Tree
 
 
 def check(problem: Problem, p: Any) -> Report:
@@ -50,8 +52,8 @@ def check(problem: Problem, p: Any) -> Report:
     return report
 
 
-def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
-    """Made without a `BoundProblem`, which relies on those laws."""
+def _laws(problem: Problem, ops: VectorSpace, p: Tree) -> Laws:
+    """The step is called directly here, because binding a problem relies on these laws."""
     integers, times = Counts(problem, p), problem._timeline.for_steps(range(1), 1, 0)
     at, u0 = next(times.points()), problem.u0
     rules = adapters.point_rules(problem.step, "step")
@@ -60,7 +62,9 @@ def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
         u0 = adapters.initial_rules(u0, rules.backend).plain(0.0, space.value(data), at)
 
     def step(u: Any) -> Any:
-        integers.state(u)  # finds the counts in p; on a copy, which a faulty space may spoil
+        # This finds the integers in p that must stay integers. It does so on a copy of the state,
+        # as a faulty space could spoil the user's u0.
+        integers.state(u)
         space, data = adopt_parameters(integers.p())
         seen = next(Parameters(space, problem.per_step).points(data, times.rows))
         return rules.plain(u, seen, at)
@@ -68,27 +72,28 @@ def _laws(problem: Problem, ops: VectorSpace, p: Any) -> Laws:
     return Laws(ops, u0, step)
 
 
-def _check_functions(report: Report, setup: BoundProblem) -> None:
-    functions = subjects(setup)
-    working = [subject for subject in functions if check_calls(report, setup, subject)]
-    if not any(subject.role == "step" for subject in working):
+def _check_functions(report: Report, bound: BoundProblem) -> None:
+    functions, tests, working = subjects(bound), Tests(gradient=bound.has_objective), []
+    for subject in functions:
+        exam = Examination(bound, subject, tests, rows=report._rows)
+        if exam.run(When.START):
+            working.append(exam)
+    if not any(exam.subject.role == "step" for exam in working):
         return
-    window = Window(setup)
-    _, states = window.march(window.start.u)
-    found = Found(Tiled(states, setup.timeline.steps), states[-1:], 0.0)
-    solution = SolutionSamples(setup, found)
-    complete, loose = len(working) == len(functions), False
-    felt: set[str] = set()
-    if complete:
-        solution._total = window.total(states, setup.p)
-    for subject in working:
-        with report._catching(subject.probe.name, "call"):
-            samples = solution.samples(subject)
-            if subject.probe.rules.vectorized:
-                check_batching(report, setup, subject, samples)
-            if setup.has_objective or subject.probe.rules.hand_adjoint is not None:
-                early, leaves = check_derivatives(report, subject, samples, solution)
-                loose, felt = loose or early, felt | leaves
-    if complete and setup.has_objective:
-        check_gradient(report, window, states, loose=loose)
-        check_zeros(report, window, felt)
+    window, complete = Window(bound), len(working) == len(functions)
+    states = window.states()
+    total = window.total(states, bound.p) if complete else 0.0
+    found = Found(_repeated(states, bound.timeline.steps), states[-1:], total)
+    solution = SolutionSamples(bound, found)
+    for exam in working:
+        with report._catching(exam.probe.name, "call"):
+            exam.run(When.SOLUTION, solution.samples(exam.subject), solution.scale_of(exam.subject))
+    if complete and bound.has_objective:
+        check_gradient(report, window, states, loose=any(exam.is_loose for exam in working))
+        check_zeros(report, window, {leaf for exam in working for leaf in exam.active})
+
+
+def _repeated(u: Data, steps: int) -> Trajectory:
+    """The first states `u`, repeated over the whole grid so that late times can be tried too."""
+    pieces = (range(steps + 1)[start : start + len(u)] for start in range(0, steps + 1, len(u)))
+    return Trajectory(*((points, u[: len(points)]) for points in pieces))
