@@ -1,6 +1,16 @@
-"""Tests of a user's function, shared by `solve` and `check`.
+"""Checks of a user's functions, shared by `solve` and `tb.check`.
 
-A guard refuses only what it can show to be wrong; where it cannot tell, it says so and lets the
-function pass. Guards send no messages, and touch an opaque state only through its space. Their
-random numbers have fixed seeds, so ranks that share a state in space all make the same calls.
+Start at `checklist`, which lists the checks. `suite` runs that list for a solve, and `schedule`
+decides which solves may skip it. `subjects` chooses the points at which to try each function, and
+`probe` makes the calls.
+
+A check refuses only what it can show to be wrong. Where it cannot tell, the function passes. A
+check sends no messages, and touches an opaque state only through its space. Its random numbers have
+fixed seeds, so that ranks which each hold a part of one state all make the same calls.
+
+Many checks call a function at points that a solve would never visit, where it may be undefined and
+may raise anything. That is why they catch `Exception`. Such a failure counts neither for nor
+against the function.
+
+Throughout, a `bar` is a cotangent: the vector that an adjoint is applied to.
 """

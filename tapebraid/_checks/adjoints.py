@@ -1,4 +1,4 @@
-"""Tries an adjoint at several points, for each argument in turn."""
+"""Testing an adjoint at several points, with respect to each argument in turn."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +14,10 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
 _FEW = 8
-"""The entries of a leaf of p up to this size are also tried one by one: one may be far weaker."""
+"""A leaf of p with up to so many entries is also tested entry by entry, at one of the points.
+
+In a random direction, the error for an entry with a weak effect would be lost beside the others.
+"""
 _TINY = 1e-6
 
 
@@ -25,8 +28,9 @@ def lines_through(
     states: Sequence[Data],
     rng: Random,
 ) -> Iterator[Line]:
-    """Lines for the state and for each leaf of p. An argument named "" is left out.
+    """For each point, a line in a random direction of the state, and one for each leaf of p.
 
+    `arguments` names the two, and one that is named "" is left out.
     `states` give the scale of the state's entries, or span the directions of an opaque one.
     """
     u_name, p_name = arguments
@@ -58,20 +62,20 @@ def examine(
     *,
     forwards: bool = False,
 ) -> Iterator[Finding]:
-    """A finding for each line through each point of `samples`: on the tangent, if `forwards`."""
+    """Judge the adjoint, or with `forwards` the tangent, along each of `lines_through`."""
     rng = np.random.default_rng(2)
     opaque = not isinstance(probe.target, ArraySpace)
     results = states if opaque and (probe.space is probe.target or not arguments[0]) else ()
     differences = Differences(rtol, results, rng)
-    points, liveliest = [point for sample in samples for point in sample.points()], None
+    points, fastest = [point for sample in samples for point in sample.points()], None
     if probe.space is probe.target and len(points) > 1:
-        liveliest = max(points, key=partial(_motion, probe))
+        fastest = max(points, key=partial(_motion, probe))
     for line in lines_through(probe, points, arguments, states, rng):
-        strict, line = line.point is liveliest, replace(line, forwards=forwards)
+        strict, line = line.point is fastest, replace(line, forwards=forwards)
         finding = differences.judge(line, strict=strict)
         if finding.verdict in (Verdict.FLAT, Verdict.UNSURE) and line.in_p:
             largest = float(np.abs(line.d).max())
-            if largest < _TINY:  # p may be tiny by chance, and not by its units
+            if largest < _TINY:  # p may be tiny by chance and not by its units, so try size 1.
                 unit = np.abs(line.d) * np.where(line.p.real < 0, -1, 1) / largest
                 finding = differences.judge(replace(line, d=unit), strict=strict)
         if finding.verdict is Verdict.UNSURE and probe.rules.hand_tangent and not forwards:
@@ -80,9 +84,10 @@ def examine(
 
 
 def _motion(probe: Probe, point: Sample) -> float:
+    """How far a step moves the state."""
     try:
         return norm(probe.space, minus(probe.space, probe.value(point), point.u))
-    except Exception:
+    except Exception:  # A sample may pair a state with a time at which the solve never had it.
         return 0.0
 
 
@@ -98,7 +103,7 @@ def _ask_tangent(unsure: Finding, others: Sequence[Data], rng: Random) -> Findin
     """Where differences cannot tell, a hand-written tangent can still expose a gross error."""
     try:
         here, nearby = (against_tangent(unsure.line.at(s), others, rng) for s in (0.0, NEARBY))
-    except Exception:
+    except Exception:  # The point nearby may be outside the domain, and one point may be a kink.
         return unsure
     return replace(here, verdict=Verdict.WRONG) if min(here.error, nearby.error) > 0.02 else unsure
 

@@ -1,9 +1,13 @@
-"""Whether a vectorized function treats each time point by itself, and takes a bare one too.
+"""Whether a vectorized function treats each time point by itself.
 
-A batch is compared with its points taken one at a time. A difference alone proves nothing: in a
-loop ``while residual > tol`` all points iterate as long as the slowest. But that coupling is
-blind to the order of the points, constant under small changes of the others, and small. So a
-function is refused only if its coupling lacks one of these three marks.
+The result for a batch is compared with those for its points taken one at a time. A difference alone
+proves nothing: in a loop ``while residual > tol``, all points iterate as long as the slowest, which
+is harmless. Such a loop has three marks. Its effect does not depend on the order of the points, it
+stays the same when the other points are moved a little, and it is small. A function is refused only
+if the difference lacks one of these marks.
+
+A bare point is one without a time axis. Many vectorized functions accept it, and are quicker on it
+than on a batch of one. This file also tests whether both forms give the same result.
 """
 
 import math
@@ -29,27 +33,30 @@ LAST_AXIS = (
 BARE_ENTRIES = 512
 """Larger states gain little from the bare form, and in it ``w[:, None] * u`` has n² entries."""
 _ROUND_OFF = 16
-"""In units of eps, on the scale of a result's entries and of their sensitivity."""
+"""A difference of up to so many eps, as `Batching._size` measures it, counts as round-off."""
 
 Mask = NDArray[np.bool_]
 
 
-class Call(NamedTuple):
-    """All that a function or its adjoint is given."""
+class _Batch(NamedTuple):
+    """All that a function or its adjoint is given in one call."""
 
     sample: Sample
     bar: Data
     p: Data
 
-    def part(self, rows: slice) -> "Call":
-        return Call(self.sample.part(rows), self.bar[rows], self.p)
+    def part(self, rows: slice) -> "_Batch":
+        return _Batch(self.sample.part(rows), self.bar[rows], self.p)
 
-    def points(self) -> list["Call"]:
+    def points(self) -> list["_Batch"]:
         return [self.part(slice(i, i + 1)) for i in range(len(self.bar))]
 
 
 Results = list[Data]
-"""The value; with a gradient, also u_bar and p_bar. All but p_bar have a row for each point."""
+"""The value and, with a gradient, u_bar and p_bar. All but p_bar have a row for each point.
+
+An argument called `kind` is an index into this list.
+"""
 _VALUE, _U_BAR, _P_BAR = range(3)
 
 
@@ -64,16 +71,16 @@ class Batching:
         self.probe, self.space, self.gradient = probe, probe.space, gradient
         self.spaces = [probe.target, probe.space, probe.parameters.space]
         self.rng = np.random.default_rng(1)
-        self.call = Call(sample, signs(probe.target, sample.u, self.rng), probe.p)
+        self.call = _Batch(sample, signs(probe.target, sample.u, self.rng), probe.p)
         self.singles = self._one_by_one(probe, self.call)
         self._weights: Results | None = None
 
-    def _results(self, probe: Probe, call: Call) -> Results:
+    def _results(self, probe: Probe, call: _Batch) -> Results:
         bars = probe.adjoint(*call) if self.gradient else ()
         return [probe.value(call.sample, call.p), *bars]
 
-    def _one_by_one(self, probe: Probe, call: Call) -> Results:
-        """Here p_bar has a row for each point too."""
+    def _one_by_one(self, probe: Probe, call: _Batch) -> Results:
+        """The results of a separate call for each point. Here p_bar has a row for each too."""
         results = [self._results(probe, point) for point in call.points()]
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
@@ -86,13 +93,17 @@ class Batching:
         return float((np.abs(change) / self._weights[kind]).max())
 
     def _weigh(self) -> Results:
-        """Sizes such that eps times them is round-off, however ill-conditioned the function."""
+        """A scale for each entry of the results, such that eps times it is the entry's round-off.
+
+        It is the entry's size plus its response to noise in the last bits of the arguments, so that
+        an ill-conditioned function is allowed more.
+        """
         (u, times), bar, p = self.call
         ulps = 2 * self.probe.eps
         u, bar = (x + ulps * x * self.rng.uniform(-1, 1, x.shape) for x in (u, bar))
         try:
-            shaken = self._one_by_one(self.probe, Call(Sample(u, times), bar, p))
-        except Exception:
+            shaken = self._one_by_one(self.probe, _Batch(Sample(u, times), bar, p))
+        except Exception:  # The noise has left the domain. The sizes alone make a stricter test.
             shaken = self.singles
         sizes = (
             (np.abs(exact) + np.abs(other - exact) / ulps).max(axis=0, keepdims=True).astype(float)
@@ -104,7 +115,7 @@ class Batching:
         """How far the results for a bare point are off, in units of round-off. NaN if it fails."""
         try:
             results = self._one_by_one(Probe(self.probe.kernel, self.probe.p, bare=True), self.call)
-        except Exception:
+        except Exception:  # A vectorized function has never promised to take a bare point.
             return math.nan
         pairs = enumerate(zip(results, self.singles, strict=True))
         gap = max(self._size(kind, x - y) for kind, (x, y) in pairs)
@@ -117,8 +128,11 @@ class Batching:
         """Whether a bare point gives clearly other results, and no error."""
         return self.bare_gap() > 10
 
-    def require_independence(self, *, synthetic_samples: bool, adjoint: bool) -> None:
-        """Refuse a function that mixes time points. Synthetic states are far from steady."""
+    def require_independence(self, *, synthetic: bool, adjoint: bool) -> None:
+        """Refuse a function that mixes time points; with `adjoint`, also one whose adjoint does.
+
+        `synthetic` states are far from steady, so a smaller difference counts as large on them.
+        """
         probe, count = self.probe, len(self.call.bar)
         if count < 2:
             return
@@ -129,13 +143,14 @@ class Batching:
                 f"{probe.title} or its adjoint works on one time point, but fails on {count} at "
                 f"once: {type(error).__name__}: {error} {LAST_AXIS}"
             ) from error
+        # `loops` becomes true once a difference has been put down to a loop over the whole batch.
         loops, tried = False, together if adjoint else together[:1]
         for kind, (batch, singles) in enumerate(zip(tried, self.singles, strict=False)):
             expected = singles.sum(axis=0, keepdims=True) if kind == _P_BAR else singles
             gap = self._size(kind, batch - expected)
             if gap <= max(_ROUND_OFF * probe.eps, 1e-11):
                 continue
-            moved = 1.0
+            moved = 1.0  # For a step, the gap is compared with the increment and not the state.
             if probe.space is probe.target and kind != _P_BAR:
                 start = self.call.bar if kind == _U_BAR else self.call.sample.u
                 moved = self._size(kind, singles - start)
@@ -144,7 +159,7 @@ class Batching:
             cause = self._cause(kind, batch, gap)
             if cause is None and kind == _P_BAR and not loops and gap > max(1e-4, 1e3 * probe.eps):
                 cause = "its p_bar for a batch is not the sum of those for the points"
-            large = gap > 0.25 * moved and gap > (1e-4 if synthetic_samples else 1e-2)
+            large = gap > 0.25 * moved and gap > (1e-4 if synthetic else 1e-2)
             worst = int(np.abs(batch - expected).max(axis=1).argmax())
             # By itself, a point that starts within the tolerance takes no iteration at all.
             idle = gap < 0.2 and np.array_equal(singles[worst], self.call.sample.u[worst])
@@ -160,10 +175,10 @@ class Batching:
             loops = True
 
     def _cause(self, kind: int, batch: Data, gap: float) -> str | None:
-        """What shows that the difference `gap` is not that of a batch-wide loop."""
+        """Evidence that the difference `gap` is not from a loop over the whole batch, if any."""
         probe, count = self.probe, len(self.call.bar)
 
-        def result(call: Call) -> Data:
+        def result(call: _Batch) -> Data:
             if kind == _VALUE:
                 return probe.value(call.sample, call.p)
             return probe.adjoint(*call)[kind - 1]
@@ -177,26 +192,26 @@ class Batching:
                     return f"the result for one point changes with the {what} of the others"
         try:
             backwards = result(self.call.part(slice(None, None, -1)))[::-1]
-        except Exception:
+        except Exception:  # The function may need its times in order.
             return None
         if self._size(kind, backwards - batch) > max(0.1 * gap, _ROUND_OFF * probe.eps):
             return "the result for a point depends on its place in the batch"
         return None
 
-    def _moves(self, kind: int, call: Call, others: Mask) -> dict[str, Callable[[float], Call]]:
+    def _moves(self, kind: int, call: _Batch, others: Mask) -> dict[str, Callable[[float], _Batch]]:
         """Ways to change what the points `others` are given, by a relative amount s."""
         (u, times), bar, p = call
         parameters, column = self.probe.parameters, others[:, None]
         du = direction(self.space, u, (), self.rng) * column
 
-        def later(s: float) -> Call:
+        def later(s: float) -> _Batch:
             dt = times.dt if isinstance(times.dt, float) else times.dt * (1 - s * others)
             t = times.t + s * others * (times.t.mean() - times.t + np.ptp(times.t) / 8)
             moved = replace(times, t=t, dt=dt, t_next=times.t_next + (t - times.t))
-            return Call(Sample(u, moved), bar, p)
+            return _Batch(Sample(u, moved), bar, p)
 
-        moves: dict[str, Callable[[float], Call]] = {
-            "state": lambda s: Call(Sample(u + s * du, times), bar, p),
+        moves: dict[str, Callable[[float], _Batch]] = {
+            "state": lambda s: _Batch(Sample(u + s * du, times), bar, p),
             "time": later,
         }
         if kind == _U_BAR:
@@ -224,33 +239,57 @@ class Batching:
                     return False
                 if self._size(kind, far - 2 * (observe(s) - base)) < 0.2 * size:
                     return True
-            except Exception:
+            except Exception:  # The moved points may lie outside the function's domain.
                 continue
         return False
 
 
 def try_batches(
     probe: Probe,
-    synthetic_samples: Sequence[Sample],
+    synthetic: Sequence[Sample],
     real: Sequence[Sample],
     *,
     gradient: bool,
-    adjoint: bool = True,
+    adjoint: bool,
 ) -> list[Batching]:
-    """Refuse a function that mixes time points; with `adjoint`, also one whose adjoint does.
+    """Run `Batching.require_independence`, and return the batches on which that was possible.
 
-    It is tried on each `real` sample and on the first `synthetic_samples` one at which it is
-    defined.
+    It is tried on each `real` sample, and on the first `synthetic` one in the function's domain.
     """
     tried = []
-    for samples in (synthetic_samples, *([sample] for sample in real)):
+    for samples in (synthetic, *([sample] for sample in real)):
         for sample in samples:
             try:
                 tried.append(Batching(probe, sample, gradient=gradient))
-            except Exception:
+            except Exception:  # It fails on single points here, so there is nothing to compare.
                 continue
-            tried[-1].require_independence(
-                synthetic_samples=samples is synthetic_samples, adjoint=adjoint
-            )
+            tried[-1].require_independence(synthetic=samples is synthetic, adjoint=adjoint)
             break
     return tried
+
+
+def require_transforms_in_space(probe: Probe, point: Sample) -> None:
+    """Refuse a vectorized function that takes a Fourier transform along time in place of space.
+
+    The inverse transform undoes the mixing of time points, so no comparison of batches can show
+    this mistake. The time axis is recognised as the one that grows with the batch, wherever the
+    function has moved it. A transform along all axes passes, as it includes those of space.
+    """
+    if not probe.rules.vectorized or not isinstance(probe.space, ArraySpace):
+        return
+    once = probe.transforms(point.u, point.times, probe.p)
+    if not any(each.shape[axis] == 1 for each in once for axis in each.axes):
+        return
+    twice = probe.transforms(point.u.repeat(2, 0), point.times, probe.p)
+    for one, two in zip(once, twice, strict=False):
+        if (one.place, one.axes, len(one.shape)) != (two.place, two.axes, len(two.shape)):
+            return  # The two calls have taken different branches, and cannot be compared.
+        along_time = any((one.shape[axis], two.shape[axis]) == (1, 2) for axis in one.axes)
+        if along_time and len(one.axes) < len(one.shape):
+            where = "" if one.place is None else f"\n  at {one.place[0]}:{one.place[1]}"
+            raise BatchError(
+                f"{probe.title} takes np.fft.{one.name} along the time axis. With vectorized=True "
+                "the last axis holds independent time points, and that is the one NumPy transforms "
+                "by default. Name the axes of space in each transform and its inverse, as in "
+                f"np.fft.fft(u, axis=0) or np.fft.fft2(u, axes=(0, 1)).{where}"
+            )

@@ -21,7 +21,8 @@ def minus(space: Space, x: Data, y: Data) -> Data:
 def signs(space: Space, like: Data, rng: Random) -> Data:
     """A block as long as `like`, of entries of either sign, with sizes between 1/2 and 1.
 
-    An opaque one is made by `unpack`, which ranks that share a state could not do in step.
+    An opaque block is made by unpacking random numbers. That is not safe where several ranks each
+    hold a part of one state, so the checks of a solve use `blend` for opaque states.
     """
     out = space.zeros(len(like))
     arrays = space.views(out) if isinstance(space, ArraySpace) else space.pack(like)
@@ -62,7 +63,10 @@ def scales(space: ArraySpace, x: Data) -> Data:
 
 
 def blend(space: Space, blocks: Sequence[Data], rng: Random) -> Data:
-    """A random combination of points, about as long as the longest: all that opaque ones allow."""
+    """A random linear combination of the points in `blocks`, with the norm of the largest.
+
+    It is the only random vector that can be made with the operations of an opaque space.
+    """
     points = [block[i : i + 1] for block in blocks for i in range(len(block))]
     sized = [(size, x) for x in points if 0 < (size := norm(space, x)) < np.inf]
     if not sized:
@@ -74,7 +78,8 @@ def blend(space: Space, blocks: Sequence[Data], rng: Random) -> Data:
 def direction(space: Space, x: Data, others: Sequence[Data], rng: Random) -> Data:
     """A direction from each point of `x`, on the scale of `x` and of the states `others`.
 
-    It leads away from zero where `x` is near, as roots need.
+    Where an entry of `x` is near zero, it points away from zero, so that a square root or a
+    logarithm stays defined.
     """
     if not isinstance(space, ArraySpace):
         return blend(space, [x, *others], rng)
@@ -86,7 +91,7 @@ def direction(space: Space, x: Data, others: Sequence[Data], rng: Random) -> Dat
 
 
 def any_bar(space: Space, value: Data) -> Data:
-    """A bar for each point of the result `value`."""
+    """An arbitrary cotangent for each point of the result `value`."""
     return signs(space, value, np.random.default_rng(0)) if isinstance(space, ArraySpace) else value
 
 

@@ -17,7 +17,7 @@ Parts = Sequence[tuple[Space, Data]]
 
 
 class Identity(NamedTuple):
-    """What a map's tangent makes of x, and its adjoint of y."""
+    """The four vectors of the identity: `jx` comes from the tangent, and `jty` from the adjoint."""
 
     x: Parts
     jx: Parts
@@ -48,7 +48,7 @@ def round_off(eps: float) -> float:
 
 @dataclass
 class Tangents:
-    """How the tangents of a test were found."""
+    """Whether the tangents of a test were all exact, or some were finite differences."""
 
     exact: bool = True
 
@@ -58,7 +58,10 @@ class Tangents:
 
 @contextmanager
 def watch_tangents(*, warn: bool = True) -> Iterator[Tangents]:
-    """Find out whether the body takes finite differences. Each warning may be passed on, once."""
+    """Find out whether a tangent inside the `with` block falls back on finite differences.
+
+    Each distinct warning is passed on once, but those about such tangents only with `warn`.
+    """
     tangents = Tangents()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FiniteDifferenceWarning)

@@ -1,4 +1,4 @@
-"""A function along a line through its arguments: slopes by differences, and by the adjoint."""
+"""Directional derivatives of a function: by finite differences, by its tangent or its adjoint."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,22 @@ from tapebraid._vectors.space import Data, Space
 
 @dataclass(frozen=True)
 class Line:
-    """s -> f(u + s d, p), or f(u, p + s d): just one argument moves, on its own scale."""
+    """The function s -> f(u + s d, p), or with `in_p`, s -> f(u, p + s d).
+
+    The direction d has the scale of the argument that it moves, so s is a relative change.
+    """
 
     probe: Probe
     point: Sample
     p: Data
     leaf: str
-    """Such as ``u`` or ``p['rate']``."""
+    """The name of what moves, such as ``u`` or ``p['rate']``."""
     d: Data
     in_p: bool = False
     entry: str = ""
     """Such as ``[2]``, if only one entry of the leaf moves."""
     forwards: bool = False
-    """Whether the rule on trial is the tangent, and not the adjoint."""
+    """Whether the rule under test is the tangent, and not the adjoint."""
 
     @property
     def argument(self) -> str:
@@ -65,24 +68,26 @@ class Line:
         du, dp = (rest, self.d) if self.in_p else (self.d, fixed)
         return self.probe.tangent(self.point, du, dp, self.p)
 
-    def pull(self, bar: Data) -> Data:
+    def _vjp(self, bar: Data) -> Data:
         return self.probe.adjoint(self.point, bar, self.p)[self.in_p]
 
     def identity(self, slope: Data, bar: Data) -> Identity:
-        space, target, pulled = self.space, self.probe.target, self.pull(bar)
+        space, target, pulled = self.space, self.probe.target, self._vjp(bar)
         return Identity([(space, self.d)], [(target, slope)], [(target, bar)], [(space, pulled)])
 
     def claim(self, bar: Data) -> float:
-        """⟨bar, slope⟩, according to the rule on trial."""
+        """⟨bar, slope⟩, according to the rule under test."""
         if self.forwards:
             return self.probe.target.dot(bar, self.tangent())
-        return self.space.dot(self.pull(bar), self.d)
+        return self.space.dot(self._vjp(bar), self.d)
 
 
 class Gauge:
-    """A random bar that gives small and large entries of a result a say, and the norm it implies.
+    """A random cotangent `bar` that reduces a result to one number, and a norm to go with it.
 
-    `value` and `slope` set the scales. Opaque bars are blended from them and from `others`.
+    Its entries are weighted by the inverse sizes of `value` and `slope`, so that an error in a
+    small entry of the result shows as well as one in a large entry. An opaque result has no
+    entries, so its cotangent is a random combination of `value`, `slope` and `others`.
     """
 
     def __init__(
@@ -98,6 +103,7 @@ class Gauge:
         self._length = norm(target, self.bar)
 
     def another(self) -> Data:
+        """A new random cotangent with the same weights."""
         if self._weights is None:
             return blend(self.target, self._blocks, self._rng)
         bar = signs(self.target, self._weights, self._rng)

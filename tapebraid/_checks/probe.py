@@ -1,4 +1,4 @@
-"""Trial calls of a kernel, which leave no mark on it."""
+"""Calls of a user's function that are made for a check, and do not count in its statistics."""
 
 import copy
 from typing import NamedTuple
@@ -29,9 +29,11 @@ class Sample(NamedTuple):
 
 
 class Probe:
-    """The user's own function at one p. Its calls are not counted, and a sample is one batch.
+    """The user's own function, and never its trace, by default at the parameters `p`.
 
-    `reach` is how many times in a row it is applied, and so how far its errors can add up.
+    A vectorized function is given a sample as one batch, or with `bare`, a single point without a
+    time axis. `reach` is how many times in a row a solve applies the function, and so how far its
+    errors can add up.
     """
 
     def __init__(self, kernel: Kernel, p: Data, *, reach: int = 1, bare: bool = False) -> None:

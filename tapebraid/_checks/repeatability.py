@@ -23,7 +23,7 @@ def require_repeatable(
     """
     by_hand = gradient and probe.rules.hand_adjoint is not None
     for other in (sample.points()[-1] for sample in others):
-        with suppress(Exception):
+        with suppress(Exception):  # A synthetic state may be outside the domain, so try the next.
             fault = _fault(probe, point, other)
             remembers = by_hand and not fault and _adjoint_remembers(probe, point, other)
             break
@@ -48,7 +48,7 @@ def require_repeatable(
 def require_apart(probe: Probe, point: Sample, other: Probe, samples: Sequence[Sample]) -> None:
     """Refuse a function that reads what `other` leaves behind, when that is called on `samples`."""
     results = []
-    with suppress(Exception):
+    with suppress(Exception):  # Either function may be undefined at these synthetic states.
         for sample in (samples[0].points()[0], samples[-1].points()[-1]):
             other.value(sample)
             results.append(probe.value(point))
@@ -61,6 +61,7 @@ def require_apart(probe: Probe, point: Sample, other: Probe, samples: Sequence[S
 
 
 def _fault(probe: Probe, point: Sample, other: Sample) -> str | None:
+    """How the result at `point` varies, when it is repeated and after a call at `other`."""
     target, first, second = probe.target, probe.value(point), probe.value(point)
     gap = _gap(target, first, second)
     visible = gap > max(1e-10, 100 * probe.eps) * np.array(target.norms(first))
@@ -90,7 +91,10 @@ def _gap(space: Space, x: Data, y: Data) -> Data:
 
 
 def _matters(probe: Probe, space: Space, x: Data, y: Data, moved: Data) -> bool:
-    """Whether `x` and `y` differ by more than the tolerance of an inner iteration explains."""
+    """Whether `x` and `y` differ by more than the tolerance of an inner iteration explains.
+
+    `moved` is the increment of a step, or the whole result of any other function.
+    """
     gap, size = _gap(space, x, y), np.array(space.norms(x))
     least = max(1e-3 / probe.reach, 1e-6, 100 * probe.eps) * size
     return bool(((gap > least) & (gap > 0.01 * np.array(space.norms(moved)))).any())

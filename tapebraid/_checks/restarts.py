@@ -3,21 +3,27 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 from tapebraid._checks.subjects import subjects
 from tapebraid._errors import BareFormError, TraceMismatchError
 from tapebraid._model.bound import BoundProblem
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _MOST_RESTARTS = 7
-"""One for bare points, and two for the step and each objective: an old trace, and a new one."""
+"""One restart gives up bare points. The step and the two objectives may each need two: one to drop
+a trace from an earlier solve, and one to drop the new trace too.
+"""
 
 
 @contextmanager
 def learning(bound: BoundProblem) -> Iterator[None]:
-    """Once such an error has reached all ranks, each sees to it that the next attempt avoids it."""
+    """Record a trace or a bare form that has proved wrong, so that the next attempt avoids it.
+
+    It must enclose the code that spreads an error to all ranks, since each has to record it.
+    """
     try:
         yield
     except TraceMismatchError as mismatch:
@@ -30,14 +36,14 @@ def learning(bound: BoundProblem) -> Iterator[None]:
         raise
 
 
-def restarting(solve: F) -> F:
-    """Call `solve` again after an error that `learning` has learnt from."""
+def restarting(solve: Callable[P, T]) -> Callable[P, T]:
+    """Make `solve` start again after an error that `learning` has recorded."""
 
     @functools.wraps(solve)
-    def again(*arguments: Any, **options: Any) -> Any:
+    def again(*arguments: P.args, **options: P.kwargs) -> T:
         for _ in range(_MOST_RESTARTS):
             with suppress(TraceMismatchError, BareFormError):
                 return solve(*arguments, **options)
         return solve(*arguments, **options)
 
-    return cast(F, again)
+    return again

@@ -19,16 +19,19 @@ from tapebraid._vectors.space import Data, Space
 _POINTS = 5
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Subject:
-    """A function in one role of a problem, on one level."""
+    """A function under test, in one role of a problem and on one level."""
 
     role: str
+    """One of "u0", "step", "objective", "terminal", "postprocess", "restrict" and "prolong"."""
     kernel: Kernel
     p: Data
     level: int = 0
     stride: int = 1
+    """How many fine steps one step of its level spans."""
     reach: int = 1
+    """How many times in a row it is applied."""
 
     @cached_property
     def probe(self) -> Probe:
@@ -36,39 +39,45 @@ class Subject:
 
     @property
     def arguments(self) -> tuple[str, str]:
-        """What the user calls its u and its p; "" for one that it does not take."""
+        """The names of its two arguments in messages, with "" for one that it does not take."""
         if self.role in ("restrict", "prolong"):
             return "u", ""
         return {"u0": "", "postprocess": "total"}.get(self.role, "u"), "p"
 
     @property
     def timed(self) -> bool:
+        """Whether it is called at time points, and not just once."""
         return self.role not in ("u0", "postprocess")
 
 
 def subjects(bound: BoundProblem) -> list[Subject]:
     """The functions of the finest level, in the order in which a solve first calls them."""
-    if (found := bound.memory.get(subjects)) is None or found[0].p is not bound.p:
+    # `BoundProblem.at` shares the memory, so what is kept there may be for another p or grid.
+    p, timeline, kept = bound.memory.get(subjects, (None, None, ()))
+    if p is not bound.p or timeline is not bound.timeline:
         kernels = {
             "u0": None if bound.periodic else bound.initial,
             "objective": bound.objective,
             "terminal": bound.terminal,
             "postprocess": bound.postprocess,
         }
-        found = [Subject(role, k, bound.p) for role, k in kernels.items() if k is not None]
-        found.insert(kernels["u0"] is not None, step_on(bound, 0, 1, bound.space))
-        bound.memory[subjects] = found
-    return list(found)
+        kept = [Subject(role, k, bound.p) for role, k in kernels.items() if k is not None]
+        kept.insert(kernels["u0"] is not None, step_on(bound, 0, 1, bound.space))
+        bound.memory[subjects] = bound.p, bound.timeline, kept
+    return list(kept)
 
 
 def step_on(bound: BoundProblem, level: int, stride: int, space: Space) -> Subject:
-    kernel = bound.steps[space]
     reach = max(bound.timeline.steps // stride, 1)
-    return Subject("step", kernel, bound.p, level, stride, reach)
+    return Subject("step", bound.steps[space], bound.p, level, stride, reach)
 
 
-def spread(last: int, count: int) -> range:
-    """At most `count` of the indices 0...last, ending there, out of step with short periods."""
+def _spread(last: int, count: int) -> range:
+    """At most `count` evenly spaced indices from 0...last, of which `last` is one.
+
+    A long stride avoids multiples of 2, 3 and 5, or an input that repeats every few steps would be
+    seen in one phase only.
+    """
     stride = max(last // (count - 1), 1)
     while stride > 6 and np.gcd(stride, 30) > 1:
         stride -= 1
@@ -76,35 +85,44 @@ def spread(last: int, count: int) -> range:
 
 
 def times_of(bound: BoundProblem, subject: Subject, points: range) -> Times:
-    """What the function is told at `points`. An objective's index 0 is dropped, unless alone."""
+    """The times that the function is given at `points`.
+
+    An objective cannot take index 0 in one batch with others, so it is then left out.
+    """
     if subject.role in ("objective", "terminal"):
         return bound.timeline.for_objective(points)[-1][1]
     if subject.role == "step":
         return bound.timeline.for_steps(points, subject.stride, subject.level)
-    if subject.timed:
-        return Times(bound.timeline.t[as_indices(points)], 0.0, points, subject.level, points)
-    return bound.once
+    return Times(bound.timeline.t[as_indices(points)], 0.0, points, subject.level, points)
+
+
+def untimed_sample(bound: BoundProblem, subject: Subject, total: float) -> Sample:
+    """The one point of a function that is called once. `postprocess` takes `total`, and u0 a 0."""
+    return Sample(SCALARS.block([total if subject.role == "postprocess" else 0.0]), bound.once)
 
 
 def start_of(bound: BoundProblem, subject: Subject, u0: Data) -> Sample:
     """The first point that the function sees, or the nearest to it that is known beforehand."""
+    if not subject.timed:
+        return untimed_sample(bound, subject, 0.7)  # The sum is not known yet, so any will do.
     steps = bound.timeline.steps
     index = {"terminal": steps, "objective": int(bound.periodic)}.get(subject.role, 0)
-    u = u0 if subject.timed else SCALARS.block([0.7 * (subject.role == "postprocess")])
-    return Sample(u, times_of(bound, subject, range(index, index + 1)))
+    return Sample(u0, times_of(bound, subject, range(index, index + 1)))
 
 
 def synthetic_samples(bound: BoundProblem, subject: Subject, u0: Data) -> list[Sample]:
-    """Distinct states near `u0`, at times all over the grid. Later samples are tamer."""
+    """Batches of states near `u0`, at times all over the grid.
+
+    Each batch stays closer to `u0` than the one before, for a function that fails on that one.
+    """
     space, stride = subject.probe.space, subject.stride
-    start = start_of(bound, subject, u0)
     if subject.role not in ("step", "objective"):
-        return [start]
+        return [start_of(bound, subject, u0)]
     # A batch as long as an axis of the state would let a wrong axis go unseen.
     leaves = space.leaves if isinstance(space, ArraySpace) else []
     lengths = {n for leaf in leaves for n in leaf.shape}
     count = min(set(range(_POINTS, 17)) - lengths, default=_POINTS)
-    points = spread(bound.timeline.steps // stride - (subject.role == "step"), count)
+    points = _spread(bound.timeline.steps // stride - (subject.role == "step"), count)
     if not points:
         return []
     points = range(points.start * stride, points[-1] * stride + 1, points.step * stride)
@@ -129,7 +147,7 @@ class SolutionSamples:
     def __init__(self, bound: BoundProblem, solved: Found) -> None:
         self._bound, self._states, self._total = bound, solved.states, solved.total
         steps = bound.timeline.steps
-        wanted = spread(steps - 1, (_POINTS - 1) * bound.channel.size)
+        wanted = _spread(steps - 1, (_POINTS - 1) * bound.channel.size)
         found, u = solved.states.take(bound.space, np.append(as_indices(wanted), steps))
         rows = np.flatnonzero(found[:-1])
         own = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0)
@@ -137,14 +155,17 @@ class SolutionSamples:
         self.final = u[-1:] if found[-1] else u[:0]
 
     def samples(self, subject: Subject, u: Data | None = None) -> list[Sample]:
-        """Where the solve called the function. `u` replaces the states, on a coarser level."""
+        """Points at which the solve has called the function.
+
+        For a coarse level, `u` holds the states in the space of that level.
+        """
         bound, steps = self._bound, self._bound.timeline.steps
         if not subject.timed:
-            total = self._total if subject.role == "postprocess" else 0.0
-            return [Sample(SCALARS.block([total]), bound.once)]
+            return [untimed_sample(bound, subject, self._total)]
         u, found = self.u if u is None else u, []
         if subject.level or subject.role in ("restrict", "prolong"):
-            # One point will do, moved to the level's grid: the finest level decides the result.
+            # One point will do, because only the finest level decides the result. It is moved to
+            # a time of the coarse grid.
             last = steps // subject.stride - 1
             if self.points and last >= 0:
                 index = min(self.points[len(u) // 2] // subject.stride, last) * subject.stride
@@ -159,6 +180,7 @@ class SolutionSamples:
             found.insert(0, start_of(bound, subject, bound.u0))
         if len(self.final) and subject.role != "step":
             found.append(Sample(self.final, times_of(bound, subject, range(steps, steps + 1))))
+        # Where an objective is zero, its adjoint is likely zero too, which would prove nothing.
         sought = subject.role == "objective" and not subject.kernel.is_traced
         if sought and not any(subject.probe.value(x).any() for x in found):
             return self._observed(subject) or found

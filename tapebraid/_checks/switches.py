@@ -8,7 +8,7 @@ that changes nothing at all is named too, as a cache may be hiding it.
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -26,11 +26,12 @@ _MOST_TRIED = 32
 
 
 def never_look(problem: Problem) -> None:
-    """For a problem whose notes nobody reads."""
+    """Turn the search off for a problem that the library has made, whose notes nobody reads."""
     vars(problem)["_switches"] = None
 
 
 def notes_on_switches(bound: BoundProblem, solved: Found, grad: Data) -> list[str]:
+    """Notes for the result, on the entries of the gradient `grad` that are exactly zero."""
     problem = bound.problem
     if grad.all() or vars(problem).get("_switches", ()) is None:
         return []
@@ -81,12 +82,14 @@ class _Trials:
         self._times = [(t[i] + t[i + 1]) / 2 for i in solution.points]
         self._calls: list[tuple[Probe, Sample, Data]] = []
         for subject in subjects(bound):
+            # A sample may pair a state with a time at which the solve never had it. A failure
+            # there must not spoil a finished solve for the sake of a note.
             with suppress(Exception):
                 for sample in solution.samples(subject):
                     self._calls.append((subject.probe, sample, subject.probe.value(sample)))
 
-    def effect(self, columns: slice) -> str:
-        """Whether moving these entries changes a value: "near", only "far", or "none"."""
+    def effect(self, columns: slice) -> Literal["near", "far", "none"]:
+        """Whether a small move of these entries changes a value, only a large one, or none."""
         x = self._p[0, columns]
         size = np.where(x == 0, 1, x)
         if not self._calls or all(self._changes(columns, x + h * size) for h in (1e-4, -1e-4)):
@@ -94,18 +97,21 @@ class _Trials:
         return "far" if any(self._changes(columns, y) for y in self._far_from(x, size)) else "none"
 
     def _far_from(self, x: Data, size: Data) -> Iterator[Data]:
-        """The tamest first. Each keeps its sign, and no tolerance shrinks, lest a loop hang."""
+        """Other values for the entries `x`, the nearest first.
+
+        Each keeps its sign, and a tiny entry is not made smaller. It might be the tolerance of a
+        loop, which would then never end.
+        """
         yield from (x + size, np.where(abs(x) > 1e-6, x / 2, x - size * (x == 0)))
-        for t in self._times:  # for a pulse, which only one step sees
+        for t in self._times:  # The entry may be the time of a pulse, which only one step sees.
             yield np.where(t * x.real >= 0, t, x)
         yield from (1e3 * size, np.where(abs(x) > 1e-6, x / 64, x - 1e3 * size * (x == 0)))
 
-    def _changes(self, columns: slice, values: Any) -> bool:
+    def _changes(self, columns: slice, values: Data) -> bool:
         p = self._p.copy()
         p[0, columns] = values
         for probe, sample, before in self._calls:
-            with suppress(Exception):  # a function need not take such a p
-                change = probe.target.combine((1, probe.value(sample, p)), (-1, before))
-                if probe.target.dot(change, change) > 0:
+            with suppress(Exception):  # A function need not accept such a p.
+                if probe.target.gap(probe.value(sample, p), before) > 0:
                     return True
         return False

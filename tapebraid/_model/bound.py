@@ -109,8 +109,8 @@ class BoundProblem:
     def at(self, p: Data, timeline: Timeline) -> "BoundProblem":
         """The same kernels at another `p` and on other times, without tracing again.
 
-        The problem must have no per-step parameters, and the new times must be uniform only if the
-        old ones are.
+        With per-step parameters, the number of steps must stay the same. The new times must be
+        uniform only if the old ones are.
         """
         moved = copy(self)
         moved.p, moved.timeline = p, timeline

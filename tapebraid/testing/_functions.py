@@ -21,6 +21,7 @@ from tapebraid._model.function import Function
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
 from tapebraid._vectors.choose import adopt_parameters, adopt_state
 from tapebraid._vectors.opaque import VectorSpace
+from tapebraid._vectors.space import Data
 
 
 def assert_adjoint(
@@ -69,8 +70,10 @@ def assert_adjoint(
         with watch_tangents() as tangents:
             found = [line.identity(line.tangent(), y) for line, _ in lines]
 
-        def allowed(both: Identity, value: Any, relative: float) -> float:
-            # A difference inherits the round-off of f, the more the smaller the array it moves.
+        def allowed(both: Identity, value: Data, relative: float) -> float:
+            # A finite difference inherits the round-off of f. Its step is in proportion to the
+            # array
+            # that it moves, so that error is larger for a small array.
             own = norm(target, value) * (1.0 if tangents.exact else relative)
             terms = (norm(*both.jx[0]) + own) * norm(target, y) + abs(both.backward)
             return tangents.tolerance(probe.eps) * terms if math.isfinite(both.forward) else 0.0
@@ -79,13 +82,14 @@ def assert_adjoint(
             limit = allowed(here, value, relative)
             if here.gap <= limit:
                 continue
-            # Where a derivative vanishes, its terms cancel inside f, out of sight. Their size shows
-            # a little way off, where the identity must then hold as well.
+            # A derivative may vanish because large terms cancel inside f, and the limit is then too
+            # tight. A point nearby shows the size of those terms. Its limit is used instead, if the
+            # identity holds there too. If f is undefined there, the failure stands.
             moved = line
             for other, _ in lines:
                 moved = replace(other, point=moved.point, p=moved.p).at(0.1)
             moved = replace(line, point=moved.point, p=moved.p)
-            with suppress(Exception), watch_tangents(warn=False):  # it may leave the domain
+            with suppress(Exception), watch_tangents(warn=False):
                 near = moved.identity(moved.tangent(), y)
                 if np.max([here.gap, near.gap]) <= allowed(near, moved.value(), relative):
                     continue
@@ -98,9 +102,9 @@ def assert_adjoint(
 
 
 def _lines(probe: Probe, point: Sample, rng: Random) -> Iterator[tuple[Line, float]]:
-    """One for each array, so that a large derivative cannot hide an error in a small one.
+    """A line for each array, so that a large derivative cannot hide an error in a small one.
 
-    Each comes with the length of its direction over that of the array, or 1 if that is zero.
+    Each comes with the ratio of its direction's norm to the array's, or 1 if the array is zero.
     """
     for name, space, x in (("u", probe.space, point.u), ("p", probe.parameters.space, probe.p)):
         whole = signs(space, x, rng)

@@ -1,4 +1,4 @@
-"""What every method must satisfy."""
+"""`assert_method`: the properties that every method must have."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tapebraid._arguments import whole_number
-from tapebraid._checks.directions import minus, norm
+from tapebraid._checks.directions import minus, norm, signs
 from tapebraid._checks.identity import Identity, Parts, round_off, watch_tangents
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
@@ -22,8 +22,10 @@ from tapebraid._methods.method import Method
 from tapebraid._methods.sequential import Sequential
 from tapebraid._model.bound import bind
 from tapebraid._model.problem import Problem
+from tapebraid._tape.recorder import Derivatives
+from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data, Space
-from tapebraid.testing._iteration import iterate
+from tapebraid._vectors.tree import Tree
 
 T = TypeVar("T")
 
@@ -85,7 +87,7 @@ def assert_method(
         case.check_fixed_point()
     u = case.disturbed_solution(np.random.default_rng([seed, 1]))
     with watch_tangents() as tangents:
-        probes = {size: on(size, partial(iterate, method, problem, p, u, seed)) for size in sizes}
+        probes = {size: on(size, partial(_iterate, method, problem, p, u, seed)) for size in sizes}
     for size, found in probes.items():
         case.check_iteration(found, probes[1], size, tangents.tolerance(case.eps))
     for adjoint in ("frozen", "piggyback"):
@@ -93,9 +95,9 @@ def assert_method(
 
 
 class _Case:
-    """A method, and the sequential solution that it is held against."""
+    """A method on a problem, and the sequential solution that it is compared with."""
 
-    def __init__(self, scheme: Scheme, p: Any) -> None:
+    def __init__(self, scheme: Scheme, p: Tree) -> None:
         self.scheme, self.bound, self.p = scheme, scheme.bound, p
         self.space, self.problem = scheme.bound.space, scheme.bound.problem
         self.eps = max(self.space.eps, self.bound.p_space.eps)
@@ -139,6 +141,7 @@ class _Case:
         size: int,
         tolerance: float,
     ) -> None:
+        """`ours` is the result of `_iterate` on `size` ranks, and `theirs` that on one rank."""
         __tracebackhide__ = True
         (value, found), (expected, alone) = ours, theirs
         # Jx may cancel to round-off, as in u + (v - v). Its terms are then as large as x.
@@ -181,7 +184,7 @@ class _Case:
         self._require(error, 100 * self.rtol * size, f"the objective {how}")
         for name, space in (("grad", self.bound.p_space), ("grad_u0", self.space)):
             ours, theirs = (space.block([getattr(each, name)]) for each in (result, expected))
-            # At an optimum the gradient is round-off, which J's size then measures.
+            # At an optimum the gradient is only round-off, whose scale is that of J.
             allowed = 100 * self.rtol * norm(space, theirs) + round_off(self.eps) * size
             self._require(_distance(space, ours, theirs), allowed, f"the {name} {how}")
 
@@ -192,3 +195,41 @@ def _distance(space: Space, a: Data, b: Data) -> float:
 
 def _ranks(size: int) -> str:
     return "1 rank" if size == 1 else f"{size} ranks"
+
+
+def _iterate(
+    method: Method, problem: Problem, p: Tree, u: Data, seed: int, comm: Any
+) -> tuple[Parts, Identity]:
+    """One iteration from `u`, with its tangent and its adjoint. Collective.
+
+    The value is the next iterate and the sum of the objective. All blocks cover the C-points of
+    every rank, and the directions depend on `seed` alone, so numbers of ranks can be compared.
+    """
+    with connect(comm) as channel, channel.together():
+        bound = bind(problem, p, channel)
+        scheme, space, p_space = Scheme(bound, method), bound.space, bound.p_space
+        own, rng = scheme.partition.positions(scheme.points), np.random.default_rng(seed)
+        du, dp = signs(space, u, rng), signs(p_space, bound.p, rng)
+        out_bar, total_bar = signs(space, u, rng), signs(SCALARS, SCALARS.zeros(1), rng)
+
+        cycle = Cycle(scheme, Seeds(), space.combine((1, u[own])), recording=True)
+        total = cycle.measurement.total.ref
+        dots, bars = Derivatives(channel), Derivatives(channel)
+        dots.add(cycle.u, 1, du[own])
+        dots.add(cycle.p, 1, dp)
+        cycle.recorder.forward(dots)
+        bars.add(cycle.out, 1, out_bar[own])
+        bars.add(total, 1, total_bar)
+        cycle.recorder.reverse(bars, {cycle.u.slot, cycle.p.slot})
+
+        def joined(block: Data) -> tuple[Space, Data]:
+            parts = map(space.unpack, channel.allgather(space.pack(block)))
+            return space, np.concatenate(list(parts))
+
+        value = joined(cycle.forward.next), (SCALARS, SCALARS.block([cycle.forward.total]))
+        return value, Identity(
+            x=((space, du), (p_space, dp)),
+            jx=(joined(dots.view(cycle.out)), (SCALARS, channel.allreduce(dots.view(total)))),
+            y=((space, out_bar), (SCALARS, total_bar)),
+            jty=(joined(bars.view(cycle.u)), (p_space, channel.allreduce(bars.view(cycle.p)))),
+        )

@@ -79,7 +79,7 @@ def cost(u: Tree, p: Any, at: TimePoint) -> Any:
 
 
 def decay(x: Any) -> complex:
-    """λ"""
+    """The factor λ of the equation, for the entries `x`."""
     return 1 + 1j if np.iscomplexobj(x) else 1.0
 
 
@@ -89,5 +89,5 @@ def total(leaves: list[Any], at: TimePoint) -> Any:
 
 
 def weight(at: TimePoint) -> Any:
-    """It depends on all that an objective is told, so that a mix-up of points shows."""
+    """A weight that depends on dt, t and the index, so that a mix-up of time points shows in J."""
     return at.dt + (1 + at.t) / (10 + at.index)

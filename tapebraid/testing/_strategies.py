@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
 _LEVELS = 1024
-"""Values lie on a grid this fine. Denormals and the like would test floating point, not a step."""
+"""Values are drawn from a grid with this many intervals in each half of their range.
+
+Arbitrary floats would include denormals and the like, which test the arithmetic and not a step.
+"""
 
 
 def _hypothesis(module: str = "strategies") -> Any:
