@@ -24,7 +24,7 @@ from tapebraid._model.bound import BoundProblem
 from tapebraid._model.inputs import Inputs
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import tree_map
-from tapebraid.testing import _iteration, assert_method, problems
+from tapebraid.testing import _methods, assert_method, problems
 
 OPERATIONS = ["advance", "fill", "sweep", "coarse sweep", "coarse advance", "step"]
 
@@ -70,19 +70,17 @@ def check(program, case, ranks, threads=1, cut=False, seed=0):
     space = ArraySpace(problem.u0, "u0")
     count = len(problem.t[:: program.gap])
     u = space.jitter(space.block([problem.u0] * count), np.arange(count) + seed, 0.5)
-    value, expected = _iteration.iterate(program, *by_hand(case), u, seed, None)
+    value, expected = _methods.iterate(program, *by_hand(case), u, seed, None)
     with ExitStack() as stack:
         patch = lambda *args, **kw: stack.enter_context(mock.patch.object(*args, **kw))  # noqa: E731
-        patch(
-            _iteration, "bind", lambda *given: BoundProblem(Inputs(*given[:2]), given[2], threads)
-        )
+        patch(_methods, "bind", lambda *given: BoundProblem(Inputs(*given[:2]), given[2], threads))
         transposes = patch(Chain, "transpose", autospec=True, side_effect=Chain.transpose)
         if cut:
             sizes = {"_WINDOW_BYTES": 2**11, "_TILE_BYTES": 2**11, "_KEPT_BYTES": 0}
             for name, small in (sizes | {"_BATCH_STEPS": 2, "_BATCH_CHAINS": 2}).items():
                 patch(tiling, name, small)
             patch(chains, "tiling", tiling.tiling.__wrapped__)
-        ours, found = run_ranks(ranks, partial(_iteration.iterate, program, *case, u, seed))[0]
+        ours, found = run_ranks(ranks, partial(_methods.iterate, program, *case, u, seed))[0]
     assert transposes.called
     allowed = 1e-12 if space.eps < 1e-12 else 100 * space.eps
     terms = zip([*found.jx, *found.x], [*found.y, *found.jty], strict=True)
