@@ -70,7 +70,7 @@ def check(program, case, ranks, threads=1, cut=False, seed=0):
     space = ArraySpace(problem.u0, "u0")
     count = len(problem.t[:: program.gap])
     u = space.jitter(space.block([problem.u0] * count), np.arange(count) + seed, 0.5)
-    value, expected = _methods.iterate(program, *by_hand(case), u, seed, None)
+    value, expected = _methods._iterate(program, *by_hand(case), u, seed, None)
     with ExitStack() as stack:
         patch = lambda *args, **kw: stack.enter_context(mock.patch.object(*args, **kw))  # noqa: E731
         patch(_methods, "bind", lambda *given: BoundProblem(Inputs(*given[:2]), given[2], threads))
@@ -80,7 +80,7 @@ def check(program, case, ranks, threads=1, cut=False, seed=0):
             for name, small in (sizes | {"_BATCH_STEPS": 2, "_BATCH_CHAINS": 2}).items():
                 patch(tiling, name, small)
             patch(chains, "tiling", tiling.tiling.__wrapped__)
-        ours, found = run_ranks(ranks, partial(_methods.iterate, program, *case, u, seed))[0]
+        ours, found = run_ranks(ranks, partial(_methods._iterate, program, *case, u, seed))[0]
     assert transposes.called
     allowed = 1e-12 if space.eps < 1e-12 else 100 * space.eps
     terms = zip([*found.jx, *found.x], [*found.y, *found.jty], strict=True)
