@@ -21,6 +21,10 @@ from tapebraid._model.bound import BoundProblem
 from tapebraid._planning.plan import SEQUENTIAL, Plan
 from tapebraid._vectors.space import Data
 
+NO_GRADIENT = (
+    "There is no gradient, because the solve stopped before its adjoint began. Raise "
+    'max_iter, or use adjoint="piggyback", which has a gradient in every iteration.'
+)
 _PERIODIC_ANDERSON = 10
 _NUMERICAL = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
 
@@ -101,10 +105,7 @@ class IteratedSolution(Solution):
         if again.failure is not None and goal.strict:
             raise ConvergenceError(again.failure)
         if again.gradient is None:
-            raise ConvergenceError(
-                "There is no gradient, because the solve stopped before its adjoint began. Raise "
-                'max_iter, or use adjoint="piggyback", which has a gradient in every iteration.'
-            )
+            raise ConvergenceError(NO_GRADIENT)
         return again.gradient
 
 

@@ -13,7 +13,7 @@ from tapebraid._checks.restarts import learning, restarting
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel, connect
 from tapebraid._comm.cores import share_of_cores
-from tapebraid._driver.forward import forward
+from tapebraid._driver.forward import NO_GRADIENT, forward
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.log import Log, progress_bar
 from tapebraid._driver.options import FROZEN, MAX_ITER, NO_ANDERSON, Goal, Request
@@ -165,6 +165,15 @@ def _verify(solution: Solution, goal: Goal, log: Log) -> None:
         log.serial_seconds += time.perf_counter() - start
 
 
+def solve_with_seeds(problem: Problem, p: Tree, request: Request, seeds: Seeds) -> Result:
+    """A new solve whose `grad` is what `reverse` would give, for when that cannot be used."""
+    anew = replace(request, gradient=True, seeds=seeds, reversible=False, on_state=None)
+    result = solve_for(problem, p, anew)
+    if result.grad_u0 is None:
+        raise ConvergenceError(NO_GRADIENT, result)
+    return result
+
+
 def reverse(problem: Problem, p: Tree, request: Request, result: Result, seeds: Seeds) -> Tree:
     """The gradient by p that `seeds` define, of a finished solve. Collective.
 
@@ -178,11 +187,16 @@ def reverse(problem: Problem, p: Tree, request: Request, result: Result, seeds: 
 @holding_integers
 @restarting
 def _reverse(
-    problem: Problem, p: Tree, request: Request, kept: Iterator[Solution], seeds: Seeds, comm: Any
+    problem: Problem,
+    p: Tree,
+    request: Request,
+    kept: Iterator[Solution],
+    seeds: Seeds,
+    *,
+    comm: Any,
 ) -> Tree:
     if (solution := next(kept, None)) is None:  # The first attempt has shown it to be of no use.
-        anew = replace(request, gradient=True, seeds=seeds, reversible=False, on_state=None)
-        return solve_for(problem, p, anew).grad
+        return solve_with_seeds(problem, p, request, seeds).grad
     bound, goal = solution.bound, replace(solution.goal, gradient=True, seeds=seeds)
     with connect(comm, "a reverse solve") as channel, _without_warnings(), learning(bound):
         with channel.together():

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from tapebraid._extras import require
-from tapebraid._frameworks.solver import Solver
+from tapebraid._frameworks.solver import WrappedProblem
 from tapebraid._model.problem import Problem
 
 
@@ -25,11 +25,11 @@ def as_jax(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any]]
         the packed form of an opaque one. Both have first derivatives in reverse mode, and
         neither is more precise than `p`.
     """
-    solver = Solver(problem, options)
+    wrapped = WrappedProblem(problem, options)
     require("jax", "jax", "tb.as_jax")
     from tapebraid._frameworks.with_jax import wrap
 
-    return wrap(solver)
+    return wrap(wrapped)
 
 
 def as_torch(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any]]:
@@ -47,8 +47,8 @@ def as_torch(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any
     callable
         As for `as_jax`. The results are on the device of `p`.
     """
-    solver = Solver(problem, options)
+    wrapped = WrappedProblem(problem, options)
     require("torch", "torch", "tb.as_torch")
     from tapebraid._frameworks.with_torch import wrap
 
-    return wrap(solver)
+    return wrap(wrapped)

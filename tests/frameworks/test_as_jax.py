@@ -13,6 +13,7 @@ from jax.test_util import check_grads
 from launches import example
 
 import tapebraid as tb
+from tapebraid._driver.solve import solve_for
 from tapebraid._engines.jax import double
 from tapebraid._vectors.tree import flatten
 
@@ -24,6 +25,11 @@ MODES = pytest.mark.parametrize("mode", [lambda f: f, jax.jit], ids=["eager", "j
 def x64():
     with double():
         yield
+
+
+@pytest.fixture
+def driver_calls(monkeypatch):
+    return cases.count_driver_calls(monkeypatch)
 
 
 @MODES
@@ -63,17 +69,10 @@ def test_any_mix_of_the_outputs_has_the_gradient_of_a_scan(method, weights, x64)
         np.testing.assert_allclose(a, b, rtol=1e-9)
 
 
-def test_both_outputs_take_one_reverse_solve(monkeypatch):
-    solves = []
-
-    def counted(problem, p, *args, **options):
-        solves.append(options.get("gradient") and len(problem.t) > 2)
-        return tb.solve(problem, p, *args, **options)
-
-    monkeypatch.setattr("tapebraid._frameworks.solver.solve", counted)
+def test_both_outputs_take_one_reverse_solve(driver_calls):
     solution = tb.as_jax(cases.generated(tb.step))
     jax.grad(lambda p: cases.loss(solution(p)))(cases.P)
-    assert solves.count(True) == 1
+    assert driver_calls == {"solve_for": 1, "reverse": 1}
 
 
 @pytest.mark.parametrize("running", [None, lambda u, p, at: 1.0 + 0 * u])
@@ -288,8 +287,8 @@ def test_the_solve_is_given_the_types_of_arrays(mode, monkeypatch):
     pd, seen = pytest.importorskip("pandas"), []
     data = {"rates": pd.Series([2.0, 3.0], name="rates"), "A": np.eye(2).view(np.matrix)}
     monkeypatch.setattr(
-        "tapebraid._frameworks.solver.solve",
-        lambda problem, p, **options: seen.append(p) or tb.solve(problem, p, **options),
+        "tapebraid._frameworks.solver.solve_for",
+        lambda problem, p, request: seen.append(p) or solve_for(problem, p, request),
     )
     problem = tb.Problem(
         lambda u, p, at: u + p["a"] * p["rates"][1] * p["A"][0, 0],

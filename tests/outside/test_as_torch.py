@@ -1,6 +1,7 @@
 """tb.as_torch, against differences of plain solves."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import framework_cases as cases
@@ -82,6 +83,24 @@ def test_a_batch_of_data_that_is_replaced_before_backward_is_refused():
     data[...] = 2
     with pytest.raises(tb.AdjointError, match="have changed since"):
         (first + solution(p)[0]).backward()
+
+
+def test_a_gradient_steps_once_each_way():
+    calls, p = Counter(), torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    problem = cases.counted_decay(500, calls, postprocess=lambda total, p: p * total**2)
+    solution = tb.as_torch(problem, method=tb.Sequential())
+    for _ in "with the first checks", "without":
+        calls.clear()
+        cases.loss(solution(p)).backward()
+    assert 500 <= calls["step"] <= 510 and calls["adjoint"] == 500
+
+
+def test_no_tape_is_kept_without_a_gradient(monkeypatch):
+    monkeypatch.setattr("tapebraid._frameworks.solver.KeptSolve", None)
+    solution = tb.as_torch(cases.no_objective())
+    solution(torch.tensor(0.5))
+    with torch.no_grad():
+        solution(torch.tensor(0.5, requires_grad=True))
 
 
 def test_the_functional_interface_works():

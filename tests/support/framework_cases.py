@@ -1,9 +1,13 @@
 """Problems with every kind of step, and the gradient of a loss of both outputs by differences."""
 
+from collections import Counter
+from functools import partial
+
 import autograd.numpy as anp
 import numpy as np
 
 import tapebraid as tb
+from tapebraid._frameworks import solver
 from tapebraid._vectors.tree import flatten
 
 T = np.linspace(0, 1, 13)
@@ -192,3 +196,34 @@ def direction_for(p):
     return [
         rng.normal(size=x.shape) * (1 + 0.5j if x.dtype.kind == "c" else 1) for x in flatten(p)[0]
     ]
+
+
+def count_driver_calls(monkeypatch):
+    """A counter of the solves and reversals that the frameworks ask for from now on."""
+    calls = Counter()
+
+    def counted(name, original, *arguments):
+        calls[name] += 1
+        return original(*arguments)
+
+    for name in ("solve_for", "reverse", "solve_with_seeds"):
+        monkeypatch.setattr(solver, name, partial(counted, name, getattr(solver, name)))
+    return calls
+
+
+def counted_decay(steps, calls, **more):
+    """u' = -p u with a hand-written adjoint. `calls` counts the steps and their adjoints."""
+
+    @tb.step(compile=False)
+    def decay(u, p, at):
+        calls["step"] += 1
+        return u / (1 + at.dt * p)
+
+    @decay.def_adjoint
+    def _(u, p, at, bar):
+        calls["adjoint"] += 1
+        return bar / (1 + at.dt * p), -at.dt * bar * u / (1 + at.dt * p) ** 2
+
+    energy = tb.objective(lambda u, p, at: at.dt * u**2)
+    energy.def_adjoint(lambda u, p, at, bar: (2 * at.dt * u * bar, None))
+    return tb.Problem(decay, 1.0, np.linspace(0, 1, steps + 1), energy, **more)

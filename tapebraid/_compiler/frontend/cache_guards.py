@@ -117,7 +117,7 @@ class CacheGuards:
             for item in value:
                 self.note_value(item)
         else:
-            self.require(_is_constant(value))
+            self.require(is_constant(value))
 
     def note_form(self, form: Structure) -> None:
         """Check the structure of an argument. A class of the user's in it might read anything."""
@@ -180,7 +180,7 @@ def _uses_reflection(code: CodeType) -> bool:
     )
 
 
-def _is_constant(value: Any) -> bool:
+def is_constant(value: Any) -> bool:
     """Whether `value` is known to have no state that can change."""
     kind = type(value)
     if isinstance(value, (np.number, np.bool_, np.dtype)) or value is Ellipsis:
