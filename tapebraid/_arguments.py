@@ -1,5 +1,6 @@
 """Checks and defaults of arguments, for use in every layer."""
 
+import math
 import numbers
 from typing import Any
 
@@ -11,6 +12,15 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def tolerance(value: Any, name: str) -> float:
+    """`value` as a finite float of at least 0, or an error that calls it `name`."""
+    if not isinstance(value, (float, numbers.Real)):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, not {value}.")
+    return float(value)
 
 
 class Default:

@@ -1,12 +1,10 @@
 """The options of a solve, checked."""
 
-import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from tapebraid._arguments import Default, default, whole_number
+from tapebraid._arguments import Default, default, tolerance, whole_number
 from tapebraid._driver.seeds import Seeds
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._methods.method import Method
@@ -80,8 +78,8 @@ class Goal:
         rtol = default_rtol(eps) if request.rtol is None else request.rtol
         given: tuple[Any, ...] = request.max_iter, request.adjoint, request.anderson
         max_iter, adjoint, anderson = (getattr(option, "plain", option) for option in given)
-        _tolerance(rtol, "rtol")
-        _tolerance(request.atol, "atol")
+        tolerance(rtol, "rtol")
+        tolerance(request.atol, "atol")
         whole_number(max_iter, "max_iter", 1)
         whole_number(anderson, "anderson", 0)
         if adjoint not in ("frozen", "piggyback"):
@@ -100,10 +98,3 @@ class Goal:
 
 def default_rtol(eps: float) -> float:
     return 1e-8 if eps < 1e-12 else max(1e-4, 100 * eps)
-
-
-def _tolerance(value: Any, name: str) -> None:
-    if not isinstance(value, (float, numbers.Real)):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be finite and at least 0, not {value}.")

@@ -16,19 +16,19 @@ _FORMS = (
 )
 
 
-class _Misfit(Exception):
+class _UnreadableBounds(Exception):
     """The bounds cannot be read in the way that was tried."""
 
 
 def read_bounds(bounds: Any, p: Tree) -> Limits:
     try:
         return _read(bounds, p, "p")
-    except _Misfit as error:
+    except _UnreadableBounds as error:
         raise ValueError(f"bounds do not fit p: {error}. {_FORMS}") from None
 
 
 def _read(bounds: Any, p: Tree, path: str) -> Limits:
-    if p is None:  # a static part
+    if p is None:  # A static part of p has no entries.
         return []
     if bounds is None:
         bounds = (None, None)
@@ -38,16 +38,16 @@ def _read(bounds: Any, p: Tree, path: str) -> Limits:
         parts = _parts(bounds, p, path)
         return [limits for part in parts for limits in _read(*part)]
     if not (isinstance(bounds, (tuple, list)) or np.ndim(bounds)):
-        raise _Misfit(f"{path} has {bounds!r} in place of a pair")
+        raise _UnreadableBounds(f"{path} has {bounds!r} in place of a pair")
     if len(bounds) != 2:
         return _by_entry(bounds, p, path)
     try:
         by_entry = _by_entry(bounds, p, path)
-    except _Misfit:
+    except _UnreadableBounds:
         return _by_side(bounds, p, path)
     try:
         by_side = _by_side(bounds, p, path)
-    except _Misfit:
+    except _UnreadableBounds:
         return by_entry
     # Two pairs for two entries: the brackets tell which is meant, as they do in SciPy.
     inner = {isinstance(item, tuple) for item in bounds if item is not None}
@@ -64,18 +64,20 @@ def _read(bounds: Any, p: Tree, path: str) -> Limits:
 
 
 def _by_side(bounds: Any, p: Tree, path: str) -> Limits:
-    """(lower, upper)"""
+    """Read bounds of the form (lower, upper)."""
     sides = _side(bounds[0], p, path, -np.inf), _side(bounds[1], p, path, np.inf)
     return [np.stack(pair) for pair in zip(*sides, strict=True)]
 
 
 def _by_entry(bounds: Any, p: Tree, path: str) -> Limits:
-    """[(lower, upper), ...]"""
+    """Read bounds of the form [(lower, upper), ...], with a pair for each entry."""
     if items_of(p) is not None:
         return [limits for part in _parts(bounds, p, path) for limits in _read(*part)]
     pairs = np.array(bounds, object)
     if pairs.shape != (np.size(p), 2):
-        raise _Misfit(f"{path} has {np.size(p)} entries, but its bounds have shape {pairs.shape}")
+        raise _UnreadableBounds(
+            f"{path} has {np.size(p)} entries, but its bounds have shape {pairs.shape}"
+        )
     return _by_side([side.reshape(np.shape(p)) for side in pairs.T], p, path)
 
 
@@ -92,7 +94,9 @@ def _side(side: Any, p: Tree, path: str, absent: float) -> list[Data]:
         values = values.astype(float, casting="same_kind")
         return [np.broadcast_to(values, np.shape(leaf)) for leaf in flatten(p)[0]]
     except (TypeError, ValueError):
-        raise _Misfit(f"{path} has shape {np.shape(p)}, but a bound of it is {side!r}") from None
+        raise _UnreadableBounds(
+            f"{path} has shape {np.shape(p)}, but a bound of it is {side!r}"
+        ) from None
 
 
 def _by_name(given: Any, p: Tree) -> bool:
@@ -102,18 +106,22 @@ def _by_name(given: Any, p: Tree) -> bool:
 
 
 def _parts(given: Any, p: Tree, path: str) -> list[tuple[Any, Tree, str]]:
-    """Each child of `p`, between its part of `given` and its path."""
+    """For each child of `p`: its part of `given`, the child itself, and its path."""
     items, structure = items_of(p) or {}, Structure.of(p)
     if _by_name(given, p) and (structure.named or type(given) is type(p)):
         parts = items_of(given) or {}
         if unknown := [key for key in parts if key not in items]:
-            raise _Misfit(f"they name {unknown}, but the keys of {path} are {list(items)}")
+            raise _UnreadableBounds(
+                f"they name {unknown}, but the keys of {path} are {list(items)}"
+            )
     elif (
         isinstance(given, dict) or not isinstance(p, (tuple, list)) or not hasattr(given, "__len__")
     ):
-        raise _Misfit(f"{path} is a {type(p).__name__}, but has a {type(given).__name__} of bounds")
+        raise _UnreadableBounds(
+            f"{path} is a {type(p).__name__}, but has a {type(given).__name__} of bounds"
+        )
     elif len(given) != len(p):
-        raise _Misfit(f"{path} has {len(p)} items, but {len(given)} bounds")
+        raise _UnreadableBounds(f"{path} has {len(p)} items, but {len(given)} bounds")
     else:
         parts = dict(zip(items, given, strict=True))
     return [(parts.get(key), item, path + structure.path_to(key)) for key, item in items.items()]

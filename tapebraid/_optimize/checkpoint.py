@@ -1,4 +1,4 @@
-"""The restart file of a minimisation: the best design, its solve, and the yardstick of gtol."""
+"""The restart file of a minimisation: the best design, its solve, and the first gradient."""
 
 import os
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from tapebraid import _restart
 from tapebraid._driver.guess import Guess
 from tapebraid._model.inputs import Inputs
-from tapebraid._optimize.search import Point, Search
+from tapebraid._optimize.search import DesignPoint, Search
 from tapebraid._vectors.space import Data
 
 
@@ -24,7 +24,7 @@ class Checkpoint:
             self.saved = _restart.load(path)
             Guess.of(self.saved, Inputs(search.problem, p0))  # Refuse a file that does not fit.
 
-    def reference(self, point: Point) -> Data | None:
+    def reference(self, point: DesignPoint) -> Data | None:
         """The first projected gradient of the run that wrote the file, if its J was this one."""
         extra = self.saved._extra
         if not {"first_gradient", "objective"} <= extra.keys():
@@ -40,6 +40,6 @@ class Checkpoint:
             "objective": np.array([best.objective, best.error]),
         }
         result = best.result
-        search.channel.allreduce(0)  # a rank that has failed is heard of here, not in the write
+        search.channel.allreduce(0)  # If a rank has failed, learn of it before the write.
         # The objective of a one-shot result leaves out the postprocess, so take that of the point.
         _restart.write(self._path, result._snapshot, result._p, best.objective, result._comm, extra)

@@ -31,7 +31,7 @@ def match(names: Sequence[Any], columns: Sequence[Any], subject: str) -> list[in
     if not shared:
         return None
     if len(shared) == len(columns):
-        in_order = list(names) == list(columns)  # also where a name repeats
+        in_order = list(names) == list(columns)  # This allows for names that repeat.
         return [i if in_order else names.index(x) for i, x in enumerate(columns)]
     if all(i < len(names) and names[i] == x for i, x in enumerate(columns) if x in shared):
         return None
@@ -67,7 +67,7 @@ def aligned(
 def spread(shape: tuple[int, ...], data: Data, subject: str) -> Data:
     """For each value of `data`, its place in a flattened array of `shape` that is broadcast."""
     places = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-    if places.size == data.size == len(data):  # a column and a flat array are alike
+    if places.size == data.size == len(data):  # A flat array may stand for a column.
         return places.reshape(data.shape)
     try:
         return np.broadcast_to(places, data.shape)

@@ -11,7 +11,7 @@ from tapebraid._vectors.tree import Tree
 
 
 class Design:
-    """A complex entry of p takes two entries of x."""
+    """Converts between p and x, and holds the bounds. A complex entry of p takes two of x."""
 
     def __init__(self, p0: Tree, bounds: Any) -> None:
         self.space, data = adopt_parameters(p0, "p0")
@@ -55,7 +55,7 @@ class Design:
         return self.space.value(self.block(x))
 
     def marked(self, x: Data) -> Tree:
-        """The same for a solve."""
+        """Like `nested`, for a solve: with the user's own types, and with counts marked static."""
         return self.space.as_given(self.block(x))
 
     def block(self, x: Data) -> Data:

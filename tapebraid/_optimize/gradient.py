@@ -7,11 +7,11 @@ from typing import Any
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
 from tapebraid._model.problem import Problem
-from tapebraid._optimize.search import BREAKDOWNS, Solver
+from tapebraid._optimize.search import BREAKDOWNS, CountingSolver
 from tapebraid._vectors.arrays import ArraySpace
 
 
-class ValueAndGrad(Solver):
+class ValueAndGrad(CountingSolver):
     """``p -> (J, grad)``, each solve starting from the state and adjoint of the last.
 
     Attributes
@@ -25,7 +25,7 @@ class ValueAndGrad(Solver):
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
         check_problem(problem)
         self._problem = problem
-        self.options = {"progress": False, **checked_options(options, ["gradient"])}
+        super().__init__({"progress": False, **checked_options(options, ["gradient"])})
         self._guess = self.options.pop("guess", None)
         self._space: ArraySpace | None = None
         self.result: Result | None = None
@@ -34,12 +34,14 @@ class ValueAndGrad(Solver):
         space = ArraySpace(p, "p", wide=True)
         warm = self.result is not None and space == self._space
         try:
-            result = self._solve(self._problem, p, self.result if warm else self._guess)
+            result = self.counted_solve(
+                self._problem, p, guess=self.result if warm else self._guess
+            )
         except BREAKDOWNS:
             if not warm:
                 raise
             # States of a distant p can be a worse guess than none.
-            result = self._solve(self._problem, p, self._guess)
+            result = self.counted_solve(self._problem, p, guess=self._guess)
         self.result, self._space = result, space
         return result.objective, result.grad
 

@@ -14,30 +14,28 @@ import numpy as np
 from tapebraid._checks.switches import never_look
 from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
-from tapebraid._driver.solve import solve
+from tapebraid._driver.seeds import Seeds
 from tapebraid._engines.rules import FiniteDifferenceWarning, Rules
-from tapebraid._errors import ConvergenceError
+from tapebraid._engines.timepoint import TimePoint
+from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._model import adapters
 from tapebraid._model.function import Function, Role
-from tapebraid._model.held_integers import holding_integers
 from tapebraid._model.integers import Counts
 from tapebraid._model.problem import Problem
-from tapebraid._optimize.gradient import check_problem
+from tapebraid._optimize.gradient import check_problem, checked_options
+from tapebraid._optimize.late_counts import COUNT_ERRORS, hold_counts
+from tapebraid._optimize.search import CountingSolver
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.choose import adopt_parameters
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Structure, StructureError, Tree
 
-Solve = Callable[..., Result]
-"""``(problem, p, **changes)``"""
 
-
-@holding_integers
 def hessian_vector(problem: Problem, p: Any, v: Any, **options: Any) -> Any:
     """The product of d²J/dp² with `v`. Collective.
 
-    It is exact. But if a function has a hand-written adjoint, it is a central difference of two
-    gradients, as it is, with a warning, if one has no second derivative.
+    It is exact, unless a function has a hand-written adjoint. It is then a central difference of
+    two gradients. The same happens, with a warning, if a function has no second derivative.
 
     Parameters
     ----------
@@ -55,7 +53,7 @@ def hessian_vector(problem: Problem, p: Any, v: Any, **options: Any) -> Any:
     if not options.pop("gradient", True):
         raise ValueError("tb.hessian_vector needs gradients. Leave out gradient=False.")
     with connect(options.get("comm"), "tb.hessian_vector") as channel, channel.together():
-        hessian = Hessian(problem, p, options)
+        hessian = Hessian(problem, p, CountingSolver(checked_options(options, [])))
         try:
             direction = hessian.space.block([v])
         except StructureError as error:
@@ -63,47 +61,47 @@ def hessian_vector(problem: Problem, p: Any, v: Any, **options: Any) -> Any:
         if not np.isfinite(direction).all():
             raise ValueError("v holds NaN or infinity. Every entry must be finite.")
         channel.require_same(p=[hessian.p], v=[direction])
-    return hessian.space.derivative(hessian.times(hessian.p, direction))
+    try:
+        return hessian.space.derivative(hessian.times(hessian.p, direction))
+    except COUNT_ERRORS as error:
+        p = hold_counts(error, problem, hessian.given, hessian.given, options)
+    return hessian_vector(problem, p, v, **options)
 
 
 class Hessian:
-    """For a problem, and parameters like `p`. Its methods take and give blocks of `space`."""
+    """The Hessian of a problem's J at parameters shaped like `p`, as blocks of `space`."""
 
-    def __init__(
-        self, problem: Problem, p: Tree, options: dict[str, Any], run: Solve | None = None
-    ) -> None:
-        self._problem, self._options = problem, options
-        self._run = run or (lambda problem, p, **changes: solve(problem, p, **options | changes))
+    def __init__(self, problem: Problem, p: Tree, solver: CountingSolver) -> None:
+        self._problem, self._options, self._solver = problem, solver.options, solver
         integers = Counts(problem, p)
         self._u0 = integers.state(integers.initial())
-        self.space, self.p = adopt_parameters(integers.p())
-        step = adapters.point_rules(problem.step, "step")
-        self._rules = {"step": step}
-        for role in ("objective", "terminal"):
-            if (given := getattr(problem, role)) is not None:
-                self._rules[role] = adapters.point_rules(given, role, step)
+        self.given = integers.p()
+        """p, with the counts that its first calls show marked as static."""
+        self.space, self.p = adopt_parameters(self.given)
+        roles = [x for x in ("step", "objective", "terminal") if getattr(problem, x) is not None]
+        self._rules = {role: problem._rules(role) for role in roles}
+        backend = self._rules["step"].backend
         if callable(problem.u0) or adapters.is_pair(problem.u0):
-            self._rules["u0"] = adapters.initial_rules(problem.u0, step.backend)
+            self._rules["u0"] = adapters.initial_rules(problem.u0, backend)
         if problem.postprocess is not None:
-            self._rules["postprocess"] = adapters.postprocess_rules(
-                problem.postprocess, step.backend
-            )
+            self._rules["postprocess"] = adapters.postprocess_rules(problem.postprocess, backend)
         by_hand = any(rules.hand_adjoint for rules in self._rules.values())
         self._is_exact = problem.space is None and not by_hand
 
     def times(self, p: Data, v: Data) -> Data:
-        """The direction is scaled to the size of p, so that states and tangents are alike."""
+        """The product of the Hessian at `p` with `v`. Collective."""
         if not v.any():
             return self.space.zeros(1)
-        if self._has_unusual_types:  # which only a solve of the problem itself can try
-            self._run(self._problem, self.space.as_given(p), gradient=False, on_state=None)
+        if self._has_unusual_types:
+            self._total(p)  # Only a solve of the problem itself checks what such types mean.
+        # The direction is scaled to the size of p, so that states and tangents are alike in size.
         size, failure = float(np.max(abs(v) / self._sizes(p))), None
         if self._is_exact:
             try:
                 return size * self._exactly(p, v / size)
-            except ConvergenceError:
-                raise
-            except Exception as error:  # if the problem itself is at fault, the differences say so
+            # The second derivative is missing or not finite. If the first is too, or a value is,
+            # the differences raise that error.
+            except (AdjointError, NonFiniteError) as error:
                 failure = error
         product = size * self._by_differences(p, v / size)
         if failure is not None:
@@ -112,12 +110,16 @@ class Hessian:
                 "The product with the Hessian is a difference of gradients, good to about seven "
                 f"digits, because the exact one failed: {failure}",
                 FiniteDifferenceWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
         return product
 
     def _sizes(self, p: Data) -> Data:
-        """The entries of a short array may each have a unit of their own."""
+        """A typical size for each entry of p.
+
+        In a short array, each entry may have a unit of its own. Those of a long array, and zeros,
+        take the size of the array's largest.
+        """
         sizes = abs(p)
         for leaf in self.space.leaves:
             part = sizes[:, leaf.columns]
@@ -129,35 +131,36 @@ class Hessian:
         eps = self.space.eps if self._problem.space else max(self.space.eps, self._states.eps)
         rtol = self._options.get("rtol") or eps**0.7
         h = max(rtol, eps**0.7) ** (1 / 3) / 2
-        ahead, behind = (
-            self._run(
-                self._problem, self.space.as_given(p + move * v), rtol=rtol, on_state=None
-            ).grad
-            for move in (h, -h)
-        )
+        ahead, behind = (self._solve_at(p + move * v, rtol=rtol).grad for move in (h, -h))
         return np.asarray((self.space.block([ahead]) - self.space.block([behind])) / (2 * h))
 
     def _exactly(self, p: Data, v: Data) -> Data:
         leaves = [*self.space.first(p), *self.space.first(v)]
         both = dict(zip(self._keys, leaves, strict=True))
-        result = self._run(self._derived, both, guess=self._guess(), on_state=self._on_state())
+        result = self._solver.counted_solve(self._tangent_problem, both, **self._tangent_options())
         grad, half = list(result.grad.values()), len(self.space.leaves)
         product, slope = self._block(grad[:half]), self._block(grad[half:])
         if (rules := self._rules.get("postprocess")) is None:
             return product
-        # J = F(S, p) has the derivative G(S, Ṡ, p), where the gradient of Ṡ by v is that of S by p.
-        total = self._run(
-            self._bare, self.space.as_given(p), gradient=False, on_state=None
-        ).objective
-        at = next(self._problem._timeline.for_steps(range(1), 1, 0).points())
-        tangent = _carrying(rules, Structure.of(0.0), self.space.structure, "objective")
+        # With J = F(S, p), the derivative along v is a function G(S, Ṡ, p, v). The tangent problem
+        # has given Ṡ and its gradient by p. Its gradient by v is the gradient of S by p.
+        total, at = self._total(p), next(self._problem._timeline.first_step.points())
+        tangent = _with_tangent(rules, Structure.of(0.0), self.space.structure, "objective")
         (by_total, by_tangent), direct = rules.derivatives.vjp(
             tangent, (([np.float64(total)], [np.float64(result.objective)]), both), (at,), 1.0
         )
         rest = self._block(list(direct.values())[:half])
         return np.asarray(by_tangent[0] * product + by_total[0] * slope + rest)
 
-    def _block(self, leaves: list[Any]) -> Data:
+    def _solve_at(self, p: Data, **changes: Any) -> Result:
+        given = self.space.as_given(p)
+        return self._solver.counted_solve(self._problem, given, on_state=None, **changes)
+
+    def _total(self, p: Data) -> float:
+        """S, the sum over time before `postprocess`."""
+        return float(self._solve_at(p, gradient=False, seeds=Seeds(objective=0, total=1)).objective)
+
+    def _block(self, leaves: list[Data]) -> Data:
         return self.space.block([self.space.structure.blank().build(leaves)])
 
     @cached_property
@@ -171,51 +174,47 @@ class Hessian:
 
     @cached_property
     def _keys(self) -> list[str]:
-        """Of the derived problem's parameters: the leaves of p, and then those of v."""
+        """The keys of the tangent problem's parameters: for the leaves of p, and then of v."""
         return [name + leaf.path for name in "pv" for leaf in self.space.leaves]
 
-    def _at_rest(self, u: Tree) -> Tree:
+    def _with_zero_tangent(self, u: Tree) -> Tree:
         leaves = self._states.first(self._states.block([u]))
         return leaves, [0 * x for x in leaves]
 
-    def _guess(self) -> Any:
-        guess = self._options.get("guess")
-        if isinstance(guess, Result):  # only a periodic solution can depend on it
+    def _tangent_options(self) -> dict[str, Any]:
+        """The user's `guess` and `on_state`, adapted to states that carry tangents."""
+        guess, report = self._options.get("guess"), self._options.get("on_state")
+        if isinstance(guess, Result):  # Only a periodic solution can depend on the guess.
             guess = guess.final if self._problem.periodic else None
-        if callable(guess):
-            return lambda t: self._at_rest(guess(t))
-        return None if guess is None else self._at_rest(guess)
-
-    def _on_state(self) -> Any:
-        report, form = self._options.get("on_state"), self._states.structure
-        return report and (lambda u, at: report(form.build(u[0]), at))
-
-    @cached_property
-    def _bare(self) -> Problem:
-        """The problem without its postprocess."""
-        problem: Problem = object.__new__(Problem)
-        vars(problem).update(vars(self._problem), postprocess=None)
-        return problem
+        extended, form = self._with_zero_tangent, self._states.structure
+        if callable(of_time := guess):
+            guess = lambda t: extended(of_time(t))  # noqa: E731
+        elif guess is not None:
+            guess = extended(guess)
+        return {"guess": guess, "on_state": report and (lambda u, at: report(form.build(u[0]), at))}
 
     @cached_property
-    def _derived(self) -> Problem:
+    def _tangent_problem(self) -> Problem:
+        """Its states are (u, du), its parameters are (p, v), and its objective is Ṡ."""
         problem, rules = self._problem, self._rules
-        carrying = partial(_carrying, form=self._states.structure, p_form=self.space.structure)
+        with_tangent = partial(
+            _with_tangent, form=self._states.structure, p_form=self.space.structure
+        )
 
         def derived(name: str) -> Any:
             if (own := rules.get(name)) is None:
                 return None
             role: Role = "step" if name == "step" else "objective"
             function = Function(
-                carrying(own, role=role), role, own.vectorized, own.backend, own.compile
+                with_tangent(own, role=role), role, own.vectorized, own.backend, own.compile
             )
             function._rules.name, function._rules.data = f"the tangent of {own.name}", own.data
             vars(function)["_check_grid"] = getattr(getattr(problem, name), "_check_grid", None)
             return function
 
-        u0 = self._at_rest(self._u0)
+        u0 = self._with_zero_tangent(self._u0)
         if "u0" in rules:
-            initial = carrying(rules["u0"], role="u0")
+            initial = with_tangent(rules["u0"], role="u0")
             u0 = lambda both: initial(((), ()), both, None)  # noqa: E731
         root = self.space.structure
         pairs = zip(root.keys, root.children, strict=True)
@@ -234,11 +233,16 @@ class Hessian:
         return made
 
 
-def _carrying(rules: Rules, form: Structure, p_form: Structure, role: str) -> Callable[..., Any]:
-    """A function of (u, du) and (p, v): a state with its tangent, or an objective's tangent."""
+def _with_tangent(
+    rules: Rules, form: Structure, p_form: Structure, role: str
+) -> Callable[..., Any]:
+    """`rules.call` as a function of the leaves (u, du) and (p, v).
+
+    It returns the new state and its tangent. For an objective, it returns the tangent alone.
+    """
     call, backend = rules.call, rules.derivatives
 
-    def carrying(state: Any, both: dict[str, Any], at: Any) -> Any:
+    def with_tangent(state: Tree, both: dict[str, Data], at: TimePoint) -> Any:
         (u, du), given = state, list(both.values())
         p, v = given[: len(given) // 2], given[len(given) // 2 :]
 
@@ -249,4 +253,4 @@ def _carrying(rules: Rules, form: Structure, p_form: Structure, role: str) -> Ca
         values, dots = backend.dual(on_leaves, [*u, *p], [*du, *v])
         return dots[0] if role == "objective" else (values, dots)
 
-    return carrying
+    return with_tangent

@@ -64,7 +64,7 @@ def least_squares(
     paired = adapters.is_pair(observe)
     observed = Observable(observe, backend) if paired or callable(observe) else None
     misfit = Misfit(grid, indices, *measured, observed or observe)
-    # Where the derivative of `observe` comes from elsewhere, only the chain rule is ours.
+    # If `observe` has its own adjoint or backend, the misfit applies the chain rule by hand.
     chained = paired or (observed is not None and backend != _engines.DEFAULT)
     fingerprint = digest(indices, *measured, None if observed else observe)
     return _objective(misfit, fingerprint, chained, chained or observed is None)

@@ -1,7 +1,5 @@
 """The entry point: from a problem and a first guess of its parameters to the best ones."""
 
-import math
-import numbers
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -11,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._arguments import whole_number
+from tapebraid._arguments import tolerance, whole_number
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import progress_bar
-from tapebraid._model.held_integers import holding_integers
 from tapebraid._model.integers import held, notes_on
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.checkpoint import Checkpoint
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.gradient import check_problem, checked_options
+from tapebraid._optimize.late_counts import COUNT_ERRORS, hold_counts
 from tapebraid._optimize.one_shot import OneShot
 from tapebraid._optimize.scaling import natural_scale
 from tapebraid._optimize.search import Search
 from tapebraid._optimize.with_scipy import OPTIONS, WITHOUT_BOUNDS, SciPyOptimizer
+from tapebraid._vectors.tree import Tree
 
 _ONE_SHOT = "one-shot"
 _Optimizer = OneShot | SciPyOptimizer
@@ -72,7 +71,6 @@ class Minimum:
         )
 
 
-@holding_integers
 def minimize(
     problem: Problem,
     p0: Any,
@@ -131,7 +129,7 @@ def minimize(
         )
         guess = options.pop("guess", None)
         options |= {"comm": comm, "progress": False}
-        limits = _checked_gtol(gtol), whole_number(max_iter, "max_iter", 0)
+        limits = tolerance(gtol, "gtol"), whole_number(max_iter, "max_iter", 0)
         channel.require_same(
             p0=[design.space, design.flat(p0)],
             bounds=[design.lower, design.upper],
@@ -145,13 +143,20 @@ def minimize(
         if (bar := progress_bar(progress, channel.rank, "minimize", unit=" updates")) is not None:
             cleanup.callback(bar.close)
             search.observers.append(partial(_show, bar))
-        _begin(search, driver, p0, guess, file)
-        _descend(search, driver)
-        return _outcome(search, None if file is None or file.saved is None else checkpoint)
+        try:
+            _begin(search, driver, p0, guess, file)
+            _descend(search, driver)
+            return _outcome(search, None if file is None or file.saved is None else checkpoint)
+        except COUNT_ERRORS as error:
+            failed_at = p0 if search.last_tried is None else design.marked(search.last_tried)
+            p0 = hold_counts(error, problem, p0, failed_at, options | {"guess": guess})
+    same: dict[str, Any] = {"bounds": bounds, "gtol": gtol, "max_iter": max_iter, "comm": comm}
+    same |= {"checkpoint": checkpoint, "progress": progress, "solve_options": solve_options}
+    return minimize(problem, p0, optimizer, **same)
 
 
-def run(search: Search, p0: Any) -> Minimum:
-    """L-BFGS-B, for a search that has its own way to evaluate J."""
+def run(search: Search, p0: Tree) -> Minimum:
+    """Run L-BFGS-B on a search whose target is a function, and not a problem."""
     driver = SciPyOptimizer(search, "L-BFGS-B")
     _begin(search, driver, p0, None, None)
     _descend(search, driver)
@@ -159,7 +164,7 @@ def run(search: Search, p0: Any) -> Minimum:
 
 
 def _begin(
-    search: Search, driver: _Optimizer, p0: Any, guess: Any, file: Checkpoint | None
+    search: Search, driver: _Optimizer, p0: Tree, guess: Any, file: Checkpoint | None
 ) -> None:
     design = search.design
     x0 = design.clip(design.flat(p0))
@@ -174,9 +179,10 @@ def _begin(
 
 
 def _descend(search: Search, driver: _Optimizer) -> None:
-    """Restart an optimiser that gives up, by turns in natural units and in the user's own.
+    """Run the optimiser, and restart it when it gives up, until two runs in a row gain nothing.
 
-    The natural ones mislead where a parameter starts near zero by chance.
+    The runs alternate between natural units and the user's own, because the natural unit of a
+    parameter that happens to be near zero is far too small.
     """
     natural, fruitless = cycle([True, False]), 0
     while fruitless < 2:
@@ -185,7 +191,7 @@ def _descend(search: Search, driver: _Optimizer) -> None:
             if search.finished and search.settle():
                 return
         best, advances = search.best, search.advances
-        search.refresh()
+        search.reset_patience()
         if next(natural):
             driver.descend(natural_scale(search.design, best.x, best.grad))
         else:
@@ -245,11 +251,3 @@ def _checked_name(optimizer: Any, design: Design) -> str:
     if design.bounded and name in WITHOUT_BOUNDS:
         raise ValueError(f'optimizer="{name}" takes no bounds. Use "L-BFGS-B" or "one-shot".')
     return name
-
-
-def _checked_gtol(gtol: Any) -> float:
-    if not isinstance(gtol, numbers.Real):
-        raise TypeError(f"gtol must be a number, not {gtol!r}.")
-    if not 0 <= float(gtol) < math.inf:
-        raise ValueError(f"gtol must be finite and at least 0, not {gtol}.")
-    return float(gtol)

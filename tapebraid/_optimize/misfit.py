@@ -13,7 +13,9 @@ from tapebraid._vectors.tree import Tree, flatten
 
 
 class Misfit:
-    """Holds a row for each measured point of the grid, and a row 0 of no weight for all others.
+    """The data as tables, with a row for each measured time. All other times share row 0.
+
+    That row has no weight, so a trace can evaluate the misfit at every point without a branch.
 
     Measurements at one time are pooled: Σ w |y - d|² = W |y - mean|² + Σ w |d - mean|².
     Each method takes one point, or a batch with time on the last axis.
@@ -48,7 +50,7 @@ class Misfit:
             )
 
     def value(self, u: Tree, at: TimePoint) -> Any:
-        # By its type, as a traced index may pass for an instance of these.
+        # `isinstance` will not do, because a traced index claims to be an instance of these.
         if issubclass(type(at.index), (int, np.integer, np.ndarray)):
             self.check_grid(at.t, at.index)
             return self._value(u, self._rows[at.index], known=True)
@@ -59,6 +61,7 @@ class Misfit:
         return self._value(u, _look_up(self._rows, index), known=False) + astray
 
     def _value(self, u: Tree, row: Any, known: bool) -> Any:
+        """`known` says that `row` is a plain number or array, and is not being traced."""
         batch = bool(np.shape(row))
         if not isinstance(self._observe, Observable):
             return self._squares(select(u, self._observe, batch=batch), row, known)
@@ -73,7 +76,8 @@ class Misfit:
             return total
         if known:
             return self._squares(self._observe(u), row, known) if row else 0.0
-        # Every point is observed in a trace. This keeps an infinite slope from the state's bar.
+        # A trace calls `observe` at unmeasured points too. Give it a constant there, so that an
+        # infinite slope cannot reach the cotangent of the state.
         leaves, structure = flatten(u, is_fixed)
         u = structure.build([_namespace(row).where(row > 0, leaf, 1.0) for leaf in leaves])
         return self._squares(self._observe(u), row, known)
@@ -82,9 +86,9 @@ class Misfit:
         weights, mean = (_look_up(table, row) for table in (self._weights, self._mean))
         if np.shape(row):
             weights, mean = np.moveaxis(weights, 0, -1), np.moveaxis(mean, 0, -1)
-        residual = self._fitted(observed, np.shape(row)) - mean
+        residual = self._like_data(observed, np.shape(row)) - mean
         axes = tuple(range(self._mean.ndim - 1))
-        if isinstance(self._observe, Observable):  # it may be infinite where it is not measured
+        if isinstance(self._observe, Observable):  # It may be infinite where nothing is measured.
             if not known:
                 residual = _namespace(row).where(weights > 0, residual, 0.0)
             elif axes:
@@ -93,7 +97,7 @@ class Misfit:
         squares = weights * size * size
         return (squares.sum(axis=axes) if axes else squares) + _look_up(self._scatter, row)
 
-    def _fitted(self, observed: Any, batch: tuple[int, ...] = ()) -> Any:
+    def _like_data(self, observed: Any, batch: tuple[int, ...] = ()) -> Any:
         """`observed` in the shape of a row of data, which for one value may be () or (1,)."""
         ours, theirs = self._mean.shape[1:], observed.shape[: observed.ndim - len(batch)]
         if theirs == ours:
@@ -124,7 +128,9 @@ class Misfit:
         return out[()]
 
     def _slopes(self, u: Tree, at: TimePoint) -> Iterator[tuple[Any, Tree, Data, Data]]:
-        """Each measured point's place and state, ∂/∂observed, and where that has data."""
+        """For each measured point: its index in the batch, its state, the derivative of the misfit
+        by what is observed, and a mask of the entries that have data.
+        """
         rows = self._rows[at.index]
         point = points_of(u)
         for j in np.flatnonzero(rows).tolist():

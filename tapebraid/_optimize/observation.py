@@ -55,7 +55,8 @@ class Observable:
         leaves, structure = flatten(u_bar, is_fixed)
         if self._rules.hand_adjoint or present.all() or all(np.isfinite(x).all() for x in leaves):
             return u_bar
-        # A bar of 0 times an infinite slope is NaN. Tangents keep the missing values apart.
+        # A missing value has a cotangent of 0, and that times an infinite slope is NaN. Compute
+        # such entries again in forward mode, where the missing values can be masked.
         space = ArraySpace(fixing(u_bar, structure.statics()), "the state")
         entries = space.block([u_bar])
         for j in np.flatnonzero(~np.isfinite(entries)):

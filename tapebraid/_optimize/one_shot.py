@@ -8,7 +8,7 @@ import numpy as np
 from tapebraid._optimize.piggyback import Piggyback
 from tapebraid._optimize.quasi_newton import Curvature
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import BREAKDOWNS, Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, DesignPoint, Search
 from tapebraid._vectors.space import Data
 
 _SUFFICIENT = 1e-4
@@ -17,16 +17,16 @@ _GROWTH = 4.0
 
 
 class OneShot:
-    """Projected quasi-Newton steps, no longer than a radius that follows their success."""
+    """Projected L-BFGS steps within a trust radius, which grows or shrinks with their success."""
 
     def __init__(self, search: Search) -> None:
         self._search, self._iteration = search, Piggyback(search)
-        self._hasty = True
+        self._trusts_estimates = True
         """Whether to trust gradients that have not converged."""
 
-    def start(self, x: Data, guess: Any) -> Point:
+    def start(self, x: Data, guess: Any) -> DesignPoint:
         self._anchor = self._iteration.rough(x, guess)
-        """The last design whose figures come from a whole solve."""
+        """The last design whose J and gradient come from a converged solve."""
         return self._anchor
 
     def descend(self, scale: Data) -> None:
@@ -48,7 +48,7 @@ class OneShot:
                 radius = length / 10
                 continue
             rise = point.rise_from(base)
-            # The secant to a point far up a cliff says nothing of the curvature down here.
+            # If J has risen steeply, the secant is a poor estimate of the curvature at `base`.
             if rise < 10 * fall and not curvature.learn(
                 step, scale * (point.grad - base.grad) / unit
             ):
@@ -61,18 +61,18 @@ class OneShot:
                 # The minimum of the parabola through both values and the first slope.
                 radius = length * max(fall / (2 * (rise + fall)), 0.1)
                 setbacks += 1
-                self._iteration.distrust()
+                self._iteration.forget_rate()
             if search.finished or setbacks > 1:
-                hasty = self._hasty
+                trusted = self._trusts_estimates
                 self.confirm()
-                if hasty and not self._hasty:  # what the estimates taught is void too
+                if trusted and not self._trusts_estimates:  # The curvature came from them too.
                     curvature.forget()
                     radius = 1.0
 
     def confirm(self) -> None:
         """Converge state, adjoint and gradient at the best design.
 
-        If that shows the estimates to have led uphill, go back, and do without them.
+        If the estimates turn out to have led uphill, go back and use converged solves from there.
         """
         search, anchor = self._search, self._anchor
         if search.best.confirmed:
@@ -81,15 +81,15 @@ class OneShot:
         if search.best is not anchor:
             with suppress(*BREAKDOWNS):
                 point = self._iteration.exact(search.best.x, search.best.result)
-            self._hasty = point is not None and point.rise_from(anchor) <= 0
-        if point is not None and self._hasty:
+            self._trusts_estimates = point is not None and point.rise_from(anchor) <= 0
+        if point is not None and self._trusts_estimates:
             search.revise(point)
         else:
             search.retreat(self._iteration.exact(anchor.x, anchor.result))
         self._anchor = search.best
 
-    def _evaluate(self, x: Data, base: Point, scale: Data) -> Point:
-        if self._hasty:
+    def _evaluate(self, x: Data, base: DesignPoint, scale: Data) -> DesignPoint:
+        if self._trusts_estimates:
             return self._iteration.estimate(x, base, scale)
         return self._iteration.exact(x, base.result)
 
@@ -101,6 +101,6 @@ class OneShot:
             x = design.clip(base.x + scale * step * min(1.0, radius / norm(step)))
             if base.grad @ (x - base.x) < 0:
                 return x
-            radius = min(radius, norm(step))  # the bounds bent the step uphill
+            radius = min(radius, norm(step))  # Clipping has turned the step uphill.
         steepest = np.where(free, -grad, 0.0)
         return design.clip(base.x + scale * steepest * (radius / norm(steepest)))

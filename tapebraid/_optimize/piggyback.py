@@ -5,61 +5,67 @@ gradient in the third. Until then the gradient pairs new states with an old adjo
 any sign. From then on its error shrinks at the rate of the method, which is watched.
 """
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any
 
 from tapebraid._comm.channel import connect
 from tapebraid._driver.result import Result
+from tapebraid._driver.seeds import Seeds
 from tapebraid._methods.mgrit import MGRIT
-from tapebraid._model.bound import bind
+from tapebraid._model.bound import BoundProblem, bind
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import BREAKDOWNS, Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, DesignPoint, Search
 from tapebraid._vectors.space import Data
 
 _ROUGH = 1e-4
 """The rtol of the first solve, which finds MGRIT's depth and the first gradient."""
 _LAG = 0.1
 """The error that a gradient may have, relative to its norm, when the design moves on."""
+_SUM = Seeds(objective=0, total=1)
 _ONE_ITERATION = {"adjoint": "piggyback", "max_iter": 1, "strict": False}
 
 
 class Piggyback:
     """Iterates on the sum over time, and applies `postprocess` by the chain rule.
 
-    The adjoint of J itself would change in size with every design and vanish at a perfect fit.
-    That of the sum changes as little as the design does, and so converges along the way.
+    The adjoint of J is that of the sum times ∂J/∂sum, a factor that changes with every design and
+    vanishes at a perfect fit. The adjoint of the sum changes only as much as the design does, so
+    each iteration can start from the last.
     """
 
     def __init__(self, search: Search) -> None:
         self._search = search
         search.options["method"] = search.options.get("method") or MGRIT()
-        self._total = copy.copy(search.problem)
-        self._total.postprocess = None
+        self._bound: BoundProblem | None = None
         self._rate: float | None = None
-        """The error of a third iteration's gradient, over its change in that iteration."""
+        """The last measured ratio of a gradient's error after three iterations to its last change.
+        """
 
-    def rough(self, x: Data, guess: Any) -> Point:
+    def rough(self, x: Data, guess: Any) -> DesignPoint:
         rtol = max(_ROUGH, self._search.options.get("rtol") or 0.0)
-        result = self._search.solve(self._total, x, guess, rtol=rtol)
-        return self._vouched(self._point(x, result), 0.0)
+        result = self._search.solve(x, guess, seeds=_SUM, rtol=rtol)
+        return self._checked(self._point(x, result), 0.0)
 
-    def exact(self, x: Data, guess: Any) -> Point:
+    def exact(self, x: Data, guess: Any) -> DesignPoint:
         search = self._search
-        point = self._point(x, search.solve(self._total, x, guess), confirmed=True)
-        return self._vouched(point, search.goal * norm(search.reference))
+        point = self._point(x, search.solve(x, guess, seeds=_SUM), confirmed=True)
+        return self._checked(point, search.goal * norm(search.reference))
 
-    def _vouched(self, point: Point, enough: float) -> Point:
-        """`point`, unless `postprocess` magnifies the error of the sum: then J's own solve."""
+    def _checked(self, point: DesignPoint, enough: float) -> DesignPoint:
+        """`point`, or a solve for J itself if `postprocess` magnifies the error of the sum too
+        much.
+
+        That error is taken to be the sum's last change. A gradient below `enough` counts as zero.
+        """
         search, result = self._search, point.result
         before = self._point(point.x, result, total=result.history.objective[-2:][0])
         if norm(point.grad - before.grad) > _LAG * max(norm(point.grad), enough):
             return search.evaluate(point.x, result)
         return replace(point, error=max(point.error, abs(point.objective - before.objective)))
 
-    def estimate(self, x: Data, base: Point, scale: Data) -> Point:
-        """The figures at x, iterating from `base`."""
+    def estimate(self, x: Data, base: DesignPoint, scale: Data) -> DesignPoint:
+        """J and its gradient at x, from a few iterations that start at `base`."""
         try:
             point = self._follow(x, base.result, scale)
         except BREAKDOWNS:
@@ -67,19 +73,18 @@ class Piggyback:
         # The method may be at fault, not the design: a full solve can choose another depth.
         return point or self.exact(x, base.result)
 
-    def distrust(self) -> None:
-        """Measure the rate anew."""
+    def forget_rate(self) -> None:
         self._rate = None
 
-    def _follow(self, x: Data, result: Result, scale: Data) -> Point | None:
-        """None if the iteration does not contract."""
+    def _follow(self, x: Data, result: Result, scale: Data) -> DesignPoint | None:
+        """Iterate until the gradient at x is accurate enough; None if that does not converge."""
         search = self._search
         enough = search.goal * norm(scale * search.reference)
         changes: list[float] = []
         residuals: list[float] = []
         last = None
         for _ in range(search.options.get("max_iter", 100)):
-            result = search.solve(self._total, x, result, method=result.method, **_ONE_ITERATION)
+            result = search.solve(x, result, seeds=_SUM, method=result.method, **_ONE_ITERATION)
             point = self._point(x, result, confirmed=result.converged)
             if point.confirmed:
                 return point
@@ -96,7 +101,7 @@ class Piggyback:
         return None
 
     def _error(self, changes: list[float]) -> float:
-        """Of the latest gradient, given how much each iteration but the first changed it."""
+        """The error of the latest gradient, from its change in each iteration after the first."""
         if len(changes) < 2:
             return math.inf
         if not changes[-1]:
@@ -111,23 +116,24 @@ class Piggyback:
 
     def _point(
         self, x: Data, result: Result, *, total: float | None = None, confirmed: bool = False
-    ) -> Point:
+    ) -> DesignPoint:
         search, total = self._search, result.objective if total is None else total
-        objective, by_total, direct = self._postprocess(x, total)
+        objective, by_total, direct = self._postprocess(result._p, total)
         grad = by_total * search.design.flat(result.grad) + direct
         error = search.rtol(result) * max(abs(objective), abs(by_total * total))
-        return Point(x, objective, grad, result, error, confirmed)
+        return DesignPoint(x, objective, grad, result, error, confirmed)
 
-    def _postprocess(self, x: Data, total: float) -> tuple[float, float, Data | float]:
-        """J, ∂J/∂total and ∂J/∂x"""
+    def _postprocess(self, p: Data, total: float) -> tuple[float, float, Data | float]:
+        """J, ∂J/∂total and ∂J/∂x, at the parameters `p` of a solve."""
         problem, design = self._search.problem, self._search.design
         if problem.postprocess is None:
             return total, 1.0, 0.0
-        with connect(None) as alone:
-            setup = bind(problem, design.marked(x), alone)
-            objective = setup.postprocessed(total)
-            total_bar = setup.postprocess_vjp(total, 1.0, p_bar := setup.p_space.zeros(1))
-        return objective, total_bar, design.flat(setup.p_space.value(p_bar))
+        if self._bound is None:
+            with connect(None) as alone:
+                self._bound = bind(problem, design.space.as_given(p), alone)
+        bound, p_bar = self._bound.at(p, self._bound.timeline), design.space.zeros(1)
+        total_bar = bound.postprocess_vjp(total, 1.0, p_bar)
+        return bound.postprocessed(total), total_bar, design.flat(design.space.derivative(p_bar))
 
 
 def _stuck(residuals: list[float]) -> bool:

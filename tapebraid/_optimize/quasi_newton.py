@@ -1,4 +1,4 @@
-"""Limited-memory BFGS directions, on the entries that no bound holds."""
+"""Limited-memory BFGS directions, on the entries that are not pressed against a bound."""
 
 from collections import deque
 

@@ -7,10 +7,10 @@ from tapebraid._vectors.space import Data
 
 
 def natural_scale(design: Design, x: Data, grad: Data, at_zero: float | None = None) -> Data:
-    """Between a quarter and a half of the norm of each leaf, or of each entry.
+    """A unit for each entry: a quarter to a half of the norm of its leaf, or of its own size.
 
-    They are powers of two, so that scaling loses no bit and a bound is met exactly. An entry
-    that is 0 has no size of its own; `at_zero` replaces the guess at one.
+    The units are powers of two, so that scaling is exact and a bound is met exactly. An entry
+    that is 0 has no size of its own, and gets `at_zero` as its unit if that is given.
     """
     scale = np.ones(len(x))
     for part in design.parts:
@@ -30,8 +30,8 @@ def _sizes(x: Data, grad: Data, widths: Data) -> Data:
     common = norm(x) or root * min(1.0, widths.max() or 1.0)
     known = (x != 0) & (grad != 0)
     if known.sum() > 1:
-        # Entries in different units betray themselves: the smaller one is, the steeper J is in
-        # it. The entries of a field, some of which are small by chance, show no such pattern.
+        # If the entries are in different units, then the smaller one is, the steeper J is in it.
+        # The entries of a field, some of which are small by chance, show no such pattern.
         sizes, slopes = np.log10(abs(x[known])), np.log10(abs(grad[known]))
         if np.std(sizes + slopes) < np.std(slopes) - 0.5:
             return np.where(x != 0, abs(x), common)

@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import Channel
-from tapebraid._driver.options import default_rtol
+from tapebraid._driver.options import Request, default_rtol
 from tapebraid._driver.result import Result
-from tapebraid._driver.solve import solve
+from tapebraid._driver.solve import solve_for
 from tapebraid._errors import ConvergenceError, NonFiniteError
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.scaling import natural_scale, norm
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import Tree
 
 BREAKDOWNS = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
 """What a solve raises where the model blows up. Any other error is a fault of the program."""
 _PATIENCE = 30
-"""Trials in a row that may lower neither J nor the gradient."""
+"""After this many trials in a row that lower neither J nor the gradient, a search has stalled."""
 
 
 @dataclass
-class Point:
+class DesignPoint:
     """J and its gradient at the design x."""
 
     x: Data
@@ -36,11 +37,11 @@ class Point:
     confirmed: bool = True
     """Whether state, adjoint and gradient have converged to the tolerances of the solves."""
 
-    def rise_from(self, base: "Point") -> float:
+    def rise_from(self, base: "DesignPoint") -> float:
         """J here, less J at `base`.
 
-        Near an optimum that difference drowns in the error of J long before the gradient does.
-        The trapezoidal rule on the two gradients then takes its place.
+        Near an optimum, that difference falls below the error of J while the gradients are still
+        accurate. It is then estimated from the two gradients, by the trapezoidal rule.
         """
         rise, noise = self.objective - base.objective, self.error + base.error
         if abs(rise) > noise:
@@ -49,16 +50,23 @@ class Point:
         return estimate if abs(estimate - rise) <= noise else rise
 
 
-class Solver:
+Evaluate = Callable[[Data, Any], DesignPoint]
+"""``(x, guess) -> point``, where `guess` is the `result` of an earlier point, or None."""
+
+
+class CountingSolver:
     """Solves with the same options, and counts the forward and reverse cycles."""
 
-    options: dict[str, Any]
     cycles = 0
 
-    def _solve(self, problem: Problem, p: Any, guess: Any, **changes: Any) -> Result:
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def counted_solve(self, problem: Problem, p: Tree, **changes: Any) -> Result:
+        """`changes` replace options for this solve. They may be any fields of `Request`."""
         result: Result | None = None
         try:
-            return (result := solve(problem, p, guess=guess, **self.options | changes))
+            return (result := solve_for(problem, p, Request(**self.options | changes)))
         except ConvergenceError as error:
             result = error.result
             raise
@@ -68,72 +76,89 @@ class Solver:
 
 
 @dataclass
-class Search(Solver):
+class Search(CountingSolver):
     """The state of one minimisation. It is the same on every rank."""
 
-    problem: Problem
+    target: Problem | Evaluate
+    """What is minimised: the J of a problem, or a function that evaluates a point in its own way.
+    """
     design: Design
     options: dict[str, Any]
-    """For `solve`."""
+    """Those of each solve of the problem."""
     channel: Channel
     gtol: float
     max_iter: int
     observers: list[Callable[["Search"], None]] = field(default_factory=list)
-    """Told of each new best point."""
+    """Each is called whenever `best` has changed."""
     history: list[float] = field(default_factory=list)
     breakdown: str = ""
     """Why the last trial that failed did so."""
     advances: int = 0
     """How often J fell by more than its error, or the gradient to a new low."""
-    best: Point = field(init=False)
+    best: DesignPoint = field(init=False)
     reference: Data = field(init=False)
     """The first projected gradient."""
     scale: Data = field(init=False)
+    """The natural unit of each entry of x, from `natural_scale`."""
+    last_tried: Data | None = None
+    """The design of the latest solve, which may have failed."""
     goal: float = field(init=False)
     """The reduction of the gradient to reach: `gtol`, unless that has proved too little."""
 
-    def solve(self, problem: Problem, x: Data, guess: Any, **changes: Any) -> Result:
-        """Collective. All ranks take the x of rank 0, lest their arithmetic differ in a bit."""
-        [x] = self.channel.allreduce([] if self.channel.rank else [x])
-        return self._solve(problem, self.design.marked(x), guess, **changes)
+    @property
+    def problem(self) -> Problem:
+        assert isinstance(self.target, Problem)
+        return self.target
 
-    def evaluate(self, x: Data, guess: Any) -> Point:
-        result = self.solve(self.problem, x, guess)
+    def solve(self, x: Data, guess: Any, **changes: Any) -> Result:
+        """Collective. All ranks take the x of rank 0, since theirs may differ by round-off."""
+        [x] = self.channel.allreduce([] if self.channel.rank else [x])
+        self.last_tried = x
+        return self.counted_solve(self.problem, self.design.marked(x), guess=guess, **changes)
+
+    def evaluate(self, x: Data, guess: Any) -> DesignPoint:
+        if callable(self.target):
+            return self.target(x, guess)
+        result = self.solve(x, guess)
         error = self.rtol(result) * abs(result.objective)
-        return Point(x, result.objective, self.design.flat(result.grad), result, error)
+        return DesignPoint(x, result.objective, self.design.flat(result.grad), result, error)
 
     def rtol(self, result: Result) -> float:
         return self.options.get("rtol") or default_rtol(result._snapshot.space.eps)
 
     # Progress
 
-    def begin(self, point: Point, reference: Data, x0: Data) -> None:
+    def begin(self, point: DesignPoint, reference: Data, x0: Data) -> None:
         self.best, self.reference, self.goal = point, reference, self.gtol
         self._first_scale = natural_scale(self.design, x0, reference, at_zero=0.0)
-        self._judged: tuple[Point, float] | None = None
+        self._judged: tuple[DesignPoint, float] | None = None
         self.scale = natural_scale(self.design, point.x, point.grad)
-        self._mark, self._lowest, self._idle = point.objective, np.inf, 0
+        self._last_low, self._lowest_slope, self._idle = point.objective, np.inf, 0
         self.accept(point)
 
-    def accept(self, point: Point) -> None:
+    def accept(self, point: DesignPoint) -> None:
         self._earlier, self.best = self.best, point
         self.history.append(point.objective)
         slope = self.slope(point)
-        if point.objective < self._mark - point.error or slope < 0.9 * self._lowest:
-            self._mark, self._lowest, self._idle = point.objective, min(slope, self._lowest), 0
+        if point.objective < self._last_low - point.error or slope < 0.9 * self._lowest_slope:
+            self._last_low, self._lowest_slope, self._idle = (
+                point.objective,
+                min(slope, self._lowest_slope),
+                0,
+            )
             self.advances += 1
         else:
             self._idle += 1
-        self._tell()
+        self._notify()
 
-    def revise(self, point: Point) -> None:
-        """Take better figures for the best design."""
+    def revise(self, point: DesignPoint) -> None:
+        """Replace J and the gradient at the best design by more accurate ones."""
         self.best, self.history[-1] = point, point.objective
-        self._tell()
+        self._notify()
 
-    def retreat(self, point: Point) -> None:
+    def retreat(self, point: DesignPoint) -> None:
         """Go back to an earlier design, and forget the progress since."""
-        self._mark, self._lowest, self._idle = point.objective, self.slope(point), 0
+        self._last_low, self._lowest_slope, self._idle = point.objective, self.slope(point), 0
         self.revise(point)
 
     def reject(self, breakdown: Exception | None = None) -> None:
@@ -141,27 +166,27 @@ class Search(Solver):
         if breakdown is not None:
             self.breakdown = f"{type(breakdown).__name__}: {breakdown}".partition("\n")[0]
 
-    def refresh(self) -> None:
+    def reset_patience(self) -> None:
         self._idle = 0
 
-    def _tell(self) -> None:
+    def _notify(self) -> None:
         for observer in self.observers:
             observer(self)
 
     # Stopping
 
-    def projected(self, point: Point) -> Data:
+    def projected(self, point: DesignPoint) -> Data:
         return np.where(self.design.free(point.x, point.grad), point.grad, 0.0)
 
-    def reduction(self, point: Point, scale: Data | float = 1.0) -> float:
+    def reduction(self, point: DesignPoint, scale: Data | float = 1.0) -> float:
         """The norm of the projected gradient, over that of the first."""
         now, first = norm(scale * self.projected(point)), norm(scale * self.reference)
         return now / first if first else np.inf if now else 0.0
 
-    def slope(self, point: Point) -> float:
+    def slope(self, point: DesignPoint) -> float:
         """The larger of the reductions in the user's units and in natural ones.
 
-        The first alone may be all one steep parameter, and say nothing of the others.
+        In the user's units, one steep parameter may dominate the norm and hide all the others.
         """
         return max(self.reduction(point), self.reduction(point, self.scale))
 
@@ -174,20 +199,22 @@ class Search(Solver):
             self._judged = self.best, self._distance(self.best)
         return self._judged[1]
 
-    def _distance(self, point: Point) -> float:
+    def _distance(self, point: DesignPoint) -> float:
         grad = self.projected(point)
         if not grad.any():
             return 0.0
-        # Units shrink with x. If all have shrunk, as they do towards an optimum at 0, undo that.
+        # Natural units shrink with x, so an optimum at 0 would never seem near. If all have shrunk,
+        # scale them up until one has its first size again.
         scale = natural_scale(self.design, point.x, point.grad)
         scale = scale * max(1.0, (self._first_scale / scale)[grad != 0].min())
         slope = norm(scale * grad)
         if slope <= min(100 * self.gtol, self.gtol**0.5) * abs(point.objective):
-            return 0.0  # J is flat on its own scale
+            return 0.0  # The slope is negligible beside J itself.
         step = norm((point.x - self._earlier.x) / scale)
         change = norm(scale * (point.grad - self._earlier.grad) * (grad != 0))
         if 0 < step <= 4 * self.gtol**0.5 and step * slope <= 4 * self.gtol * change:
-            return step * slope / change  # the last step was short enough to show the curvature
+            return step * slope / change  # The last step was short enough to give the curvature.
+        # Otherwise take a short step downhill, and extrapolate the two slopes to zero.
         length = max(4 * self.gtol, 16 * self.design.space.eps)
         x = self.design.clip(point.x - length * scale * (scale * grad / slope))
         try:

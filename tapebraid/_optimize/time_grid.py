@@ -39,7 +39,7 @@ def time_grid(times: ArrayLike, dt: float, start: float = 0.0) -> NDArray[np.flo
     if not (0 < (abs(dt) if backwards else dt) < math.inf and math.isfinite(start)):
         raise ValueError(f"dt must be positive and start finite, but they are {dt} and {start}.")
     sign, dt = -1 if backwards else 1, abs(float(dt))
-    # What single precision has rounded makes neither two times of one, nor a further step.
+    # Rounding to single precision must neither split one time in two nor add a step.
     coarse = given.dtype.itemsize < 8
     blur = min(float(np.spacing(abs(given).max())), dt / 100) if coarse else 0.0
     knots, first = np.unique(sign * given.astype(float)), sign * float(start)
@@ -61,7 +61,7 @@ def locate(t: Data, times: ArrayLike) -> NDArray[np.intp]:
     right = np.clip(np.searchsorted(sign * t, sign * given), 1, len(t) - 1)
     nearest = right - (abs(given - t[right - 1]) < abs(t[right] - given))
     step = abs(t[right] - t[right - 1])
-    # A grid that came in single precision is known by its values. Whole numbers are exact in any.
+    # A grid whose times are all exact in single precision was given in it, unless they are whole.
     single = abs(t).max() < 1e38 and (t == t.astype(np.float32)).all() and (t % 1).any()
     largest = abs(t).max().astype(np.float32 if single else float)
     round_off = 4 * np.maximum(np.spacing(abs(given)), np.spacing(largest))

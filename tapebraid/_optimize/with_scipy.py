@@ -1,8 +1,8 @@
-"""SciPy's optimisers, shown a well-scaled function that is finite everywhere."""
+"""SciPy's optimisers, on a scaled version of J that is finite everywhere."""
 
 import warnings
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from tapebraid._extras import require
 from tapebraid._optimize.hessian import Hessian
 from tapebraid._optimize.scaling import norm
-from tapebraid._optimize.search import BREAKDOWNS, Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, DesignPoint, Search
 from tapebraid._vectors.space import Data
 
 _MANY = 2**30
@@ -27,13 +27,13 @@ OPTIONS: dict[str, dict[str, float]] = {
 WITHOUT_BOUNDS = ("BFGS", "CG", "Newton-CG")
 
 _CLIFF = 1e4
-"""A rise of this many times the expected fall is a blow-up that has yet to overflow."""
+"""If J rises by this many times the expected fall, the trial is treated as a blow-up."""
 _NEAR = 1e-10
-"""Some optimisers only come this near to a bound, in scaled units."""
+"""An entry this near to a bound, in scaled units, is put on it: some optimisers stay inside."""
 
 
-class _Enough(Exception):
-    """Leaves SciPy's loop."""
+class _LeaveSciPy(Exception):
+    """Raised inside the objective to end SciPy's loop, when the search has decided to stop."""
 
 
 class SciPyOptimizer:
@@ -41,7 +41,7 @@ class SciPyOptimizer:
         self._search, self._name = search, name
         self._scipy = require("scipy.optimize", "scipy", f"tb.minimize with optimizer={name!r}")
 
-    def start(self, x: Data, guess: Any) -> Point:
+    def start(self, x: Data, guess: Any) -> DesignPoint:
         return self._search.evaluate(x, guess)
 
     def descend(self, scale: Data) -> None:
@@ -49,13 +49,13 @@ class SciPyOptimizer:
         self._run(self._name, scale)
         search = self._search
         if self._name == "trust-constr" and search.design.bounded and not search.finished:
-            search.refresh()  # An interior-point method never arrives on a bound.
+            search.reset_patience()  # An interior-point method never arrives on a bound.
             self._run("L-BFGS-B", scale)
 
     def _run(self, name: str, scale: Data) -> None:
         search, design = self._search, self._search.design
         box = self._scipy.Bounds(design.lower / scale, design.upper / scale)
-        with suppress(_Enough), warnings.catch_warnings():
+        with suppress(_LeaveSciPy), warnings.catch_warnings():
             # What SciPy would warn of shows in the verdict on convergence.
             warnings.filterwarnings("ignore", module=r"scipy\.optimize")
             self._scipy.minimize(
@@ -69,7 +69,7 @@ class SciPyOptimizer:
             )
 
     def confirm(self) -> None:
-        """Every point has been solved in full."""
+        """There is nothing to confirm, since every point comes from a converged solve."""
 
 
 class _Landscape:
@@ -79,28 +79,27 @@ class _Landscape:
         self._search, self._scale = search, scale
         self._unit = norm(scale * search.projected(search.best))
         self._height = 0.0
-        """Of the best point, in the units of J."""
+        """J at the best point, less J at the start."""
 
     def __call__(self, z: Data) -> tuple[float, Data]:
         if not np.isfinite(z).all():
-            raise _Enough
+            raise _LeaveSciPy
         height, grad = self._at(self._inside(z * self._scale))
         if self._search.finished or self._search.stalled:
-            raise _Enough
+            raise _LeaveSciPy
         return height / self._unit, grad * self._scale / self._unit
 
     @cached_property
     def _hessian(self) -> Hessian:
         search = self._search
-        p, run = search.design.marked(search.best.x), partial(search._solve, guess=None)
-        return Hessian(search.problem, p, search.options, run)
+        return Hessian(search.problem, search.design.marked(search.best.x), search)
 
     def curvature(self, z: Data, direction: Data) -> Data:
         design, scale = self._search.design, self._scale
         try:
             product = self._hessian.times(design.block(z * scale), design.block(direction * scale))
         except BREAKDOWNS:
-            return direction  # which leaves steepest descent
+            return direction  # With the identity for a Hessian, the step is steepest descent.
         return np.asarray(design.flat(design.space.derivative(product)) * scale / self._unit)
 
     def _inside(self, x: Data) -> Data:
@@ -129,9 +128,10 @@ class _Landscape:
         return self._height + rise, point.grad
 
     def _wall(self, x: Data) -> tuple[float, Data]:
-        """A parabola from the best point, whose minimum lies a tenth of the way to x.
+        """A value and a gradient to report at x, where the model has blown up.
 
-        Line searches interpolate, so they retreat from this, whereas infinity ends them.
+        They lie on a parabola from the best point, whose minimum is a tenth of the way to x. A
+        line search interpolates and so retreats to there, whereas infinity would end it.
         """
         base = self._search.best
         step = (x - base.x) / self._scale

@@ -166,6 +166,67 @@ def test_counts_and_settings_in_p():
     assert tb.hessian_vector(problem, p, p | {"k": 1.0})["k"] == pytest.approx(12)
 
 
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_count_that_only_a_later_step_uses(by_hand):
+    @tb.step
+    def late(u, p, at):
+        for _ in range(p["count"] if at.index == 2 else 0):
+            u = u * p["k"]
+        return u
+
+    if by_hand:
+        late.def_adjoint(
+            lambda u, p, at, bar: (
+                (bar * p["k"] ** 3, {"k": 3 * bar * u * p["k"] ** 2, "count": None})
+                if at.index == 2
+                else (bar, None)
+            )
+        )
+    problem = tb.Problem(late, 1.0, range(5), terminal=lambda u, p, at: u)
+    found = tb.hessian_vector(problem, {"k": 2.0, "count": 3}, {"k": 1.0, "count": 0.0})
+    assert found == {"k": pytest.approx(12), "count": None}
+
+
+def test_an_exponent_without_a_derivative():
+    problem = tb.Problem(
+        lambda u, p, at: u + p["k"], 0.0, [0, 1], terminal=lambda u, p, at: (u - 3) ** p["n"]
+    )
+    found = tb.hessian_vector(problem, {"k": 1.0, "n": 3}, {"k": 1.0, "n": 3})
+    assert found == {"k": pytest.approx(-12), "n": None}
+
+
+def first_order_cube(backend):
+    if backend == "jax":
+        cube = pytest.importorskip("jax").custom_vjp(lambda x: x**3)
+        cube.defvjp(lambda x: (x**3, x), lambda x, bar: (3 * x**2 * bar,))
+        return cube
+    extend = pytest.importorskip("autograd.extend")
+    cube = extend.primitive(lambda x: float(x) ** 3)
+    extend.defvjp(cube, lambda result, x: lambda bar: 3 * x**2 * bar)
+    return cube
+
+
+@pytest.mark.parametrize("place", ["step", "u0", "postprocess"])
+@pytest.mark.parametrize("backend", ["autograd", "jax"])
+def test_a_rule_of_first_order_leaves_differences(backend, place):
+    f = dict.fromkeys(["step", "u0", "postprocess"], lambda x: x)
+    f[place] = first_order_cube(backend)
+    problem = tb.Problem(
+        tb.step(backend=backend)(lambda u, p, at: f["step"](u)),
+        lambda p: f["u0"](p),
+        [0, 1],
+        terminal=lambda u, p, at: u,
+        postprocess=lambda total, p: f["postprocess"](total),
+    )
+    with pytest.warns(FiniteDifferenceWarning, match="Hessian"):
+        assert tb.hessian_vector(problem, 2.0, 1.0) == pytest.approx(12, rel=1e-6)
+
+
+def test_another_fault_is_not_hidden_by_differences():
+    with pytest.raises(ZeroDivisionError):
+        tb.hessian_vector(OSCILLATOR, np.ones(3), np.ones(3), on_state=lambda u, at: 1 / 0)
+
+
 def test_an_infinite_slope_on_the_way_leaves_differences():
     problem = tb.Problem(
         lambda u, p, at: u + at.dt * (p - np.sqrt(u)), 0.0, T, terminal=lambda u, p, at: u

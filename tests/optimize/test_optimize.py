@@ -11,6 +11,7 @@ from toys import best_steering, landscape, rosenbrock, steering, steering_matrix
 
 import tapebraid as tb
 from tapebraid import models
+from tapebraid._driver.solve import solve_for
 from tapebraid._optimize.design import Design
 
 BOUNDED = ["L-BFGS-B", "one-shot", "TNC", "SLSQP", "trust-constr"]
@@ -257,12 +258,12 @@ def test_a_tolerance_below_round_off_ends_unconverged(optimizer):
 def test_cycles_are_those_of_all_solves(optimizer, monkeypatch):
     stats = []
 
-    def solve(*arguments, **options):
-        result = tb.solve(*arguments, **options)
+    def solve(*arguments):
+        result = solve_for(*arguments)
         stats.append(result.stats)
         return result
 
-    monkeypatch.setattr("tapebraid._optimize.search.solve", solve)
+    monkeypatch.setattr("tapebraid._optimize.search.solve_for", solve)
     best = tb.minimize(steering(64), {"c": np.zeros(64)}, optimizer, max_iter=3)
     assert best.cycles == sum(s.forward_cycles + s.reverse_cycles for s in stats) > 0
 

@@ -11,6 +11,8 @@ from toys import best_steering, steering
 
 import tapebraid as tb
 from tapebraid import models
+from tapebraid._driver.seeds import Seeds
+from tapebraid._driver.solve import solve_for
 
 ITERATING = {"method": tb.MGRIT()}
 
@@ -101,11 +103,11 @@ def test_a_periodic_problem():
 def test_the_last_word_is_a_converged_solve(monkeypatch):
     results = []
 
-    def solve(problem, p, **options):
-        results.append((p, tb.solve(problem, p, **options)))
+    def solve(problem, p, request):
+        results.append((p, solve_for(problem, p, request)))
         return results[-1][1]
 
-    monkeypatch.setattr("tapebraid._optimize.search.solve", solve)
+    monkeypatch.setattr("tapebraid._optimize.search.solve_for", solve)
     best = tb.minimize(steering(64), {"c": np.zeros(64)}, "one-shot", gtol=1e-2)
     *between, (p, last) = results[1:]
     assert all(result.iterations == 1 and not result.converged for _, result in between)
@@ -121,7 +123,7 @@ def test_estimates_that_lead_uphill_are_abandoned(monkeypatch, max_iter):
 
     def at_once(self, x, guess, scale):
         options = {"adjoint": "piggyback", "max_iter": 1, "strict": False}
-        return self._point(x, self._search.solve(self._total, x, guess, **options))
+        return self._point(x, self._search.solve(x, guess, seeds=Seeds(0, 1), **options))
 
     monkeypatch.setattr("tapebraid._optimize.piggyback.Piggyback._follow", at_once)
     problem, p0 = steering(32), {"c": np.zeros(32)}

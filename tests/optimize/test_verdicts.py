@@ -7,6 +7,11 @@ import pytest
 from toys import landscape
 
 import tapebraid as tb
+from tapebraid._comm.channel import connect
+from tapebraid._driver.solve import solve_for
+from tapebraid._optimize.design import Design
+from tapebraid._optimize.minimize import run
+from tapebraid._optimize.search import DesignPoint, Search
 
 BOUNDED = ["L-BFGS-B", "one-shot", "TNC", "SLSQP", "trust-constr"]
 every = pytest.mark.parametrize("optimizer", [*BOUNDED, "BFGS", "CG", "Newton-CG"])
@@ -106,13 +111,34 @@ def test_an_exponent_without_a_derivative_is_not_optimised(tmp_path):
 def test_each_solve_has_the_options_and_starts_from_an_earlier_one(optimizer, monkeypatch):
     calls = []
 
-    def solve(problem, p, **options):
-        calls.append((options, tb.solve(problem, p, **options)))
+    def solve(problem, p, request):
+        calls.append((vars(request), solve_for(problem, p, request)))
         return calls[-1][1]
 
-    monkeypatch.setattr("tapebraid._optimize.search.solve", solve)
+    monkeypatch.setattr("tapebraid._optimize.search.solve_for", solve)
     problem = landscape(lambda p: np.cosh(p - 2), lambda p: np.sinh(p - 2))
     assert tb.minimize(problem, 1.0, optimizer, solve_options={"check": False}).converged
     assert len(calls) > 3 and all(options["check"] is False for options, _ in calls)
     for i, (options, _) in enumerate(calls[1:], 1):
         assert any(options["guess"] is result for _, result in calls[:i])
+
+
+@pytest.mark.parametrize("optimizer", BOUNDED[:2])
+def test_a_count_that_only_a_later_design_uses_is_held(optimizer):
+    def step(u, p, at):
+        return u + (p["k"] if p["k"] < 2 else sum(p["k"] / 3 for _ in range(p["n"])))
+
+    problem = tb.Problem(step, 0.0, [0, 1], terminal=lambda u, p, at: (u - 5) ** 2)
+    best = tb.minimize(problem, {"k": 1.0, "n": 3}, optimizer)
+    assert best.converged and "p['n']" in best.message
+    assert best.p == {"k": pytest.approx(5), "n": 3} and best.grad["n"] is None
+
+
+def test_a_search_of_a_function():
+    def evaluate(x, guess):
+        return DesignPoint(x, float(np.sum((x - 3) ** 2)), 2 * (x - 3), guess, 1e-15)
+
+    start = np.ones(2)
+    with connect(None) as channel:
+        best = run(Search(evaluate, Design(start, None), {}, channel, 1e-8, 100), start)
+    assert best.converged and best.p == pytest.approx(3)

@@ -14,7 +14,7 @@ from tapebraid._optimize.fit.likelihood import Likelihood, Trial
 from tapebraid._optimize.fit.scales import Scales
 from tapebraid._optimize.minimize import run
 from tapebraid._optimize.scaling import natural_scale
-from tapebraid._optimize.search import BREAKDOWNS, Point, Search
+from tapebraid._optimize.search import BREAKDOWNS, DesignPoint, Search
 from tapebraid._vectors.space import Data
 
 _ROUNDS, _TRIALS, _LONG, _UPDATES = 4, 300, 60, 5000
@@ -140,12 +140,12 @@ class Descent:
         self.reach = np.where(self._unsized, self._units, self.reach)
         scales = self._scales = Scales(self._design, self._log, self.best.x, self._units)
 
-        def evaluate(z: Data, guess: Any) -> Point:
+        def evaluate(z: Data, guess: Any) -> DesignPoint:
             trial = self._try(z)
             grad = self.likelihood.gradient(trial)[scales.entries] * scales.slopes(trial.x)
             objective = trial.objective - offset
             error = 1e-13 * max(abs(objective), abs(trial.objective))
-            return Point(z, objective, grad, guess, error)
+            return DesignPoint(z, objective, grad, guess, error)
 
         start, nothing = np.ones(len(scales.entries)), None
         box = Design(start, self._scipy.Bounds(scales.lower, scales.upper))
