@@ -80,8 +80,7 @@ class Search(CountingSolver):
     """The state of one minimisation. It is the same on every rank."""
 
     target: Problem | Evaluate
-    """What is minimised: the J of a problem, or a function that evaluates a point in its own way.
-    """
+    """What is minimised: the J of a problem, or a function that evaluates a point."""
     design: Design
     options: dict[str, Any]
     """Those of each solve of the problem."""
@@ -141,11 +140,8 @@ class Search(CountingSolver):
         self.history.append(point.objective)
         slope = self.slope(point)
         if point.objective < self._last_low - point.error or slope < 0.9 * self._lowest_slope:
-            self._last_low, self._lowest_slope, self._idle = (
-                point.objective,
-                min(slope, self._lowest_slope),
-                0,
-            )
+            self._last_low, self._idle = point.objective, 0
+            self._lowest_slope = min(slope, self._lowest_slope)
             self.advances += 1
         else:
             self._idle += 1

@@ -61,7 +61,7 @@ def locate(t: Data, times: ArrayLike) -> NDArray[np.intp]:
     right = np.clip(np.searchsorted(sign * t, sign * given), 1, len(t) - 1)
     nearest = right - (abs(given - t[right - 1]) < abs(t[right] - given))
     step = abs(t[right] - t[right - 1])
-    # A grid whose times are all exact in single precision was given in it, unless they are whole.
+    # If all times are exact in single precision, and not just whole numbers, they were given in it.
     single = abs(t).max() < 1e38 and (t == t.astype(np.float32)).all() and (t % 1).any()
     largest = abs(t).max().astype(np.float32 if single else float)
     round_off = 4 * np.maximum(np.spacing(abs(given)), np.spacing(largest))
