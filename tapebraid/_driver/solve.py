@@ -13,6 +13,7 @@ from tapebraid._checks.restarts import learning, restarting
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel, connect
 from tapebraid._comm.cores import share_of_cores
+from tapebraid._comm.failure import failed_level
 from tapebraid._driver.forward import NO_GRADIENT, forward
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.log import Log, progress_bar
@@ -181,7 +182,12 @@ def reverse(problem: Problem, p: Tree, request: Request, result: Result, seeds: 
     `reversible`. The functions' data must not have changed since.
     """
     assert result._solution is not None
-    return _reverse(problem, p, request, iter([result._solution]), seeds, comm=request.comm)
+    try:
+        return _reverse(problem, p, request, iter([result._solution]), seeds, comm=request.comm)
+    except ConvergenceError as error:
+        if error.result is None and failed_level(error) is None:  # It is not an inner solve's.
+            error.result = result
+        raise
 
 
 @holding_integers

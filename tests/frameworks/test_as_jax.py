@@ -146,8 +146,9 @@ def test_data_that_change_before_the_derivative_are_refused(weights):
 def test_a_crude_iteration_gives_a_crude_gradient_or_says_that_it_has_none():
     problem = cases.generated(tb.step)
     options = {"method": tb.Parareal(4), "rtol": 0, "max_iter": 2, "strict": False}
-    with pytest.raises(tb.ConvergenceError, match="no gradient"):
+    with pytest.raises(tb.ConvergenceError, match="no gradient") as failure:
         jax.grad(lambda p: tb.as_jax(problem, **options)(p)[0])(cases.P)
+    assert not failure.value.result.converged
 
     options["adjoint"] = "piggyback"
     solution = tb.as_jax(problem, **options)
