@@ -12,7 +12,7 @@ import pytest
 import tapebraid as tb
 
 PAGE = Path(__file__).parents[1] / "CONTRIBUTING.md"
-ADDITION = re.compile(r"```python3\n *# (\S+?)(?:, in (\w+))?\n(.*?)```", re.DOTALL)
+ADDITION = re.compile(r"```python3\n *# (\S+?)(?:, in (\w+)|, (at the end))?\n(.*?)```", re.DOTALL)
 TRIAL = """
 import numpy as np, pytest, scipy.special, tapebraid as tb
 from tapebraid._methods.toy import Jacobi
@@ -30,6 +30,11 @@ for options, engine in [({"backend": "toy"}, "toy"), ({"compile": True}, "llvm")
     assert result.stats.engine == engine, result.notes
     assert result.grad == pytest.approx((u * u).imag / 1e-30, rel=1e-12)
     assert_method(Jacobi(), problem, 0.7)
+
+gaps = np.array([1, 1, np.nan, 1, 1])
+step = tb.step(lambda u, p, at: u + p * np.nanmedian(u * gaps), compile=True)
+problem = tb.Problem(step, np.array([9.0, 1, 0, 2, 4]), [0, 1], terminal=lambda u, p, at: u[0])
+assert tb.solve(problem, 0.5).grad == 3.0
 """
 
 
@@ -37,13 +42,15 @@ for options, engine in [({"backend": "toy"}, "toy"), ({"compile": True}, "llvm")
 def test_one_entry_one_folder_and_one_file(tmp_path):
     shutil.copytree(Path(tb.__file__).parent, tmp_path / "tapebraid")
     additions = ADDITION.findall(PAGE.read_text(encoding="utf-8"))
-    assert [(table, code.count("\n")) for _, table, code in additions if table] == [
+    assert [(table, code.count("\n")) for _, table, _, code in additions if table] == [
         ("PARTIALS", 1),
         ("FOLDERS", 1),
     ]
-    for name, table, code in additions:
+    for name, table, at_end, code in additions:
         path = tmp_path / name
-        assert path.exists() == bool(table)
+        assert path.exists() == bool(table or at_end)
+        if at_end:
+            code = path.read_text(encoding="utf-8") + code
         if table:
             old = path.read_text(encoding="utf-8")
             end = re.search(rf"^{table}\b.*\n", old, re.MULTILINE).end()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._checks import suite
-from tapebraid._checks.restarts import learning, restarting
+from tapebraid._checks.restarts import noting_disproofs, restarting
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel, connect
 from tapebraid._comm.cores import share_of_cores
@@ -129,7 +129,7 @@ def _solve(problem: Problem, p: Tree, request: Request, *, comm: Any) -> Result:
             log.serial_seconds = log.seconds - channel.waited - bound.compile_seconds
             log.bar = progress_bar(request.progress, channel.rank, "solve", unit=" passes")
 
-        with closing(log), learning(bound):
+        with closing(log), noting_disproofs(bound):
             solution = forward(bound, goal, plan, guess, log)
             is_returned = solution.failure is None or not goal.strict
             if is_returned:
@@ -201,10 +201,12 @@ def _reverse(
     *,
     comm: Any,
 ) -> Tree:
-    if (solution := next(kept, None)) is None:  # The first attempt has shown it to be of no use.
+    # The decorators call this again after a restart. The kept solution is then invalid, and since
+    # the first call has taken it from the iterator, the problem is solved anew.
+    if (solution := next(kept, None)) is None:
         return solve_with_seeds(problem, p, request, seeds).grad
     bound, goal = solution.bound, replace(solution.goal, gradient=True, seeds=seeds)
-    with connect(comm, "a reverse solve") as channel, _without_warnings(), learning(bound):
+    with connect(comm, "a reverse solve") as channel, _without_warnings(), noting_disproofs(bound):
         with channel.together():
             bound.reconnect(channel)
             suite.before(bound, _tests(goal))
@@ -218,7 +220,7 @@ def _tests(goal: Goal) -> suite.Tests:
 
 
 def _without_warnings() -> AbstractContextManager[object]:
-    """Overflow on a coarse level is handled, and every result is checked, so they only mislead."""
+    """Silence NumPy's warnings. Overflow on a coarse level is handled, and results are checked."""
     quiet: dict[str, Any] = {kind: "ignore" for kind, now in np.geterr().items() if now == "warn"}
     return np.errstate(**quiet)
 

@@ -2,8 +2,8 @@
 
 `tracing` turns a step or an objective into a program. `bodies` derives from such programs what the
 forward, backward and tangent sweeps do in each step. `native` wraps a body in a loop over time
-steps as machine code, and `batched` runs it on NumPy instead. A function that cannot be traced once
-for all its calls is differentiated call by call, in `calls`.
+steps as machine code, and `on_numpy` runs it on NumPy instead. A function that cannot be traced
+once for all its calls is differentiated call by call, in `calls`.
 """
 
 from tapebraid._compiler.frontend.branches import merged
@@ -22,6 +22,7 @@ IMMUTABLE_MODULES.add("tapebraid.linalg._constant")
 
 class _CompiledBackend(Backend):
     name = "autograd"
+    """The released name of the default backend, although only users' own rules need autograd."""
     vjp = staticmethod(vjp)
     jvp = staticmethod(jvp)
     dual = staticmethod(dual)
