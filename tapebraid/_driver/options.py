@@ -74,6 +74,8 @@ class Goal:
     reversible: bool = False
     accurate_final: bool = False
     seeds: Seeds = field(default=Seeds(), repr=False)
+    keeps_states: bool = False
+    """Whether sequential stepping stores every state, so that reading them takes no steps again."""
 
     @staticmethod
     def of(request: Request, eps: float, has_objective: bool) -> "Goal":

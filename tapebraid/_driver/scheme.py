@@ -51,9 +51,10 @@ class Scheme:
         u = Block(recorder, self.partition, points, recorder.variable(bound.space, data))
         return Grid(bound, p, u, bound.u0, Measurement(recorder, bound, p, self.points)), u
 
-    def run(self, x: Data, *, recording: bool) -> Pass:
+    def run(self, x: Data, *, recording: bool, keep_states: bool = False) -> Pass:
         """Call the method on the iterate `x`. If it measures nothing, measure what it returns."""
         grid, u = self.open(self.points, x, recording=recording)
+        grid._measurement.keeps_states = keep_states
         # The method gets a block of its own, whose name `+=` may bind to another.
         out = self._checked(grid, self.method.iterate(grid, u._with(u.points, u._var)), "iterate")
         if grid._measurement.start is None:

@@ -14,7 +14,8 @@ class SequentialSolution(Solution):
     def __init__(self, scheme: Scheme, goal: Goal, log: Log) -> None:
         super().__init__(scheme, goal)
         bound, self.iterate = self.bound, scheme.default_guess()
-        self._pass = scheme.run(self.iterate, recording=goal.gradient or goal.reversible)
+        recording = goal.gradient or goal.reversible
+        self._pass = scheme.run(self.iterate, recording=recording, keep_states=goal.keeps_states)
         measurement, recorder = self._pass.measurement, self._pass.grid._recorder
         recorder.open = False
         self.states, self.final = measurement.states, measurement.final_state

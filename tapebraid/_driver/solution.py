@@ -16,7 +16,10 @@ from tapebraid._vectors.space import Data
 
 
 class Solution(ABC):
-    """What `forward` returns. Blocks are this rank's part, and numbers are global."""
+    """What `forward` returns.
+
+    A block of states holds only those that this rank owns. Numbers are the same on all ranks.
+    """
 
     states: Trajectory
     final: Data
@@ -28,9 +31,9 @@ class Solution(ABC):
     iterate: Data
     """The states at the C-points, from which another solve may go on."""
     adjoint: Data | None = None
-    """Their cotangents."""
+    """The cotangents of `iterate`."""
     gradient: Gradient | None = None
-    """That of `objective`, if the goal asked for it."""
+    """The gradient of `objective`, if the goal asked for it."""
     failure: str | None = None
     """Why it has not converged, and what to try."""
 
@@ -44,29 +47,45 @@ class Solution(ABC):
         The goal must have been `reversible`. It may be called any number of times.
         """
 
+    def all_states(self) -> Data:
+        """The state at every time point, as one block on every rank. Collective.
+
+        It may take all steps again, unless the goal `keeps_states`. It must not be written to.
+        """
+        bound, count = self.bound, self.bound.timeline.steps + 1
+        if bound.channel.size == 1 and len(piece := next(self.states.pieces())[1]) == count:
+            return piece
+        u = self.states.gather(bound.channel, bound.space, np.arange(count))
+        assert u is not None
+        return u
+
     def jvp(self, dp: Data, indices: Indices) -> Data:
         """The tangents of the states at `indices`, along each row of `dp`. Collective.
 
-        The result has shape (len(dp), len(indices), n). The states must be arrays, and the problem
-        not periodic. The tangents are stepped sequentially, by every rank.
+        The indices may repeat and be in any order. The result has shape (len(dp), len(indices), n).
+        The states must be arrays, and the problem not periodic. Every rank steps all the tangents
+        sequentially.
         """
-        bound, steps = self.bound, self.bound.timeline.steps
-        u = self.states.gather(bound.channel, bound.space, np.arange(steps + 1))
-        assert u is not None and not bound.periodic
+        bound, steps = self.bound, int(indices.max(initial=0))
+        assert not bound.periodic
         du, zero = bound.space.zeros(len(dp)), SCALARS.zeros(1)
-        for j in range(len(dp)):
-            if bound.initial is not None:
+        if bound.initial is not None:
+            for j in range(len(dp)):
                 bound.initial.jvp(zero, bound.once, bound.p, zero, dp[j : j + 1], du[j : j + 1])
-        times = bound.timeline.for_steps(range(steps), 1, 0)
+        if not steps:
+            return np.repeat(du[:, None], len(indices), axis=1)
+        u, times = self.all_states()[: steps + 1], bound.timeline.for_steps(range(steps), 1, 0)
         return sensitivities(bound.step, u, times, bound.p, du, dp, indices)
 
     def snapshot(self) -> Snapshot:
+        """What another solve needs to start from this one."""
         bound, scheme, adjoint = self.bound, self.scheme, self.adjoint
         if (
             adjoint is not None
             and bound.space.first_non_finite(adjoint[: scheme.fixed]) is not None
         ):
-            # J has no finite slope in u0. A guess must be finite, and this row is never used.
+            # The derivative of J by u0 is not finite. A guess has to be finite, and no solve reads
+            # this row of it, so it is set to zero.
             adjoint = bound.space.combine((1, adjoint))
             adjoint[: scheme.fixed] = bound.space.zeros(scheme.fixed)
         return Snapshot(

@@ -17,6 +17,10 @@ def sensitivities(
 
     Row j of `du` and of `dp` is one direction for the first state and for p. The result has shape
     (directions, len(wanted), n).
+
+    There are three ways, and the first that applies is taken: the engine steps all directions at
+    once in SIMD lanes; a small state is multiplied by the Jacobian of each step; or each direction
+    is stepped by itself.
     """
     n, is_real = u.shape[1], np.result_type(u, p).kind == "f"
     is_small = kernel.pays_per_batch and is_real and n <= 32 and n * (n + p.size) <= 2000

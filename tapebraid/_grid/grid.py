@@ -17,6 +17,7 @@ from tapebraid._grid.intervals import Intervals
 from tapebraid._grid.joining import Join, carried
 from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.partition import sweep_group
+from tapebraid._grid.trajectory import Trajectory
 from tapebraid._model.actions import Step, TransferStep
 from tapebraid._model.adapters import method_step_rules
 from tapebraid._model.bound import BoundProblem, Level
@@ -178,9 +179,14 @@ class Grid:
             )
         # A block of one point may have any stride, and the intervals need that of the C-points.
         u = measurement.start = u._with(measurement.points, u._var)
-        arrivals = self._advance(u, u, measurement=measurement, checkpoints=checkpoints)
-        measurement.arrivals = arrivals
-        return arrivals
+        states = u._blank(self.points) if measurement.keeps_states else None
+        measurement.arrivals = self._advance(
+            u, u, states=states, measurement=measurement, checkpoints=checkpoints
+        )
+        if states is not None:
+            states._write(u)
+            measurement.states = Trajectory((self._partition.own(self.points), states._var.data))
+        return measurement.arrivals
 
     def _advance(self, u: Block, starts: Block, **options: Any) -> Block:
         """Step through the intervals that begin at `starts`, and on to the points of ``u[1:]``."""

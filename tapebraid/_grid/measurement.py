@@ -21,6 +21,8 @@ class Measurement:
     """The C-points that were measured."""
     arrivals: Block
     """Where the steps from each C-point arrive at the next."""
+    keeps_states = False
+    """Whether `states` is to be one stored block. That is for a pass with a single C-point."""
 
     def __init__(self, recorder: Recorder, bound: BoundProblem, p: Var, points: range) -> None:
         self._recorder, self._bound, self._p = recorder, bound, p

@@ -106,18 +106,25 @@ class BoundProblem:
             problem=[self.has_objective, problem.periodic, problem.per_step],
         )
 
-    def at(self, p: Data, timeline: Timeline) -> "BoundProblem":
-        """The same kernels at another `p` and on other times, without tracing again.
+    def at(self, p: Data, timeline: Timeline | None = None) -> "BoundProblem":
+        """The same kernels and traces at another `p`, and perhaps on another `timeline`.
 
-        The problem must have no per-step parameters, and the new times must be uniform only if the
-        old ones are.
+        A problem with per-step parameters must keep its number of steps.
         """
         moved = copy(self)
-        moved.p, moved.timeline = p, timeline
-        if self.initial is not None:
+        moved.p, moved.timeline = p, timeline or self.timeline
+        moved.memory, moved.passes = {}, Counter()
+        if self.initial is not None and p is not self.p:
             moved.u0 = self.space.empty(1)
             self.initial.apply(SCALARS.zeros(1), self.once, p, moved.u0)
         return moved
+
+    def trace_initial(self, rules: Rules) -> None:
+        """Run ``u0(p)`` from a trace of its `rules`, which pays if it is differentiated often."""
+        self.once = self.timeline.for_objective_at(
+            0
+        )  # At the times of a step, it would be compiled.
+        self.initial = self.kernel(rules, SCALARS, self.space, SCALARS.zeros(1), self.once)
 
     def reconnect(self, channel: Channel) -> None:
         """Go on with the same ranks, after the call that bound the problem has returned."""

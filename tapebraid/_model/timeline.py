@@ -1,18 +1,23 @@
-"""The times of a problem."""
+"""The time grid of a problem, and the times that its functions are given on it."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tapebraid._comm.channel import digest
 from tapebraid._engines.times import Times, on_grid
 
 
 class Timeline:
-    """N + 1 times, which increase or decrease."""
+    """N + 1 times, which increase or decrease.
 
-    def __init__(self, t: Any) -> None:
+    `dt` is the size of the steps if they are all equal, and otherwise None. An `adaptive` grid
+    counts as non-uniform even if its steps happen to be equal, so that one compiled program serves
+    all the grids that a step size controller chooses.
+    """
+
+    def __init__(self, t: ArrayLike, *, adaptive: bool = False) -> None:
         try:
             given = np.asarray(t)
         except ValueError as error:
@@ -43,14 +48,14 @@ class Timeline:
         eps = float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
         slack = min(4 * eps * np.abs(self.t).max(), 0.01 * abs(dt))
         uniform = np.abs(self.t - (self.t[0] + dt * np.arange(len(given)))).max() <= slack
-        self.dt = dt if uniform else None
+        self.dt = dt if uniform and not adaptive else None
 
     @cached_property
     def digest(self) -> bytes:
         return digest(self.t)
 
     def for_steps(self, points: range, stride: int, level: int) -> Times:
-        """What a step from each of `points`, over `stride` fine steps, is told."""
+        """The times of the steps that start at `points` and each span `stride` fine steps."""
         return on_grid(self.t, self.dt and self.dt * stride, points, stride, level)
 
     @cached_property
@@ -61,7 +66,10 @@ class Timeline:
         return on_grid(self.t, self.dt if index else self.dt and 0.0, range(index, index + 1), 0, 0)
 
     def for_objective(self, points: range) -> list[tuple[slice, Times]]:
-        """What an objective is told, in parts: index 0 stands alone, as no step leads to it."""
+        """The times of an objective at `points`, in parts, each with its slice of `points`.
+
+        An objective's dt is that of the step before it. Index 0 has none, and so is a part alone.
+        """
         parts = []
         start = int(0 in points)
         if start:
