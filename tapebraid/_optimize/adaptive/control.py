@@ -1,16 +1,22 @@
-"""Control of the step size, on many steps at a time.
+"""Step size control by step doubling, on many steps at a time.
 
-A pass takes a plan of steps in one sweep, and then the two halves of all of them in two batches.
-It accepts the steps up to the first that is too long, so every accepted step starts from an
-accurate state, however stiff the problem. The errors of the others shape the next plan.
+The error of a step is estimated by comparing it with two steps of half its size. A call from Python
+for each step would be slow, so the controller works in passes. A pass takes a whole *plan* of steps
+in one sweep, and then their first and second halves in two batches. It accepts the steps up to the
+first whose error is too large, so every accepted step starts from an accurate state, however stiff
+the problem. The errors of the rejected steps set the step sizes of the next plan.
+
+Errors are measured in units of the tolerance: a step is accepted if its error is at most 1. The
+*knots* are the times that the grid must hold.
 """
 
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, on_grid
@@ -20,11 +26,11 @@ from tapebraid._vectors.space import Data
 
 MOST_STEPS = 10**6
 _AIM = 0.2
-"""The error that a plan aims for, where 1 is accepted. A nearby p can then keep the grid."""
+"""The error that a plan aims for. It is well below 1, so that a nearby p can keep the grid."""
 _WILD = 1e5
-"""Beyond a step with this error, the states say nothing of the steps that are needed."""
+"""After a step with so large an error, the states are too wrong to estimate any more errors."""
 _FEWEST = 10
-"""Steps in all: a longer one could pass over an event unseen."""
+"""The least number of steps in a grid. Longer steps could pass over an event unseen."""
 
 
 class TooManyStepsError(ConvergenceError):
@@ -32,16 +38,21 @@ class TooManyStepsError(ConvergenceError):
 
 
 class Path(NamedTuple):
+    """A grid, and the state at each of its times."""
+
     t: Data
     states: Data
 
 
 Miss = Callable[[Data], float]
-"""The relative error of the results, given better states at the times of a path."""
+"""Gives the relative error of the caller's results, from more accurate states along a path."""
 
 
 def steps_of(t: Data, first: int = 0) -> Times:
-    """The steps of the grid `t`, from the index `first` on. One trace serves all grids."""
+    """The steps of the grid `t`, from the index `first` on.
+
+    They count as unequal even if they are not, so that one compiled program serves all grids.
+    """
     return on_grid(t, None, range(first, len(t) - 1), 1, 0)
 
 
@@ -55,8 +66,10 @@ def first_times(knots: Data) -> Data:
 class _Ceiling:
     """The longest step to plan.
 
-    Where stability limits the steps, their errors are next to nothing until they explode. Plans
-    that go by errors then fail again and again, and equal steps just under the limit do better.
+    Where stability limits the step size, errors are tiny just below the limit and huge just above
+    it. A plan that is made from the errors then fails again and again. So if many passes in a row
+    each accept only a few steps of a steady size, the steps are capped a little below that size.
+    The cap falls after a pass that fails, and rises after one that does not.
     """
 
     def __init__(self, longest: float) -> None:
@@ -69,7 +82,7 @@ class _Ceiling:
         return self.step < self._longest
 
     def update(self, t: Data, failed: bool) -> None:
-        """After a pass, which leaves the accepted times `t`."""
+        """Note a pass. `t` holds all times accepted so far, and `failed` says if a step was not."""
         self._counts.append(len(t))
         if self.is_low:
             self._streak = 0 if failed else self._streak + 1
@@ -83,7 +96,7 @@ class _Ceiling:
 class Control:
     """Finds grids through `knots`, which increase or decrease."""
 
-    def __init__(self, kernel: Kernel, knots: Data, rtol: Any, atol: Any) -> None:
+    def __init__(self, kernel: Kernel, knots: Data, rtol: float, atol: ArrayLike | None) -> None:
         self._kernel, self._sign = kernel, np.sign(knots[-1] - knots[0])
         self._knots = self._sign * knots  # Within this class, time increases.
         self._span = self._knots[-1] - self._knots[0]
@@ -91,6 +104,7 @@ class Control:
         self._tolerances = Tolerances(rtol, atol, size, kernel.space.eps)
         self._needs_unit = self._tolerances.is_automatic
         self._window = 24 if kernel.pays_per_batch else 4, max(2**20 // size, 24)
+        """The least and the largest number of steps in a plan."""
 
     def settled(self, u0: Data, p: Data) -> Path:
         """The solution on a grid on which each entry of the state is accurate at the knots."""
@@ -107,9 +121,11 @@ class Control:
         return path
 
     def tighten(self, path: Path, p: Data, miss: Miss, *, roughly: bool = False) -> bool:
-        """Ask more of each step, if their errors add up to too much and there is room for that.
+        """Tighten the tolerances if the global error of `path` is too large. True if they changed.
 
-        With `roughly`, only see to it that an automatic atol leaves the results a few digits.
+        The global error is estimated by solving again with all steps halved. Nothing changes if the
+        grid would come near `MOST_STEPS`. With `roughly`, only an automatic atol is lowered, and
+        only if the results `miss` rtol by a factor of 100.
         """
         tolerances, room = self._tolerances, (MOST_STEPS / 10 / len(path.t)) ** 2
         if room < 2 or (roughly and not tolerances.is_automatic):
@@ -141,7 +157,11 @@ class Control:
         return noise
 
     def path(self, u0: Data, p: Data, old: Data | None = None, most: int = MOST_STEPS) -> Path:
-        """The solution on a grid that meets the tolerances: on `old`, if that still suits."""
+        """The solution on a grid that meets the tolerances, and has at most `most` steps.
+
+        The grid `old` is kept as far as it still suits. The first call scales an automatic atol by
+        the size of `u0`.
+        """
         if not self._needs_unit:
             return self._integrate(u0, p, old, most)
         tolerances, self._needs_unit = self._tolerances, False
@@ -149,7 +169,8 @@ class Control:
         try:
             return self._integrate(u0, p, old, most)
         except (NonFiniteError, ConvergenceError):
-            # An entry far below atol is not controlled, and may have wrecked the others.
+            # The error of an entry far below atol is not controlled, and may have spoilt the other
+            # entries. So try again with a smaller atol.
             for _ in range(2):
                 tolerances.atol = tolerances.atol * SMALL
                 with suppress(NonFiniteError, ConvergenceError):
@@ -186,7 +207,10 @@ class Control:
             plan = self._plan(edges[count:], wanted, min(size, largest), ceiling.step)
 
     def _survey(self, u: Data, t: Data, first: int, p: Data) -> tuple[Data, Data]:
-        """The states after the steps from `first` on, and their errors up to the first wild one."""
+        """Step from `u` at ``t[first]``, and return the states reached and the error of each step.
+
+        The errors end with the first above `_WILD`. A step that fails has an infinite error.
+        """
         t = self._sign * t
         whole = self._reach(u, steps_of(t, first), p)
         halves = starts = np.concatenate([u, whole])[: len(whole)]
@@ -200,7 +224,10 @@ class Control:
         return whole, errors[: min(int(np.argmax(errors > _WILD)) + 1, len(t) - 1 - first)]
 
     def _reach(self, u: Data, times: Times, p: Data) -> Data:
-        """The results of `Kernel.tries`, up to the first step that fails."""
+        """The results of `Kernel.tries`, up to the first step that fails, which bisection finds.
+
+        From a single state the steps are taken in turn, and otherwise one from each state.
+        """
         out, in_turn = self._kernel.space.empty(len(times)), len(u) == 1
         done, size, bound = 0, len(times), len(times)
         while done < bound:
@@ -214,7 +241,11 @@ class Control:
         return out[:done]
 
     def _accepted(self, edges: Data, wanted: Data, errors: Data, lenience: float) -> int:
-        """How many steps to keep: none that is too long, and not many that are too short."""
+        """How many of the steps between `edges` to keep.
+
+        None may have too large an error. Nor may they be much shorter than `wanted`: on average, a
+        step may fall short of its possible length by the fraction `lenience`.
+        """
         good = int(np.argmax(np.append(errors, np.inf) > 1))
         gaps = np.diff(self._knots)[np.searchsorted(self._knots, edges[:-1], "right") - 1]
         waste = 1 - np.diff(edges) / (gaps / np.ceil(gaps / wanted))
@@ -222,12 +253,18 @@ class Control:
         return int(allowed[-1]) + 1 if good else 0
 
     def _plan(self, edges: Data, wanted: Data, size: int, longest: float) -> Data:
-        """`size` steps of the lengths `wanted` between `edges`, which grow slowly beyond those."""
+        """The times of at most `size` steps from ``edges[0]``, which hold the knots on their way.
+
+        Between two `edges`, steps have the length in `wanted`. Beyond the last edge they grow
+        slowly, up to `longest`.
+        """
         beyond = np.minimum(wanted[-1] * (1 + 2 / size) ** np.arange(size), longest)
         beyond = np.maximum(beyond, self._shortest(edges[-1]))
         wanted = np.r_[np.maximum(wanted[: len(edges) - 1], self._shortest(edges[1:])), beyond]
         edges = np.r_[edges, edges[-1] + np.cumsum(beyond)]
-        clock = np.r_[0, np.cumsum(np.diff(edges) / wanted)]  # one tick for each step
+        # The clock counts steps of the wanted lengths as a function of time. Between two stops, the
+        # planned times are evenly spaced on it.
+        clock = np.r_[0, np.cumsum(np.diff(edges) / wanted)]
         first, last = np.searchsorted(self._knots, edges[[0, -1]], "right")
         stops = np.r_[edges[0], self._knots[first:last]]
         if stops[-1] < edges[-1] < self._knots[-1]:
@@ -240,15 +277,18 @@ class Control:
         plan[places[places <= size]] = stops[places <= size]
         return np.unique(plan)
 
-    def _shortest(self, t: Any) -> Any:
-        return np.maximum(16 * np.spacing(abs(t)), 1e-30 * self._span)
+    def _shortest(self, t: Data) -> Data:
+        return np.asarray(np.maximum(16 * np.spacing(abs(t)), 1e-30 * self._span))
 
     def _stuck(self, u: Data, t: Data, p: Data) -> None:
-        """Not even the shortest step is accepted. The function itself may know why."""
+        """Handle the rejection of even the shortest step, which is the last of `t`.
+
+        The user's function is called there, so that it can raise its own error.
+        """
         kernel, times = self._kernel, steps_of(self._sign * t, len(t) - 2)
         kernel.direct.apply(u, times, p, out := kernel.space.empty(1))
         if kernel is not kernel.direct and not kernel.tries(u, times, p, out):
-            self._kernel = kernel.direct  # it can take a step that its trace cannot
+            self._kernel = kernel.direct  # The function can take a step that its trace cannot.
             return
         raise NonFiniteError(
             f"At t = {times.t[0]:.6g}, {kernel.rules.name} misses the tolerances however short it "
