@@ -168,9 +168,22 @@ def test_a_fit_is_audited(monkeypatch):
     def rate(t, y, p):
         return [p * term(y[0], None)]
 
-    with pytest.raises(tb.AdjointError, match="not the one on plain values.*compile=False"):
-        tb.fit(tb.ode(rate), data, 0.8, dt=0.1)
+    best = tb.fit(tb.ode(rate, "euler"), data, 0.8, dt=0.1)
+    assert best.p == pytest.approx(1) and "not the one on plain values" in best.message
+    with pytest.raises(tb.AdjointError, match="as compile=True asks.*not the one on plain values"):
+        tb.fit(tb.ode(rate, "euler", compile=True), data, 0.8, dt=0.1)
     assert tb.fit(tb.ode(rate, "euler", compile=False), data, 0.8, dt=0.25).p == pytest.approx(1)
+
+
+def test_the_other_functions_of_a_fit_are_audited(monkeypatch):
+    term, step = break_a_function(monkeypatch), tb.ode(lambda t, y, p: p["k"], "euler")
+    start = tb.Experiment(lambda p: p["k"] * term(p["k"], None), [1.0], [4.0], fixed={"idle": 1})
+    # Its trace is withdrawn, and then tracing call by call meets the same broken rule.
+    with pytest.raises(tb.AdjointError, match="Cannot differentiate.*not the one on plain values"):
+        tb.fit(step, start, {"k": 0.8}, dt=0.5)
+    seen = tb.Experiment(0.0, [1.0], [4.0], observe=lambda u, p: u * term(u, None))
+    with pytest.raises(tb.AdjointError, match="not the one on plain values.*compile=False"):
+        tb.fit(step, seen, {"k": 0.8}, dt=0.5)
 
 
 def test_a_verdict_belongs_to_a_function():

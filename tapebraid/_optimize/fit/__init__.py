@@ -8,25 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._comm.channel import connect
+from tapebraid._checks.restarts import restarting
+from tapebraid._comm.channel import Channel, connect
 from tapebraid._driver.log import progress_bar
+from tapebraid._model import function
+from tapebraid._model.function import Function
+from tapebraid._model.held_integers import holding_integers
 from tapebraid._model.problem import Problem
 from tapebraid._optimize.adaptive.tolerances import AUTOMATIC, checked_tolerances, given_atol
 from tapebraid._optimize.design import Design
 from tapebraid._optimize.fit.agreement import require_same_experiments
-from tapebraid._optimize.fit.experiment import Experiment, named, naming
+from tapebraid._optimize.fit.definition import Definition, GridOptions, check_conditions
+from tapebraid._optimize.fit.experiment import Experiment, in_double, named, naming
 from tapebraid._optimize.fit.likelihood import Likelihood, Trial
-from tapebraid._optimize.fit.result import Fit, Verdict
-from tapebraid._optimize.fit.run import Model, Run, in_double
+from tapebraid._optimize.fit.result import Conclusion, Fit
+from tapebraid._optimize.fit.run import Run
 from tapebraid._optimize.fit.scales import logarithmic, names_of
 from tapebraid._optimize.fit.search import Descent
 from tapebraid._optimize.search import BREAKDOWNS
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import Tree
 
 __all__ = ["Experiment", "fit"]
 
 _FEW = 100
-"""Up to so many parameters, a tangent for each costs less than the updates that it saves."""
+"""The most parameters for Gauss-Newton, which takes a tangent for each in every update.
+
+Beyond that L-BFGS-B is cheaper: it needs more updates, but only one adjoint for each.
+"""
 
 
 def fit(
@@ -44,7 +53,8 @@ def fit(
 ) -> Fit:
     """Minimise Σ ((observed - data) / σ)², plus Σ log σ² where σ depends on p. Collective.
 
-    The minimum is a local one. A trial at which the model blows up is retreated from.
+    The minimum is a local one. The search retreats from a trial at which the model blows up. The
+    functions and their derivatives are checked as in `solve`, at `p0` and at the optimum.
 
     Parameters
     ----------
@@ -52,7 +62,8 @@ def fit(
         For instance from `ode`.
     experiments : Experiment, or a list of them
     p0 : number, array, or a dict, tuple or list of these
-        Where to start. It is moved inside the bounds.
+        Where to start. It is moved inside the bounds. An integer is fitted like a float, unless a
+        function needs it as an integer, as in ``range(p["n"])``. Then it is held fixed.
     bounds : optional
         As for `minimize`.
     log : bool, or keys of `p0`
@@ -73,21 +84,42 @@ def fit(
         With `p`, `stderr`, `covariance`, `objective`, `converged`, `message`, `residuals` and
         `predict`. A search that does not converge returns too: look at `converged`.
     """
-    with connect(comm, "tb.fit") as channel, channel.together(), ExitStack() as cleanup:
-        cleanup.enter_context(np.errstate(all="ignore"))  # every result is checked
-        _check_options(step, dt, rtol, atol := given_atol(atol))
-        design = Design(p0 := in_double(named(p0), "p0"), bounds)
+    with connect(comm, "tb.fit") as channel, np.errstate(all="ignore"):  # Every result is checked.
+        with channel.together():
+            _check_options(step, grids := GridOptions(dt, rtol, given_atol(atol)))
+            # Decorated once, the step shares its traces and its checks among the experiments.
+            shared = step if isinstance(step, Function) else function.step(step)
+            p0, definitions = in_double(named(p0), "p0"), []
+            for i, experiment in enumerate(_listed(experiments)):
+                with naming(i):
+                    check_conditions(experiment.fixed, p0)
+                    definitions.append(Definition(experiment, shared, grids))
+                    p0 = definitions[i].with_counts_held(p0)
+
+        @holding_integers
+        @restarting
+        def attempt(problem: Problem, p0: Tree, *, comm: Any) -> Fit:
+            return _fit(definitions, p0, bounds, log, progress, channel)
+
+        # Any of the problems tells `holding_integers` which integers it may hold.
+        return attempt(definitions[0].problem, p0, comm=comm)
+
+
+def _fit(
+    definitions: list[Definition], p0: Tree, bounds: Any, log: Any, progress: Any, channel: Channel
+) -> Fit:
+    """One attempt: bind the experiments, check them, search, and check them at the optimum."""
+    with channel.together(), ExitStack() as cleanup:
+        design, grids, runs = Design(p0, bounds), definitions[0].grids, []
         if design.space.is_complex or not (design.lower < design.upper).any():
             raise ValueError("p0 must be real, and its bounds must leave some entry free to move.")
         x0 = design.clip(design.flat(p0))
-        chosen, free = logarithmic(log, design, x0), np.flatnonzero(design.lower < design.upper)
-        model, runs = Model(step, design.space, dt, rtol, atol, {}), []
-        for i, experiment in enumerate(_listed(experiments)):
+        chosen = logarithmic(log, design, x0)
+        for i, definition in enumerate(definitions):
             with naming(i):
-                runs.append(Run(experiment, model, x0[None].copy()))
+                runs.append(Run(definition, design.marked(x0)))
         channel.require_same(
-            p0=[design.space, x0],
-            **{"An option": [design.lower, design.upper, chosen, dt, rtol, atol]},
+            p0=[design.space, x0], **{"An option": [design.lower, design.upper, chosen, *grids]}
         )
         require_same_experiments(runs, channel)
         if (bar := progress_bar(progress, channel.rank, "fit", unit=" updates")) is not None:
@@ -99,28 +131,33 @@ def fit(
                 bar.update()
 
         likelihood = Likelihood(runs, channel)
+        likelihood.check_functions()
         descent = Descent(likelihood, design, chosen, likelihood.settled(x0, roughly=True), show)
-        likelihood.vet(descent.best)
-        few, accuracy = len(free) <= _FEW, max(1e-12, 0 if dt else rtol)
+        likelihood.check(descent.best)
+        few = np.count_nonzero(design.lower < design.upper) <= _FEW
+        accuracy = max(1e-12, 0 if grids.dt else grids.rtol)
         while True:
             converged = descent.gauss_newton(accuracy) if few else descent.quasi_newton()
             if not likelihood.tighten(best := descent.best):
                 break
             descent.best = likelihood.evaluate(best.x, best)
-        likelihood.audit(best)
+        likelihood.check(best)
         known = descent.jacobians(best) if few else None
-        doubtful = descent.doubtful(accuracy) if few else free[:0]
+        doubtful = descent.doubtful(accuracy) if few else np.zeros(0, int)
         remarks = [_verdict(converged, descent.breakdown, np.array(names_of(design))[doubtful])]
-        if dt and getattr(step, "_takes_lists", False):  # only an ODE is sure to have a limit
+        # Only a step of `tb.ode` takes lists, and only that is sure to converge as dt shrinks.
+        if grids.dt and definitions[0].step._takes_lists:
             remarks += _coarseness(likelihood, best)
-        notes = dict.fromkeys(note for kernel in model.kernels.values() for note in kernel.notes)
-        remarks += [f"Note that {note.rstrip('.')}." for note in channel.allgather(notes)[0]]
-        verdict = Verdict(converged and not doubtful.size, " ".join(remarks), doubtful)
-        return Fit(likelihood, design, descent.reach, best, verdict, known)
+        remarks += dict.fromkeys(
+            channel.allreduce([x for run in runs for x in run.simulation.notes])
+        )
+        conclusion = Conclusion(converged and not doubtful.size, " ".join(remarks), doubtful)
+        return Fit(likelihood, design, descent.reach, best, conclusion, known)
 
 
-def _check_options(step: Any, dt: Any, rtol: Any, atol: Any) -> None:
-    Problem(step, 0.0, [0, 1])
+def _check_options(step: Callable[..., Any], grids: GridOptions) -> None:
+    dt, rtol, atol = grids
+    Problem(step, 0.0, [0, 1])  # This refuses what cannot be a step.
     if inspect.isfunction(step) and step.__code__.co_varnames[:1] == ("t",):
         raise TypeError(f"step takes (u, p, at). Make one of a rate with tb.ode({step.__name__}).")
     checked_tolerances(rtol, atol)
@@ -128,7 +165,7 @@ def _check_options(step: Any, dt: Any, rtol: Any, atol: Any) -> None:
         raise ValueError(f"dt must be a positive number, or None for adaptive grids, not {dt!r}.")
 
 
-def _listed(experiments: Any) -> list[Experiment]:
+def _listed(experiments: Experiment | Iterable[Experiment]) -> list[Experiment]:
     given = list(experiments) if isinstance(experiments, Iterable) else [experiments]
     if not given:
         raise ValueError("experiments is empty, so there is nothing to fit.")

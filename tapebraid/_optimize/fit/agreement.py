@@ -1,4 +1,7 @@
-"""Refuses experiments that differ between ranks, each of which runs only some of them."""
+"""Refuses experiments that differ between ranks.
+
+Each rank is given all experiments but solves only some, so a difference would otherwise go unseen.
+"""
 
 from collections.abc import Iterator, Sequence
 from numbers import Number
@@ -14,7 +17,7 @@ from tapebraid._vectors.tree import items_of
 
 
 def require_same_experiments(runs: Sequence[Run], channel: Channel) -> None:
-    """Collective."""
+    """Raise a `ValueError` that names the first difference. Collective."""
     if channel.size == 1:
         return
     channel.require_same(**{"The number of experiments": [len(runs)]})
@@ -22,14 +25,14 @@ def require_same_experiments(runs: Sequence[Run], channel: Channel) -> None:
     [first] = channel.allreduce([] if channel.rank else [samples])
     described: dict[str, list[Any]] = {}
     for i, (run, ours, theirs) in enumerate(zip(runs, samples, first, strict=True)):
-        table, experiment = run.table, run.experiment
+        table, experiment = run.table, run.definition.experiment
         parts: dict[str, list[Any]] = {
             "times": [table.times],
             "data": [table.data.shape, table.present, table.data[table.present]],
             "start": [table.start],
             "breaks": [np.unique(table.breaks)],
             "fixed": list(_contents(experiment.fixed or {})),
-            "u0": [run.space],
+            "u0": [run.simulation.bound.space],
             "sigma": [run.has_sigma, run.fits_sigma],
             "observe": [],
         }
@@ -45,7 +48,7 @@ def _close(ours: Data, theirs: Data) -> bool:
 
 
 def _contents(value: Any) -> Iterator[Any]:
-    """Arrays and texts that describe `value`, and that hold no address."""
+    """Parts that describe `value` for a digest. None depends on a memory address."""
     if (items := items_of(value)) is not None:
         for key in sorted(items, key=lambda key: repr(Static(key))):
             yield Static(key)

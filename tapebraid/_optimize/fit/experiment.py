@@ -1,17 +1,20 @@
 """Measurements as users have them, and as a fit needs them."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tapebraid._errors import TapebraidError
 from tapebraid._optimize.columns import column_names, columns_of, spread
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.static import has_own_meaning, is_setting, kind_of
+from tapebraid._vectors.tree import Tree, tree_map
 
 
 @dataclass(eq=False, repr=False)
@@ -53,7 +56,7 @@ class Experiment:
     fixed: Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
-        # A loop that makes experiments may refill its arrays.
+        # Keep copies, since a loop that makes several experiments may reuse its arrays.
         for name in ("u0", "times", "data", "sigma", "breaks"):
             if isinstance(value := getattr(self, name), (list, dict)) or hasattr(value, "shape"):
                 setattr(self, name, deepcopy(value))
@@ -65,17 +68,20 @@ class Experiment:
         return f"<Experiment: {np.size(self.times)} times from t = {self.start}{conditions}>"
 
 
-class Table:
-    """An experiment's numbers, checked. Of the rows of `data`, those in `rows` hold a value."""
+class Measurements:
+    """An experiment's numbers, checked and in double precision."""
 
     start: float
     data: Data
-    columns: list[Any]
-    """The names of its columns, if it has any."""
-    present: Data
-    rows: Data
+    """A row for each of the user's times, with NaN for a missing value."""
+    columns: list[Hashable]
+    """The names of the columns of `data`, if it has any."""
+    present: NDArray[np.bool_]
+    """Which values of `data` are not missing."""
+    rows: NDArray[np.bool_]
+    """Which rows of `data` hold at least one value."""
     times: Data
-    """Of those rows."""
+    """The times of those rows."""
     breaks: Data
 
     def __init__(self, experiment: Experiment) -> None:
@@ -111,7 +117,7 @@ class Table:
         return times
 
     def spread(self, shape: tuple[int, ...]) -> Data:
-        """For each value that is present, its place in standard deviations of this shape."""
+        """For each value that is present, its flat index in a `sigma` of this shape."""
         return np.asarray(spread(shape, self.data, "sigma")[self.present])
 
 
@@ -153,7 +159,8 @@ def numbers(given: Any, name: str) -> Data:
     blank = np.broadcast_to(np.ma.getmask(given), array.shape)
     if array.dtype.kind in "biu" or array.dtype == float:
         return np.where(blank, np.nan, array)
-    # By way of its digits, 0.1 in single precision is the 0.1 that was typed.
+    # Each entry is converted by way of its text. That reads strings, and it turns 0.1 in single
+    # precision into the 0.1 that was typed, and not into 0.10000000149.
     values, absent = np.full(array.shape, np.nan), getattr(sys.modules.get("pandas"), "NA", None)
     for index, entry in np.ndenumerate(array):
         if not (blank[index] or entry is None or entry is absent or not str(entry).strip()):
@@ -165,6 +172,18 @@ def numbers(given: Any, name: str) -> Data:
                     "decimals with a point, and leave a missing value blank or NaN."
                 ) from None
     return values
+
+
+def in_double(tree: Tree, name: str) -> Tree:
+    """`tree` with its real floating-point leaves in double precision."""
+
+    def convert(leaf: Any) -> Any:
+        is_array = kind_of(leaf) == "f" and type(leaf) is not float
+        if has_own_meaning(leaf) and np.asarray(leaf).dtype == float:
+            return leaf  # A type such as np.matrix is kept, for the checks to call the step with.
+        return numbers(leaf, name)[()] if is_array else leaf
+
+    return tree_map(convert, tree, static=is_setting)
 
 
 @contextmanager

@@ -1,19 +1,25 @@
-"""J = Σ r² + Σ log σ² over all experiments, which ranks share, and its derivatives."""
+"""The objective J = Σ r² + Σ log σ² over all experiments, and its derivatives.
+
+The residuals are r = (observed - data) / σ. The logarithms count only where σ depends on p.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from tapebraid._checks.restarts import learning
 from tapebraid._comm.channel import Channel
 from tapebraid._optimize.fit.experiment import naming
-from tapebraid._optimize.fit.run import Outcome, Run
+from tapebraid._optimize.fit.run import Evaluation, Run
 from tapebraid._optimize.search import BREAKDOWNS
 from tapebraid._vectors.space import Data
 
 _DIRECTIONS = 32
-"""Tangents that are taken together."""
+"""The most directions whose tangents are computed at once."""
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -25,17 +31,20 @@ class Trial:
     residuals: Data
     sizes: Data
     """|observed| / σ"""
-    outcomes: dict[int, Outcome]
-    """Of this rank's experiments."""
+    evaluations: dict[int, Evaluation]
+    """Those of this rank's experiments, by their places in the list."""
 
     @property
     def logarithms(self) -> float:
-        """Σ log σ². Another unit of the data adds a constant to it, so its size means nothing."""
+        """Σ log σ². A change of the data's unit shifts it, so only its differences matter."""
         return self.objective - float(self.residuals @ self.residuals)
 
 
 class Likelihood:
-    """Each method is collective, and gives the same on every rank."""
+    """The experiments are dealt out to the ranks in turn, and each is solved on one rank.
+
+    Each method is collective, and gives the same on every rank.
+    """
 
     def __init__(self, runs: Sequence[Run], channel: Channel) -> None:
         self.runs, self.channel = runs, channel
@@ -45,14 +54,15 @@ class Likelihood:
         self._ends = np.cumsum(counts)[:-1]
 
     def split(self, vector: Data) -> list[Data]:
+        """A vector with an entry for each measured value, in a part for each experiment."""
         return np.split(vector, self._ends)
 
-    def _each(self, work: Callable[[int, Run], Any]) -> list[Any]:
+    def _each(self, work: Callable[[int, Run], T]) -> list[T]:
         """What `work` gives for each experiment. A breakdown in any is raised on all ranks."""
         channel, found, failure = self.channel, {}, None
         for i in channel.watch(range(channel.rank, len(self.runs), channel.size)):
             try:
-                with naming(i):
+                with naming(i), learning(self.runs[i].simulation.bound):
                     found[i] = work(i, self.runs[i])
             except BREAKDOWNS as error:
                 failure = error
@@ -63,12 +73,14 @@ class Likelihood:
         return [shares[i % channel.size][0][i] for i in range(len(self.runs))]
 
     def evaluate(self, x: Data, near: Trial | None, *, finer: bool = False) -> Trial:
-        [x] = self.channel.allreduce([] if self.channel.rank else [x])  # lest ranks differ in a bit
-        outcomes: dict[int, Outcome] = {}
+        """Solve all experiments at `x`. See `Simulation.solve` for `near` and `finer`."""
+        # All ranks take the x of rank 0, in case their round-off has differed.
+        [x] = self.channel.allreduce([] if self.channel.rank else [x])
+        evaluations: dict[int, Evaluation] = {}
 
         def work(i: int, run: Run) -> Data:
-            at = outcomes[i] = run.evaluate(
-                x[None].copy(), near.outcomes[i] if near else None, finer
+            at = evaluations[i] = run.evaluate(
+                x[None].copy(), near.evaluations[i] if near else None, finer
             )
             residuals = (at.values - run.table.data[run.table.present]) / at.sigma
             if not residuals @ residuals < 1e300:
@@ -78,18 +90,19 @@ class Likelihood:
 
         residuals, sizes, sigma = np.hstack(self._each(work))
         objective = float(residuals @ residuals + 2 * np.log(sigma[self.fitted]).sum())
-        return Trial(x, objective, residuals, sizes, outcomes)
+        return Trial(x, objective, residuals, sizes, evaluations)
 
-    def vet(self, trial: Trial) -> None:
-        self.audit(trial)
-        self._each(lambda i, run: run.vet(trial.outcomes[i]))
+    def check_functions(self) -> None:
+        """The checks that can be made before anything is solved."""
+        self._each(lambda i, run: run.simulation.check_functions())
 
-    def audit(self, trial: Trial) -> None:
-        self._each(lambda i, run: run.audit(trial.outcomes[i]))
+    def check(self, trial: Trial) -> None:
+        """The checks of the traces and derivatives, at the states of `trial`."""
+        self._each(lambda i, run: run.check(trial.evaluations[i]))
 
     def tighten(self, trial: Trial, *, roughly: bool = False) -> bool:
-        """Whether some grid must be finer than its steps alone ask. See `Control.tighten`."""
-        return any(self._each(lambda i, run: run.tighten(trial.outcomes[i], roughly)))
+        """Whether `Control.tighten` has changed any tolerances, so that `trial` is out of date."""
+        return any(self._each(lambda i, run: run.tighten(trial.evaluations[i], roughly)))
 
     def settled(self, x: Data, *, roughly: bool = False) -> Trial:
         """A trial on grids that need no tightening."""
@@ -99,10 +112,13 @@ class Likelihood:
         return trial
 
     def jacobians(self, trial: Trial, entries: Data) -> tuple[Data, Data]:
-        """d observed / σ, and d log σ where that is fitted; a column for each of `entries` of x."""
+        """The Jacobians (d observed / dx) / σ and d log σ / dx, by the given `entries` of x.
+
+        The first has a row for each measured value, and the second for each whose σ is fitted.
+        """
 
         def work(i: int, run: Run) -> Data:
-            at, parts = trial.outcomes[i], []
+            at, parts = trial.evaluations[i], []
             for first in range(0, len(entries), _DIRECTIONS):
                 dp = entries[first : first + _DIRECTIONS, None] == np.arange(len(trial.x))
                 parts.append(np.stack(run.tangents(at, dp.astype(float))) / at.sigma)
@@ -115,7 +131,7 @@ class Likelihood:
         residuals = self.split(trial.residuals)
 
         def work(i: int, run: Run) -> Data:
-            at, r = trial.outcomes[i], residuals[i]
+            at, r = trial.evaluations[i], residuals[i]
             return run.gradient(at, 2 * r / at.sigma, 2 * (1 - r**2) / at.sigma)
 
         return np.asarray(np.sum(self._each(work), axis=0))

@@ -1,6 +1,7 @@
 """What an experiment observes of a state, in the order of the columns of its data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,13 @@ from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Tree, items_of
 
 
-def observer(observe: Any, columns: Sequence[Any], xp: Any) -> Callable[[Tree, Tree], Any]:
-    """A function ``(u, p)`` that gives a row like those of data with these `columns`."""
+def observer(
+    observe: Any, columns: Sequence[Hashable], xp: ModuleType
+) -> Callable[[Tree, Tree], Data]:
+    """An experiment's `observe`, as a function ``(u, p)`` that gives an array like a row of data.
+
+    `columns` are the names of the data's columns, and `xp` is the backend's NumPy module.
+    """
 
     def by_name(names: list[Any], values: list[Any]) -> Any:
         places = match(names, columns, "what is observed")
@@ -44,7 +50,7 @@ def observer(observe: Any, columns: Sequence[Any], xp: Any) -> Callable[[Tree, T
     return seen
 
 
-def check_observed(seen: Any, data: Data) -> None:
+def check_observed(seen: Data, data: Data) -> None:
     if np.asarray(seen).dtype.kind not in "biuf":
         raise TypeError(f"observe must give a real number, or a list or array of them, not {seen}.")
     ours, theirs = data.shape[1:], np.shape(seen)

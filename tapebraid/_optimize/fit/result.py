@@ -1,8 +1,9 @@
 """What a fit has found, and how well the data determine it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +16,16 @@ from tapebraid._optimize.fit.likelihood import Likelihood, Trial
 from tapebraid._optimize.fit.run import Run
 from tapebraid._optimize.fit.scales import names_of
 from tapebraid._vectors.space import Data
+from tapebraid._vectors.tree import Tree
 
 _RESOLVED = 1e-8
-"""A combination of parameters with a smaller effect than this, beside their own, has none."""
+"""A singular value of the Jacobian with unit columns counts as zero if it is below this."""
 _MOST_SHOWN = 30
 
 
-class Verdict(NamedTuple):
+class Conclusion(NamedTuple):
+    """How a search has ended."""
+
     converged: bool
     message: str
     doubtful: Data
@@ -39,6 +43,7 @@ class Fit:
     message : str
         Why the search ended. It names what the data do not determine, and what ends on a bound.
     stderr : shaped like p0
+        None for an integer that is held fixed.
     covariance : ndarray
         Over the entries of `p` in order. Both are scaled by the residuals' variance if no `sigma`
         is given, and are infinite for what the data do not determine.
@@ -52,13 +57,21 @@ class Fit:
         design: Design,
         reach: Data,
         best: Trial,
-        verdict: Verdict,
+        conclusion: Conclusion,
         jacobians: tuple[Data, Data] | None,
     ) -> None:
-        """`reach` holds a typical size for each entry of x."""
-        self._runs, self._design, self._best = likelihood.runs, design, best
+        """`reach` holds a typical size for each entry of x.
+
+        `jacobians` are those of the likelihood at `best`, if the search has found them.
+        """
+        self._runs, self._design = likelihood.runs, design
+        self._best = replace(best, evaluations={})  # Their tapes are large, and do not pickle.
         self.p, self.objective = design.nested(best.x), best.objective
-        self.converged, self._verdict, self._jacobians = verdict.converged, verdict, jacobians
+        self.converged, self._conclusion, self._jacobians = (
+            conclusion.converged,
+            conclusion,
+            jacobians,
+        )
         self._reach = np.maximum(abs(best.x), reach)
         self.residuals = [np.full(run.table.data.shape, np.nan) for run in self._runs]
         parts = zip(self._runs, self.residuals, likelihood.split(best.residuals), strict=True)
@@ -80,7 +93,8 @@ class Fit:
     @cached_property
     def covariance(self) -> Data:
         best, free = self._best, self._design.lower < self._design.upper
-        # With many parameters the Jacobians are dear, so each rank finds them if it is asked.
+        # With many parameters the Jacobians are costly, and are only computed now. Not every rank
+        # need ask for them, so each works alone.
         with np.errstate(all="ignore"):
             own = Likelihood(self._runs, alone())
             values, sigma = self._jacobians or own.jacobians(
@@ -88,7 +102,7 @@ class Fit:
             )
         a = np.vstack([values, np.sqrt(2) * sigma])  # Fisher's information is AᵀA.
         norms = np.linalg.norm(a, axis=0)
-        # A column of mere round-off must not be scaled up.
+        # Columns are scaled to a norm of 1, except for those that hold only round-off.
         norms[norms * self._reach[free] <= 1e-13 * np.linalg.norm(best.sizes)] = np.inf
         _, strengths, rows = np.linalg.svd(a / norms, full_matrices=len(a) < len(norms))
         strengths = np.append(strengths, np.zeros(len(rows) - len(strengths)))
@@ -102,11 +116,11 @@ class Fit:
         inverse[lost] = inverse[:, lost] = np.inf
         covariance = np.zeros((len(free), len(free)))
         covariance[np.ix_(free, free)] = inverse
-        covariance[self._verdict.doubtful] = covariance[:, self._verdict.doubtful] = np.nan
+        covariance[self._conclusion.doubtful] = covariance[:, self._conclusion.doubtful] = np.nan
         return covariance
 
     @cached_property
-    def stderr(self) -> Any:
+    def stderr(self) -> Tree:
         return self._design.space.derivative(self._design.block(self._errors))
 
     @property
@@ -125,7 +139,7 @@ class Fit:
             "On the upper bound": free & (x == design.upper),
         }
         said = [f"{text}: {_some(names[which])}." for text, which in remarks.items() if which.any()]
-        return " ".join([self._verdict.message, *said])
+        return " ".join([self._conclusion.message, *said])
 
     def __repr__(self) -> str:
         names = names_of(self._design)

@@ -1,4 +1,8 @@
-"""The variables z of a search: all of about the same size, and some of them logarithms."""
+"""The variables z in which a fit searches.
+
+The vector x holds the entries of p in the user's units. The entries of z are those of x, scaled to
+about the same size, and some of them are logarithms.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -47,7 +51,11 @@ def logarithmic(log: Any, design: Design, x0: Data) -> Data:
 
 
 class Scales:
-    """z is 1 at `x`. It leaves out the entries whose bounds meet."""
+    """The map between x and z, in which the given `x` is z = 1.
+
+    A change of 1 in z is a factor of e where `log` is set, and otherwise a change of `units`. z has
+    only the free `entries` of x: those whose lower and upper bounds differ.
+    """
 
     def __init__(self, design: Design, log: Data, x: Data, units: Data) -> None:
         self.entries = free = np.flatnonzero(design.lower < design.upper)

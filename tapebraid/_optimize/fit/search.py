@@ -1,4 +1,7 @@
-"""SciPy's optimisers on a likelihood: Gauss-Newton for few parameters, L-BFGS-B for many."""
+"""SciPy's optimisers on a likelihood: Gauss-Newton for few parameters, L-BFGS-B for many.
+
+The objective is J, the residuals are r, the entries of p are x, and their scaled form is z.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,19 +20,28 @@ from tapebraid._optimize.scaling import natural_scale
 from tapebraid._optimize.search import BREAKDOWNS, Point, Search
 from tapebraid._vectors.space import Data
 
-_ROUNDS, _TRIALS, _LONG, _UPDATES = 4, 300, 60, 5000
+_ROUNDS, _TRIALS = 4, 300
+"""How often Gauss-Newton may start with new scales, and the most trials after each start."""
+_LONG = 60
+"""After so many Gauss-Newton updates, a search settles for less accuracy."""
+_UPDATES = 5000
+"""The most updates of L-BFGS-B."""
 _ENOUGH, _CONVERGED = 1e-10, 1e-3
-"""What a further step may gain, in units of the residuals' variance: to stop, and to pass."""
+"""Limits on how far another step could lower J, in units of the variance of the residuals.
+
+Below the first the search stops. Below the second it counts as converged.
+"""
 
 
-class _Enough(Exception):
+class _StopTrustRegion(Exception):
     """Leaves SciPy's loop."""
 
 
 class _Secant:
-    """Σ r ∇²r, which Gauss-Newton leaves out, by the update of Dennis, Gay and Welsch.
+    """A secant estimate of Σ r ∇²r, the part of the Hessian that Gauss-Newton leaves out.
 
-    Without it, the search crawls wherever the data leave a direction nearly undetermined.
+    The update is that of Dennis, Gay and Welsch. Without this term, the search is very slow
+    wherever the data leave a direction nearly undetermined.
     """
 
     def __init__(self, size: int) -> None:
@@ -37,7 +49,10 @@ class _Secant:
         self._last: tuple[Data, Trial, Data, Data] | None = None
 
     def rows(self, z: Data, trial: Trial, a: Data, slope: Data) -> Data:
-        """R, such that RᵀR is the positive part; zero for as long as J falls quickly."""
+        """Update the estimate, and return R such that RᵀR is its positive semidefinite part.
+
+        `a` is the Jacobian at `z`, and `slope` half the gradient. R is zero while J falls quickly.
+        """
         last, self._last, r = self._last, (z.copy(), trial, a, slope), trial.residuals
         if last is None or last[1].objective - trial.objective > 0.05 * (r @ r):
             self._matrix[:] = 0
@@ -53,7 +68,10 @@ class _Secant:
 
 
 class Descent:
-    """Improves `best`. `show` is told of each better trial."""
+    """A search that keeps its best trial so far in `best`, and calls `show` with each better one.
+
+    `log` marks the entries of x that are searched on a logarithmic scale.
+    """
 
     def __init__(
         self,
@@ -71,7 +89,7 @@ class Descent:
         self._scipy = require("scipy.optimize", "scipy", "tb.fit")
         self._linear: tuple[Trial, tuple[Data, Data]] | None = None
         self._patience = 8
-        """For trials that run out of steps, each of which takes long."""
+        """How many more trials may run out of time steps. Each of those takes long."""
         self.breakdown = ""
         """Why the last trial that failed did so."""
 
@@ -82,7 +100,10 @@ class Descent:
         return self._scales
 
     def _size_zeros(self) -> None:
-        """Give each entry that starts at 0 a size: the move that is as large as the misfit."""
+        """Find a unit for each entry of x that starts at 0, and so has no size of its own.
+
+        The unit is the move that would change the residuals by as much as their norm.
+        """
         best, design, entries = self.best, self._design, self._rescale().entries
         norm, misfit = np.linalg.norm, np.linalg.norm(best.residuals)
 
@@ -98,13 +119,17 @@ class Descent:
             move = min(misfit / norm(slope), design.upper[i] - design.lower[i])
             if not (self._unsized[i] and best.x[i] == 0 and 0 < move < np.inf):
                 continue
-            # A tiny slope is that of a small unit, or else mere round-off. A trial tells which.
+            # A tiny slope may come from the parameter's unit, or be only round-off. A trial shows
+            # whether the residuals really follow it.
             if move < 100 * self.reach[i] or is_real(i, slope, move / 100):
                 self._units[i] = self.reach[i] = move
                 self._unsized[i] = False
 
     def _try(self, z: Data, *, linearize: bool = False) -> Trial:
-        """With `linearize`, a better trial counts only if it has finite derivatives."""
+        """The trial at `z`, which becomes `best` if it is better.
+
+        With `linearize`, a better trial is a breakdown unless its Jacobian is finite.
+        """
         x = self._scales.x(z)
         if np.array_equal(x, self.best.x):
             return self.best
@@ -124,11 +149,14 @@ class Descent:
     # Many parameters
 
     def _field_units(self) -> Data:
-        """The entries of an array share their unit, unless the gradient shows that they do not."""
+        """A unit for each entry of x.
+
+        The entries of an array share one, unless the gradient shows that their units differ.
+        """
         x, r, grad = self.best.x, self.best.residuals, self.likelihood.gradient(self.best)
         units, natural = np.ones(len(x)), natural_scale(self._design, x, grad)
         for part in self._design.parts:
-            # An array of zeros has no size of its own. Take a move that is as large as the misfit.
+            # An array of zeros has no size of its own. Take the move that would change J by Σ r².
             move = r @ r / abs(grad[part]).sum()
             units[part] = abs(x[part]).max(initial=0) or (move if 0 < move < np.inf else 1)
             if len(np.unique(natural[part])) > 1:
@@ -136,6 +164,7 @@ class Descent:
         return units
 
     def quasi_newton(self) -> bool:
+        """Search by L-BFGS-B, with gradients from the adjoint. True if it has converged."""
         self._units, offset = self._field_units(), self.best.logarithms
         self.reach = np.where(self._unsized, self._units, self.reach)
         scales = self._scales = Scales(self._design, self._log, self.best.x, self._units)
@@ -168,12 +197,16 @@ class Descent:
         return slopes
 
     def _vector(self, trial: Trial) -> Data:
-        """F, such that dJ/dz = 2 AᵀF, and 2 AᵀA is the mean Hessian. It is r if σ is known."""
+        """The vector F of the Gauss-Newton model, whose matrix A is `_matrix`.
+
+        The gradient of J by z is 2 AᵀF, and its expected Hessian is 2 AᵀA. If σ is known, F is r
+        and A is dr/dz. Each value whose σ is fitted adds one more row to both.
+        """
         squares = trial.residuals[self.likelihood.fitted] ** 2
         return np.asarray(np.r_[trial.residuals, (1 - squares) / np.sqrt(1 + squares)])
 
     def _matrix(self, trial: Trial) -> Data:
-        """A"""
+        """The matrix A of the Gauss-Newton model; see `_vector`."""
         values, sigma = self.jacobians(trial)
         weights = np.hypot(1, trial.residuals[self.likelihood.fitted])
         rows = np.vstack([values, weights[:, None] * sigma])
@@ -191,12 +224,15 @@ class Descent:
         return float(taken @ (2 * parts - taken) + 2 * abs(slope[held]) @ room[held])
 
     def gauss_newton(self, accuracy: float) -> bool:
-        """`accuracy` is the relative error of what is observed."""
+        """Search with Jacobians from tangents. True if it has converged.
+
+        `accuracy` is the relative error of the observed values.
+        """
         for _ in range(_ROUNDS):
             before = self.best.objective
             if self._unsized.any():
                 self._size_zeros()
-            with suppress(_Enough):
+            with suppress(_StopTrustRegion):
                 self._trust_region(self._rescale())
             self._land()
             self._rescale()
@@ -208,7 +244,12 @@ class Descent:
         return False
 
     def _trust_region(self, scales: Scales) -> None:
-        # J is no sum of squares if σ is fitted. So it rides behind F, by sign, and is the `loss`.
+        """Run SciPy's `least_squares` from the best trial.
+
+        If σ is fitted, J is not the sum of squares of F, yet SciPy must judge its steps by J. So
+        the vector that it gets ends in the square roots of the positive and the negative part of J,
+        and `loss` counts only those two. Between them and F are zeros, for the rows of `_Secant`.
+        """
         start, last, secant = np.ones(len(scales.entries)), self.best, _Secant(len(scales.entries))
         updates = count()
         signs, length = np.array([1, -1]), len(self._vector(last)) + len(start)
@@ -216,7 +257,7 @@ class Descent:
         def vector(z: Data) -> Data:
             nonlocal last
             if self._patience <= 0:
-                raise _Enough
+                raise _StopTrustRegion
             try:
                 last = self._try(z, linearize=True)
             except BREAKDOWNS:
@@ -225,10 +266,11 @@ class Descent:
             return np.concatenate([self._vector(last), 0 * z, height])
 
         def matrix(z: Data) -> Data:
-            # A search that is this long has a parameter on its way to infinity, for ever less gain.
+            # A long search usually has a parameter on its way to infinity, with ever smaller gains.
+            # It is stopped as soon as it would count as converged.
             reach, enough = (1e6, _ENOUGH) if next(updates) < _LONG else (1.0, _CONVERGED / 2)
             if last is self.best and self._gain(reach) <= enough * np.mean(last.residuals**2):
-                raise _Enough
+                raise _StopTrustRegion
             a = self._matrix(last)
             rows = secant.rows(z, last, a, self._vector(last) @ a)
             return np.vstack([a, rows, np.zeros((2, len(z)))])
@@ -243,7 +285,7 @@ class Descent:
         self._scipy.least_squares(vector, start, matrix, box, loss=loss, **limits)
 
     def _land(self) -> None:
-        """SciPy stays inside the bounds. Move onto those that the last step was heading for."""
+        """Move exactly onto the bounds that the search is heading for, as SciPy never does."""
         scales, old = self._scales, self.best
         a, z = self._matrix(old), scales.z(old.x)
         slope = self._vector(old) @ a
@@ -280,7 +322,7 @@ class Descent:
             noise = max(20 * accuracy, 1e-5) * size + norm(whole - 2 * half) / 10
             return bool(norm(4 * half - whole - slopes @ step) <= norm(slopes @ step) / 10 + noise)
 
-        # One direction for all comes first, and is mostly enough.
+        # First move all entries together. Only if that disagrees is each tried by itself.
         together = steps * np.linspace(1, 0.4, len(steps))
         if agrees(together) and norm(slopes, axis=0).all():
             return scales.entries[:0]
