@@ -121,9 +121,8 @@ class BoundProblem:
 
     def trace_initial(self, rules: Rules) -> None:
         """Run ``u0(p)`` from a trace of its `rules`, which pays if it is differentiated often."""
-        self.once = self.timeline.for_objective_at(
-            0
-        )  # At the times of a step, it would be compiled.
+        # With the times of a step, it might be compiled to machine code, which would not pay.
+        self.once = self.timeline.for_objective_at(0)
         self.initial = self.kernel(rules, SCALARS, self.space, SCALARS.zeros(1), self.once)
 
     def reconnect(self, channel: Channel) -> None:

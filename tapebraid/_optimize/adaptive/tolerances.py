@@ -50,8 +50,7 @@ class Tolerances:
         peaks, allowed = sizes.max(axis=0), self.relative * sizes
         excused = ((abs(u - better) > allowed / 10) & (self.atol > allowed / 10)).any(axis=0)
         # atol has two floors. It stays above round-off, which shorter steps do not reduce, and
-        # above
-        # the far tail of a decay or of a front, which is not worth the steps.
+        # above the far tail of a decay or of a front, which is not worth the steps.
         least = (100 * STRICTEST * noise - max(self.relative, 1e-8) * sizes).max(axis=0)
         least = np.maximum(least, np.maximum(1e-20 * peaks, 1e-40 * peaks.max()))
         lowered = np.maximum(np.minimum(self.atol / 1e3, SMALL * peaks), least)

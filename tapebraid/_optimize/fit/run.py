@@ -77,8 +77,7 @@ class Run:
 
     def samples(self) -> dict[str, Data]:
         """What u0, sigma and observe give at p0, whether or not they are functions."""
-        # The state is shifted before it is observed, since a factor on an entry of 0 would not
-        # show.
+        # A shifted state is observed, since a factor on an entry of 0 would not show.
         u0, seen = self.simulation.bound.u0, np.zeros(0)
         shift = 0.01 * (abs(u0).max() or 1.0) * np.linspace(1, 2, u0.size)
         with suppress(Exception):  # The shifted state may lie outside the domain of observe.
@@ -139,8 +138,7 @@ class Run:
             sigma = self._noise.jvp(bound.u0, bound.p, bound.space.zeros(len(dp)), dp)
         if (wrong := np.argwhere(~np.isfinite(values + sigma))).size:
             # If the step is at fault, its adjoint raises an error that says where. That error also
-            # lets the fit hold an integer that has no derivative, such as the power of a negative
-            # u.
+            # lets the fit hold an integer that has no derivative, such as n in (-1) ** n.
             with suppress(AdjointError):
                 vjp(at.solution, at.indices, np.ones_like(at.states))
             t = self.table.times[np.nonzero(self.mask)[0][wrong[0, 1]]]
