@@ -19,7 +19,7 @@ a trace from an earlier solve, and one to drop the new trace too.
 
 
 @contextmanager
-def learning(bound: BoundProblem) -> Iterator[None]:
+def noting_disproofs(bound: BoundProblem) -> Iterator[None]:
     """Record a trace or a bare form that has proved wrong, so that the next attempt avoids it.
 
     It must enclose the code that spreads an error to all ranks, since each has to record it.
@@ -37,7 +37,7 @@ def learning(bound: BoundProblem) -> Iterator[None]:
 
 
 def restarting(solve: Callable[P, T]) -> Callable[P, T]:
-    """Make `solve` start again after an error that `learning` has recorded."""
+    """Make `solve` start again after an error that `noting_disproofs` has recorded."""
 
     @functools.wraps(solve)
     def again(*arguments: P.args, **options: P.kwargs) -> T:

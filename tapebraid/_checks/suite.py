@@ -41,7 +41,7 @@ def before(bound: BoundProblem, tests: Tests) -> None:
         data = b"".join(subject.kernel.rules.data for subject in functions)
         bound.channel.require_same(**{"The data of tb.least_squares": [data]})
     for subject in functions:
-        # Tracing a function has proved all but how it treats a batch.
+        # A traced function needs these checks only if it is vectorized.
         if subject.kernel.rules.vectorized or not subject.kernel.is_traced:
             _check_at_start(context, subject, When.START, bound.u0)
     if not bound.step.stateless:

@@ -91,9 +91,9 @@ class Cycle:
         self._x = x if self._weighs_residual else x[:0]
         self.residuals: Data = r
         """The gap at each of this rank's C-points after the first."""
-        self.sums_arrivals_bar = False
+        self.should_sum_arrivals_bar = False
         self.arrivals_bar: Data | None = None
-        """If `sums_arrivals_bar` is set: the adjoint of the time integration at the C-points."""
+        """If `should_sum_arrivals_bar` is set: the adjoint of the time integration at the C-points."""
         self._last: tuple[Data, Data] | None = None
         """The adjoint iterate that `backward` was last given, and the one that it gave."""
 
@@ -139,7 +139,7 @@ class Cycle:
         if self._weighs_residual:
             part, so_far = bars.view(self._arrivals), self.arrivals_bar
             self._weighted += space.dot(part, self.residuals)
-            if self.sums_arrivals_bar:
+            if self.should_sum_arrivals_bar:
                 self.arrivals_bar = part if so_far is None else so_far + part
             bars.release(self._arrivals.slot)
             del part, so_far

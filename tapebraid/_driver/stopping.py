@@ -104,7 +104,9 @@ class Stopping:
     def note_states(self, cycle: Cycle, x: Data, may_give_up: bool) -> None:
         """`cycle` has just run from the iterate `x`."""
         forward = cycle.forward
-        self._states_at_round_off = cycle.sums_arrivals_bar = self._is_at_round_off(cycle)
+        self._states_at_round_off = self._is_at_round_off(cycle)
+        # Only then is it worth a block of memory to judge the round-off of the adjoint too.
+        cycle.should_sum_arrivals_bar = self._states_at_round_off
         cycle.release_residuals()
         self.residuals.append(forward.residual)
         self._changes.append(forward.change)
@@ -138,7 +140,7 @@ class Stopping:
         """Whether each entry of the residual is no more than the round-off of its own steps."""
         forward, bound = cycle.forward, self._scheme.bound
         # Small residuals may still add up or be magnified, and that shows in the change of the
-        # iterate. Allow it the margin of `whole` only if the change before was already small.
+        # iterate. Allow `round_off.whole` only if the change before was small, else the lower `likely`.
         last_change, round_off = [math.inf, *self._changes][-1], bound.round_off
         was_small = last_change <= 1e3 * round_off.whole * forward.norm
         allowed = (round_off.whole if was_small else round_off.likely) * forward.norm

@@ -1,4 +1,4 @@
-"""The action that runs steps. Every operation of a grid that steps records it."""
+"""The action that records the problem's steps on the tape, for every operation of a grid."""
 
 from collections.abc import Callable, Iterable
 from typing import overload

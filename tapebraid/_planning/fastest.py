@@ -29,7 +29,11 @@ def make_plan(
     iterative: bool,
     cooldown: int,
 ) -> Plan:
-    """`iterative` asks for MGRIT as the default. `cooldown` is what the guess has left of it."""
+    """The plan for the user's `method`, or for None the default. Collective.
+
+    `iterative` asks for MGRIT as the default. `cooldown` is how many more warm-started solves are to
+    stay sequential, because a parallel method has failed in an earlier one.
+    """
     channel, steps = bound.channel, bound.timeline.steps
     method = MGRIT() if method is None and iterative else method
     channel.require_same(method=[method is None])

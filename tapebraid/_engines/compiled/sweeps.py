@@ -63,7 +63,7 @@ class _Timing:
         self._report.seconds = time.perf_counter() - self._origin
 
 
-class _Fit(NamedTuple):
+class _LaneChoice(NamedTuple):
     """How some bodies can be run."""
 
     lanes: int
@@ -77,11 +77,11 @@ def _plan(body: Body) -> NativePlan:
     return plan
 
 
-def _fit(bodies: Sequence[Body]) -> _Fit:
+def _choose_lanes(bodies: Sequence[Body]) -> _LaneChoice:
     plans = list(map(_plan, bodies))
     if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
-        return _Fit(0, obstacle=obstacle)
-    return _Fit(min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans))
+        return _LaneChoice(0, obstacle=obstacle)
+    return _LaneChoice(min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans))
 
 
 class Sweeps:
@@ -109,7 +109,7 @@ class Sweeps:
         with report.timing():
             self.adjoint: Adjoint = _adjoint(setting, zero_times_inf_is_zero=zero_times_inf_is_zero)
         self.forward, self.backward = self.adjoint[:2]
-        self._own_fit = self._fit((self.forward, self.backward))
+        self._own_choice = self._choose_lanes((self.forward, self.backward))
 
     @cached_property
     def guarded(self) -> "Sweeps":
@@ -129,25 +129,25 @@ class Sweeps:
 
         By default it is for the forward and the backward body, which must use the same.
         """
-        most, calls_back, obstacle = self._own_fit if body is None else self._fit([body])
+        most, calls_back, obstacle = self._own_choice if body is None else self._choose_lanes([body])
         self._report.obstacle = obstacle or self._report.obstacle
         lanes = most if chains >= _FEWEST_IN_LANES else min(most, 1)
         return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
 
-    def _fit(self, bodies: Sequence[Body]) -> _Fit:
+    def _choose_lanes(self, bodies: Sequence[Body]) -> _LaneChoice:
         if not self.setting.is_step:
-            return _Fit(0)
+            return _LaneChoice(0)
         if not jit.available():
-            return _Fit(0, obstacle="llvmlite is not installed (the extra llvm brings it)")
-        known, key = bodies[0].lowered, ("fit", len(bodies))
+            return _LaneChoice(0, obstacle="llvmlite is not installed (the extra llvm brings it)")
+        known, key = bodies[0].lowered, ("lanes", len(bodies))
         if key not in known:
             with self._report.timing():
-                known[key] = _Fit(0) if self.setting.space != self.setting.target else _fit(bodies)
-        fit: _Fit = known[key]
-        return fit
+                known[key] = _LaneChoice(0) if self.setting.space != self.setting.target else _choose_lanes(bodies)
+        choice: _LaneChoice = known[key]
+        return choice
 
     def prices(self) -> Prices:
-        known, key = self.forward.lowered, ("prices", self._own_fit)
+        known, key = self.forward.lowered, ("prices", self._own_choice)
         prices: Prices = known.get(key) or known.setdefault(key, self._prices())
         return prices
 
@@ -177,7 +177,7 @@ class Sweeps:
 
     def is_native(self, lanes: int) -> bool:
         """Whether a run never calls back into Python, so that threads can share the work."""
-        return bool(lanes) and not self._own_fit.calls_back
+        return bool(lanes) and not self._own_choice.calls_back
 
     def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
         """`body` in a form that runs, and the values that its prelude gives for this p."""
