@@ -36,67 +36,10 @@ settings.load_profile("seeded")
 
 sys.path.extend(launches.FOLDERS)
 
-# Parts of the names of tests that take seconds each. A test can also be marked slow by itself.
-SLOW = (
-    "tests/cli/",
-    "tests/test_benchmarks.py",
-    "test_docs.py::test_python_blocks_run",
-    "test_docs.py::test_the_script_draws_every_picture",
-    "test_examples.py::test_example_runs",
-    "test_released_examples.py",
-    "test_method_properties.py",
-    "test_xbraid.py",
-    "test_a_hundred_thousand_steps",
-    "test_accuracy.py",
-    "test_options.py",
-    "test_tape_properties.py",
-    "test_chains.py",
-    "test_optimize.py",
-    "test_optimize_one_shot.py",
-    "test_optimize_ranks.py",
-    "tests/outside/",
-    "test_models.py",
-    "test_the_models_pass",
-    "robertson",
-    "test_gradient_is_right_whatever_is_kept",
-    "test_inner_solves[fixed_point]",
-    "test_pinene_",
-    "test_ranks_equal_one_rank[7-",
-    "tests/optimize/fit/",
-    "test_hessian.py",
-    "test_sparse_and_expm.py",
-    "test_steppers.py",
-    "test_decompositions.py",
-    "test_compiled_pitfalls.py",
-    "test_random_programs.py",
-    "test_infinite_slopes.py",
-    "test_paths.py",
-    "test_unlike_ranks.py",
-    "test_long_lived_processes.py",
-    "test_other_methods.py",
-    "test_method_examples.py",
-    "test_shooting.py",
-    "test_damaged_files.py",
-    "test_implicit_derivatives.py",
-    "test_check.py",
-    "test_any_number_of_steps",
-    "test_stiff_problems_meet_the_tolerance",
-    "test_an_inner_iteration_with_a_loose_tolerance_passes",
-    "test_a_method_need_not_measure",
-    "test_operations_are_those_of_a_loop",
-    "test_any_method_starts_from_the_solution_of_any_other",
-    "test_a_batch_wide_loop_passes",
-    "test_no_more_states_are_alive",
-    "test_in_place_operators_change_no_other_block",
-)
-
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        compiles = "test_rules.py" in item.nodeid and "llvm" in item.name  # hundreds of traces
-        if compiles or any(part in item.nodeid for part in SLOW):
-            item.add_marker("slow")
-        if "mpirun" in item.fixturenames or "test_interrupts.py" in item.nodeid:
+        if "mpirun" in item.fixturenames:
             item.add_marker("mpi")
 
 

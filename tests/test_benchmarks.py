@@ -20,6 +20,8 @@ from benchmarks.harness import Runs, Side  # noqa: E402
 from benchmarks.rows import all_rows  # noqa: E402
 from benchmarks.sample import Sample  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 
 def benchmarks(*arguments):
     command = [sys.executable, "-m", "benchmarks", *map(str, arguments)]

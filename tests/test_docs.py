@@ -80,6 +80,7 @@ def test_readme_shows_a_program_and_its_output():
     assert "tb.solve" in source and shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with_programs(alone=False), ids=name)
 def test_python_blocks_run(page, tmp_path):
     script, shown = written(page, tmp_path, alone=False)
@@ -100,6 +101,7 @@ def test_files_run_on_two_ranks(page, tmp_path, mpirun):
     assert agrees(printed, shown), printed
 
 
+@pytest.mark.slow
 def test_the_script_draws_every_picture(tmp_path):
     folder = ROOT / "docs/pictures"
     subprocess.run([sys.executable, folder / "draw.py", tmp_path], check=True, timeout=180)

@@ -28,6 +28,7 @@ def run_example(path, arguments, folder):
     return run.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_example_runs(example, tmp_path):
     if "petsc" in example.name:

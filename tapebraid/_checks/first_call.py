@@ -12,8 +12,8 @@ import numpy as np
 from tapebraid._checks.batching import BARE_ENTRIES, LAST_AXIS, require_transforms_in_space
 from tapebraid._checks.directions import any_bar
 from tapebraid._checks.probe import Probe, Sample
-from tapebraid._engines.kernels import make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import make_kernel
 from tapebraid._errors import AdjointError, BatchError, NonFiniteError
 from tapebraid._vectors.arrays import ArraySpace, ShapeError
 from tapebraid._vectors.tree import StructureError, Tree

@@ -93,7 +93,8 @@ class Cycle:
         """The gap at each of this rank's C-points after the first."""
         self.should_sum_arrivals_bar = False
         self.arrivals_bar: Data | None = None
-        """If `should_sum_arrivals_bar` is set: the adjoint of the time integration at the C-points."""
+        """If `should_sum_arrivals_bar` is set: the adjoint of the time integration at the C-points.
+        """
         self._last: tuple[Data, Data] | None = None
         """The adjoint iterate that `backward` was last given, and the one that it gave."""
 

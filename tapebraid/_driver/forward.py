@@ -115,7 +115,8 @@ def _begin(
     """Where the solver has the choice: skip the methods that failed for the guess, and say so."""
     steps, earlier = bound.timeline.steps, guess.snapshot
     if earlier is not None:
-        # The mark of a method is its number of levels, or if it has no such choice, minus its spacing.
+        # The mark of a method is its number of levels, or if it has no such choice, minus its
+        # spacing.
         marks = [m._outline(steps).depth or -m.spacing(steps) for m in methods[:-1]]
         if (mark := earlier.levels or -earlier.spacing) in marks[1:] and mark != marks[0]:
             methods, reason = methods[marks.index(mark) :], "the guess was solved that way"

@@ -140,7 +140,8 @@ class Stopping:
         """Whether each entry of the residual is no more than the round-off of its own steps."""
         forward, bound = cycle.forward, self._scheme.bound
         # Small residuals may still add up or be magnified, and that shows in the change of the
-        # iterate. Allow `round_off.whole` only if the change before was small, else the lower `likely`.
+        # iterate. Allow `round_off.whole` only if the change before was small, else the lower
+        # `likely`.
         last_change, round_off = [math.inf, *self._changes][-1], bound.round_off
         was_small = last_change <= 1e3 * round_off.whole * forward.norm
         allowed = (round_off.whole if was_small else round_off.likely) * forward.norm

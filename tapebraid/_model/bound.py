@@ -10,8 +10,8 @@ import numpy as np
 
 from tapebraid._comm.channel import Channel
 from tapebraid._engines.kernel import Kernel
-from tapebraid._engines.kernels import fastest_kernel, make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.times import Times
 from tapebraid._errors import NonFiniteError

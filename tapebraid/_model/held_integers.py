@@ -15,8 +15,8 @@ import numpy as np
 from tapebraid._comm.channel import connect
 from tapebraid._comm.failure import failed_level
 from tapebraid._engines.kernel import FailureSite
-from tapebraid._engines.kernels import fastest_kernel, make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._errors import AdjointError, NonFiniteError
 from tapebraid._model.integers import Names, candidates, least, marked, whole_leaves
 from tapebraid._model.problem import Problem

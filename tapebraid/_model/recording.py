@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._engines.kernels import make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import make_kernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import OneTime

@@ -31,8 +31,8 @@ def make_plan(
 ) -> Plan:
     """The plan for the user's `method`, or for None the default. Collective.
 
-    `iterative` asks for MGRIT as the default. `cooldown` is how many more warm-started solves are to
-    stay sequential, because a parallel method has failed in an earlier one.
+    `iterative` asks for MGRIT as the default. `cooldown` is how many more warm-started solves are
+    to stay sequential, because a parallel method has failed in an earlier one.
     """
     channel, steps = bound.channel, bound.timeline.steps
     method = MGRIT() if method is None and iterative else method

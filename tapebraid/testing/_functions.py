@@ -13,8 +13,8 @@ from tapebraid._checks.identity import Identity, watch_tangents
 from tapebraid._checks.lines import Line
 from tapebraid._checks.probe import Probe, Sample
 from tapebraid._comm.channel import connect
-from tapebraid._engines.kernels import make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import make_kernel
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import OneTime
 from tapebraid._model.function import Function

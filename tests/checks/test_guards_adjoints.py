@@ -380,6 +380,7 @@ def implicit(solver, tol):
     return by_hand(step, adjoint)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["picard", "picard, test first", "newton", "newton, test first"])
 @pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-6, 1e-8])
 @pytest.mark.parametrize("t", [T, np.linspace(0, 15, 301)], ids=["short", "to rest"])

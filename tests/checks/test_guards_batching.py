@@ -130,6 +130,7 @@ def test_the_cause_of_a_slight_mixing_in_an_adjoint_is_named(adjoint, cause):
         tb.solve(tb.Problem(step, W, T, energy), 0.3, tb.MGRIT())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9, 1e-13])
 @pytest.mark.parametrize("measure", [lambda r: anp.max(anp.abs(r)), anp.linalg.norm])
 def test_a_batch_wide_loop_passes(tol, measure):

@@ -14,6 +14,8 @@ from matplotlib.image import imread
 from tapebraid import models
 from tapebraid._cli import blas, main
 
+pytestmark = pytest.mark.slow
+
 COMMAND = str(Path(sys.executable).with_name("tapebraid"))
 OPTIONAL = ("autograd", "jax", "scipy", "matplotlib", "mpi4py", "hypothesis", "threadpoolctl")
 NO_THREAD_COUNT = dict.fromkeys(blas.VARIABLES)

@@ -12,6 +12,8 @@ from functools import partial
 import launches
 import numpy as np
 import pytest
+
+pytestmark = pytest.mark.mpi
 from test_mpi_errors import GRAD, problem
 
 import tapebraid as tb

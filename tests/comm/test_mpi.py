@@ -217,7 +217,7 @@ def test_one_rank_equals_the_plain_loop(on, name):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("size", [2, 3, 7])
+@pytest.mark.parametrize("size", [2, 3, pytest.param(7, marks=pytest.mark.slow)])
 def test_ranks_equal_one_rank(on, size, name):
     [expected], found = on(1)[name], on(size)[name]
     assert found[0]["iterations"] == expected["iterations"]

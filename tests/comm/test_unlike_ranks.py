@@ -15,6 +15,8 @@ import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid._compiler.llvm import jit
 
+pytestmark = pytest.mark.slow
+
 P, STEPS = np.array([0.8, 1.3]), 67
 METHODS = {
     "default": {},

@@ -8,6 +8,8 @@ import pytest
 import tapebraid as tb
 from tapebraid import models
 
+pytestmark = pytest.mark.slow
+
 ADJOINTS = pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
 DEPTHS = pytest.mark.parametrize("levels", [None, 2, 3])
 

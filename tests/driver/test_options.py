@@ -14,6 +14,8 @@ import tapebraid as tb
 from tapebraid import models
 from tapebraid._comm.threads import run_ranks
 
+pytestmark = pytest.mark.slow
+
 
 def example(name):
     path = Path(__file__).parents[2] / "examples" / f"{name}.py"

@@ -33,6 +33,7 @@ def decay(steps=50, **changes):
 METHODS = [None, tb.MGRIT(), tb.MGRIT(3), tb.MGRIT(9, 2, "F"), tb.Parareal(3), tb.Sequential(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("steps", [1, 2, 3, 4, 5, 17, 31])
 def test_any_number_of_steps(steps, method):

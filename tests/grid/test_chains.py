@@ -26,6 +26,8 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import tree_map
 from tapebraid.testing import _methods, assert_method, problems
 
+pytestmark = pytest.mark.slow
+
 OPERATIONS = ["advance", "fill", "sweep", "coarse sweep", "coarse advance", "step"]
 
 

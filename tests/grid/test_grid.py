@@ -46,6 +46,7 @@ def evaluate(operation, steps, spacing, size):
     return dict(pair for pairs in run_ranks(size, on_rank) for pair in pairs)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(["step", "sweep", "fill", "advance"]),
@@ -124,12 +125,14 @@ def in_place(grid, u):
     return coarse.sweep(u, defect)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(problems())
 def test_in_place_operators_change_no_other_block(case):
     assert_method(Written(in_place), *case)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(problems().map(by_hand), st.integers(1, 5))
 def test_a_method_need_not_measure(case, spacing):

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import tapebraid as tb
 from tapebraid._numerics import sparse
 
+pytestmark = pytest.mark.slow
+
 N = 12
 PATTERNS = {
     name: scipy.sparse.csr_array(sum((5 if k == 0 else 1) * np.eye(N, k=k) for k in offsets))

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from tapebraid import models
 from tapebraid.testing import assert_method, problems
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 SHOOTING = EXAMPLES / "multiple_shooting.py"
 Shooting = runpy.run_path(str(SHOOTING))["Shooting"]

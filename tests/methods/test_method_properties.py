@@ -19,6 +19,8 @@ from tapebraid._vectors.tree import tree_map
 from tapebraid.testing import assert_method, problems
 from tapebraid.testing._problem import STATES
 
+pytestmark = pytest.mark.slow
+
 RANKS = st.integers(2, 6).map(lambda size: [size])
 SEEDS = st.integers(0, 99)
 MGRIT = st.builds(

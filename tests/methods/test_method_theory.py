@@ -142,6 +142,7 @@ class Counting(tb.VectorSpace):
         return Counted(float(buffer[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1500, 4000])
 def test_no_more_states_are_alive_than_the_checkpoints_and_a_few(steps):
     problem = decay(steps, wrap=Counted, unwrap=lambda u: u.x, space=Counting())
@@ -151,6 +152,7 @@ def test_no_more_states_are_alive_than_the_checkpoints_and_a_few(steps):
     assert 50 <= Counted.most - before <= 50 + 20
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_steps_with_fifty_states(monkeypatch):
     steps, held, recompute = 100_000, set(), CheckpointedChain._advance_to_last_segment
 

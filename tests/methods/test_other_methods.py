@@ -13,6 +13,8 @@ from launches import example
 import tapebraid as tb
 from tapebraid.testing import assert_method, problems
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 pfasst, pita, schwarz = map(example, ("pfasst", "pita", "schwarz"))
 QUICK = {

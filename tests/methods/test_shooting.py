@@ -11,6 +11,8 @@ import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid.testing import assert_method
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
 @pytest.mark.parametrize(("steps", "slices"), [(1, None), (7, 1), (41, 5), (41, 100), (128, 2)])

@@ -10,6 +10,8 @@ import pytest
 import tapebraid as tb
 from tapebraid import models
 
+pytestmark = pytest.mark.slow
+
 CASES = json.loads((Path(__file__).parents[1] / "data/xbraid_histories.json").read_text())["cases"]
 # The two longest wake cases add a minute and 1 GB; set TAPEBRAID_LONG_TESTS=1 for them.
 LONGEST = 240000 if os.environ.get("TAPEBRAID_LONG_TESTS") else 60000

@@ -74,6 +74,7 @@ def test_float32_stays_float32(solve):
         np.testing.assert_allclose(x, DOTTIE, rtol=4e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-12), (np.float32, 2e-5)])
 @pytest.mark.parametrize("dt", np.logspace(-4, 3, 15).tolist())
 def test_robertson_bare_and_batched(dt, dtype, rtol):

@@ -22,6 +22,8 @@ from tapebraid._errors import AdjointError
 from tapebraid._model.implicit import fixed_point, root
 from tapebraid._numerics.batch import batch_size
 
+pytestmark = pytest.mark.slow
+
 
 def by_autograd(function, p):
     """The Jacobian of a function of a vector, by rows and by columns."""

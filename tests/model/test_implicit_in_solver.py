@@ -17,6 +17,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_robertson(form):
     xp, options = FORMS[form]

@@ -75,6 +75,7 @@ def test_bad_rates_and_schemes():
         solved(tb.ode(lambda t, y, p: None), [1, 2], [0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STIFF)
 def test_stiff_problems_meet_the_tolerance_on_few_steps(name):
     rate, y0, times = STIFF[name]

@@ -265,6 +265,7 @@ def robertson_by_hand(t, k):
     return y[2], dy[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tb.Sequential(), tb.MGRIT(levels=2), None], ids=str)
 def test_implicit_robertson_kinetics(method):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "robertson.py"))

@@ -14,6 +14,8 @@ import tapebraid as tb
 from tapebraid import models
 from tapebraid.models._pinene import MEASURED
 
+pytestmark = pytest.mark.slow
+
 RATES = np.array([5.926, 2.963, 2.047, 27.447, 3.998]) * 1e-5
 SMALL = {
     "decay": (50, -1.0),

@@ -11,7 +11,10 @@ import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid._engines.rules import FiniteDifferenceWarning
 
-pytestmark = pytest.mark.filterwarnings("error::tapebraid._engines.rules.FiniteDifferenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::tapebraid._engines.rules.FiniteDifferenceWarning"),
+]
 
 STEPS = 16
 T = np.linspace(0, 1, STEPS + 1)

@@ -14,6 +14,8 @@ from tapebraid import models
 from tapebraid._driver.solve import solve_for
 from tapebraid._optimize.design import Design
 
+pytestmark = pytest.mark.slow
+
 BOUNDED = ["L-BFGS-B", "one-shot", "TNC", "SLSQP", "trust-constr"]
 every = pytest.mark.parametrize("optimizer", [*BOUNDED, "BFGS", "CG", "Newton-CG"])
 both = pytest.mark.parametrize("optimizer", BOUNDED[:2])

@@ -14,6 +14,8 @@ from tapebraid import models
 from tapebraid._driver.seeds import Seeds
 from tapebraid._driver.solve import solve_for
 
+pytestmark = pytest.mark.slow
+
 ITERATING = {"method": tb.MGRIT()}
 
 

@@ -7,6 +7,8 @@ from toys import best_steering, landscape, rosenbrock, steering
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("optimizer", ["L-BFGS-B", "one-shot"])
 START = np.array([-1.2, 1.0])
 

@@ -12,6 +12,8 @@ from launches import example
 import tapebraid as tb
 from tapebraid._vectors.tree import flatten
 
+pytestmark = pytest.mark.slow
+
 torch = pytest.importorskip("torch", reason="needs PyTorch: run `make test-outside`")
 
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("petsc4py", reason="needs PETSc: run `make test-outside`")
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "petsc_stepper.py"
 

@@ -6,6 +6,8 @@ from launches import example
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("pySDC", reason="needs pySDC: run `make test-outside`")
 pfasst = example("pfasst")
 NU, TOLERANCE = 0.1, 1e-12

@@ -9,6 +9,8 @@ import pytest
 from test_examples import FOLDER as CURRENT
 from test_examples import run_example
 
+pytestmark = pytest.mark.slow
+
 RELEASED = Path(__file__).resolve().parent / "examples"
 LATER = RELEASED.parent / "f5f9f3e"
 # These are quick at their full size. The others run in the quick form that they were released with.

@@ -29,6 +29,8 @@ from test_guards_adjoints import (
 import tapebraid as tb
 from tapebraid import models
 
+pytestmark = pytest.mark.slow
+
 
 def text(report):
     return " ".join(str(report).split())

@@ -15,6 +15,8 @@ from test_restart import METHOD, VERSION_1, assert_refused, decay, nested, opaqu
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 CAP = 8 * 2**20
 REFUSALS = ("is truncated or damaged", "is not a tapebraid restart file", "has format version")
 

@@ -152,6 +152,7 @@ def test_a_file_goes_on_as_the_result_would(path, case, writers, readers):
 METHODS = [METHOD, tb.MGRIT(2, coarsening=3), tb.MGRIT(2, coarsening=8), tb.Parareal(slices=5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [decay, opaque])
 @pytest.mark.parametrize("writer", [*METHODS, tb.Sequential(), tb.Sequential(checkpoints=3)])
 def test_any_method_starts_from_the_solution_of_any_other(path, make, writer):

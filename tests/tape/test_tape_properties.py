@@ -8,6 +8,8 @@ from tape_programs import KINDS, LOCAL, MESSAGES, Do, Program, check, programs
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
 
+pytestmark = pytest.mark.slow
+
 
 def run(program):
     def on_rank(comm):

@@ -95,7 +95,9 @@ def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) ->
     name = getattr(function, "__name__", type(function).__name__)
     build, named = template(tuple(args)), {key: template(x) for key, x in options.items()}
     if any(node.value is None for node in nodes):
-        raise Untraceable(f"it calls {name}, which cannot be compiled, at least with these arguments")
+        raise Untraceable(
+            f"it calls {name}, which cannot be compiled, at least with these arguments"
+        )
     bridge = autograd_bridge()
     primitive = bridge and bridge.primitive_for(function)
 

@@ -129,7 +129,9 @@ class Sweeps:
 
         By default it is for the forward and the backward body, which must use the same.
         """
-        most, calls_back, obstacle = self._own_choice if body is None else self._choose_lanes([body])
+        most, calls_back, obstacle = (
+            self._own_choice if body is None else self._choose_lanes([body])
+        )
         self._report.obstacle = obstacle or self._report.obstacle
         lanes = most if chains >= _FEWEST_IN_LANES else min(most, 1)
         return 0 if calls_back and lanes > 1 and chains >= _MOST_WITH_CALLS else lanes
@@ -142,7 +144,11 @@ class Sweeps:
         known, key = bodies[0].lowered, ("lanes", len(bodies))
         if key not in known:
             with self._report.timing():
-                known[key] = _LaneChoice(0) if self.setting.space != self.setting.target else _choose_lanes(bodies)
+                known[key] = (
+                    _LaneChoice(0)
+                    if self.setting.space != self.setting.target
+                    else _choose_lanes(bodies)
+                )
         choice: _LaneChoice = known[key]
         return choice
 

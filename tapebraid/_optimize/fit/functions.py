@@ -11,8 +11,8 @@ from tapebraid._checks.audit import require_faithful
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.threads import lone_rank
-from tapebraid._engines.kernels import fastest_kernel, make_kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import Times

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import autograd
 import autograd.numpy as np
 import numpy
+import pytest
 from autograd.tracer import getval
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 
 from tapebraid._engines.compiled import BACKEND as backend
 from tapebraid._engines.timepoint import TimePoint
+
+pytestmark = pytest.mark.slow
 
 N = 4
 DATA = numpy.linspace(-1, 1, 8)

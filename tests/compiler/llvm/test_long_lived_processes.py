@@ -6,6 +6,8 @@ import sys
 import pytest
 from test_compiled_pitfalls import run
 
+pytestmark = pytest.mark.slow
+
 FORKING = """
     import os, signal, threading
     import numpy as np

@@ -8,6 +8,8 @@ from numpy import linalg
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 
 def positive(a):
     return a @ a.conj().swapaxes(-1, -2) + np.eye(a.shape[-2]) + np.triu(a @ a.swapaxes(-1, -2), 1)

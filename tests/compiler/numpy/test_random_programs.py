@@ -9,9 +9,12 @@ import math
 import os
 
 import numpy as np
+import pytest
 from engines import ENGINES, inner, stepping
 from hypothesis import given, note, settings
 from hypothesis import strategies as st
+
+pytestmark = pytest.mark.slow
 
 # a, b and c are arrays of one shape, whose first axis has length n, and may be one and the same.
 # z is a complex one, s is a number, w is a scratch array, and i is at.index.

@@ -6,6 +6,8 @@ from engines import ENGINES, solve
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 1, 33)
 
 

@@ -16,6 +16,8 @@ from engines import check_step, solve
 import tapebraid as tb
 from tapebraid._compiler.llvm import jit
 
+pytestmark = pytest.mark.slow
+
 LOWERINGS = ("llvm", "numpy")
 T = np.linspace(0, 1, 9)
 

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import splu
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 # Finite differences in two dimensions
 
 nx, ny = 12, 9

@@ -312,7 +312,10 @@ def test_tangent_of_a_custom_vjp_is_a_difference():
 # Solves inside a step
 
 
-@pytest.mark.parametrize("inner", ["root", "fixed_point", "factorize", "solve_banded"])
+@pytest.mark.parametrize(
+    "inner",
+    ["root", pytest.param("fixed_point", marks=pytest.mark.slow), "factorize", "solve_banded"],
+)
 def test_inner_solves(inner):
     """Each is the same implicit step for u' = A u + p."""
     n = 40 if inner == "fixed_point" else 4  # a large one iterates for its adjoint too

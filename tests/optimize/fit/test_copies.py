@@ -13,6 +13,8 @@ import pytest
 import tapebraid as tb
 from tapebraid._optimize import fit as _fit
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 1, 41)
 
 

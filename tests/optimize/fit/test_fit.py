@@ -15,6 +15,8 @@ from tapebraid import plot
 from tapebraid._comm.threads import run_ranks
 from tapebraid._optimize import fit as _fit
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.2, 0.5, 0.9, 1.4, 2, 3, 4.5, 6])
 START = {"k": 2.0, "m": 0.1}
 

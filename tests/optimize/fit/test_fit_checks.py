@@ -11,6 +11,8 @@ import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 from tapebraid._optimize import fit as _fit
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.5, 1, 2])
 DECAY = np.exp(-0.8 * TIMES)
 GRIDS = pytest.mark.parametrize("dt", [None, 0.25], ids=["adaptive", "fixed"])

@@ -9,6 +9,8 @@ from scipy.optimize import curve_fit
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.3, 0.8, 1.5, 2.5, 4])
 Pair = namedtuple("Pair", ["parent", "child"])
 

@@ -6,6 +6,8 @@ import pytest
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.5, 1.5])
 STEP = tb.ode(lambda t, y, p: [-p["k"] * y[0], p["k"] * y[0]])
 USUAL = {"u0": [1.0, 0], "times": TIMES, "data": 1 - np.exp(-0.8 * TIMES), "observe": 1}

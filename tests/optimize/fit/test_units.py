@@ -7,6 +7,8 @@ from scipy.optimize import curve_fit
 import tapebraid as tb
 from tapebraid._optimize import fit as _fit
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.7, 3, 8, 15, 30])
 NOISE = np.array([1.02, 0.97, 1.01, 1.04, 0.95])
 

@@ -1,4 +1,4 @@
-"""The kernel that suits a function."""
+"""Making the kernel of a function: one that calls it, and then perhaps a faster one."""
 
 from tapebraid._comm.channel import Channel
 from tapebraid._engines.kernel import FailureSite, Kernel
