@@ -53,15 +53,15 @@ KNOWS_ONLY = {
     "_compiler.schedule": "_compiler.ir _compiler.primitives",
     "_engines": "_comm _numerics _compiler",
     "_methods": "_grid _model.transfer",
-    "_optimize": "_comm _engines _model _methods _checks _restart _driver",
-    "_frameworks": "_comm _engines _model _checks _driver _optimize",
+    "_optimize": "_comm _engines _model _grid.trajectory _methods _checks _restart _driver",
+    "_frameworks": "_comm _compiler _engines _model _driver _optimize",
     "models": "",
     "plot": "",
     "_cli": "_comm.cores _comm.launch models plot",
 }
 # Who may import a part or a library, besides the part itself.
 KNOWN_ONLY_TO = {
-    "_compiler": "_engines",
+    "_compiler": "_engines _frameworks.captured",
     "_compiler.llvm": "_engines.compiled",
     "_engines.autograd": "",
     "_engines.compiled": "",

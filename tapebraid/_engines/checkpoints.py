@@ -55,6 +55,10 @@ class CheckpointedChain(Chains):
         if isinstance(kernel.space, OpaqueSpace):  # An object may hold far more than it packs.
             self._window = min(self._window, 4)
         self._segment = self._window if kernel.pays_per_batch else 1
+        # Machine code that is fused with an objective rounds differently from the step alone. Chaos
+        # would turn that into another trajectory, so recompute with the code that ran first.
+        is_fused = kernel.is_traced and objective is not None and objective.is_traced
+        self._recomputed_with = objective if is_fused else None
         self._stack: list[tuple[int, Data]] = []
         """The checkpoints, oldest first: the position of each, and its state."""
         self.counts_index_zero = self._chain(0, 1, objective).counts_index_zero
@@ -66,7 +70,7 @@ class CheckpointedChain(Chains):
         return ((a, min(a + self._window, last)) for a in range(first, last, self._window))
 
     def _advance(
-        self, u: Data, first: int, last: int, objective: Kernel | None = None
+        self, u: Data, first: int, last: int, objective: Kernel | None
     ) -> tuple[Data, float]:
         """The state at `last`, and the sum of `objective` on the way there."""
         total = 0.0
@@ -76,7 +80,7 @@ class CheckpointedChain(Chains):
         return u, total
 
     def _advance_to_last_segment(
-        self, end: int, objective: Kernel | None = None
+        self, end: int, objective: Kernel | None
     ) -> tuple[int, Data, float]:
         """Step from the newest checkpoint before `end`, and set new ones on the way.
 
@@ -123,7 +127,7 @@ class CheckpointedChain(Chains):
     ) -> None:
         end, bar = self._steps, ends_bar
         while end:
-            first, u, _ = self._advance_to_last_segment(end)
+            first, u, _ = self._advance_to_last_segment(end, self._recomputed_with)
             segment = self._chain(first, end, self._objective)
             segment.resume(u)
             earlier = (self._space.empty(1), False) if first else u_bar
@@ -155,7 +159,8 @@ class CheckpointedChain(Chains):
             path = self._space.empty(b - a + 1)
             path[:1] = u
             with self._kernel.uncounted():
-                self._chain(a, b, None).forward(u, None, path[None, 1:], None, Keep.NOTHING)
+                window = self._chain(a, b, self._recomputed_with)
+                window.forward(u, None, path[None, 1:], None, Keep.NOTHING)
             u = path[-1:].copy()
             yield indices[a:b], path[:-1]
 

@@ -274,6 +274,8 @@ class FailureSite(NamedTuple):
     operation: str
     u: Data
     times: Times
+    leaf: str | None = None
+    """The path of the leaf of p by which there is no derivative, if that is known."""
 
     def mark(self, error: BaseException) -> None:
         """Attach it to `error`, unless a call further inside has been attached."""
@@ -300,7 +302,7 @@ class _Running:
         self._start = time.perf_counter() - self._site.kernel.compile_seconds
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        kernel, operation, _, times = self._site
+        kernel, operation, _, times, _ = self._site
         seconds = time.perf_counter() - kernel.compile_seconds - self._start
         key, count = (operation, times.level), len(times.index)
         calls, points, before = kernel.work.get(key) or Spent()
@@ -314,7 +316,7 @@ class _Running:
             self._locate(error)
 
     def _locate(self, error: Exception) -> None:
-        kernel, _, _, times = self._site
+        kernel, times = self._site.kernel, self._site.times
         self._site.mark(error)
         mark_level(error, times.level)
         says_where = isinstance(error, TapebraidError) or kernel.is_traced

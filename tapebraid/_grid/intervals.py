@@ -50,7 +50,7 @@ class Intervals:
         if starts and starts[-1] + length > own[-1]:
             self._cut_short(states[-1:], starts[-1])
             starts, states = starts[:-1], states[:-1]
-        if starts and length:
+        if starts and length > 0:
             ends = None if self.arrivals is None else self.arrivals.at(shifted(starts, length))._var
             self._chains(states, starts, length // stride, ends, self.measurement)
         if self._is_reached(own[0]):
@@ -116,6 +116,8 @@ class Intervals:
             chains: Chains = self.kernel.chains(*arguments)
         else:
             chains = CheckpointedChain(self.kernel, *arguments, self.checkpoints)
+        if measurement is not None and starts[0] == 0:
+            measurement.access_initial(chains, u[:1])
         keep = Keep.STATES if measurement else Keep.NOTHING
         keep = Keep.DERIVATIVES if self._recorder.recording else keep
         total = measurement.total if measurement else None

@@ -51,10 +51,17 @@ class Measurement:
         self.states.add(range(index, index + 1), u.data)
         self._starts.append((range(index, index + 1), u.ref, 1, None))
 
+    def access_initial(self, chains: Chains, u0: Var) -> None:
+        """Take the objective at index 0, unless the `chains` that are about to start there do.
+
+        It goes on the tape before them. Its slope may be infinite, and the adjoint of the first
+        step would be blamed for that if it ran afterwards.
+        """
+        if not (chains.counts_index_zero or self._bound.periodic):
+            self._access(self.objective, 0, u0)
+
     def add_chains(self, chains: Chains, action: Chain, starts: range, u: Var, steps: int) -> None:
         """Take in all states that `chains` step from. They have summed the objective there."""
-        if starts[0] == 0 and not (chains.counts_index_zero or self._bound.periodic):
-            self._access(self.objective, 0, u[:1])
         self.states.add_chains(chains)
         self._starts.append((starts, u.ref, steps, action))
 

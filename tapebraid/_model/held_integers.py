@@ -17,7 +17,7 @@ from tapebraid._comm.failure import failed_level
 from tapebraid._engines.kernel import FailureSite
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.python.factory import fastest_kernel, make_kernel
-from tapebraid._errors import AdjointError, NonFiniteError
+from tapebraid._errors import AdjointError, NonFiniteError, TapebraidError
 from tapebraid._model.integers import Names, candidates, least, marked, whole_leaves
 from tapebraid._model.problem import Problem
 from tapebraid._vectors.choose import adopt_parameters
@@ -54,11 +54,11 @@ def _cure(error: Exception, problem: Problem, p: Tree, comm: Any) -> Names:
         return frozenset()
     with connect(comm, "a search for counts in p") as channel, channel.together():
         site = FailureSite.of(error)
-        found = site and _cure_at(site, names, p)
+        found = site and _cure_at(site, error, names, p)
         return channel.allreduce(found or frozenset(), frozenset.union)
 
 
-def _cure_at(site: FailureSite, names: list[str], p: Tree) -> Names | None:
+def _cure_at(site: FailureSite, error: Exception, names: list[str], p: Tree) -> Names | None:
     # The solve may have held some integers already, and those stay held.
     statics = site.kernel.parameters.space.structure.statics()
     before = frozenset(name for name in names if name.removeprefix("p") in statics)
@@ -66,13 +66,18 @@ def _cure_at(site: FailureSite, names: list[str], p: Tree) -> Names | None:
     if not rest or adopt_parameters(marked(p, "p", before))[0] != site.kernel.parameters.space:
         return None
 
+    # If a derivative is missing and nothing else is left to differentiate by, it is the very one
+    # that the user has asked for. That must stay an error.
+    lacks_derivative = site.operation.endswith("adjoint") and isinstance(error, TapebraidError)
+    most = len(flatten(p, static_in_p)[0]) - len(before) - lacks_derivative
+    if site.leaf is not None:
+        return frozenset({f"p{site.leaf}"}.intersection(rest)) if most else None
+
     rows = (slice(i, i + 1) for i in range(len(site.u)))
     points = (site._replace(u=site.u[row], times=site.times[row]) for row in rows)
     fails = _repeat(site, marked(p, "p", before))
     if (point := next(filter(fails, points), None)) is None:
         return None
-    # With nothing left to differentiate by, the missing derivative is the one that was asked for.
-    most = len(flatten(p, static_in_p)[0]) - len(before) - site.operation.endswith("adjoint")
 
     def works(held: Names) -> bool:
         return len(held) <= most and not _repeat(site, marked(p, "p", before | held))(point)
@@ -87,7 +92,7 @@ def _repeat(site: FailureSite, p: Tree) -> Callable[[FailureSite], bool]:
     parameters = Parameters(p_space, old.parameters.per_step)
 
     def fails(point: FailureSite) -> bool:
-        _, operation, u, times = point
+        operation, u, times = point.operation, point.u, point.times
         with connect(None) as alone, np.errstate(all="ignore"):
             kernel = make_kernel(rules, old.space, old.target, parameters, alone)
             try:
@@ -95,8 +100,10 @@ def _repeat(site: FailureSite, p: Tree) -> Callable[[FailureSite], bool]:
                     fastest_kernel(kernel, u, times, row)
                     return False
                 kernel.apply(u, times, row, out := old.target.zeros(1))
-                if operation.endswith("adjoint"):  # The result serves as a cotangent.
-                    kernel.vjp(u, times, row, out, old.space.zeros(1), p_space.zeros(1))
+                if operation.endswith("adjoint"):
+                    # Of an opaque space, the result is the only vector that is at hand.
+                    bar = out if out.dtype == object else np.ones_like(out)
+                    kernel.vjp(u, times, row, bar, old.space.zeros(1), p_space.zeros(1))
             except Exception:
                 return True
         return False
@@ -108,7 +115,7 @@ def _explain_per_step(error: Exception, problem: Problem, p: Tree) -> None:
     """Arrays that are per_step cannot be held, so say how else to have their rows as integers."""
     held = candidates(problem, p)
     rows = [name for name in whole_leaves(p, "p") if name not in held]
-    if rows and type(error) in (TypeError, IndexError):
+    if rows and type(error) in (TypeError, IndexError) and "integer" in str(error):
         raise type(error)(
             f"{str(error).rstrip('.')}. The rows of {' and '.join(rows)} are floats, being "
             "per_step. To use them as integers, leave the array out of per_step, and take "

@@ -12,8 +12,6 @@ from functools import partial
 import launches
 import numpy as np
 import pytest
-
-pytestmark = pytest.mark.mpi
 from test_mpi_errors import GRAD, problem
 
 import tapebraid as tb
@@ -23,6 +21,8 @@ import signal, sys, time
 import numpy as np
 import tapebraid as tb
 from test_mpi_errors import problem
+
+pytestmark = pytest.mark.mpi
 
 comm = tb.world()
 signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGINT))

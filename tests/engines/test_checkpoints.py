@@ -71,3 +71,20 @@ def test_a_long_compiled_run_stores_no_more_than_its_checkpoints():
     result = tb.solve(problem, 0.8, tb.Sequential(checkpoints=5))
     assert result.grad == pytest.approx(tb.solve(problem, 0.8, tb.Sequential()).grad, rel=1e-12)
     assert result.stats.tape_bytes <= (5 + 2) * 16  # The last window's start, and the last state.
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_a_chaotic_run_is_recomputed_to_the_last_bit(slots, monkeypatch):
+    """The objective shares a product with the step, so fusing the two changes their rounding."""
+    monkeypatch.setattr(checkpoints, "_WINDOW_BYTES", 2**16)
+
+    def lorenz(u, p, at):
+        x, y, z = u
+        return u + at.dt * np.array([10 * (y - x), x * (p - z) - y, x * y - 8 / 3 * z])
+
+    t = np.linspace(0, 80, 20_001)
+    problem = tb.Problem(lorenz, np.ones(3), t, lambda u, p, at: u[0] * (p - u[2]))
+    whole, result = (tb.solve(problem, 28.0, tb.Sequential(c)) for c in (None, slots))
+    x, _, z = result.states().T
+    assert np.sum(x * (28 - z)) == pytest.approx(result.objective, rel=1e-10)
+    assert result.grad == pytest.approx(whole.grad, rel=1e-10)

@@ -56,3 +56,29 @@ def test_a_count_is_found_whatever_the_error_says(compile, ranks):
     for result in run_ranks(ranks, lambda comm: tb.solve(problem, P, tb.Sequential(), comm=comm)):
         assert result.grad == {"a": 240.0, "b": 120.0, "n": None}
         assert "p['n']" in result.notes[0]
+
+
+@pytest.mark.parametrize("compile", [None, False])
+@pytest.mark.parametrize("in_step", [True, False])
+def test_an_exponent_in_a_term_that_is_zero_at_either_end(in_step, compile):
+    def term(p, at):
+        return at.t * (1 - at.t) * p["a"] ** p["n"]
+
+    step = tb.step(lambda u, p, at: u + term(p, at) if in_step else u, compile=compile)
+    objective = None if in_step else lambda u, p, at: term(p, at)
+    result = tb.solve(tb.Problem(step, 0.0, T, objective, terminal=last), {"a": -2.0, "n": 3})
+    assert result.grad == {"a": pytest.approx(12 * np.sum(T * (1 - T))), "n": None}
+
+
+def test_a_count_that_only_the_adjoint_uses():
+    step = tb.step(lambda u, p, at: 2 * u)
+    step.def_adjoint(lambda u, p, at, bar: (sum(bar for _ in range(p["n"])), None))
+    result = tb.solve(tb.Problem(step, 1.0, T[:4], terminal=last), {"n": 2})
+    assert (result.grad, result.grad_u0) == ({"n": None}, 8.0)
+
+
+def test_rows_of_integers_are_not_blamed_for_another_fault():
+    problem = tb.Problem(lambda u, p, at: u + u[7] * p["k"], np.ones(2), T, per_step="k")
+    with pytest.raises(IndexError, match="out of bounds") as failure:
+        tb.solve(problem, {"k": np.arange(40)})
+    assert "per_step" not in str(failure.value)

@@ -87,5 +87,5 @@ class Fallback(NamedTuple):
                 with suppress(NonFiniteError):
                     zero = kernel.target.zeros(1)
                     kernel.vjp(u, first, self.p, zero, np.zeros_like(u), p_space.zeros(1))
-            FailureSite(self.function, "adjoint", u, first).mark(error)
+            FailureSite(self.function, "adjoint", u, first, leaf.path).mark(error)
             raise error

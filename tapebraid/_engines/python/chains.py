@@ -251,7 +251,10 @@ def batched_chains(
     """See `Kernel.chains`."""
 
     def tile(own: Times) -> Chains:
-        kind = _SingleChain if len(own) == 1 and steps > 1 else _Lockstep
+        # Even one step of the finest level may be part of sequential stepping, in which an infinite
+        # slope is no error until it reaches p.
+        is_fine_step = own.stride == 1 and kernel.target is kernel.space
+        kind = _SingleChain if len(own) == 1 and (steps > 1 or is_fine_step) else _Lockstep
         return kind(kernel, own, steps, p, objective)
 
     count = len(times)

@@ -5,6 +5,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.channel import connect
+from tapebraid._comm.threads import run_ranks
 from tapebraid._engines.chains import Keep
 from tapebraid._model.bound import bind
 
@@ -67,3 +68,22 @@ def test_values_and_both_derivatives(chains, steps, batch, vectorized, forced):
     pulled = np.vdot(u_bar, du) + p_bar.item() + (np.vdot(g_bar, dg) if forced else 0)
     assert pulled == pytest.approx(pushed, rel=1e-12)
     assert [i for i, _ in run.in_order()] == [i + j for i in starts for j in range(steps)]
+
+
+@pytest.mark.parametrize("checkpoints", [None, 2])
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_an_infinite_slope_that_never_reaches_p_is_no_error(ranks, checkpoints):
+    step = tb.step(lambda u, p, at: np.array([u[0] + p + np.sqrt(u[1]), u[1]]), compile=False)
+    problem = tb.Problem(step, np.zeros(2), T[:10], terminal=lambda u, p, at: u[0])
+    method = tb.Sequential(checkpoints)
+    assert (
+        run_ranks(ranks, lambda comm: tb.solve(problem, P, method, comm=comm).grad) == [9] * ranks
+    )
+
+
+@pytest.mark.parametrize("method", [tb.Sequential(), tb.Sequential(3), tb.Parareal(4)], ids=repr)
+def test_an_infinite_slope_of_the_objective_at_index_zero_is_not_blamed_on_the_step(method):
+    step = tb.step(lambda u, p, at: u + at.dt * p)
+    step.def_adjoint(lambda u, p, at, bar: (bar, at.dt * bar))
+    result = tb.solve(tb.Problem(step, 0.0, T[:13], lambda u, p, at: np.sqrt(u)), P, method)
+    assert result.grad == pytest.approx(np.sqrt(T[:13] / P).sum() / 2, rel=1e-12)
