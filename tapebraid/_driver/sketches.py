@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from tapebraid._driver.scheme import Scheme
-from tapebraid._engines.chains import Keep
+from tapebraid._engines.chains import Bars, Keep
 from tapebraid._engines.times import Times
 from tapebraid._grid.chain import Sketch
 from tapebraid._model.bound import BoundProblem
@@ -29,7 +29,7 @@ def _of_first_steps(bound: BoundProblem, memory: int, u: Data, times: Times, ste
     if bound.objective is not None:
         chains = bound.step.chains(times, min(memory, steps), bound.p, bound.objective)
         chains.forward(u, None, None, None, Keep.DERIVATIVES)
-        chains.vjp(1.0, None, None, (slopes, False), None, bound.p_space.zeros(1))
+        chains.vjp(Bars(1.0, None, None, (slopes, False), None, bound.p_space.zeros(1)))
     return slopes
 
 
@@ -56,5 +56,5 @@ def _by_quadrature(bound: BoundProblem, u: Data, times: Times, steps: int) -> Da
     space.assign(slopes, ends + 0.5, bars[:-1:2])
     bars[1::2] *= middle
     bars[2::2] *= ends - 0.5
-    chains.vjp(0.0, bars[1:].reshape(by_chain), None, (slopes, True), None, unused)
+    chains.vjp(Bars(0.0, bars[1:].reshape(by_chain), None, (slopes, True), None, unused))
     return slopes

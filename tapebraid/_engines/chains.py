@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,19 @@ Indices = NDArray[np.int64]
 
 Destination = tuple[Data, bool]
 """A block for a cotangent, and whether to add to it. If not, every entry must be written."""
+
+
+class Bars(NamedTuple):
+    """The cotangents of chains: three that a reversal is given, and three that it gives."""
+
+    total: float
+    """That of the objective's sum."""
+    states: Data | None
+    ends: Data | None
+    u: Destination
+    g: Destination | None
+    p: Data
+    """It is always added to."""
 
 
 class Keep(IntEnum):
@@ -54,16 +68,8 @@ class Chains(ABC):
         """Prepare for `vjp` or `jvp` as `forward` would, without forcing and without results."""
 
     @abstractmethod
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
-        """Reverse the steps, and add to `p_bar`. `seed` is the cotangent of the objective's sum."""
+    def vjp(self, bars: Bars) -> None:
+        """Reverse the steps."""
 
     @abstractmethod
     def jvp(

@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from tapebraid._engines.chains import Chains, Destination, Indices, Keep
+from tapebraid._engines.chains import Bars, Chains, Indices, Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._vectors.opaque import OpaqueSpace
@@ -116,23 +116,15 @@ class CheckpointedChain(Chains):
     def resume(self, u: Data) -> None:
         self._stack = [(0, u)]
 
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
-        end, bar = self._steps, ends_bar
+    def vjp(self, bars: Bars) -> None:
+        end, bar = self._steps, bars.ends
         while end:
             first, u, _ = self._advance_to_last_segment(end, self._recomputed_with)
             segment = self._chain(first, end, self._objective)
             segment.resume(u)
-            earlier = (self._space.empty(1), False) if first else u_bar
-            own = None if states_bar is None else states_bar[:, first:end]
-            segment.vjp(seed, own, bar, earlier, None, p_bar)
+            earlier = (self._space.empty(1), False) if first else bars.u
+            own = None if bars.states is None else bars.states[:, first:end]
+            segment.vjp(Bars(bars.total, own, bar, earlier, None, bars.p))
             end, bar = first, earlier[0]
 
     def jvp(

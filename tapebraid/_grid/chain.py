@@ -6,7 +6,7 @@ from typing import overload
 from numpy.lib.stride_tricks import as_strided
 
 from tapebraid._comm.channel import Channel
-from tapebraid._engines.chains import Chains, Keep
+from tapebraid._engines.chains import Bars, Chains, Keep
 from tapebraid._engines.times import Times
 from tapebraid._tape.recorder import Action, Derivatives, Ref, Var
 from tapebraid._vectors.space import Data
@@ -88,7 +88,9 @@ class Chain(Action):
             has_no_gaps = len(self._g.rows) == len(self._times) * self._steps
             rows, add = bars.target(self._g) if has_no_gaps else (bars.view(self._g), True)
             g_bar = self._by_chain(rows), add
-        self._chains.vjp(seed, self._by_chain(states), ends, bars.target(self._u), g_bar, p_bar)
+        self._chains.vjp(
+            Bars(seed, self._by_chain(states), ends, bars.target(self._u), g_bar, p_bar)
+        )
 
     def tangent(self, dots: Derivatives) -> None:
         g, states, ends = (x and dots.view(x) for x in (self._g, self.states, self._ends))

@@ -12,7 +12,7 @@ from tapebraid._checks.lines import Line
 from tapebraid._checks.probe import Probe, Sample
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
-from tapebraid._engines.chains import Chains, Keep
+from tapebraid._engines.chains import Bars, Chains, Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times
 from tapebraid._model.bound import BoundProblem
@@ -83,7 +83,7 @@ class Window(Probe):
         seed = SCALARS.block([bound.postprocess_vjp(self.total(u, bound.p), bar.item(), p_bar)])
         for kernel, rows, times in self._terms():
             kernel.vjp(u[rows], times, bound.p, seed.repeat(len(times), 0), u_bar[rows], p_bar)
-        chain.vjp(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar)
+        chain.vjp(Bars(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar))
         bound.initial_vjp(u_bar[:1], p_bar)
         return u_bar[:1], p_bar
 

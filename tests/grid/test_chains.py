@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import tapebraid as tb
 from tapebraid._checks.directions import minus, norm
 from tapebraid._comm.threads import run_ranks
+from tapebraid._engines.chains import Bars
 from tapebraid._engines.compiled import chains, tiling
 from tapebraid._grid.chain import Chain
 from tapebraid._model.bound import BoundProblem
@@ -168,8 +169,9 @@ def test_a_flipped_sign_is_found(rule, argument):
     right = getattr(chains.TracedChains, rule)
 
     def wrong(self, *args):
-        flipped = [-x if i == argument and x is not None else x for i, x in enumerate(args)]
-        return right(self, *flipped)
+        given = args[0] if rule == "vjp" else args
+        flipped = [-x if i == argument and x is not None else x for i, x in enumerate(given)]
+        return right(self, Bars(*flipped)) if rule == "vjp" else right(self, *flipped)
 
     with (
         mock.patch.object(chains.TracedChains, rule, wrong),

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from tapebraid._engines.chains import Chains, Destination, Indices, Keep
+from tapebraid._engines.chains import Bars, Chains, Destination, Indices, Keep
 from tapebraid._engines.compiled.fallback import Fallback
 from tapebraid._engines.compiled.jobs import Job, OutputBuffer, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
@@ -250,21 +250,13 @@ class TracedChains(Chains):
 
     # Backwards
 
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
+    def vjp(self, bars: Bars) -> None:
         with self._running("scan_adjoint" if self._is_scan else "adjoint"):
-            sums = self._vjp(seed, states_bar, ends_bar, u_bar, g_bar, p_bar)
+            sums = self._vjp(bars)
             for sweeps, totals in sums.items():
                 if totals:
                     self._fallback.require_finite(leaves := sweeps.p_bar(totals))
-                    views = self._kernel.parameters.space.views(p_bar)
+                    views = self._kernel.parameters.space.views(bars.p)
                     for view, bar in zip(views, leaves, strict=True):
                         view += bar
 
@@ -280,31 +272,23 @@ class TracedChains(Chains):
         other = self._without_objective()
         return other if other and other.lanes(len(self._span[0])) == self._lanes else own
 
-    def _vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> Sums:
-        sweeps = self._sweeps_to_reverse(seed)
+    def _vjp(self, bars: Bars) -> Sums:
+        sweeps = self._sweeps_to_reverse(bars.total)
         shape = (len(self._span[0]), self._out_size)
-        bar = as_rows(ends_bar)
+        bar = as_rows(bars.ends)
         if bar is None:
             bar = np.ndarray(shape, float, np.zeros(shape[1]), 0, (0, 8))
         sums: Sums = {}
-        whole = self._job(bar, bar, as_rows(states_bar), None)
+        whole = self._job(bar, bar, as_rows(bars.states), None)
         # Threads must not add to the same row.
-        native = self._native and not (g_bar and np.may_share_memory(u_bar[0], g_bar[0]))
+        native = self._native and not (bars.g and np.may_share_memory(bars.u[0], bars.g[0]))
         for window in reversed(self._windows):
-            end = (np.empty(window.start.shape), False) if window.first else u_bar
-            keep = g_bar and (g_bar[0][:, window.first : window.last], g_bar[1])
+            end = (np.empty(window.start.shape), False) if window.first else bars.u
+            keep = bars.g and (bars.g[0][:, window.first : window.last], bars.g[1])
             back = _Reversal(
-                whole.window(window.first, window.last, bar, bar), end, keep, seed, native
+                whole.window(window.first, window.last, bar, bar), end, keep, bars.total, native
             )
-            sweeps = self._reverse(sweeps, window, back, sums, p_bar)
+            sweeps = self._reverse(sweeps, window, back, sums, bars.p)
             bar = end[0]
         return sums
 
@@ -381,12 +365,6 @@ class TracedChains(Chains):
     # Tangents
 
     def jvp(
-        self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None
-    ) -> float:
-        with self._running("tangent"):
-            return self._jvp(du, dg, dp, dstates, dends)
-
-    def _jvp(
         self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None
     ) -> float:
         """Each row holds a state and then its tangent, and the two are stepped together."""

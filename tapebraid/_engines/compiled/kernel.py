@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.frontend.refusals import DIFFERS
-from tapebraid._engines.chains import Chains, Keep
+from tapebraid._engines.chains import Bars, Chains, Keep
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
 from tapebraid._engines.compiled.bodies import Setting
@@ -227,7 +227,7 @@ class TracedKernel(Kernel):
     ) -> None:
         chains = self.chains(times, 1, p)
         chains.resume(u)
-        chains.vjp(0.0, None, bar, (u_bar, add), None, p_bar)
+        chains.vjp(Bars(0.0, None, bar, (u_bar, add), None, p_bar))
 
     def jvp(self, u: Data, times: Times, p: Data, du: Data, dp: Data, out: Data) -> None:
         chains = self.chains(times, 1, p)
@@ -248,7 +248,7 @@ class TracedKernel(Kernel):
     def scan_vjp(self, u: Data, times: Times, p: Data, u_bar: Data, p_bar: Data) -> None:
         chain = self.chains(times[:1], len(times), p)
         chain.resume(u[:1])
-        chain.vjp(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar)
+        chain.vjp(Bars(0.0, u_bar[None, 1:], None, (u_bar[:1], True), None, p_bar))
 
     def jvps_in_lanes(
         self, u: Data, times: Times, p: Data, du: Data, dp: Data, wanted: Data, cheap_only: bool

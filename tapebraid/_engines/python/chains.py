@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from tapebraid._engines.chains import Chains, Destination, Indices, Keep
+from tapebraid._engines.chains import Bars, Chains, Destination, Indices, Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, shifted
 from tapebraid._vectors.arrays import SCALARS
@@ -115,28 +115,20 @@ class _Lockstep(_Tile):
             self._kernel.apply(before, times, self._p, u := self._space.empty(len(u)))
             self._visited.append((self._times_of_step(j), u))
 
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
-        space, bar = self._space, ends_bar
+    def vjp(self, bars: Bars) -> None:
+        space, bar = self._space, bars.ends
         for j, (times, u) in reversed(list(enumerate(self._visited))):
-            if states_bar is not None:
-                own = states_bar[:, j]
+            if bars.states is not None:
+                own = bars.states[:, j]
                 bar = own if bar is None else space.combine((1, bar), (1, own))
-            if g_bar is not None:
-                _deliver(space, (g_bar[0][:, j], g_bar[1]), bar)
-            earlier, add = (space.empty(len(u)), False) if j else u_bar
+            if bars.g is not None:
+                _deliver(space, (bars.g[0][:, j], bars.g[1]), bar)
+            earlier, add = (space.empty(len(u)), False) if j else bars.u
             if bar is None:
                 _deliver(space, (earlier, add), None)
             else:
-                self._kernel.vjp(u, times, self._p, bar, earlier, p_bar, add)
-            self._sum_vjp(u, times, seed, earlier, p_bar)
+                self._kernel.vjp(u, times, self._p, bar, earlier, bars.p, add)
+            self._sum_vjp(u, times, bars.total, earlier, bars.p)
             bar = earlier
 
 
@@ -167,28 +159,20 @@ class _SingleChain(_Tile):
     def resume(self, u: Data) -> None:
         self._visited = [self._scanned(u, None, self._steps - 1)]
 
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
+    def vjp(self, bars: Bars) -> None:
         space, [(times, u)] = self._space, self._visited
-        bars = space.zeros(self._steps + 1)
-        if states_bar is not None:
-            space.assign(bars[1:], 1, states_bar[0])
-        if ends_bar is not None:
-            space.accumulate(bars[-1:], 1, ends_bar)
-        self._sum_vjp(u, times, seed, bars[:-1], p_bar)
+        path_bar = space.zeros(self._steps + 1)
+        if bars.states is not None:
+            space.assign(path_bar[1:], 1, bars.states[0])
+        if bars.ends is not None:
+            space.accumulate(path_bar[-1:], 1, bars.ends)
+        self._sum_vjp(u, times, bars.total, path_bar[:-1], bars.p)
         # If only the objective is seeded, nothing depends on the last step.
-        steps = self._steps - (states_bar is None and ends_bar is None)
-        self._kernel.scan_vjp(u[:steps], times[:steps], self._p, bars[: steps + 1], p_bar)
-        if g_bar is not None:
-            _deliver(space, (g_bar[0][0], g_bar[1]), bars[1:])
-        _deliver(space, u_bar, bars[:1])
+        steps = self._steps - (bars.states is None and bars.ends is None)
+        self._kernel.scan_vjp(u[:steps], times[:steps], self._p, path_bar[: steps + 1], bars.p)
+        if bars.g is not None:
+            _deliver(space, (bars.g[0][0], bars.g[1]), path_bar[1:])
+        _deliver(space, bars.u, path_bar[:1])
 
     def _each_step(self) -> Iterator[tuple[Times, Data]]:
         [(times, u)] = self._visited
@@ -213,19 +197,11 @@ class _Tiled(Chains):
         for rows, tile in self._tiles:
             tile.resume(u[rows])
 
-    def vjp(
-        self,
-        seed: float,
-        states_bar: Data | None,
-        ends_bar: Data | None,
-        u_bar: Destination,
-        g_bar: Destination | None,
-        p_bar: Data,
-    ) -> None:
+    def vjp(self, bars: Bars) -> None:
         for rows, tile in reversed(self._tiles):
-            given = _part(states_bar, rows), _part(ends_bar, rows)
-            to_g = g_bar and (g_bar[0][rows], g_bar[1])
-            tile.vjp(seed, *given, (u_bar[0][rows], u_bar[1]), to_g, p_bar)
+            states, ends = _part(bars.states, rows), _part(bars.ends, rows)
+            u, g = (bars.u[0][rows], bars.u[1]), bars.g and (bars.g[0][rows], bars.g[1])
+            tile.vjp(Bars(bars.total, states, ends, u, g, bars.p))
 
     def jvp(
         self, du: Data, dg: Data | None, dp: Data, dstates: Data | None, dends: Data | None

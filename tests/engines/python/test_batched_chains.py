@@ -6,7 +6,7 @@ import pytest
 import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
-from tapebraid._engines.chains import Keep
+from tapebraid._engines.chains import Bars, Keep
 from tapebraid._model.bound import bind
 
 T, P, H = np.linspace(0, 1, 121) ** 1.5, 0.7, 1e-30
@@ -59,7 +59,7 @@ def test_values_and_both_derivatives(chains, steps, batch, vectorized, forced):
         ends, dends, u_bar = np.zeros((3, chains, 1))
         found = run.forward(u, g, states, ends, Keep.DERIVATIVES)
         dtotal, p_bar = run.jvp(du, dg, np.ones((1, 1)), dstates, dends), np.zeros((1, 1))
-        run.vjp(0.5, states_bar, ends_bar, (u_bar, False), (g_bar, False), p_bar)
+        run.vjp(Bars(0.5, states_bar, ends_bar, (u_bar, False), (g_bar, False), p_bar))
 
     assert (found, dtotal) == pytest.approx((total.real, total.imag / H), rel=1e-13)
     np.testing.assert_allclose(states + 1j * dstates, expected.real + 1j * expected.imag / H, 1e-13)
