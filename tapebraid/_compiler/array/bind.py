@@ -9,7 +9,7 @@ from tapebraid._compiler.array.traced import Traced, node_of, traced
 from tapebraid._compiler.ir.core import MultiResultOp, Op, make_results
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import static_gather
-from tapebraid._compiler.ir.types import Array, DType, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
 
 
 def bind(op: Op, operands: Sequence[Array], shape: Shape, dtype: DTypeLike) -> Array:
@@ -26,7 +26,7 @@ def bind_results(op: MultiResultOp, operands: Sequence[Array]) -> list[Array]:
     return list(op.on_point(*map(np.asarray, operands)))
 
 
-def bind_static_gather(sources: Sequence[Array | None], codes: NDArray, dtype: DType) -> Array:
+def bind_static_gather(sources: Derivatives, codes: NDArray, dtype: DType) -> Array:
     """`static_gather` for plain or traced arrays in place of nodes."""
     nodes = [None if x is None else node_of(x) for x in sources]
     node = static_gather(nodes, codes, dtype)

@@ -15,18 +15,23 @@ from tapebraid._compiler.ir.types import ArrayType, NDArray
 
 
 @dataclass(frozen=True)
-class While(MultiResultOp, Opaque):
-    """Runs `body` again and again on a state, as long as the first value of that state is true.
-
-    The arguments are the initial state and then the invariants. The body takes both and gives the
-    next state. The results are the final state. In a batch, each point stops by itself.
-    """
-
+class _Looping(MultiResultOp, Opaque):
     body: Program
 
     @property
     def subprograms(self) -> tuple[Program, ...]:
         return (self.body,)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n    {self.body}"
+
+
+class While(_Looping):
+    """Runs `body` again and again on a state, as long as the first value of that state is true.
+
+    The arguments are the initial state and then the invariants. The body takes both and gives the
+    next state. The results are the final state. In a batch, each point stops by itself.
+    """
 
     def result_types(self) -> Sequence[ArrayType]:
         return self.body.results
@@ -40,12 +45,9 @@ class While(MultiResultOp, Opaque):
             state = tuple(new if active.all() else (np.where(active, a, b) for a, b in pairs))
         return state
 
-    def __str__(self) -> str:
-        return f"while\n    {self.body}"
-
 
 @dataclass(frozen=True)
-class Scan(MultiResultOp, Opaque):
+class Scan(_Looping):
     """Runs `body` once for each of the `length` rows of some arrays, carrying a state along.
 
     The arguments are the `carried` values of the initial state, the `scanned` arrays, and then the
@@ -54,15 +56,10 @@ class Scan(MultiResultOp, Opaque):
     `reverse`, the rows are visited from the last to the first.
     """
 
-    body: Program
     carried: int
     scanned: int
     length: int
     reverse: bool
-
-    @property
-    def subprograms(self) -> tuple[Program, ...]:
-        return (self.body,)
 
     def result_types(self) -> Sequence[ArrayType]:
         rows = self.body.results[self.carried :]
@@ -77,6 +74,3 @@ class Scan(MultiResultOp, Opaque):
             rows.append(results[n:])
         columns = zip(*rows[:: -1 if self.reverse else 1], strict=True)
         return tuple(np.stack(np.broadcast_arrays(*column)) for column in columns)
-
-    def __str__(self) -> str:
-        return f"scan\n    {self.body}"

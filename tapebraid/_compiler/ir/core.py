@@ -20,6 +20,7 @@ from tapebraid._compiler.ir.types import (
     Array,
     ArrayType,
     ConstantArray,
+    Derivatives,
     DType,
     NDArray,
     Shape,
@@ -30,7 +31,8 @@ from tapebraid._compiler.ir.types import (
 class Op:
     """An operation with its parameters. Its value and its two derivative rules stand together.
 
-    Operations are frozen dataclasses, so two with the same parameters are equal.
+    Operations are frozen dataclasses, so two with the same parameters are equal. A subclass needs
+    the decorator only if it adds a parameter.
 
     The rules are written in NumPy. Given plain arrays they compute a derivative, and given traced
     ones they record it. In both rules `x` are the arguments and `ans` is the result. As is usual, a
@@ -63,7 +65,7 @@ class Op:
         return False
 
     @property
-    def is_exact(self) -> bool:
+    def exact(self) -> bool:
         """Whether it must give NumPy's result to the last bit, because a decision reads it."""
         return False
 
@@ -80,13 +82,11 @@ class Op:
         """
         raise NotImplementedError
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        """The tangent of the result, given that of each argument. None stands for zero."""
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
+        """The tangent of the result, given that of each argument."""
         raise NotImplementedError
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         """The cotangent of each argument, given the cotangent `bar` of the result.
 
         Only those that are `wanted` are read. None stands for zero, and trailing ones may be left
@@ -125,16 +125,12 @@ class Op:
         return type(self).__name__.lower()
 
 
-@dataclass(frozen=True)
 class Opaque(Op):
     """An operation that no derivative passes through."""
 
-    @property
-    def differentiable(self) -> bool:
-        return False
+    differentiable = False
 
 
-@dataclass(frozen=True)
 class Passthrough(Op):
     """An operation whose value is its first argument.
 
@@ -147,16 +143,13 @@ class Passthrough(Op):
     def evaluate(self, *x: NDArray) -> Any:
         return x[0]
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return dots[0]
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [bar]
 
 
-@dataclass(frozen=True)
 class MultiResultOp(Op):
     """An operation with a tuple of results, whose types it declares in `result_types`.
 
@@ -357,7 +350,7 @@ class Program:
 
     @cached_property
     def has_exact_operations(self) -> bool:
-        return any(line.op.is_exact for line in self.body)
+        return any(line.op.exact for line in self.body)
 
     @property
     def results(self) -> list[ArrayType]:

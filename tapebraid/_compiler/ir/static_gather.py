@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op, constant
-from tapebraid._compiler.ir.types import Array, ConstantArray, DType, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, DType, NDArray, Shape
 
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
@@ -90,9 +90,7 @@ class StaticGather(Op):
             out[filled] = source.ravel()[given] if source.shape else source
         return out.reshape(codes.shape)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [SparseCotangent(bar, *part) for part in self.parts]
 
     def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:

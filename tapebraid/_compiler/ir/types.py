@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ Array = Any
 Code that takes an `Array` is written in NumPy. It computes when it is given plain values, and
 records operations when it is given traced ones.
 """
+Derivatives = Sequence[Array | None]
+"""A tangent or a cotangent for each of several values. None stands for zero."""
 
 
 class ArrayType(NamedTuple):

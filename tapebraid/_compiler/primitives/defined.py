@@ -12,7 +12,7 @@ from tapebraid._compiler.array.traced import is_plain, plain
 from tapebraid._compiler.ir.core import Passthrough
 from tapebraid._compiler.ir.locations import Place, caller, shown
 from tapebraid._compiler.ir.recording import current
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, Derivatives
 from tapebraid._errors import AdjointError
 
 _MOST_GROUPS = 32
@@ -33,16 +33,14 @@ class DefinedWhere(Passthrough):
     cause: str
     place: Place | None
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         if current.get().symbolic or not is_plain(plain(x[1])):
             return np.where(x[1], as_array(dots[0]), np.nan)
         if not np.all(x[1]):
             raise AdjointError(f"Cannot differentiate {self.cause}.{shown(self.place)}")
         return dots[0]
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [self.jvp([bar], ans, *x)]
 
 

@@ -14,13 +14,12 @@ from numpy.typing import DTypeLike
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import Traced
-from tapebraid._compiler.ir.core import CONSTANT, Node, Op, Opaque
+from tapebraid._compiler.ir.core import CONSTANT, Node, Op, Opaque, Passthrough
 from tapebraid._compiler.ir.recording import Untraceable, current
-from tapebraid._compiler.ir.types import Array, DType, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
 from tapebraid._compiler.primitives.partials import EXTREMUM_PARTIALS, PARTIALS, PIECEWISE_CONSTANT
 
 
-@dataclass(frozen=True)
 class Pointwise(Op):
     """An operation that acts entry by entry. By default all its partial derivatives are 1."""
 
@@ -33,13 +32,11 @@ class Pointwise(Op):
         """
         return g
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         terms = [self.scaled(i, g, ans, x, False) for i, g in enumerate(dots) if g is not None]
         return sum(terms[1:], terms[0])
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [self.scaled(i, bar, ans, x, True) if on else None for i, on in enumerate(wanted)]
 
 
@@ -67,21 +64,15 @@ class Ufunc(Pointwise):
     def singular(self) -> bool:
         return self.function in (np.sqrt, np.cbrt, np.power, np.arccos, np.arccosh)
 
-    @property
-    def is_exact(self) -> bool:
-        return self.exact
-
     def evaluate(self, *x: NDArray) -> Any:
         return self.function(*x)
 
     on_point = evaluate
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return Pointwise.jvp(self._varying([g is not None for g in dots]), dots, ans, *x)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return Pointwise.vjp(self._varying(wanted), wanted, bar, ans, *x)
 
     def _varying(self, which: Sequence[bool]) -> "Ufunc":
@@ -151,7 +142,6 @@ _SCALE = Ufunc(np.multiply, derived=True)
 _MUTUAL = Ufunc(np.multiply, mutual=True)
 
 
-@dataclass(frozen=True)
 class Where(Pointwise):
     """``np.where(condition, a, b)``, where a and b have the dtype of the result."""
 
@@ -183,7 +173,6 @@ class Cast(Pointwise):
         return str(self.dtype)
 
 
-@dataclass(frozen=True)
 class Imag(Pointwise):
     def evaluate(self, *x: NDArray) -> Any:
         return x[0].imag
@@ -192,7 +181,6 @@ class Imag(Pointwise):
         return complex_of(np.zeros((), g.dtype), g) if conjugate else np.imag(g)
 
 
-@dataclass(frozen=True)
 class Conjugate(Pointwise):
     def evaluate(self, *x: NDArray) -> Any:
         return np.conjugate(x[0])
@@ -201,7 +189,6 @@ class Conjugate(Pointwise):
         return np.conjugate(g)
 
 
-@dataclass(frozen=True)
 class Complex(Pointwise):
     """Makes a complex number from its real and its imaginary part."""
 
@@ -215,7 +202,6 @@ class Complex(Pointwise):
         return g if not i else np.imag(g) if conjugate else complex_of(np.zeros((), g.dtype), g)
 
 
-@dataclass(frozen=True)
 class Nudge(Pointwise):
     """Replaces zero by a tiny number, so that what depends on it no longer vanishes exactly.
 
@@ -231,27 +217,19 @@ def _nudge(dtype: DType) -> float:
 
 
 @dataclass(frozen=True)
-class Alias(Pointwise):
+class Alias(Pointwise, Passthrough):
     """The same value as a node of its own, so that one can differentiate by just this use of it.
 
     The `tag` keeps two aliases of one value from being merged as common subexpressions.
     """
 
     tag: object
-    transparent = True
-
-    def evaluate(self, *x: NDArray) -> Any:
-        return x[0]
 
 
-@dataclass(frozen=True)
-class Detach(Opaque):
+class Detach(Opaque, Passthrough):
     """The same value, but with the derivative zero."""
 
-    pointwise = transparent = True
-
-    def evaluate(self, *x: NDArray) -> Any:
-        return x[0]
+    pointwise = True
 
 
 def detach(x: Array) -> Array:

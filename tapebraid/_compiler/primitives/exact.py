@@ -18,7 +18,7 @@ from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.ir.core import Opaque, Passthrough
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import ZERO
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc, detach
 
 _BLOCK, _PARTIAL_SUMS = 128, 8
@@ -50,19 +50,16 @@ def restated(value: Array, original: Callable[..., Array], options: Any, *args: 
     return bind(Restated(original, options), [value, *args], value.shape, value.dtype)
 
 
-@dataclass(frozen=True)
 class WithDerivativesOf(Passthrough):
     """The value of its first argument, with the derivatives of its second.
 
     The two differ only by round-off. So an exact computation needs no derivative rules of its own.
     """
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return dots[1]
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [None, bar]
 
 

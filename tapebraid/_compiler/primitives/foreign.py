@@ -16,7 +16,7 @@ from tapebraid._compiler.array.traced import Traced, is_plain, node_of, traced, 
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op
 from tapebraid._compiler.ir.locations import Place, caller, shown
 from tapebraid._compiler.ir.recording import Untraceable
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.bridge import AutogradBridge, autograd_bridge
 from tapebraid._errors import AdjointError, NoTangentError
 from tapebraid._vectors.tree import flatten
@@ -45,13 +45,11 @@ class Foreign(Op):
     def on_point(self, *x: NDArray) -> Any:
         return self.value
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         given = tuple(0 * v if dv is None else dv for v, dv in zip(x, dots, strict=True))
         return self._by_autograd("jvp", x, given, NoTangentError)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         bars: Sequence[Any] = self._by_autograd("vjp", x, bar, AdjointError)
         return bars
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.bind import bind
-from tapebraid._compiler.ir.types import Array, DType, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray
 from tapebraid._compiler.primitives.linear import Linear
 
 
@@ -39,9 +39,7 @@ class Fourier(Linear):
         shape[self.axis] = self.n // 2 + 1 if self.kind == "rfft" else self.n
         return bind(self, [x], tuple(shape), self.result_type(x.dtype))
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         inverse = self.kind[1:] if self.kind.startswith("i") else f"i{self.kind}"
         back = Fourier(inverse, self.n, self.axis)
         if "r" not in self.kind:

@@ -15,7 +15,7 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.array.traced import is_plain, plain
 from tapebraid._compiler.ir.core import Op
-from tapebraid._compiler.ir.types import Array, ConstantArray, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, NDArray, Shape
 from tapebraid._compiler.primitives.linear import Linear
 
 ANY_LENGTH = (-1,)
@@ -25,7 +25,6 @@ Positions cannot be clipped to its end, so the caller must be sure that they fit
 """
 
 
-@dataclass(frozen=True)
 class Gather(Op):
     """``table.flat[index]``, for a traced `index`."""
 
@@ -36,17 +35,15 @@ class Gather(Op):
         k = table.shape[-1]
         return table.take(np.clip(index, 0, table.size // k - 1) * k + np.arange(k))
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return gather(dots[0], x[1])
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [scatter_add(bar, x[1], x[0].shape), None]
 
 
 @dataclass(frozen=True)
-class ScatterAdd(Op):
+class ScatterAdd(Linear):
     """An array of zeros of this `shape`, to which each value is added at its traced flat index."""
 
     shape: Shape
@@ -58,12 +55,7 @@ class ScatterAdd(Op):
         np.add.at(out, np.clip(index, 0, size - 1) * k + np.arange(k), values)
         return out.reshape((*self.shape, k))
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
-        return scatter_add(dots[0], x[1], self.shape)
-
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [gather(bar, x[1]), None]
 
 
@@ -102,9 +94,7 @@ class StaticScatterAdd(Linear):
         out[places] = np.add.reduceat(x[0].reshape(-1, k)[order], starts)
         return out.reshape((*self.shape, k))
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [np.ravel(bar)[self.places.array]]
 
 

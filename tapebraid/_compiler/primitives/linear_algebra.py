@@ -10,11 +10,10 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind, bind_results
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque
-from tapebraid._compiler.ir.types import Array, ArrayType, DType, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, ArrayType, Derivatives, DType, NDArray, Shape
 from tapebraid._compiler.primitives.elementwise import cast
 
 
-@dataclass(frozen=True)
 class MatMul(Op):
     """The product of two matrices, or of two stacks of matrices with the same leading axes."""
 
@@ -31,13 +30,11 @@ class MatMul(Op):
             return np.einsum("...ijk,...jlk->...ilk", a, b)
         return np.moveaxis(np.moveaxis(a, -1, 0) @ np.moveaxis(b, -1, 0), 0, -1)
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         (da, db), (a, b) = dots, x
         return a @ db if da is None else da @ b if db is None else da @ b + a @ db
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         a, b = x
         return [
             bar @ hermitian(b) if wanted[0] else None,
@@ -67,7 +64,6 @@ def square(a: Array, *others: Array) -> Array:
     return a
 
 
-@dataclass(frozen=True)
 class Invert(Opaque):
     """The inverse of each matrix of a stack, or NaN where it is singular.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.ir.core import Op, Passthrough
-from tapebraid._compiler.ir.types import Array, DType, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray
 from tapebraid._compiler.primitives.elementwise import cast
 
 
@@ -26,15 +26,13 @@ class Reduce(Op):
         chosen = cast(x == np.expand_dims(ans, self.axes), x.dtype)
         return chosen / np.sum(chosen, self.axes, keepdims=True)
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         if self.function is np.add:
             return np.sum(as_array(dots[0]), self.axes)
         shares = self._shares(ans, x[0])
         return np.sum(np.where(shares == 0, 0, dots[0] * shares), self.axes)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         spread = np.expand_dims(bar, self.axes) if ans.shape else bar
         if self.function is np.add:
             return [spread]
@@ -55,7 +53,6 @@ def neutral_of(ufunc: np.ufunc, dtype: DType) -> Any:
     return dtype.type(least if ufunc in (np.maximum, np.fmax) else most)
 
 
-@dataclass(frozen=True)
 class EuclideanNorm(Passthrough):
     """Marks its first argument as the square root of its second, which is a sum of squares.
 

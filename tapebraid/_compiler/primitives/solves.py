@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.ir.core import Opaque
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.linear import Linear
 from tapebraid._numerics import factors as factored
 from tapebraid._numerics import lapack
@@ -36,9 +36,7 @@ class FactoredSolve(Linear):
             b.shape
         )
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         op = FactoredSolve(not self.transposed, self.band)
         return [np.conjugate(bind(op, [np.conjugate(bar), *x[1:]], bar.shape, bar.dtype))]
 

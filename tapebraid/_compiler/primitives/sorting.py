@@ -22,7 +22,6 @@ class ArgSort(Opaque):
         return np.argsort(x[0], self.axis, kind=self.kind)
 
 
-@dataclass(frozen=True)
 class Sort(ArgSort):
     """``np.sort`` itself, for where the order that it gives to 0.0 and -0.0 can matter."""
 

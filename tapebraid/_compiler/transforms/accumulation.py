@@ -5,7 +5,6 @@ scatter-add into zeros, and adding all of that to the total would cost as much a
 large. So scatter-adds are kept as positions and values, which go straight into the total.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of
 from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Derivatives
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.gather import ScatterAdd
 from tapebraid._compiler.transforms.derivatives import recorded
@@ -32,7 +31,7 @@ class Accumulation(NamedTuple):
     """For each cotangent, the numbers of its terms. The dense terms are counted first."""
 
 
-def split_for_accumulation(bars: Sequence[Array | None]) -> Accumulation:
+def split_for_accumulation(bars: Derivatives) -> Accumulation:
     """Split each cotangent into one dense term and any number of scatter-adds."""
     dense: list[tuple[int, Node]] = []
     sparse: list[tuple[int, Node]] = []

@@ -11,7 +11,7 @@ from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.core import MultiResultOp, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.recording import current
-from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
+from tapebraid._compiler.ir.types import Array, ArrayType, Derivatives, NDArray
 from tapebraid._compiler.transforms.derivatives import Linearized, recorded
 
 
@@ -35,12 +35,10 @@ class CustomJvp(MultiResultOp):
     def evaluate(self, *x: NDArray) -> Any:
         return x[:-1]
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return self.rule(x[-1], dots[-1], *self.options)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         a = x[-1]
         zero = np.zeros(a.shape, a.dtype)
         da = placeholder(a.shape, a.dtype, None if current.get().symbolic else zero)

@@ -19,7 +19,7 @@ from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node, Pro
 from tapebraid._compiler.ir.graph import between, remade, rewritten
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent, StaticGather
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, Derivatives
 from tapebraid._compiler.primitives.elementwise import Alias, Nudge, cast
 from tapebraid._compiler.primitives.gather import static_scatter_add
 
@@ -41,7 +41,7 @@ def computed(node: Node) -> Array:
 
 
 def vjp(
-    inputs: Sequence[Node], outputs: Sequence[Node], bars: Sequence[Array | None], read: Read
+    inputs: Sequence[Node], outputs: Sequence[Node], bars: Derivatives, read: Read
 ) -> list[Array | None]:
     """The cotangent of each input, given the cotangents `bars` of the outputs.
 
@@ -70,7 +70,7 @@ def vjp(
 
 
 def jvp(
-    inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Array | None], read: Read
+    inputs: Sequence[Node], outputs: Sequence[Node], tangents: Derivatives, read: Read
 ) -> list[Array | None]:
     """The tangent of each output, given those of the inputs. None stands for zero."""
     dots = {x: _fitted(dx, x) for x, dx in zip(inputs, tangents, strict=True) if dx is not None}
@@ -222,7 +222,7 @@ class Linearized:
         return or_zeros(jvp(self._inputs, self._outputs, tangents, self._read), self._outputs)
 
 
-def or_zeros(found: Sequence[Array | None], nodes: Sequence[Node]) -> list[Array]:
+def or_zeros(found: Derivatives, nodes: Sequence[Node]) -> list[Array]:
     """`found`, with each None replaced by zeros of the type of the matching node."""
     pairs = zip(found, nodes, strict=True)
     return [np.zeros(node.shape, node.dtype) if x is None else x for x, node in pairs]

@@ -15,7 +15,7 @@ from tapebraid._compiler.array.traced import is_plain, node_of, plain, traced
 from tapebraid._compiler.ir.core import Passthrough, Program, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.recording import current
-from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.ir.types import Array, Derivatives
 from tapebraid._compiler.primitives.elementwise import cast, detach
 from tapebraid._compiler.transforms.derivatives import Linearized, recorded
 
@@ -38,16 +38,14 @@ class Implicit(Passthrough):
     equation: Program
     inverse: ApplyInverse
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         count = len(self.equation.inputs)
         chosen = [i for i in range(1, count) if dots[i] is not None]
         given = [dots[i] for i in chosen]
         [change] = Linearized(self.equation, [ans, *x[1:count]], chosen, *given).jvp(*given)
         return self._solved(change, False, ans, x)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         count = len(self.equation.inputs)
         chosen, w = [i for i in range(1, count) if wanted[i]], self._solved(bar, True, ans, x)
         bars = Linearized(self.equation, [ans, *x[1:count]], chosen, w).vjp(w)
