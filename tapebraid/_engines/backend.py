@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.recording import Transform
 from tapebraid._errors import NoTangentError
 from tapebraid._vectors.tree import Tree
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
-from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.recording import Transform
 from tapebraid._engines.chains import Chains
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters

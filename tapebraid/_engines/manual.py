@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager
 from typing import Any
 
-from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.recording import Transform
 from tapebraid._engines.backend import Backend, Call, PointAdjoint
 from tapebraid._errors import NoTangentError
 from tapebraid._vectors.tree import Tree

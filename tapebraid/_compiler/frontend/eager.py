@@ -16,10 +16,9 @@ from tapebraid._compiler.frontend.environment import EnvironmentLog
 from tapebraid._compiler.frontend.refusals import DIFFERS, STALE, advice_on, reason_of
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.ir.core import INPUT, Node, placeholder
-from tapebraid._compiler.ir.fourier_calls import Transform
 from tapebraid._compiler.ir.graph import ancestors
 from tapebraid._compiler.ir.locations import Place, origin, shown
-from tapebraid._compiler.ir.recording import Recording, Untraceable, current
+from tapebraid._compiler.ir.recording import Recording, Transform, Untraceable, current
 from tapebraid._compiler.primitives.bridge import autograd_bridge
 from tapebraid._compiler.transforms.derivatives import computed, jvp, vjp
 from tapebraid._errors import AdjointError, TapebraidError

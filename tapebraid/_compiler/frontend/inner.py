@@ -16,10 +16,15 @@ from tapebraid._compiler.frontend.branches import merged
 from tapebraid._compiler.frontend.scope import current_scope
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
-from tapebraid._compiler.numpy.solvers import product, solution, solve_banded
-from tapebraid._compiler.numpy.sparse import solve_sparse, sparse_product
+from tapebraid._compiler.numpy.solvers import (
+    product,
+    solution,
+    solve_banded,
+    solve_sparse,
+    sparse_product,
+)
 from tapebraid._compiler.primitives.elementwise import cast, detach
-from tapebraid._compiler.primitives.exponential import expm
+from tapebraid._compiler.primitives.linear_algebra import expm
 from tapebraid._compiler.transforms.implicit import implicit, traced_equation
 from tapebraid._compiler.transforms.iterations import JacobianInverse, iterated, replayed
 from tapebraid._numerics.batch import batch_size

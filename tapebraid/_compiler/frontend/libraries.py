@@ -1,12 +1,14 @@
-"""Stand-ins for modules, and for the functions and objects of libraries.
+"""Stand-ins for modules and their globals, and for the functions and objects of libraries.
 
-A trace does not follow a library's code. Each call goes through the dispatch table instead.
+A trace does not follow a library's code. Each call goes through the dispatch table instead. The
+builtins `globals`, `eval` and `exec` read the globals directly, and so have stand-ins too.
 """
 
 import builtins
 import logging
 import sys
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Iterator, MutableMapping
 from functools import lru_cache
 from types import FunctionType, ModuleType
 from typing import Any
@@ -33,6 +35,49 @@ def module_globals(scope: Scope, holder: dict[str, Any]) -> Namespace:
         names.update({key: holder.get(key) for key in ("__name__", "__package__", "__spec__")})
         names["__builtins__"] = _BUILTINS
     return names
+
+
+class Globals(MutableMapping[str, Any]):
+    """What ``globals()`` gives. Unlike a `Namespace`, it also lists the names not yet read."""
+
+    def __init__(self, names: Namespace) -> None:
+        self.names = names
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names and name not in self.names.holder:
+            raise KeyError(name)
+        return self.names[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.names[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        raise Untraceable("it deletes a global")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.names.holder, **self.names})
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+
+def globals_of_caller() -> Any:
+    names = sys._getframe(1).f_globals
+    return Globals(names) if type(names) is Namespace else names
+
+
+def evaluated(builtin: Any, source: Any, globals: Any = None, locals: Any = None) -> Any:
+    """Call the `builtin` `eval` or `exec`, so that it finds globals through their `Namespace`.
+
+    These builtins do not call `__missing__` on the globals, but they do on the locals.
+    """
+    if globals is None:
+        frame = sys._getframe(1)
+        globals, locals = frame.f_globals, frame.f_locals if locals is None else locals
+    globals = globals.names if type(globals) is Globals else globals
+    if type(globals) is Namespace:
+        locals = globals if locals is None else ChainMap(locals, globals)
+    return builtin(source, globals, locals)
 
 
 class ModuleProxy:

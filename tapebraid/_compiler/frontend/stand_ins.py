@@ -17,11 +17,12 @@ from tapebraid._compiler.frontend.branches import asks_for_truths, has_handlers,
 from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.frontend.libraries import (
     ModuleProxy,
+    evaluated,
+    globals_of_caller,
     is_cache,
     library_stand_in,
     module_globals,
 )
-from tapebraid._compiler.frontend.namespaces import evaluated, globals_of_caller
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
 from tapebraid._compiler.frontend.scope import Namespace, Scope, is_own_tuple, rebuilt
 from tapebraid._compiler.ir.locations import is_library

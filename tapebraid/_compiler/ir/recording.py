@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import count
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.locations import Place
 from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.own_types import Unusual
@@ -36,6 +36,15 @@ class HasSideEffect(Exception):
     If this happens on only some branches, the trace treats it like an error on those branches. For
     the inputs that lead there, the function itself is called.
     """
+
+
+class Transform(NamedTuple):
+    """One call of a function of ``np.fft``, along `axes` of an array of `shape`."""
+
+    name: str
+    shape: tuple[int, ...]
+    axes: frozenset[int]
+    place: Place | None
 
 
 NODE_COUNTER = count()

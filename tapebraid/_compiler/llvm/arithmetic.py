@@ -17,7 +17,7 @@ from tapebraid._compiler.llvm.builder import Element, Vector, element
 from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.ufunc_loops import call_inner_loop, inner_loop
 from tapebraid._compiler.primitives.elementwise import Cast, Nudge, Ufunc, Where
-from tapebraid._compiler.primitives.libm import LIBM, Libm
+from tapebraid._compiler.primitives.exact import LIBM, Libm
 
 _COMPARISONS = {
     "less": "olt",

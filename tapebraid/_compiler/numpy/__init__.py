@@ -5,42 +5,23 @@ gives a traced result with the same shape, dtype and sharing of memory. It needs
 because the primitives have theirs. Importing this package fills the dispatch table.
 """
 
-from tapebraid._compiler.numpy import (
+from tapebraid._compiler.numpy import (  # noqa: F401
     attributes,
     decompositions,
     elementwise,
     fourier,
     indexing,
     layout,
-    matrices,
     operators,
     originals,
     products,
     python,
     reductions,
     selection,
+    solvers,
     spectra,
     tables,
     ufuncs,
 )
 
 originals.hold_to_originals()
-
-__all__ = [
-    "attributes",
-    "decompositions",
-    "elementwise",
-    "fourier",
-    "indexing",
-    "layout",
-    "matrices",
-    "operators",
-    "originals",
-    "products",
-    "python",
-    "reductions",
-    "selection",
-    "spectra",
-    "tables",
-    "ufuncs",
-]

@@ -8,9 +8,8 @@ import numpy as np
 
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import FUNCTIONS
-from tapebraid._compiler.ir.fourier_calls import Transform
 from tapebraid._compiler.ir.locations import caller
-from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.recording import Transform, current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.fourier import Fourier

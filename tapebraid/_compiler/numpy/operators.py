@@ -30,8 +30,7 @@ from tapebraid._compiler.numpy.ufuncs import (
     record_ufunc,
 )
 from tapebraid._compiler.primitives.elementwise import Ufunc, cast
-from tapebraid._compiler.primitives.exact import restated
-from tapebraid._compiler.primitives.libm import by_libm
+from tapebraid._compiler.primitives.exact import by_libm, restated
 from tapebraid._numerics.matrices import is_sparse
 
 LARGEST_INTEGER = 2.0**62

@@ -25,8 +25,7 @@ from tapebraid._compiler.numpy.elementwise import where
 from tapebraid._compiler.numpy.operators import LARGEST_INTEGER
 from tapebraid._compiler.numpy.originals import as_original
 from tapebraid._compiler.primitives.elementwise import cast
-from tapebraid._compiler.primitives.exact import restated, with_derivatives_of
-from tapebraid._compiler.primitives.libm import IN_MATH, by_libm
+from tapebraid._compiler.primitives.exact import IN_MATH, by_libm, restated, with_derivatives_of
 
 _MOST_EXACT_DIGITS = 22
 """Up to this exponent, a double holds a power of ten exactly."""

@@ -12,7 +12,7 @@ from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.originals import may_fail
 from tapebraid._compiler.numpy.solvers import solution, solve_banded
-from tapebraid._compiler.primitives.exponential import expm
+from tapebraid._compiler.primitives.linear_algebra import expm
 from tapebraid._numerics import factors as factored
 
 

@@ -1,4 +1,4 @@
-"""Operations on dense matrices: products, inverses and the routines of LAPACK."""
+"""Operations on dense matrices: products, inverses, exponentials and the routines of LAPACK."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,9 +9,10 @@ import numpy as np
 
 from tapebraid._compiler.array.bind import bind, bind_results
 from tapebraid._compiler.array.convert import as_array
-from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque
+from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque, Passthrough
 from tapebraid._compiler.ir.types import Array, ArrayType, Derivatives, DType, NDArray, Shape
-from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.elementwise import cast, detach
+from tapebraid._numerics import exponential
 
 
 class MatMul(Op):
@@ -138,3 +139,26 @@ def by_lapack(
     """The results of `function` on the matrices `a`. `types` are those for one matrix."""
     stacked = tuple(ArrayType(a.shape[:-2] + shape, dtype) for shape, dtype in types)
     return bind_results(Lapack(function, options, stacked), [a])
+
+
+class Exponential(Passthrough):
+    """Gives its first argument the derivatives of the exponential of its second.
+
+    The jvp is the Fréchet derivative of exp at A, and the vjp is the Fréchet derivative at Aᴴ.
+    """
+
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
+        return _frechet(x[1], as_array(dots[1]))
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
+        return [None, _frechet(hermitian(x[1]), bar)]
+
+
+def _frechet(a: Array, da: Array) -> Array:
+    return exponential.frechet(np, expm, a, da, detach(da))
+
+
+def expm(a: Array) -> Array:
+    a = square(a)
+    [x] = by_lapack(exponential.expm, a, [(a.shape[-2:], a.dtype)])
+    return bind(Exponential(), [x, a], a.shape, a.dtype)

@@ -1,11 +1,25 @@
-"""Counts the work in a program, and the size of the code that it would become."""
+"""Estimates the work in a program, the size of its code, and the cycles that one run takes.
+
+For the cycles, the program is taken to be iterated, with each result feeding the next run. One such
+chain alone must wait for each operation before it can use the result. Many chains side by side, one
+in each lane of a vector, hide that latency and are limited only by the number of operations.
+"""
 
 import math
+from typing import NamedTuple
 
-from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.control_flow import Scan, While
+from tapebraid._compiler.ir.core import Item, Op, Program
 from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.primitives.callback import NumpyCallback
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.exact import LIBM, Libm
 from tapebraid._compiler.primitives.gather import Gather
 
+_CALL = 30_000
+"""The cycles that a callback to Python takes."""
+_TRIPS = 2
+"""How often a ``while`` loop, such as Newton's, is assumed to run."""
 _PASSES = 3
 """How often the body of a loop is assumed to run."""
 _COSTLY = 5
@@ -47,3 +61,62 @@ def unrolling_limit(program: Program, most: int) -> int:
     does.
     """
     return next((n for n in (32, 16, 8, 4) if unrolled(program, n) <= most), 2)
+
+
+class Pace(NamedTuple):
+    """The estimates for one run of a program."""
+
+    operations: float
+    """The operations on single numbers, each weighted by how long it keeps the processor busy."""
+    in_loops: float
+    """The part of those that is in loops over large arrays, which even one chain can vectorise."""
+    latency: float
+    """The length of the critical path, from the carried inputs to the carried outputs."""
+
+    def alone(self, width: int) -> float:
+        """The cycles for one chain alone, if a vector register holds `width` numbers."""
+        issued = self.operations - self.in_loops * (1 - 1 / width)
+        return max(self.latency, issued / 2)
+
+    def in_lanes(self, width: int) -> float:
+        """The cycles for each chain, if many run side by side."""
+        return self.operations / (2.2 * width)
+
+
+def pace(program: Program, limit: int, carried: int = 1) -> Pace:
+    """The `Pace` of an expanded program, whose first `carried` outputs feed its first inputs.
+
+    Arrays of more than `limit` entries are handled by loops.
+    """
+    ready = [0.0 if i < carried else -math.inf for i in range(len(program.inputs))]
+    operations = in_loops = 0.0
+    for op, args, shape, _ in program.body:
+        wait = 0.0
+        if isinstance(op, (While, Scan)):
+            count = op.carried if isinstance(op, Scan) else len(op.body.outputs)
+            trips = op.length if isinstance(op, Scan) else _TRIPS
+            inner = pace(op.body, limit, count)
+            # A loop whose results do not depend on its state stands for a branch. Such a branch is
+            # seldom taken, and counts as nothing.
+            trips *= isinstance(op, Scan) or inner.latency > 0
+            operations, wait = operations + trips * inner.operations, trips * inner.latency
+        elif isinstance(op, NumpyCallback):
+            operations, wait = operations + _CALL, _CALL
+        elif args and not isinstance(op, (StaticGather, Item)):
+            size = math.prod(shape)
+            if not (op.pointwise or isinstance(op, Gather)):
+                size = max(size, program.types[args[0]].size)
+            weight, wait = _weight_and_latency(op)
+            operations += weight * size
+            in_loops += weight * size * (size > limit)
+        ready.append(max((ready[i] for i in args), default=-math.inf) + wait)
+    latency = max(ready[i] for i in program.outputs[:carried]) if carried else 0.0
+    return Pace(operations, in_loops, max(latency, 0.0))
+
+
+def _weight_and_latency(op: Op) -> tuple[float, float]:
+    """How long one entry keeps the processor busy, and how long it takes until it can be used."""
+    name = op.function.__name__ if isinstance(op, (Ufunc, Libm)) else ""
+    if name in ("divide", "sqrt") or isinstance(op, Gather):
+        return 8, 14
+    return (60, 50) if name in LIBM else (1, 2.5)

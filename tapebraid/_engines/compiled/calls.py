@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 from tapebraid._compiler.frontend.eager import Mode, differentiate, fourier_calls
-from tapebraid._compiler.ir.fourier_calls import Transform
+from tapebraid._compiler.ir.recording import Transform
 from tapebraid._engines.backend import PointAdjoint
 from tapebraid._engines.compiled.python_numbers import OnNumbers
 from tapebraid._vectors.tree import Tree

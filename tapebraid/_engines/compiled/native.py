@@ -17,8 +17,7 @@ from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.integers import to_carriers
 from tapebraid._compiler.primitives.callback import NumpyCallback
 from tapebraid._compiler.runtime.frames import frame_bytes, with_room
-from tapebraid._compiler.schedule.cost import unrolled, unrolling_limit
-from tapebraid._compiler.schedule.pace import Pace, pace
+from tapebraid._compiler.schedule.cost import Pace, pace, unrolled, unrolling_limit
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.emitter import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
