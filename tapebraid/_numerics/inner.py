@@ -45,9 +45,5 @@ def solve_sparse(pattern: sparse.Pattern, values: Any, b: Any) -> Any:
     return solution(sparse.factors(pattern, values), b, False)
 
 
-def conjugate(x: Any) -> Any:
-    return np.conjugate(x)
-
-
-def constant(value: Any) -> Any:
-    return np.asarray(value)
+conjugate: Callable[..., Any] = np.conjugate
+constant: Callable[..., Any] = np.asarray

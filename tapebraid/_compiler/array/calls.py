@@ -19,13 +19,7 @@ from tapebraid._compiler.array.dispatch import (
     implements,
 )
 from tapebraid._compiler.array.order import laid_out
-from tapebraid._compiler.array.traced import (
-    PartialArray,
-    Traced,
-    is_plain,
-    plain,
-    wrap,
-)
+from tapebraid._compiler.array.traced import PartialArray, Traced, is_plain, plain, wrap
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array
 

@@ -9,7 +9,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -297,22 +297,19 @@ class Traced:
         A `smooth` conversion such as `float` would lose the derivative. One such as `int` has none.
         """
         node = self.node
-        if node.value is None or (smooth and node.op is not CONSTANT):
-            self._refuse()
-        return convert(node.value[()])
-
-    def _refuse(self) -> NoReturn:
-        if self.node.value is None:
+        if node.value is None:
             raise Untraceable(
                 "it needs the value of something that changes from step to step, as a count, a "
                 "slice, a key or an argument of compiled code. Look values up in NumPy arrays, "
                 "and choose with np.where"
             )
-        raise Untraceable(
-            "a value that depends on u or p was turned into a plain number, as compiled code or "
-            "a cache needs, which would lose its derivative. Use NumPy, tb.linalg and tb.root for "
-            "such values, or give the function an adjoint with def_adjoint"
-        )
+        if smooth and node.op is not CONSTANT:
+            raise Untraceable(
+                "a value that depends on u or p was turned into a plain number, as compiled code "
+                "or a cache needs, which would lose its derivative. Use NumPy, tb.linalg and "
+                "tb.root for such values, or give the function an adjoint with def_adjoint"
+            )
+        return convert(node.value[()])
 
     def __float__(self) -> float:
         return float(self._number(float, smooth=True))
@@ -350,18 +347,8 @@ class Traced:
     def __rdivmod__(self, other: Any) -> Any:
         return operator.floordiv(other, self), operator.mod(other, self)
 
-    # The operators are added below.
-    __add__: Any
-    __sub__: Any
-    __mul__: Any
-    __neg__: Any
-    __truediv__: Any
-    __matmul__: Any
-    __rmul__: Any
-    __and__: Any
-    __invert__: Any
+    # The operators are added below. Only those that typed code applies to a `Traced` are declared.
     __lt__: Any
-    __ge__: Any
 
 
 def _add_operator(name: str, ufunc: np.ufunc, *, reflects: bool = True) -> None:

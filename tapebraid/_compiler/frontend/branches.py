@@ -20,7 +20,7 @@ from tapebraid._compiler.array.order import is_in_rows
 from tapebraid._compiler.array.traced import Traced, node_of, traced
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.locations import is_library, nested_code
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._vectors.static import is_setting
@@ -139,19 +139,15 @@ def _is_meant(error: Exception) -> bool:
 @lru_cache(maxsize=1024)
 def asks_for_truths(code: CodeType) -> bool:
     """Whether `code` has ``is True`` or ``is False``."""
-    lines = list(dis.get_instructions(code))
-    if any(type(a.argval) is bool and b.opname == "IS_OP" for a, b in pairwise(lines)):
-        return True
-    return any(asks_for_truths(x) for x in code.co_consts if type(x) is CodeType)
+    pairs = (pair for x in nested_code(code) for pair in pairwise(dis.get_instructions(x)))
+    return any(type(a.argval) is bool and b.opname == "IS_OP" for a, b in pairs)
 
 
 @lru_cache(maxsize=1024)
 def has_handlers(code: CodeType) -> bool:
     """Whether `code` has ``except`` or ``with``."""
-    names = {line.opname for line in dis.get_instructions(code)}
-    if names & {"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"}:
-        return True
-    return any(has_handlers(x) for x in code.co_consts if type(x) is CodeType)
+    names = {line.opname for x in nested_code(code) for line in dis.get_instructions(x)}
+    return not names.isdisjoint({"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"})
 
 
 def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:

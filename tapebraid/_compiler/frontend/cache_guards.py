@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.locations import is_library, nested_code
 from tapebraid._vectors.tree import Structure
 
 ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
@@ -173,11 +173,8 @@ def _memory(array: Any) -> memoryview:
 @lru_cache(maxsize=1024)
 def _uses_reflection(code: CodeType) -> bool:
     """Whether `code` may bypass a stand-in, as ``type(self).rate`` or ``self.__dict__`` does."""
-    texts = [*code.co_names, *(x for x in code.co_consts if type(x) is str)]
-    inner = [x for x in code.co_consts if type(x) is CodeType]
-    return any(x in _REFLECTION or x.startswith("__") for x in texts) or any(
-        map(_uses_reflection, inner)
-    )
+    used = (x for inner in nested_code(code) for x in (*inner.co_names, *inner.co_consts))
+    return any(type(x) is str and (x in _REFLECTION or x.startswith("__")) for x in used)
 
 
 def is_constant(value: Any) -> bool:

@@ -147,7 +147,8 @@ class LibraryProxy(Wrapper):
             _note_call(function, args, kwargs)
         expose((*args, *kwargs.values()))
         result = call(function, *map(unwrapped, args), **kwargs)
-        return result if type(result) is Traced else _of_library(result)
+        is_theirs = type(result) is not Traced and is_library(type(result).__module__)
+        return library_stand_in(result) if is_theirs else result
 
 
 def is_cache(value: Any) -> bool:
@@ -165,10 +166,6 @@ def _note_call(function: Any, args: Any, kwargs: Any) -> None:
         guards.give_up()
     else:
         guards.note_value(guards.read(function, *args))
-
-
-def _of_library(value: Any) -> Any:
-    return library_stand_in(value) if is_library(type(value).__module__) else value
 
 
 def _refuse_effects(function: Any) -> None:
@@ -199,11 +196,8 @@ def library_stand_in(value: Any) -> Any:
     if isinstance(value, (type, np.ufunc, np.poly1d)):
         return value
     is_holder = type(value).__name__ in _HOLDERS or hasattr(type(value), "rvs")
-    return (
-        LibraryProxy(value)
-        if callable(value) or is_holder or isinstance(value, logging.Logger)
-        else value
-    )
+    needs_proxy = callable(value) or is_holder or isinstance(value, logging.Logger)
+    return LibraryProxy(value) if needs_proxy else value
 
 
 def name_of(function: Callable[..., Any]) -> str:

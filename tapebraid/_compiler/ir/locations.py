@@ -5,8 +5,9 @@ import linecache
 import os
 import sys
 import traceback
+from collections.abc import Iterator
 from functools import lru_cache
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 Place = tuple[str, int]
@@ -45,6 +46,14 @@ def is_user_frame(frame: FrameType) -> bool:
     """Whether `frame` runs code that the user has written."""
     module = str(frame.f_globals.get("__name__"))
     return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
+
+
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """`code`, and that of the functions defined inside it at any depth."""
+    yield code
+    for inner in code.co_consts:
+        if type(inner) is CodeType:
+            yield from nested_code(inner)
 
 
 def caller() -> Place | None:

@@ -73,8 +73,8 @@ class StaticGather(Op):
         codes, k = self.codes.array, x[0].shape[-1]
         if self.has_one_source:
             given, flat = self._moves[0][1], x[0].reshape(-1, k)
-            bind_static_gather = flat[given] if type(given) is slice else flat.take(given, axis=0)
-            return bind_static_gather.reshape((*codes.shape, k))
+            taken = flat[given] if type(given) is slice else flat.take(given, axis=0)
+            return taken.reshape((*codes.shape, k))
         k = max([source.shape[-1] for source in x])
         out = np.zeros((codes.size, k), x[0].dtype)
         for source, (filled, given) in zip(x, self._moves, strict=True):

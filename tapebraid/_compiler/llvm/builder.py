@@ -215,6 +215,12 @@ class Vector:
             f"shufflevector {whole} {first}, {whole} poison, {self.of('i32')} zeroinitializer"
         )
 
+    def shuffled(self, a: str, b: str, order: Sequence[int]) -> str:
+        """The vector of the lanes that `order` picks. Those of `b` follow those of `a`."""
+        lanes = ", ".join(f"i32 {i}" for i in order)
+        mask = f"<{len(order)} x i32> <{lanes}>"
+        return self.f.value(f"shufflevector {self.real} {a}, {self.real} {b}, {mask}")
+
     def load(self, pointer: str, stride: int = 1) -> Element:
         """Load lanes that lie `stride` doubles apart. With a stride of 0, all are the same."""
         f = self.f

@@ -69,7 +69,7 @@ class Cell:
     """
 
     def __init__(self, target: Target, size: int, dtype: DType) -> None:
-        self._v, self.dtype = target.arena.v, dtype
+        self._v = target.arena.v
         self._kind = self._v.truth if dtype.kind == "b" else self._v.real
         self.buffer = target.arena.allocate(size) if size > target.limit else None
         self._slots = [self._v.f.slot(self._kind) for _ in range(0 if self.buffer else size)]
@@ -153,10 +153,8 @@ class Frame:
         size, arena, v = self._sizes[i], self._arena, self._v
         if size <= self._target.limit:
             for n, x in enumerate(self.entries(i)):
-                x, pointer = (
-                    v.to_real(x) if self._dtypes[i].kind == "b" else x,
-                    arena.pointer(dest, n),
-                )
+                x = v.to_real(x) if self._dtypes[i].kind == "b" else x
+                pointer = arena.pointer(dest, n)
                 v.store(pointer, combine(v, v.load(pointer), x) if combine else x)
             return
         op, args = self._instruction(i) if self._values[i] is None else (None, ())

@@ -58,6 +58,8 @@ _MOST_COLUMNS = 4
 """A banded solve with more right-hand sides than this is left to LAPACK."""
 _MOST_UNROLLED_ROWS = 32
 """A cumulative sum or product over more rows than this becomes a loop."""
+_AT_PLACES = (Reduce, StaticScatterAdd, Gather, ScatterAdd)
+"""The operations that read or combine entries by position, which the emitter knows as they are."""
 
 Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
@@ -132,9 +134,7 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: DType) -> Array | None:
     if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
         # A sum in single precision is formed in double precision, and rounded once at the end.
         return bind(op, [cast(x[0], float), *x[1:]], shape, float)
-    if isinstance(op, (Reduce, StaticScatterAdd, Gather, ScatterAdd)) or supports(
-        op, [a.dtype for a in x], dtype
-    ):
+    if isinstance(op, _AT_PLACES) or supports(op, [a.dtype for a in x], dtype):
         return bind(op, x, shape, dtype)
     if isinstance(op, Ufunc) and dtype.char in "fd" and not op.exact:
         form = _IN_OTHER_TERMS.get(op.function.__name__)
@@ -179,20 +179,14 @@ def _whole_power(base: Array, exponent: Array) -> Array:
 
     def next_bit(state: Sequence[Array]) -> Sequence[Array]:
         _, result, square, bits = state
-        return (
-            np.any(bits > 1),
-            np.where(bits & 1, result * square, result),
-            square * square,
-            bits >> 1,
-        )
+        goes_on = np.any(bits > 1)
+        return goes_on, np.where(bits & 1, result * square, result), square * square, bits >> 1
 
     return loop(next_bit, (True, np.ones(base.shape, base.dtype), base, exponent))[1]
 
 
 def _accumulated(ufunc: np.ufunc, x: Array) -> Array:
-    def combine(a: Array, b: Array) -> Array:
-        return exactly(ufunc, a, b)
-
+    combine = partial(exactly, ufunc)
     if len(x) <= _MOST_UNROLLED_ROWS:
         return XP.stack(list(accumulate(x, combine)))
     _, (rest,) = scan(lambda total, row: ([combine(*total, *row)],) * 2, [x[0]], [x[1:]])
@@ -295,7 +289,7 @@ def _complex(op: Op, x: list[Parts], shape: Shape, dtype: DType) -> Parts | None
         return x[0][1:] if isinstance(op, Imag) else (x[0][0], -x[0][1])
     if isinstance(op, MatMul):
         return _multiplied(x[0], x[1], _product)
-    if isinstance(op, (Where, StaticGather, Reduce, StaticScatterAdd, Gather, ScatterAdd)):
+    if isinstance(op, (Where, StaticGather, *_AT_PLACES)):
         each = partial(_real, op, shape=shape, dtype=dtype)
         return each([parts[0] for parts in x]), each([parts[-1] for parts in x])
     return None

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tapebraid._compiler.ir.types import DType, NDArray
-from tapebraid._compiler.llvm.builder import Element, FunctionBuilder, Integer, Vector, element
+from tapebraid._compiler.llvm.builder import Element, Integer, Vector, element
 from tapebraid._compiler.schedule.runs import Runs, find_runs
 
 
@@ -171,15 +171,12 @@ class Arena:
                     ]
                     x = compute(v, [v.load(*place) for place in at[:-1]])
                     pointer, stride = (total, 1) if gathers else at[-1]
-                    v.store(
-                        pointer, combine(v, v.load(pointer, stride), x) if combine else x, stride
-                    )
+                    x = combine(v, v.load(pointer, stride), x) if combine else x
+                    v.store(pointer, x, stride)
                 if gathers:
                     assert combine is not None
-                    x, pointer = (
-                        _folded(v, v.load(total), self.v.width, combine),
-                        self.pointer(firsts[-1]),
-                    )
+                    x = _folded(v, v.load(total), self.v.width, combine)
+                    pointer = self.pointer(firsts[-1])
                     self.v.store(pointer, combine(self.v, self.v.load(pointer), x))
 
     def _run(self, runs: Runs, run: Integer) -> list[Integer]:
@@ -196,8 +193,8 @@ class Arena:
             found[i] = f.value(f"sext i32 {f.value(f'load i32, ptr {place}')} to i64")
         return found  # type: ignore[no-any-return]
 
-    def fill(self, dest: Buffer, count: int, x: Element, places: NDArray | None = None) -> None:
-        self.loop(count, [], lambda v, _: x, dest, places)
+    def fill(self, dest: Buffer, count: int, x: Element) -> None:
+        self.loop(count, [], lambda v, _: x, dest)
 
     def copy(
         self, dest: Buffer, source: Buffer, count: int, combine: Combine | None = None
@@ -207,13 +204,8 @@ class Arena:
 
 def _folded(v: Vector, x: Element, width: int, combine: Combine) -> Element:
     """Combine the halves of `x` until `width` lanes are left."""
-    f: FunctionBuilder = v.f
     while v.width > max(width, 2):
-        half = Vector(f, v.width // 2)
-        orders = (", ".join(f"i32 {i + j}" for j in range(half.width)) for i in (0, half.width))
-        halves = [
-            f.value(f"shufflevector {v.real} {x}, {v.real} poison, {half.of('i32')} <{order}>")
-            for order in orders
-        ]
+        half = Vector(v.f, v.width // 2)
+        halves = [v.shuffled(x, "poison", range(i, i + half.width)) for i in (0, half.width)]
         v, x = half, combine(half, *halves)
-    return x if v.width == width else combine(Vector(f, 1), *v.lanes(x))
+    return x if v.width == width else combine(Vector(v.f, 1), *v.lanes(x))

@@ -11,14 +11,7 @@ from tapebraid._compiler.array.calls import assigned
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
 from tapebraid._compiler.array.store import Lens
-from tapebraid._compiler.array.traced import (
-    Traced,
-    is_plain,
-    node_of,
-    plain,
-    traced,
-    wrap,
-)
+from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced, wrap
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.static_gather import positions

@@ -35,8 +35,10 @@ def matmul(a: Array, b: Array) -> Array:
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[max(b.ndim - 2, 0)]:
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
     dtype = np.result_type(a.dtype, b.dtype)
-    if a.ndim == b.ndim == 1 or not a.size * b.size:
-        return np.sum(a * b, dtype=dtype) if b.ndim == 1 == a.ndim else _zeros(a, b)
+    if a.ndim == b.ndim == 1:
+        return np.sum(a * b, dtype=dtype)
+    if not a.size * b.size:
+        return np.zeros(a.shape, a.dtype) @ np.zeros(b.shape, b.dtype)
     if b.ndim == 1:
         return matmul(a, b[:, None])[..., 0]
     if a.ndim == 1:
@@ -51,11 +53,6 @@ def matmul(a: Array, b: Array) -> Array:
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     a, b = (np.broadcast_to(cast(x, dtype), stack + x.shape[-2:]) for x in (a, b))
     return bind(MatMul(), [a, b], (*a.shape[:-1], b.shape[-1]), dtype)
-
-
-def _zeros(a: Array, b: Array) -> Array:
-    """The product of arrays of which one is empty."""
-    return np.zeros(a.shape, a.dtype) @ np.zeros(b.shape, b.dtype)
 
 
 def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array) -> Array:
@@ -223,10 +220,9 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
     for i, (term, x) in enumerate(zip(terms, arrays, strict=True)):
         needed = wanted + "".join(terms[i + 1 :])
         letters = "".join(dict.fromkeys(held + term))
-        x = bind_static_gather(
-            [x], np.einsum(f"{term}->{''.join(dict.fromkeys(term))}", positions(x.shape)), x.dtype
-        )
-        total = _aligned(total, held, letters) * _aligned(x, "".join(dict.fromkeys(term)), letters)
+        own = "".join(dict.fromkeys(term))
+        x = bind_static_gather([x], np.einsum(f"{term}->{own}", positions(x.shape)), x.dtype)
+        total = _aligned(total, held, letters) * _aligned(x, own, letters)
         total = np.sum(total, tuple(n for n, c in enumerate(letters) if c not in needed), dtype)
         held = "".join(c for c in letters if c in needed)
     return _aligned(total, held, wanted)[()]

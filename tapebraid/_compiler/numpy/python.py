@@ -33,11 +33,10 @@ _MOST_EXACT_DIGITS = 22
 
 def _as_int(x: Array) -> Array:
     """``int(x)``. NaN, infinity and numbers too large for 64 bits count as faults."""
-    if x.dtype.kind != "f":
-        return as_python(cast(x, int))
-    if (value := node_of(x).value) is not None:
-        return int(value.item())
-    require(abs(x) < LARGEST_INTEGER)
+    if x.dtype.kind == "f":
+        if (value := node_of(x).value) is not None:
+            return int(value.item())
+        require(abs(x) < LARGEST_INTEGER)
     return as_python(cast(x, int))
 
 
@@ -254,12 +253,7 @@ def _getattr(value: Any, name: str, *default: Any) -> Any:
     return default[0] if is_missing else getattr(value, name, *default)
 
 
-_TYPES: tuple[type, ...] = (
-    float,
-    int,
-    complex,
-    *{np.dtype(code).type for code in "bBhHiIlLqQfdFD"},
-)
+_TYPES: tuple[type, ...] = (float, int, complex, *{np.dtype(x).type for x in "bBhHiIlLqQfdFD"})
 STAND_INS: dict[Any, Any] = {
     **{kind: _Converting(kind.__name__, (), {"original": kind}) for kind in _TYPES},
     max: partial(_extreme, max, operator.gt),

@@ -14,11 +14,7 @@ from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.elementwise import where
 from tapebraid._compiler.numpy.selection import Selection
 from tapebraid._compiler.primitives.elementwise import cast, imag, real
-from tapebraid._compiler.primitives.exact import (
-    accumulated_in_order,
-    reduced_in_order,
-    restated,
-)
+from tapebraid._compiler.primitives.exact import accumulated_in_order, reduced_in_order, restated
 from tapebraid._compiler.primitives.foreign import without_rule
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce, neutral_of
 
@@ -57,11 +53,12 @@ def reduced(
     a: Array,
     axis: Any = None,
     dtype: Any = None,
+    _: Any = None,
     keepdims: bool = False,
     initial: Any = None,
     where: Any = True,
 ) -> Array:
-    """``ufunc.reduce(a, ...)``, on which all other reductions are built."""
+    """``ufunc.reduce(a, ...)``, on which all other reductions are built. `call` handles `out`."""
     if type(a) is Selection:
         a, where = a.values, a.mask
     a = as_array(a)
@@ -88,22 +85,7 @@ def reduced(
     return np.expand_dims(result, axes) if keepdims else result
 
 
-def _summing(
-    ufunc: np.ufunc,
-    a: Array,
-    axis: Any = None,
-    dtype: Any = None,
-    _: Any = None,
-    *rest: Any,
-    **options: Any,
-) -> Array:
-    """A reduction with the signature of `np.sum`. Its `out` has been handled by `call`."""
-    return reduced(ufunc, a, axis, dtype, *rest, **options)
-
-
-def _choosing(
-    ufunc: np.ufunc, a: Array, axis: Any = None, _: Any = None, *rest: Any, **options: Any
-) -> Array:
+def _choosing(ufunc: np.ufunc, a: Array, axis: Any = None, *rest: Any, **options: Any) -> Array:
     """A reduction with the signature of `np.max`, which takes no dtype."""
     return reduced(ufunc, a, axis, None, *rest, **options)
 
@@ -140,8 +122,8 @@ def _extreme_position(
 
 
 _IN_TERMS_OF_UFUNCS: dict[Any, Any] = {
-    np.sum: partial(_summing, np.add),
-    np.prod: partial(_summing, np.multiply),
+    np.sum: partial(reduced, np.add),
+    np.prod: partial(reduced, np.multiply),
     np.max: partial(_choosing, np.maximum),
     np.amax: partial(_choosing, np.maximum),
     np.min: partial(_choosing, np.minimum),
@@ -182,7 +164,7 @@ def mean(
     if dtype is None and as_array(a).dtype.kind in "iu":
         # Integers are summed as floats, so that the sum does not wrap around.
         dtype = float
-    total = reduced(np.add, a, axis, dtype, keepdims, where=where)
+    total = reduced(np.add, a, axis, dtype, keepdims=keepdims, where=where)
     return total / _count(as_array(a), total, axis, keepdims, where)
 
 

@@ -14,12 +14,7 @@ import numpy as np
 from tapebraid._compiler.array.dispatch import implements
 from tapebraid._compiler.array.traced import node_of
 from tapebraid._compiler.ir.types import Array
-from tapebraid._compiler.numpy.decompositions import (
-    completed,
-    diagonal,
-    from_lower,
-    real_type,
-)
+from tapebraid._compiler.numpy.decompositions import completed, diagonal, from_lower, real_type
 from tapebraid._compiler.numpy.reductions import squares
 from tapebraid._compiler.primitives.defined import defined
 from tapebraid._compiler.primitives.elementwise import cast, detach
@@ -173,22 +168,17 @@ def svd(
 
 def _svd(a: Array, full: bool) -> Any:
     (m, n), k = a.shape[-2:], min(a.shape[-2:])
-    types = [
-        ((m, m if full else k), a.dtype),
-        ((k,), real_type(a)),
-        ((n if full else k, n), a.dtype),
-    ]
+    columns, rows = (m, n) if full else (k, k)
+    types = [((m, columns), a.dtype), ((k,), real_type(a)), ((rows, n), a.dtype)]
     whole_u, s, vh = by_lapack(np.linalg.svd, a, types, full)
     whole_v, least = hermitian(vh), least_gap(s.dtype) * _largest(s)
     alone = _alone(s, least) & ((s > least) | (m == n and a.dtype.kind != "c"))
     u, s, v = with_jvp(_svd_jvp, a, [whole_u[..., :k], s, whole_v[..., :k]], full)
     u, v = (defined(x, alone[..., None, :], _SINGULAR_VALUES) for x in (u, np.conjugate(v)))
-    if full:
-        u, v = (
-            (completed(u, whole_u, a), v)
-            if m > n
-            else (u, completed(v, np.swapaxes(vh, -1, -2), a))
-        )
+    if full and m > n:
+        u = completed(u, whole_u, a)
+    elif full:
+        v = completed(v, np.swapaxes(vh, -1, -2), a)
     return SVDResult(u, s, np.swapaxes(v, -1, -2))
 
 

@@ -124,11 +124,8 @@ def _loop(ufunc: np.ufunc, *kinds: Any) -> _UfuncLoop | None:
     kinds = tuple(np.dtype(bool) if kind is bool else kind for kind in kinds)
     *dtypes, result = ufunc.resolve_dtypes((*kinds, None))
     name = ufunc.__name__
-    op = (
-        Ufunc(ufunc)
-        if result.kind in "biu" or name in PARTIALS or name in PIECEWISE_CONSTANT
-        else None
-    )
+    has_rule = result.kind in "biu" or name in PARTIALS or name in PIECEWISE_CONSTANT
+    op = Ufunc(ufunc) if has_rule else None
     return _UfuncLoop(op, tuple(dtypes), result, _IN_OTHER_TERMS.get(name))
 
 

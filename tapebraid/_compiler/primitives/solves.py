@@ -32,9 +32,8 @@ class FactoredSolve(Linear):
 
     def evaluate(self, *x: NDArray) -> Any:
         b = x[0]
-        return factored.solution(x[1].item(), b.reshape(len(b), -1), self.transposed).reshape(
-            b.shape
-        )
+        solution = factored.solution(x[1].item(), b.reshape(len(b), -1), self.transposed)
+        return solution.reshape(b.shape)
 
     def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         op = FactoredSolve(not self.transposed, self.band)
@@ -57,9 +56,8 @@ class BandSolve(Opaque):
         b = np.broadcast_to(b, shape).reshape(len(b), -1)
         if ab[0, 0].size > 1:
             ab = np.broadcast_to(ab, (len(ab), *shape)).reshape(len(ab), *b.shape)
-        return lapack.solve_banded(self.bands, ab if ab.ndim == 3 else ab[..., 0, 0], b).reshape(
-            shape
-        )
+        ab = ab if ab.ndim == 3 else ab[..., 0, 0]
+        return lapack.solve_banded(self.bands, ab, b).reshape(shape)
 
 
 @dataclass(frozen=True)

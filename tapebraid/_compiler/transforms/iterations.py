@@ -117,9 +117,8 @@ class JacobianInverse:
         if current.get().symbolic and (settings.is_root or n <= DIRECT):
             matrix = jacobian(self.program, values)
             matrix = matrix if settings.is_root else matrix - np.eye(n, dtype=b.dtype)
-            return solve_dense(POINT, precision, settings, matrix.T if transposed else matrix, -b)[
-                0
-            ]
+            matrix = matrix.T if transposed else matrix
+            return solve_dense(POINT, precision, settings, matrix, -b)[0]
         linear = Linearized(self.program, values, [0])
 
         def product(w: Array) -> Array:

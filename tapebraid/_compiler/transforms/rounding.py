@@ -15,11 +15,7 @@ from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.graph import ancestors, producer, remade, rewritten
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
-from tapebraid._compiler.primitives.exact import (
-    Restated,
-    reduced_in_order,
-    with_derivatives_of,
-)
+from tapebraid._compiler.primitives.exact import Restated, reduced_in_order, with_derivatives_of
 from tapebraid._compiler.primitives.partials import PIECEWISE_CONSTANT
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
 from tapebraid._compiler.primitives.sorting import ArgSort

@@ -9,12 +9,12 @@ import operator
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.ir.locations import is_library, nested_code
 
 _MOST_SEARCHED = 1000
 """A container with more items than this is taken for a cache, and is not searched for arrays."""
@@ -75,15 +75,10 @@ def _function(f: FunctionType, one: Callable[[Any], Any]) -> FunctionType:
         return old
 
     names = f.__globals__
-    read = {name: names[name] for name in _names(f.__code__) if name in names}
+    read = {x: names[x] for code in nested_code(f.__code__) for x in code.co_names if x in names}
     if one(read) is not read:
         names = names | one(read)
     closure = tuple(map(cell, f.__closure__ or ()))
     twin = FunctionType(f.__code__, names, f.__name__, one(f.__defaults__), closure)
     twin.__kwdefaults__, twin.__dict__ = one(f.__kwdefaults__), f.__dict__
     return twin
-
-
-def _names(code: CodeType) -> set[str]:
-    """The global names that `code`, or a function defined inside it, may read."""
-    return set(code.co_names).union(*(_names(c) for c in code.co_consts if type(c) is CodeType))

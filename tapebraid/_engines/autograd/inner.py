@@ -98,6 +98,7 @@ def solve_sparse(pattern: sparse.Pattern, values: Any, b: Any) -> Any:
     return _with_implicit_derivatives(x, lambda x: b - sparse_product(pattern, values, x), inverse)
 
 
+conjugate = anp.conj
 expm = primitive(exponential.expm)
 
 
@@ -107,10 +108,6 @@ def _frechet(a: Any, da: Any) -> Any:
 
 defvjp(expm, lambda _, a: partial(_frechet, anp.swapaxes(a, -1, -2)))
 defjvp(expm, lambda da, _, a: _frechet(a, da))
-
-
-def conjugate(x: Any) -> Any:
-    return anp.conj(x)
 
 
 def constant(value: Any) -> None:

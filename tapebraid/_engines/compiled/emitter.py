@@ -82,16 +82,12 @@ class SweepEmitter:
         self._uniform = Arena(Vector(f, 1), "%uniform", self.pools, across)
         self._arena = Arena(Vector(f, width), "%arena", self.pools, across if width == 1 else 1)
         self._target = Target(self._arena, limit, self.calls)
-        self.sum_size = sum(
-            math.prod(x) for x, _ in program.results[1 + self._saved :][: self._sums]
-        )
+        self.sum_size = sum(kind.size for kind in program.results[1 + self._saved :][: self._sums])
         self._totals_room = -(-self.sum_size // 8) * 8
         self.sums_room = self._totals_room + 2 * self.sum_size * width
 
-        names: list[str | int] = [
-            *FIELDS,
-            *range(len(body.tables) + len(program.inputs) - self._restored - 2),
-        ]
+        addresses = len(body.tables) + len(program.inputs) - self._restored - 2
+        names: list[str | int] = [*FIELDS, *range(addresses)]
         self.fields = len(names)
         self._frame = {
             name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
@@ -279,10 +275,8 @@ class SweepEmitter:
 
         restored = packed(stack, step.inputs[2 : 2 + self._restored])
         frame = Frame(self._target, step, [row.read(), [index], *restored, *invariants])
-        saved, summed = (
-            slice(1, 1 + self._saved),
-            slice(1 + self._saved, 1 + self._saved + self._sums),
-        )
+        saved = slice(1, 1 + self._saved)
+        summed = slice(saved.stop, saved.stop + self._sums)
         with self._given("stack"):
             list(map(frame.write, step.outputs[saved], packed(stack, step.results[saved])))
         for i, dest in zip(step.outputs[summed], packed(sums, step.results[summed]), strict=True):

@@ -80,10 +80,6 @@ def _transposing(f: FunctionBuilder, name: str, move: Move, size: int, width: in
 
 def _transposed(v: Vector, x: list[str]) -> list[str]:
     """Transpose four vectors of four numbers, by two rounds of shuffles."""
-
-    def mixed(a: str, b: str, *order: int) -> str:
-        lanes = ", ".join(f"i32 {i}" for i in order)
-        return v.f.value(f"shufflevector {v.real} {a}, {v.real} {b}, <4 x i32> <{lanes}>")
-
-    pairs = [[mixed(a, b, i, i + 4, i + 2, i + 6) for a, b in (x[:2], x[2:])] for i in (0, 1)]
-    return [mixed(a, b, i, i + 1, i + 4, i + 5) for i in (0, 2) for a, b in pairs]
+    halves = x[:2], x[2:]
+    pairs = [[v.shuffled(a, b, (i, i + 4, i + 2, i + 6)) for a, b in halves] for i in (0, 1)]
+    return [v.shuffled(a, b, (i, i + 1, i + 4, i + 5)) for i in (0, 2) for a, b in pairs]

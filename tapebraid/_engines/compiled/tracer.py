@@ -9,13 +9,14 @@ from weakref import WeakSet
 
 import numpy as np
 
+from tapebraid._compiler.frontend.divergence import agree
 from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of
 from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.ir.locations import origin, shown
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._engines.compiled.python_numbers import beside
 from tapebraid._engines.compiled.sweeps import CompileReport
-from tapebraid._engines.compiled.tracing import Signature, Trace, agree, trace
+from tapebraid._engines.compiled.tracing import Signature, Trace, trace
 from tapebraid._engines.python.kernel import PythonKernel
 from tapebraid._engines.times import Times
 from tapebraid._errors import AdjointError

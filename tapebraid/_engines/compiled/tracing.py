@@ -9,7 +9,6 @@ import numpy as np
 
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import traced
-from tapebraid._compiler.frontend.divergence import agree
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.symbolic import SymbolicTrace, Traceable, trace_symbolically
 from tapebraid._compiler.ir.core import Node
@@ -23,8 +22,6 @@ from tapebraid._engines.timepoint import TimePoint
 from tapebraid._numerics.batch import batch_of
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import Tree
-
-__all__ = ["Signature", "Trace", "agree", "trace"]
 
 _CLOCK = [ArrayType((), np.dtype(kind)) for kind in (float, float, np.int64, float)]
 """The types of t, dt, index and t_next."""
@@ -77,10 +74,8 @@ class _WatchedTimePoint(TimePoint):
     @property
     def level(self) -> int:
         held: Any = super().level
-        return (
-            held.read() if isinstance(held, _WatchedLevel) else int(held)
-            # A copy made by `_replace` holds the plain number.
-        )
+        # A copy made by `_replace` holds the plain number.
+        return held.read() if isinstance(held, _WatchedLevel) else int(held)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.t, self.dt, self.index, self.level))
