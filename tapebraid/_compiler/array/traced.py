@@ -14,8 +14,15 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.dispatch import ANY_FUNCTION, FUNCTIONS
-from tapebraid._compiler.array.overlays import base_of, is_view, new_overlay, places_in
-from tapebraid._compiler.array.store import UNKNOWN_ORDER, Lens, Store
+from tapebraid._compiler.array.store import (
+    UNKNOWN_ORDER,
+    Lens,
+    Store,
+    base_of,
+    is_view,
+    new_overlay,
+    places_in,
+)
 from tapebraid._compiler.ir.core import CONSTANT, INPUT, Node, constant
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
 from tapebraid._compiler.ir.static_gather import positions

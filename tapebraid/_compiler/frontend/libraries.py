@@ -17,7 +17,7 @@ import numpy as np
 
 from tapebraid._compiler.array.calls import call
 from tapebraid._compiler.array.dispatch import FUNCTIONS
-from tapebraid._compiler.array.overlays import expose
+from tapebraid._compiler.array.store import expose
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS
 from tapebraid._compiler.frontend.environment import current_log
