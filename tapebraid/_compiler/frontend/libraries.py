@@ -1,12 +1,14 @@
-"""Stand-ins for modules, and for the functions and objects of libraries.
+"""Stand-ins for modules and their globals, and for the functions and objects of libraries.
 
-A trace does not follow a library's code. Each call goes through the dispatch table instead.
+A trace does not follow a library's code. Each call goes through the dispatch table instead. The
+builtins `globals`, `eval` and `exec` read the globals directly, and so have stand-ins too.
 """
 
 import builtins
 import logging
 import sys
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Iterator, MutableMapping
 from functools import lru_cache
 from types import FunctionType, ModuleType
 from typing import Any
@@ -15,7 +17,7 @@ import numpy as np
 
 from tapebraid._compiler.array.calls import call
 from tapebraid._compiler.array.dispatch import FUNCTIONS
-from tapebraid._compiler.array.overlays import expose
+from tapebraid._compiler.array.store import expose
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS
 from tapebraid._compiler.frontend.environment import current_log
@@ -33,6 +35,49 @@ def module_globals(scope: Scope, holder: dict[str, Any]) -> Namespace:
         names.update({key: holder.get(key) for key in ("__name__", "__package__", "__spec__")})
         names["__builtins__"] = _BUILTINS
     return names
+
+
+class Globals(MutableMapping[str, Any]):
+    """What ``globals()`` gives. Unlike a `Namespace`, it also lists the names not yet read."""
+
+    def __init__(self, names: Namespace) -> None:
+        self.names = names
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names and name not in self.names.holder:
+            raise KeyError(name)
+        return self.names[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.names[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        raise Untraceable("it deletes a global")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.names.holder, **self.names})
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+
+def globals_of_caller() -> Any:
+    names = sys._getframe(1).f_globals
+    return Globals(names) if type(names) is Namespace else names
+
+
+def evaluated(builtin: Any, source: Any, globals: Any = None, locals: Any = None) -> Any:
+    """Call the `builtin` `eval` or `exec`, so that it finds globals through their `Namespace`.
+
+    These builtins do not call `__missing__` on the globals, but they do on the locals.
+    """
+    if globals is None:
+        frame = sys._getframe(1)
+        globals, locals = frame.f_globals, frame.f_locals if locals is None else locals
+    globals = globals.names if type(globals) is Globals else globals
+    if type(globals) is Namespace:
+        locals = globals if locals is None else ChainMap(locals, globals)
+    return builtin(source, globals, locals)
 
 
 class ModuleProxy:
@@ -102,7 +147,8 @@ class LibraryProxy(Wrapper):
             _note_call(function, args, kwargs)
         expose((*args, *kwargs.values()))
         result = call(function, *map(unwrapped, args), **kwargs)
-        return result if type(result) is Traced else _of_library(result)
+        is_theirs = type(result) is not Traced and is_library(type(result).__module__)
+        return library_stand_in(result) if is_theirs else result
 
 
 def is_cache(value: Any) -> bool:
@@ -120,10 +166,6 @@ def _note_call(function: Any, args: Any, kwargs: Any) -> None:
         guards.give_up()
     else:
         guards.note_value(guards.read(function, *args))
-
-
-def _of_library(value: Any) -> Any:
-    return library_stand_in(value) if is_library(type(value).__module__) else value
 
 
 def _refuse_effects(function: Any) -> None:
@@ -154,11 +196,8 @@ def library_stand_in(value: Any) -> Any:
     if isinstance(value, (type, np.ufunc, np.poly1d)):
         return value
     is_holder = type(value).__name__ in _HOLDERS or hasattr(type(value), "rvs")
-    return (
-        LibraryProxy(value)
-        if callable(value) or is_holder or isinstance(value, logging.Logger)
-        else value
-    )
+    needs_proxy = callable(value) or is_holder or isinstance(value, logging.Logger)
+    return LibraryProxy(value) if needs_proxy else value
 
 
 def name_of(function: Callable[..., Any]) -> str:

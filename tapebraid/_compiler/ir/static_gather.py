@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op, constant
-from tapebraid._compiler.ir.types import Array, ConstantArray, DType, NDArray, Shape
+from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, DType, NDArray, Shape
 
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
@@ -73,8 +73,8 @@ class StaticGather(Op):
         codes, k = self.codes.array, x[0].shape[-1]
         if self.has_one_source:
             given, flat = self._moves[0][1], x[0].reshape(-1, k)
-            bind_static_gather = flat[given] if type(given) is slice else flat.take(given, axis=0)
-            return bind_static_gather.reshape((*codes.shape, k))
+            taken = flat[given] if type(given) is slice else flat.take(given, axis=0)
+            return taken.reshape((*codes.shape, k))
         k = max([source.shape[-1] for source in x])
         out = np.zeros((codes.size, k), x[0].dtype)
         for source, (filled, given) in zip(x, self._moves, strict=True):
@@ -90,9 +90,7 @@ class StaticGather(Op):
             out[filled] = source.ravel()[given] if source.shape else source
         return out.reshape(codes.shape)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [SparseCotangent(bar, *part) for part in self.parts]
 
     def make(self, args: Sequence[Node], shape: Shape, dtype: DType) -> Node:

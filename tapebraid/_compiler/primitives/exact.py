@@ -18,7 +18,7 @@ from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.ir.core import Opaque, Passthrough
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import ZERO
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc, detach
 
 _BLOCK, _PARTIAL_SUMS = 128, 8
@@ -50,19 +50,16 @@ def restated(value: Array, original: Callable[..., Array], options: Any, *args: 
     return bind(Restated(original, options), [value, *args], value.shape, value.dtype)
 
 
-@dataclass(frozen=True)
 class WithDerivativesOf(Passthrough):
     """The value of its first argument, with the derivatives of its second.
 
     The two differ only by round-off. So an exact computation needs no derivative rules of its own.
     """
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         return dots[1]
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         return [None, bar]
 
 
@@ -140,3 +137,47 @@ def _pairwise_sum(x: Array) -> Array:
     for left_over in terms(cuts[:-1] + dealt, lengths - dealt) if len(x) % _PARTIAL_SUMS else ():
         totals = exactly(np.add, totals, left_over)
     return by_pairs(totals).reshape(x.shape[1:])
+
+
+# The C library. NumPy has its own versions of some of its functions, which differ in the last bit.
+# Python's `math`, and ``**`` on Python's numbers, use those of the C library.
+
+_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_SAME = ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "cbrt", "hypot", "erf", "erfc")
+LIBM = {x: x for x in (*_CIRCULAR, *_SAME, "fmod")} | {f"arc{x}": f"a{x}" for x in _CIRCULAR}
+"""By the name of a ufunc, the name of the same function in the C library."""
+LIBM |= {"power": "pow", "arctan2": "atan2"}
+
+
+IN_MATH = {
+    name: symbol
+    for name, symbol in LIBM.items()
+    if hasattr(math, symbol) and name not in ("hypot", "fmod")
+}
+"""Those that Python's `math` takes from the C library, and whose last bit depends on the library.
+"""
+
+
+@dataclass(frozen=True)
+class Libm(Opaque):
+    """A ufunc, rounded as the C library computes it."""
+
+    function: np.ufunc
+    pointwise = True
+
+    def evaluate(self, *x: NDArray) -> Any:
+        args = np.broadcast_arrays(*x)
+        out = np.array(self.function(*args))
+        # Where the result is not finite, math would raise an error, so NumPy's result is kept.
+        defined = np.isfinite(out)
+        columns = (arg[defined].tolist() for arg in args)
+        out[defined] = list(map(getattr(math, IN_MATH[self.function.__name__]), *columns))
+        return out
+
+    def __str__(self) -> str:
+        return str(self.function.__name__)
+
+
+def by_libm(ufunc: np.ufunc, *args: Array) -> Array:
+    """`ufunc` of numbers in double precision, as the C library computes it."""
+    return bind(Libm(ufunc), args, (), float)

@@ -1,4 +1,4 @@
-"""Operations on dense matrices: products, inverses and the routines of LAPACK."""
+"""Operations on dense matrices: products, inverses, exponentials and the routines of LAPACK."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,12 +9,12 @@ import numpy as np
 
 from tapebraid._compiler.array.bind import bind, bind_results
 from tapebraid._compiler.array.convert import as_array
-from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque
-from tapebraid._compiler.ir.types import Array, ArrayType, DType, NDArray, Shape
-from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.ir.core import MultiResultOp, Op, Opaque, Passthrough
+from tapebraid._compiler.ir.types import Array, ArrayType, Derivatives, DType, NDArray, Shape
+from tapebraid._compiler.primitives.elementwise import cast, detach
+from tapebraid._numerics import exponential
 
 
-@dataclass(frozen=True)
 class MatMul(Op):
     """The product of two matrices, or of two stacks of matrices with the same leading axes."""
 
@@ -31,13 +31,11 @@ class MatMul(Op):
             return np.einsum("...ijk,...jlk->...ilk", a, b)
         return np.moveaxis(np.moveaxis(a, -1, 0) @ np.moveaxis(b, -1, 0), 0, -1)
 
-    def jvp(self, dots: Sequence[Array | None], ans: Array, *x: Array) -> Array:
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         (da, db), (a, b) = dots, x
         return a @ db if da is None else da @ b if db is None else da @ b + a @ db
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         a, b = x
         return [
             bar @ hermitian(b) if wanted[0] else None,
@@ -67,7 +65,6 @@ def square(a: Array, *others: Array) -> Array:
     return a
 
 
-@dataclass(frozen=True)
 class Invert(Opaque):
     """The inverse of each matrix of a stack, or NaN where it is singular.
 
@@ -142,3 +139,26 @@ def by_lapack(
     """The results of `function` on the matrices `a`. `types` are those for one matrix."""
     stacked = tuple(ArrayType(a.shape[:-2] + shape, dtype) for shape, dtype in types)
     return bind_results(Lapack(function, options, stacked), [a])
+
+
+class Exponential(Passthrough):
+    """Gives its first argument the derivatives of the exponential of its second.
+
+    The jvp is the Fréchet derivative of exp at A, and the vjp is the Fréchet derivative at Aᴴ.
+    """
+
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
+        return _frechet(x[1], as_array(dots[1]))
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
+        return [None, _frechet(hermitian(x[1]), bar)]
+
+
+def _frechet(a: Array, da: Array) -> Array:
+    return exponential.frechet(np, expm, a, da, detach(da))
+
+
+def expm(a: Array) -> Array:
+    a = square(a)
+    [x] = by_lapack(exponential.expm, a, [(a.shape[-2:], a.dtype)])
+    return bind(Exponential(), [x, a], a.shape, a.dtype)

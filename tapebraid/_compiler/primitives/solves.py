@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.ir.core import Opaque
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.linear import Linear
 from tapebraid._numerics import factors as factored
 from tapebraid._numerics import lapack
@@ -32,13 +32,10 @@ class FactoredSolve(Linear):
 
     def evaluate(self, *x: NDArray) -> Any:
         b = x[0]
-        return factored.solution(x[1].item(), b.reshape(len(b), -1), self.transposed).reshape(
-            b.shape
-        )
+        solution = factored.solution(x[1].item(), b.reshape(len(b), -1), self.transposed)
+        return solution.reshape(b.shape)
 
-    def vjp(
-        self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array
-    ) -> Sequence[Array | None]:
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         op = FactoredSolve(not self.transposed, self.band)
         return [np.conjugate(bind(op, [np.conjugate(bar), *x[1:]], bar.shape, bar.dtype))]
 
@@ -59,9 +56,8 @@ class BandSolve(Opaque):
         b = np.broadcast_to(b, shape).reshape(len(b), -1)
         if ab[0, 0].size > 1:
             ab = np.broadcast_to(ab, (len(ab), *shape)).reshape(len(ab), *b.shape)
-        return lapack.solve_banded(self.bands, ab if ab.ndim == 3 else ab[..., 0, 0], b).reshape(
-            shape
-        )
+        ab = ab if ab.ndim == 3 else ab[..., 0, 0]
+        return lapack.solve_banded(self.bands, ab, b).reshape(shape)
 
 
 @dataclass(frozen=True)
