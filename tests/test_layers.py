@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -186,6 +188,13 @@ def test_the_tests_mirror_the_package():
         "compiler",
     }
     assert folders(TESTS, "test_*.py") == ours | {"plot", "outside", "released"}
+
+
+def test_importing_the_package_loads_no_engine_and_only_the_base_of_the_compiler():
+    script = "import sys, tapebraid; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    late = "_compiler.array _engines.compiled _engines.jax _engines.autograd"
+    assert [name for name in loaded if within(name.removeprefix("tapebraid."), late)] == []
 
 
 def test_nothing_asks_which_backend_it_has():

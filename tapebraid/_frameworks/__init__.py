@@ -1,10 +1,12 @@
-"""A solve as one differentiable call in JAX or PyTorch. Each is imported on first use."""
+"""A solve as one differentiable call in JAX or PyTorch. Each is imported on first use.
+
+So is the rest of this folder, which would otherwise load the compiler with the package.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 from tapebraid._extras import require
-from tapebraid._frameworks.solver import WrappedProblem
 from tapebraid._model.problem import Problem
 
 
@@ -25,6 +27,8 @@ def as_jax(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any]]
         the packed form of an opaque one. Both have first derivatives in reverse mode, and
         neither is more precise than `p`.
     """
+    from tapebraid._frameworks.solver import WrappedProblem
+
     wrapped = WrappedProblem(problem, options)
     require("jax", "jax", "tb.as_jax")
     from tapebraid._frameworks.with_jax import wrap
@@ -47,6 +51,8 @@ def as_torch(problem: Problem, **options: Any) -> Callable[[Any], tuple[Any, Any
     callable
         As for `as_jax`. The results are on the device of `p`.
     """
+    from tapebraid._frameworks.solver import WrappedProblem
+
     wrapped = WrappedProblem(problem, options)
     require("torch", "torch", "tb.as_torch")
     from tapebraid._frameworks.with_torch import wrap
