@@ -26,7 +26,7 @@ import numpy as np
 from tapebraid._comm.cores import Placement, placement
 from tapebraid._comm.failure import Failure
 from tapebraid._comm.launch import Alone
-from tapebraid._comm.threads import ThreadRank, lone_rank
+from tapebraid._comm.threads import LoneRank, ThreadRank
 from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport
 from tapebraid._errors import TapebraidError
 
@@ -365,7 +365,7 @@ def _transport(comm: Any, call: str) -> Transport:
     if isinstance(comm, ThreadRank):
         return comm
     if comm is None or isinstance(comm, Alone):
-        return lone_rank()
+        return LoneRank()
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not isinstance(comm, mpi.Intracomm):
         raise TypeError(
@@ -374,7 +374,7 @@ def _transport(comm: Any, call: str) -> Transport:
     if comm == mpi.COMM_NULL:
         raise ValueError("comm is COMM_NULL or has been freed. Call this only on its members.")
     if comm.Get_size() == 1:
-        return lone_rank()
+        return LoneRank()
     from tapebraid._comm.mpi import MPITransport
 
     return MPITransport(comm, call)

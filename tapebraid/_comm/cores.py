@@ -4,6 +4,7 @@ import os
 import platform
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
@@ -27,6 +28,13 @@ def placement() -> Placement:
     return Placement(platform.node(), cores())
 
 
+@cache
+def _ranks_on_this_machine() -> int:
+    """As the launcher has told this process; 0 if it has not."""
+    told = (os.environ.get(name, "") for name in _LOCAL_RANKS)
+    return next((int(count) for count in told if count.isdecimal()), 0)
+
+
 def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
     """How many threads this process can keep busy without taking a core from another rank.
 
@@ -39,8 +47,7 @@ def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
     """
     own = cores()
     here = [each.cores for each in placements if each.host == platform.node()]
-    told = (os.environ.get(name, "") for name in _LOCAL_RANKS)
-    count = next((int(count) for count in told if count.isdecimal()), len(here) or ranks)
+    count = _ranks_on_this_machine() or len(here) or ranks
     if max(count, len(here)) <= 1:
         return len(own)
     rivals = sum(not own.isdisjoint(theirs) for theirs in here)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tapebraid._comm.interrupts import Interrupts
 from tapebraid._comm.transport import Alarm, Lane, Transport, deadlock
 
 T = TypeVar("T")
@@ -93,11 +94,28 @@ class _ThreadWorld:
         return len(self.waiting) == self.running
 
 
-def lone_rank() -> ThreadRank:
-    """A world of one rank, which is the calling thread."""
-    world = _ThreadWorld(1, 0.0, math.inf)
-    world.turn.acquire()  # it is always this rank's turn
-    return world.ranks[0]
+class LoneRank(Transport):
+    """A world of one rank, which can send only to itself."""
+
+    rank, size = 0, 1
+
+    def __init__(self) -> None:
+        self._inbox: dict[Lane, deque[Any]] = defaultdict(deque)
+        self.interrupts = Interrupts()
+
+    def post(self, message: Any, dest: int, lane: Lane) -> None:
+        self._inbox[lane].append(message)
+
+    def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
+        if not self._inbox[lane]:
+            raise deadlock([0, 0])
+        return self._inbox[lane].popleft()
+
+    def alarmed(self) -> bool:
+        return False
+
+    def close(self, *, orderly: bool) -> None:
+        pass
 
 
 def run_ranks(

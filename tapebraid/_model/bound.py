@@ -22,7 +22,7 @@ from tapebraid._model.round_off import RoundOff
 from tapebraid._model.timeline import Timeline
 from tapebraid._model.transfer import Transfer
 from tapebraid._vectors.arrays import SCALARS, ArraySpace
-from tapebraid._vectors.memory import Pool
+from tapebraid._vectors.memory import Pool, keep_heap
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
 
@@ -55,6 +55,7 @@ class BoundProblem:
     """
 
     def __init__(self, inputs: Inputs, channel: Channel, threads: int = 1) -> None:
+        keep_heap()
         problem = self.problem = inputs.problem
         self.timeline, self.periodic, self.notes = inputs.timeline, problem.periodic, inputs.notes
         self.p, self.p_space, self.parameters = inputs.p, inputs.p_space, inputs.parameters

@@ -17,6 +17,9 @@ _ALIGNMENT = 64
 """A cache line. JAX reads a contiguous array in place if it starts on one."""
 
 
+_pointer_at, _HEADER_BYTES = ctypes.c_size_t.from_address, object.__basicsize__
+
+
 def aligned_bytes(count: int) -> Data:
     memory = np.empty(count + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
@@ -37,7 +40,6 @@ class Pool:
 
     def __init__(self) -> None:
         self._free: dict[int, list[memoryview]] | None = defaultdict(list)
-        keep_heap()
 
     def empty(self, shape: tuple[int, int], dtype: np.dtype[Any], order: Literal["C", "F"]) -> Data:
         nbytes = shape[0] * shape[1] * dtype.itemsize
@@ -79,4 +81,4 @@ def address(array: NDArray[Any]) -> int:
 
     In NumPy's C interface, the pointer to the data directly follows the header of the object.
     """
-    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+    return _pointer_at(id(array) + _HEADER_BYTES).value

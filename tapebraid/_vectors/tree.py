@@ -115,6 +115,8 @@ class Structure:
         """The static parts, by their paths."""
         if self.static is not None:
             return {"": self.static.value}
+        if not self.children:
+            return {}
         pairs = zip(map(self.path_to, self.keys), self.children, strict=True)
         return {step + path: x for step, child in pairs for path, x in child.statics().items()}
 
@@ -130,6 +132,8 @@ class Structure:
         """The structure of a derivative: None stands for whatever is not differentiated."""
         if self.static is not None:
             return Structure(type(None))
+        if self.kind is None:
+            return self
         children = tuple(child.blank() for child in self.children)
         return _Blank(self.kind, self.keys, children, self.recipe)
 

@@ -374,11 +374,12 @@ class Program:
     def run(self, inputs: Sequence[NDArray]) -> list[Any]:
         """Compute the outputs with NumPy, for a batch of points as in `Op.evaluate`."""
         values: list[Any] = list(inputs)
+        value_of = values.__getitem__
         for evaluate, args, dead in self.schedule:
-            values.append(evaluate(*[values[i] for i in args]))
+            values.append(evaluate(*map(value_of, args)))
             for i in dead:
                 values[i] = None
-        return [values[i] for i in self.outputs]
+        return list(map(value_of, self.outputs))
 
     @cached_property
     def schedule(self) -> list[tuple[Callable[..., Any], tuple[int, ...], list[int]]]:

@@ -166,7 +166,7 @@ class TracedChains(Chains):
     def landmarks(self) -> Iterator[tuple[range, Data]]:
         indices, marked = self._span[0], self._marked
         few = slice(None, None, 1 + len(indices) // 256)
-        yield indices[few], as_block(self._windows[0].start[few], self._starts.dtype)
+        yield indices[few], self._starts[few]
         for i in range(len(self._marks)):
             yield shifted(marked, indices[i] + 1), as_block(self._marks[i], self._starts.dtype)
 

@@ -110,9 +110,9 @@ def value_and_gradient(
     p_bar = p_space.zeros(1)
     for i, bar in zip(used, bars, strict=True):
         p_bar[0, p_space.leaves[i].columns] = bar.ravel()
-    # If any entry is NaN or infinite, then so is this sum.
-    if fault.item() or not cmath.isfinite(
-        value.item() + row_bar.sum() + (p_bar.sum() if used else 0)
-    ):
+    # If any entry is NaN or infinite, then so is this sum of squares. If it overflows, no harm is
+    # done.
+    size = value.item() + np.vdot(row_bar, row_bar) + (np.vdot(p_bar, p_bar) if used else 0)
+    if fault.item() or not cmath.isfinite(size):
         return None
     return value.item(), as_block(row_bar.T, u.dtype), p_bar

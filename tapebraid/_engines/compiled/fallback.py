@@ -1,5 +1,6 @@
 """Single steps by the user's function itself, for those that its trace could not take."""
 
+import cmath
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -74,7 +75,7 @@ class Fallback(NamedTuple):
         """Refuse a cotangent of p that the terms outside the loop have made NaN or infinite."""
         p_space = self.function.parameters.space
         for leaf, bar in zip(p_space.leaves, leaf_bars, strict=True):
-            if np.isfinite(bar).all():
+            if cmath.isfinite(np.vdot(bar, bar)) or np.isfinite(bar).all():  # The first is quicker.
                 continue
             # A function may have a better explanation, such as a call that has no derivative.
             u, first = self.example(), self.times[:1]

@@ -103,12 +103,16 @@ def as_rows(block: Any) -> Any:
     """A block's points as contiguous rows of float64."""
     if block is None:
         return None
+    if block.dtype.char == "d" and block.strides[-1] == 8:
+        return block
     rows = block if _is_rows(block) else np.array(block, _wide(block), order="C")
     return rows if rows.dtype.char == "d" else rows.view(float)
 
 
 def as_block(rows: Data, dtype: np.dtype[Any]) -> Data:
     """The inverse of `as_rows`."""
+    if dtype.char == "d":
+        return np.ascontiguousarray(rows)
     wide = np.ascontiguousarray(rows).view(np.result_type(dtype, float))
     return wide.astype(dtype, copy=False)
 

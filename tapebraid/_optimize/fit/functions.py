@@ -10,7 +10,7 @@ from tapebraid import _engines
 from tapebraid._checks.audit import require_faithful
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel
-from tapebraid._comm.threads import lone_rank
+from tapebraid._comm.threads import LoneRank
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._engines.rules import Rules
@@ -28,7 +28,7 @@ from tapebraid._vectors.tree import Tree
 
 def alone() -> Channel:
     """A channel of this rank only."""
-    return Channel(lone_rank(), "tb.fit")
+    return Channel(LoneRank(), "tb.fit")
 
 
 def _decorated(rules: Rules, role: Role) -> Function:
