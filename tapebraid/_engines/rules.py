@@ -56,6 +56,10 @@ class Rules:
     """What the checks have found, so that they need not run again."""
     traces: dict[Any, Any] = field(default_factory=_Transient, init=False)
     """The traces that a later solve may use again."""
+    tangents: dict[Any, Any] = field(default_factory=_Transient, init=False)
+    """The functions that Hessian products have derived from it, with their own traces."""
+    call_cost: float = field(default=1.0, init=False)
+    """How many times as long a plain call takes as its operations alone would."""
     audits: dict[Any, str] = field(default_factory=_Transient, init=False)
     """For each trace of this function that was audited, why it is wrong; "" if it was not."""
     number_masks: dict[Any, Any] = field(default_factory=_Transient, init=False)

@@ -30,6 +30,9 @@ from tapebraid._vectors.choose import adopt_parameters
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.tree import Structure, StructureError, Tree
 
+_EAGER_TANGENT_COST = 30.0
+"""A plain call of a function with its tangent traces it anew, which is this much slower."""
+
 
 def hessian_vector(problem: Problem, p: Any, v: Any, **options: Any) -> Any:
     """The product of d²J/dp² with `v`. Collective.
@@ -205,11 +208,15 @@ class Hessian:
             if (own := rules.get(name)) is None:
                 return None
             role: Role = "step" if name == "step" else "objective"
-            function = Function(
-                with_tangent(own, role=role), role, own.vectorized, own.backend, own.compile
-            )
-            function._rules.name, function._rules.data = f"the tangent of {own.name}", own.data
-            vars(function)["_check_grid"] = getattr(getattr(problem, name), "_check_grid", None)
+            # Keep it with the function, so that later products reuse its trace and its audit.
+            if (function := own.tangents.get(key := (role, self._states, self.space))) is None:
+                options = own.vectorized, own.backend, own.compile
+                function = Function(with_tangent(own, role=role), role, *options)
+                function._rules.name, function._rules.data = f"the tangent of {own.name}", own.data
+                function._rules.call_cost = _EAGER_TANGENT_COST
+                vars(function)["_check_grid"] = getattr(getattr(problem, name), "_check_grid", None)
+                own.tangents.clear()
+                own.tangents[key] = function
             return function
 
         u0 = self._with_zero_tangent(self._u0)
@@ -240,7 +247,7 @@ def _with_tangent(
 
     It returns the new state and its tangent. For an objective, it returns the tangent alone.
     """
-    call, backend = rules.call, rules.derivatives
+    call, dual = rules.call, rules.derivatives.dual
 
     def with_tangent(state: Tree, both: dict[str, Data], at: TimePoint) -> Any:
         (u, du), given = state, list(both.values())
@@ -250,7 +257,7 @@ def _with_tangent(
             result = call(form.build(x[: len(u)]) if u else None, p_form.build(x[len(u) :]), at)
             return [result] if role == "objective" else form.leaves(result)
 
-        values, dots = backend.dual(on_leaves, [*u, *p], [*du, *v])
+        values, dots = dual(on_leaves, [*u, *p], [*du, *v])
         return dots[0] if role == "objective" else (values, dots)
 
     return with_tangent

@@ -279,3 +279,19 @@ def test_on_two_ranks(expected):
 
     for found in run_ranks(2, program):
         assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_a_later_product_sees_data_that_have_changed():
+    weights, options = np.array([1.0, 2.0]), {"power": 3}
+    problem = tb.Problem(
+        lambda u, p, at: u + weights * p ** options["power"],
+        np.zeros(2),
+        [0, 1, 2],
+        terminal=lambda u, p, at: u.sum(),
+    )
+    found = [tb.hessian_vector(problem, 2.0, 1.0) for _ in range(2)]
+    weights[0] = 4.0
+    found.append(tb.hessian_vector(problem, 2.0, 1.0))
+    options["power"] = 4
+    found.append(tb.hessian_vector(problem, 2.0, 1.0))
+    assert found == pytest.approx([72, 72, 144, 576], rel=1e-13)

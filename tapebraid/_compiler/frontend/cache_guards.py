@@ -113,6 +113,8 @@ class CacheGuards:
             self.require(self.nbytes <= _MOST_BYTES)
             if self.complete:
                 self._arrays[id(value)] = value, _form(value), bytearray(_memory(value))
+        elif kind is Structure:
+            self.note_form(value)
         elif kind is tuple:
             for item in value:
                 self.note_value(item)

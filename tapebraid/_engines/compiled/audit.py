@@ -29,6 +29,8 @@ One point is always tried, and a second may take the larger share.
 """
 _LINE, _ENTRY = 5e-7, 1e-9
 """Seconds in a call of the function, for each operation and for each entry that it makes."""
+_INNER_SOLVE = 2e-3
+"""Seconds in a call of a function that iterates, as with `tb.root`."""
 _SOLVE, _COMPILED_ENTRY = 1e-3, 2.5e-10
 """Seconds for any solve, and for each entry that a compiled step makes."""
 _MOST_BYTES = 2**22
@@ -37,11 +39,13 @@ _ROUNDINGS = 16
 
 
 def points_to_audit(
-    trace: Trace, sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool
+    function: "Audited", sweeps: Sweeps, steps: int, *, is_first: bool, has_compiled: bool
 ) -> int:
     """The count comes from a model of cost, and never from a clock, so a solve is repeatable."""
     cost, row_bytes = sweeps.forward.cost, 8 * sweeps.forward.row_sizes[0]
-    call, stepping = _LINE * trace.effort + _ENTRY * cost, steps * _COMPILED_ENTRY * cost
+    trace, stepping = function.trace, steps * _COMPILED_ENTRY * cost
+    call = function.direct.rules.call_cost * _LINE * trace.effort + _ENTRY * cost
+    call += _INNER_SOLVE * any(trace.tolerance)
     fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
     fewest = _FEWEST_IF_COMPILED if has_compiled else _FEWEST_AT_FIRST if is_first else fewest
     return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 4))

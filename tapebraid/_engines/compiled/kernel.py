@@ -158,7 +158,7 @@ class TracedKernel(Kernel):
         kernels = [x for x in (self, ran[2]) if isinstance(x, TracedKernel)]
         is_first = not all(x.tracer.is_audited(x._audited.trace) for x in kernels)
         return points_to_audit(
-            self._audited.trace,
+            self._audited,
             ran[0],
             steps,
             is_first=is_first,
