@@ -16,13 +16,13 @@ from test_mpi_errors import GRAD, problem
 
 import tapebraid as tb
 
+pytestmark = pytest.mark.mpi
+
 ENDLESS = """
 import signal, sys, time
 import numpy as np
 import tapebraid as tb
 from test_mpi_errors import problem
-
-pytestmark = pytest.mark.mpi
 
 comm = tb.world()
 signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGINT))

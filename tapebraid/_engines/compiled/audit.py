@@ -21,7 +21,10 @@ from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
 _FEWEST_AT_FIRST, _FEWEST_IF_COMPILED = 12, 32
-"""Points in the first solve with a trace, and in a solve that has had to compile."""
+"""Points in the first solve with a trace, and in a solve that has had to compile.
+
+The first solve tries a third as many if the function iterates, since each call then takes long.
+"""
 _SHARE, _SHARE_FOR_TWO = 0.02, 0.05
 """The share of any other solve's modelled time that its points may take.
 
@@ -47,7 +50,10 @@ def points_to_audit(
     call = function.direct.rules.call_cost * _LINE * trace.effort + _ENTRY * cost
     call += _INNER_SOLVE * any(trace.tolerance)
     fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
-    fewest = _FEWEST_IF_COMPILED if has_compiled else _FEWEST_AT_FIRST if is_first else fewest
+    if has_compiled:
+        fewest = _FEWEST_IF_COMPILED
+    elif is_first:
+        fewest = _FEWEST_AT_FIRST // (3 if any(trace.tolerance) else 1)
     return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 4))
 
 
