@@ -16,6 +16,7 @@ from tapebraid._driver.sketches import sketch_for
 from tapebraid._driver.solution import Solution
 from tapebraid._driver.stopping import Status
 from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFiniteError
+from tapebraid._grid.trajectory import Trajectory
 from tapebraid._methods.method import Method
 from tapebraid._model.bound import BoundProblem
 from tapebraid._planning.plan import SEQUENTIAL, Plan
@@ -107,6 +108,21 @@ class IteratedSolution(Solution):
         if again.gradient is None:
             raise ConvergenceError(NO_GRADIENT)
         return again.gradient
+
+
+class GivenStates(Solution):
+    """States that have been stepped already, as by a controller of the step size.
+
+    It is for one rank and a problem without objectives. Only `vjp` takes the steps again.
+    """
+
+    def __init__(self, bound: BoundProblem, states: Data) -> None:
+        super().__init__(Scheme(bound, SEQUENTIAL.methods[0]), Goal(reversible=True))
+        self.states, self.iterate = Trajectory((range(len(states)), states)), states[:1]
+        self.final, self.total, self.objective = states[-1:], 0.0, 0.0
+
+    def vjp(self, seeds: Seeds) -> Gradient:
+        return forward(self.bound, self.goal).vjp(seeds)
 
 
 def _begin(

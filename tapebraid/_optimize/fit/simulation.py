@@ -6,7 +6,7 @@ import numpy as np
 
 from tapebraid._checks import suite
 from tapebraid._checks.subjects import Found
-from tapebraid._driver.forward import forward
+from tapebraid._driver.forward import GivenStates, forward
 from tapebraid._driver.options import Goal
 from tapebraid._driver.seeds import Seeds
 from tapebraid._driver.solution import Solution
@@ -47,12 +47,12 @@ class Simulation:
             return forward(bound, _GOAL)
         old = None if near is None else near.bound.timeline.t
         if near is None or np.array_equal(p, near.bound.p):
-            t = self._control.path(bound.u0, p, old).t
+            t, states = self._control.path(bound.u0, p, old)
             self._most_steps = 20_000 + 5 * len(t)
         else:
             most = min(1000 + 10 * near.bound.timeline.steps, self._most_steps)
-            t = self._control.path(bound.u0, p, old, most).t
-        return forward(bound.at(p, Timeline(t, adaptive=True)), _GOAL)
+            t, states = self._control.path(bound.u0, p, old, most)
+        return GivenStates(bound.at(p, Timeline(t, adaptive=True)), states)
 
     def tighten(self, solution: Solution, miss: Miss, roughly: bool) -> bool:
         """See `Control.tighten`. A fixed grid is never tightened."""
