@@ -72,12 +72,14 @@ def timed(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
 def timed_again(work: Callable[[], T], agreed: Callable[[float], float] = float) -> Any:
     """Like `timed`, with the median time of further calls, for about half a second.
 
-    Memory is that of the first call, which is returned too, as it holds what was compiled. Ranks
-    must make equally many calls, so a time goes through `agreed`.
+    There are at least three further calls, so that one pause, as of the garbage collector, cannot
+    move the median. Memory is that of the first call, which is returned too, as it holds what was
+    compiled. Ranks must make equally many calls, so a time goes through `agreed`.
     """
     first, figures = timed(work)
     value, second = timed(work)
-    more = [timed(work)[1] for _ in range(min(int(0.5 / agreed(second["seconds"])), 100))]
+    fitting = int(0.5 / agreed(second["seconds"]))
+    more = [timed(work)[1] for _ in range(min(max(fitting, 2), 100))]
     seconds = [each["seconds"] for each in (second, *more)]
     times = {"seconds": statistics.median(seconds), "least_seconds": min(seconds)}
     return first, value, figures | times | {"first_call_seconds": figures["seconds"]}
