@@ -29,7 +29,7 @@ def placement() -> Placement:
 
 
 @cache
-def _ranks_on_this_machine() -> int:
+def ranks_on_this_machine() -> int:
     """As the launcher has told this process; 0 if it has not."""
     told = (os.environ.get(name, "") for name in _LOCAL_RANKS)
     return next((int(count) for count in told if count.isdecimal()), 0)
@@ -47,7 +47,7 @@ def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
     """
     own = cores()
     here = [each.cores for each in placements if each.host == platform.node()]
-    count = _ranks_on_this_machine() or len(here) or ranks
+    count = ranks_on_this_machine() or len(here) or ranks
     if max(count, len(here)) <= 1:
         return len(own)
     rivals = sum(not own.isdisjoint(theirs) for theirs in here)

@@ -41,7 +41,7 @@ def shares(monkeypatch, masks, parent, told, hosts):
     monkeypatch.setattr(os, "cpu_count", lambda: len(ALL))
     monkeypatch.setattr(os, "sched_getaffinity", affinity, raising=False)
     monkeypatch.setattr(cores.platform, "node", lambda: f"node{rank.number % hosts}")
-    monkeypatch.setattr(cores, "_ranks_on_this_machine", cores._ranks_on_this_machine.__wrapped__)
+    monkeypatch.setattr(cores, "ranks_on_this_machine", cores.ranks_on_this_machine.__wrapped__)
     for name in cores._LOCAL_RANKS:
         monkeypatch.delenv(name, raising=False)
     if told:
