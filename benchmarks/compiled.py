@@ -31,7 +31,8 @@ def find_xbraid(path: str) -> tuple[Path, Path]:
     )
 
 
-def _compiler(variable: str, default: str) -> list[str]:
+def find_compiler(variable: str, default: str) -> list[str]:
+    """The command that the environment `variable` names, with its flags."""
     command = shlex.split(os.environ.get(variable) or default)
     if shutil.which(command[0]) is None:
         raise Unavailable(f"needs the C compiler {command[0]}: install it, or set {variable}")
@@ -64,14 +65,14 @@ def _run(
 
 def sequential(steps: int, rho: float = 2.0) -> Sample:
     """J and dJ/dρ by one loop forwards and one backwards."""
-    return _run(_compiler("CC", "cc"), ["sequential.c", "wake.c"], steps, rho)
+    return _run(find_compiler("CC", "cc"), ["sequential.c", "wake.c"], steps, rho)
 
 
 def ode(model: str, steps: int) -> Sample:
     """Likewise for one of `steppers.ODES`."""
     from .steppers import ODES, record  # NumPy would count in the peak memory of other sides
 
-    (u0, p, end), compiler = ODES[model], [*_compiler("CC", "cc"), f"-D{model}"]
+    (u0, p, end), compiler = ODES[model], [*find_compiler("CC", "cc"), f"-D{model}"]
     return _run(compiler, ["ode.c"], steps, end(steps), *u0, *p, data=record(steps).tobytes())
 
 
@@ -85,8 +86,8 @@ def xbraid(
     # Only a build with MPI refers to its symbols without also holding stubs that define them.
     symbols = subprocess.run(["nm", library], capture_output=True, text=True, check=True).stdout
     if " T MPI_Init\n" in symbols or " T _MPI_Init\n" in symbols:
-        compiler = [*_compiler("CC", "cc"), "-Dbraid_SEQUENTIAL"]
+        compiler = [*find_compiler("CC", "cc"), "-Dbraid_SEQUENTIAL"]
     else:
-        compiler = _compiler("MPICC", "mpicc")
+        compiler = find_compiler("MPICC", "mpicc")
     arguments = steps, rho, levels, coarsening, atol
     return _run([*compiler, f"-I{headers}"], ["piggyback.c", "wake.c", library], *arguments)

@@ -46,6 +46,8 @@ class Side:
         Run it a single time whatever the repeats: it is very slow, or only its answer is used.
     checkout
         The folder whose ``tapebraid`` it imports. The benchmarks' own code is always this one's.
+    python
+        Its interpreter, for a peer that is installed elsewhere.
     """
 
     function: str
@@ -55,6 +57,7 @@ class Side:
     cores: int = 1
     once: bool = field(default=False, compare=False)
     checkout: str = str(ROOT)
+    python: str = sys.executable
 
     def __hash__(self) -> int:
         return hash((self.function, self.ranks))
@@ -99,7 +102,7 @@ def run_side(side: Side) -> Sample:
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "sample.json")
         # mpi4py's runner ends every rank when one raises, where the others would wait for ever.
-        python = [sys.executable, *(["-m", "mpi4py"] if side.ranks > 1 else [])]
+        python = [side.python, *(["-m", "mpi4py"] if side.ranks > 1 else [])]
         arguments = [
             side.function,
             json.dumps(side.options),

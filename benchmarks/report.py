@@ -84,7 +84,8 @@ def _lines(row: Row, results: Mapping[Side, Runs], quick: bool) -> Iterator[list
         ]
 
 
-def _table(columns: list[str], body: list[list[str]]) -> list[str]:
+def table(columns: list[str], body: list[list[str]]) -> list[str]:
+    """The lines of a Markdown table."""
     lines = [columns, ["---"] * len(columns), *body]
     return ["| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines]
 
@@ -101,12 +102,12 @@ def against_baseline(changes: Sequence[Change], checkout: str) -> str:
     """The table of our times over the baseline's."""
     columns = ["Row", "Ours", "Baseline", *(f"Ratio of {name}" for name in RATIOS), "Runs", "Note"]
     note = f"A ratio above 1 means slower than the package in {checkout}."
-    return "\n".join([*_table(columns, [*map(_change, changes)]), "", note])
+    return "\n".join([*table(columns, [*map(_change, changes)]), "", note])
 
 
 def markdown(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> str:
     """The table, and under it how and where it was measured."""
-    table = _table(COLUMNS, [line for row in rows for line in _lines(row, results, quick)])
+    lines = table(COLUMNS, [line for row in rows for line in _lines(row, results, quick)])
     pinned = "pinned to its cores" if hasattr(os, "sched_setaffinity") else "not pinned"
     notes = [
         f"Medians (and ranges) of runs in fresh processes, each {pinned}.",
@@ -114,7 +115,7 @@ def markdown(rows: Sequence[Row], results: Mapping[Side, Runs], quick: bool) -> 
     ]
     if quick:
         notes.append("These are the small sizes of --quick, to which the targets do not apply.")
-    return "\n".join([*table, "", *notes])
+    return "\n".join([*lines, "", *notes])
 
 
 def record(
