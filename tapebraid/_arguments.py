@@ -23,6 +23,15 @@ def tolerance(value: Any, name: str) -> float:
     return float(value)
 
 
+def byte_count(value: Any, name: str) -> int:
+    """`value` as a whole number of bytes, or an error that calls it `name`. It may be infinite."""
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
+        raise TypeError(f"{name} must be a number of bytes, such as 2e9, or None, not {value!r}.")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be a positive number of bytes, such as 2e9, not {value}.")
+    return int(min(float(value), 2.0**62))
+
+
 class Default:
     """Marks the default of an option, to tell it from an equal value that the user passed."""
 

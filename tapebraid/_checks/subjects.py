@@ -148,6 +148,10 @@ class SolutionSamples:
         self._bound, self._states, self._total = bound, solved.states, solved.total
         steps = bound.timeline.steps
         wanted = _spread(steps - 1, (_POINTS - 1) * bound.channel.size)
+        if solved.states.is_checkpointed:  # To read the very states would take all steps again.
+            self.points, self.u = solved.states.nearest(bound.space, wanted)
+            self.final = solved.final
+            return
         found, u = solved.states.take(bound.space, np.append(as_indices(wanted), steps))
         rows = np.flatnonzero(found[:-1])
         own = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0)

@@ -19,14 +19,13 @@ from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFin
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._methods.method import Method
 from tapebraid._model.bound import BoundProblem
-from tapebraid._planning.plan import SEQUENTIAL, Plan
+from tapebraid._planning.plan import PERIODIC_ANDERSON, SEQUENTIAL, Plan
 from tapebraid._vectors.space import Data
 
 NO_GRADIENT = (
     "There is no gradient, because the solve stopped before its adjoint began. Raise "
     'max_iter, or use adjoint="piggyback", which has a gradient in every iteration.'
 )
-_PERIODIC_ANDERSON = 10
 _NUMERICAL = (NonFiniteError, ConvergenceError, ArithmeticError, np.linalg.LinAlgError)
 
 
@@ -50,7 +49,7 @@ def forward(
         limit = min(goal.max_iter, plan.budget) if left else goal.max_iter
         try:
             with bound.channel.together():
-                scheme = Scheme(bound, method)
+                scheme = Scheme(bound, method, goal)
                 if scheme.is_sequential:
                     return SequentialSolution(scheme, goal, log)
                 if guess.has_moved(bound, plan.reach):
@@ -138,7 +137,7 @@ def _begin(
             methods, reason = methods[marks.index(mark) :], "the guess was solved that way"
     log.notes.append(f"started with {methods[0]._outline(steps).name}, because {reason}")
     if bound.periodic and not goal.anderson:
-        goal = replace(goal, anderson=_PERIODIC_ANDERSON)
+        goal = replace(goal, anderson=PERIODIC_ANDERSON)
         log.notes.append(f"anderson={goal.anderson}, because the problem is periodic")
     return methods, goal
 

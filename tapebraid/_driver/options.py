@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from tapebraid._arguments import Default, default, tolerance, whole_number
+from tapebraid._arguments import Default, byte_count, default, tolerance, whole_number
 from tapebraid._driver.seeds import Seeds
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._methods.method import Method
@@ -31,6 +31,7 @@ class Request:
     strict: bool = True
     on_state: Callable[[Any, TimePoint], object] | None = None
     progress: bool | None = None
+    memory: float | None = None
 
     seeds: Seeds = field(default=Seeds())
     """The number that stands for J, as the result's objective and in its gradient."""
@@ -49,6 +50,11 @@ class Request:
             )
         if self.threads is not None:
             whole_number(self.threads, "threads", 1)
+
+    @property
+    def budget(self) -> int | None:
+        """`memory` as a whole number of bytes."""
+        return None if self.memory is None else byte_count(self.memory, "memory")
 
     @property
     def asks_to_iterate(self) -> bool:

@@ -9,6 +9,7 @@ from tapebraid._checks.subjects import Found
 from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import Log
+from tapebraid._driver.memory import require_states
 from tapebraid._driver.solution import Solution
 from tapebraid._model.bound import BoundProblem
 from tapebraid._planning.measured import MeasuredCosts, costs_of
@@ -117,11 +118,17 @@ class Result:
         indices : int, slice or sequence of int, optional
             As NumPy would index `t`; all points by default. A single int gives one state.
             Opaque states come as a list.
+
+        Raises
+        ------
+        MemoryError
+            If the process has no room for so many states.
         """
         snapshot = self._snapshot
         with connect(self._comm, "result.states") as channel, channel.together():
             chosen = _select(indices, len(self.t))
             channel.require_same(indices=[chosen])
+            require_states(snapshot.space, chosen.size, channel.size)
             wanted, places = np.unique(chosen, return_inverse=True)
             data = snapshot.states.gather(channel, snapshot.space, wanted)
         assert data is not None

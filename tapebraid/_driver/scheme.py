@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tapebraid._arguments import whole_number
+from tapebraid._driver.memory import require_blocks
+from tapebraid._driver.options import Goal
+from tapebraid._engines.budget import SMALL
 from tapebraid._errors import NonFiniteError
+from tapebraid._grid.allowance import Allowance, room_for_chains
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.measurement import Measurement
@@ -29,7 +33,7 @@ class Pass(NamedTuple):
 class Scheme:
     """An iterate is the block of this rank's C-points, index 0 included."""
 
-    def __init__(self, bound: BoundProblem, method: Method) -> None:
+    def __init__(self, bound: BoundProblem, method: Method, goal: Goal | None = None) -> None:
         self.bound, self.method = bound, method
         steps, channel = bound.timeline.steps, bound.channel
         name = f"What {type(method).__name__}.spacing returns"
@@ -42,6 +46,13 @@ class Scheme:
         self.is_sequential = len(self.points) == 1 and not bound.periodic
         """With no unknowns, one pass forwards and one backwards are the whole solve."""
         self.outline = method._outline(steps)
+        self._room = SMALL
+        if len(self.points) > 1:
+            memory, state = bound.budget, bound.space.nbytes
+            blocks = require_blocks(
+                method, steps, bound.space, channel.size, goal or Goal(), memory
+            )
+            self._room = room_for_chains(memory, blocks, steps, state)
 
     def open(self, points: range, data: Data, *, recording: bool) -> tuple[Grid, Block]:
         """The finest grid on a new tape, with `data` at `points` as its input."""
@@ -49,7 +60,8 @@ class Scheme:
         recorder = Recorder(bound.channel, recording=recording)
         p = recorder.variable(bound.p_space, bound.p)
         u = Block(recorder, self.partition, points, recorder.variable(bound.space, data))
-        return Grid(bound, p, u, bound.u0, Measurement(recorder, bound, p, self.points)), u
+        measurement = Measurement(recorder, bound, p, self.points)
+        return Grid(bound, p, u, bound.u0, measurement, Allowance(bound.budget, self._room)), u
 
     def run(self, x: Data, *, recording: bool, keep_states: bool = False) -> Pass:
         """Call the method on the iterate `x`. If it measures nothing, measure what it returns."""

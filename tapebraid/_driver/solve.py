@@ -17,6 +17,7 @@ from tapebraid._comm.failure import failed_level
 from tapebraid._driver.forward import NO_GRADIENT, forward
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.log import Log, progress_bar
+from tapebraid._driver.memory import refuse_early
 from tapebraid._driver.options import FROZEN, MAX_ITER, NO_ANDERSON, Goal, Request
 from tapebraid._driver.result import Result
 from tapebraid._driver.seeds import Seeds
@@ -50,6 +51,7 @@ def solve(
     strict: bool = True,
     on_state: Callable[[Any, TimePoint], object] | None = None,
     progress: bool | None = None,
+    memory: float | None = None,
 ) -> Result:
     """Solve for the states, the objective J and its gradient. Collective.
 
@@ -88,6 +90,10 @@ def solve(
         Called for each time point of the solution, in order, on the rank that owns it.
     progress : bool, optional
         Show a progress bar on rank 0. By default on a terminal, in a notebook or under mpiexec.
+    memory : number, optional
+        The most bytes that a rank may spend on stored states; the others are computed again. By
+        default a small trajectory is kept whole, and of a large one about 2√N states, or fewer if
+        the process is short of memory. About 15 states for the work itself come on top.
 
     Returns
     -------
@@ -97,11 +103,11 @@ def solve(
     ------
     ConvergenceError, NonFiniteError, AdjointError, BatchError
         On every rank, as is any error from your own functions.
+    MemoryError
+        Before the first step, if `memory` or the process's own is too little.
     """
-    iteration = rtol, atol, max_iter, adjoint, anderson
-    request = Request(
-        method, comm, gradient, guess, *iteration, threads, check, strict, on_state, progress
-    )
+    options = rtol, atol, max_iter, adjoint, anderson, threads, check, strict, on_state, progress
+    request = Request(method, comm, gradient, guess, *options, memory)
     return solve_for(problem, p, request)
 
 
@@ -155,7 +161,8 @@ def _bind(
     guess = Guess.of(request.guess, inputs)
     channel.require_same(**{"An option": [goal]}, guess=guess.form)
     threads = request.threads or share_of_cores(channel.size, channel.placements)
-    return BoundProblem(inputs, channel, int(threads)), goal, guess
+    refuse_early(inputs, request, goal, channel.size)
+    return BoundProblem(inputs, channel, int(threads), request.budget), goal, guess
 
 
 def _verify(solution: Solution, goal: Goal, log: Log) -> None:

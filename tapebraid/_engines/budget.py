@@ -14,7 +14,7 @@ from tapebraid._comm.headroom import free_bytes
 
 SMALL = 2**26
 """So many bytes are stored without asking whether the process can afford them."""
-WORKING_STATES = 10
+WORKING_STATES = 15
 """About how many states a solve needs besides those that it stores, for its ends and its bars."""
 _LEAST_DEFAULT = 2**25
 """Below this, a smaller default would cost time and save no memory to speak of."""
@@ -99,16 +99,10 @@ def room_for(memory: int | None, steps: int, costs: Costs) -> int:
     whole = steps * costs.step
     if memory is None:
         room = whole if whole <= SMALL else min(_default_room(steps, costs), whole)
-    elif memory < costs.step:
-        raise MemoryError(
-            f"memory={memory} is too little: a state takes {in_units(costs.state)}, and to reverse "
-            f"even one step, {in_units(costs.step)} must be stored. Give at least "
-            f"memory={costs.step}, or leave it out. With "
-            f"memory={_room_to_repeat(steps, 2, costs)}, none of the {steps} steps is taken more "
-            "than twice."
-        )
     else:
-        room = min(memory, whole)
+        require_one_state(memory, steps, costs.state)
+        # What a single step saves beyond a state is working memory, as its temporary arrays are.
+        room = min(memory + max(costs.step - costs.state, 0), whole)
     if room + WORKING_STATES * costs.state <= 2 * SMALL:
         return room
     free = free_bytes()
@@ -118,6 +112,16 @@ def room_for(memory: int | None, steps: int, costs: Costs) -> int:
         needed = WORKING_STATES * costs.state + min(least, room) * 4 // 3
         raise shortage(f"{steps} steps of a state of {in_units(costs.state)}", needed, free)
     return spare
+
+
+def require_one_state(memory: int, steps: int, state: int) -> None:
+    if memory < state:
+        enough = _room_to_repeat(steps, 2, Costs(state, state))
+        raise MemoryError(
+            f"memory={memory} is too little, since it counts bytes and one state takes "
+            f"{in_units(state)}. Give at least memory={state}, or leave it out. About "
+            f"memory={enough} is needed to take none of the {steps} steps more than twice."
+        )
 
 
 def spare_bytes(free: int, state: int) -> int:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._engines.budget import Costs
 from tapebraid._vectors.space import Data
 
 Indices = NDArray[np.int64]
@@ -35,9 +36,11 @@ class Keep(IntEnum):
     """What a forward run must leave possible. Each level includes those before it."""
 
     NOTHING = 0
-    STATES = 1
+    LANDMARKS = 1
+    """Reading `landmarks`, which must then include the `kept_landmarks` on the way."""
+    STATES = 2
     """Reading the states that were stepped from."""
-    DERIVATIVES = 2
+    DERIVATIVES = 3
     """`vjp` and `jvp`."""
 
 
@@ -56,6 +59,23 @@ class Chains(ABC):
     """Whether the sum includes the objective at index 0, which is told that dt is 0."""
     is_checkpointed = False
     """Whether `states` has to take every step again, from the first."""
+    steps_in_place = False
+    """Whether `forward` needs room for only a few states, if it keeps no more than landmarks."""
+
+    # What `Kernel.chains` tell of their memory, before they run
+
+    footprint = 0
+    """The bytes that they must store for their derivatives."""
+    cached = 0
+    """The bytes that they store besides, to spare the reversal some steps. It is bounded."""
+    costs = Costs(0, 0)
+    """Those of a single chain after `store_all`."""
+
+    def store_all(self) -> None:
+        """Have a single chain store all that its reversal needs, so that it takes no step again."""
+        return None
+
+    # Running
 
     @abstractmethod
     def forward(

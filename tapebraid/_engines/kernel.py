@@ -3,7 +3,8 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,13 @@ import numpy as np
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
 from tapebraid._compiler.ir.recording import Transform
+from tapebraid._engines.budget import SMALL, room_for
 from tapebraid._engines.chains import Chains
+from tapebraid._engines.checkpoints import CheckpointedChain, Course, window_of
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.rules import Rules
+from tapebraid._engines.schedules import anywhere, within_budget, within_slots
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import Times
 from tapebraid._errors import TapebraidError
@@ -27,6 +31,8 @@ from tapebraid._vectors.tree import StructureError, flatten
 BATCH_BYTES = 2**20
 """Smaller batches pay more for calls, and larger ones for memory traffic."""
 BATCH_POINTS = 8192
+_WINDOW_BYTES, _WIDE_WINDOW_BYTES = 2**18, 2**22
+"""The scratch beside the checkpoints: the least, and the most for a budget that is ample."""
 
 
 class Spent(NamedTuple):
@@ -107,6 +113,41 @@ class Kernel(ABC):
         self, times: Times, steps: int, p: Data, objective: "Kernel | None" = None
     ) -> Chains:
         """A chain of `steps` steps from each of `times`, which sums `objective` on its way."""
+
+    def bounded_chain(
+        self, times: Times, steps: int, p: Data, objective: "Kernel | None", memory: int | None
+    ) -> Chains:
+        """One chain without forcing, which stores at most `memory` bytes; see `room_for`.
+
+        If it is to keep no derivatives, a long one stores only a few landmarks.
+        """
+        whole, space = self.chains(times, steps, p, objective), self.space
+        if memory is None:
+            if not anywhere(space, whole.footprint > SMALL):
+                return whole
+        elif not anywhere(space, not _holds_all(memory, steps, whole)):
+            whole.store_all()
+            return whole
+        ample = _WIDE_WINDOW_BYTES if memory is None else min(memory // 16, _WIDE_WINDOW_BYTES)
+        window = window_of(space, max(ample, _WINDOW_BYTES))
+        schedule = partial(within_budget, memory, steps, whole.costs, space)
+        return CheckpointedChain(self._course(times, steps, p, objective), window, schedule)
+
+    def checkpointed_chain(
+        self, times: Times, steps: int, p: Data, objective: "Kernel | None", slots: int
+    ) -> Chains:
+        """One chain without forcing, which stores at most `slots` states."""
+        window = window_of(self.space, _WINDOW_BYTES)
+        schedule = partial(within_slots, slots, window if self.pays_per_batch else 1)
+        return CheckpointedChain(self._course(times, steps, p, objective), window, schedule)
+
+    def _course(self, times: Times, steps: int, p: Data, objective: "Kernel | None") -> Course:
+        # Machine code that is fused with an objective rounds differently from the step alone. Chaos
+        # would turn that into another trajectory, so recompute with the code that ran first.
+        is_fused = self.is_traced and objective is not None and objective.is_traced
+        first = partial(self.chains, p=p, objective=objective)
+        again = first if is_fused else partial(self.chains, p=p)
+        return Course(self.space, times.along(steps), first, again, self.uncounted)
 
     def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:
         """For an objective at one point: f, ∂f/∂u and ∂f/∂p, if the engine finds them in one go.
@@ -265,6 +306,13 @@ class Kernel(ABC):
         finally:
             self.work.clear()
             self.work.update(before)
+
+
+def _holds_all(memory: int, steps: int, chain: Chains) -> bool:
+    """Whether both the user's `memory` and the process have room for all steps of the chain."""
+    with suppress(MemoryError):  # A run without derivatives may need no room at all.
+        return room_for(memory, steps, chain.costs) == steps * chain.costs.step
+    return False
 
 
 class FailureSite(NamedTuple):

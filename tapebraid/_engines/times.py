@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 
 from tapebraid._engines.timepoint import TimePoint
-from tapebraid._vectors.space import Data
+from tapebraid._vectors.opaque import OpaqueSpace
+from tapebraid._vectors.space import Data, Space
+
+_LANDMARK_BYTES = 2**18
 
 
 @dataclass(eq=False)
@@ -109,6 +112,18 @@ def on_grid(grid: Data, dt: float | None, points: range, stride: int, level: int
 def landmarks(steps: int) -> range:
     """The points of a grid at which a solve may be audited: at most 64, up to the last step."""
     return thinned(range(min(1, steps - 1), steps), 64)
+
+
+def kept_landmarks(steps: int, space: Space) -> range:
+    """The `landmarks` at which a long chain keeps a state: for a large state, only one or two."""
+    is_opaque = isinstance(space, OpaqueSpace)  # Its size may differ between ranks.
+    return _thinned_landmarks(steps, 2**20 if is_opaque else max(space.nbytes, 1))
+
+
+@lru_cache(maxsize=256)
+def _thinned_landmarks(steps: int, nbytes: int) -> range:
+    fewest = min(max(8 * _LANDMARK_BYTES // nbytes, 1), 4)
+    return thinned(landmarks(steps), max(_LANDMARK_BYTES // nbytes, fewest))
 
 
 def thinned(points: range, count: int, turn: int = 0) -> range:

@@ -59,9 +59,8 @@ class KeptSolve:
 
     def _samples(self) -> Iterator[tuple[Kernel | None, Data, Times]]:
         bound, states, timeline = self._bound, self._solution.states, self._bound.timeline
-        steps, points, u = timeline.steps, range(1), bound.u0
-        if not states.is_checkpointed:  # To read a later state would take all steps again.
-            points, u = states.nearest(bound.space, range((steps - 1) // 2, steps, steps // 2 or 1))
+        steps = timeline.steps
+        points, u = states.nearest(bound.space, range((steps - 1) // 2, steps, steps // 2 or 1))
         if points:
             yield bound.step, u, timeline.for_steps(points, 1, 0)
             yield from (

@@ -10,6 +10,7 @@ from tapebraid._arguments import whole_number
 from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, as_slice, shifted
+from tapebraid._grid.allowance import Allowance
 from tapebraid._grid.block import Block
 from tapebraid._grid.chain import Chain
 from tapebraid._grid.gathering import Groups
@@ -44,13 +45,19 @@ class Grid:
     """
 
     def __init__(
-        self, bound: BoundProblem, p: Var, u: Block, example: Data, measurement: Measurement
+        self,
+        bound: BoundProblem,
+        p: Var,
+        u: Block,
+        example: Data,
+        measurement: Measurement,
+        allowance: Allowance,
     ) -> None:
         self.points = range(bound.timeline.steps + 1)
         self.level = 0
         self._bound, self._p, self._measurement = bound, p, measurement
         self._recorder, self._partition = u._recorder, u._partition
-        self._space, self._example = u._var.space, example
+        self._space, self._example, self._allowance = u._var.space, example, allowance
         self._transfers: tuple[Kernel, Kernel] | None = None
 
     def coarsen(self, factor: int, transfer: Transfer | None = None) -> "Grid":
@@ -209,13 +216,16 @@ class Grid:
         self._count(len(points) - 1, (len(points) - 1) * steps)
         if steps and (later := own[0 in own :]):
             rows = data[0 in own :]
-            chains = self._kernel.chains(self._times(shifted(later, -steps)), steps, self._p.data)
+            times, p = self._times(shifted(later, -steps)), self._p.data
+            chains = self._allowance.chains(self._kernel, times, steps, p, None, Keep.NOTHING)
             chains.forward(rows.copy(), None, None, rows, Keep.NOTHING)
         var = self._recorder.variable(self._space, data)
         return Block(self._recorder, self._partition, points, var)
 
     def _intervals(self, points: range, u: Block, gap: int, **options: Any) -> None:
-        Intervals(self._kernel, self._times, self._p, points, u, gap, **options).record()
+        Intervals(
+            self._kernel, self._times, self._p, points, u, gap, self._allowance, **options
+        ).record()
 
     def _count(self, chains: int, steps: int) -> None:
         if chains and steps:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tapebraid._engines.chains import Chains, Keep
-from tapebraid._engines.checkpoints import CheckpointedChain
+from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, shifted
+from tapebraid._grid.allowance import Allowance
 from tapebraid._grid.block import Block
 from tapebraid._grid.chain import Chain
 from tapebraid._grid.measurement import Measurement
@@ -32,6 +32,7 @@ class Intervals:
     points: range
     u: Block
     gap: int
+    allowance: Allowance
     g: Block | None = None
     states: Block | None = None
     arrivals: Block | None = None
@@ -112,14 +113,18 @@ class Intervals:
         reached = shifted(starts, stride) if steps == 1 else reached
         g, states = (x if x is None else x.at(reached)._var for x in (self.g, self.states))
         arguments = times, steps, self.p.data, measurement.objective if measurement else None
-        if self.checkpoints is None:
-            chains: Chains = self.kernel.chains(*arguments)
-        else:
-            chains = CheckpointedChain(self.kernel, *arguments, self.checkpoints)
-        if measurement is not None and starts[0] == 0:
-            measurement.access_initial(chains, u[:1])
         keep = Keep.STATES if measurement else Keep.NOTHING
         keep = Keep.DERIVATIVES if self._recorder.recording else keep
+        if self.checkpoints is not None:
+            chains = self.kernel.checkpointed_chain(*arguments, self.checkpoints)
+        elif g is not None or states is not None:  # A block as large as they are is there anyway.
+            chains = self.kernel.chains(*arguments)
+        elif measurement is not None and len(measurement.points) == 1:
+            chains = self.kernel.bounded_chain(*arguments, self.allowance.memory)
+        else:
+            chains = self.allowance.chains(self.kernel, *arguments, keep)
+        if measurement is not None and starts[0] == 0:
+            measurement.access_initial(chains, u[:1])
         total = measurement.total if measurement else None
         action = Chain(
             chains, times, steps, u, self.p, keep, g=g, states=states, ends=ends, total=total

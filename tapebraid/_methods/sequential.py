@@ -16,7 +16,8 @@ class Sequential(Method):
     ----------
     checkpoints : int, optional
         Store at most this many states on a rank, and recompute the others on a binomial
-        schedule. A scratch of 256 KiB of states comes on top. By default every state is stored.
+        schedule. A scratch of 256 KiB of states comes on top. By default the option `memory` of
+        `solve` decides what is stored.
     """
 
     checkpoints: int | None = None

@@ -46,6 +46,8 @@ class BoundProblem:
     ----------
     problem, timeline, p, p_space, parameters, u0, space, notes
         As in `Inputs`.
+    budget : int or None
+        The option `memory` of the solve.
     step : Kernel
     objective, terminal, initial, postprocess : Kernel or None
         `initial` is ``u0(p)``. It and `postprocess` take a number as their u, and `once` as their
@@ -54,8 +56,11 @@ class BoundProblem:
         All that may have been traced, those of coarse levels included.
     """
 
-    def __init__(self, inputs: Inputs, channel: Channel, threads: int = 1) -> None:
+    def __init__(
+        self, inputs: Inputs, channel: Channel, threads: int = 1, budget: int | None = None
+    ) -> None:
         keep_heap()
+        self.budget = budget
         problem = self.problem = inputs.problem
         self.timeline, self.periodic, self.notes = inputs.timeline, problem.periodic, inputs.notes
         self.p, self.p_space, self.parameters = inputs.p, inputs.p_space, inputs.parameters

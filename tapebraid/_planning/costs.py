@@ -39,6 +39,11 @@ class CostModel(NamedTuple):
     workers: int
     gradient: bool
     message: float = _MESSAGE
+    most_points: float = math.inf
+    """For how many C-points a rank has memory."""
+
+    def _fits(self, spacing: int) -> bool:
+        return self.steps // spacing // self.ranks + 1 <= self.most_points
 
     @property
     def sequential(self) -> float:
@@ -83,6 +88,8 @@ class CostModel(NamedTuple):
 
         With `coarse`, each pass also sweeps the coarse grid of their ends, as Parareal does.
         """
+        if not self._fits(stride):
+            return math.inf
         prices, chains = self.prices, self.steps // stride
         rounds = math.ceil(chains / (prices.width * self.workers)) * prices.width * stride
         seconds = SETUP + rounds * self._both(prices.wide, forward + self.gradient, backward)
@@ -95,6 +102,8 @@ class CostModel(NamedTuple):
         return seconds
 
     def mgrit(self, method: MGRIT) -> float:
+        if not self._fits(method.spacing(self.steps)):
+            return math.inf
         outline, prices = method._outline(self.steps), self.prices
         swept, cycles = self.steps // outline.stride, _CYCLES * (1 + self.gradient)
         shared = (method.cost(self.steps) - swept) / self.workers
@@ -125,4 +134,4 @@ class CostModel(NamedTuple):
         prices = prices._replace(alone=alone, wide=wide, call=scale * prices.call)
         ranks = min(ranks, self.steps)
         there = self._replace(prices=prices, ranks=ranks, workers=ranks, message=message)
-        return measured / there.multigrid().seconds
+        return measured / there._replace(most_points=math.inf).multigrid().seconds

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from tapebraid._engines.schedules import agreed, anywhere
+from tapebraid._grid.allowance import most_points, states_per_point
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.sequential import Sequential
@@ -9,14 +11,17 @@ from tapebraid._model.bound import BoundProblem
 from tapebraid._planning import proposals
 from tapebraid._planning.costs import SETUP, CostModel, Proposal
 from tapebraid._planning.pilot import Pilot
-from tapebraid._planning.plan import SEQUENTIAL, Plan, candidates, plan_of
+from tapebraid._planning.plan import PERIODIC_ANDERSON, SEQUENTIAL, Plan, candidates, plan_of
 
 _MARGIN = 1.3
 """By how much a plan must beat sequential stepping, as the model is rough."""
 _COOLDOWN = 15
+_POINTS_FOR_TRIALS = 4
+"""The trials hold about as many states as a method with so many C-points does."""
 _KINDS = proposals.with_coarse_steps, proposals.without_coarse_steps, proposals.with_rough_steps
 
 _TOO_FEW_CORES = "no time-parallel method is expected to be faster, for these steps on these cores"
+_TOO_LITTLE_MEMORY = "a time-parallel method would store too many states"
 _FAILED = "a time-parallel method has failed in the solves that led to the guess"
 
 
@@ -41,7 +46,7 @@ def make_plan(
         if cooldown:
             plan = Plan(SEQUENTIAL.methods, _FAILED, cooldown=cooldown - 1)
         else:
-            plan = _fastest(Pilot(bound), gradient, rtol)
+            plan = _fastest(Pilot(bound), gradient, rtol, _most_points(bound, gradient))
         # Ranks may differ in their engines or their round-off, and so in their choice.
         return channel.allreduce(plan, lambda first, other: first)
     plan = plan_of(method, steps)
@@ -58,12 +63,24 @@ def _fingerprint(method: Method, steps: int) -> list[object]:
     return [type(method).__name__, method.spacing(steps), simple]
 
 
-def _fastest(pilot: Pilot, gradient: bool, rtol: float) -> Plan:
-    costs = CostModel(pilot.steps, pilot.prices, pilot.ranks, pilot.workers, gradient)
+def _most_points(bound: BoundProblem, gradient: bool) -> int:
+    """For how many C-points a rank has memory. Collective among the ranks that share a state."""
+    steps, anderson = bound.timeline.steps, PERIODIC_ANDERSON * bound.periodic
+    each = states_per_point(gradient=gradient, anderson=anderson, depth=3)
+    most = most_points(bound.budget, steps, bound.space.nbytes, each)
+    return agreed(bound.space, lambda: most) if anywhere(bound.space, most <= steps) else most
+
+
+def _fastest(pilot: Pilot, gradient: bool, rtol: float, points: int) -> Plan:
+    costs = CostModel(
+        pilot.steps, pilot.prices, pilot.ranks, pilot.workers, gradient, most_points=points
+    )
     to_beat = costs.sequential / _MARGIN + costs.handing_on
     best = loop = Proposal(to_beat, SEQUENTIAL.methods[0], "")
     why = _TOO_FEW_CORES
-    if pilot.prices.allows_trials and not pilot.periodic:
+    if points < _POINTS_FOR_TRIALS:
+        why = _TOO_LITTLE_MEMORY
+    elif pilot.prices.allows_trials and not pilot.periodic:
         for kind in _KINDS if to_beat > SETUP else ():
             for proposal in kind(pilot, costs, rtol, best.seconds):
                 best = min(best, proposal, key=lambda each: each.seconds)

@@ -29,6 +29,8 @@ class Plan:
 
 
 SEQUENTIAL = Plan([Sequential()])
+PERIODIC_ANDERSON = 10
+"""The depth of Anderson acceleration for a periodic problem, where the solver has the choice."""
 
 
 def plan_of(method: Method, steps: int) -> Plan:

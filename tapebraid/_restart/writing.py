@@ -67,7 +67,7 @@ def _sample_stride(snapshot: Snapshot, channel: Channel) -> int | None:
 
     They are needed where the C-points are few, as with `Sequential`. A solve with another method
     steps from the saved states to its own C-points, and from about √N states that is both quick and
-    parallel. A run with checkpoints has not kept these states, and may have no memory for them.
+    parallel. A run that recomputes its states has not kept these, and may have no memory for them.
     """
     stride = math.isqrt(len(snapshot.t) - 1)
     sparse = snapshot.spacing > 2 * stride

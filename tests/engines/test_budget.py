@@ -74,13 +74,14 @@ def test_a_small_chain_does_not_ask_the_system(monkeypatch):
 @pytest.mark.parametrize("memory", [None, 10**11])
 def test_the_room_shrinks_to_what_the_process_has_and_then_is_refused(memory, monkeypatch):
     costs = Costs(100 * MB, 100 * MB)
-    monkeypatch.setattr(budget, "free_bytes", lambda: 2000 * MB)
+    monkeypatch.setattr(budget, "free_bytes", lambda: 2500 * MB)
     assert 400 * MB < room_for(memory, 1000, costs) < 1000 * MB
-    monkeypatch.setattr(budget, "free_bytes", lambda: 1100 * MB)
-    with pytest.raises(MemoryError, match=r"1000 steps of a state of 100 MB.* only 1.1 GB left"):
+    monkeypatch.setattr(budget, "free_bytes", lambda: 1600 * MB)
+    with pytest.raises(MemoryError, match=r"1000 steps of a state of 100 MB.* only 1.6 GB left"):
         room_for(memory, 1000, costs)
 
 
-def test_a_budget_below_one_step_is_refused():
+def test_a_budget_must_hold_one_state_but_not_all_that_one_step_saves():
+    assert room_for(1000, 50, Costs(1000, 8000)) == 8000
     with pytest.raises(MemoryError, match=r"memory=999 is too little.*at least memory=1000,"):
-        room_for(999, 50, Costs(800, 1000))
+        room_for(999, 50, Costs(1000, 800))

@@ -8,7 +8,7 @@ from engines import ENGINES, solve
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
-from tapebraid._engines import checkpoints
+from tapebraid._engines import kernel
 from tapebraid._engines.compiled.native import Compiled
 
 
@@ -32,7 +32,7 @@ def loop(p, t):
 @pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize(("slots", "window"), [(1, 7), (2, 1), (3, 4), (50, 5), (2, 100)])
 def test_any_schedule_gives_the_loop_and_its_gradient(name, slots, window, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_WINDOW_BYTES", 16 * window)
+    monkeypatch.setattr(kernel, "_WINDOW_BYTES", 16 * window)
     t, method = np.linspace(0, 2, 42), tb.Sequential(checkpoints=slots)
     result = solve(name, pendulum, np.array([1.0, 0.0]), t, 0.8, method, objective=energy)
     total, states = loop(0.8 + 1e-30j, t)
@@ -43,7 +43,7 @@ def test_any_schedule_gives_the_loop_and_its_gradient(name, slots, window, monke
 
 def test_ranks_share_a_checkpointed_run_and_save_it(monkeypatch, tmp_path):
     """With more ranks than steps, some have no chain, and all must still agree on what to save."""
-    monkeypatch.setattr(checkpoints, "_WINDOW_BYTES", 32)
+    monkeypatch.setattr(kernel, "_WINDOW_BYTES", 32)
     for steps, size in [(41, 3), (4, 6)]:
         t = np.linspace(0, 2, steps + 1)
         problem = tb.Problem(pendulum, np.array([1.0, 0.0]), t, energy)
@@ -76,7 +76,7 @@ def test_a_long_compiled_run_stores_no_more_than_its_checkpoints():
 @pytest.mark.parametrize("slots", [1, 2])
 def test_a_chaotic_run_is_recomputed_to_the_last_bit(slots, monkeypatch):
     """The objective shares a product with the step, so fusing the two changes their rounding."""
-    monkeypatch.setattr(checkpoints, "_WINDOW_BYTES", 2**16)
+    monkeypatch.setattr(kernel, "_WINDOW_BYTES", 2**16)
 
     def lorenz(u, p, at):
         x, y, z = u

@@ -154,13 +154,13 @@ def test_no_more_states_are_alive_than_the_checkpoints_and_a_few(steps):
 
 @pytest.mark.slow
 def test_a_hundred_thousand_steps_with_fifty_states(monkeypatch):
-    steps, held, recompute = 100_000, set(), CheckpointedChain._advance_to_last_segment
+    steps, held, recompute = 100_000, set(), CheckpointedChain._advance_to_last_stretch
 
-    def watched(chain, *arguments):
+    def watched(chain, end, *, again):
         held.add(len(list(chain.stored())))
-        return recompute(chain, *arguments)
+        return recompute(chain, end, again=again)
 
-    monkeypatch.setattr(CheckpointedChain, "_advance_to_last_segment", watched)
+    monkeypatch.setattr(CheckpointedChain, "_advance_to_last_stretch", watched)
     result = tb.solve(decay(steps), -0.5, tb.Sequential(checkpoints=50))
     assert result.grad == pytest.approx((1 - 0.5 / steps) ** (steps - 1), rel=1e-10)
     assert result.stats.steps == (fewest_steps(steps, 50) + 1,)

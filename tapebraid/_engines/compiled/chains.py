@@ -10,18 +10,19 @@ left, and that goes to the function itself, which raises the error or gives the 
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from tapebraid._engines.budget import Costs
 from tapebraid._engines.chains import Bars, Chains, Destination, Indices, Keep
 from tapebraid._engines.compiled.fallback import Fallback
 from tapebraid._engines.compiled.jobs import Job, OutputBuffer, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
 from tapebraid._engines.compiled.tiling import tiling
 from tapebraid._engines.kernel import Kernel
-from tapebraid._engines.times import landmarks, shifted, thinned
+from tapebraid._engines.times import kept_landmarks, landmarks, shifted
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 from tapebraid._vectors.threads import spread
@@ -29,7 +30,10 @@ from tapebraid._vectors.threads import spread
 T = TypeVar("T")
 R = TypeVar("R")
 
-_LANDMARK_BYTES = 2**18
+_PIECE_BYTES = 2**23
+"""The most states that are recomputed at once, to be read."""
+_ARRAY_BYTES = 128
+"""What NumPy needs for an array besides its entries."""
 
 
 Sums = dict[Sweeps, list[Data]]
@@ -73,6 +77,9 @@ class TracedChains(Chains):
     On the finest level, a long chain keeps a few states on its way, at which to audit the solve.
     """
 
+    steps_in_place = True
+    _is_stretch = False
+
     def __init__(
         self,
         kernel: Kernel,
@@ -103,7 +110,15 @@ class TracedChains(Chains):
         self._native = sweeps.is_native(self._lanes)
         self._is_scan = k == 1 and times.stride > 0
         sizes = self._size, forward.saved_size, forward.cost + backward.cost, sum(backward.tables)
-        self._window, self._tiles, self._kept = tiling(k, steps, self._lanes, *sizes)
+        self._window, self._tiles, self._kept, self._long = tiling(k, steps, self._lanes, *sizes)
+        row, saved = 8 * self._size, 8 * forward.saved_size
+        saved += 0 if self._lanes else _ARRAY_BYTES * (1 + forward.saved)
+        self.footprint = k * ((steps - 1) // self._window) * row
+        self.cached = k * min(max(self._kept, self._window), steps) * saved
+        self.costs = Costs(kernel.space.nbytes, saved + -(-row // self._long))
+
+    def store_all(self) -> None:
+        self._window, self._kept, self._is_stretch = self._long, self._span[1], True
 
     def _each(self, work: Callable[[T], R], tiles: Sequence[T], native: bool) -> list[R]:
         """`work` on each tile. Threads help only if it is `native`, and so releases the GIL."""
@@ -125,17 +140,24 @@ class TracedChains(Chains):
     ) -> float:
         self._starts = u
         with self._running("scan" if self._is_scan else "apply"):
-            return self._forward(u, g, states, ends, keep)
+            marked = self._steps_to_mark(keep) if keep and states is None else range(0)
+            return self._forward(u, g, states, ends, keep, marked)
 
     def _forward(
-        self, u: Data, g: Data | None, states: Data | None, ends: Data | None, keep: Keep
+        self,
+        u: Data,
+        g: Data | None,
+        states: Data | None,
+        ends: Data | None,
+        keep: Keep,
+        marked: range,
     ) -> float:
         sweeps, lanes, total = self._sweeps, self._lanes, 0.0
         sweeps.ready(sweeps.forward, lanes)
         self._g = as_rows(g)
         path, end = OutputBuffer(states), OutputBuffer(ends)
         rows, only = path.rows, None
-        if keep and states is None and (marked := self._steps_to_mark()):
+        if marked:
             self._marked, self._marks = marked, np.empty((len(u), len(marked), self._size))
             rows, only = self._marks, marked
         whole = self._job(as_rows(u), end.rows, self._g, rows, only)
@@ -147,21 +169,27 @@ class TracedChains(Chains):
             for tile, done in zip(jobs, results, strict=True):
                 total += self._bisect_failure(tile) if done is None else float(done.sums[0])
             stacks = [done.stack if done and save else None for done in results]
-            if keep:
+            if keep >= Keep.STATES:
                 self._windows.append(_StoredWindow(first, first + job.steps, job.start, stacks))
         path.close()
         end.close()
         return total
 
-    def _steps_to_mark(self) -> range:
+    def _steps_to_mark(self, keep: Keep) -> range:
         """The steps by which the first chain arrives at a landmark.
 
-        There are none if the chains are so short that their first states will do.
+        There are none if the chains are so short that their first states will do, unless they are
+        part of a longer one.
         """
         indices, steps, stride = self._span
         if stride != 1 or steps == 1:
             return range(0)
-        return _marked_steps(len(self._times.grid) - 1, indices[0], steps, self._size)
+        grid_steps = len(self._times.grid) - 1
+        is_part = self._is_stretch or keep is Keep.LANDMARKS
+        if not is_part and steps <= landmarks(grid_steps).step:
+            return range(0)
+        marks = kept_landmarks(grid_steps, self._kernel.space)
+        return range((marks[-1] - indices[0] - 1) % marks.step, steps, marks.step)
 
     def landmarks(self) -> Iterator[tuple[range, Data]]:
         indices, marked = self._span[0], self._marked
@@ -173,7 +201,7 @@ class TracedChains(Chains):
     def resume(self, u: Data) -> None:
         self._starts, steps = u, self._span[1]
         if steps > self._window:
-            self._forward(u, None, None, None, Keep.DERIVATIVES)
+            self._forward(u, None, None, None, Keep.DERIVATIVES, range(0))
         else:
             self._windows = [_StoredWindow(0, steps, as_rows(u), [None] * len(self._tiles))]
 
@@ -205,26 +233,34 @@ class TracedChains(Chains):
         return total
 
     def states(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
-        indices, _, stride = self._span
-        tiles = (
-            self._tiles
-            if len(self._windows) == 1
-            else [slice(i, i + 1) for i in range(len(indices))]
-        )
+        indices, steps, stride = self._span
+        most = max(_PIECE_BYTES // (8 * self._size), 1)
+        tiles: Sequence[slice] = self._tiles
+        if len(self._windows) > 1 or (steps > 1 and len(indices[tiles[0]]) * steps > most):
+            count = max(most // steps, 1) if len(self._windows) == 1 else 1
+            tiles = [slice(i, i + count) for i in range(0, len(indices), count)]
         for tile in tiles:
             for window in self._windows:
                 job = self._replayed(window, tile)
-                points = range(job.indices[0], job.indices[-1] + job.steps * stride, stride)
-                if (
-                    wanted is not None
-                    and np.ptp(np.searchsorted(wanted, [points[0], points.stop])) == 0
-                ):
-                    continue
-                rows = np.empty((len(job.indices), job.steps, self._size))
-                rows[:, 0] = job.start
-                if job.steps > 1:
-                    self._run_or_bisect(job._replace(steps=job.steps - 1, keep=rows[:, 1:]))
-                yield points, as_block(rows.reshape(-1, self._size), self._starts.dtype)
+                span = [job.indices[0], job.indices[-1] + job.steps * stride]
+                if wanted is None or np.ptp(np.searchsorted(wanted, span)):
+                    yield from self._in_pieces(job, most)
+
+    def _in_pieces(self, job: Job, most: int) -> Iterator[tuple[range, Data]]:
+        """The states that a forward job steps from, for at `most` so many steps at a time."""
+        start, stride = job.start, job.stride
+        for first in range(0, job.steps, most):
+            count = min(most, job.steps - first)
+            taken = count - (first + count == job.steps)  # The job's last step is not needed.
+            rows = np.empty((len(start), taken + 1, self._size))
+            rows[:, 0] = start
+            if taken:
+                part = job.window(first, first + taken, start, np.empty_like(job.end))
+                self._run_or_bisect(part._replace(keep=rows[:, 1:]))
+                start = part.end
+            indices = shifted(job.indices, first * stride)
+            points = range(indices[0], indices[-1] + count * stride, stride)
+            yield points, as_block(rows[:, :count].reshape(-1, self._size), self._starts.dtype)
 
     def for_reading(self) -> Chains:
         twin = object.__new__(TracedChains)  # `copy.copy` takes several times as long.
@@ -396,15 +432,6 @@ class TracedChains(Chains):
             if block is not None and rows is not None:
                 block += as_block(rows[..., n:], block.dtype)
         return total
-
-
-@lru_cache(maxsize=256)
-def _marked_steps(grid_steps: int, first: int, steps: int, size: int) -> range:
-    marks = landmarks(grid_steps)
-    if len(marks) < 2 or steps <= marks.step:
-        return range(0)
-    marks = thinned(marks, max(_LANDMARK_BYTES // (8 * size), 4))
-    return range((marks[-1] - first - 1) % marks.step, steps, marks.step)
 
 
 def _add(sums: Sums, sweeps: Sweeps, found: list[Any]) -> None:

@@ -14,6 +14,7 @@ _KEPT_BYTES = 2**26
 This pays for a single chain, and for long chains whose steps save at most `_SMALL_BYTES` each.
 """
 _SMALL_BYTES = 64
+_LONG_WINDOW = 16
 _TILE_COST, _WINDOW_COST = 10**8, 10**9
 """In operations. A call must not run for long, as it does not look for interrupts."""
 _BATCH_BYTES, _BATCH_CHAINS, _BATCH_STEPS = 2**20, 8192, 256
@@ -28,6 +29,8 @@ class Tiling(NamedTuple):
 
     For the others, that is recomputed. It is 0 unless a whole window fits.
     """
+    long_window: int
+    """The `window` for a single chain that saves all steps, and so had better store few starts."""
 
 
 @lru_cache(maxsize=1024)
@@ -59,4 +62,5 @@ def tiling(
     if chains * steps == 1 or steps * saved <= 4 * size:
         kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)
-    return Tiling(window, tiles, kept if kept >= window else 0)
+    long_window = max(window, min(_LONG_WINDOW, _WINDOW_COST // cost, steps))
+    return Tiling(window, tiles, kept if kept >= window else 0, long_window)

@@ -1,11 +1,14 @@
 """Chains written over a kernel's batches, for any engine that has no loop of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from tapebraid._engines.budget import Costs
 from tapebraid._engines.chains import Bars, Chains, Destination, Indices, Keep
-from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.checkpoints import window_of
+from tapebraid._engines.kernel import BATCH_BYTES, Kernel
 from tapebraid._engines.times import Times, shifted
 from tapebraid._vectors.arrays import SCALARS
+from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
 
 _LONG = 16
@@ -21,6 +24,8 @@ class _Tile(Chains):
         self._kernel, self._times, self._steps, self._p = kernel, times, steps, p
         self._objective, self._space = objective, kernel.space
         self._visited: list[tuple[Times, Data]] = []
+        state = max(self._space.nbytes, 1)
+        self.costs, self.footprint = Costs(state, state), len(times) * steps * state
 
     def states(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
         return ((times.index, u) for times, u in self._visited)
@@ -135,6 +140,11 @@ class _Lockstep(_Tile):
 class _SingleChain(_Tile):
     """One chain. The step takes it in one call, and the objective takes its states as a batch."""
 
+    _is_stretch = False
+
+    def store_all(self) -> None:
+        self._is_stretch = True
+
     def _scanned(self, u: Data, g: Data | None, steps: int) -> tuple[Times, Data]:
         """The times of all steps, and a block of `u` and the states after the first `steps`."""
         times, path = self._times.along(self._steps), self._space.zeros(steps + 1)
@@ -160,30 +170,41 @@ class _SingleChain(_Tile):
         self._visited = [self._scanned(u, None, self._steps - 1)]
 
     def vjp(self, bars: Bars) -> None:
-        space, [(times, u)] = self._space, self._visited
-        path_bar = space.zeros(self._steps + 1)
-        if bars.states is not None:
-            space.assign(path_bar[1:], 1, bars.states[0])
-        if bars.ends is not None:
-            space.accumulate(path_bar[-1:], 1, bars.ends)
-        self._sum_vjp(u, times, bars.total, path_bar[:-1], bars.p)
-        # If only the objective is seeded, nothing depends on the last step.
-        steps = self._steps - (bars.states is None and bars.ends is None)
-        self._kernel.scan_vjp(u[:steps], times[:steps], self._p, path_bar[: steps + 1], bars.p)
-        if bars.g is not None:
-            _deliver(space, (bars.g[0][0], bars.g[1]), path_bar[1:])
-        _deliver(space, bars.u, path_bar[:1])
+        """It goes back a batch at a time, so that it never holds a bar for every state."""
+        space, [(times, u)], bar = self._space, self._visited, bars.ends
+        for part in self._parts_backwards():
+            count = part.stop - part.start
+            path_bar = space.zeros(count + 1)
+            if bars.states is not None:
+                space.assign(path_bar[1:], 1, bars.states[0, part])
+            if bar is not None:
+                space.accumulate(path_bar[-1:], 1, bar)
+            self._sum_vjp(u[part], times[part], bars.total, path_bar[:-1], bars.p)
+            # If only the objective is seeded, nothing depends on the last step.
+            count -= bars.states is None and bar is None
+            taken = slice(part.start, part.start + count)
+            self._kernel.scan_vjp(u[taken], times[taken], self._p, path_bar[: count + 1], bars.p)
+            if bars.g is not None:
+                _deliver(space, (bars.g[0][0, part], bars.g[1]), path_bar[1:])
+            bar = path_bar[:1]
+        _deliver(space, bars.u, bar)
+
+    def _parts_backwards(self) -> Iterable[slice]:
+        if self._is_stretch and isinstance(self._space, OpaqueSpace):  # Its objects may be large.
+            size = window_of(self._space, BATCH_BYTES)
+            return (slice(max(end - size, 0), end) for end in range(self._steps, 0, -size))
+        return self._kernel.batches(self._steps, backwards=True)
 
     def _each_step(self) -> Iterator[tuple[Times, Data]]:
         [(times, u)] = self._visited
         return ((times[i : i + 1], u[i : i + 1]) for i in range(self._steps))
 
 
-class _Tiled(Chains):
+class Tiled(Chains):
     """More chains than fit one batch, or a few long ones. Each tile takes all its steps in turn."""
 
     def __init__(self, tiles: list[tuple[slice, Chains]]) -> None:
-        self._tiles = tiles
+        self._tiles, self.footprint = tiles, sum(tile.footprint for _, tile in tiles)
 
     def forward(
         self, u: Data, g: Data | None, states: Data | None, ends: Data | None, keep: Keep
@@ -212,7 +233,10 @@ class _Tiled(Chains):
         )
 
     def states(self, wanted: Indices | None = None) -> Iterator[tuple[range, Data]]:
-        return (piece for _, tile in self._tiles for piece in tile.states())
+        return (piece for _, tile in self._tiles for piece in tile.states(wanted))
+
+    def landmarks(self) -> Iterator[tuple[range, Data]]:
+        return (piece for _, tile in self._tiles for piece in tile.landmarks())
 
     def in_order(self) -> Iterator[tuple[int, Data]]:
         return (point for _, tile in self._tiles for point in tile.in_order())
@@ -238,7 +262,7 @@ def batched_chains(
         parts = [slice(i, i + 1) for i in range(count)]
     else:
         parts = list(kernel.batches(count))
-    return tile(times) if len(parts) == 1 else _Tiled([(x, tile(times[x])) for x in parts])
+    return tile(times) if len(parts) == 1 else Tiled([(x, tile(times[x])) for x in parts])
 
 
 def _part(block: Data | None, rows: slice) -> Data | None:
