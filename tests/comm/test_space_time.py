@@ -81,7 +81,7 @@ CASES = {
     "piggyback": (SMALL, {"method": tb.MGRIT(2, 2), "adjoint": "piggyback", "anderson": 2}),
     "lopsided Parareal": (LOPSIDED, {"method": tb.Parareal(8)}),
     "lopsided checkpoints": (LOPSIDED, {"method": tb.Sequential(checkpoints=4)}),
-    "lopsided budget": (LOPSIDED, {"memory": 4 * 160_000}),
+    "lopsided budget": (LOPSIDED, {"method": tb.Sequential(), "memory": 4 * 160_000}),
     "lopsided budget for Parareal": (LOPSIDED, {"method": tb.Parareal(2), "memory": 26 * 160_000}),
 }
 
