@@ -65,6 +65,19 @@ def spread(
     return results
 
 
+def together(work: Callable[[int], object], threads: int) -> None:
+    """Call ``work(0)`` on this thread, and ``work(1)`` and so on on others, which are not waited for.
+
+    The calls must agree among themselves who does what, and the first must return only when all is
+    done.
+    """
+    try:
+        for who in range(1, threads):
+            _pool(threads - 1, os.getpid()).submit(work, who)
+    finally:  # Even after an interrupt, the others may have begun, and must not be left working.
+        work(0)
+
+
 def by_rows(work: Callable[..., Any], threads: int, first: Any, *others: Any) -> list[Any]:
     """Cut equally long blocks into a range of rows for each thread, and call `work` on each range.
 

@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from tapebraid._compiler.array.traced import Traced, node_of, traced
 from tapebraid._compiler.ir.core import MultiResultOp, Op, make_results
+from tapebraid._compiler.ir.rearrange import Piece, rearranged
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import static_gather
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
@@ -31,6 +32,13 @@ def bind_static_gather(sources: Derivatives, codes: NDArray, dtype: DType) -> Ar
     nodes = [None if x is None else node_of(x) for x in sources]
     node = static_gather(nodes, codes, dtype)
     return traced(node) if Traced in map(type, sources) else node.value
+
+
+def bind_rearranged(pieces: Sequence[Piece], shape: Shape, dtype: DType) -> Array:
+    """`rearranged` for pieces of plain or traced arrays in place of nodes."""
+    nodes = {id(x): node_of(x) for x, _, _ in pieces if x is not None}
+    node = rearranged((x._replace(arg=nodes.get(id(x.arg))) for x in pieces), shape, dtype)
+    return traced(node) if any(type(piece.arg) is Traced for piece in pieces) else node.value
 
 
 def require(condition: Array) -> None:

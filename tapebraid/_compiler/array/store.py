@@ -10,24 +10,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
+from tapebraid._compiler.array.places import Picked, Places, base_of, layout_of, places_of
+from tapebraid._compiler.ir.boxes import Box, Strided, difference, is_large, whole
 from tapebraid._compiler.ir.core import Node, constant
+from tapebraid._compiler.ir.rearrange import Piece, is_small_part, read_through, rearranged
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.static_gather import (
-    POSITION,
     SHIFT,
     positions,
     static_gather,
     static_gather_few,
 )
-from tapebraid._compiler.ir.types import Array, NDArray
+from tapebraid._compiler.ir.types import Array, NDArray, Shape
 
 UNKNOWN_ORDER = (
     "it writes to an array or to its ravel, reshape or contiguous form, and then uses the other. "
     "Whether these share their entries depends on the array's order in memory, which a trace does "
     "not know here. Take a .copy() of the array first, or write with .flat[...]"
 )
+_MOST_BOXES = 96
+"""A large store that has been cut into more boxes than this goes over to a table."""
 
 
 @dataclass
@@ -41,19 +44,35 @@ class _Family:
 class Store:
     """The entries of an array, which all views of that array share.
 
-    A store starts as one node. A write to some of its entries only updates a table of codes, which
-    says for each entry which node it comes from. A read turns those codes into a `StaticGather`. So
-    filling an array entry by entry makes one node, and not one copy of the array for each entry.
+    A store starts as one node. A write to some of its entries only notes which node they now come
+    from, and a read turns those notes into a node. So filling an array entry by entry makes one
+    node, and not one copy of the array for each entry. The notes are a table of codes, as for a
+    `StaticGather`. While a large store is written to only by slices, they are a list of boxes.
     """
 
-    __slots__ = ("_codes", "_seen", "_sources", "_whole", "dtype", "family", "shape")
+    __slots__ = (
+        "_boxes",
+        "_codes",
+        "_seen",
+        "_sources",
+        "_whole",
+        "_written",
+        "dtype",
+        "family",
+        "shape",
+    )
 
     def __init__(self, node: Node) -> None:
-        self._whole: Node | None = node
-        self._codes: Any = None
+        self._restart(node)
+        self._written: list[Places] = []
         self.shape, self.dtype = node.shape, node.dtype
         self.family: _Family | None = None
         self._seen = 0
+
+    def _restart(self, node: Node) -> None:
+        self._whole: Node | None = node
+        self._codes: Any = None
+        self._boxes: list[tuple[Box, Piece]] | None = None
 
     def possible_view(self, node: Node, memory: int) -> "Store":
         """A store for `node`, of which it is not known whether NumPy would make it a view of this
@@ -74,46 +93,116 @@ class Store:
                 raise Untraceable(UNKNOWN_ORDER)
             self._seen = family.writes = family.writes + writes
 
-    def read(self, places: Any) -> Node:
+    def read(self, places: Places | None) -> Node:
         """The entries at the flat `places`, or all of them for None."""
         self._use()
-        if self._whole is not None:
-            return (
-                self._whole if places is None else static_gather([self._whole], places, self.dtype)
-            )
-        if places is not None:
+        if places is None:
+            return self._all()
+        if isinstance(places, Picked):
+            return self._read_picked(places)
+        if self._whole is None and self._codes is not None:
             return static_gather(self._sources, self._codes[places], self.dtype)
-        self._whole = static_gather(
-            self._sources, self._codes.reshape(self.shape).copy(), self.dtype
-        )
-        return self._whole
+        return static_gather([self._all()], places, self.dtype)
+
+    def _all(self) -> Node:
+        if self._whole is not None:
+            return self._whole
+        if self._boxes is not None:
+            node = rearranged((piece for _, piece in self._boxes), self.shape, self.dtype)
+        else:
+            node = static_gather(self._sources, self._codes.reshape(self.shape).copy(), self.dtype)
+        self._whole = node
+        if is_large(self.shape):
+            self._restart(node)
+        return node
+
+    def _read_picked(self, places: Picked) -> Node:
+        pieces = []
+        if self._whole is None and all(is_small_part(x.source, self.shape) for x in places.pieces):
+            if self._boxes is None:
+                return static_gather(self._sources, self._codes[places.table()], self.dtype)
+            pieces = [read_through(piece, self._boxes, self.shape) for piece in places.pieces]
+        if not pieces or None in pieces:
+            pieces = [[piece._replace(arg=self._all()) for piece in places.pieces]]
+        return rearranged((x for each in pieces for x in each or ()), places.shape, self.dtype)
 
     def entry(self, place: int) -> Node:
-        """The one entry at the flat `place`. This is quicker than `read`."""
+        """The one entry at the flat `place` of a small store. This is quicker than `read`."""
         self._use()
         if self._whole is not None:
             return static_gather_few([self._whole], [place], (), self.dtype)
         return static_gather_few(self._sources, [self._codes.item(place)], (), self.dtype)
 
-    def write(self, places: Any, node: Node) -> None:
+    def write(self, places: Places | None, node: Node) -> None:
         """Broadcast `node` to the flat `places`, or to all entries for None."""
         self._use(writes=1)
         if places is None:
             if node.shape == self.shape:
-                self._whole, self._codes = node, None
+                self._restart(node)
+                self._written = []
                 return
-            places = positions(self.shape)
+            places = places_of(layout_of(self.shape))
+        self._written.append(places)
+        if isinstance(places, Picked):
+            if self._write_boxes(places, node):
+                return
+            places = places.table()
         if self._codes is None:
-            self._sources, self._codes = [self._whole], positions(self.shape).ravel().copy()
+            self._sources, self._codes = [self._all()], positions(self.shape).ravel().copy()
         codes = np.empty(np.shape(places), np.int64)
         codes[...] = positions(node.shape) + (len(self._sources) << SHIFT)
         self._codes[places] = codes
         self._sources.append(node)
         self._whole = None
 
+    def _write_boxes(self, places: Picked, node: Node) -> bool:
+        """Write to a large store by boxes. False if that cannot be done, and nothing is written."""
+        # Only a table can tell, entry by entry, whether a derivative reaches a transparent node.
+        is_table = self._codes is not None or len(self._boxes or ()) > _MOST_BOXES
+        if is_table or node.op.transparent or not is_large(self.shape):
+            return False
+        value = _broadcast(node, places.shape)
+        new = [Piece(value, piece.source, piece.target) for piece in places.pieces]
+        boxes = [piece.boxed(self.shape) for piece in new]
+        if None in boxes:
+            return False
+        # ``a[key] += b`` ends by assigning the view to itself.
+        if self._whole is not None and self._whole.value is None:
+            if self._read_picked(places) is value:
+                return True
+        if self._boxes is None:
+            everything = Strided.of(self.shape)
+            self._boxes = [(whole(self.shape), Piece(self._whole, everything, everything))]
+        for box, piece in filter(None, boxes):
+            self._boxes = [
+                (part, old.part(_relative(part, outer)))
+                for outer, old in self._boxes
+                for part in difference(outer, box)
+            ]
+            self._boxes.append((box, piece))
+        self._whole = None
+        return True
+
     def written(self) -> Any:
         """A flat mask of the entries that were written to, since all were last replaced at once."""
-        return np.zeros(self.shape, bool).ravel() if self._codes is None else self._codes > POSITION
+        mask = np.zeros(self.shape, bool).ravel()
+        for places in self._written:
+            mask[places.table() if isinstance(places, Picked) else places] = True
+        return mask
+
+
+def _broadcast(node: Node, shape: Shape) -> Node:
+    """`node` in this `shape`, as an assignment would broadcast it."""
+    layout = layout_of(node.shape)
+    extra = max(layout.ndim - len(shape), 0)
+    if layout.shape[:extra] == (1,) * extra:
+        layout = layout[(0,) * extra + (...,)]
+    return Store(node).read(places_of(np.broadcast_to(layout, shape)))
+
+
+def _relative(part: Box, box: Box) -> Box:
+    """`part`, counted from the corner of `box`."""
+    return tuple([(a - low, b - low) for (a, b), (low, _) in zip(part, box, strict=True)])
 
 
 class Lens(Store):
@@ -134,26 +223,29 @@ class Lens(Store):
 
     def _refresh(self) -> None:
         if self._writes != current.get().writes:
-            self._whole, self._codes, self._writes = self._get(), None, current.get().writes
+            self._restart(self._get())
+            self._writes = current.get().writes
 
-    def read(self, places: Any) -> Node:
+    def read(self, places: Places | None) -> Node:
         self._refresh()
         return super().read(places)
 
     def entry(self, place: int) -> Node:
         return self.read(place)
 
-    def write(self, places: Any, node: Node) -> None:
+    def write(self, places: Places | None, node: Node) -> None:
         self._refresh()
         super().write(places, node)
         self._put(super().read(None))
 
 
-def base_of(array: NDArray) -> Any:
-    """The array that owns the memory of `array`."""
-    while isinstance(array.base, np.ndarray):
-        array = array.base
-    return array
+def store_for(base: NDArray) -> Store:
+    """A store with the entries of the plain array `base`, in their order in memory."""
+    entries = base.ravel("K")
+    # A large store needs the array's axes, for its slices to be boxes.
+    if is_large(base.shape):
+        entries = entries.reshape(base.shape[:: 1 if base.flags.c_contiguous else -1])
+    return Store(constant(entries))
 
 
 def new_overlay(base: NDArray) -> Store:
@@ -163,7 +255,7 @@ def new_overlay(base: NDArray) -> Store:
             "it writes a traced value to an array that comes from code which is not traced. Take "
             "a copy of that array with np.array first"
         )
-    store = Store(constant(base.ravel("K")))
+    store = store_for(base)
     current.get().overlays[id(base)] = base, store
     return store
 
@@ -177,17 +269,3 @@ def expose(values: Sequence[Any]) -> None:
         current.get().exposed[id(base)] = base
 
 
-def is_view(result: Any, array: NDArray) -> bool:
-    """Whether `result`, or each array in a list of results, shares memory with `array`."""
-    if isinstance(result, (list, tuple)):
-        return all(is_view(part, array) for part in result)
-    return type(result) is np.ndarray and np.may_share_memory(result, array)
-
-
-def places_in(base: NDArray, view: NDArray) -> Any:
-    """For each entry of `view`, its flat position in the memory of `base`."""
-    if not base.flags.forc or base.dtype != view.dtype:
-        raise Untraceable("it writes to an array that shares memory with one of another layout")
-    start = (view.ctypes.data - base.ctypes.data) // base.itemsize
-    strides = [stride // base.itemsize * 8 for stride in view.strides]
-    return as_strided(positions((base.size,))[start:], view.shape, strides, writeable=False)

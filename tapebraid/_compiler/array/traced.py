@@ -14,19 +14,21 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.dispatch import ANY_FUNCTION, FUNCTIONS
-from tapebraid._compiler.array.store import (
-    UNKNOWN_ORDER,
-    Lens,
-    Store,
+from tapebraid._compiler.array.places import (
+    along,
     base_of,
+    indexed_places,
+    is_blank,
     is_view,
-    new_overlay,
-    places_in,
+    layout_in,
+    layout_of,
+    moved_places,
+    places_of,
 )
+from tapebraid._compiler.array.store import UNKNOWN_ORDER, Lens, Store, new_overlay
 from tapebraid._compiler.ir.core import CONSTANT, INPUT, Node, constant
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
-from tapebraid._compiler.ir.static_gather import positions
-from tapebraid._compiler.ir.types import Shape
+from tapebraid._compiler.ir.types import NDArray, Shape
 from tapebraid._numerics.factors import Factors
 
 NUMBERS = frozenset({bool, int, float, complex})
@@ -77,7 +79,7 @@ class Traced:
     """Code that flattens trees looks for this name, to tell a traced number from a static leaf."""
 
     def __init__(self, store: Store | None, view: Any = None, layout_known: bool = True) -> None:
-        """With a `store`, `view` holds flat positions in it, or is None for all of it.
+        """With a `store`, `view` is the layout of its entries there, or None for all of them.
 
         Without a store, `view` is the plain array to wrap.
         """
@@ -92,11 +94,11 @@ class Traced:
     # Reading and writing
 
     def _located(self) -> tuple[Store | None, Any]:
-        """The store that holds its entries and their positions, or None and the plain array."""
+        """The store that holds its entries and their layout, or None and the plain array."""
         if self._store is None and (trace := current.get(None)) and trace.overlays:
             overlay = trace.overlays.get(id(base_of(self._view)))
             if overlay is not None:
-                return overlay[1], places_in(overlay[0], self._view)
+                return overlay[1], layout_in(overlay[0], self._view)
         return self._store, self._view
 
     @property
@@ -104,11 +106,13 @@ class Traced:
         """The node for the entries that it holds at this moment."""
         if self._store is None:
             store, view = self._located()
-            return constant(view) if store is None else store.read(view)
-        if self._view is None or (trace := current.get(None)) is None:
-            return self._store.read(self._view)
+            return constant(view) if store is None else store.read(places_of(view))
+        if self._view is None:
+            return self._store.read(None)
+        if (trace := current.get(None)) is None:
+            return self._store.read(places_of(self._view))
         if self._last is None or self._last[0] != trace.writes:
-            self._last = trace.writes, self._store.read(self._view)
+            self._last = trace.writes, self._store.read(places_of(self._view))
         return self._last[1]
 
     @property
@@ -129,10 +133,10 @@ class Traced:
             if node.op is CONSTANT:
                 self._view[key] = node.value
                 return
-            places, store = places_in(base, places), new_overlay(base)
+            places, store = layout_in(base, places), new_overlay(base)
         if places is None and key is not Ellipsis:
-            places = positions(self.shape)
-        store.write(None if places is None else places[key], node)
+            places = layout_of(self.shape)
+        store.write(None if places is None else indexed_places(places, key), node)
 
     def _before_writing(self) -> Any:
         """Back up a plain array that outlasts the call. Returns the array that owns its memory."""
@@ -156,7 +160,7 @@ class Traced:
     @property
     def layout(self) -> Any:
         """A plain array whose entries lie in memory as its own do."""
-        return positions(self.shape) if self._view is None else self._view
+        return layout_of(self.shape) if self._view is None else self._view
 
     def view_or_copy(self, function: Callable[[Any], Any], *, layout_known: bool) -> "Traced":
         """Like `rearranged`, for a result that NumPy might make either a view or a copy.
@@ -182,10 +186,11 @@ class Traced:
 
         return Traced(Lens(lambda: unchanged(self.node), refuse, whole), None, layout_known)
 
-    def rearranged(self, function: Callable[[Any], Any]) -> Any:
+    def rearranged(self, function: Callable[[Any], Any], key: Any = None) -> Any:
         """Apply a `function` that only moves entries, such as a slice or a transpose.
 
-        The function is run on an array of positions. The result is a view wherever NumPy gives one.
+        The function is run on the layout. The result is a view wherever NumPy gives one. If the
+        function is an indexing, `key` holds its items.
         """
         store, view = self._located()
         if self._store is None and (store is None or is_view(function(self._view), self._view)):
@@ -194,28 +199,44 @@ class Traced:
                 part.layout_known = part.ndim < 2 and not is_view(part._view, self._view)
             return result
         assert store is not None
-        view = positions(self.shape) if view is None else view
+        view = layout_of(self.shape) if view is None else view
 
-        def convert(places: Any) -> Any:
-            if not self.scalar and is_view(places, view):
-                return Traced(store, places, self.layout_known)
-            new = traced(store.read(places))
-            if places.ndim > 1:
-                new.layout_known = self.layout_known and places.flags.c_contiguous
+        def convert(moved: Any) -> Any:
+            if not self.scalar and is_view(moved, view):
+                return Traced(store, moved, self.layout_known)
+            if not is_blank(view) or not moved.size:
+                new = traced(store.read(moved.astype(np.int64, copy=False)))
+            elif key is not None:
+                new = traced(store.read(indexed_places(view, key)))
+            elif is_view(dense := function(layout := layout_of(self.shape)), layout):
+                # It would be a view of a contiguous copy, as a reshaped slice is.
+                new = traced(Store(self.node).read(places_of(dense)))
+            else:
+                new = traced(store.read(moved_places(view, function)))
+            if moved.ndim > 1:
+                new.layout_known = self.layout_known and moved.flags.c_contiguous
             return new
 
-        moved = function(view)
-        if isinstance(moved, (list, tuple)):
-            return type(moved)(map(convert, moved))
-        return convert(moved)
+        found = function(view)
+        if isinstance(found, (list, tuple)):
+            return type(found)(map(convert, found))
+        return convert(found)
+
+    def taken(self, index: NDArray, axis: int) -> Any:
+        """``np.take(self, index, axis)``, in pieces if the constant `index` is a few even runs."""
+        store, view = self._located()
+        picked = store and along(layout_of(self.shape) if view is None else view, axis, index)
+        if store is None or picked is None:
+            return self[(slice(None),) * axis + (index,)]
+        return traced(store.read(picked))
 
     def __getitem__(self, key: Any) -> Any:
         if type(key) is int and self._store is not None and len(self._shape) == 1:
-            view = positions(self._shape) if self._view is None else self._view
-            return traced(self._store.entry(int(view[key])))
+            if not is_blank(view := self.layout):
+                return traced(self._store.entry(int(view[key])))
         if type(key) not in (int, slice) and not is_plain(key := plain(key)):
             return FUNCTIONS[operator.getitem](self, key)
-        return self.rearranged(lambda array: array[key])
+        return self.rearranged(lambda array: array[key], key if type(key) is tuple else (key,))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if self.scalar:

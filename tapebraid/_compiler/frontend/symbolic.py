@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.store import Store
+from tapebraid._compiler.array.store import Store, store_for
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.frontend.branches import (
     MOST_PATHS,
@@ -22,7 +22,7 @@ from tapebraid._compiler.frontend.environment import EnvironmentLog
 from tapebraid._compiler.frontend.refusals import STALE
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.stand_ins import user_scope
-from tapebraid._compiler.ir.core import CONSTANT, Node, Program, constant, placeholder
+from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
 from tapebraid._compiler.ir.graph import ancestors, extract_program
 from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.recording import Recording, Untraceable
@@ -179,7 +179,7 @@ class _ScratchArrays:
     def forget(self) -> bool:
         """Make the entries written so far unknown in later runs. Returns whether there are any."""
         for key, written in self._written.items():
-            store = Store(constant(self._recorded.captured[key].ravel("K")))
+            store = store_for(self._recorded.captured[key])
             self._unknown.add(anything := placeholder((), store.dtype))
             store.write(np.flatnonzero(written), anything)
             self._forgotten[key] = store.read(None)

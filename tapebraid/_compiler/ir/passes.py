@@ -13,7 +13,7 @@ from tapebraid._compiler.ir.core import INPUT, Node
 from tapebraid._compiler.ir.graph import ancestors, extract_program
 
 PassName = Literal[
-    "trace", "exact rounding", "vjp", "jvp", "saving", "hoisting", "expansion", "llvm"
+    "trace", "exact rounding", "vjp", "jvp", "saving", "hoisting", "expansion", "nests", "llvm"
 ]
 """The passes, in the order in which a program meets them."""
 

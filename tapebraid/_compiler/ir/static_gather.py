@@ -1,7 +1,8 @@
-"""The one operation for all moves of entries whose positions are known while tracing.
+"""Moves of entries whose positions are known while tracing, as a table.
 
-Indexing, assignment, reshaping, concatenation, shifts and padding all become a `StaticGather`. It
-holds one integer code for each entry of its result. The code ``argument << SHIFT | position`` names
+On small arrays, indexing, assignment, reshaping, concatenation, shifts and padding all become a
+`StaticGather`. On large ones only irregular indexing does, and the rest becomes a `Rearrange`. A
+gather holds one integer code for each entry of its result. The code ``argument << SHIFT | position`` names
 an argument and a flat position in it, and the code `ZERO` stands for a zero.
 
 The codes come from NumPy itself: the user's operation is applied to arrays of codes in place of the
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op, constant
 from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, DType, NDArray, Shape
 
@@ -108,9 +110,13 @@ class StaticGather(Op):
         return f"static_gather[{'; '.join(f'{text(a)} from {text(b)}' for a, b in self._moves)}]"
 
 
-@lru_cache(maxsize=64)
 def positions(shape: Shape) -> NDArray:
     """A read-only array of this `shape` that holds the flat position of each entry."""
+    return _positions.__wrapped__(shape) if is_large(shape) else _positions(shape)
+
+
+@lru_cache(maxsize=64)
+def _positions(shape: Shape) -> NDArray:
     array = np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
     array.flags.writeable = False
     return array

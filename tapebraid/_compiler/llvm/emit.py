@@ -53,11 +53,11 @@ class Target:
 
     def combining(self, ufunc: np.ufunc, dtype: DType = REAL) -> Combine:
         """The code that combines two entries of `dtype` by `ufunc`, in their form in memory."""
-        held = _held_as(dtype)
+        held = held_as(dtype)
         return lambda v, a, b: self.arithmetic.emit(v, Ufunc(ufunc), [a, b], [held] * 2, held)
 
 
-def _held_as(dtype: DType) -> Any:
+def held_as(dtype: DType) -> Any:
     """The dtype of an entry in memory, where truth values and all floats are doubles."""
     return dtype if dtype.kind in "iu" else REAL
 
@@ -372,7 +372,7 @@ class Frame:
         else:
             ufunc, places = np.add, op.places.array.ravel()
         if max(size, self._sizes[arg]) > self._target.limit:
-            neutral = element(neutral_of(ufunc, dtype), _held_as(dtype))
+            neutral = element(neutral_of(ufunc, dtype), held_as(dtype))
             combine = self._target.combining(ufunc, dtype)
             self._arena.fill(dest := self._new(i, size), size, neutral)
             self._loop(arg, None, len(places), dest, places, combine, neutral)

@@ -7,29 +7,32 @@ a large product, becomes a `NumpyCallback`.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.bind import bind, bind_static_gather
+from tapebraid._compiler.array.bind import bind, bind_rearranged, bind_static_gather
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of
-from tapebraid._compiler.ir.control_flow import While
+from tapebraid._compiler.ir.control_flow import Scan, While
 from tapebraid._compiler.ir.core import (
     Item,
     Literal,
     MultiResultOp,
+    Node,
     Op,
     Program,
     make_results,
     placeholder,
 )
-from tapebraid._compiler.ir.graph import extract_program
+from tapebraid._compiler.ir.graph import extract_program, rewritten
 from tapebraid._compiler.ir.passes import report_pass
+from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.recording import Recording
-from tapebraid._compiler.ir.static_gather import StaticGather
+from tapebraid._compiler.ir.static_gather import StaticGather, static_gather
 from tapebraid._compiler.ir.types import Array, ArrayType, DType, Shape
 from tapebraid._compiler.llvm.arithmetic import supports
 from tapebraid._compiler.primitives.callback import NumpyCallback, real_parts, real_types
@@ -65,12 +68,14 @@ Parts = tuple[Array, ...]
 """A real value alone, or the two parts of a complex one."""
 
 
-def expand(program: Program) -> Program:
+def expand(program: Program, *, as_tables: bool = True) -> Program:
     """`program` in the operations that the emitter knows.
 
-    Each complex input and output becomes two real ones.
+    Each complex input and output becomes two real ones. With `as_tables`, each `Rearrange` becomes
+    a `StaticGather`.
     """
     expanded = _expand(program)
+    expanded = _tabulated(expanded) if as_tables else expanded
     report_pass("expansion", expanded)
     return expanded
 
@@ -84,6 +89,22 @@ def _expand(program: Program) -> Program:
             values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
         outputs = [node_of(part) for i in program.outputs for part in values[i]]
         return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
+
+
+def _tabulated(program: Program) -> Program:
+    if not any(isinstance(line.op, Rearrange) for line in program.all_instructions()):
+        return program
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if isinstance(node.op, Rearrange):
+            return static_gather(args, node.op.codes(), node.dtype)
+        if isinstance(node.op, (While, Scan)):
+            return replace(node.op, body=_tabulated(node.op.body)).make(args)
+        return None
+
+    with Recording(symbolic=True):
+        inputs = [placeholder(*kind) for kind in program.inputs]
+        return extract_program(inputs, rewritten(program.replay(inputs), rule), since=0)[0]
 
 
 def _expanded(
@@ -131,6 +152,8 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: DType) -> Array | None:
     """
     if isinstance(op, StaticGather):
         return bind_static_gather(x, op.codes.array, dtype)
+    if isinstance(op, Rearrange):
+        return bind_rearranged(op.on(x), shape, dtype)
     if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
         # A sum in single precision is formed in double precision, and rounded once at the end.
         return bind(op, [cast(x[0], float), *x[1:]], shape, float)
@@ -289,7 +312,7 @@ def _complex(op: Op, x: list[Parts], shape: Shape, dtype: DType) -> Parts | None
         return x[0][1:] if isinstance(op, Imag) else (x[0][0], -x[0][1])
     if isinstance(op, MatMul):
         return _multiplied(x[0], x[1], _product)
-    if isinstance(op, (Where, StaticGather, *_AT_PLACES)):
+    if isinstance(op, (Where, StaticGather, Rearrange, *_AT_PLACES)):
         each = partial(_real, op, shape=shape, dtype=dtype)
         return each([parts[0] for parts in x]), each([parts[-1] for parts in x])
     return None

@@ -81,14 +81,13 @@ def _optimize(module: Any, machine: Any) -> None:
 
 
 class MachineCode:
-    """The function `name` of the module `text`, compiled. Its attribute `call` runs it.
+    """The module `text`, compiled.
 
-    The function must take `count` pointers and return an integer. Without `thorough` it is not
-    optimised, which compiles much sooner. The code is freed at the first compilation after this
-    object has gone.
+    Without `thorough` it is not optimised, which compiles much sooner. The code is freed at the
+    first compilation after this object has gone.
     """
 
-    def __init__(self, text: str, name: str, count: int, *, thorough: bool) -> None:
+    def __init__(self, text: str, *, thorough: bool) -> None:
         llvm = _llvm()
         _free_unused()
         context = llvm.create_context()
@@ -107,5 +106,10 @@ class MachineCode:
         self._engine = llvm.create_mcjit_compiler(module, machine)
         weakref.finalize(self, _unused.append, (self._engine, context)).atexit = False
         self._engine.finalize_object()
-        address = self._engine.get_function_address(name)
-        self.call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * count)(address)
+
+    def address(self, name: str) -> int:
+        return int(self._engine.get_function_address(name))
+
+    def function(self, name: str, count: int) -> Any:
+        """The function `name`, which takes `count` pointers and returns an integer."""
+        return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * count)(self.address(name))

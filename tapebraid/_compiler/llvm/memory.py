@@ -175,7 +175,7 @@ class Arena:
                     v.store(pointer, x, stride)
                 if gathers:
                     assert combine is not None
-                    x = _folded(v, v.load(total), self.v.width, combine)
+                    x = folded(v, v.load(total), self.v.width, combine)
                     pointer = self.pointer(firsts[-1])
                     self.v.store(pointer, combine(self.v, self.v.load(pointer), x))
 
@@ -202,7 +202,7 @@ class Arena:
         self.loop(count, [(source, None)], lambda v, x: x[0], dest, None, combine)
 
 
-def _folded(v: Vector, x: Element, width: int, combine: Combine) -> Element:
+def folded(v: Vector, x: Element, width: int, combine: Combine) -> Element:
     """Combine the halves of `x` until `width` lanes are left."""
     while v.width > max(width, 2):
         half = Vector(v.f, v.width // 2)

@@ -1,7 +1,7 @@
 """Functions that make, copy, reshape, join and pad arrays.
 
 Most only move entries. For those, NumPy's own function is run on arrays of positions, and its
-result says where each entry comes from.
+result says where each entry comes from. The commonest have a form in `large` that needs no table.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,11 +14,14 @@ from tapebraid._compiler.array.bind import bind_static_gather
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import COPYING, FUNCTIONS, KEEPING_ORDER, implements
 from tapebraid._compiler.array.order import is_in_rows
+from tapebraid._compiler.array.places import layout_of
 from tapebraid._compiler.array.store import Store
 from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced, wrap
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.static_gather import SHIFT, positions, static_gather_few
 from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy import large
 from tapebraid._compiler.numpy.elementwise import common_type
 from tapebraid._compiler.numpy.selection import Selection
 from tapebraid._compiler.primitives.elementwise import cast
@@ -46,6 +49,12 @@ def _moving(function: Any, a: Array, *args: Any, **options: Any) -> Any:
     return wrap(as_array(a)).rearranged(lambda x: function(x, *args, **options))
 
 
+def _roll(a: Array, shift: Any, axis: Any = None) -> Array:
+    (shift, axis), _ = _settings((shift, axis), {})
+    x = wrap(as_array(a))
+    return large.rolled(x, shift, axis) if is_large(x.shape) else _moving(np.roll, x, shift, axis)
+
+
 def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
     """The entry for `ravel` and `reshape`, which give a view only in some orders in memory."""
     x = wrap(as_array(a))
@@ -53,7 +62,7 @@ def _reshaping(function: Any, a: Array, *args: Any, **options: Any) -> Any:
         return _moving(function, x, *args, **options)
     args, options = _settings(args, options)
     if function is np.reshape:
-        shapes = x.shape, function(positions(x.shape), *args, **options).shape
+        shapes = x.shape, function(layout_of(x.shape), *args, **options).shape
         old, new = ([n for n in shape if n > 1] for shape in shapes)
         # Splitting a vector, or changing only axes of length 1, gives a view in any order.
         if len(old) == 1 or old == new:
@@ -91,7 +100,9 @@ def moved(function: Callable[..., Any], *data: Any) -> Array:
 def _filling(function: Any, data: Any, *args: Any, dtype: Any = None, **options: Any) -> Array:
     """The entry for a `function` that joins arrays or fills in zeros."""
     args, options = _settings(args, options)
-    result = moved(lambda x: function(x, *args, **options), data)
+    result = large.joined(function, data, *args, **options)
+    if result is None:
+        result = moved(lambda x: function(x, *args, **options), data)
     return result if dtype is None else cast(result, dtype)
 
 
@@ -101,8 +112,9 @@ for _function in [*_named(_VIEWING), np.lib.stride_tricks.sliding_window_view]:
     implements(_function, sharing=True)(partial(_moving, _function))
 for _function in (np.reshape, np.ravel):
     implements(_function, sharing=True)(partial(_reshaping, _function))
-for _function in _named("roll tile repeat delete resize") + _named("fftshift ifftshift", np.fft):
+for _function in _named("tile repeat delete resize") + _named("fftshift ifftshift", np.fft):
     FUNCTIONS[_function] = partial(_moving, _function)
+FUNCTIONS[np.roll] = _roll
 for _function in _named(
     "concatenate stack hstack vstack dstack column_stack block diag diagflat tril triu"
 ):
@@ -151,7 +163,8 @@ def _listed(items: Any) -> Array:
         if len({node.dtype for node in nodes}) == 1:
             codes = range(0, len(nodes) << SHIFT, 1 << SHIFT)
             return traced(static_gather_few(nodes, codes, (len(nodes),), nodes[0].dtype))
-    return moved(np.array, items)
+    stacked = large.joined(np.array, items)
+    return moved(np.array, items) if stacked is None else stacked
 
 
 @implements(np.array)
@@ -267,8 +280,12 @@ def _pad(array: Array, pad_width: Any, mode: Any = "constant", **options: Any) -
     x, width = as_array(array), plain(pad_width)
     if mode == "constant" and options.keys() <= {"constant_values"}:
         fill = cast(options.get("constant_values", 0), x.dtype)
+        if is_large(x.shape) and not fill.shape:
+            return large.filled_around(x, width, fill)
         return moved(lambda a, b: np.pad(a, width, constant_values=b), x, fill)
     if mode in ("wrap", "edge", "reflect", "symmetric") and options.get("reflect_type") != "odd":
+        if is_large(x.shape):
+            return large.extended(wrap(x), width, mode)
         return moved(lambda a: np.pad(a, width, mode), x)
     return without_rule(np.pad, (x, width, mode), options)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from tapebraid._compiler.ir.control_flow import Scan, While
 from tapebraid._compiler.ir.core import Item, Op, Program
+from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.primitives.callback import NumpyCallback
 from tapebraid._compiler.primitives.elementwise import Ufunc
@@ -34,7 +35,7 @@ def arithmetic_cost(program: Program) -> int:
             total += _PASSES * sum(map(arithmetic_cost, op.subprograms))
         elif op.pointwise or isinstance(op, Gather):
             total += math.prod(shape)
-        elif args and not isinstance(op, StaticGather):
+        elif args and not isinstance(op, (StaticGather, Rearrange)):
             largest = max(math.prod(shape), *(abs(program.types[i].size) for i in args))
             total += largest * (_COSTLY if op.costly else 1)
     return total

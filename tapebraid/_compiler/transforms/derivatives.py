@@ -6,28 +6,25 @@ derivative at once.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.bind import bind_static_gather
+from tapebraid._compiler.array.bind import bind_rearranged, bind_static_gather
 from tapebraid._compiler.array.convert import as_array
-from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain, traced
+from tapebraid._compiler.array.traced import is_plain, node_of, plain, traced
 from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node, Program, placeholder
 from tapebraid._compiler.ir.graph import between, remade, rewritten
+from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.recording import current
-from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent, StaticGather
+from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.ir.types import Array, Derivatives
 from tapebraid._compiler.primitives.elementwise import Alias, Nudge, cast
-from tapebraid._compiler.primitives.gather import static_scatter_add
+from tapebraid._compiler.transforms.cotangents import PARTIAL, total
 
 Read = Callable[[Node], Array]
 """Turns a node into the array that the rules are given. It is `recorded` or `computed`."""
 
-_MOST_LAYERS = 12
-"""Beyond this many gathers for one cotangent, the remaining terms are scattered."""
 
 
 def recorded(node: Node) -> Array:
@@ -55,7 +52,7 @@ def vjp(
         if bar is not None and node in pieces:
             pieces[node].append(_fitted(bar, node))
     for node in reversed(path):
-        bar = (_totals if node.op.multiple_results else _total)(pieces.pop(node), node)
+        bar = (_totals if node.op.multiple_results else total)(pieces.pop(node), node)
         if bar is None:
             continue
         if type(node.op) is Item:
@@ -65,8 +62,8 @@ def vjp(
         parts = node.op.vjp(wanted, bar, _answer(node, read), *map(read, node.args))
         for arg, on, part in zip(node.args, wanted, parts, strict=False):
             if on and part is not None:
-                pieces[arg].append(part if type(part) is SparseCotangent else _fitted(part, arg))
-    return [_total(pieces[node], node) for node in inputs]
+                pieces[arg].append(part if type(part) in PARTIAL else _fitted(part, arg))
+    return [total(pieces[node], node) for node in inputs]
 
 
 def jvp(
@@ -80,6 +77,8 @@ def jvp(
             continue
         if isinstance(node.op, StaticGather):
             dot = bind_static_gather(given, node.op.codes.array, node.dtype)
+        elif isinstance(node.op, Rearrange):
+            dot = bind_rearranged(node.op.on(given), node.shape, node.dtype)
         elif type(node.op) is Item:
             dot = dots[node.args[0]][node.op.position]
         else:
@@ -142,49 +141,6 @@ def _totals(pieces: list[tuple[int, Array]], node: Node) -> tuple[Array | None, 
     for i, term in pieces:
         totals[i] = term if totals[i] is None else totals[i] + term
     return tuple(totals) if pieces else None
-
-
-def _total(pieces: list[Any], node: Node) -> Array | None:
-    """The cotangent of `node`, which is the sum of the dense and sparse `pieces`."""
-    if len(pieces) == 1 and type(pieces[0]) is not SparseCotangent:
-        return pieces[0]
-    spreads = [piece for piece in pieces if type(piece) is SparseCotangent]
-    terms = [piece for piece in pieces if type(piece) is not SparseCotangent]
-    if any(type(piece.bar) is Traced for piece in spreads):
-        terms += _layers(spreads, node)
-    elif spreads:
-        total = np.zeros(node.size, node.dtype)
-        for bar, sources, places in spreads:
-            np.add.at(total, places, bar.reshape(-1)[sources])
-        terms.append(total.reshape(node.shape))
-    return reduce(add, terms) if terms else None
-
-
-def _layers(spreads: list[SparseCotangent], node: Node) -> list[Array]:
-    """Dense terms whose sum is that of the sparse cotangents `spreads`.
-
-    A gather can be fused into a loop and a scatter cannot. So the pieces are packed into layers, in
-    each of which no place is hit twice, and each layer becomes one `StaticGather`.
-    """
-    layers: list[tuple[list[Array], Any]] = []
-    terms = []
-    for bar, sources, places in spreads:
-        most = np.bincount(places).max() if len(places) > 1 else 1
-        if most > 4 or len(layers) > _MOST_LAYERS:
-            terms.append(static_scatter_add(np.ravel(bar)[sources], places, node.shape))
-            continue
-        while len(places):
-            once = np.unique(places, return_index=True)[1] if most > 1 else slice(None)
-            free = (layer for layer in layers if (layer[1][places[once]] == ZERO).all())
-            bars, codes = next(free, None) or ([], np.full(node.size, ZERO))
-            if not bars:
-                layers.append((bars, codes))
-            codes[places[once]] = sources[once] + (len(bars) << SHIFT)
-            bars.append(bar)
-            sources, places = np.delete(sources, once), np.delete(places, once)
-    return [
-        bind_static_gather(bars, codes.reshape(node.shape), node.dtype) for bars, codes in layers
-    ] + terms
 
 
 def variable(x: Node, tag: object = None) -> Node:

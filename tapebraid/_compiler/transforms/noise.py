@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc, Where
@@ -45,7 +46,7 @@ def noisy_run(
         given = [noisy[i] for i in args]
         if dtype.kind in "biu" or (isinstance(op, Ufunc) and op.function.__name__ in DISCONTINUOUS):
             noisy.append(clean[-1])
-        elif not args or isinstance(op, (StaticGather, Gather, Where, Cast)):
+        elif not args or isinstance(op, (StaticGather, Rearrange, Gather, Where, Cast)):
             noisy.append(op.evaluate(*given))
         else:
             noisy.append(moved(op.evaluate(*map(moved, given))))

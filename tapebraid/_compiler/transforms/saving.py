@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import Node, placeholder
 from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
 from tapebraid._compiler.ir.passes import report_graph
+from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
@@ -32,14 +34,14 @@ class Saving(NamedTuple):
 
 
 def choose_saved(
-    state: Node, others: Sequence[Node], forward: Sequence[Node], backward: Sequence[Node]
+    state: Sequence[Node], others: Sequence[Node], forward: Sequence[Node], backward: Sequence[Node]
 ) -> Saving:
     """Decide what the `backward` outputs are given of the run that computed the `forward` ones.
 
-    `state` is the input that is gone by the time of the backward run, and must be a vector.
+    `state` are the inputs that are gone by the time of the backward run.
     `others` are the remaining inputs that change from run to run, which the backward run has too.
     """
-    varying = between([state, *others], forward)
+    varying = between([*state, *others], forward)
     # A value that feeds a decision is saved if computing it again might round differently, for
     # the backward run would then differentiate a branch that the forward run did not take.
     deciding = set(ancestors(filter(is_decision, varying)))
@@ -49,21 +51,32 @@ def choose_saved(
         kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
     saved = [node for node in needed if node in kept]
+    readers = [node for node in needed if node not in kept]
+    for x in state:
+        if is_large(x.shape):
+            saved += _parts_read(x, [node for node in readers if x in node.args], backward)
     restored = [placeholder(node.shape, node.dtype) for node in saved]
     new = dict(zip(saved, restored, strict=True))
-    read = _entries_read(state, [node for node in needed if node not in kept])
-    if read.any():
-        read |= 2 * read.sum() > state.size  # Copying all is quicker than selecting most.
-        saved.append(static_gather([state], np.flatnonzero(read), state.dtype))
-        restored.append(placeholder(saved[-1].shape, state.dtype))
-        places = np.where(read, np.cumsum(read) - 1, ZERO)
-        new[state] = static_gather(restored[-1:], places, state.dtype)
-    report_graph("saving", [state, *others], saved)
+    for x in state:
+        if not is_large(x.shape) and (read := _entries_read(x, readers) | (x in backward)).any():
+            read |= 2 * read.sum() > x.size  # Copying all is quicker than selecting most.
+            saved.append(static_gather([x], np.flatnonzero(read), x.dtype))
+            restored.append(placeholder(saved[-1].shape, x.dtype))
+            places = np.where(read, np.cumsum(read) - 1, ZERO).reshape(x.shape)
+            new[x] = static_gather(restored[-1:], places, x.dtype)
+    report_graph("saving", [*state, *others], saved)
     return Saving(saved, restored, rewritten(backward, lambda node, args: new.get(node)))
 
 
+def _parts_read(x: Node, readers: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
+    """The large array `x`, or else its `readers` if they are just a few slices of it."""
+    are_slices = all(isinstance(r.op, (Rearrange, StaticGather)) and r.args == (x,) for r in readers)
+    is_little = 2 * sum(reader.size for reader in readers) <= x.size
+    return readers if are_slices and is_little and x not in outputs else [x]
+
+
 def _entries_read(vector: Node, readers: Sequence[Node]) -> NDArray:
-    """A mask of the entries of `vector` that any of the `readers` takes as an argument."""
+    """A flat mask of the entries of `vector` that any of the `readers` takes as an argument."""
     read = np.zeros(vector.size, bool)
     for node in readers:
         if vector not in node.args:

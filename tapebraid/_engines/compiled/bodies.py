@@ -75,6 +75,8 @@ class Body:
     Backwards, the row is the state's cotangent and `seed` is the objective's. The step takes what
     was saved as `restored`. Its sums and scatters are terms of the cotangents of the invariants. A
     scatter is a pair of outputs: positions in a table, and the values to add there.
+
+    On a large grid, the program takes and gives the `leaves` of the row one by one.
     """
 
     program: Program
@@ -89,18 +91,28 @@ class Body:
     sums: int = 2
     tables: tuple[int, ...] = ()
     """For each scatter, the length of the table that it adds to."""
+    leaves: tuple[Types, ...] = ()
+    """Those of the state, and for a tangent those of the tangent too; or none for a flat row."""
     lowered: dict[Any, Any] = field(default_factory=dict)
     """A cache for the runnable forms of this body, which so live as long as it does."""
+
+    @property
+    def carried(self) -> int:
+        """The number of inputs, and of outputs, that stand for the row."""
+        return sum(map(len, self.leaves)) or 1
 
     @cached_property
     def row_sizes(self) -> tuple[int, int]:
         """The length of the row that it takes, and of the one that it gives."""
+        if size := sum(map(row_size, self.leaves)):
+            return size, size
         return self.program.inputs[0].size, self.program.results[0].size
 
     @cached_property
     def saved_size(self) -> int:
         """How many real numbers one step saves for the adjoint, or restores."""
-        types = self.program.results[1 : 1 + self.saved] + self.program.types[3 : 3 + self.restored]
+        program, n = self.program, self.carried
+        types = program.results[n : n + self.saved] + program.types[n + 2 : n + 2 + self.restored]
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
 
     @cached_property
@@ -131,18 +143,20 @@ class _StepGraph:
 
     Attributes
     ----------
-    row, index, seed : Node
-        The first three inputs of a body.
+    state : list of Node
+        The first inputs of a body: the row, or with `by_leaf` each of its leaves.
+    index, seed : Node
+        The next two.
     shared : list of Node
         The inputs of the prelude, which begin with the leaves `p`.
     results : list of Node
-        The next row, and the value of the objective.
+        The next state, and the value of the objective.
     fault : Node
         It is 1.0 where either function would raise an error, and 0.0 elsewhere.
     """
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting = setting
+    def __init__(self, setting: Setting, by_leaf: bool = False) -> None:
+        self._setting, self._by_leaf = setting, by_leaf
         self.p = [placeholder(*kind) for kind in setting.p]
         own = 4 + len(setting.space) + len(setting.p)
         programs = [f for f in (setting.function, setting.objective) if f is not None]
@@ -150,7 +164,8 @@ class _StepGraph:
         clock = [placeholder((), float), placeholder((), np.int64), placeholder(ANY_LENGTH, float)]
         self.shared = [*self.p, *clock, *(node for nodes in constants for node in nodes)]
         self._dt, self._stride, self._grid = map(traced, clock)
-        self.row = placeholder((row_size(setting.space),), float)
+        flat = [((row_size(setting.space),), float)]
+        self.state = [placeholder(*kind) for kind in (setting.space if by_leaf else flat)]
         self.index, self.seed = placeholder((), np.int64), placeholder((), float)
 
         *leaves, fault = self._call(setting.function, constants[0], setting.is_step)
@@ -161,8 +176,13 @@ class _StepGraph:
                 counts = traced(self.index) > 0
                 value, its_fault = np.where(counts, value, 0), counts & its_fault
             fault = fault | its_fault
-        self.results = [node_of(x) for x in (_joined(leaves), cast(value, float))]
+        self.results = list(map(node_of, [*(leaves if by_leaf else [_joined(leaves)]), cast(value, float)]))
         self.fault = node_of(cast(fault, float))
+
+    @property
+    def row(self) -> Node:
+        [row] = self.state
+        return row
 
     def _call(self, program: Program, constants: list[Node], is_step: bool) -> list[Array]:
         """Replay a traced function, with its times and its rows of p looked up by the index.
@@ -182,22 +202,31 @@ class _StepGraph:
             if setting.by_row[i]:
                 p[i] = gather(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
         clock = t, dt, index, t_next
-        given = map(node_of, (*_split(traced(self.row), setting.space), *p, *clock))
+        u = map(traced, self.state) if self._by_leaf else _split(traced(self.row), setting.space)
+        given = map(node_of, (*u, *p, *clock))
         return list(map(recorded, program.replay([*given, *constants])))
 
-    def body(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], shared: Sequence[Node], **roles: Any
-    ) -> Body:
-        """The body from `inputs` to `outputs`, with all that depends only on `shared` hoisted out.
+    def bodies(
+        self, shared: Sequence[Node], *parts: tuple[Sequence[Node], Sequence[Node], dict[str, Any]]
+    ) -> list[Body]:
+        """Bodies with one prelude, which holds all that depends only on `shared`.
 
-        `inputs` are the row and then the restored values. `roles` are the further fields of `Body`.
+        Each of `parts` has the inputs, the outputs and the further fields of a `Body`. Its inputs
+        are those for the row and then the restored values.
         """
-        program, invariants = extract_program(
-            [inputs[0], self.index, self.seed, *inputs[1:]], outputs
-        )
-        body = Body(program, extract_program(shared, invariants, since=0)[0], **roles)
-        report_pass("hoisting", body)
-        return body
+        graphs = []
+        for inputs, outputs, roles in parts:
+            n = len(inputs) - roles.get("restored", 0)
+            graphs.append(([*inputs[:n], self.index, self.seed, *inputs[n:]], outputs))
+        extracted = [extract_program(*graph) for graph in graphs]
+        invariants = list(dict.fromkeys(x for _, own in extracted for x in own))
+        prelude, found = extract_program(shared, invariants, since=0)[0], []
+        for (inputs, outputs), (program, own), (*_, roles) in zip(graphs, extracted, parts, strict=True):
+            if own != invariants:
+                program = extract_program([*inputs, *invariants], outputs)[0]
+            found.append(Body(program, prelude, **roles))
+            report_pass("hoisting", found[-1])
+        return found
 
     def tangent_body(self, row: Node, next_row: Array, total: Node, shared: Sequence[Node]) -> Body:
         """A body on a longer `row`, which begins with the state and has room for tangents."""
@@ -205,7 +234,7 @@ class _StepGraph:
         outputs = stripped([node_of(next_row), total, self.fault])
         outputs = rewritten(outputs, lambda node, args: state if node is self.row else None)
         report_graph("jvp", [row, self.index], outputs)
-        return self.body([row], outputs, shared)
+        return self.bodies(shared, ([row], outputs, {}))[0]
 
 
 def _is_complex(types: Types) -> bool:
@@ -238,38 +267,43 @@ def _nodes_or_zeros(found: Sequence[Array | None], like: Sequence[Node]) -> list
     return list(map(node_of, or_zeros(found, like)))
 
 
-def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False) -> Adjoint:
+def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: bool = False) -> Adjoint:
     """The bodies of the forward and the backward sweep, and the way from their sums to p."""
     recording = Recording(symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero)
     with recording, np.errstate(all="ignore"):
-        graph = _StepGraph(setting)
+        graph = _StepGraph(setting, by_leaf)
+        state, n = graph.state, len(graph.state)
         # The backward body stops at the invariants that depend on p, and only adds up their
         # cotangents. The rest of the way to p is then gone once, and not in every step.
         varies = {*graph.p, *between(graph.p, graph.results, differentiably=True)}
-        invariants = extract_program([graph.row, graph.index], graph.results)[1]
+        invariants = extract_program([*state, graph.index], graph.results)[1]
         active = [x for x in invariants if x in varies]
-        bar = placeholder(graph.results[0].shape, float)
-        seeds = [traced(bar), traced(graph.seed)]
-        row_bar, *bars = vjp([graph.row, *active], graph.results, seeds, recorded)
-        sums, scatters, tables, parts = split_for_accumulation(bars)
-        [row_bar] = _nodes_or_zeros([row_bar], [graph.row])
-        outputs = stripped([*graph.results, graph.fault, row_bar, *sums, *scatters])
-        ahead, back = outputs[:3], outputs[3:]
-        report_graph("vjp", [graph.row, graph.index, graph.seed, bar], back)
-        saved, restored, back = choose_saved(graph.row, [graph.index], ahead, back)
+        incoming = [placeholder(x.shape, x.dtype) for x in graph.results[:n]]
+        seeds = list(map(traced, [*incoming, graph.seed]))
+        bars = vjp([*state, *active], graph.results, seeds, recorded)
+        sums, scatters, tables, parts = split_for_accumulation(bars[n:])
+        outgoing = _nodes_or_zeros(bars[:n], state)
+        outputs = stripped([*graph.results, graph.fault, *outgoing, *sums, *scatters])
+        ahead, back = outputs[: n + 2], outputs[n + 2 :]
+        report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)
+        saved, restored, back = choose_saved(state, [graph.index], ahead, back)
 
         # This part runs only once, so it can always afford the safer rules.
         recording.zero_times_inf_is_zero = True
         totals = [placeholder(node.shape, node.dtype) for node in active]
         p_bar = vjp(graph.p, active, list(map(traced, totals)), recorded)
         pulled = stripped(_nodes_or_zeros(p_bar, graph.p))
-        roles = {"restored": len(saved), "sums": len(sums), "tables": tables}
-        return Adjoint(
-            graph.body([graph.row], [ahead[0], *saved, *ahead[1:]], graph.shared, saved=len(saved)),
-            graph.body([bar, *restored], back, graph.shared, backwards=True, **roles),
-            extract_program([*graph.shared, *totals], pulled, since=0)[0],
-            parts,
+        leaves = {"leaves": (setting.space,) * by_leaf}
+        roles = {"backwards": True, "restored": len(saved), "sums": len(sums), "tables": tables}
+        both = (
+            (state, [*ahead[:n], *saved, *ahead[n:]], {"saved": len(saved), **leaves}),
+            ([*incoming, *restored], back, roles | leaves),
         )
+        # Large invariants are computed and stored once. Small ones are not worth passing unread.
+        groups = [both] if by_leaf else [both[:1], both[1:]]
+        forward, backward = (x for group in groups for x in graph.bodies(graph.shared, *group))
+        pullback = extract_program([*graph.shared, *totals], pulled, since=0)[0]
+        return Adjoint(forward, backward, pullback, parts)
 
 
 def value_and_gradient(setting: Setting) -> tuple[Program, list[int]]:
@@ -306,6 +340,18 @@ def tangent(setting: Setting, *, carried: bool = False) -> Body:
         du, value = _nodes_or_zeros(dots, graph.results)
         following = XP.concatenate([traced(graph.results[0]), traced(du), tail])
         return graph.tangent_body(row, following, value, [*dp, *graph.shared])
+
+
+def tangent_by_leaf(setting: Setting) -> Body:
+    """`tangent` for a large grid."""
+    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+        graph = _StepGraph(setting, by_leaf=True)
+        du, dp = ([placeholder(*kind) for kind in x] for x in (setting.space, setting.p))
+        dots = jvp([*graph.state, *graph.p], graph.results, list(map(traced, du + dp)), recorded)
+        outputs = stripped([*graph.results[:-1], *_nodes_or_zeros(dots, graph.results), graph.fault])
+        report_graph("jvp", [*graph.state, *du, graph.index], outputs)
+        part = graph.state + du, outputs, {"leaves": (setting.space,) * 2}
+        return graph.bodies([*dp, *graph.shared], part)[0]
 
 
 def jacobian(setting: Setting) -> Body:

@@ -107,7 +107,7 @@ class TracedKernel(Kernel):
         if p is not self._p or times.grid is not self._grid:
             self._p, self._grid, self._sweeps = p, times.grid, {}
         if key not in self._sweeps and (prepared := self._prepared(times, p, objective)):
-            self._sweeps[key] = Sweeps(*prepared, self.report)
+            self._sweeps[key] = Sweeps(*prepared, self.report, self.threads)
         return self._sweeps.get(key)
 
     def _prepared(

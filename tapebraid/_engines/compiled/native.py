@@ -32,8 +32,13 @@ _MOST_UNROLLED = 40_000
 thoroughly, and up to which a body is compiled at all."""
 _MOST_ENTRIES = 4 * 10**7
 """The most array entries, over all operations. Compiling takes time in proportion to them."""
+_TOO_LARGE = "its arrays are too large to compile in a few seconds"
 _MOST_IN_LANES = 2048
 """Beyond this size, the lanes of a state no longer fit in the cache."""
+
+
+def _entries(program: Program) -> int:
+    return sum(math.prod(line.shape) for line in program.all_instructions())
 
 
 class NativePlan:
@@ -53,11 +58,13 @@ class NativePlan:
     @cached_property
     def obstacle(self) -> str | None:
         """Why it is not compiled."""
+        # The body is looked at first, for even its expansion takes time in proportion to its size.
+        if _entries(self.body.program) > _MOST_ENTRIES:
+            return _TOO_LARGE
         if len(self.body.program.body) > _MOST_UNROLLED or self.instructions > _MOST_UNROLLED:
             return "it has too many operations to compile in a few seconds"
-        lines = self.program.all_instructions()
-        if sum(math.prod(line.shape) for line in lines) > _MOST_ENTRIES:
-            return "its arrays are too large to compile in a few seconds"
+        if _entries(self.program) > _MOST_ENTRIES:
+            return _TOO_LARGE
         return None
 
     @cached_property
@@ -116,7 +123,8 @@ class Compiled:
         self.lanes = lanes
         sweep = SweepEmitter(body, plan.program, lanes, 2 * jit.register_width(), plan.limit)
         thorough = plan.instructions <= _MOST_OPTIMISED
-        self._code = jit.MachineCode(sweep.text, "sweep", len(POINTERS), thorough=thorough)
+        self._code = jit.MachineCode(sweep.text, thorough=thorough)
+        self._sweep = self._code.function("sweep", len(POINTERS))
         self._frame_bytes = frame_bytes(sweep.text)
         self._pools = sweep.pools.joined("%runs", np.int32), sweep.pools.joined("%constants", float)
         self._fixed = [
@@ -162,7 +170,7 @@ class Compiled:
         if self._calls:
             status = self._serving(space, bound[0])
         else:
-            status = self._code.call(*space.pointers, *self._fixed)
+            status = self._sweep(*space.pointers, *self._fixed)
         sums = self._unpacked(space.sums[: self._sum_size])
         self._idle.append(space)
         if status & SUM_NOT_FINITE or (tables and not all(np.isfinite(x).all() for x in tables)):
@@ -185,7 +193,7 @@ class Compiled:
         given = [space.seed, *invariants]
         _caller.serve = lambda n: self._serve(n, space.memory, given, space.frame, errors)
         with np.errstate(all="ignore"):
-            status: int = self._code.call(*space.pointers, *self._fixed)
+            status: int = self._sweep(*space.pointers, *self._fixed)
         _caller.serve = None
         if status != FAILED:
             return status

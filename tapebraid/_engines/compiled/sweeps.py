@@ -4,17 +4,22 @@ import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.llvm import jit
+from tapebraid._compiler.llvm.expand import expand
+from tapebraid._compiler.nests.components import suits_nests
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
+from tapebraid._engines.compiled.grid_plan import GridPlan
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job, Lowering
 from tapebraid._engines.compiled.native import Compiled, NativePlan
+from tapebraid._engines.compiled.on_grid import GridBinding, OnGrid
 from tapebraid._engines.compiled.on_numpy import Batched
 from tapebraid._engines.kernel import Prices
 
@@ -22,9 +27,12 @@ from tapebraid._engines.kernel import Prices
 # and the code is freed when its body drops out of them.
 _adjoint = lru_cache(maxsize=64)(bodies.adjoint)
 _tangent = lru_cache(maxsize=16)(bodies.tangent)
+_tangent_by_leaf = lru_cache(maxsize=16)(bodies.tangent_by_leaf)
 
 _CYCLE, _NUMPY_CALL, _ENTRY = 3.3e-10, 1.5e-6, 1.5e-9
 """Seconds, for the model of cost. The last is for one pass of NumPy's over one entry."""
+_GRID_ENTRY = 4e-11
+"""Seconds for one operation on one entry, in a loop nest."""
 _FEWEST_IN_LANES = 3
 _MOST_WITH_CALLS = 32
 """If a step calls back into a library, then from so many chains on it runs on NumPy.
@@ -77,17 +85,41 @@ def _plan(body: Body) -> NativePlan:
     return plan
 
 
+def _suit_grid(group: Sequence[Body]) -> bool:
+    """Whether these bodies can run as loop nests. If so, each is given their common plan."""
+    if "grid" not in group[0].lowered:
+        programs = [expand(body.program, as_tables=False) for body in group]
+        plan = GridPlan(group, programs) if all(map(suits_nests, programs)) else None
+        for body in group:
+            body.lowered["grid"] = plan
+    return group[0].lowered["grid"] is not None
+
+
+def _is_large_step(setting: Setting) -> bool:
+    is_step = setting.is_step and setting.space == setting.target
+    return is_step and any(is_large(shape) for shape, _ in setting.space) and jit.available()
+
+
 def _choose_lanes(bodies: Sequence[Body]) -> _LaneChoice:
+    if bodies[0].leaves:
+        return _LaneChoice(1)
     plans = list(map(_plan, bodies))
     if obstacle := next((plan.obstacle for plan in plans if plan.obstacle), None):
         return _LaneChoice(0, obstacle=obstacle)
     return _LaneChoice(min(plan.lanes for plan in plans), any(plan.calls_back for plan in plans))
 
 
+def _lowered(body: Body, lanes: int) -> Any:
+    if body.leaves:
+        return OnGrid(body.lowered["grid"], body)
+    return Compiled(_plan(body), lanes) if lanes else Batched(body)
+
+
 class Sweeps:
     """The forward and backward bodies of one `setting`, with the values that their preludes take.
 
-    Only a step is compiled. Any other function runs on NumPy, unless it is fused with a step.
+    Only a step is compiled. Any other function runs on NumPy, unless it is fused with a step. On a
+    large grid, so many `threads` share each step.
     """
 
     def __init__(
@@ -95,6 +127,7 @@ class Sweeps:
         setting: Setting,
         shared: Sequence[Any],
         report: CompileReport,
+        threads: int = 1,
         *,
         zero_times_inf_is_zero: bool = False,
     ) -> None:
@@ -104,10 +137,13 @@ class Sweeps:
             report,
         )
         self._shared = [np.asarray(x)[..., None] for x in shared]
-        self._given = shared
+        self._given, self._threads = shared, threads
+        self._on_grid: GridBinding | None = None
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
         with report.timing():
-            self.adjoint: Adjoint = _adjoint(setting, zero_times_inf_is_zero=zero_times_inf_is_zero)
+            derived = partial(_adjoint, setting, zero_times_inf_is_zero=zero_times_inf_is_zero)
+            self.is_on_grid = _is_large_step(setting) and _suit_grid(derived(by_leaf=True)[:2])
+            self.adjoint: Adjoint = derived(by_leaf=self.is_on_grid)
         self.forward, self.backward = self.adjoint[:2]
         self._own_choice = self._choose_lanes((self.forward, self.backward))
 
@@ -117,11 +153,13 @@ class Sweeps:
         return (
             self
             if self.zero_times_inf_is_zero
-            else Sweeps(self.setting, self._given, self._report, zero_times_inf_is_zero=True)
+            else Sweeps(self.setting, self._given, self._report, self._threads, zero_times_inf_is_zero=True)
         )
 
     def tangent(self, *, carried: bool = False) -> Body:
         with self._report.timing():
+            if self.is_on_grid and not carried and _suit_grid([_tangent_by_leaf(self.setting)]):
+                return _tangent_by_leaf(self.setting)
             return _tangent(self.setting, carried=carried)
 
     def lanes(self, chains: int, body: Body | None = None) -> int:
@@ -159,7 +197,11 @@ class Sweeps:
 
     def _prices(self) -> Prices:
         bodies, width = (self.forward, self.backward), jit.register_width() if self.lanes(1) else 0
-        moved = _ENTRY * self.forward.program.inputs[0][0][0] / 4
+        moved = _ENTRY * self.forward.row_sizes[0] / 4
+        if self.is_on_grid:
+            # Threads share each step already, so that time has nothing left to give them.
+            ahead, back = (_GRID_ENTRY * body.cost / self._threads for body in bodies)
+            return Prices((ahead, back), (ahead + 4 * moved, back + 4 * moved), 0, 1, False, True)
         if width:
             paces, lanes = [_plan(body).pace for body in bodies], self.lanes(_MOST_WITH_CALLS)
             ahead, back = (_CYCLE * pace.alone(width) for pace in paces)
@@ -182,23 +224,33 @@ class Sweeps:
         return max((lanes for body, lanes in self._ready if body is self.forward), default=None)
 
     def is_native(self, lanes: int) -> bool:
-        """Whether a run never calls back into Python, so that threads can share the work."""
-        return bool(lanes) and not self._own_choice.calls_back
+        """Whether a run never calls back into Python, so that threads can share its chains."""
+        return bool(lanes) and not (self._own_choice.calls_back or self.is_on_grid)
 
     def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
         """`body` in a form that runs, and the values that its prelude gives for this p."""
         if dp or (body, lanes) not in self._ready:
             if lanes not in body.lowered:
                 with self._report.timing():
-                    body.lowered[lanes] = Compiled(_plan(body), lanes) if lanes else Batched(body)
+                    body.lowered[lanes] = _lowered(body, lanes)
                 self._report.has_compiled |= bool(lanes)
             lowering = body.lowered[lanes]
             if lanes:
                 self._report.engine = lowering.name
-            with np.errstate(all="ignore"):
-                invariants = body.prelude.run([x[..., None] for x in dp] + self._shared)
-            self._ready[body, lanes] = lowering, lowering.bind(invariants)
+            self._ready[body, lanes] = lowering, self._bound(body, lowering, dp)
         return self._ready[body, lanes]
+
+    def _bound(self, body: Body, lowering: Any, dp: Sequence[Any]) -> Any:
+        is_shared = self.is_on_grid and body in (self.forward, self.backward)
+        if is_shared and self._on_grid is not None:
+            return self._on_grid
+        with np.errstate(all="ignore"):
+            invariants = body.prelude.run([x[..., None] for x in dp] + self._shared)
+        if not body.leaves:
+            return lowering.bind(invariants)
+        bound = GridBinding(body.lowered["grid"].bind(invariants), self._threads)
+        self._on_grid = bound if is_shared else self._on_grid
+        return bound
 
     def run(
         self, body: Body, lanes: int, job: Job, seed: float = 0.0, stack: Any = None
@@ -214,7 +266,8 @@ class Sweeps:
 
     def round_off(self, rows: Any, indices: range) -> tuple[Any, Any]:
         """How far round-off may move the result of one step from each row, and the objective."""
-        body, rng = self.forward, np.random.default_rng(0)
+        body = _adjoint(self.setting).forward if self.is_on_grid else self.forward
+        rng = np.random.default_rng(0)
         own, largest = [rows.T, np.array(indices), np.zeros(1)], [np.zeros(1), np.zeros(1)]
         for _ in range(3):
             with np.errstate(all="ignore"), suppress(*NUMERICAL):

@@ -1,0 +1,176 @@
+"""Lays out the bodies of a sweep on a large grid as routines of loop nests."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tapebraid._compiler.ir.core import Program
+from tapebraid._compiler.ir.passes import report_pass
+from tapebraid._compiler.ir.types import ArrayType, NDArray, Shape
+from tapebraid._compiler.llvm.routines import carrier
+from tapebraid._compiler.nests.axes import Axes
+from tapebraid._compiler.nests.buffers import Routine
+from tapebraid._compiler.nests.components import Split, Splitter
+from tapebraid._compiler.nests.fields import (
+    Applied,
+    Dense,
+    Field,
+    Given,
+    Number,
+    Viewed,
+    behind,
+    is_zero,
+)
+from tapebraid._compiler.nests.frames import frames_for
+from tapebraid._compiler.nests.fusion import fused
+from tapebraid._compiler.nests.nest import Memory
+from tapebraid._compiler.primitives.callback import real_parts, real_types
+from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.runtime.buffers import BufferPool
+from tapebraid._engines.compiled.bodies import Body
+
+_REAL = np.dtype(float)
+
+
+class Slot(NamedTuple):
+    """Where a field belongs: in the real array `number` of some list, at `key`."""
+
+    number: int
+    shape: Shape
+    """The unfolded shape in which that array is indexed."""
+    key: Any
+    field: Field
+
+
+class Layout(NamedTuple):
+    """The fields of one body.
+
+    What a step takes from the one before is the row, followed by the sums so far. Its own inputs
+    are the index, the seed and the restored fields. It leaves behind the saved fields if it runs
+    forwards, and its scatters if it runs backwards.
+    """
+
+    row: list[Slot]
+    sums: list[Slot]
+    following: list[Field]
+    given: list[Field]
+    kept: list[Slot]
+
+
+class GridPlan:
+    """For `bodies` that have one prelude: a forward and a backward body, or a tangent alone.
+
+    `programs` are their expanded forms.
+    """
+
+    def __init__(self, bodies: Sequence[Body], programs: Sequence[Program]) -> None:
+        self._splitter = Splitter(Axes(programs))
+        self._dense = [Dense(kind) for kind in bodies[0].prelude.results]
+        self._invariants = [
+            part for x in self._dense for part in self._splitter.given(x.kind, varies=False, dense=x)
+        ]
+        self.layouts = {x: self._layout(x, own) for x, own in zip(bodies, programs, strict=True)}
+        if len(bodies) == 2:
+            self._save_only_what_is_read(*bodies)
+        graph = behind(x for own in self.layouts.values() for x in _all_fields(own))
+        shapes = [x.shape for x in graph if isinstance(x, Field) and not isinstance(x, Viewed)]
+        shapes += [view.shape for x in graph if isinstance(x, Dense) for _, view in x.fields]
+        self.frames = frames_for(shapes)
+
+    def _slots(self, arrays: Sequence[Split]) -> Iterator[Slot]:
+        for number, x in enumerate(arrays):
+            for component, field in x.fields.items():
+                yield Slot(number, x.shape, self._splitter.axes.key(x.shape, component), field)
+
+    def _layout(self, body: Body, program: Program) -> Layout:
+        def given(kinds: Sequence[ArrayType], varies: bool) -> list[Split]:
+            return [x for kind in kinds for x in self._splitter.given(kind, varies=varies)]
+
+        def take(count: int) -> list[Slot]:
+            parts = len(real_types(list(islice(kinds, count))))
+            return list(self._slots(list(islice(outputs, parts))))
+
+        def stored(slot: Slot) -> Field:
+            """A field with the value of the slot's, which can have a buffer."""
+            x, shape = slot.field, self._splitter.axes.long(slot.shape)
+            is_foreign = isinstance(x, Given) and x not in state
+            if is_foreign or isinstance(x, (Number, Viewed)) or x.shape != shape:
+                return Applied(shape, x.dtype, None, (x,))
+            return x
+
+        n, types = body.carried, body.program.inputs
+        rows, clock = given(types[:n], True), given(types[n : n + 2], False)
+        restored = given(types[n + 2 : n + 2 + body.restored], True)
+        outputs = iter(self._splitter.run(program, [*rows, *clock, *restored, *self._invariants]))
+        kinds, row = iter(body.program.results), list(self._slots(rows))
+        state, following = {slot.field for slot in row}, dict[Field, None]()
+        for x in map(stored, take(n)):
+            following[Applied(x.shape, x.dtype, None, (x,)) if x in following else x] = None
+        saved, sums = take(body.saved), []
+        for slot in take(body.sums):
+            if not is_zero(slot.field):
+                total = Given(self._splitter.axes.long(slot.shape), _REAL, varies=True)
+                sums.append(slot._replace(field=total))
+                following[Applied(total.shape, _REAL, Ufunc(np.add), (total, slot.field))] = None
+        kept = [x._replace(field=stored(x)) for x in saved + take(2 * len(body.tables))]
+        own = [slot.field for slot in self._slots([*clock, *restored])]
+        return Layout(row, sums, list(following), own, kept)
+
+    def _save_only_what_is_read(self, forward: Body, backward: Body) -> None:
+        ahead, back = self.layouts[forward], self.layouts[backward]
+        read = set(behind([*back.following, *(slot.field for slot in back.kept)]))
+        pairs = [x for x in zip(ahead.kept, back.given[2:], strict=True) if x[1] in read]
+        ahead.kept[:], back.given[2:] = [x for x, _ in pairs], [x for _, x in pairs]
+
+    @cached_property
+    def routines(self) -> dict[Body, Routine]:
+        found = {}
+        for body, (row, sums, following, given, kept) in self.layouts.items():
+            state, left = [slot.field for slot in (*row, *sums)], [slot.field for slot in kept]
+            actions = fused([*following, *left], following[: len(row)], self.frames)
+            found[body] = Routine(actions, self.frames, state, following, given, left)
+            report_pass("nests", found[body])
+        return found
+
+    def nbytes(self, slots: Sequence[Slot]) -> int:
+        """The memory that the buffers for these fields take."""
+        return sum(8 * self.frames[x.shape].size for x in {slot.field for slot in slots})
+
+    # Between arrays and buffers
+
+    def view(self, field: Field, buffer: NDArray) -> NDArray:
+        """The entries of `field`, which lies in `buffer`."""
+        return self.frames[field.shape].view(field.shape).view(buffer.view(carrier(field.dtype)))
+
+    def filled(self, field: Field, entries: Any, pool: BufferPool) -> NDArray:
+        """A new buffer for `field`, with these `entries`."""
+        buffer = pool.take(self.frames[field.shape].size)
+        self.view(field, buffer)[...] = entries
+        return buffer
+
+    def bind(self, invariants: Sequence[NDArray]) -> Mapping[Memory, NDArray]:
+        """What the routines share, from the results of the prelude."""
+        needed = {x for routine in self.routines.values() for x in routine.fixed}
+        arrays, pool = [x[..., 0] for x in invariants], BufferPool()
+        bound: dict[Memory, NDArray] = {
+            x: np.asarray(array, carrier(array.dtype), "C")
+            for x, array in zip(self._dense, arrays, strict=True)
+            if x in needed
+        }
+        parts = [part for array in arrays for part in real_parts(array)]
+        for split, part in zip(self._invariants, parts, strict=True):
+            for _, shape, key, field in self._slots([split] * split.is_made):
+                if field in needed:
+                    bound[field] = self.filled(field, part.reshape(shape)[key], pool)
+        for x in needed:
+            if isinstance(x, Given) and x.entries is not None:
+                bound[x] = self.filled(x, x.entries, pool)
+        return bound
+
+
+def _all_fields(layout: Layout) -> list[Field]:
+    slots = *layout.row, *layout.sums, *layout.kept
+    return [*layout.following, *layout.given, *(slot.field for slot in slots)]
