@@ -1,7 +1,7 @@
 """One long chain in bounded memory: a schedule of checkpoints, over any engine's chains."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from functools import cache
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from tapebraid._engines.chains import Bars, Chains, Indices, Keep
 from tapebraid._engines.schedules import Timetable
 from tapebraid._engines.times import Times, kept_landmarks
 from tapebraid._errors import TapebraidError
+from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.opaque import OpaqueSpace
 from tapebraid._vectors.space import Data, Space
 
@@ -68,6 +69,10 @@ class CheckpointedChain(Chains):
     ) -> float:
         assert g is None and states is None
         self.resume(u)
+        with _without_pool(self._space):
+            return self._forward(u, ends, keep)
+
+    def _forward(self, u: Data, ends: Data | None, keep: Keep) -> float:
         position, total = 0, 0.0
         if keep is Keep.DERIVATIVES:
             position, u, total = self._advance_to_last_stretch(self._steps, again=False)
@@ -154,6 +159,10 @@ class CheckpointedChain(Chains):
     # Derivatives
 
     def vjp(self, bars: Bars) -> None:
+        with _without_pool(self._space):
+            self._vjp(bars)
+
+    def _vjp(self, bars: Bars) -> None:
         end, bar = self._steps, bars.ends
         while end:
             first, stretch = self._last or self._recomputed_stretch(end)
@@ -220,6 +229,19 @@ class CheckpointedChain(Chains):
         twin = copy(self)
         twin._stack, twin._last = self._stack[:1], None
         return twin
+
+
+@contextmanager
+def _without_pool(space: Space) -> Iterator[None]:
+    """Each stretch has another length, so an iteration's pool would keep all and reuse none."""
+    if not isinstance(space, ArraySpace):
+        yield
+        return
+    pool, space.pool = space.pool, None
+    try:
+        yield
+    finally:
+        space.pool = pool
 
 
 def window_of(space: Space, nbytes: int) -> int:

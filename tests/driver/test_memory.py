@@ -168,6 +168,16 @@ def test_a_periodic_problem_keeps_to_a_budget():
     assert result.grad == pytest.approx(whole.grad, rel=1e-9)
 
 
+def test_an_iteration_does_not_hoard_the_memory_of_stretches_of_every_length():
+    step = tb.step(compile=False)(lambda u, p, at: 0.9 * u + p)
+    step.def_adjoint(lambda u, p, at, bar: (0.9 * bar, bar.sum()))
+    size, t = 20_000, np.linspace(0, 1, 801)
+    problem = tb.Problem(step, np.zeros(size), t, terminal=energy, periodic=True)
+    result, peak = peak_of(lambda: tb.solve(problem, P, tb.Sequential(), memory=40 * 8 * size))
+    assert result.grad == pytest.approx(200 * P * size, rel=1e-8)  # Each entry settles at 10 p.
+    assert peak < (40 + 40) * 8 * size + 6 * 2**20
+
+
 def test_every_entry_point_passes_the_budget_on():
     problem, (_, total, slope) = problem_of(decay, 50, 45), loop(45)
     assert tb.value_and_grad(problem, memory=2000)(P) == pytest.approx((50 * total, 50 * slope))
