@@ -105,7 +105,7 @@ def exact(steps, p=-1.0):
 
 
 def peak_memory(comm):
-    problem, peaks = wide(8000, 168), []
+    problem, peaks = wide(8000, 672), []
     for method in (tb.MGRIT(2, 8), tb.Sequential()):
         gc.collect()
         tracemalloc.start()
@@ -251,7 +251,7 @@ def test_a_result_is_a_guess_across_ranks(on, size):
 
 def test_a_rank_stores_only_its_own_stretch(on):
     [alone] = np.array(on(1)["peak_memory"])
-    assert (alone > 168 * 8000 * 8).all()
+    assert (alone > 672 * 8000 * 8).all()
     assert (np.max(on(7)["peak_memory"], axis=0) < alone / 4).all()
 
 
