@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,13 +12,13 @@ import numpy as np
 from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
 from tapebraid._compiler.ir.recording import Transform
-from tapebraid._engines.budget import SMALL, room_for
+from tapebraid._engines.budget import SMALL, Costs, room_for
 from tapebraid._engines.chains import Chains
 from tapebraid._engines.checkpoints import CheckpointedChain, Course, window_of
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.rules import Rules
-from tapebraid._engines.schedules import anywhere, within_budget, within_slots
+from tapebraid._engines.schedules import Timetable, anywhere, within_budget, within_slots
 from tapebraid._engines.timepoint import TimePoint
 from tapebraid._engines.times import Times
 from tapebraid._errors import TapebraidError
@@ -128,10 +128,22 @@ class Kernel(ABC):
         elif not anywhere(space, not _holds_all(memory, steps, whole)):
             whole.store_all()
             return whole
+        return CheckpointedChain(*self._within_budget(times, steps, p, objective, memory, whole.costs))
+
+    def _within_budget(
+        self,
+        times: Times,
+        steps: int,
+        p: Data,
+        objective: "Kernel | None",
+        memory: int | None,
+        costs: Costs,
+    ) -> tuple[Course, int, Callable[[], Timetable]]:
+        """The arguments of the `CheckpointedChain` for a budget."""
         ample = _WIDE_WINDOW_BYTES if memory is None else min(memory // 16, _WIDE_WINDOW_BYTES)
-        window = window_of(space, max(ample, _WINDOW_BYTES))
-        schedule = partial(within_budget, memory, steps, whole.costs, space)
-        return CheckpointedChain(self._course(times, steps, p, objective), window, schedule)
+        window = window_of(self.space, max(ample, _WINDOW_BYTES))
+        schedule = partial(within_budget, memory, steps, costs, self.space)
+        return self._course(times, steps, p, objective), window, schedule
 
     def checkpointed_chain(
         self, times: Times, steps: int, p: Data, objective: "Kernel | None", slots: int

@@ -13,6 +13,7 @@ from tapebraid._engines.compiled.bodies import Setting
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
 from tapebraid._engines.compiled.chains import TracedChains, leaves_of
 from tapebraid._engines.compiled.fallback import Fallback
+from tapebraid._engines.compiled.grid_chain import GridChain
 from tapebraid._engines.compiled.python_numbers import with_python_numbers
 from tapebraid._engines.compiled.sweeps import CompileReport, Sweeps
 from tapebraid._engines.compiled.tracer import Tracer
@@ -218,6 +219,16 @@ class TracedKernel(Kernel):
         return TracedChains(
             self, fallback, sweeps, partial(self.sweeps, times, p), steps, self.threads
         )
+
+    def bounded_chain(
+        self, times: Times, steps: int, p: Data, objective: Kernel | None, memory: int | None
+    ) -> Chains:
+        sweeps = self._fused(times, p, objective)
+        if sweeps is None or not sweeps.is_on_grid:
+            return super().bounded_chain(times, steps, p, objective, memory)
+        costs = self.chains(times, steps, p, objective).costs
+        general = self._within_budget(times, steps, p, objective, memory, costs)
+        return GridChain(self, sweeps, memory, *general)
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         self.chains(times, 1, p).forward(u, None, None, out, Keep.NOTHING)

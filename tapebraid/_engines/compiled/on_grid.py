@@ -98,6 +98,15 @@ class OnGrid:
             entries[...] = field
         return found
 
+    def is_faultless(self, state: Fields) -> bool:
+        """Whether no forward step so far has had a fault, and the objective's sum is finite."""
+        total, faults = self.sums(state)
+        return math.isfinite(total) and not faults
+
+    def is_finite(self, state: Fields) -> bool:
+        pairs = zip(self._layout.row, state, strict=False)
+        return all(np.isfinite(self._plan.view(slot.field, x)).all() for slot, x in pairs)
+
     def deposit(self, scatters: Sequence[Fields], tables: Sequence[NDArray]) -> None:
         """Add to `tables` what some backward steps have left behind."""
         if not tables:
