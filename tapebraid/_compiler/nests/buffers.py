@@ -13,7 +13,7 @@ from typing import NamedTuple
 from tapebraid._compiler.ir.types import Shape
 from tapebraid._compiler.nests.fields import Dense, Field, LibraryCall
 from tapebraid._compiler.nests.frames import GridFrame
-from tapebraid._compiler.nests.nest import Memory, Nest
+from tapebraid._compiler.nests.nest import Access, Memory, Nest
 
 
 @dataclass(eq=False)
@@ -48,6 +48,10 @@ def read(action: Nest | LibraryCall) -> Sequence[Memory]:
 
 def written(action: Nest | LibraryCall) -> Sequence[Memory]:
     return [x.memory for x in action.stores] if isinstance(action, Nest) else action.results
+
+
+def _is_new(store: Access, slots: Mapping[Memory, int]) -> bool:
+    return isinstance(store.memory, Field) and store.memory not in slots
 
 
 class Task(NamedTuple):
@@ -111,7 +115,7 @@ class Assignment:
         for n, action in enumerate(self._routine.actions):
             ending = [x for x in dict.fromkeys([*read(action), *written(action)]) if self._last[x] == n]
             early = []
-            if isinstance(action, Nest):
+            if isinstance(action, Nest) and all(x.is_own for x in action.stores if _is_new(x, slots)):
                 elsewhere = {x.memory for x in action.loads if not x.is_own}
                 early = [x for x in ending if x in slots and x not in elsewhere and x not in written(action)]
             release(early)

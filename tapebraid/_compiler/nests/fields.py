@@ -127,6 +127,11 @@ class Patched(Field):
     def operands(self) -> Sequence[Vertex]:
         return [patch.source for patch in self.patches]
 
+    @property
+    def only_moves(self) -> bool:
+        """Whether all its entries come from one field, as in a slice or a roll."""
+        return len(set(self.operands)) == 1
+
 
 @dataclass(eq=False)
 class Reduced(Field):
@@ -258,7 +263,7 @@ class FieldMaker:
     ) -> Field:
         """The field that has these disjoint `parts`, and is zero elsewhere."""
         boxes: dict[tuple[Field, IndexMap], list[Box]] = {}
-        for box, source, index in parts:
+        for box, source, index in (x for part in parts for x in _seen_through(*part)):
             if not is_zero(source):
                 own = index if source.shape else ()
                 own = as_shift(own, box) if len(own) == len(shape) else own
@@ -284,6 +289,14 @@ class FieldMaker:
     def spread(self, x: Field, shape: Shape) -> Field:
         """`x` in this `shape`, which it may have only by broadcasting."""
         return x if x.shape == shape else self._once(Applied, shape, x.dtype, None, (x,))
+
+
+def _seen_through(box: Box, source: Field, index: IndexMap) -> list[tuple[Box, Field, IndexMap]]:
+    """A part of a patched field, in terms of the source's own source if that only moves it."""
+    if not (isinstance(source, Patched) and source.only_moves and len(source.patches) <= 4):
+        return [(box, source, index)]
+    found = ((preimage(own, index, box), x) for x in source.patches for own in x.boxes)
+    return [(own, x.source, composed(x.at, index)) for own, x in found if own is not None]
 
 
 def as_shift(index: IndexMap, box: Box) -> IndexMap:

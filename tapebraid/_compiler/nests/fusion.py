@@ -33,6 +33,7 @@ from tapebraid._compiler.nests.fields import (
     behind,
     composed,
     preimage,
+    shift,
 )
 from tapebraid._compiler.nests.frames import GridFrame
 from tapebraid._compiler.nests.nest import Memory, Nest, Output, Term
@@ -42,6 +43,8 @@ from tapebraid._compiler.primitives.reductions import neutral_of
 
 _STORE = 2.0
 """The work of storing an entry, where that of loading one is 1."""
+_HEAVY = 8.0
+"""From so much work on, a field is computed where it is and not where a roll takes it."""
 _MINOR_SHARE = 8
 """A read of less than one in so many entries, as at a boundary, is too small to count as work."""
 _MOST_COPIES = 8
@@ -152,6 +155,9 @@ class _Fuser:
             self._before(x.array, max([self._ready_by.get(x, 0) - 1, *(r.home.stage for r in reads)]))
         elif isinstance(x, Reduced):
             self._reduction(x)
+        elif isinstance(x, Patched) and x in self._ready_by and self._is_worth_pushing(x):
+            self._push(x)
+            is_loaded = True
         elif not is_loaded and (x in self._ready_by or self._is_worth_storing(x)):
             own, is_loaded = self._stored(x), True
         for read, (term, needed) in list(reads.items()):
@@ -173,8 +179,26 @@ class _Fuser:
         self._store(x, home, *self._view(x))
         return _Read(home, at)
 
+    def _stage_before_readers(self, x: Field) -> int:
+        return max([self._ready_by.get(x, 0), *(read.home.stage + 1 for read in self._reads[x])])
+
+    def _push(self, x: Patched) -> None:
+        """Store a rolled field from where its entries are computed, each in its shifted place.
+
+        Several fields that are computed together and then rolled apart, as in a lattice Boltzmann
+        step, thus share one nest.
+        """
+        home = self._home(x, self._stage_before_readers(x), x.shape)
+        accesses, at = Accesses(home.frame, self._frames), own_index(home.frame, x.shape)
+        for boxes, source, index in x.patches:
+            back = composed(shift([-c.start for c in index]), at)
+            for box in (preimage(box, back, span(home.frame)) for box in boxes):
+                assert box is not None
+                access = accesses.of(*self._view(x), back, box)._replace(valid=region(home.frame, [box]))
+                self._nest(home).outputs.append(Output(self._read(source, home, at, box), access))
+
     def _reduction(self, x: Reduced) -> None:
-        stage = max([self._ready_by.get(x, 0), *(read.home.stage + 1 for read in self._reads[x])])
+        stage = self._stage_before_readers(x)
         home = self._home(x, stage, x.arg.shape)
         home = home._replace(role=x) if 0 in x.axes else home
         at, box = own_index(home.frame, x.arg.shape), home.frame.box(x.arg.shape)
@@ -230,6 +254,11 @@ class _Fuser:
             return min(_own_work(x) + sum(self._work[arg] for arg in x.args), 1e6)
         return 8.0 if isinstance(x, Taken) else 1.0
 
+    def _is_worth_pushing(self, x: Patched) -> bool:
+        is_shifted = all(at == shift([c.start for c in at]) for *_, at in x.patches)
+        is_rolled = x.only_moves and x.patches[0].source.shape == x.shape and is_shifted
+        return is_rolled and self._work[x] > _HEAVY
+
     def _is_worth_storing(self, x: Field) -> bool:
         reads = {read: volume(needed) for read, (_, needed) in self._reads[x].items()}
         if isinstance(x, Number) or (isinstance(x, Patched) and len(x.patches) == 1):
@@ -253,6 +282,6 @@ def _own_work(x: Applied) -> float:
 def _passes_reads_on(x: Field) -> bool:
     """Whether `x` is so close to one other field that it is better to store that one, if any."""
     if isinstance(x, Patched):
-        return len({patch.source for patch in x.patches}) == 1
+        return x.only_moves
     is_unary = isinstance(x, Applied) and sum(bool(arg.shape) for arg in x.args) == 1
     return is_unary and isinstance(x, Applied) and _own_work(x) < 1

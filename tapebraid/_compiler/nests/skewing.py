@@ -14,7 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from tapebraid._compiler.nests.buffers import Task
@@ -103,12 +103,14 @@ def phases(tasks: Sequence[Task], threads: int) -> list[Phase]:
     first, rest = _movable(tasks)
     last, rest = (x[::-1] for x in _movable(rest[::-1]))
     found = _in_turn(first)
-    group = None
-    for task in rest:
-        if group is None or not group.take(task):
-            found += group.phases() if group else []
-            group = _Group(task, threads)
-    return found + (group.phases() if group else []) + _in_turn(last)
+    while rest:
+        by_rows = (_nest(task).frame for task in rest if not _is_whole(_nest(task)))
+        if (frame := next(by_rows, None)) is None:
+            return found + _in_turn(rest + last)
+        group = _Group(frame, threads)
+        count = sum(1 for _ in takewhile(group.take, rest))
+        found, rest = found + (group.phases() if count else _in_turn(rest[:1])), rest[max(count, 1) :]
+    return found + _in_turn(last)
 
 
 def _movable(tasks: Sequence[Task]) -> tuple[list[Task], list[Task]]:
@@ -141,40 +143,31 @@ class _Margins(NamedTuple):
 class _Group:
     """Tasks that cross the grid together."""
 
-    def __init__(self, first: Task, threads: int) -> None:
-        self._threads = threads
-        self._frame: GridFrame | None = None
+    def __init__(self, frame: GridFrame, threads: int) -> None:
+        self._frame, self._threads, self._rows = frame, threads, frame.loops[0]
+        self._block = max(BLOCK_POINTS // math.prod(frame.loops[1:]), 1)
         self._tasks: list[tuple[Task, _Margins]] = []
         self._seen: dict[int, list[tuple[_Touch, _Margins]]] = defaultdict(list)
         """By slot, all that has touched it, with the margins of that task."""
         self._lags: dict[int, tuple[int, int, int]] = {}
         """By slot: the first and last row behind the front that is in use, and a row's bytes."""
-        self.take(first)
 
     def take(self, task: Task) -> bool:
         """Add `task` to the group, unless it has to wait until the group is done."""
-        nest = _nest(task)
-        frame = self._frame if _is_whole(nest) else nest.frame
-        if self._frame not in (None, frame) or (self._tasks and self._is_full(task.run)):
-            return False
+        nest, rows, start, end = _nest(task), self._rows, 0, 0
         position, touches = _touches(nest)
-        if self._frame is None and frame is not None and self._tasks:
-            # The tasks so far were placed without knowing how many rows there are.
+        fits = position < rows if _is_whole(nest) else nest.frame == self._frame
+        if not fits or self._is_full(task.run):
             return False
-        start = end = 0
-        if frame is not None:
-            rows = frame.loops[0]
-            for touch in touches:
-                for other, margins in self._seen[task.slots[touch.memory]]:
-                    if touch.writes or other.writes:
-                        low, high = touch.low - other.high, touch.high - other.low
-                        turns = round((low + high) / (2 * rows)) * rows
-                        start = max(start, margins.start - low + turns)
-                        end = max(end, margins.end + high - turns)
-            if 2 * (start + end) > rows // self._threads or position >= rows:
-                if self._tasks:
-                    return False
-        self._frame = frame
+        for touch in touches:
+            for other, margins in self._seen[task.slots[touch.memory]]:
+                if touch.writes or other.writes:
+                    low, high = touch.low - other.high, touch.high - other.low
+                    turns = round((low + high) / (2 * rows)) * rows
+                    start = max(start, margins.start - low + turns)
+                    end = max(end, margins.end + high - turns)
+        if 2 * (start + end) > rows // self._threads:
+            return False
         self._note(task, touches, _Margins(start, end))
         return True
 
@@ -184,29 +177,22 @@ class _Group:
             slot = task.slots[touch.memory]
             self._seen[slot].append((touch, margins))
             size = getattr(touch.memory, "size", 0)
-            if self._frame is not None and touch.high - touch.low < 16 and abs(touch.low) < 16:
+            if touch.high - touch.low < 16 and abs(touch.low) < 16:
                 low, high = margins.end - touch.high, margins.end - touch.low
                 old = self._lags.get(slot, (low, high, 0))
-                row = 8 * size // self._frame.loops[0]
+                row = 8 * size // self._rows
                 self._lags[slot] = min(low, old[0]), max(high, old[1]), row
-
-    @property
-    def _block(self) -> int:
-        assert self._frame is not None
-        return max(BLOCK_POINTS // math.prod(self._frame.loops[1:]), 1)
 
     def _is_full(self, run: int) -> bool:
         """Whether the rows in use would outgrow the cache with a further run."""
-        runs = run - self._tasks[0][0].run
-        if self._frame is None or run == self._tasks[-1][0].run:
+        if not self._tasks or run == self._tasks[-1][0].run:
             return False
+        runs = run - self._tasks[0][0].run
         used = sum((high - low + self._block) * row for low, high, row in self._lags.values())
         return used * (runs + 1) / runs > (FAR_BYTES if runs < _FEW_RUNS else NEAR_BYTES)
 
     def phases(self) -> list[Phase]:
-        if self._frame is None:
-            return _in_turn([task for task, _ in self._tasks])
-        rows = self._frame.loops[0]
+        rows = self._rows
         count = min(self._threads, rows)
         arcs = list(pairwise(rows * i // count for i in range(count + 1)))
         bodies = [

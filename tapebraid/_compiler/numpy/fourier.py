@@ -1,6 +1,7 @@
-"""The functions of ``np.fft``, as a sequence of transforms along single axes."""
+"""The functions of ``np.fft``, in terms of one transform without scaling."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,23 +16,32 @@ from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.fourier import Fourier
 
 
-def _one(kind: str, x: Array, n: Any, axis: Any, norm: Any) -> Array:
-    """A transform along one axis, with the padding, cropping and scaling that NumPy applies."""
+def _fitted(x: Array, axis: int, needed: int) -> Array:
+    """`x`, cropped or padded with zeros to the `needed` length along `axis`."""
+    if needed == x.shape[axis]:
+        return x
+    widths = [(0, max(needed - x.shape[axis], 0) * (i == axis)) for i in range(x.ndim)]
+    return np.pad(x, widths)[(slice(None),) * axis + (slice(needed),)]
+
+
+def _transform(kind: str, x: Array, passes: Sequence[tuple[Any, int]], norm: Any) -> Array:
+    """A transform with the padding, cropping and scaling that NumPy applies.
+
+    `passes` are distinct axes, each with its length or None. Only the last may be real.
+    """
     x = x if x.dtype.kind in "fc" else cast(x, float)
     if kind == "rfft" and x.dtype.kind == "c":
         raise TypeError("rfft takes real values")
-    axis = range(x.ndim)[axis]
-    length = x.shape[axis]
-    n = int(n or (2 * (length - 1) if kind == "irfft" else length))
-    needed = n // 2 + 1 if kind == "irfft" else n
-    if needed != length:
-        widths = [(0, max(needed - length, 0) * (i == axis)) for i in range(x.ndim)]
-        x = np.pad(x, widths)[(slice(None),) * axis + (slice(needed),)]
+    *others, (n, axis) = passes
+    n = int(n or (2 * (x.shape[axis] - 1) if kind == "irfft" else x.shape[axis]))
+    x = _fitted(x, axis, n // 2 + 1 if kind == "irfft" else n)
+    for length, other in others:
+        x = _fitted(x, other, int(length or x.shape[other]))
+    other_axes = tuple([other for _, other in others])
+    count = n * math.prod(x.shape[other] for other in other_axes)
     divided = "backward" if kind.startswith("i") else "forward"
-    factor = (
-        1 / math.sqrt(n) if norm == "ortho" else 1 / n if (norm or "backward") == divided else 1
-    )
-    result = Fourier(kind, n, axis).of(x)
+    factor = 1 / math.sqrt(count) if norm == "ortho" else 1 / count if (norm or "backward") == divided else 1
+    result = Fourier(kind, n, axis, other_axes).of(x)
     return result if factor == 1 else result * factor
 
 
@@ -45,10 +55,13 @@ def _many(
     along = frozenset(range(x.ndim)[axis] for axis in axes)
     current.get().fourier_calls.append(Transform(kind + suffix, x.shape, along, caller()))
     lengths = [None] * len(axes) if s is None else s
-    passes = [(kind.replace("r", ""), n, axis) for n, axis in zip(lengths, axes, strict=True)]
-    passes[-1] = (kind, *passes[-1][1:])
-    for name, n, axis in passes if kind == "irfft" else reversed(passes):
-        x = _one(name, x, n, axis, norm)
+    passes = [(n, range(x.ndim)[axis]) for n, axis in zip(lengths, axes, strict=True)]
+    if len(along) == len(passes):
+        return _transform(kind, x, passes, norm)
+    # An axis that is named twice is transformed twice.
+    names = [kind.replace("r", "")] * (len(passes) - 1) + [kind]
+    for name, each in list(zip(names, passes, strict=True))[:: 1 if kind == "irfft" else -1]:
+        x = _transform(name, x, [each], norm)
     return x
 
 

@@ -13,7 +13,9 @@ from tapebraid._compiler.primitives.linear import Linear
 
 @dataclass(frozen=True)
 class Fourier(Linear):
-    """A transform of length `n` along one axis, with no factor of 1/n in either direction.
+    """A transform of length `n` along `axis`, with no factor of 1/n in either direction.
+
+    It includes a complex transform in the same direction along each of the `other` axes.
 
     `kind` is "fft", "ifft", "rfft" or "irfft". Without the factor, the transpose of a complex
     transform is the transform in the other direction.
@@ -22,11 +24,13 @@ class Fourier(Linear):
     kind: str
     n: int
     axis: int
+    other: tuple[int, ...] = ()
     costly = True
 
     def evaluate(self, *x: NDArray) -> Any:
         norm: Any = "forward" if self.kind.startswith("i") else "backward"
-        result = getattr(np.fft, self.kind)(x[0], self.n, self.axis, norm)
+        lengths = [*(x[0].shape[axis] for axis in self.other), self.n]
+        result = getattr(np.fft, f"{self.kind}n")(x[0], lengths, [*self.other, self.axis], norm)
         return result.astype(self.result_type(x[0].dtype), copy=False)
 
     def result_type(self, dtype: DType) -> Any:
@@ -41,7 +45,7 @@ class Fourier(Linear):
 
     def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         inverse = self.kind[1:] if self.kind.startswith("i") else f"i{self.kind}"
-        back = Fourier(inverse, self.n, self.axis)
+        back = Fourier(inverse, self.n, self.axis, self.other)
         if "r" not in self.kind:
             return [back.of(bar)]
         # A real transform stores only half the spectrum. Each frequency other than 0 and n/2 also
@@ -51,4 +55,4 @@ class Fourier(Linear):
         return [back.of(bar * (1 / copies)) if self.kind == "rfft" else back.of(bar) * copies]
 
     def __str__(self) -> str:
-        return f"{self.kind}[{self.axis}]"
+        return f"{self.kind}{[*self.other, self.axis]}"

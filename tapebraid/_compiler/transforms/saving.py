@@ -1,7 +1,8 @@
 """The pass that chooses what a forward run saves for the adjoint, and what is computed again.
 
 Memory is slower than most arithmetic. So only the costly results are saved, along with those
-entries of the input from which the adjoint can compute the rest.
+entries of the input from which the adjoint can compute the rest. On a large grid, any smaller set
+of values that does as well is saved in their place.
 """
 
 from collections.abc import Sequence
@@ -13,13 +14,16 @@ from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import Node, placeholder
 from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
 from tapebraid._compiler.ir.passes import report_graph
-from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.gather import ScatterAdd, StaticScatterAdd
 from tapebraid._compiler.primitives.reductions import Reduce
+from tapebraid._compiler.transforms.cuts import cheapest_cut
 from tapebraid._compiler.transforms.rounding import is_decision
+
+_STORED_ANYWAY, _STORED_FOR_IT = 4, 5
+"""The price of saving an entry that is in memory already, and one that is not."""
 
 
 class Saving(NamedTuple):
@@ -50,33 +54,59 @@ def choose_saved(
         # The backward graph may read results that the forward one ignores, such as eigenvectors.
         kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
-    saved = [node for node in needed if node in kept]
-    readers = [node for node in needed if node not in kept]
-    for x in state:
-        if is_large(x.shape):
-            saved += _parts_read(x, [node for node in readers if x in node.args], backward)
-    restored = [placeholder(node.shape, node.dtype) for node in saved]
-    new = dict(zip(saved, restored, strict=True))
-    for x in state:
-        if not is_large(x.shape) and (read := _entries_read(x, readers) | (x in backward)).any():
-            read |= 2 * read.sum() > x.size  # Copying all is quicker than selecting most.
-            saved.append(static_gather([x], np.flatnonzero(read), x.dtype))
-            restored.append(placeholder(saved[-1].shape, x.dtype))
-            places = np.where(read, np.cumsum(read) - 1, ZERO).reshape(x.shape)
-            new[x] = static_gather(restored[-1:], places, x.dtype)
+    if any(is_large(x.shape) for x in state):
+        saved = _fewest_entries(state, kept, {*varying, *state}, needed, backward)
+        restored = [placeholder(node.shape, node.dtype) for node in saved]
+        new = dict(zip(saved, restored, strict=True))
+    else:
+        saved, restored, new = _with_entries_read(*state, kept=kept, needed=needed)
     report_graph("saving", [*state, *others], saved)
     return Saving(saved, restored, rewritten(backward, lambda node, args: new.get(node)))
 
 
-def _parts_read(x: Node, readers: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
-    """The large array `x`, or else its `readers` if they are just a few slices of it."""
-    are_slices = all(isinstance(r.op, (Rearrange, StaticGather)) and r.args == (x,) for r in readers)
-    is_little = 2 * sum(reader.size for reader in readers) <= x.size
-    return readers if are_slices and is_little and x not in outputs else [x]
+def _with_entries_read(
+    state: Node, *, kept: set[Node], needed: Sequence[Node]
+) -> tuple[list[Node], list[Node], dict[Node, Node]]:
+    """For a small vector `state`: what is saved, what restores it, and what those replace."""
+    saved = [node for node in needed if node in kept]
+    restored = [placeholder(node.shape, node.dtype) for node in saved]
+    new = dict(zip(saved, restored, strict=True))
+    read = _entries_read(state, [node for node in needed if node not in kept])
+    if read.any():
+        read |= 2 * read.sum() > state.size  # Copying all is quicker than selecting most.
+        saved.append(static_gather([state], np.flatnonzero(read), state.dtype))
+        restored.append(placeholder(saved[-1].shape, state.dtype))
+        places = np.where(read, np.cumsum(read) - 1, ZERO)
+        new[state] = static_gather(restored[-1:], places, state.dtype)
+    return saved, restored, new
+
+
+def _fewest_entries(
+    state: Sequence[Node],
+    kept: set[Node],
+    ahead: set[Node],
+    needed: Sequence[Node],
+    backward: Sequence[Node],
+) -> list[Node]:
+    """The values among those `ahead` that take least memory, and give the `backward` run all it reads.
+
+    The gradient by a material, for one, may need a single curl and not the three fields behind it.
+    """
+    sources, lost = {*state, *kept}, dict[Node, None]()
+    for node in needed:
+        if node in sources or (node in ahead and not lost.keys().isdisjoint(node.args)):
+            lost[node] = None
+    wanted = {*backward, *(arg for node in needed if node not in lost for arg in node.args)}
+
+    def price(node: Node) -> int:
+        entries = max(node.size, 1) * (1 + (node.dtype.kind == "c"))
+        return entries * (_STORED_ANYWAY if node in sources else _STORED_FOR_IT)
+
+    return cheapest_cut(list(lost), sources, wanted, price)
 
 
 def _entries_read(vector: Node, readers: Sequence[Node]) -> NDArray:
-    """A flat mask of the entries of `vector` that any of the `readers` takes as an argument."""
+    """A mask of the entries of `vector` that any of the `readers` takes as an argument."""
     read = np.zeros(vector.size, bool)
     for node in readers:
         if vector not in node.args:
