@@ -1,6 +1,5 @@
 """States and parameters that are nested arrays. A block holds each point as one flat row."""
 
-import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from tapebraid._vectors.finite import all_finite
 from tapebraid._vectors.memory import Pool
 from tapebraid._vectors.own_types import OwnTypes
 from tapebraid._vectors.space import Cursor, Data, Space
@@ -204,12 +204,7 @@ class ArraySpace(Space):
         return np.asarray(np.isfinite(x).all(axis=1))
 
     def first_non_finite(self, x: Data) -> int | None:
-        # The quickest test of a contiguous block is whether its sum of squares is finite. That sum
-        # may also overflow, so a failure is checked entry by entry.
-        flat = x.ravel("K") if x.flags.forc else None
-        if np.isfinite(x).all() if flat is None else cmath.isfinite(np.vdot(flat, flat)):
-            return None
-        return super().first_non_finite(x)
+        return None if all_finite(x) else super().first_non_finite(x)
 
     def jitter(self, x: Data, phase: Data, size: float) -> Data:
         out = self.empty(len(x))

@@ -1,8 +1,10 @@
 """Memory for blocks, reused from one iteration to the next."""
 
 import ctypes
+import mmap
 import weakref
 from collections import defaultdict
+from contextlib import suppress
 from functools import cache
 from typing import Any, Literal
 
@@ -13,6 +15,7 @@ from tapebraid._vectors.space import Data
 
 _SMALL = 1 << 16
 """Blocks of fewer bytes than this are not pooled, since malloc reuses them well enough."""
+_LARGE_PAGE = 2**21
 _ALIGNMENT = 64
 """A cache line. JAX reads a contiguous array in place if it starts on one."""
 
@@ -24,6 +27,24 @@ def aligned_bytes(count: int) -> Data:
     memory = np.empty(count + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + count]
+
+
+def paged_bytes(count: int) -> Data:
+    """Memory straight from the system, in large pages where it has those.
+
+    Memory that malloc hands out again keeps the small pages that it had. Those lie anywhere in the
+    cache, which then holds less, and a stencil on them takes up to a third longer.
+    """
+    if count < _LARGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return aligned_bytes(count)
+    try:
+        memory = mmap.mmap(-1, count + _LARGE_PAGE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except OSError as error:
+        raise MemoryError(f"There is no room for {count} bytes of fields.") from error
+    with suppress(OSError):  # The system may have been built without large pages.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    whole = np.frombuffer(memory, np.uint8)
+    return whole[-address(whole) % _LARGE_PAGE :][:count]
 
 
 def is_aligned(array: Data) -> bool:

@@ -91,6 +91,14 @@ def by_rows(work: Callable[..., Any], threads: int, first: Any, *others: Any) ->
     return _in_parts(work, count, threads, first, *others)
 
 
+def copy_into(target: Any, source: Any, threads: int) -> None:
+    """``target[...] = source``. On fresh pages, threads save more time than on the copy itself."""
+    if target.nbytes < 2 * _LEAST_BYTES:
+        target[...] = source
+    else:
+        by_rows(np.copyto, threads, target, np.broadcast_to(source, target.shape))
+
+
 def by_pieces(work: Callable[..., Any], threads: int, *blocks: Any) -> list[Any]:
     """Call `work`, which only reads, on pieces of `blocks` that are small enough for the cache."""
     size = blocks[0].nbytes

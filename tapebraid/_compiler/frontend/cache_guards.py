@@ -5,6 +5,7 @@ in full are guarded: numbers, arrays, plain containers, the user's functions, mo
 and the functions of numerical libraries. A trace that has met anything else is never reused.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -26,8 +27,11 @@ from tapebraid._vectors.tree import Structure
 
 ATOMS = frozenset({float, int, bool, complex, str, bytes, slice, range, type(None), np.float64})
 """The immutable types that hold no other objects, and so need no stand-in."""
-_MOST_BYTES = 2**25
-"""The most bytes of arrays to guard. Each must be copied, to be compared later."""
+_MOST_COPIED = 2**24
+"""Arrays are copied, to be compared later, until they take so many bytes.
+
+Of any others only a digest is kept, which is slower to check.
+"""
 _NUMERICAL = ("numpy", "scipy", "math", "cmath", "_operator", "_functools", "tapebraid")
 """The packages whose functions are trusted to depend on nothing but their arguments."""
 _REFLECTION = frozenset({"type", "super", "vars", "dir", "id", "globals", "locals", "eval", "exec"})
@@ -52,7 +56,7 @@ class CacheGuards:
     def __init__(self, *, enabled: bool) -> None:
         self.complete = enabled
         self._reads: dict[Any, tuple[Callable[..., Any], Sequence[Any], Any]] = {}
-        self._arrays: dict[int, tuple[Any, Any, bytearray]] = {}
+        self._arrays: dict[int, tuple[Any, Any, bytearray | str]] = {}
         self.nbytes = 0
 
     def hold(self) -> bool:
@@ -61,9 +65,7 @@ class CacheGuards:
             return (
                 self.complete
                 and all(_same(reader(*args), old) for reader, args, old in self._reads.values())
-                and all(
-                    _form(x) == form and old == _memory(x) for x, form, old in self._arrays.values()
-                )
+                and all(_is_unchanged(*guard) for guard in self._arrays.values())
             )
         except Exception:
             return False
@@ -109,10 +111,10 @@ class CacheGuards:
         if not self.complete or kind in ATOMS or id(value) in self._arrays:
             return
         if kind is np.ndarray and value.dtype.kind in "biufc":
-            self.nbytes += value.nbytes
-            self.require(self.nbytes <= _MOST_BYTES)
-            if self.complete:
-                self._arrays[id(value)] = value, _form(value), bytearray(_memory(value))
+            fits = self.nbytes + value.nbytes <= _MOST_COPIED
+            self.nbytes += value.nbytes * fits
+            content = bytearray(_memory(value)) if fits else _digest(value)
+            self._arrays[id(value)] = value, _form(value), content
         elif kind is Structure:
             self.note_form(value)
         elif kind is tuple:
@@ -172,6 +174,15 @@ def _memory(array: Any) -> memoryview:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
+def _digest(array: Any) -> str:
+    return hashlib.sha1(_memory(array)).hexdigest()
+
+
+def _is_unchanged(array: Any, form: Any, content: bytearray | str) -> bool:
+    read = _digest if isinstance(content, str) else _memory
+    return bool(_form(array) == form and content == read(array))
+
+
 @lru_cache(maxsize=1024)
 def _uses_reflection(code: CodeType) -> bool:
     """Whether `code` may bypass a stand-in, as ``type(self).rate`` or ``self.__dict__`` does."""
@@ -182,7 +193,7 @@ def _uses_reflection(code: CodeType) -> bool:
 def is_constant(value: Any) -> bool:
     """Whether `value` is known to have no state that can change."""
     kind = type(value)
-    if isinstance(value, (np.number, np.bool_, np.dtype)) or value is Ellipsis:
+    if isinstance(value, (np.number, np.bool_, np.dtype, type(np.s_))) or value is Ellipsis:
         return True
     if kind in (GenericAlias, UnionType) or kind.__module__ == "typing" or value is Any:
         # Such values are read for the annotations of an inner function.

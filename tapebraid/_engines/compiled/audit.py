@@ -7,16 +7,16 @@ over the trajectory are stepped both ways.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from tapebraid._engines.compiled.jobs import Job, as_rows
-from tapebraid._engines.compiled.sweeps import Sweeps
+from tapebraid._engines.compiled.sweeps import GRID_ENTRY, Sweeps
 from tapebraid._engines.compiled.tracing import Trace
 from tapebraid._engines.python.kernel import PythonKernel
-from tapebraid._engines.times import Times
+from tapebraid._engines.times import Times, as_slice
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
@@ -37,6 +37,8 @@ _INNER_SOLVE = 2e-3
 _SOLVE, _COMPILED_ENTRY = 1e-3, 2.5e-10
 """Seconds for any solve, and for each entry that a compiled step makes."""
 _MOST_BYTES = 2**22
+"""The most states to audit, and to compare at once, though two points are always allowed."""
+_CACHED_COLUMNS = 2**14
 _ROUNDINGS = 16
 """Two computations of a number may always differ by so many units in the last place."""
 
@@ -46,7 +48,7 @@ def points_to_audit(
 ) -> int:
     """The count comes from a model of cost, and never from a clock, so a solve is repeatable."""
     cost, row_bytes = sweeps.forward.cost, 8 * sweeps.forward.row_sizes[0]
-    trace, stepping = function.trace, steps * _COMPILED_ENTRY * cost
+    trace, stepping = function.trace, steps * cost * (GRID_ENTRY if sweeps.is_on_grid else _COMPILED_ENTRY)
     call = function.direct.rules.call_cost * _LINE * trace.effort + _ENTRY * cost
     call += _INNER_SOLVE * any(trace.tolerance)
     fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
@@ -54,7 +56,7 @@ def points_to_audit(
         fewest = _FEWEST_IF_COMPILED
     elif is_first:
         fewest = _FEWEST_AT_FIRST // (3 if any(trace.tolerance) else 1)
-    return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 4))
+    return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 2))
 
 
 class Audited(NamedTuple):
@@ -83,16 +85,17 @@ def audit(
     job = Job(
         times.index, 1, times.stride, as_rows(u), np.empty((len(u), sweeps.forward.row_sizes[1]))
     )
-    done = sweeps.advance(sweeps.forward, lanes, job)
-    if done is None:  # A step that the trace leaves to the function needs no audit.
+    is_too_much = len(u) > 1 and job.end.nbytes > _MOST_BYTES
+    done = None if is_too_much else sweeps.advance(sweeps.forward, lanes, job)
+    if done is None:  # A single step that the trace leaves to the function needs no audit.
         ones = [slice(i, i + 1) for i in range(len(u))] if len(u) > 1 else []
         each = (audit(own, objective, sweeps, lanes, u[i], times[i], p) for i in ones)
         return next(filter(None, each), None)
     round_off = partial(sweeps.round_off, job.start, times.index)
     expected = as_rows(_called(own.direct, u, times, p))
     # A short step hardly changes the state, so errors are measured against that change.
-    change = abs(expected - job.start if times.stride else expected)
-    if rows := _wrong(own, job.end, expected, change, lambda: round_off()[0]):
+    before = job.start if times.stride else np.broadcast_to(0.0, expected.shape)
+    if rows := _wrong(own, job.end, expected, before, lambda: round_off()[0]):
         return Mismatch(own, times[rows[0] : rows[0] + 1])
     if objective is not None and times.index[0]:
         seen = times.for_objective(times.index)
@@ -103,7 +106,7 @@ def audit(
         if is_plainly_right:
             return None
         found, total, size = np.reshape(sums, (3, 1, 1))
-        if _wrong(objective, found, total, size, lambda: round_off()[1].sum().reshape(1, 1)):
+        if _wrong(objective, found, total, total - size, lambda: round_off()[1].sum().reshape(1, 1)):
             return Mismatch(objective, seen)
     return None
 
@@ -121,29 +124,35 @@ def _called(direct: PythonKernel, u: Data, times: Times, p: Data) -> Data:
 
 
 def _wrong(
-    function: Audited, found: Data, expected: Data, change: Data, round_off: Callable[[], Data]
+    function: Audited, found: Data, expected: Data, before: Data, round_off: Callable[[], Data]
 ) -> list[int]:
-    """The rows that are not as `expected`. Each test is more lenient and more costly."""
+    """The rows that are not as `expected`, to which they were to change from `before`.
+
+    Each test is more lenient and more costly. Large rows are taken in pieces that fit the cache.
+    """
     target, (rtol, atol) = function.direct.array_spaces()[1], function.trace.tolerance
-    gap, size = abs(found - expected), abs(expected)
-    allowed = _ROUNDINGS * target.eps * size + math.sqrt(target.eps) * change
+    parts, close = 2 if target.is_complex else 1, _ROUNDINGS * target.eps
+    leaves = [range(parts * leaf.columns.start, parts * leaf.columns.stop) for leaf in target.leaves]
 
-    def largest(x: Data) -> Data:
-        """For each entry, the largest of its array at that point."""
-        out, parts = np.empty(x.shape), 2 if target.is_complex else 1
-        for leaf in target.leaves:
-            own = slice(parts * leaf.columns.start, parts * leaf.columns.stop)
-            out[:, own] = x[:, own].max(axis=1, keepdims=True, initial=0)
-        return out
+    def largest(columns: range, values: Callable[[slice], Data]) -> Data:
+        pieces = (as_slice(columns[i : i + _CACHED_COLUMNS]) for i in range(0, len(columns), _CACHED_COLUMNS))
+        return reduce(np.maximum, (values(x).max(axis=1) for x in pieces), np.full(len(found), -np.inf))
 
-    def wrong_rows() -> list[int]:
-        is_right = gap - allowed <= 0  # Written so, it is false where both are infinite.
-        return [] if is_right.all() else np.flatnonzero(~is_right.all(axis=1)).tolist()
+    def size(x: slice) -> Data:
+        return abs(expected[:, x]) + abs(expected[:, x] - before[:, x])  # type: ignore[no-any-return]
 
-    if not wrong_rows():
+    def excess(x: slice) -> Data:
+        change = abs(expected[:, x] - before[:, x])
+        allowed = close * abs(expected[:, x]) + math.sqrt(target.eps) * change
+        return abs(found[:, x] - expected[:, x]) - allowed  # type: ignore[no-any-return]
+
+    # A NaN fails every test below, as where both numbers are infinite.
+    if (largest(range(found.shape[1]), excess) <= 0).all():
         return []
-    # A small entry has the round-off of its large neighbours.
-    allowed += (_ROUNDINGS * target.eps + 10 * rtol) * largest(size + change) + 10 * atol
-    if wrong_rows():
-        allowed += 4 * largest(round_off())
-    return wrong_rows()
+    # A small entry has the round-off of the largest in its array.
+    left = np.array([largest(x, excess) - (close + 10 * rtol) * largest(x, size) - 10 * atol for x in leaves if x])
+    if not (left <= 0).all():
+        noise = round_off()
+        left -= [4 * largest(x, lambda columns: noise[:, columns]) for x in leaves if x]
+    wrong: list[int] = np.flatnonzero(~(left <= 0).all(axis=0)).tolist()
+    return wrong

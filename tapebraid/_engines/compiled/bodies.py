@@ -16,6 +16,7 @@ import numpy as np
 
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of, traced
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import Node, Program, placeholder
 from tapebraid._compiler.ir.graph import between, extract_program, rewritten, stripped
 from tapebraid._compiler.ir.passes import report_graph, report_pass
@@ -130,8 +131,11 @@ class Adjoint(NamedTuple):
 
     forward: Body
     backward: Body
-    pullback: Program
-    """``(*inputs of the prelude, *cotangents of the invariants that depend on p) -> p_bar``"""
+    pullbacks: Sequence[Program]
+    """``(*inputs of the prelude, *cotangents of the invariants that depend on p) -> p_bar``
+
+    They are to be tried in turn, until the result is finite. In the last, 0 · ∞ is 0.
+    """
     parts: Sequence[Sequence[int]]
     """For each of those cotangents, the numbers of the backward body's sums and tables that add up
     to it.
@@ -288,11 +292,13 @@ def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: 
         report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)
         saved, restored, back = choose_saved(state, [graph.index], ahead, back)
 
-        # This part runs only once, so it can always afford the safer rules.
-        recording.zero_times_inf_is_zero = True
-        totals = [placeholder(node.shape, node.dtype) for node in active]
-        p_bar = vjp(graph.p, active, list(map(traced, totals)), recorded)
-        pulled = stripped(_nodes_or_zeros(p_bar, graph.p))
+        # This part runs only once, so unless p is large, it can afford the safer rules from the start.
+        totals, pullbacks = [placeholder(node.shape, node.dtype) for node in active], []
+        for is_safe in [False] * any(is_large(x.shape) for x in totals) + [True]:
+            recording.zero_times_inf_is_zero = is_safe
+            p_bar = vjp(graph.p, active, list(map(traced, totals)), recorded)
+            pulled = stripped(_nodes_or_zeros(p_bar, graph.p))
+            pullbacks.append(extract_program([*graph.shared, *totals], pulled, since=0)[0])
         leaves = {"leaves": (setting.space,) * by_leaf}
         roles = {"backwards": True, "restored": len(saved), "sums": len(sums), "tables": tables}
         both = (
@@ -302,8 +308,7 @@ def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: 
         # Large invariants are computed and stored once. Small ones are not worth passing unread.
         groups = [both] if by_leaf else [both[:1], both[1:]]
         forward, backward = (x for group in groups for x in graph.bodies(graph.shared, *group))
-        pullback = extract_program([*graph.shared, *totals], pulled, since=0)[0]
-        return Adjoint(forward, backward, pullback, parts)
+        return Adjoint(forward, backward, pullbacks, parts)
 
 
 def value_and_gradient(setting: Setting) -> tuple[Program, list[int]]:

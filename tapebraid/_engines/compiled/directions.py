@@ -16,6 +16,7 @@ from tapebraid._engines.compiled.jobs import NUMERICAL, Job, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import Sweeps
 from tapebraid._engines.times import Times
 from tapebraid._vectors.arrays import ArraySpace
+from tapebraid._vectors.finite import all_finite
 from tapebraid._vectors.space import Data
 
 _KEPT = 2**20
@@ -110,9 +111,6 @@ def value_and_gradient(
     p_bar = p_space.zeros(1)
     for i, bar in zip(used, bars, strict=True):
         p_bar[0, p_space.leaves[i].columns] = bar.ravel()
-    # If any entry is NaN or infinite, then so is this sum of squares. If it overflows, no harm is
-    # done.
-    size = value.item() + np.vdot(row_bar, row_bar) + (np.vdot(p_bar, p_bar) if used else 0)
-    if fault.item() or not cmath.isfinite(size):
+    if fault.item() or not (cmath.isfinite(value.item()) and all_finite(row_bar) and all_finite(p_bar)):
         return None
     return value.item(), as_block(row_bar.T, u.dtype), p_bar

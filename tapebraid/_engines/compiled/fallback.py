@@ -1,6 +1,5 @@
 """Single steps by the user's function itself, for those that its trace could not take."""
 
-import cmath
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from tapebraid._engines.kernel import FailureSite, Kernel
 from tapebraid._engines.times import Times
 from tapebraid._errors import NonFiniteError
 from tapebraid._vectors.arrays import SCALARS
+from tapebraid._vectors.finite import all_finite
 from tapebraid._vectors.space import Data
 
 
@@ -75,7 +75,7 @@ class Fallback(NamedTuple):
         """Refuse a cotangent of p that the terms outside the loop have made NaN or infinite."""
         p_space = self.function.parameters.space
         for leaf, bar in zip(p_space.leaves, leaf_bars, strict=True):
-            if cmath.isfinite(np.vdot(bar, bar)) or np.isfinite(bar).all():  # The first is quicker.
+            if all_finite(bar):
                 continue
             # A function may have a better explanation, such as a call that has no derivative.
             u, first = self.example(), self.times[:1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.budget import Costs, fits_checkpoint, room_for, steps_to_checkpoint
-from tapebraid._engines.chains import Bars, Chains, Keep
+from tapebraid._engines.chains import Bars, Chains, Destination, Keep
 from tapebraid._engines.checkpoints import CheckpointedChain, Course
 from tapebraid._engines.compiled.jobs import NUMERICAL, OutputBuffer, as_rows
 from tapebraid._engines.compiled.on_grid import Fields, GridBinding, OnGrid
@@ -27,6 +27,12 @@ from tapebraid._vectors.space import Data
 
 class _LeftToRows(ArithmeticError):
     """A step has a fault, or a number is not finite."""
+
+
+def _store(code: OnGrid, bound: GridBinding, state: Fields, destination: Destination) -> None:
+    output = OutputBuffer(*destination)
+    code.store(state, output.rows[0], bound.threads)
+    output.close()
 
 
 class GridChain(CheckpointedChain):
@@ -89,7 +95,7 @@ class GridChain(CheckpointedChain):
         return super().forward(u, g, states, ends, keep)
 
     def _forward(self, ends: Data | None, keep: Keep) -> float:
-        (code, _), times = self._lowering(backwards=False), self._course.times
+        (code, bound), times = self._lowering(backwards=False), self._course.times
         marks = kept_landmarks(len(times.grid) - 1, self._space)
         # The state at the end is kept anyway, and stands in for the last landmark.
         self._due = [i - times.index[0] for i in marks[:-1] if i in times.index]
@@ -99,14 +105,13 @@ class GridChain(CheckpointedChain):
             state = self._take(self._first_state(), 0, self._steps)
         self._due = []
         if ends is not None:
-            end = OutputBuffer(ends)
-            code.store(state, end.rows[0])
-            end.close()
+            _store(code, bound, state, (ends, False))
             self._marks.append((range(times.index.stop, times.index.stop + 1, marks.step), ends))
         return float(code.sums(state)[0])
 
     def _first_state(self) -> Fields:
-        return self._lowering(backwards=False)[0].load(as_rows(self._stack[0][1])[0], self._buffers())
+        code, bound = self._lowering(backwards=False)
+        return code.load(as_rows(self._stack[0][1])[0], self._buffers(), bound.threads)
 
     def _take(self, state: Fields, first: int, last: int, *, saves: bool = False) -> Fields:
         """Step from the position `first` to `last`."""
@@ -121,13 +126,11 @@ class GridChain(CheckpointedChain):
                         raise _LeftToRows
                     self._saved += kept if saves else ()
                 if n < len(cuts) - 1:
-                    self._keep_landmark(code, state, times.index[cuts[n]])
+                    self._keep_landmark(state, times.index[cuts[n]])
         return state
 
-    def _keep_landmark(self, code: OnGrid, state: Fields, index: int) -> None:
-        block = OutputBuffer(copy := self._space.empty(1))
-        code.store(state, block.rows[0])
-        block.close()
+    def _keep_landmark(self, state: Fields, index: int) -> None:
+        _store(*self._lowering(backwards=False), state, (copy := self._space.empty(1), False))
         reach = kept_landmarks(len(self._course.times.grid) - 1, self._space).step
         self._marks.append((range(index, index + 1, reach), copy))
 
@@ -156,7 +159,9 @@ class GridChain(CheckpointedChain):
 
     def _vjp(self, bars: Bars) -> None:
         (code, bound), times, end = self._lowering(backwards=True), self._course.times, self._steps
-        bar = code.load(None if bars.ends is None else as_rows(bars.ends)[0], self._buffers())
+        # The bars have a pool of their own, so that all else is freed before they are delivered.
+        pool = BufferPool()
+        bar = code.load(None if bars.ends is None else as_rows(bars.ends)[0], pool, bound.threads)
         tables = [np.zeros(size) for size in self._sweeps.backward.tables]
         while end:
             if not self._saved:
@@ -165,21 +170,20 @@ class GridChain(CheckpointedChain):
             with self._kernel.running("scan_adjoint", self._stack[0][1], times[:1], count):
                 for indices in self._kernel.channel.watch(code.calls(times.index[end - count : end][::-1])):
                     saved = [self._saved.pop() for _ in indices]
-                    _, bar, kept = code.take(bound, bar, indices, self._buffers(), seed=bars.total, saved=saved)
+                    _, bar, kept = code.take(bound, bar, indices, pool, seed=bars.total, saved=saved)
                     code.deposit(kept, tables)
                     del saved
             end -= count
         self._release()
-        self._deliver(code, bar, tables, bars)
+        self._deliver(bar, tables, bars)
 
-    def _deliver(self, code: OnGrid, bar: Fields, tables: list[Data], bars: Bars) -> None:
+    def _deliver(self, bar: Fields, tables: list[Data], bars: Bars) -> None:
         """Write the results of a reversal, unless any is not finite."""
+        code, bound = self._lowering(backwards=True)
         leaves = self._sweeps.p_bar(code.sums(bar) + tables)
-        if not (code.is_finite(bar) and all(np.isfinite(x).all() for x in leaves)):
+        if not (code.is_finite(bar) and all(np.isfinite(x).all() for x in (*tables, *leaves))):
             raise _LeftToRows
-        start = OutputBuffer(*bars.u)
-        code.store(bar, start.rows[0])
-        start.close()
+        _store(code, bound, bar, bars.u)
         for view, leaf in zip(self._kernel.parameters.space.views(bars.p), leaves, strict=True):
             view += leaf
 

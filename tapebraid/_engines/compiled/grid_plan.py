@@ -31,6 +31,7 @@ from tapebraid._compiler.primitives.callback import real_parts, real_types
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.compiled.bodies import Body
+from tapebraid._vectors.threads import copy_into
 
 _REAL = np.dtype(float)
 
@@ -145,13 +146,13 @@ class GridPlan:
         """The entries of `field`, which lies in `buffer`."""
         return self.frames[field.shape].view(field.shape).view(buffer.view(carrier(field.dtype)))
 
-    def filled(self, field: Field, entries: Any, pool: BufferPool) -> NDArray:
+    def filled(self, field: Field, entries: Any, pool: BufferPool, threads: int) -> NDArray:
         """A new buffer for `field`, with these `entries`."""
         buffer = pool.take(self.frames[field.shape].size)
-        self.view(field, buffer)[...] = entries
+        copy_into(self.view(field, buffer), entries, threads)
         return buffer
 
-    def bind(self, invariants: Sequence[NDArray]) -> Mapping[Memory, NDArray]:
+    def bind(self, invariants: Sequence[NDArray], threads: int) -> Mapping[Memory, NDArray]:
         """What the routines share, from the results of the prelude."""
         needed = {x for routine in self.routines.values() for x in routine.fixed}
         arrays, pool = [x[..., 0] for x in invariants], BufferPool()
@@ -164,10 +165,10 @@ class GridPlan:
         for split, part in zip(self._invariants, parts, strict=True):
             for _, shape, key, field in self._slots([split] * split.is_made):
                 if field in needed:
-                    bound[field] = self.filled(field, part.reshape(shape)[key], pool)
+                    bound[field] = self.filled(field, part.reshape(shape)[key], pool, threads)
         for x in needed:
             if isinstance(x, Given) and x.entries is not None:
-                bound[x] = self.filled(x, x.entries, pool)
+                bound[x] = self.filled(x, x.entries, pool, threads)
         return bound
 
 

@@ -15,6 +15,7 @@ from tapebraid._engines.compiled.bodies import Body, row_size
 from tapebraid._engines.compiled.grid_plan import GridPlan, Slot
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
 from tapebraid._vectors.memory import address
+from tapebraid._vectors.threads import copy_into
 
 MOST_STEPS = 64
 _CALL_COST = 2 * 10**9
@@ -67,26 +68,26 @@ class OnGrid:
         for (number, shape, key, field), buffer in zip(slots, buffers, strict=False):
             yield arrays[number].reshape(shape)[key], self._plan.view(field, buffer)
 
-    def load(self, row: NDArray | None, pool: BufferPool) -> Fields:
+    def load(self, row: NDArray | None, pool: BufferPool, threads: int) -> Fields:
         """The state that has this `row`, or zeros for None, and nothing summed yet."""
         plan, parts = self._plan, None if row is None else self._parts(row)
         return [
-            plan.filled(field, 0 if parts is None else parts[number].reshape(shape)[key], pool)
+            plan.filled(field, 0 if parts is None else parts[number].reshape(shape)[key], pool, threads)
             for number, shape, key, field in self._layout.row
-        ] + [plan.filled(slot.field, 0, pool) for slot in self._layout.sums]
+        ] + [plan.filled(slot.field, 0, pool, threads) for slot in self._layout.sums]
 
-    def store(self, state: Fields, row: NDArray) -> None:
+    def store(self, state: Fields, row: NDArray, threads: int) -> None:
         parts = self._parts(row)
         if sum(map(len, parts)) < len(row):  # A real leaf beside a complex one has zeros between.
             row[...] = 0
         for entries, field in self._pairs(self._layout.row, parts, state):
-            entries[...] = field
+            copy_into(entries, field, threads)
 
     def _added(self, state: Fields, row: NDArray, pool: BufferPool) -> Fields:
         """`state` plus `row`, in new buffers, since the old ones may have been saved."""
         slots, plan = self._layout.row, self._plan
         pairs = zip(slots, self._pairs(slots, self._parts(row), state), strict=True)
-        return [plan.filled(slot.field, a + b, pool) for slot, (a, b) in pairs] + state[len(slots) :]
+        return [plan.filled(slot.field, a + b, pool, 1) for slot, (a, b) in pairs] + state[len(slots) :]
 
     def sums(self, state: Fields) -> list[Any]:
         """The sums that `state` holds, in the types of the body's outputs."""
@@ -100,11 +101,11 @@ class OnGrid:
 
     def is_faultless(self, state: Fields) -> bool:
         """Whether no forward step so far has had a fault, and the objective's sum is finite."""
-        total, faults = self.sums(state)
-        return math.isfinite(total) and not faults
+        sums = zip(self._layout.sums, state[len(self._layout.row) :], strict=True)
+        return all(not x[0] if slot.number else math.isfinite(x[0]) for slot, x in sums)
 
     def is_finite(self, state: Fields) -> bool:
-        pairs = zip(self._layout.row, state, strict=False)
+        pairs = zip((*self._layout.row, *self._layout.sums), state, strict=True)
         return all(np.isfinite(self._plan.view(slot.field, x)).all() for slot, x in pairs)
 
     def deposit(self, scatters: Sequence[Fields], tables: Sequence[NDArray]) -> None:
@@ -187,11 +188,11 @@ class OnGrid:
         def arrive(j: int, state: Fields) -> Fields:
             state = state if job.add is None else self._added(state, job.add[c, j], pool)
             if job.keep is not None and j in kept:
-                self.store(state, job.keep[c, kept.index(j)])
+                self.store(state, job.keep[c, kept.index(j)], bound.threads)
             return state
 
         first, backwards, kept = job.indices.start + c * job.indices.step, self._body.backwards, job.kept_steps
-        state, finite = self.load(job.start[c], pool), True
+        state, finite = self.load(job.start[c], pool, bound.threads), True
         stops = range(job.steps) if job.add is not None else kept
         cuts = sorted({0, job.steps, *(j + 1 for j in stops)})
         order = -1 if backwards else 1
@@ -207,5 +208,5 @@ class OnGrid:
                 elif saved is not None:
                     saved += done.kept
             state = state if backwards else arrive(stop - 1, state)
-        self.store(state, job.end[c])
+        self.store(state, job.end[c], bound.threads)
         return finite, self.sums(state)

@@ -24,6 +24,8 @@ Mask = tuple[bool, ...]
 
 _NUMPY_GOES_ON = (ZeroDivisionError, OverflowError, AttributeError, TypeError, IndexError)
 """Errors of Python's numbers that NumPy's scalars do not raise. The call is then made on those."""
+_PERIOD = 65537
+"""A prime, after so many entries of which the values that stand in for zeros repeat."""
 _MOST_REMEMBERED, _MOST_TRIES = 64, 4
 
 
@@ -136,5 +138,6 @@ def _masks(
 def beside(space: ArraySpace, example: Data) -> Data:
     """A state near the `example`, at which no term vanishes by chance."""
     moved = space.jitter(example, np.zeros(1), 0.01)
-    moved += (moved == 0) * 1e-3 * (2 + np.cos(np.arange(moved.size)))
-    return moved.astype(space.dtype)
+    offsets = 1e-3 * (2 + np.cos(np.arange(min(moved.size, _PERIOD))))
+    np.copyto(moved, np.resize(offsets, moved.shape), where=moved == 0)
+    return moved.astype(space.dtype, copy=False)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ _tangent_by_leaf = lru_cache(maxsize=16)(bodies.tangent_by_leaf)
 
 _CYCLE, _NUMPY_CALL, _ENTRY = 3.3e-10, 1.5e-6, 1.5e-9
 """Seconds, for the model of cost. The last is for one pass of NumPy's over one entry."""
-_GRID_ENTRY = 4e-11
+GRID_ENTRY = 4e-11
 """Seconds for one operation on one entry, in a loop nest."""
 _FEWEST_IN_LANES = 3
 _MOST_WITH_CALLS = 32
@@ -200,7 +200,7 @@ class Sweeps:
         moved = _ENTRY * self.forward.row_sizes[0] / 4
         if self.is_on_grid:
             # Threads share each step already, so that time has nothing left to give them.
-            ahead, back = (_GRID_ENTRY * body.cost / self._threads for body in bodies)
+            ahead, back = (GRID_ENTRY * body.cost / self._threads for body in bodies)
             return Prices((ahead, back), (ahead + 4 * moved, back + 4 * moved), 0, 1, False, True)
         if width:
             paces, lanes = [_plan(body).pace for body in bodies], self.lanes(_MOST_WITH_CALLS)
@@ -248,7 +248,7 @@ class Sweeps:
             invariants = body.prelude.run([x[..., None] for x in dp] + self._shared)
         if not body.leaves:
             return lowering.bind(invariants)
-        bound = GridBinding(body.lowered["grid"].bind(invariants), self._threads)
+        bound = GridBinding(body.lowered["grid"].bind(invariants, self._threads), self._threads)
         self._on_grid = bound if is_shared else self._on_grid
         return bound
 
@@ -280,14 +280,18 @@ class Sweeps:
 
     def p_bar(self, sums: Sequence[Any]) -> list[Any]:
         """The bar of each leaf of p, from the backward body's sums and tables."""
-        pullback, bars = self.adjoint.pullback, []
-        types = pullback.inputs[len(self._shared) :]
+        pullbacks, bars = self.adjoint.pullbacks, []
+        types = pullbacks[0].inputs[len(self._shared) :]
         for (shape, dtype), parts in zip(types, self.adjoint.parts, strict=True):
-            bar = np.zeros((*shape, 1), dtype)
+            terms = [np.zeros((*shape, 1), dtype)] * (not parts)
             for i in parts:
                 is_complex_table = i >= self.backward.sums and dtype.kind == "c"
                 part = sums[i].view(complex) if is_complex_table else sums[i]
-                bar += part.reshape(bar.shape) if shape else part
-            bars.append(bar)
+                terms.append(np.asarray(part, dtype).reshape((*shape, 1)))
+            bars.append(reduce(np.add, terms))
         with np.errstate(all="ignore"):
-            return [x[..., 0] for x in pullback.run([*self._shared, *bars])]
+            for pullback in pullbacks:
+                leaves = [x[..., 0] for x in pullback.run([*self._shared, *bars])]
+                if pullback is pullbacks[-1] or all(np.isfinite(x).all() for x in leaves):
+                    break
+        return leaves
