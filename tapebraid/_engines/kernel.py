@@ -128,7 +128,9 @@ class Kernel(ABC):
         elif not anywhere(space, not _holds_all(memory, steps, whole)):
             whole.store_all()
             return whole
-        return CheckpointedChain(*self._within_budget(times, steps, p, objective, memory, whole.costs))
+        return CheckpointedChain(
+            *self._within_budget(times, steps, p, objective, memory, whole.costs)
+        )
 
     def _within_budget(
         self,

@@ -267,5 +267,3 @@ def expose(values: Sequence[Any]) -> None:
     """
     for base in (base_of(x) for x in values if type(x) is np.ndarray):
         current.get().exposed[id(base)] = base
-
-

@@ -197,7 +197,9 @@ def read_through(
             part.append(steps_inside(walk.start[axis], step, n, box[axis]) if move else (0, n))
             strides.append(step * inner.source.strides[axis] if move else 0)
         if all(start < stop for start, stop in part):
-            corner = tuple([(i - low, i - low) for i, (low, _) in zip(walk.start, box, strict=True)])
+            corner = tuple(
+                [(i - low, i - low) for i, (low, _) in zip(walk.start, box, strict=True)]
+            )
             source = Strided(inner.source.part(corner).offset, piece.source.shape, tuple(strides))
             found.append(Piece(inner.arg, piece.target, source).part(tuple(part)))
     return found

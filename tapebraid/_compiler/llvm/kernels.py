@@ -3,11 +3,13 @@
 A kernel is ``kernel(addresses, slots, first, stop, bounds)``. It computes the rows from `first` up
 to `stop`, and along its other loops the ranges in `bounds`. Its buffer n lies at
 ``addresses[slots[n]]``. It returns 1 if a watched number that it has stored is not finite.
+Nothing is stored in a buffer that is only kept, if its address is 0.
 """
 
-from collections.abc import Container
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import reduce
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,15 @@ from tapebraid._compiler.llvm.emit import INDEX, held_as
 from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.masked import Mask, MaskedMemory
 from tapebraid._compiler.llvm.memory import folded
-from tapebraid._compiler.nests.nest import Access, Memory, Nest, Output, Region, Term
+from tapebraid._compiler.nests.buffers import Routine
+from tapebraid._compiler.nests.nest import Access, Nest, Output, Region, Term
 from tapebraid._compiler.nests.regions import Variant, contains
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.reductions import neutral_of
 
-SIGNATURE = "(ptr %addresses, ptr %slots, i64 %first, i64 %stop, ptr %bounds)"
+_SIGNATURE = "(ptr %addresses, ptr %slots, i64 %first, i64 %stop, ptr %bounds)"
+_AHEAD = 512
+"""How many doubles ahead memory is asked for."""
 
 
 class KernelWriter:
@@ -35,10 +40,10 @@ class KernelWriter:
         nest: Nest,
         variant: Variant,
         width: int,
-        watched: Container[Memory],
+        routine: Routine,
         needs: dict[str, str],
     ) -> None:
-        self._nest, self._variant, self._watched = nest, variant, watched
+        self._nest, self._variant, self._routine = nest, variant, routine
         self._f = f = FunctionBuilder(needs)
         self._v = Vector(f, width if nest.frame.shape else 1)
         self._arithmetic, self._memory = Arithmetic(), MaskedMemory(self._v)
@@ -68,7 +73,10 @@ class KernelWriter:
     def text(self, name: str) -> str:
         f, v, count = self._f, self._v, len(self._nest.frame.loops)
         bounds = [("%first", "%stop")]
-        bounds += [(self._number("%bounds", n), self._number("%bounds", n + 1)) for n in range(0, 2 * count - 2, 2)]
+        bounds += [
+            (self._number("%bounds", n), self._number("%bounds", n + 1))
+            for n in range(0, 2 * count - 2, 2)
+        ]
         with ExitStack() as loops:
             self._row = [
                 f.affine(low, loops.enter_context(f.loop(f.affine(high, low, -1))), 1)
@@ -76,10 +84,12 @@ class KernelWriter:
             ]
             self._write_row(bounds[-1])
         kind = v.of("i64")
-        seen = f.value(f"icmp ne {kind} {f.value(f'load {kind}, ptr {self._watch}')}, zeroinitializer")
+        seen = f.value(
+            f"icmp ne {kind} {f.value(f'load {kind}, ptr {self._watch}')}, zeroinitializer"
+        )
         f.do(f"ret i64 {f.value(f'zext i1 {v.any(seen)} to i64')}")
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
-        return f.text(f'i64 @{name}{SIGNATURE} alignstack(64) "stackrealign" {wide}')
+        return f.text(f'i64 @{name}{_SIGNATURE} alignstack(64) "stackrealign" {wide}')
 
     def _write_row(self, columns: tuple[str, str]) -> None:
         f, v, outputs = self._f, self._v, self._nest.outputs
@@ -89,13 +99,17 @@ class KernelWriter:
                 pairs = zip(self._row, strides, strict=True)
                 self._row_offsets[strides] = reduce(lambda a, b: f.affine(a, *b), pairs, 0)  # type: ignore[arg-type,return-value]
         # What a whole row adds to one place is collected in a register first.
-        self._totals = {x: f.slot(v.real) for x in outputs if x.combine and not x.access.strides[-1]}
+        self._totals = {
+            x: f.slot(v.real) for x in outputs if x.combine and not x.access.strides[-1]
+        }
         for output, total in self._totals.items():
             v.store(total, _neutral(output))
         for low, high in self._variant.columns or [columns]:
             vectors: Integer = f.affine(high, low, -1)
             is_known = isinstance(vectors, int)
-            vectors = int(vectors) // v.width if is_known else f.value(f"udiv i64 {vectors}, {v.width}")
+            vectors = (
+                int(vectors) // v.width if is_known else f.value(f"udiv i64 {vectors}, {v.width}")
+            )
             with f.loop(vectors) as i:
                 self._write_point(f.affine(low, i, v.width), low)
         for output, total in self._totals.items():
@@ -104,7 +118,9 @@ class KernelWriter:
     def _add_row(self, output: Output, total: Element) -> None:
         f, one = self._f, Vector(self._f, 1)
         inside = reduce(
-            lambda a, b: f.value(f"or i1 {a}, {b}"), map(self._has_row, output.access.valid), "false"
+            lambda a, b: f.value(f"or i1 {a}, {b}"),
+            map(self._has_row, output.access.valid),
+            "false",
         )
         with f.when(inside):
             x = folded(self._v, total, 1, lambda v, a, b: self._combined(v, output, a, b))
@@ -149,7 +165,9 @@ class KernelWriter:
         if not region or whole(self._nest.frame.loops) in region:
             return bool(region)
         if len(region) > 1:
-            return reduce(lambda a, b: v.binary("or", a, b, v.truth), (self._mask((b,)) for b in region))
+            return reduce(
+                lambda a, b: v.binary("or", a, b, v.truth), (self._mask((b,)) for b in region)
+            )
         low, high = region[0][-1]
         length = self._f.value(f"select i1 {self._has_row(region[0])}, i64 {high - low}, i64 0")
         past = self._integers.binary("sub", self._lanes, low)
@@ -168,14 +186,25 @@ class KernelWriter:
         needed = {x.term for x in outputs}
         for term in reversed(self._nest.terms):
             if term in needed:
-                needed.update(term.args if term.regions is None else (x for _, x in self._options(term)))
+                needed.update(
+                    term.args if term.regions is None else (x for _, x in self._options(term))
+                )
         values: dict[Term, Element] = {}
         for term in self._nest.terms:
             if term in needed:
                 values[term] = self._value(term, values, column)
+        loads = [term.access for term in values if term.access and not term.table]
+        self._prefetch([*loads, *(x.access for x in outputs)], column)
         for output in outputs:
             x = values[output.term]
             self._store(output, v.to_real(x) if output.term.dtype.kind == "b" else x, column)
+
+    def _prefetch(self, accesses: Sequence[Access], column: Integer) -> None:
+        """Ask for the rows that come next, of the buffers that are not in any cache."""
+        cold = (x for x in accesses if x.memory in self._routine.cold and x.strides[-1] == 1)
+        leading = {x.memory: x for x in sorted(cold, key=attrgetter("offset"))}
+        for access in leading.values() if self._variant.row and isinstance(column, str) else ():
+            self._memory.prefetch(self._f.offset(self._address(access, column), _AHEAD))
 
     def _options(self, term: Term) -> list[tuple[Mask, Term]]:
         """The arguments that a choice may take here, each with the lanes in which it does."""
@@ -194,7 +223,9 @@ class KernelWriter:
         if term.regions is not None:
             found: Any = element(0, term.dtype)
             for mask, arg in reversed(self._options(term)):
-                found = v.select(mask, values[arg], found, v.truth if term.dtype.kind == "b" else v.real)
+                found = v.select(
+                    mask, values[arg], found, v.truth if term.dtype.kind == "b" else v.real
+                )
             return found
         args = [values[arg] for arg in term.args]
         if term.op is not None:
@@ -207,9 +238,13 @@ class KernelWriter:
         (offset, _, strides), reach = term.table
         whole_numbers, places = self._integers, offset
         for x, stride, (low, high) in zip(args, strides, reach, strict=True):
-            index = whole_numbers.minimum(whole_numbers.maximum(whole_numbers.unpack(x), low), high - 1)
+            index = whole_numbers.minimum(
+                whole_numbers.maximum(whole_numbers.unpack(x), low), high - 1
+            )
             places = whole_numbers.binary("add", places, whole_numbers.binary("mul", index, stride))
-        return self._as_dtype(self._memory.gather(self._start(term.access), str(places), True), term)
+        return self._as_dtype(
+            self._memory.gather(self._start(term.access), str(places), True), term
+        )
 
     def _store(self, output: Output, x: Element, column: Integer) -> None:
         f, v, access = self._f, self._v, output.access
@@ -221,11 +256,17 @@ class KernelWriter:
         place, stride = self._address(access, column), access.strides[-1]
         if output.combine is not None:
             x = self._combined(v, output, self._memory.load(place, stride, mask), x)
-        self._memory.store(place, stride, mask, x)
-        if access.memory in self._watched:
+        if access.memory not in self._routine.only_kept:
+            self._memory.store(place, stride, mask, x)
+        else:
+            with f.when(f.value(f"icmp ne ptr {self._bases[access.memory]}, null")):
+                self._memory.store(place, stride, mask, x, past_cache=access.is_own)
+        if access.memory in self._routine.watched:
             # x - x has no bit set unless x is NaN or infinite.
             kind, gap = v.of("i64"), v.select(mask, v.binary("fsub", x, x), 0.0)
-            seen = self._integers.binary("or", self._integers.unpack(gap), f.value(f"load {kind}, ptr {self._watch}"))
+            seen = self._integers.binary(
+                "or", self._integers.unpack(gap), f.value(f"load {kind}, ptr {self._watch}")
+            )
             f.do(f"store {kind} {seen}, ptr {self._watch}")
 
 

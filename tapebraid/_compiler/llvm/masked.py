@@ -31,11 +31,25 @@ class MaskedMemory:
         """Load each lane from its own place after `pointer`."""
         v = self._v
         pointers = self._f.value(f"getelementptr double, ptr {pointer}, {v.of('i64')} {places}")
-        return v.load(pointers) if v.width == 1 else self._call(v, "gather", v.of("ptr"), pointers, mask)
+        return (
+            v.load(pointers)
+            if v.width == 1
+            else self._call(v, "gather", v.of("ptr"), pointers, mask)
+        )
 
-    def store(self, pointer: str, stride: int, mask: Mask, x: Element) -> None:
+    def prefetch(self, pointer: str) -> None:
+        self._f.needs["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+        self._f.do(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 3, i32 1)")
+
+    def store(
+        self, pointer: str, stride: int, mask: Mask, x: Element, past_cache: bool = False
+    ) -> None:
+        """With `past_cache`, the vector is aligned, and will not be read for a long time."""
         v = self._v
-        if v.width == 1 or (mask is True and stride == 1):
+        if past_cache and mask is True:
+            aligned = f"ptr {pointer}, align {8 * v.width}"
+            self._f.do(f"store {v.real} {v.name(x)}, {aligned}, !nontemporal !{{i32 1}}")
+        elif v.width == 1 or (mask is True and stride == 1):
             v.store(pointer, x)
         elif stride == 1:
             self._call(v, "store", "ptr", pointer, mask, x)

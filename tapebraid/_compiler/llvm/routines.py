@@ -1,7 +1,7 @@
 """Compiles the nests of a routine, and runs it many times over on several threads."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -37,16 +37,14 @@ class Outcome(NamedTuple):
 
 
 class CompiledRoutine:
-    """The fields that are `watched` are checked for NaN and infinity whenever they are stored."""
-
-    def __init__(self, routine: Routine, watched: Container[Memory]) -> None:
+    def __init__(self, routine: Routine) -> None:
         self.routine, width = routine, max(jit.register_width(), 4)
         nests = [action for action in routine.actions if isinstance(action, Nest)]
         self._cells = {nest: cells(nest, width) for nest in nests}
         variants = dict.fromkeys((nest, v) for nest in nests for v, _ in self._cells[nest])
         needs: dict[str, str] = {}
         # Nests that differ only in their buffers, as the stages of a scheme may, share their code.
-        texts = {key: KernelWriter(*key, width, watched, needs).text("kernel") for key in variants}
+        texts = {key: KernelWriter(*key, width, routine, needs).text("kernel") for key in variants}
         names = {text: f"kernel{n}" for n, text in enumerate(texts.values())}
         functions = [text.replace("@kernel", f"@{name}", 1) for text, name in names.items()]
         module = "\n".join([*functions, *needs.values()])
@@ -103,7 +101,11 @@ class _Tables:
                     assert isinstance(nest, Nest)
                     own = place([slots[x] for x in nest.memories])
                     for variant, box in cells_of[nest]:
-                        due = (start, stop) if is_whole else (max(start, box[0][0]), min(stop, box[0][1]))
+                        due = (
+                            (start, stop)
+                            if is_whole
+                            else (max(start, box[0][0]), min(stop, box[0][1]))
+                        )
                         if due[0] < due[1]:
                             bounds = place([i for pair in box for i in pair])
                             calls.append([kernels[nest, variant], own, bounds, *due, lag, is_whole])
@@ -198,4 +200,6 @@ def _evaluated(call: LibraryCall, args: Sequence[NDArray]) -> list[NDArray]:
         pairs = zip(args, call.args, strict=True)
         found = call.op.on_point(*[a.astype(x.kind.dtype, copy=False) for a, x in pairs])
     results = zip(found if call.op.multiple_results else [found], call.results, strict=True)
-    return [np.asarray(np.broadcast_to(a, x.kind.shape), carrier(x.kind.dtype), "C") for a, x in results]
+    return [
+        np.asarray(np.broadcast_to(a, x.kind.shape), carrier(x.kind.dtype), "C") for a, x in results
+    ]

@@ -38,10 +38,14 @@ class _TeamWriter:
         f = self.f
         first = f.affine(0, n, len(columns))
         places = (f.offset(table, f.affine(first, 1, i)) for i in range(len(columns)))
-        return {name: f.value(f"load i64, ptr {x}") for name, x in zip(columns, places, strict=True)}
+        return {
+            name: f.value(f"load i64, ptr {x}") for name, x in zip(columns, places, strict=True)
+        }
 
     def extreme(self, test: str, a: Integer, b: Integer) -> str:
-        return self.f.value(f"select i1 {self.f.value(f'icmp {test} i64 {a}, {b}')}, i64 {a}, i64 {b}")
+        return self.f.value(
+            f"select i1 {self.f.value(f'icmp {test} i64 {a}, {b}')}, i64 {a}, i64 {b}"
+        )
 
     @contextmanager
     def each(self, count: Integer) -> Iterator[Integer]:

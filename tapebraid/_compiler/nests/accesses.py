@@ -57,7 +57,11 @@ class Accesses:
         home = self._frames[memory.shape]
         start, axis, step = index[0]
         start += home.origin(memory.shape)[0]
-        ends = sorted(start + step * i for i in (needed[axis][0], needed[axis][1] - 1)) if step else [start] * 2
+        ends = (
+            sorted(start + step * i for i in (needed[axis][0], needed[axis][1] - 1))
+            if step
+            else [start] * 2
+        )
         access = access._replace(rows=home.rows(*ends))
         if (axis, step) == (0, 1) and (len(home.shape) == 1) == (len(frame.shape) == 1):
             by = home.rows(start, start + (CHUNK - 1) * (len(home.shape) == 1))

@@ -88,4 +88,6 @@ class Axes:
         axes = list(zip(shape, row_major(shape), strict=True))
         short = [stride for n, stride in axes if self.is_short(n)]
         strides = tuple([stride for n, stride in axes if not self.is_short(n)])
-        return Strided(sum(map(math.prod, zip(component, short, strict=True))), self.long(shape), strides)
+        return Strided(
+            sum(map(math.prod, zip(component, short, strict=True))), self.long(shape), strides
+        )

@@ -6,12 +6,13 @@ and even by the nest that reads it, if each point reads only its own entry.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from tapebraid._compiler.ir.types import Shape
-from tapebraid._compiler.nests.fields import Dense, Field, LibraryCall
+from tapebraid._compiler.nests.fields import Dense, Field, LibraryCall, Reduced
 from tapebraid._compiler.nests.frames import GridFrame
 from tapebraid._compiler.nests.nest import Access, Memory, Nest
 
@@ -30,13 +31,34 @@ class Routine:
     """The inputs that each run has of its own."""
     kept: Sequence[Field]
     """The outputs that each run may leave behind."""
-    fixed: list[Memory] = field(init=False)
-    """The inputs that all runs share."""
+    watched: Container[Memory]
+    """The fields that are checked for NaN and infinity whenever they are stored."""
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _read(self) -> dict[Memory, None]:
+        return dict.fromkeys(x for action in self.actions for x in read(action))
+
+    @cached_property
+    def fixed(self) -> list[Memory]:
+        """The inputs that all runs share."""
         known = {*self.state, *self.given, *(x for a in self.actions for x in written(a))}
-        inputs = (x for action in self.actions for x in read(action))
-        self.fixed = [x for x in dict.fromkeys(inputs) if x not in known]
+        return [x for x in self._read if x not in known]
+
+    @cached_property
+    def only_kept(self) -> set[Memory]:
+        """The large outputs that need not be stored unless they are kept."""
+        large = (
+            x for x in self.kept if not (self.frames[x.shape].is_small or isinstance(x, Reduced))
+        )
+        return set[Memory](large).difference(self._read, self.state, self.following)
+
+    @cached_property
+    def cold(self) -> set[Memory]:
+        """The other fields whose buffers were last touched long ago, if outputs are kept."""
+        later = (
+            new for old, new in zip(self.state, self.following, strict=True) if old in self.kept
+        )
+        return {*self.given, *self.kept, *later}.difference(self.state, self.only_kept)
 
     def __str__(self) -> str:
         return "\n".join(str(x) if isinstance(x, Nest) else f"call {x.op}" for x in self.actions)
@@ -74,6 +96,7 @@ class Assignment:
     tasks : list of Task
     fresh : dict
         For each further slot, the frame of its buffer, or the dense array that it stands for.
+        An output that is not wanted has a slot without a buffer.
     final : list of int
         The slots of the last state.
     kept : list of list of int
@@ -89,6 +112,7 @@ class Assignment:
         first_given = len(fixed) + len(routine.state)
         self.final = list(range(len(fixed), first_given))
         self.size = first_given + count * len(routine.given)
+        self._unwanted = set() if keeps else routine.only_kept
         self._free: dict[GridFrame, list[int]] = defaultdict(list)
         self._pinned = set(range(self.size)).difference(self.final if consumes else ())
         """The slots that must not be used again."""
@@ -106,18 +130,33 @@ class Assignment:
     def _run(self, run: int, slots: dict[Memory, int], kept: Sequence[Field]) -> None:
         def release(memories: Sequence[Memory]) -> None:
             for x in memories:
-                if isinstance(x, Field) and x not in kept and slots[x] not in self._pinned:
+                if (
+                    isinstance(x, Field)
+                    and x not in (*kept, *self._unwanted)
+                    and slots[x] not in self._pinned
+                ):
                     frame = self._routine.frames[x.shape]
                     # Small buffers are not used again, which leaves their nests free to move.
                     self._free[frame] += [slots[x]] * (not frame.is_small)
 
         release([x for x in self._routine.state if self._last[x] < 0])
         for n, action in enumerate(self._routine.actions):
-            ending = [x for x in dict.fromkeys([*read(action), *written(action)]) if self._last[x] == n]
+            if self._unwanted.issuperset(written(action)):
+                release([x for x in dict.fromkeys(read(action)) if self._last[x] == n])
+                continue
+            ending = [
+                x for x in dict.fromkeys([*read(action), *written(action)]) if self._last[x] == n
+            ]
             early = []
-            if isinstance(action, Nest) and all(x.is_own for x in action.stores if _is_new(x, slots)):
+            if isinstance(action, Nest) and all(
+                x.is_own for x in action.stores if _is_new(x, slots)
+            ):
                 elsewhere = {x.memory for x in action.loads if not x.is_own}
-                early = [x for x in ending if x in slots and x not in elsewhere and x not in written(action)]
+                early = [
+                    x
+                    for x in ending
+                    if x in slots and x not in elsewhere and x not in written(action)
+                ]
             release(early)
             for x in written(action):
                 if x not in slots:
@@ -129,8 +168,9 @@ class Assignment:
 
     def _slot_for(self, x: Memory) -> int:
         kind = x if isinstance(x, Dense) else self._routine.frames[x.shape]
-        if isinstance(kind, GridFrame) and self._free[kind]:
+        if isinstance(kind, GridFrame) and self._free[kind] and x not in self._routine.only_kept:
             return self._free[kind].pop()
-        self.fresh[self.size] = kind
+        if x not in self._unwanted:
+            self.fresh[self.size] = kind
         self.size += 1
         return self.size - 1

@@ -116,8 +116,12 @@ class Splitter:
             return self._call(op.op, grouped, op.types)
         found = None
         if op.pointwise:
-            args = [self._broadcast(a, own.shape, kind.shape) for a, own in zip(x, kinds, strict=True)]
-            found = self._each(kind, lambda _, c: maker.applied(op, [a(c) for a in args], kind.dtype))
+            args = [
+                self._broadcast(a, own.shape, kind.shape) for a, own in zip(x, kinds, strict=True)
+            ]
+            found = self._each(
+                kind, lambda _, c: maker.applied(op, [a(c) for a in args], kind.dtype)
+            )
         elif isinstance(op, Rearrange):
             found = self._rearranged(op.on(x), kind)
         elif isinstance(op, StaticGather):
@@ -129,7 +133,9 @@ class Splitter:
                 ),
             )
         elif isinstance(op, Reduce):
-            found = self._reduced(op.function, x[0], axes.unfolded_axes(kinds[0].shape, op.axes), kind)
+            found = self._reduced(
+                op.function, x[0], axes.unfolded_axes(kinds[0].shape, op.axes), kind
+            )
         elif isinstance(op, Gather):
             found = self._looked_up(x[0], kinds[0], x[1], kind)
         dense = (self._dense([a], own) for a, own in zip(x, kinds, strict=True))
@@ -180,7 +186,9 @@ class Splitter:
             for axis, (along, step) in moves.items():
                 first = walk.start[along] + step * (fixed.get(axis, 0) - box[axis][0])
                 is_fixed = axis in fixed
-                index[along] = Coordinate(first) if is_fixed else Coordinate(first, long.index(axis), step)
+                index[along] = (
+                    Coordinate(first) if is_fixed else Coordinate(first, long.index(axis), step)
+                )
             pairs = list(zip(index, source.shape, strict=True))
             field = source.fields[tuple([c.start for c, n in pairs if is_short(n)])]
             own = tuple([(fixed[a], fixed[a] + 1) if a in fixed else box[a] for a in long])
@@ -222,7 +230,9 @@ class Splitter:
         size = 2**62 if own.shape == ANY_LENGTH else own.size
         view = Strided(part, (size,), (1 + (dense.kind.dtype.kind == "c"),))
         flat = Viewed((size,), table.dtype, dense, view)
-        return self._each(kind, lambda _, c: self.maker.taken(flat, [index.fields[c]], whole((size,))))
+        return self._each(
+            kind, lambda _, c: self.maker.taken(flat, [index.fields[c]], whole((size,)))
+        )
 
     # Calls of libraries
 

@@ -139,7 +139,9 @@ class _Fuser:
         self._nest(home).outputs.append(Output(self._read(x, home, at, box), access))
 
     def _view(self, x: Field) -> tuple[Memory, Strided]:
-        return (x.array, x.view) if isinstance(x, Viewed) else (x, self._frames[x.shape].view(x.shape))
+        return (
+            (x.array, x.view) if isinstance(x, Viewed) else (x, self._frames[x.shape].view(x.shape))
+        )
 
     def _dense(self, x: Dense) -> None:
         if x.call is not None:
@@ -152,7 +154,9 @@ class _Fuser:
         is_loaded = isinstance(x, (Given, Viewed, Reduced))
         own = None
         if isinstance(x, Viewed):
-            self._before(x.array, max([self._ready_by.get(x, 0) - 1, *(r.home.stage for r in reads)]))
+            self._before(
+                x.array, max([self._ready_by.get(x, 0) - 1, *(r.home.stage for r in reads)])
+            )
         elif isinstance(x, Reduced):
             self._reduction(x)
         elif isinstance(x, Patched) and x in self._ready_by and self._is_worth_pushing(x):
@@ -174,7 +178,9 @@ class _Fuser:
         at = own_index(home.frame, x.shape)
         stages = [self._ready_by.get(x, 0)]
         for read in self._reads[x]:
-            stages.append(read.home.stage + (read != _Read(home._replace(stage=read.home.stage), at)))
+            stages.append(
+                read.home.stage + (read != _Read(home._replace(stage=read.home.stage), at))
+            )
         home = home._replace(stage=max(stages))
         self._store(x, home, *self._view(x))
         return _Read(home, at)
@@ -194,7 +200,9 @@ class _Fuser:
             back = composed(shift([-c.start for c in index]), at)
             for box in (preimage(box, back, span(home.frame)) for box in boxes):
                 assert box is not None
-                access = accesses.of(*self._view(x), back, box)._replace(valid=region(home.frame, [box]))
+                access = accesses.of(*self._view(x), back, box)._replace(
+                    valid=region(home.frame, [box])
+                )
                 self._nest(home).outputs.append(Output(self._read(source, home, at, box), access))
 
     def _reduction(self, x: Reduced) -> None:
@@ -203,7 +211,9 @@ class _Fuser:
         home = home._replace(role=x) if 0 in x.axes else home
         at, box = own_index(home.frame, x.arg.shape), home.frame.box(x.arg.shape)
         access = Accesses(home.frame, self._frames).total(x)
-        self._nest(home).outputs.append(Output(self._read(x.arg, home, at, box), access, x.function))
+        self._nest(home).outputs.append(
+            Output(self._read(x.arg, home, at, box), access, x.function)
+        )
         neutral = Number((), x.dtype, neutral_of(x.function, x.dtype))
         self._store(neutral, self._home(neutral, stage + 1, x.shape), *self._view(x))
         self._field(neutral)
@@ -228,7 +238,9 @@ class _Fuser:
     def _choice(self, term: Term, x: Patched, read: _Read, needed: Box) -> None:
         (home, at), found = read, []
         for boxes, source, index in x.patches:
-            inside = [box for box in (preimage(box, at, needed) for box in boxes) if box is not None]
+            inside = [
+                box for box in (preimage(box, at, needed) for box in boxes) if box is not None
+            ]
             if inside:
                 bounds = inside[0]
                 for box in inside:

@@ -69,7 +69,9 @@ def _is_whole(nest: Nest) -> bool:
 @lru_cache(maxsize=1024)
 def _touches(nest: Nest) -> tuple[int, list[_Touch]]:
     """The position of a nest that is done whole, and all that a nest touches."""
-    on_grid = [x for x in nest.loads if getattr(x.memory, "size", 0) > 4 * math.prod(nest.frame.loops)]
+    on_grid = [
+        x for x in nest.loads if getattr(x.memory, "size", 0) > 4 * math.prod(nest.frame.loops)
+    ]
     position = on_grid[0].rows[0] if on_grid else 0
     found: dict[tuple[Memory, bool], list[tuple[int, int]]] = defaultdict(list)
     for writes, accesses in enumerate((nest.loads, nest.stores)):
@@ -109,7 +111,10 @@ def phases(tasks: Sequence[Task], threads: int) -> list[Phase]:
             return found + _in_turn(rest + last)
         group = _Group(frame, threads)
         count = sum(1 for _ in takewhile(group.take, rest))
-        found, rest = found + (group.phases() if count else _in_turn(rest[:1])), rest[max(count, 1) :]
+        found, rest = (
+            found + (group.phases() if count else _in_turn(rest[:1])),
+            rest[max(count, 1) :],
+        )
     return found + _in_turn(last)
 
 
@@ -197,7 +202,11 @@ class _Group:
         arcs = list(pairwise(rows * i // count for i in range(count + 1)))
         bodies = [
             Share(
-                [x for task, m in self._tasks for x in _stretch(task, a + m.start, b - m.end, m.end)],
+                [
+                    x
+                    for task, m in self._tasks
+                    for x in _stretch(task, a + m.start, b - m.end, m.end)
+                ],
                 range(a, b, self._block),
             )
             for a, b in arcs

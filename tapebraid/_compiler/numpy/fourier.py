@@ -40,7 +40,13 @@ def _transform(kind: str, x: Array, passes: Sequence[tuple[Any, int]], norm: Any
     other_axes = tuple([other for _, other in others])
     count = n * math.prod(x.shape[other] for other in other_axes)
     divided = "backward" if kind.startswith("i") else "forward"
-    factor = 1 / math.sqrt(count) if norm == "ortho" else 1 / count if (norm or "backward") == divided else 1
+    factor = (
+        1 / math.sqrt(count)
+        if norm == "ortho"
+        else 1 / count
+        if (norm or "backward") == divided
+        else 1
+    )
     result = Fourier(kind, n, axis, other_axes).of(x)
     return result if factor == 1 else result * factor
 

@@ -26,7 +26,6 @@ Read = Callable[[Node], Array]
 """Turns a node into the array that the rules are given. It is `recorded` or `computed`."""
 
 
-
 def recorded(node: Node) -> Array:
     """Show `node` as a traced array, so that a rule records its operations."""
     return node.value[()] if node.op is CONSTANT else traced(node)

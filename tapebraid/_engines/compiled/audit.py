@@ -48,7 +48,10 @@ def points_to_audit(
 ) -> int:
     """The count comes from a model of cost, and never from a clock, so a solve is repeatable."""
     cost, row_bytes = sweeps.forward.cost, 8 * sweeps.forward.row_sizes[0]
-    trace, stepping = function.trace, steps * cost * (GRID_ENTRY if sweeps.is_on_grid else _COMPILED_ENTRY)
+    trace, stepping = (
+        function.trace,
+        steps * cost * (GRID_ENTRY if sweeps.is_on_grid else _COMPILED_ENTRY),
+    )
     call = function.direct.rules.call_cost * _LINE * trace.effort + _ENTRY * cost
     call += _INNER_SOLVE * any(trace.tolerance)
     fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
@@ -106,7 +109,9 @@ def audit(
         if is_plainly_right:
             return None
         found, total, size = np.reshape(sums, (3, 1, 1))
-        if _wrong(objective, found, total, total - size, lambda: round_off()[1].sum().reshape(1, 1)):
+        if _wrong(
+            objective, found, total, total - size, lambda: round_off()[1].sum().reshape(1, 1)
+        ):
             return Mismatch(objective, seen)
     return None
 
@@ -132,11 +137,18 @@ def _wrong(
     """
     target, (rtol, atol) = function.direct.array_spaces()[1], function.trace.tolerance
     parts, close = 2 if target.is_complex else 1, _ROUNDINGS * target.eps
-    leaves = [range(parts * leaf.columns.start, parts * leaf.columns.stop) for leaf in target.leaves]
+    leaves = [
+        range(parts * leaf.columns.start, parts * leaf.columns.stop) for leaf in target.leaves
+    ]
 
     def largest(columns: range, values: Callable[[slice], Data]) -> Data:
-        pieces = (as_slice(columns[i : i + _CACHED_COLUMNS]) for i in range(0, len(columns), _CACHED_COLUMNS))
-        return reduce(np.maximum, (values(x).max(axis=1) for x in pieces), np.full(len(found), -np.inf))
+        pieces = (
+            as_slice(columns[i : i + _CACHED_COLUMNS])
+            for i in range(0, len(columns), _CACHED_COLUMNS)
+        )
+        return reduce(
+            np.maximum, (values(x).max(axis=1) for x in pieces), np.full(len(found), -np.inf)
+        )
 
     def size(x: slice) -> Data:
         return abs(expected[:, x]) + abs(expected[:, x] - before[:, x])  # type: ignore[no-any-return]
@@ -150,7 +162,13 @@ def _wrong(
     if (largest(range(found.shape[1]), excess) <= 0).all():
         return []
     # A small entry has the round-off of the largest in its array.
-    left = np.array([largest(x, excess) - (close + 10 * rtol) * largest(x, size) - 10 * atol for x in leaves if x])
+    left = np.array(
+        [
+            largest(x, excess) - (close + 10 * rtol) * largest(x, size) - 10 * atol
+            for x in leaves
+            if x
+        ]
+    )
     if not (left <= 0).all():
         noise = round_off()
         left -= [4 * largest(x, lambda columns: noise[:, columns]) for x in leaves if x]

@@ -180,7 +180,9 @@ class _StepGraph:
                 counts = traced(self.index) > 0
                 value, its_fault = np.where(counts, value, 0), counts & its_fault
             fault = fault | its_fault
-        self.results = list(map(node_of, [*(leaves if by_leaf else [_joined(leaves)]), cast(value, float)]))
+        self.results = list(
+            map(node_of, [*(leaves if by_leaf else [_joined(leaves)]), cast(value, float)])
+        )
         self.fault = node_of(cast(fault, float))
 
     @property
@@ -225,7 +227,9 @@ class _StepGraph:
         extracted = [extract_program(*graph) for graph in graphs]
         invariants = list(dict.fromkeys(x for _, own in extracted for x in own))
         prelude, found = extract_program(shared, invariants, since=0)[0], []
-        for (inputs, outputs), (program, own), (*_, roles) in zip(graphs, extracted, parts, strict=True):
+        for (inputs, outputs), (program, own), (*_, roles) in zip(
+            graphs, extracted, parts, strict=True
+        ):
             if own != invariants:
                 program = extract_program([*inputs, *invariants], outputs)[0]
             found.append(Body(program, prelude, **roles))
@@ -271,7 +275,9 @@ def _nodes_or_zeros(found: Sequence[Array | None], like: Sequence[Node]) -> list
     return list(map(node_of, or_zeros(found, like)))
 
 
-def adjoint(setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: bool = False) -> Adjoint:
+def adjoint(
+    setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: bool = False
+) -> Adjoint:
     """The bodies of the forward and the backward sweep, and the way from their sums to p."""
     recording = Recording(symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero)
     with recording, np.errstate(all="ignore"):
@@ -353,7 +359,9 @@ def tangent_by_leaf(setting: Setting) -> Body:
         graph = _StepGraph(setting, by_leaf=True)
         du, dp = ([placeholder(*kind) for kind in x] for x in (setting.space, setting.p))
         dots = jvp([*graph.state, *graph.p], graph.results, list(map(traced, du + dp)), recorded)
-        outputs = stripped([*graph.results[:-1], *_nodes_or_zeros(dots, graph.results), graph.fault])
+        outputs = stripped(
+            [*graph.results[:-1], *_nodes_or_zeros(dots, graph.results), graph.fault]
+        )
         report_graph("jvp", [*graph.state, *du, graph.index], outputs)
         part = graph.state + du, outputs, {"leaves": (setting.space,) * 2}
         return graph.bodies([*dp, *graph.shared], part)[0]

@@ -111,6 +111,8 @@ def value_and_gradient(
     p_bar = p_space.zeros(1)
     for i, bar in zip(used, bars, strict=True):
         p_bar[0, p_space.leaves[i].columns] = bar.ravel()
-    if fault.item() or not (cmath.isfinite(value.item()) and all_finite(row_bar) and all_finite(p_bar)):
+    if fault.item() or not (
+        cmath.isfinite(value.item()) and all_finite(row_bar) and all_finite(p_bar)
+    ):
         return None
     return value.item(), as_block(row_bar.T, u.dtype), p_bar

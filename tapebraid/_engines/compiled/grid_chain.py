@@ -121,7 +121,9 @@ class GridChain(CheckpointedChain):
             for n in range(1, len(cuts)):
                 calls = code.calls(times.index[cuts[n - 1] : cuts[n]])
                 for indices in self._kernel.channel.watch(calls):
-                    finite, state, kept = code.take(bound, state, indices, self._buffers(), saves=saves)
+                    finite, state, kept = code.take(
+                        bound, state, indices, self._buffers(), saves=saves
+                    )
                     if not (finite and code.is_faultless(state)):
                         raise _LeftToRows
                     self._saved += kept if saves else ()
@@ -168,9 +170,13 @@ class GridChain(CheckpointedChain):
                 self._through_last_stretch(end)
             count = len(self._saved)
             with self._kernel.running("scan_adjoint", self._stack[0][1], times[:1], count):
-                for indices in self._kernel.channel.watch(code.calls(times.index[end - count : end][::-1])):
+                for indices in self._kernel.channel.watch(
+                    code.calls(times.index[end - count : end][::-1])
+                ):
                     saved = [self._saved.pop() for _ in indices]
-                    _, bar, kept = code.take(bound, bar, indices, pool, seed=bars.total, saved=saved)
+                    _, bar, kept = code.take(
+                        bound, bar, indices, pool, seed=bars.total, saved=saved
+                    )
                     code.deposit(kept, tables)
                     del saved
             end -= count

@@ -71,7 +71,9 @@ class GridPlan:
         self._splitter = Splitter(Axes(programs))
         self._dense = [Dense(kind) for kind in bodies[0].prelude.results]
         self._invariants = [
-            part for x in self._dense for part in self._splitter.given(x.kind, varies=False, dense=x)
+            part
+            for x in self._dense
+            for part in self._splitter.given(x.kind, varies=False, dense=x)
         ]
         self.layouts = {x: self._layout(x, own) for x, own in zip(bodies, programs, strict=True)}
         if len(bodies) == 2:
@@ -132,7 +134,8 @@ class GridPlan:
         for body, (row, sums, following, given, kept) in self.layouts.items():
             state, left = [slot.field for slot in (*row, *sums)], [slot.field for slot in kept]
             actions = fused([*following, *left], following[: len(row)], self.frames)
-            found[body] = Routine(actions, self.frames, state, following, given, left)
+            watched = set() if body.backwards else set(following[: len(row)])
+            found[body] = Routine(actions, self.frames, state, following, given, left, watched)
             report_pass("nests", found[body])
         return found
 

@@ -44,8 +44,7 @@ class OnGrid:
 
     def __init__(self, plan: GridPlan, body: Body) -> None:
         self._plan, self._body, self._layout = plan, body, plan.layouts[body]
-        row = self._layout.following[: len(self._layout.row)]
-        self._code = CompiledRoutine(plan.routines[body], () if body.backwards else set(row))
+        self._code = CompiledRoutine(plan.routines[body])
         self._longest = min(max(_CALL_COST // body.cost, 1), MOST_STEPS)
 
     # Between rows and fields
@@ -72,7 +71,9 @@ class OnGrid:
         """The state that has this `row`, or zeros for None, and nothing summed yet."""
         plan, parts = self._plan, None if row is None else self._parts(row)
         return [
-            plan.filled(field, 0 if parts is None else parts[number].reshape(shape)[key], pool, threads)
+            plan.filled(
+                field, 0 if parts is None else parts[number].reshape(shape)[key], pool, threads
+            )
             for number, shape, key, field in self._layout.row
         ] + [plan.filled(slot.field, 0, pool, threads) for slot in self._layout.sums]
 
@@ -87,7 +88,9 @@ class OnGrid:
         """`state` plus `row`, in new buffers, since the old ones may have been saved."""
         slots, plan = self._layout.row, self._plan
         pairs = zip(slots, self._pairs(slots, self._parts(row), state), strict=True)
-        return [plan.filled(slot.field, a + b, pool, 1) for slot, (a, b) in pairs] + state[len(slots) :]
+        return [plan.filled(slot.field, a + b, pool, 1) for slot, (a, b) in pairs] + state[
+            len(slots) :
+        ]
 
     def sums(self, state: Fields) -> list[Any]:
         """The sums that `state` holds, in the types of the body's outputs."""
@@ -191,7 +194,11 @@ class OnGrid:
                 self.store(state, job.keep[c, kept.index(j)], bound.threads)
             return state
 
-        first, backwards, kept = job.indices.start + c * job.indices.step, self._body.backwards, job.kept_steps
+        first, backwards, kept = (
+            job.indices.start + c * job.indices.step,
+            self._body.backwards,
+            job.kept_steps,
+        )
         state, finite = self.load(job.start[c], pool, bound.threads), True
         stops = range(job.steps) if job.add is not None else kept
         cuts = sorted({0, job.steps, *(j + 1 for j in stops)})
@@ -199,9 +206,13 @@ class OnGrid:
         for start, stop in list(zip(cuts, cuts[1:], strict=False))[::order]:
             state = arrive(stop - 1, state) if backwards else state
             for steps in self.calls(range(start, stop)[::order]):
-                indices = range(*(first + j * job.stride for j in (steps.start, steps.stop)), order * job.stride)
+                indices = range(
+                    *(first + j * job.stride for j in (steps.start, steps.stop)), order * job.stride
+                )
                 needs = [saved[c * job.steps + j] for j in steps] if backwards and saved else ()
-                done = self.take(bound, state, indices, pool, seed=seed, saved=needs, saves=saved is not None)
+                done = self.take(
+                    bound, state, indices, pool, seed=seed, saved=needs, saves=saved is not None
+                )
                 state, finite = done.state, finite and done.finite
                 if backwards:
                     self.deposit(done.kept, tables)

@@ -153,7 +153,9 @@ class Sweeps:
         return (
             self
             if self.zero_times_inf_is_zero
-            else Sweeps(self.setting, self._given, self._report, self._threads, zero_times_inf_is_zero=True)
+            else Sweeps(
+                self.setting, self._given, self._report, self._threads, zero_times_inf_is_zero=True
+            )
         )
 
     def tangent(self, *, carried: bool = False) -> Body:
