@@ -66,7 +66,7 @@ def spread(
 
 
 def together(work: Callable[[int], object], threads: int) -> None:
-    """Call ``work(0)`` on this thread, and ``work(1)`` and so on on others, which are not waited for.
+    """Call ``work(0)`` on this thread, and ``work(1)`` and so on on others, without waiting.
 
     The calls must agree among themselves who does what, and the first must return only when all is
     done.

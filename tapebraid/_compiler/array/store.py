@@ -167,9 +167,9 @@ class Store:
         if None in boxes:
             return False
         # ``a[key] += b`` ends by assigning the view to itself.
-        if self._whole is not None and self._whole.value is None:
-            if self._read_picked(places) is value:
-                return True
+        is_symbolic = self._whole is not None and self._whole.value is None
+        if is_symbolic and self._read_picked(places) is value:
+            return True
         if self._boxes is None:
             everything = Strided.of(self.shape)
             self._boxes = [(whole(self.shape), Piece(self._whole, everything, everything))]

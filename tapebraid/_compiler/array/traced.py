@@ -225,15 +225,19 @@ class Traced:
     def taken(self, index: NDArray, axis: int) -> Any:
         """``np.take(self, index, axis)``, in pieces if the constant `index` is a few even runs."""
         store, view = self._located()
-        picked = store and along(layout_of(self.shape) if view is None else view, axis, index)
+        picked = (
+            None
+            if store is None
+            else along(layout_of(self.shape) if view is None else view, axis, index)
+        )
         if store is None or picked is None:
             return self[(slice(None),) * axis + (index,)]
         return traced(store.read(picked))
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is int and self._store is not None and len(self._shape) == 1:
-            if not is_blank(view := self.layout):
-                return traced(self._store.entry(int(view[key])))
+        is_entry = type(key) is int and len(self._shape) == 1
+        if is_entry and self._store is not None and not is_blank(view := self.layout):
+            return traced(self._store.entry(int(view[key])))
         if type(key) not in (int, slice) and not is_plain(key := plain(key)):
             return FUNCTIONS[operator.getitem](self, key)
         return self.rearranged(lambda array: array[key], key if type(key) is tuple else (key,))

@@ -1,4 +1,4 @@
-"""Boxes of indices and strided views of them, which describe a slice of any size in a few numbers."""
+"""Boxes of indices and strided views, which describe a slice of any size in a few numbers."""
 
 import math
 from collections.abc import Iterable, Iterator

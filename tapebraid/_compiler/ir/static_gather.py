@@ -2,8 +2,9 @@
 
 On small arrays, indexing, assignment, reshaping, concatenation, shifts and padding all become a
 `StaticGather`. On large ones only irregular indexing does, and the rest becomes a `Rearrange`. A
-gather holds one integer code for each entry of its result. The code ``argument << SHIFT | position`` names
-an argument and a flat position in it, and the code `ZERO` stands for a zero.
+gather holds one integer code for each entry of its result. The code
+``argument << SHIFT | position`` names an argument and a flat position in it, and the code `ZERO`
+stands for a zero.
 
 The codes come from NumPy itself: the user's operation is applied to arrays of codes in place of the
 data. A gather of a gather is folded into one, so a chain of moves costs no more than one move.

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.boxes import Box, whole
+from tapebraid._compiler.ir.boxes import Box, Strided, whole
 from tapebraid._compiler.llvm.arithmetic import Arithmetic
 from tapebraid._compiler.llvm.builder import Element, FunctionBuilder, Integer, Vector, element
 from tapebraid._compiler.llvm.emit import INDEX, held_as
@@ -235,16 +235,17 @@ class KernelWriter:
         if term.table is None:
             place, mask = self._address(term.access, column), self._mask(term.access.valid)
             return self._as_dtype(self._memory.load(place, term.access.strides[-1], mask), term)
-        (offset, _, strides), reach = term.table
-        whole_numbers, places = self._integers, offset
-        for x, stride, (low, high) in zip(args, strides, reach, strict=True):
-            index = whole_numbers.minimum(
-                whole_numbers.maximum(whole_numbers.unpack(x), low), high - 1
-            )
-            places = whole_numbers.binary("add", places, whole_numbers.binary("mul", index, stride))
-        return self._as_dtype(
-            self._memory.gather(self._start(term.access), str(places), True), term
-        )
+        return self._as_dtype(self._looked_up(term.access, *term.table, args), term)
+
+    def _looked_up(
+        self, access: Access, view: Strided, reach: Box, index: list[Element]
+    ) -> Element:
+        integers = self._integers
+        places: Integer = view.offset
+        for x, stride, (low, high) in zip(index, view.strides, reach, strict=True):
+            clipped = integers.minimum(integers.maximum(integers.unpack(x), low), high - 1)
+            places = integers.binary("add", places, integers.binary("mul", clipped, stride))
+        return self._memory.gather(self._start(access), str(places), True)
 
     def _store(self, output: Output, x: Element, column: Integer) -> None:
         f, v, access = self._f, self._v, output.access

@@ -85,7 +85,8 @@ class _TeamWriter:
                 first = f.value(f"select i1 {is_whole}, i64 {own['first']}, i64 {first}")
                 stop = f.value(f"select i1 {is_whole}, i64 {own['stop']}, i64 {stop}")
                 kernel = f.value(f"inttoptr i64 {call['kernel']} to ptr")
-                args = f"ptr %addresses, ptr {slots}, i64 {first}, i64 {stop}, ptr {f.offset(bounds, 2)}"
+                inner = f.offset(bounds, 2)
+                args = f"ptr %addresses, ptr {slots}, i64 {first}, i64 {stop}, ptr {inner}"
                 result = f.value(f"call i64 {kernel}({args})")
                 seen = f.value(f"or i64 {result}, {f.value(f'load i64, ptr {status}')}")
                 f.do(f"store i64 {seen}, ptr {status}")

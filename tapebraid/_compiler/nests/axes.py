@@ -7,6 +7,7 @@ choice affects only speed, and never a result.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Axes:
         """The index of each field along the short axes."""
         return np.ndindex(*filter(self.is_short, shape))
 
-    def key(self, shape: Shape, component: Shape) -> tuple[object, ...]:
+    def key(self, shape: Shape, component: Shape) -> Any:
         """The key by which NumPy takes that field from the array."""
         given = iter(component)
         return (*[next(given) if self.is_short(n) else slice(None) for n in shape], ...)

@@ -58,7 +58,7 @@ class Routine:
         later = (
             new for old, new in zip(self.state, self.following, strict=True) if old in self.kept
         )
-        return {*self.given, *self.kept, *later}.difference(self.state, self.only_kept)
+        return set[Memory]([*self.given, *self.kept, *later]).difference(self.state, self.only_kept)
 
     def __str__(self) -> str:
         return "\n".join(str(x) if isinstance(x, Nest) else f"call {x.op}" for x in self.actions)

@@ -86,7 +86,7 @@ class Splitter:
             parts.append(
                 self._each(part, lambda s, _, d=part.dtype: Given(self.axes.long(s), d, varies))  # type: ignore[misc]
             )
-            parts[-1].origin = dense and (dense, n)
+            parts[-1].origin = (dense, n) if dense else None
         return parts
 
     def run(self, program: Program, inputs: Sequence[Split]) -> list[Split]:
@@ -242,9 +242,13 @@ class Splitter:
 
     def _dense(self, parts: Sequence[Split], kind: ArrayType) -> Dense:
         """The array of this `kind` that has these real `parts`."""
-        if (origin := parts[0].origin) and origin[0].kind == kind:
-            if all(x.origin == (origin[0], n) for n, x in enumerate(parts)):
-                return origin[0]
+        known = parts[0].origin[0] if parts[0].origin else None
+        if (
+            known
+            and known.kind == kind
+            and all(x.origin == (known, n) for n, x in enumerate(parts))
+        ):
+            return known
         fields = [
             (field, self._view(x.shape, component, n, len(parts)))
             for n, x in enumerate(parts)

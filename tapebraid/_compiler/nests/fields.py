@@ -1,4 +1,4 @@
-"""Fields: arrays that have only long axes, and that are defined entry by entry from other fields."""
+"""Fields: arrays that have only long axes, and are defined entry by entry from other fields."""
 
 import math
 from collections.abc import Iterable, Sequence

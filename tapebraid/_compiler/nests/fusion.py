@@ -109,7 +109,10 @@ class _Fuser:
                     self._before(arg, self._ready_by[x])
         for nest in self._nests.values():
             nest.terms.reverse()
-        staged = [*self._calls, *((home.stage, nest) for home, nest in self._nests.items())]
+        staged: list[tuple[int, Nest | LibraryCall]] = [
+            *self._calls,
+            *((home.stage, nest) for home, nest in self._nests.items()),
+        ]
         return [action for _, action in sorted(staged, key=lambda pair: -pair[0])]
 
     def _before(self, x: Vertex, stage: int) -> None:

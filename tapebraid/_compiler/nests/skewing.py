@@ -1,4 +1,4 @@
-"""Orders the rows of a sequence of nests, so that they stay in the cache and threads can share them.
+"""Orders the rows of successive nests, so that they stay in the cache and threads can share them.
 
 Several nests, also of different runs, cross the grid together, each a few rows behind the last: a
 row is then used many times while it is in the cache. This is known as time skewing. The rows are

@@ -80,7 +80,7 @@ def _by_shift(choice: _Choice) -> list[_Choice]:
         return [choice._replace(by=())]
     if len(places) != len(indices):
         return [choice]
-    found, left = [], np.ones(len(places[0]), bool)
+    found, left = list[_Choice](), np.ones(len(places[0]), bool)
     shifts = [index - place for index, place in zip(indices, places, strict=True)]
     while left.any():
         if len(found) == _MOST_SHIFTS:

@@ -35,7 +35,7 @@ def cheapest_cut(
             link((node, True), _SINK)
     # Edmonds and Karp: fill the shortest path that has room, until there is none.
     while _SINK in (before := _reached(room)):
-        path = [_SINK]
+        path: list[_Port] = [_SINK]
         while path[-1] != _SOURCE:
             path.append(before[path[-1]])
         edges = list(zip(path[1:], path, strict=False))

@@ -88,7 +88,7 @@ def _fewest_entries(
     needed: Sequence[Node],
     backward: Sequence[Node],
 ) -> list[Node]:
-    """The values among those `ahead` that take least memory, and give the `backward` run all it reads.
+    """The smallest set of the values `ahead` that gives the `backward` run all that it reads.
 
     The gradient by a material, for one, may need a single curl and not the three fields behind it.
     """

@@ -151,7 +151,7 @@ def _wrong(
         )
 
     def size(x: slice) -> Data:
-        return abs(expected[:, x]) + abs(expected[:, x] - before[:, x])  # type: ignore[no-any-return]
+        return abs(expected[:, x]) + abs(expected[:, x] - before[:, x])
 
     def excess(x: slice) -> Data:
         change = abs(expected[:, x] - before[:, x])

@@ -298,7 +298,7 @@ def adjoint(
         report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)
         saved, restored, back = choose_saved(state, [graph.index], ahead, back)
 
-        # This part runs only once, so unless p is large, it can afford the safer rules from the start.
+        # This part runs only once, so unless it is large it can afford the safer rules at once.
         totals, pullbacks = [placeholder(node.shape, node.dtype) for node in active], []
         for is_safe in [False] * any(is_large(x.shape) for x in totals) + [True]:
             recording.zero_times_inf_is_zero = is_safe

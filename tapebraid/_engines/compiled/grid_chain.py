@@ -13,7 +13,13 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.runtime.buffers import BufferPool
-from tapebraid._engines.budget import Costs, fits_checkpoint, room_for, steps_to_checkpoint
+from tapebraid._engines.budget import (
+    Costs,
+    fits_checkpoint,
+    require_one_state,
+    room_for,
+    steps_to_checkpoint,
+)
 from tapebraid._engines.chains import Bars, Chains, Destination, Keep
 from tapebraid._engines.checkpoints import CheckpointedChain, Course
 from tapebraid._engines.compiled.jobs import NUMERICAL, OutputBuffer, as_rows
@@ -66,12 +72,16 @@ class GridChain(CheckpointedChain):
 
     @cached_property
     def _room(self) -> int:
-        return room_for(self._memory, self._steps, self._costs)
+        if self._memory is None:
+            return room_for(None, self._steps, self._costs)
+        # The least budget is the user's own state, which may be smaller than its padded buffers.
+        require_one_state(self._memory, self._steps, self._space.nbytes)
+        return room_for(max(self._memory, self._costs.state), self._steps, self._costs)
 
     def _lowering(self, *, backwards: bool) -> tuple[OnGrid, GridBinding]:
         sweeps = self._sweeps
         found: Any = sweeps.ready(sweeps.backward if backwards else sweeps.forward, 1)
-        return found[0], found[1]
+        return found[0].code, found[1]
 
     def _buffers(self) -> BufferPool:
         self._pool = self._pool or BufferPool(self._room)
@@ -86,15 +96,15 @@ class GridChain(CheckpointedChain):
         self, u: Data, g: Data | None, states: Data | None, ends: Data | None, keep: Keep
     ) -> float:
         self.resume(u)
-        if keep is not Keep.DERIVATIVES:
-            self._pool = BufferPool()
+        self._release()
+        self._pool = BufferPool(self._room if keep is Keep.DERIVATIVES else 0)
         with suppress(*NUMERICAL):
-            return self._forward(ends, keep)
+            return self._forward_in_buffers(ends, keep)
         self._release()
         self._has_failed = True
         return super().forward(u, g, states, ends, keep)
 
-    def _forward(self, ends: Data | None, keep: Keep) -> float:
+    def _forward_in_buffers(self, ends: Data | None, keep: Keep) -> float:
         (code, bound), times = self._lowering(backwards=False), self._course.times
         marks = kept_landmarks(len(times.grid) - 1, self._space)
         # The state at the end is kept anyway, and stands in for the last landmark.
@@ -113,20 +123,19 @@ class GridChain(CheckpointedChain):
         code, bound = self._lowering(backwards=False)
         return code.load(as_rows(self._stack[0][1])[0], self._buffers(), bound.threads)
 
-    def _take(self, state: Fields, first: int, last: int, *, saves: bool = False) -> Fields:
-        """Step from the position `first` to `last`."""
+    def _take(
+        self, state: Fields, first: int, last: int, saved: list[Fields] | None = None
+    ) -> Fields:
+        """Step from the position `first` to `last`. `saved` is as for `OnGrid.advance`."""
         (code, bound), times = self._lowering(backwards=False), self._course.times
         cuts = [first, *(i for i in self._due if first < i <= last), last]
         with self._kernel.running("scan", self._stack[0][1], times[:1], last - first):
             for n in range(1, len(cuts)):
                 calls = code.calls(times.index[cuts[n - 1] : cuts[n]])
                 for indices in self._kernel.channel.watch(calls):
-                    finite, state, kept = code.take(
-                        bound, state, indices, self._buffers(), saves=saves
-                    )
+                    finite, state = code.advance(bound, state, indices, self._buffers(), saved)
                     if not (finite and code.is_faultless(state)):
                         raise _LeftToRows
-                    self._saved += kept if saves else ()
                 if n < len(cuts) - 1:
                     self._keep_landmark(state, times.index[cuts[n]])
         return state
@@ -146,7 +155,7 @@ class GridChain(CheckpointedChain):
             held += [(position, state)] * bool(position)
             state, position = self._take(state, position, position + ahead), position + ahead
             room -= costs.state if fits_checkpoint(room, costs) else room + 1
-        return self._take(state, position, end, saves=True)
+        return self._take(state, position, end, self._saved)
 
     # Backwards
 
@@ -154,12 +163,12 @@ class GridChain(CheckpointedChain):
         try:
             if bars.states is None and not self._has_failed:
                 with suppress(*NUMERICAL):
-                    return self._vjp(bars)
+                    return self._vjp_in_buffers(bars)
         finally:
             self._release()
         return super().vjp(bars)
 
-    def _vjp(self, bars: Bars) -> None:
+    def _vjp_in_buffers(self, bars: Bars) -> None:
         (code, bound), times, end = self._lowering(backwards=True), self._course.times, self._steps
         # The bars have a pool of their own, so that all else is freed before they are delivered.
         pool = BufferPool()
@@ -174,10 +183,7 @@ class GridChain(CheckpointedChain):
                     code.calls(times.index[end - count : end][::-1])
                 ):
                     saved = [self._saved.pop() for _ in indices]
-                    _, bar, kept = code.take(
-                        bound, bar, indices, pool, seed=bars.total, saved=saved
-                    )
-                    code.deposit(kept, tables)
+                    bar = code.reverse(bound, bar, indices, pool, bars.total, saved, tables)
                     del saved
             end -= count
         self._release()

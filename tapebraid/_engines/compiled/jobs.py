@@ -1,7 +1,6 @@
 """The work that a lowering is given: k chains of m steps."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -80,11 +79,10 @@ class Lowering(Protocol):
     lanes: int
     """Chains are best given in multiples of this."""
 
-    def bind(self, invariants: Sequence[Any]) -> Any:
-        """The results of the prelude, made ready for `run`."""
-
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
-        """Forwards, `stack` says whether to save. Backwards, it is what was saved.
+        """`bound` holds the results of the prelude, in the lowering's own form.
+
+        Forwards, `stack` says whether to save. Backwards, it is what was saved.
 
         None if a sum is not finite, or if a library has raised a `NUMERICAL` error.
         """

@@ -1,4 +1,4 @@
-"""The lowering of a body on a large grid, as fused loop nests that threads share."""
+"""Runs a body on a large grid, as fused loop nests that threads share."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,6 @@ from tapebraid._compiler.primitives.callback import real_parts, real_types
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.compiled.bodies import Body, row_size
 from tapebraid._engines.compiled.grid_plan import GridPlan, Slot
-from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
 from tapebraid._vectors.memory import address
 from tapebraid._vectors.threads import copy_into
 
@@ -39,11 +38,8 @@ class GridBinding(NamedTuple):
 class OnGrid:
     """A state is held as `Fields`: those of the row, and then the sums over the steps so far."""
 
-    name = "llvm"
-    lanes = 1
-
     def __init__(self, plan: GridPlan, body: Body) -> None:
-        self._plan, self._body, self._layout = plan, body, plan.layouts[body]
+        self._plan, self.body, self._layout = plan, body, plan.layouts[body]
         self._code = CompiledRoutine(plan.routines[body])
         self._longest = min(max(_CALL_COST // body.cost, 1), MOST_STEPS)
 
@@ -52,7 +48,7 @@ class OnGrid:
     def _parts(self, row: NDArray) -> list[NDArray]:
         """Flat views of `row`, for the real part and any imaginary part of each leaf."""
         parts = []
-        for types in self._body.leaves:
+        for types in self.body.leaves:
             own, row = np.split(row, [row_size(types)])
             columns = own.reshape(sum(math.prod(shape) for shape, _ in types), -1)
             for shape, dtype in types:
@@ -84,7 +80,7 @@ class OnGrid:
         for entries, field in self._pairs(self._layout.row, parts, state):
             copy_into(entries, field, threads)
 
-    def _added(self, state: Fields, row: NDArray, pool: BufferPool) -> Fields:
+    def added(self, state: Fields, row: NDArray, pool: BufferPool) -> Fields:
         """`state` plus `row`, in new buffers, since the old ones may have been saved."""
         slots, plan = self._layout.row, self._plan
         pairs = zip(slots, self._pairs(slots, self._parts(row), state), strict=True)
@@ -94,7 +90,7 @@ class OnGrid:
 
     def sums(self, state: Fields) -> list[Any]:
         """The sums that `state` holds, in the types of the body's outputs."""
-        body, layout = self._body, self._layout
+        body, layout = self.body, self._layout
         kinds = body.program.results[body.carried + body.saved :][: body.sums]
         found = [np.zeros(shape, carrier(dtype)) for shape, dtype in kinds]
         parts = [part for array in found for part in real_parts(array)]
@@ -111,11 +107,9 @@ class OnGrid:
         pairs = zip((*self._layout.row, *self._layout.sums), state, strict=True)
         return all(np.isfinite(self._plan.view(slot.field, x)).all() for slot, x in pairs)
 
-    def deposit(self, scatters: Sequence[Fields], tables: Sequence[NDArray]) -> None:
+    def _deposit(self, scatters: Sequence[Fields], tables: Sequence[NDArray]) -> None:
         """Add to `tables` what some backward steps have left behind."""
-        if not tables:
-            return
-        kinds = real_types(self._body.program.results[-2 * len(tables) :])
+        kinds = real_types(self.body.program.results[-2 * len(tables) :])
         arrays = [np.empty(shape, carrier(dtype)) for shape, dtype in kinds]
         pairs = [(arrays[x.number].reshape(x.shape)[x.key], x.field) for x in self._layout.kept]
         for buffers in scatters:
@@ -127,97 +121,75 @@ class OnGrid:
     # Stepping
 
     def calls(self, indices: range) -> Iterator[range]:
-        """`indices`, cut into the pieces that `take` can be given."""
+        """`indices`, cut into the pieces that one call may take."""
         while indices:
             count = min(len(indices), self._longest)
             count -= count % _STEP_UNIT * (count > _STEP_UNIT)
             yield indices[:count]
             indices = indices[count:]
 
-    def take(
+    def advance(
         self,
         bound: GridBinding,
         state: Fields,
-        indices: range,
+        indices: Sequence[int],
         pool: BufferPool,
-        *,
-        seed: float = 0.0,
-        saved: Sequence[Fields] = (),
-        saves: bool = False,
-    ) -> Outcome:
-        """Take the steps with these `indices`, in their order.
+        saved: list[Fields] | None,
+    ) -> tuple[bool, Fields]:
+        """Take the steps at `indices` from `state`, which is left as it is.
 
-        Forwards, `state` is left as it is. Backwards it is used up, and `saved` has what each step
-        needs.
+        What the adjoint of each needs is appended to `saved`, unless that is None. Returns whether
+        all states were finite, and the last.
         """
-        clock, seeds = np.arange(indices.start, indices.stop, indices.step), np.array([seed], float)
-        given = np.empty((len(indices), len(self._layout.given)), np.int64)
-        given[:, 0], given[:, 1] = address(clock) + 8 * np.arange(len(indices)), address(seeds)
-        if backwards := self._body.backwards:
-            given[:, 2:] = [list(map(address, buffers)) for buffers in saved]
-        threads = min(bound.threads, max(self._body.cost // LEAST_SHARED, 1))
-        options = {"keeps": saves or backwards, "consumes": backwards}
-        return self._code.run(bound.fixed, state, given, pool, threads=threads, **options)
+        finite, state, kept = self._run(
+            bound, state, indices, pool, 0.0, (), keeps=saved is not None
+        )
+        if saved is not None:
+            saved += kept
+        return finite, state
 
-    # The interface of lowerings
-
-    def run(self, bound: GridBinding, job: Job, seed: float, stack: Any) -> Done | None:
-        pool, finite, sums = BufferPool(), True, list[Any]()
-        tables = [np.zeros(size) for size in self._body.tables]
-        saved = stack if self._body.backwards else [] if stack else None
-        try:
-            with np.errstate(all="ignore"):
-                for c in range(len(job.indices)):
-                    is_finite, own = self._chain(bound, job, c, seed, saved, tables, pool)
-                    sums = list(map(np.add, sums, own)) if c else own
-                    finite &= is_finite and bool(np.isfinite(job.end[c]).all())
-        except NUMERICAL:
-            return None
-        sums += tables
-        return Done(finite, sums, saved) if all(np.isfinite(x).all() for x in sums) else None
-
-    def _chain(
+    def reverse(
         self,
         bound: GridBinding,
-        job: Job,
-        c: int,
-        seed: float,
-        saved: list[Fields] | None,
-        tables: list[NDArray],
+        bar: Fields,
+        indices: Sequence[int],
         pool: BufferPool,
-    ) -> tuple[bool, list[Any]]:
-        """Run chain `c` of a job. Returns whether its rows were finite, and its sums."""
+        seed: float,
+        saved: Sequence[Fields],
+        tables: Sequence[NDArray],
+    ) -> Fields:
+        """Reverse the steps at `indices`, in that order, and add their scatters to `tables`.
 
-        def arrive(j: int, state: Fields) -> Fields:
-            state = state if job.add is None else self._added(state, job.add[c, j], pool)
-            if job.keep is not None and j in kept:
-                self.store(state, job.keep[c, kept.index(j)], bound.threads)
-            return state
+        `bar` is used up.
+        """
+        _, bar, scatters = self._run(bound, bar, indices, pool, seed, saved, keeps=True)
+        if tables:
+            self._deposit(scatters, tables)
+        return bar
 
-        first, backwards, kept = (
-            job.indices.start + c * job.indices.step,
-            self._body.backwards,
-            job.kept_steps,
+    def _run(
+        self,
+        bound: GridBinding,
+        state: Fields,
+        indices: Sequence[int],
+        pool: BufferPool,
+        seed: float,
+        saved: Sequence[Fields],
+        *,
+        keeps: bool,
+    ) -> Outcome:
+        clock, seeds = np.array(indices, np.int64), np.array([seed], float)
+        given = np.empty((len(indices), len(self._layout.given)), np.int64)
+        given[:, 0], given[:, 1] = address(clock) + 8 * np.arange(len(indices)), address(seeds)
+        if saved:
+            given[:, 2:] = [list(map(address, buffers)) for buffers in saved]
+        threads = min(bound.threads, max(self.body.cost // LEAST_SHARED, 1))
+        return self._code.run(
+            bound.fixed,
+            state,
+            given,
+            pool,
+            threads=threads,
+            keeps=keeps,
+            consumes=self.body.backwards,
         )
-        state, finite = self.load(job.start[c], pool, bound.threads), True
-        stops = range(job.steps) if job.add is not None else kept
-        cuts = sorted({0, job.steps, *(j + 1 for j in stops)})
-        order = -1 if backwards else 1
-        for start, stop in list(zip(cuts, cuts[1:], strict=False))[::order]:
-            state = arrive(stop - 1, state) if backwards else state
-            for steps in self.calls(range(start, stop)[::order]):
-                indices = range(
-                    *(first + j * job.stride for j in (steps.start, steps.stop)), order * job.stride
-                )
-                needs = [saved[c * job.steps + j] for j in steps] if backwards and saved else ()
-                done = self.take(
-                    bound, state, indices, pool, seed=seed, saved=needs, saves=saved is not None
-                )
-                state, finite = done.state, finite and done.finite
-                if backwards:
-                    self.deposit(done.kept, tables)
-                elif saved is not None:
-                    saved += done.kept
-            state = state if backwards else arrive(stop - 1, state)
-        self.store(state, job.end[c], bound.threads)
-        return finite, self.sums(state)

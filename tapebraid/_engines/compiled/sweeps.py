@@ -16,6 +16,7 @@ from tapebraid._compiler.nests.components import suits_nests
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
+from tapebraid._engines.compiled.grid_jobs import GridLowering
 from tapebraid._engines.compiled.grid_plan import GridPlan
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job, Lowering
 from tapebraid._engines.compiled.native import Compiled, NativePlan
@@ -111,7 +112,7 @@ def _choose_lanes(bodies: Sequence[Body]) -> _LaneChoice:
 
 def _lowered(body: Body, lanes: int) -> Any:
     if body.leaves:
-        return OnGrid(body.lowered["grid"], body)
+        return GridLowering(OnGrid(body.lowered["grid"], body))
     return Compiled(_plan(body), lanes) if lanes else Batched(body)
 
 
