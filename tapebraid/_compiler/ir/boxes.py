@@ -8,7 +8,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.types import NDArray, Shape
 
-LARGE = 2**14
+LARGE = 2**12
 """From so many entries on, an array's slices are described by strides and not by tables."""
 
 Box = tuple[tuple[int, int], ...]

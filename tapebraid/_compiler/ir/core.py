@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.recording import NODE_COUNTER, current
 from tapebraid._compiler.ir.types import (
     OBJECT,
@@ -104,6 +105,8 @@ class Op:
         values, varies = [], False
         for arg in args:
             if arg.value is None:
+                if self.pointwise and not self.transparent and is_large(shape):
+                    args = _with_numbers(args, shape)
                 known, key = current.get().known, (self, *args)
                 if (node := known.get(key)) is None:
                     node = known[key] = Node(self, tuple(args), shape, dtype)
@@ -278,6 +281,23 @@ def number(value: complex, dtype: DType) -> Node:
     if node is None:
         node = trace.known[key] = constant(np.array(value, dtype), own=True)
     return node
+
+
+def _with_numbers(args: Sequence[Node], shape: Shape) -> Sequence[Node]:
+    """The arguments of a pointwise operation, with a number for each constant that repeats one.
+
+    A loop then need not stream the entries of ``np.zeros_like(u)`` from memory.
+    """
+    if not any(arg.shape == shape and arg.op is not CONSTANT for arg in args):
+        return args
+    return [
+        constant(x.value.flat[0]) if x.op is CONSTANT and _is_uniform(x.value) else x for x in args
+    ]
+
+
+def _is_uniform(array: NDArray) -> bool:
+    flat = array.ravel() if array.size > 1 and array.flat[0] == array.flat[-1] else None
+    return flat is not None and _same(flat[:64], flat[-64:]) and _same(flat[1:], flat[:-1])
 
 
 def _same(a: NDArray, b: NDArray) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.ir.boxes import Box, Strided, extents, is_large
+from tapebraid._compiler.ir.boxes import Box, Strided, extents, is_large, row_major
 from tapebraid._compiler.ir.core import Node, Op, constant
 from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, static_gather
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
@@ -40,9 +40,8 @@ class Piece(NamedTuple):
     def boxed(self, shape: Shape) -> tuple[Box, "Piece"] | None:
         """If it fills a box of a result of this `shape`: that box, and the piece along its axes."""
         target, source = self.target, self.source
-        is_range = target.size == math.prod(shape) or len(shape) == 1
-        if is_range and target.is_contiguous and source.is_contiguous:
-            own = shape if len(shape) != 1 else (target.size,)
+        if target.is_contiguous and source.is_contiguous:
+            own = _range_as_box(target, shape) or target.shape
             target, source = (Strided.of(own)._replace(offset=x.offset) for x in (target, source))
         if (walk := target.walk(shape)) is None:
             return None
@@ -62,6 +61,15 @@ class Piece(NamedTuple):
         filled = tuple(box)
         source = Strided(offset, extents(filled), tuple(strides))
         return filled, Piece(self.arg, Strided.of(shape, filled), source)
+
+
+def _range_as_box(run: Strided, shape: Shape) -> Shape | None:
+    """The extents of the box that a contiguous `run` fills in an array of this `shape`, if any."""
+    for axis, unit in enumerate(row_major(shape)):
+        (first, offcut), (count, rest) = divmod(run.offset, unit), divmod(run.size, unit)
+        if not (offcut or rest) and first % shape[axis] + count <= shape[axis]:
+            return count, *shape[axis + 1 :]
+    return None
 
 
 class StridedCotangent(NamedTuple):

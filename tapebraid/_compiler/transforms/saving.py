@@ -54,7 +54,7 @@ def choose_saved(
         # The backward graph may read results that the forward one ignores, such as eigenvectors.
         kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
-    if any(is_large(x.shape) for x in state):
+    if len(state) > 1 or is_large(state[0].shape):
         saved = _fewest_entries(state, kept, {*varying, *state}, needed, backward)
         restored = [placeholder(node.shape, node.dtype) for node in saved]
         new = dict(zip(saved, restored, strict=True))

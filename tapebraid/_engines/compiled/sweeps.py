@@ -34,6 +34,8 @@ _CYCLE, _NUMPY_CALL, _ENTRY = 3.3e-10, 1.5e-6, 1.5e-9
 """Seconds, for the model of cost. The last is for one pass of NumPy's over one entry."""
 GRID_ENTRY = 4e-11
 """Seconds for one operation on one entry, in a loop nest."""
+LEAST_ON_GRID = 2**14
+"""A step on a smaller state is so short that the calls of loop nests would cost more than it."""
 _FEWEST_IN_LANES = 3
 _MOST_WITH_CALLS = 32
 """If a step calls back into a library, then from so many chains on it runs on NumPy.
@@ -98,7 +100,10 @@ def _suit_grid(group: Sequence[Body]) -> bool:
 
 def _is_large_step(setting: Setting) -> bool:
     is_step = setting.is_step and setting.space == setting.target
-    return is_step and any(is_large(shape) for shape, _ in setting.space) and jit.available()
+    has_grid = any(is_large(shape) for shape, _ in setting.space)
+    return (
+        is_step and has_grid and bodies.row_size(setting.space) >= LEAST_ON_GRID and jit.available()
+    )
 
 
 def _choose_lanes(bodies: Sequence[Body]) -> _LaneChoice:

@@ -13,6 +13,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
 from engines import check_step, inner
+from grids import as_if_large
 
 from tapebraid._compiler.llvm import jit
 from tapebraid._engines.compiled import BACKEND as backend
@@ -253,6 +254,18 @@ def test_as_machine_code(part, kind, monkeypatch):
     expressions = [x for x, its in CASES if its is kind][part::24]
     chains = 5 if (part + (kind is float)) % 2 else 1
     check_traced("llvm", expressions, kind, chains, tangent=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("part", range(24))
+def test_as_if_on_a_large_grid(part, kind, monkeypatch):
+    """With symbolic slices, and as loop nests unless an expression holds a loop of its own."""
+    monkeypatch.setattr(jit, "MachineCode", lambda *args, thorough: CODE(*args, thorough=False))
+    expressions = [x for x, its in CASES if its is kind][part::24]
+    with as_if_large(4, short=1 + part % 3):
+        for half in (expressions[::2], expressions[1::2]):
+            check_traced("llvm", half, kind, 1, tangent=False)
 
 
 @pytest.mark.parametrize("expression", ANY + REAL)

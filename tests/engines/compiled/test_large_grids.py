@@ -1,0 +1,200 @@
+"""Whole solves on grids that are large enough for loop nests, against plain loops."""
+
+import signal
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from grids import step_sweeps
+
+import tapebraid as tb
+from tapebraid._compiler.runtime.buffers import BufferPool
+from tapebraid._engines.compiled.on_grid import MOST_STEPS, OnGrid
+
+pytest.importorskip("llvmlite")
+
+SHAPE = 131, 127
+RNG = np.random.default_rng(0)
+U0, K, DIRECTION = RNG.random(SHAPE), 0.1 + 0.1 * RNG.random(SHAPE), RNG.normal(size=SHAPE)
+
+
+def heat(u, k, at):
+    spread = u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2] - 4 * u[1:-1, 1:-1]
+    u[1:-1, 1:-1] += at.dt * k[1:-1, 1:-1] * (spread - u[1:-1, 1:-1] ** 2)
+    return u
+
+
+def energy(u, p, at):
+    return np.sum(u**2)
+
+
+def loop(step, u0, t, p):
+    states = [u0]
+    for i in range(len(t) - 1):
+        at = SimpleNamespace(index=i, t=t[i], dt=t[i + 1] - t[i], level=0)
+        states.append(step(states[-1].copy(), p, at))
+    return states
+
+
+def complex_slope(t, step=heat):
+    states = loop(step, U0 + 0j, t, K + 1e-30j * DIRECTION)
+    return sum(np.sum(u**2) for u in states).imag / 1e-30
+
+
+def solve(problem, p, *args, **options):
+    with step_sweeps() as made:
+        result = tb.solve(problem, p, *args, **options)
+    assert made and all(sweeps.is_on_grid for sweeps in made)
+    return result
+
+
+@pytest.mark.parametrize("states", [None, 1, 3, 12])
+def test_a_budget_changes_only_how_often_steps_are_taken(states):
+    t = np.cumsum(0.5 + 0.3 * np.sin(np.arange(41)))
+    result = solve(tb.Problem(heat, U0, t, energy), K, memory=states and states * U0.nbytes)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-11)
+    np.testing.assert_allclose(
+        result.states([7, 33]), np.array(loop(heat, U0, t, K))[[7, 33]], 1e-12
+    )
+    least, most = {None: (40, 40), 1: (820, 820), 3: (81, 240), 12: (41, 79)}[states]
+    assert least <= result.stats.steps[0] <= most
+    assert result.stats.adjoints == (40,)
+
+
+def test_the_tape_stays_within_the_budget(monkeypatch):
+    made, new = [], BufferPool._new
+    monkeypatch.setattr(BufferPool, "_new", lambda pool, n: made.append(n) or new(pool, n))
+    solve(tb.Problem(heat, U0, np.arange(301.0), energy), K, memory=25 * U0.nbytes)
+    # The others hold invariants and bars, the states in hand, and those of the audit.
+    assert 23 <= sum(n >= U0.nbytes for n in made) <= 25 + 16
+
+
+@pytest.mark.parametrize(
+    "method", [tb.MGRIT(levels=2), tb.Parareal(4), tb.Sequential(checkpoints=3)]
+)
+def test_other_methods_run_the_same_nests(method):
+    t = 0.05 * np.arange(33)
+    result = solve(tb.Problem(heat, U0, t, energy), K, method, rtol=1e-11)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-9)
+
+
+def test_a_step_that_prints_now_and_then_is_called_for_those_steps(capsys):
+    def reporting(u, k, at):
+        if at.index % 10 == 7:
+            print("at", at.index)
+        return heat(u, k, at)
+
+    t = np.arange(26.0)
+    result = solve(tb.Problem(reporting, U0, t, energy), K, memory=8 * U0.nbytes)
+    assert {"at 7", "at 17"} <= set(capsys.readouterr().out.splitlines())
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-11)
+
+
+def test_an_overflow_is_located_even_if_it_is_overwritten():
+    def spiking(u, k, at):
+        u = heat(u, k, at)
+        u[0, 5] = 1 / (at.t - 12.0 + 0 * u[3, 3])
+        u[1] = 0
+        return u
+
+    with pytest.raises(tb.NonFiniteError, match="12"):
+        tb.solve(tb.Problem(spiking, U0, np.arange(30.0), terminal=lambda u, p, at: u[9, 9]), K)
+
+
+def test_zero_times_an_infinite_slope_is_zero():
+    def step(u, p, at):
+        return u - at.dt * np.sqrt(p) * np.where(u > 0.5, np.sqrt(np.maximum(u - 0.5, 0)), 0)
+
+    t = 0.01 * np.arange(6)
+    result = solve(tb.Problem(step, U0, t, terminal=energy), K)
+    ahead, behind = (np.sum(loop(step, U0, t, K + h * DIRECTION)[-1] ** 2) for h in (1e-7, -1e-7))
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
+
+
+def test_parameters_for_each_step_get_their_gradient():
+    def forced(u, p, at):
+        u = heat(u, K, at)
+        u[40, 10:13] += p["source"]
+        return u + p["gain"][at.index] * K
+
+    t = np.arange(13.0)
+    p, dp = ({"source": RNG.random((12, 3)), "gain": RNG.random(12)} for _ in range(2))
+    result = solve(tb.Problem(forced, U0, t, energy, per_step=["source"]), p, memory=4 * U0.nbytes)
+    moved = {key: p[key] + 1e-30j * dp[key] for key in p}
+    states = loop(
+        lambda u, q, at: forced(u, q | {"source": q["source"][at.index]}, at), U0 + 0j, t, moved
+    )
+    slope = sum(np.sum(u**2) for u in states).imag / 1e-30
+    assert sum(np.vdot(result.grad[key], dp[key]) for key in p) == pytest.approx(slope, rel=1e-11)
+
+
+def test_single_precision_rounds_as_numpy_does():
+    u0, k, t = U0.astype("f4"), K.astype("f4"), np.arange(11.0)
+    result = solve(tb.Problem(heat, u0, t, energy), k, memory=u0.nbytes)
+    assert result.final.dtype == result.grad.dtype == np.float32
+    np.testing.assert_array_equal(result.final, loop(heat, u0, t.tolist(), k)[-1])
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-4)
+
+
+def test_a_complex_field_beside_a_real_one():
+    def step(u, k, at):
+        psi, density = u
+        psi = np.fft.ifft2(np.exp(-1j * K) * np.fft.fft2(psi * np.exp(-1j * k * density)))
+        return psi + 0.1j * np.roll(psi, 1, 0), 0.5 * (density + abs(psi) ** 2)
+
+    def spread(u, k, at):
+        return np.sum(u[1] ** 2) + np.sum(u[0][5].imag)
+
+    def plain(k):
+        u = U0 + 1j * K, K
+        for _ in range(4):
+            u = step(u, k, None)
+        return spread(u, k, None)
+
+    result = solve(tb.Problem(step, (U0 + 1j * K, K), range(5), terminal=spread), K)
+    assert result.objective == pytest.approx(plain(K), rel=1e-12)
+    slope = (plain(K + 1e-6 * DIRECTION) - plain(K - 1e-6 * DIRECTION)) / 2e-6
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(slope, rel=1e-6)
+
+
+def test_a_hessian_product():
+    t = np.arange(6.0)
+    problem = tb.Problem(heat, U0, t, energy)
+    ahead, behind = (solve(problem, K + h * DIRECTION).grad for h in (1e-6, -1e-6))
+    expected = (ahead - behind) / 2e-6
+    np.testing.assert_allclose(
+        tb.hessian_vector(problem, K, DIRECTION), expected, atol=1e-6 * abs(expected).max()
+    )
+
+
+def test_solves_on_several_threads_share_their_helpers():
+    t, results = np.arange(101.0), []
+    problem = tb.Problem(heat, U0, t, energy)
+    expected = solve(problem, K, threads=1).grad
+    workers = [
+        threading.Thread(target=lambda: results.append(tb.solve(problem, K, threads=2).grad))
+        for _ in range(3)
+    ]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    np.testing.assert_equal(results, [expected] * 3)
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_an_interrupt_ends_a_solve_after_the_call_that_it_meets(backwards, monkeypatch):
+    lengths, run = [], OnGrid._run
+
+    def interrupted(self, bound, state, indices, *args, **options):
+        if self.body.backwards == backwards:
+            lengths.append(len(indices))
+            signal.raise_signal(signal.SIGINT)
+        return run(self, bound, state, indices, *args, **options)
+
+    monkeypatch.setattr(OnGrid, "_run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        tb.solve(tb.Problem(heat, U0, np.arange(400.0), energy), K, threads=2)
+    assert len(lengths) == 1
+    assert lengths[0] <= MOST_STEPS
