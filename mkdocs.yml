@@ -40,6 +40,7 @@ nav:
   - Tutorials: [tutorial.md, fitting.md]
   - How to:
       - steps.md
+      - grids.md
       - solves.md
       - adjoints.md
       - choosing.md

@@ -15,7 +15,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.boxes import Box, Strided, extents, is_large, row_major
 from tapebraid._compiler.ir.core import Node, Op, constant
-from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, static_gather
+from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
 
 _SMALL_SHARE = 32
@@ -156,9 +156,18 @@ def rearranged(pieces: Iterable[Piece], shape: Shape, dtype: DType) -> Node:
     op, args = Rearrange(shape, tuple(kept)), list(numbers)
     if op.is_view and args[0].shape == shape and kept[0].source.is_contiguous:
         return args[0]
-    if not is_large(shape) and not any(is_large(arg.shape) for arg in args):
+    is_small = not is_large(shape) and not any(is_large(arg.shape) for arg in args)
+    if is_small or (op.is_view and _is_selection(args[0])):
         return static_gather(args, op.codes(), dtype)
     return Op.make(op, args, shape, dtype)
+
+
+def _is_selection(node: Node) -> bool:
+    """Whether `node` picks some entries by a table, as a mask does.
+
+    A view of it becomes a table too, so that assigning it through a mask leaves a single move.
+    """
+    return type(node.op) is StaticGather and node.size < node.args[0].size
 
 
 def is_small_part(view: Strided, shape: Shape) -> bool:

@@ -39,7 +39,7 @@ def calls(routine):
     ("name", "side", "nests", "buffers", "saved"),
     [
         ("seismic", 150, (1, 2), (0, 1), 1),
-        ("maxwell", 150, (2, 3), (0, 1), 1),
+        ("maxwell", 150, (2, 2), (0, 0), 1),
         ("conduction", 40, (1, 1), (1, 1), 1),
         ("boltzmann", 70, (1, 1), (9, 8), 9),
     ],
