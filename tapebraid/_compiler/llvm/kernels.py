@@ -22,7 +22,7 @@ from tapebraid._compiler.llvm.integers import IntegerOps
 from tapebraid._compiler.llvm.masked import Mask, MaskedMemory
 from tapebraid._compiler.llvm.memory import folded
 from tapebraid._compiler.nests.buffers import Routine
-from tapebraid._compiler.nests.nest import Access, Nest, Output, Region, Term
+from tapebraid._compiler.nests.nest import Nest, Output, Region, Subscript, Term
 from tapebraid._compiler.nests.regions import Variant, contains
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.reductions import neutral_of
@@ -64,7 +64,7 @@ class KernelWriter:
     def _number(self, table: str, n: int) -> str:
         return self._f.value(f"load i64, ptr {self._f.offset(table, n)}")
 
-    def _start(self, access: Access) -> str:
+    def _start(self, access: Subscript) -> str:
         return self._f.offset(self._bases[access.memory], access.offset)
 
     def _as_dtype(self, x: Element, term: Term) -> Element:
@@ -132,7 +132,7 @@ class KernelWriter:
         held = held_as(output.term.dtype)
         return self._arithmetic.emit(v, Ufunc(output.combine), [a, b], [held] * 2, held)
 
-    def _address(self, access: Access, column: Integer) -> str:
+    def _address(self, access: Subscript, column: Integer) -> str:
         at = self._f.affine(self._row_offsets[access.strides[:-1]], column, access.strides[-1])
         return self._f.offset(self._start(access), at)
 
@@ -199,7 +199,7 @@ class KernelWriter:
             x = values[output.term]
             self._store(output, v.to_real(x) if output.term.dtype.kind == "b" else x, column)
 
-    def _prefetch(self, accesses: Sequence[Access], column: Integer) -> None:
+    def _prefetch(self, accesses: Sequence[Subscript], column: Integer) -> None:
         """Ask for the rows that come next, of the buffers that are not in any cache."""
         cold = (x for x in accesses if x.memory in self._routine.cold and x.strides[-1] == 1)
         leading = {x.memory: x for x in sorted(cold, key=attrgetter("offset"))}
@@ -238,7 +238,7 @@ class KernelWriter:
         return self._as_dtype(self._looked_up(term.access, *term.table, args), term)
 
     def _looked_up(
-        self, access: Access, view: Strided, reach: Box, index: list[Element]
+        self, access: Subscript, view: Strided, reach: Box, index: list[Element]
     ) -> Element:
         integers = self._integers
         places: Integer = view.offset

@@ -29,7 +29,7 @@ def carrier(dtype: DType) -> Any:
     return {"c": complex, "i": np.int64, "u": np.int64, "O": object}.get(dtype.kind, float)
 
 
-class Outcome(NamedTuple):
+class RoutineResult(NamedTuple):
     finite: bool
     """Whether all watched fields were finite in every run."""
     state: list[NDArray]
@@ -68,7 +68,7 @@ class CompiledRoutine:
         threads: int,
         keeps: bool,
         consumes: bool,
-    ) -> Outcome:
+    ) -> RoutineResult:
         """Run it once for each row of `given`, which has the addresses of that run's own inputs.
 
         `keeps` and `consumes` are as for an `Assignment`.
@@ -166,7 +166,7 @@ class _Itinerary:
         for slot, n in last.items():
             self._legs[n].dropped.append(slot)
 
-    def run(self, inputs: Sequence[NDArray], given: NDArray, pool: BufferPool) -> Outcome:
+    def run(self, inputs: Sequence[NDArray], given: NDArray, pool: BufferPool) -> RoutineResult:
         arrays = dict(enumerate(inputs))
         arrays.update((slot, pool.take(size)) for slot, size in self._buffers)
         addresses, scratch = np.zeros(self._size, np.int64), aligned_bytes(self._starts[-1])
@@ -192,7 +192,7 @@ class _Itinerary:
             for slot in dropped:
                 del arrays[slot]
         kept = [[arrays[slot] for slot in slots] for slots in self._kept]
-        return Outcome(finite, [arrays[slot] for slot in self._final], kept)
+        return RoutineResult(finite, [arrays[slot] for slot in self._final], kept)
 
 
 def _evaluated(call: LibraryCall, args: Sequence[NDArray]) -> list[NDArray]:

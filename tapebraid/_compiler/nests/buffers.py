@@ -14,7 +14,7 @@ from typing import NamedTuple
 from tapebraid._compiler.ir.types import Shape
 from tapebraid._compiler.nests.fields import Dense, Field, LibraryCall, Reduced
 from tapebraid._compiler.nests.frames import GridFrame
-from tapebraid._compiler.nests.nest import Access, Memory, Nest
+from tapebraid._compiler.nests.nest import Memory, Nest, Subscript
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ def written(action: Nest | LibraryCall) -> Sequence[Memory]:
     return [x.memory for x in action.stores] if isinstance(action, Nest) else action.results
 
 
-def _is_new(store: Access, slots: Mapping[Memory, int]) -> bool:
+def _is_new(store: Subscript, slots: Mapping[Memory, int]) -> bool:
     return isinstance(store.memory, Field) and store.memory not in slots
 
 

@@ -83,7 +83,7 @@ class Field(Vertex):
 
 
 @dataclass(eq=False)
-class Number(Field):
+class Uniform(Field):
     value: Any
 
 
@@ -216,7 +216,7 @@ def behind(outputs: Iterable[Vertex]) -> list[Vertex]:
 
 
 def is_zero(x: Field) -> bool:
-    return isinstance(x, Number) and not x.value
+    return isinstance(x, Uniform) and not x.value
 
 
 class FieldMaker:
@@ -235,7 +235,9 @@ class FieldMaker:
         key = ConstantArray(entries)
         if key not in self._known:
             shape, dtype = entries.shape, entries.dtype
-            made = Given(shape, dtype, entries=entries) if shape else Number((), dtype, entries[()])
+            made = (
+                Given(shape, dtype, entries=entries) if shape else Uniform((), dtype, entries[()])
+            )
             self._known[key] = made
         found: Field = self._known[key]
         return found
@@ -244,11 +246,11 @@ class FieldMaker:
         return self.constant(np.zeros((), dtype))
 
     def applied(self, op: Op, args: Sequence[Field], dtype: DType) -> Field:
-        if all(isinstance(x, Number) for x in args):
-            values = [np.asarray(x.value) for x in args if isinstance(x, Number)]
+        if all(isinstance(x, Uniform) for x in args):
+            values = [np.asarray(x.value) for x in args if isinstance(x, Uniform)]
             with np.errstate(all="ignore"):
                 return self.constant(np.asarray(op.evaluate(*values), dtype))
-        if isinstance(op, Where) and isinstance(args[0], Number):
+        if isinstance(op, Where) and isinstance(args[0], Uniform):
             return args[1] if args[0].value else args[2]
         if isinstance(op, Ufunc) and not op.exact and any(map(is_zero, args)):
             if op.derived:

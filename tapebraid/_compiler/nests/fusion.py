@@ -15,7 +15,6 @@ import numpy as np
 
 from tapebraid._compiler.ir.boxes import Box, Strided, hull, volume
 from tapebraid._compiler.ir.types import Shape
-from tapebraid._compiler.nests.accesses import Accesses, own_index, region, span
 from tapebraid._compiler.nests.fields import (
     Applied,
     Dense,
@@ -23,10 +22,10 @@ from tapebraid._compiler.nests.fields import (
     Given,
     IndexMap,
     LibraryCall,
-    Number,
     Patched,
     Reduced,
     Taken,
+    Uniform,
     Vertex,
     Viewed,
     as_shift,
@@ -37,6 +36,7 @@ from tapebraid._compiler.nests.fields import (
 )
 from tapebraid._compiler.nests.frames import GridFrame
 from tapebraid._compiler.nests.nest import Memory, Nest, Output, Term
+from tapebraid._compiler.nests.subscripts import Subscripts, own_index, region, span
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.exact import LIBM, Libm
 from tapebraid._compiler.primitives.reductions import neutral_of
@@ -72,7 +72,7 @@ def fused(
 ) -> list[Nest | LibraryCall]:
     """What has to run, in order, for all `outputs` to be stored.
 
-    Those that are `fed_back` are the state of the next run. No output is a `Number` or `Viewed`.
+    Those that are `fed_back` are the state of the next run. No output is a `Uniform` or `Viewed`.
     """
     return _Fuser(outputs, fed_back, frames).actions()
 
@@ -138,7 +138,7 @@ class _Fuser:
     def _store(self, x: Field, home: _Home, memory: Memory, view: Strided) -> None:
         """Let a nest store `x` in a `view` of `memory`."""
         at, box = own_index(home.frame, view.shape), home.frame.box(view.shape)
-        access = Accesses(home.frame, self._frames).of(memory, view, at, box)
+        access = Subscripts(home.frame, self._frames).of(memory, view, at, box)
         self._nest(home).outputs.append(Output(self._read(x, home, at, box), access))
 
     def _view(self, x: Field) -> tuple[Memory, Strided]:
@@ -169,8 +169,8 @@ class _Fuser:
             own, is_loaded = self._stored(x), True
         for read, (term, needed) in list(reads.items()):
             if is_loaded and read != own:
-                accesses = Accesses(read.home.frame, self._frames)
-                term.access = accesses.of(*self._view(x), read.at, needed)
+                subscripts = Subscripts(read.home.frame, self._frames)
+                term.access = subscripts.of(*self._view(x), read.at, needed)
             else:
                 self._define(term, x, read, needed)
             self._nest(read.home).terms.append(term)
@@ -198,12 +198,12 @@ class _Fuser:
         step, thus share one nest.
         """
         home = self._home(x, self._stage_before_readers(x), x.shape)
-        accesses, at = Accesses(home.frame, self._frames), own_index(home.frame, x.shape)
+        subscripts, at = Subscripts(home.frame, self._frames), own_index(home.frame, x.shape)
         for boxes, source, index in x.patches:
             back = composed(shift([-c.start for c in index]), at)
             for box in (preimage(box, back, span(home.frame)) for box in boxes):
                 assert box is not None
-                access = accesses.of(*self._view(x), back, box)._replace(
+                access = subscripts.of(*self._view(x), back, box)._replace(
                     valid=region(home.frame, [box])
                 )
                 self._nest(home).outputs.append(Output(self._read(source, home, at, box), access))
@@ -213,18 +213,18 @@ class _Fuser:
         home = self._home(x, stage, x.arg.shape)
         home = home._replace(role=x) if 0 in x.axes else home
         at, box = own_index(home.frame, x.arg.shape), home.frame.box(x.arg.shape)
-        access = Accesses(home.frame, self._frames).total(x)
+        access = Subscripts(home.frame, self._frames).total(x)
         self._nest(home).outputs.append(
             Output(self._read(x.arg, home, at, box), access, x.function)
         )
-        neutral = Number((), x.dtype, neutral_of(x.function, x.dtype))
+        neutral = Uniform((), x.dtype, neutral_of(x.function, x.dtype))
         self._store(neutral, self._home(neutral, stage + 1, x.shape), *self._view(x))
         self._field(neutral)
 
     def _define(self, term: Term, x: Field, read: _Read, needed: Box) -> None:
         """Let `term` compute the entry of `x` that is read."""
         home, at = read
-        if isinstance(x, Number):
+        if isinstance(x, Uniform):
             term.constant = x.value
         elif isinstance(x, Applied):
             term.args = [self._read(arg, home, at, needed) for arg in x.args]
@@ -233,7 +233,7 @@ class _Fuser:
             memory, view = self._view(x.source)
             self._before(x.source, home.stage)
             term.args = [self._read(index, home, at, needed) for index in x.indices]
-            term.access = Accesses(home.frame, self._frames).anywhere(memory, x.reach, needed)
+            term.access = Subscripts(home.frame, self._frames).anywhere(memory, x.reach, needed)
             term.table = view, x.reach
         elif isinstance(x, Patched):
             self._choice(term, x, read, needed)
@@ -276,7 +276,7 @@ class _Fuser:
 
     def _is_worth_storing(self, x: Field) -> bool:
         reads = {read: volume(needed) for read, (_, needed) in self._reads[x].items()}
-        if isinstance(x, Number) or (isinstance(x, Patched) and len(x.patches) == 1):
+        if isinstance(x, Uniform) or (isinstance(x, Patched) and len(x.patches) == 1):
             return False
         if len(reads) > _MOST_COPIES or any(count > 2 * x.size for count in reads.values()):
             return True

@@ -18,7 +18,7 @@ Memory = Field | Dense
 """What has a buffer of its own: a stored field or a dense array."""
 
 
-class Access(NamedTuple):
+class Subscript(NamedTuple):
     """The place ``offset + Σ index[k] × strides[k]`` in a buffer, for the loops' `index`."""
 
     memory: Memory
@@ -47,7 +47,7 @@ class Term:
     """A pointwise operation on `args`."""
     regions: list[Region] | None = None
     """If given, the term is argument i in region i, and the last argument elsewhere."""
-    access: Access | None = None
+    access: Subscript | None = None
     """If given, the term is loaded from there."""
     table: tuple[Strided, Box] | None = None
     """If given, `args` are an index in this view of the buffer, and are clipped to the box."""
@@ -57,7 +57,7 @@ class Output(NamedTuple):
     """Stores a term wherever the access is valid, or with `combine` adds it to what is there."""
 
     term: Term
-    access: Access
+    access: Subscript
     combine: np.ufunc | None = None
 
 
@@ -72,11 +72,11 @@ class Nest:
     outputs: list[Output] = field(default_factory=list)
 
     @property
-    def loads(self) -> list[Access]:
+    def loads(self) -> list[Subscript]:
         return [term.access for term in self.terms if term.access]
 
     @property
-    def stores(self) -> list[Access]:
+    def stores(self) -> list[Subscript]:
         return [output.access for output in self.outputs]
 
     @property
@@ -90,7 +90,7 @@ class Nest:
         yield from (region for term in self.terms for region in term.regions or ())
 
     def __str__(self) -> str:
-        def place(access: Access) -> str:
+        def place(access: Subscript) -> str:
             return f"m{memories[access.memory]}[{access.offset:+} + {list(access.strides)}]"
 
         memories = {memory: n for n, memory in enumerate(self.memories)}

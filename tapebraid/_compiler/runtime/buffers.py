@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from tapebraid._compiler.ir.types import NDArray
 from tapebraid._vectors.memory import address, aligned_bytes, paged_bytes
+from tapebraid._vectors.space import Data
 
 _PAGE = 4096
 _OFFSETS = count(0, 25 * 64)
@@ -24,7 +24,7 @@ class BufferPool:
         self._unused = paged_bytes(expected)
         self._free: dict[int, list[memoryview]] = defaultdict(list)
 
-    def take(self, size: int) -> NDArray:
+    def take(self, size: int) -> Data:
         """A buffer of so many doubles, whose memory comes back when it has no views left."""
         free = self._free[size]
         memory = free.pop() if free else self._new(8 * size)

@@ -33,7 +33,7 @@ class GridLowering:
 
 
 class _GridJob:
-    """`saved` has an item for each step of each chain. A forward job fills it, unless it is None."""
+    """`saved` has an item for each step of each chain. A forward job fills it, if not None."""
 
     def __init__(
         self, code: OnGrid, bound: GridBinding, job: Job, seed: float, saved: list[Fields] | None

@@ -19,7 +19,7 @@ from tapebraid._compiler.nests.fields import (
     Dense,
     Field,
     Given,
-    Number,
+    Uniform,
     Viewed,
     behind,
     is_zero,
@@ -36,7 +36,7 @@ from tapebraid._vectors.threads import copy_into
 _REAL = np.dtype(float)
 
 
-class Slot(NamedTuple):
+class Component(NamedTuple):
     """Where a field belongs: in the real array `number` of some list, at `key`."""
 
     number: int
@@ -46,7 +46,7 @@ class Slot(NamedTuple):
     field: Field
 
 
-class Layout(NamedTuple):
+class BodyFields(NamedTuple):
     """The fields of one body.
 
     What a step takes from the one before is the row, followed by the sums so far. Its own inputs
@@ -54,11 +54,11 @@ class Layout(NamedTuple):
     forwards, and its scatters if it runs backwards.
     """
 
-    row: list[Slot]
-    sums: list[Slot]
+    row: list[Component]
+    sums: list[Component]
     following: list[Field]
     given: list[Field]
-    kept: list[Slot]
+    kept: list[Component]
 
 
 class GridPlan:
@@ -83,24 +83,24 @@ class GridPlan:
         shapes += [view.shape for x in graph if isinstance(x, Dense) for _, view in x.fields]
         self.frames = frames_for(shapes)
 
-    def _slots(self, arrays: Sequence[Split]) -> Iterator[Slot]:
+    def _components(self, arrays: Sequence[Split]) -> Iterator[Component]:
         for number, x in enumerate(arrays):
-            for component, field in x.fields.items():
-                yield Slot(number, x.shape, self._splitter.axes.key(x.shape, component), field)
+            for index, field in x.fields.items():
+                yield Component(number, x.shape, self._splitter.axes.key(x.shape, index), field)
 
-    def _layout(self, body: Body, program: Program) -> Layout:
+    def _layout(self, body: Body, program: Program) -> BodyFields:
         def given(kinds: Sequence[ArrayType], varies: bool) -> list[Split]:
             return [x for kind in kinds for x in self._splitter.given(kind, varies=varies)]
 
-        def take(count: int) -> list[Slot]:
+        def take(count: int) -> list[Component]:
             parts = len(real_types(list(islice(kinds, count))))
-            return list(self._slots(list(islice(outputs, parts))))
+            return list(self._components(list(islice(outputs, parts))))
 
-        def stored(slot: Slot) -> Field:
-            """A field with the value of the slot's, which can have a buffer."""
-            x, shape = slot.field, self._splitter.axes.long(slot.shape)
+        def stored(component: Component) -> Field:
+            """A field with the value of the component's, which can have a buffer."""
+            x, shape = component.field, self._splitter.axes.long(component.shape)
             is_foreign = isinstance(x, Given) and x not in state
-            if is_foreign or isinstance(x, (Number, Viewed)) or x.shape != shape:
+            if is_foreign or isinstance(x, (Uniform, Viewed)) or x.shape != shape:
                 return Applied(shape, x.dtype, None, (x,))
             return x
 
@@ -108,23 +108,25 @@ class GridPlan:
         rows, clock = given(types[:n], True), given(types[n : n + 2], False)
         restored = given(types[n + 2 : n + 2 + body.restored], True)
         outputs = iter(self._splitter.run(program, [*rows, *clock, *restored, *self._invariants]))
-        kinds, row = iter(body.program.results), list(self._slots(rows))
-        state, following = {slot.field for slot in row}, dict[Field, None]()
+        kinds, row = iter(body.program.results), list(self._components(rows))
+        state, following = {component.field for component in row}, dict[Field, None]()
         for x in map(stored, take(n)):
             following[Applied(x.shape, x.dtype, None, (x,)) if x in following else x] = None
         saved, sums = take(body.saved), []
-        for slot in take(body.sums):
-            if not is_zero(slot.field):
-                total = Given(self._splitter.axes.long(slot.shape), _REAL, varies=True)
-                sums.append(slot._replace(field=total))
-                following[Applied(total.shape, _REAL, Ufunc(np.add), (total, slot.field))] = None
+        for component in take(body.sums):
+            if not is_zero(component.field):
+                total = Given(self._splitter.axes.long(component.shape), _REAL, varies=True)
+                sums.append(component._replace(field=total))
+                following[Applied(total.shape, _REAL, Ufunc(np.add), (total, component.field))] = (
+                    None
+                )
         kept = [x._replace(field=stored(x)) for x in saved + take(2 * len(body.tables))]
-        own = [slot.field for slot in self._slots([*clock, *restored])]
-        return Layout(row, sums, list(following), own, kept)
+        own = [component.field for component in self._components([*clock, *restored])]
+        return BodyFields(row, sums, list(following), own, kept)
 
     def _save_only_what_is_read(self, forward: Body, backward: Body) -> None:
         ahead, back = self.layouts[forward], self.layouts[backward]
-        read = set(behind([*back.following, *(slot.field for slot in back.kept)]))
+        read = set(behind([*back.following, *(component.field for component in back.kept)]))
         pairs = [x for x in zip(ahead.kept, back.given[2:], strict=True) if x[1] in read]
         ahead.kept[:], back.given[2:] = [x for x, _ in pairs], [x for _, x in pairs]
 
@@ -132,16 +134,21 @@ class GridPlan:
     def routines(self) -> dict[Body, Routine]:
         found = {}
         for body, (row, sums, following, given, kept) in self.layouts.items():
-            state, left = [slot.field for slot in (*row, *sums)], [slot.field for slot in kept]
+            state, left = (
+                [component.field for component in (*row, *sums)],
+                [component.field for component in kept],
+            )
             actions = fused([*following, *left], following[: len(row)], self.frames)
             watched = set() if body.backwards else set(following[: len(row)])
             found[body] = Routine(actions, self.frames, state, following, given, left, watched)
             report_pass("nests", found[body])
         return found
 
-    def nbytes(self, slots: Sequence[Slot]) -> int:
+    def nbytes(self, components: Sequence[Component]) -> int:
         """The memory that the buffers for these fields take."""
-        return sum(8 * self.frames[x.shape].size for x in {slot.field for slot in slots})
+        return sum(
+            8 * self.frames[x.shape].size for x in {component.field for component in components}
+        )
 
     # Between arrays and buffers
 
@@ -166,7 +173,7 @@ class GridPlan:
         }
         parts = [part for array in arrays for part in real_parts(array)]
         for split, part in zip(self._invariants, parts, strict=True):
-            for _, shape, key, field in self._slots([split] * split.is_made):
+            for _, shape, key, field in self._components([split] * split.is_made):
                 if field in needed:
                     bound[field] = self.filled(field, part.reshape(shape)[key], pool, threads)
         for x in needed:
@@ -175,6 +182,6 @@ class GridPlan:
         return bound
 
 
-def _all_fields(layout: Layout) -> list[Field]:
-    slots = *layout.row, *layout.sums, *layout.kept
-    return [*layout.following, *layout.given, *(slot.field for slot in slots)]
+def _all_fields(layout: BodyFields) -> list[Field]:
+    components = *layout.row, *layout.sums, *layout.kept
+    return [*layout.following, *layout.given, *(component.field for component in components)]

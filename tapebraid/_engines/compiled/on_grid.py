@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.types import NDArray
-from tapebraid._compiler.llvm.routines import CompiledRoutine, Outcome, carrier
+from tapebraid._compiler.llvm.routines import CompiledRoutine, RoutineResult, carrier
 from tapebraid._compiler.nests.nest import Memory
 from tapebraid._compiler.primitives.callback import real_parts, real_types
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.compiled.bodies import Body, row_size
-from tapebraid._engines.compiled.grid_plan import GridPlan, Slot
+from tapebraid._engines.compiled.grid_plan import Component, GridPlan
 from tapebraid._vectors.memory import address
 from tapebraid._vectors.threads import copy_into
 
@@ -57,10 +57,10 @@ class OnGrid:
         return parts
 
     def _pairs(
-        self, slots: Sequence[Slot], arrays: Sequence[NDArray], buffers: Fields
+        self, components: Sequence[Component], arrays: Sequence[NDArray], buffers: Fields
     ) -> Iterator[tuple[NDArray, NDArray]]:
-        """For each slot, its entries in one of the `arrays` and in its buffer."""
-        for (number, shape, key, field), buffer in zip(slots, buffers, strict=False):
+        """For each component, its entries in one of the `arrays` and in its buffer."""
+        for (number, shape, key, field), buffer in zip(components, buffers, strict=False):
             yield arrays[number].reshape(shape)[key], self._plan.view(field, buffer)
 
     def load(self, row: NDArray | None, pool: BufferPool, threads: int) -> Fields:
@@ -71,7 +71,7 @@ class OnGrid:
                 field, 0 if parts is None else parts[number].reshape(shape)[key], pool, threads
             )
             for number, shape, key, field in self._layout.row
-        ] + [plan.filled(slot.field, 0, pool, threads) for slot in self._layout.sums]
+        ] + [plan.filled(component.field, 0, pool, threads) for component in self._layout.sums]
 
     def store(self, state: Fields, row: NDArray, threads: int) -> None:
         parts = self._parts(row)
@@ -82,11 +82,11 @@ class OnGrid:
 
     def added(self, state: Fields, row: NDArray, pool: BufferPool) -> Fields:
         """`state` plus `row`, in new buffers, since the old ones may have been saved."""
-        slots, plan = self._layout.row, self._plan
-        pairs = zip(slots, self._pairs(slots, self._parts(row), state), strict=True)
-        return [plan.filled(slot.field, a + b, pool, 1) for slot, (a, b) in pairs] + state[
-            len(slots) :
-        ]
+        components, plan = self._layout.row, self._plan
+        pairs = zip(components, self._pairs(components, self._parts(row), state), strict=True)
+        return [
+            plan.filled(component.field, a + b, pool, 1) for component, (a, b) in pairs
+        ] + state[len(components) :]
 
     def sums(self, state: Fields) -> list[Any]:
         """The sums that `state` holds, in the types of the body's outputs."""
@@ -101,11 +101,11 @@ class OnGrid:
     def is_faultless(self, state: Fields) -> bool:
         """Whether no forward step so far has had a fault, and the objective's sum is finite."""
         sums = zip(self._layout.sums, state[len(self._layout.row) :], strict=True)
-        return all(not x[0] if slot.number else math.isfinite(x[0]) for slot, x in sums)
+        return all(not x[0] if component.number else math.isfinite(x[0]) for component, x in sums)
 
     def is_finite(self, state: Fields) -> bool:
         pairs = zip((*self._layout.row, *self._layout.sums), state, strict=True)
-        return all(np.isfinite(self._plan.view(slot.field, x)).all() for slot, x in pairs)
+        return all(np.isfinite(self._plan.view(component.field, x)).all() for component, x in pairs)
 
     def _deposit(self, scatters: Sequence[Fields], tables: Sequence[NDArray]) -> None:
         """Add to `tables` what some backward steps have left behind."""
@@ -177,7 +177,7 @@ class OnGrid:
         saved: Sequence[Fields],
         *,
         keeps: bool,
-    ) -> Outcome:
+    ) -> RoutineResult:
         clock, seeds = np.array(indices, np.int64), np.array([seed], float)
         given = np.empty((len(indices), len(self._layout.given)), np.int64)
         given[:, 0], given[:, 1] = address(clock) + 8 * np.arange(len(indices)), address(seeds)

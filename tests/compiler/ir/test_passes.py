@@ -23,7 +23,7 @@ def test_every_pass_reports_and_can_be_printed():
         case.bars()
         case.tangent()
     names = [name for name, _ in collected]
-    assert set(names) == set(get_args(PassName))
+    assert set(names) == set(get_args(PassName)) - {"nests"}
     assert names[:6] == ["trace", "exact rounding", "vjp", "saving", "hoisting", "hoisting"]
     first = {name: str(collected[names.index(name)]) for name in names}
     assert all(text.startswith(f"== {name} ==\n") for name, text in first.items())
@@ -32,6 +32,21 @@ def test_every_pass_reports_and_can_be_printed():
     prelude, body = first["hoisting"].split("forward step")
     assert "exp(" in prelude and "exp(" not in body and "sin(" in body
     assert "define i64 @sweep(" in first["llvm"]
+
+
+def test_a_large_grid_reports_its_nests():
+    with (
+        collect_passes() as collected,
+        stepping("llvm", roll_and_square, np.ones(20_000), 0.5) as case,
+    ):
+        case.bars()
+    texts = {name: str(result) for name, result in reversed(collected)}
+    assert "[19999] at 1+[1] from 0@0+[1]]" in texts["trace"]
+    assert texts["nests"].count("nest over [79, 256]") == 1 and "square(" in texts["nests"]
+
+
+def roll_and_square(u, p, at):
+    return p * np.roll(u, 1) ** 2
 
 
 def test_reading_what_is_traced_and_what_is_saved():

@@ -68,7 +68,7 @@ def test_dropping_code_does_not_wait_for_a_thread_that_is_in_llvm():
         import llvmlite.binding as llvm
         from tapebraid._compiler.llvm import jit
 
-        held = [jit.MachineCode("define i64 @f() { ret i64 0 }", "f", 0, thorough=False)]
+        held = [jit.MachineCode("define i64 @f() { ret i64 0 }", thorough=False)]
         with llvm.ffi.lib._lock:
             other = threading.Thread(target=held.clear)
             other.start()
@@ -86,8 +86,8 @@ def test_the_memory_of_a_compile_is_given_back():
 
         def resident_after(count):
             for n in range(count):
-                code = jit.MachineCode(f"define i64 @f() {{ ret i64 {n} }}", "f", 0, thorough=True)
-                assert code.call() == n
+                code = jit.MachineCode(f"define i64 @f() {{ ret i64 {n} }}", thorough=True)
+                assert code.function("f", 0)() == n
             pages = pathlib.Path("/proc/self/statm").read_text().split()[1]
             return int(pages) * resource.getpagesize()
 

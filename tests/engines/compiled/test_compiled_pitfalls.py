@@ -115,15 +115,17 @@ def test_a_long_python_loop_is_left_to_numpy():
 
 
 @pytest.mark.slow
-def test_a_million_unknowns_are_left_to_numpy():
+@pytest.mark.parametrize("engine", ["llvm", "numpy"])
+def test_a_million_unknowns_are_left_to_numpy_only_if_the_step_holds_a_loop(engine):
     def step(u, p, at):
         for _ in range(12):
             u = (u + p * np.roll(u, 1)) / 2
-        return u
+        return u if engine == "llvm" else u + 0 * tb.root(lambda x: x**3 + x - u[0], 1.0)
 
     problem = tb.Problem(step, np.ones(10**6), [0, 1], terminal=total)
     result = tb.solve(problem, 1.0, tb.Sequential(), check=False)
-    assert result.stats.engine == "numpy" and "too large to compile" in result.notes[0]
+    assert result.stats.engine == engine
+    assert any("too large to compile" in note for note in result.notes) == (engine == "numpy")
     assert result.grad == pytest.approx(6e6)
 
 
@@ -162,7 +164,7 @@ def test_the_garbage_collector_may_free_code():
         from tapebraid._compiler.llvm import jit
 
         for thorough in (False, True) * 5:
-            code = jit.MachineCode("define i64 @f() { ret i64 0 }", "f", 0, thorough=thorough)
+            code = jit.MachineCode("define i64 @f() { ret i64 0 }", thorough=thorough)
             code.cycle = code
             del code
             gc.collect()
@@ -207,11 +209,13 @@ def test_a_fork_after_a_solve_and_nothing_on_disk(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_an_interrupt_ends_a_sweep_that_would_take_hours():
-    script = """
+@pytest.mark.parametrize(("size", "runner"), [(16_000, "Compiled"), (200_000, "CompiledRoutine")])
+def test_an_interrupt_ends_a_sweep_that_would_take_hours(size, runner):
+    script = f"""
         import os, signal, threading
         import numpy as np
         import tapebraid as tb
+        from tapebraid._compiler.llvm.routines import CompiledRoutine
         from tapebraid._engines.compiled.native import Compiled
 
         def step(u, p, at):
@@ -219,17 +223,17 @@ def test_an_interrupt_ends_a_sweep_that_would_take_hours():
                 u = np.sin(u + p)
             return u
 
-        def run_and_interrupt(*args, run=Compiled.run, timers=[]):
+        def run_and_interrupt(*args, run={runner}.run, timers=[], **options):
             if not timers:
                 timers.append(threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]))
                 timers[0].start()
-            return run(*args)
+            return run(*args, **options)
 
-        Compiled.run = run_and_interrupt
+        {runner}.run = run_and_interrupt
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        problem = tb.Problem(step, np.ones(20_000), np.arange(4e6), terminal=lambda u, p, at: u[0])
+        problem = tb.Problem(step, np.ones({size}), np.arange(4e6), terminal=lambda u, p, at: u[0])
         try:
-            tb.solve(problem, 0.5, tb.Sequential(), check=False)
+            tb.solve(problem, 0.5, tb.Sequential(), check=False, memory=1e8)
         except KeyboardInterrupt:
             print("interrupted")
     """

@@ -7,7 +7,7 @@ from tapebraid._compiler.ir.boxes import Box, Strided, intersection, whole
 from tapebraid._compiler.ir.types import Shape
 from tapebraid._compiler.nests.fields import Coordinate, Dense, IndexMap, Reduced, preimage, shift
 from tapebraid._compiler.nests.frames import CHUNK, GridFrame
-from tapebraid._compiler.nests.nest import Access, Memory, Region
+from tapebraid._compiler.nests.nest import Memory, Region, Subscript
 
 
 def own_index(frame: GridFrame, shape: Shape) -> IndexMap:
@@ -34,13 +34,13 @@ def region(frame: GridFrame, boxes: Iterable[Box | None]) -> Region:
     return tuple(filter(None, (intersection(box, whole(frame.loops)) for box in found)))
 
 
-class Accesses:
-    """Makes the accesses of a nest over `frame`. `frames` has the frame of each shape."""
+class Subscripts:
+    """Makes the subscripts of a nest over `frame`. `frames` has the frame of each shape."""
 
     def __init__(self, frame: GridFrame, frames: Mapping[Shape, GridFrame]) -> None:
         self._frame, self._frames = frame, frames
 
-    def of(self, memory: Memory, view: Strided, index: IndexMap, needed: Box) -> Access:
+    def of(self, memory: Memory, view: Strided, index: IndexMap, needed: Box) -> Subscript:
         """The entry `index` of a `view` of `memory`, for the coordinates that are `needed`."""
         frame, offset = self._frame, view.offset
         strides = [0] * len(frame.shape)
@@ -51,7 +51,7 @@ class Accesses:
         if len(strides) < 2:
             strides = [CHUNK * sum(strides), sum(strides)]
         valid = region(frame, [preimage(whole(view.shape), index, span(frame))])
-        access = Access(memory, offset, tuple(strides), valid, self._rows(needed), (0, 0))
+        access = Subscript(memory, offset, tuple(strides), valid, self._rows(needed), (0, 0))
         if isinstance(memory, Dense) or not memory.shape:
             return access
         home = self._frames[memory.shape]
@@ -72,7 +72,7 @@ class Accesses:
     def _rows(self, needed: Box) -> tuple[int, int]:
         return self._frame.rows(needed[0][0], needed[0][1] - 1) if needed else (0, 0)
 
-    def anywhere(self, memory: Memory, reach: Box, needed: Box) -> Access:
+    def anywhere(self, memory: Memory, reach: Box, needed: Box) -> Subscript:
         """A load through a table of indices, all of which are within `reach`."""
         rows, frame = (0, 0), self._frame
         if not isinstance(memory, Dense):
@@ -80,9 +80,9 @@ class Accesses:
             low = home.origin(memory.shape)[0]
             rows = home.rows(low + reach[0][0], low + reach[0][1] - 1)
         everywhere = (whole(frame.loops),)
-        return Access(memory, 0, (0,) * len(frame.loops), everywhere, self._rows(needed), rows)
+        return Subscript(memory, 0, (0,) * len(frame.loops), everywhere, self._rows(needed), rows)
 
-    def total(self, result: Reduced) -> Access:
+    def total(self, result: Reduced) -> Subscript:
         """The entry of `result` that each entry of its argument is added to."""
         frame, home, own = self._frame, self._frames[result.shape], result.arg.shape
         box, view = frame.box(own), home.view(result.shape)
