@@ -12,9 +12,15 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.places import Picked, Places, base_of, layout_of, places_of
-from tapebraid._compiler.ir.boxes import Box, Strided, difference, is_large, whole
+from tapebraid._compiler.ir.boxes import Box, Strided, covering, difference, is_large, whole
 from tapebraid._compiler.ir.core import Node, constant
-from tapebraid._compiler.ir.rearrange import Piece, is_small_part, read_through, rearranged
+from tapebraid._compiler.ir.rearrange import (
+    Piece,
+    Rearrange,
+    is_small_part,
+    read_through,
+    rearranged,
+)
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.static_gather import (
     SHIFT,
@@ -55,6 +61,7 @@ class Store:
         "_codes",
         "_seen",
         "_sources",
+        "_unknown",
         "_whole",
         "_written",
         "dtype",
@@ -65,6 +72,7 @@ class Store:
     def __init__(self, node: Node) -> None:
         self._restart(node)
         self._written: list[Places] = []
+        self._unknown: Node | None = None
         self.shape, self.dtype = node.shape, node.dtype
         self.family: _Family | None = None
         self._seen = 0
@@ -100,7 +108,9 @@ class Store:
             return self._all()
         if isinstance(places, Picked):
             return self._read_picked(places)
-        if self._whole is None and self._codes is not None:
+        if self._codes is None and self._holds_unknown():
+            self._tabulate()
+        if self._codes is not None:
             return static_gather(self._sources, self._codes[places], self.dtype)
         return static_gather([self._all()], places, self.dtype)
 
@@ -112,13 +122,20 @@ class Store:
         else:
             node = static_gather(self._sources, self._codes.reshape(self.shape).copy(), self.dtype)
         self._whole = node
-        if is_large(self.shape):
+        if is_large(self.shape) and not self._holds_unknown():
             self._restart(node)
         return node
 
+    def _holds_unknown(self) -> bool:
+        """Whether reads must be followed entry by entry, to see if they meet what is forgotten."""
+        if self._unknown is None:
+            return False
+        return self._codes is not None or any(x.arg is self._unknown for _, x in self._boxes or ())
+
     def _read_picked(self, places: Picked) -> Node:
         pieces = []
-        if self._whole is None and all(is_small_part(x.source, self.shape) for x in places.pieces):
+        is_little = all(is_small_part(x.source, self.shape) for x in places.pieces)
+        if (self._whole is None and is_little) or self._holds_unknown():
             if self._boxes is None:
                 return static_gather(self._sources, self._codes[places.table()], self.dtype)
             pieces = [read_through(piece, self._boxes, self.shape) for piece in places.pieces]
@@ -148,12 +165,21 @@ class Store:
                 return
             places = places.table()
         if self._codes is None:
-            self._sources, self._codes = [self._all()], positions(self.shape).ravel().copy()
+            self._tabulate()
         codes = np.empty(np.shape(places), np.int64)
         codes[...] = positions(node.shape) + (len(self._sources) << SHIFT)
         self._codes[places] = codes
         self._sources.append(node)
         self._whole = None
+
+    def _tabulate(self) -> None:
+        """Go over to a table of codes."""
+        if self._boxes is None:
+            self._sources, self._codes = [self._whole], positions(self.shape).ravel().copy()
+            return
+        self._sources = [piece.arg for _, piece in self._boxes]
+        pieces = (piece._replace(arg=n) for n, (_, piece) in enumerate(self._boxes))
+        self._codes, self._boxes = Rearrange(self.shape, tuple(pieces)).codes().ravel(), None
 
     def _write_boxes(self, places: Picked, node: Node) -> bool:
         """Write to a large store by boxes. False if that cannot be done, and nothing is written."""
@@ -163,6 +189,8 @@ class Store:
             return False
         value = _broadcast(node, places.shape)
         new = [Piece(value, piece.source, piece.target) for piece in places.pieces]
+        if not node.shape:
+            new = [Piece(node, x, Strided(0, x.shape, (0,) * len(x.shape))) for _, x, _ in new]
         boxes = [piece.boxed(self.shape) for piece in new]
         if None in boxes:
             return False
@@ -182,6 +210,20 @@ class Store:
             self._boxes.append((box, piece))
         self._whole = None
         return True
+
+    def forget(self, mask: NDArray, unknown: Node) -> None:
+        """Put the symbol `unknown` in the entries of the flat `mask`, which counts as no write."""
+        boxes = covering(mask.reshape(self.shape), _MOST_BOXES) if is_large(self.shape) else None
+        for box in boxes or ():
+            view = Strided.of(self.shape, box)
+            self.write(Picked(view.shape, [Piece(None, Strided.of(view.shape), view)]), unknown)
+        if boxes is None:
+            self.write(np.flatnonzero(mask), unknown)
+        self._written, self._unknown = [], unknown
+
+    def values_written(self) -> list[Node]:
+        """What now stands in the entries that were written to."""
+        return list(map(self.read, self._written))
 
     def written(self) -> Any:
         """A flat mask of the entries that were written to, since all were last replaced at once."""

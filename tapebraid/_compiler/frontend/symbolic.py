@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.store import Store, store_for
+from tapebraid._compiler.array.store import store_for
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.frontend.branches import (
     MOST_PATHS,
@@ -165,8 +165,8 @@ class _ScratchArrays:
         self._recorded = recorded
         self._written: dict[int, Any] = {}
         """By the id of an array, a mask of the entries in its memory that were written to."""
-        self._forgotten: dict[int, Node] = {}
-        self._unknown: set[Node] = set()
+        self._forgotten: dict[int, tuple[Any, Node]] = {}
+        """That mask after the first run, and the symbol that stands in those entries."""
         self._left: list[Node] = []
         """The values that the second run has left in the arrays."""
 
@@ -174,28 +174,26 @@ class _ScratchArrays:
         """Whether the nodes that are `used`, or the values written, depend on an earlier call's
         writes.
         """
-        return not self._unknown.isdisjoint(ancestors([*used, *self._left]))
+        unknown = {symbol for _, symbol in self._forgotten.values()}
+        return not unknown.isdisjoint(ancestors([*used, *self._left]))
 
     def forget(self) -> bool:
         """Make the entries written so far unknown in later runs. Returns whether there are any."""
         for key, written in self._written.items():
-            store = store_for(self._recorded.captured[key])
-            self._unknown.add(anything := placeholder((), store.dtype))
-            store.write(np.flatnonzero(written), anything)
-            self._forgotten[key] = store.read(None)
+            self._forgotten[key] = written, placeholder((), self._recorded.captured[key].dtype)
         return bool(self._written)
 
     def __enter__(self) -> None:
-        captured = self._recorded.captured
-        self._recorded.overlays = {
-            key: (captured[key], Store(node)) for key, node in self._forgotten.items()
-        }
+        self._recorded.overlays = {}
+        for key, forgotten in self._forgotten.items():
+            array = self._recorded.captured[key]
+            (store := store_for(array)).forget(*forgotten)
+            self._recorded.overlays[key] = array, store
 
     def __exit__(self, *exception: Any) -> None:
         recorded = self._recorded
         for key in self._forgotten:
-            store = recorded.overlays[key][1]
-            self._left.append(store.read(np.flatnonzero(store.written())))
+            self._left += recorded.overlays[key][1].values_written()
         for key, original in recorded.originals.items():
             array = recorded.captured[key]
             now, first = array.ravel("K"), original.ravel("K")

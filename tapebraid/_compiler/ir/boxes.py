@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,17 @@ def uncovered(box: Box, holes: Iterable[Box]) -> list[Box]:
     for hole in holes:
         left = [part for each in left for part in difference(each, hole)]
     return left
+
+
+def covering(mask: NDArray, most: int) -> list[Box] | None:
+    """Disjoint boxes that cover just the true entries; None if `mask` has over `most` cells."""
+    cuts = []
+    for axis, n in enumerate(mask.shape):
+        changes = np.moveaxis(np.diff(mask, axis=axis), axis, 0).reshape(n - 1, mask.size // n)
+        cuts.append([0, *(np.flatnonzero(changes.any(axis=1)) + 1).tolist(), n])
+    if math.prod(len(x) - 1 for x in cuts) > most:
+        return None
+    return [box for box in product(*map(pairwise, cuts)) if mask[tuple([low for low, _ in box])]]
 
 
 def row_major(shape: Shape) -> Shape:

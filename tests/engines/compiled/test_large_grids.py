@@ -79,6 +79,31 @@ def test_other_methods_run_the_same_nests(method):
     assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-9)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_work_arrays_that_outlast_the_call(order):
+    spread, new = np.zeros(SHAPE, order=order), np.empty(SHAPE, order=order)
+
+    def buffered(u, k, at):
+        spread[1:60, 1:-1] = u[2:61, 1:-1] + u[:59, 1:-1]
+        spread[1:60, 1:-1] += u[1:60, 2:] + u[1:60, :-2]
+        spread[60:-1, 1:-1] = u[61:, 1:-1] + u[59:-2, 1:-1] + u[60:-1, 2:] + u[60:-1, :-2]
+        spread[1:-1, 1:-1] -= 4 * u[1:-1, 1:-1] + u[1:-1, 1:-1] ** 2
+        new[:] = u + at.dt * k * spread
+        return new.copy()
+
+    def remembering(u, k, at):
+        spread[1:60] = u[1:60]
+        u = u + k * spread
+        spread[60:] = u[60:]
+        return u
+
+    t = np.arange(5.0)
+    result = solve(tb.Problem(buffered, U0, t, energy), K)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-11)
+    with pytest.raises(tb.AdjointError, match="keeps state from call to call"):
+        tb.solve(tb.Problem(tb.step(compile=True)(remembering), U0, t, energy), K)
+
+
 def test_a_step_that_prints_now_and_then_is_called_for_those_steps(capsys):
     def reporting(u, k, at):
         if at.index % 10 == 7:
