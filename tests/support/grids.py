@@ -1,5 +1,6 @@
 """Sends small arrays down the path for large grids, and shows what that path makes of a problem."""
 
+import math
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -7,16 +8,20 @@ import tapebraid as tb
 from tapebraid._compiler.ir import boxes
 from tapebraid._compiler.nests import axes, skewing
 from tapebraid._compiler.nests.nest import Nest
-from tapebraid._engines.compiled import on_grid, sweeps
+from tapebraid._engines.compiled import grid_plan, on_grid, sweeps
 from tapebraid._engines.compiled.sweeps import Sweeps
 
 
 @contextmanager
 def as_if_large(entries=64, short=4):
-    """Arrays of so many `entries` count as large, and axes longer than `short` as a grid's."""
+    """Arrays of so many `entries` count as large, and axes longer than `short` as a grid's.
+
+    Loop nests are then used even where they are wasteful.
+    """
     limits = [
         (boxes, "LARGE", entries),
         (sweeps, "LEAST_ON_GRID", entries),
+        (grid_plan, "_MOST_WASTE", math.inf),
         (axes, "LONGEST_SHORT", short),
         (on_grid, "LEAST_SHARED", 1),
         (skewing, "BLOCK_POINTS", 64),

@@ -14,6 +14,7 @@ import numpy as np
 from tapebraid._compiler.array.places import Picked, Places, base_of, layout_of, places_of
 from tapebraid._compiler.ir.boxes import Box, Strided, covering, difference, is_large, whole
 from tapebraid._compiler.ir.core import Node, constant
+from tapebraid._compiler.ir.known_parts import constant_if_known
 from tapebraid._compiler.ir.rearrange import (
     Piece,
     Rearrange,
@@ -106,6 +107,10 @@ class Store:
         self._use()
         if places is None:
             return self._all()
+        node = self._read(places)
+        return constant_if_known(node) if is_large(self.shape) and node.size else node
+
+    def _read(self, places: Places) -> Node:
         if isinstance(places, Picked):
             return self._read_picked(places)
         if self._codes is None and self._holds_unknown():

@@ -15,6 +15,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.boxes import Box, Strided, extents, is_large, row_major
 from tapebraid._compiler.ir.core import Node, Op, constant
+from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
 
@@ -107,6 +108,20 @@ class Rearrange(Op):
             target.view(codes)[...] = source.table() + (arg << SHIFT)
         return codes
 
+    def codes_at(self, places: NDArray) -> NDArray:
+        """Those at the flat `places`."""
+        if self.boxes is None or not self.shape:
+            return self.codes().take(places)
+        codes, index = (
+            np.full(len(places), ZERO),
+            np.transpose(np.unravel_index(places, self.shape)),
+        )
+        for box, (arg, _, source) in self.boxes:
+            low, high = np.transpose(box)
+            inside = ((low <= index) & (index < high)).all(axis=1)
+            codes[inside] = (index[inside] - low) @ source.strides + source.offset + (arg << SHIFT)
+        return codes
+
     def evaluate(self, *x: NDArray) -> Any:
         def read(piece: Piece) -> NDArray:
             return piece.source.view(given[piece.arg], given[piece.arg].shape[-1:])
@@ -157,9 +172,13 @@ def rearranged(pieces: Iterable[Piece], shape: Shape, dtype: DType) -> Node:
     if op.is_view and args[0].shape == shape and kept[0].source.is_contiguous:
         return args[0]
     is_small = not is_large(shape) and not any(is_large(arg.shape) for arg in args)
-    if is_small or (op.is_view and _is_selection(args[0])):
+    if is_small or wants_tables() or (op.is_view and _is_selection(args[0])):
         return static_gather(args, op.codes(), dtype)
     return Op.make(op, args, shape, dtype)
+
+
+def wants_tables() -> bool:
+    return (trace := current.get(None)) is not None and trace.as_tables
 
 
 def _is_selection(node: Node) -> bool:

@@ -67,12 +67,20 @@ class Recording:
     zero_times_inf_is_zero
         Whether derivative rules treat a zero tangent or cotangent times an infinite partial
         derivative as zero, where that is sound. This costs time, so the engines first try without.
+    as_tables
+        Whether even the moves of large arrays are recorded as tables of indices, which fold into
+        one another however irregular they are.
     """
 
     def __init__(
-        self, *, symbolic: bool, in_user_code: bool = False, zero_times_inf_is_zero: bool = False
+        self,
+        *,
+        symbolic: bool,
+        in_user_code: bool = False,
+        zero_times_inf_is_zero: bool = False,
+        as_tables: bool = False,
     ) -> None:
-        self.symbolic = symbolic
+        self.symbolic, self.as_tables = symbolic, as_tables
         self.in_user_code = in_user_code
         self.zero_times_inf_is_zero = zero_times_inf_is_zero
         self.known: dict[Any, Any] = {}

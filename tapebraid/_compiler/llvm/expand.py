@@ -7,7 +7,6 @@ a large product, becomes a `NumpyCallback`.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -17,22 +16,21 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind, bind_rearranged, bind_static_gather
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of
-from tapebraid._compiler.ir.control_flow import Scan, While
+from tapebraid._compiler.ir.control_flow import While
 from tapebraid._compiler.ir.core import (
     Item,
     Literal,
     MultiResultOp,
-    Node,
     Op,
     Program,
     make_results,
     placeholder,
 )
-from tapebraid._compiler.ir.graph import extract_program, rewritten
+from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.passes import report_pass
-from tapebraid._compiler.ir.rearrange import Rearrange
+from tapebraid._compiler.ir.rearrange import Rearrange, wants_tables
 from tapebraid._compiler.ir.recording import Recording
-from tapebraid._compiler.ir.static_gather import StaticGather, static_gather
+from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.ir.types import Array, ArrayType, DType, Shape
 from tapebraid._compiler.llvm.arithmetic import supports
 from tapebraid._compiler.primitives.callback import NumpyCallback, real_parts, real_types
@@ -74,14 +72,13 @@ def expand(program: Program, *, as_tables: bool = True) -> Program:
     Each complex input and output becomes two real ones. With `as_tables`, each `Rearrange` becomes
     a `StaticGather`.
     """
-    expanded = _expand(program)
-    expanded = _tabulated(expanded) if as_tables else expanded
+    expanded = _expand(program, as_tables)
     report_pass("expansion", expanded)
     return expanded
 
 
-def _expand(program: Program) -> Program:
-    with Recording(symbolic=True), np.errstate(all="ignore"):
+def _expand(program: Program, as_tables: bool) -> Program:
+    with Recording(symbolic=True, as_tables=as_tables), np.errstate(all="ignore"):
         inputs = [[placeholder(*part) for part in real_types([kind])] for kind in program.inputs]
         values: list[Any] = [tuple(map(recorded, nodes)) for nodes in inputs]
         for op, args, shape, dtype in program.body:
@@ -89,22 +86,6 @@ def _expand(program: Program) -> Program:
             values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
         outputs = [node_of(part) for i in program.outputs for part in values[i]]
         return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
-
-
-def _tabulated(program: Program) -> Program:
-    if not any(isinstance(line.op, Rearrange) for line in program.all_instructions()):
-        return program
-
-    def rule(node: Node, args: list[Node]) -> Node | None:
-        if isinstance(node.op, Rearrange):
-            return static_gather(args, node.op.codes(), node.dtype)
-        if isinstance(node.op, (While, Scan)):
-            return replace(node.op, body=_tabulated(node.op.body)).make(args)
-        return None
-
-    with Recording(symbolic=True):
-        inputs = [placeholder(*kind) for kind in program.inputs]
-        return extract_program(inputs, rewritten(program.replay(inputs), rule), since=0)[0]
 
 
 def _expanded(
@@ -118,7 +99,7 @@ def _expanded(
         return real_parts(op.value.array)
     flat = [part for parts in args for part in parts]
     if isinstance(op, While):
-        return _parts_of_results(While(_expand(op.body)), flat, op.result_types())
+        return _parts_of_results(While(_expand(op.body, wants_tables())), flat, op.result_types())
     if isinstance(op, MultiResultOp):
         types = tuple(op.result_types())
         return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)

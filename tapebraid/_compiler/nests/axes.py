@@ -17,7 +17,7 @@ from tapebraid._compiler.ir.types import Shape
 
 LONGEST_SHORT = 32
 """No longer axis is taken for one of components."""
-_MOST_COMPONENTS = 81
+_FEW, _MOST_COMPONENTS = 15, 81
 _MOST_FIELDS = 12_000
 """Components are split off only as far as the programs then have at most so many fields."""
 
@@ -35,8 +35,14 @@ class Axes:
         for self._short in range(LONGEST_SHORT, 0, -1):
             # An axis that also occurs a little shorter is being sliced, as that of a grid is.
             sliced = any(9 < n <= self._short and {n - 1, n - 2} & lengths for n in lengths)
+            # A vector with many components is better taken for a narrow grid.
+            narrow = any(self.count(x) > _FEW and len(self.long(x)) < 2 for x in large)
             most = max(map(self.count, large), default=1)
-            if not sliced and most <= _MOST_COMPONENTS and self._total(made) <= _MOST_FIELDS:
+            if (
+                not (sliced or narrow)
+                and most <= _MOST_COMPONENTS
+                and self._total(made) <= _MOST_FIELDS
+            ):
                 break
 
     def _total(self, shapes: Iterable[Shape]) -> int:

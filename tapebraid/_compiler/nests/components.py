@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.boxes import Box, Strided, is_large, whole
+from tapebraid._compiler.ir.boxes import Box, Strided, whole
 from tapebraid._compiler.ir.core import Item, Literal, Op, Program
 from tapebraid._compiler.ir.rearrange import Piece, Rearrange
 from tapebraid._compiler.ir.static_gather import StaticGather
@@ -30,7 +30,7 @@ from tapebraid._compiler.nests.frames import rows_of_vector
 from tapebraid._compiler.nests.tables import from_table
 from tapebraid._compiler.primitives.callback import NumpyCallback, real_types
 from tapebraid._compiler.primitives.elementwise import Ufunc
-from tapebraid._compiler.primitives.gather import ANY_LENGTH, Gather, StaticScatterAdd
+from tapebraid._compiler.primitives.gather import ANY_LENGTH, Gather
 from tapebraid._compiler.primitives.reductions import Reduce
 
 _Parts = dict[Shape, list[tuple[Box, Field, IndexMap]]]
@@ -54,16 +54,6 @@ class Split:
     @property
     def is_made(self) -> bool:
         return "fields" in vars(self)
-
-
-def suits_nests(program: Program) -> bool:
-    """Whether an expanded program is free of inner loops and of large irregular sums."""
-    return not any(
-        op.subprograms
-        or 0 in shape
-        or (isinstance(op, StaticScatterAdd) and is_large(op.places.array.shape))
-        for op, _, shape, _ in program.body
-    ) and all(0 not in kind.shape for kind in program.inputs)
 
 
 class Splitter:

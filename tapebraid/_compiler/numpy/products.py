@@ -13,6 +13,7 @@ from tapebraid._compiler.array.bind import bind, bind_static_gather
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import implements
 from tapebraid._compiler.array.traced import is_plain, plain, wrap
+from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.static_gather import ZERO, positions
 from tapebraid._compiler.ir.types import Array
@@ -24,6 +25,8 @@ from tapebraid._numerics.matrices import is_sparse
 
 _MOST_DIAGONALS = 27
 """The most diagonals of a matrix, or terms of a filter, that are written out as shifts."""
+_MOST_MIXED = 128
+"""The most entries of a matrix whose product with a large array is written out term by term."""
 _TRACED_SPARSE = (
     "it builds a SciPy sparse matrix from traced values. Keep them outside, as in "
     "p * (A @ u), or use tb.linalg.sparse or tb.linalg.solve_banded"
@@ -43,6 +46,10 @@ def matmul(a: Array, b: Array) -> Array:
         return matmul(a, b[:, None])[..., 0]
     if a.ndim == 1:
         return matmul(np.swapaxes(b, -1, -2), a)
+    if b.ndim == 2 and _mixes_components(b, a, len(b)):
+        return _mixed(a, b, a.ndim - 1)
+    if a.ndim == 2 and _mixes_components(a, b, a.shape[1]):
+        return np.moveaxis(_mixed(b, a.T, b.ndim - 2), -1, -2).copy()
     if a.ndim > b.ndim == 2:
         return matmul(a.reshape(-1, len(b)), b).reshape(*a.shape[:-1], -1)
     # A constant matrix with many zeros, such as a stencil, is multiplied as a sparse one.
@@ -53,6 +60,19 @@ def matmul(a: Array, b: Array) -> Array:
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     a, b = (np.broadcast_to(cast(x, dtype), stack + x.shape[-2:]) for x in (a, b))
     return bind(MatMul(), [a, b], (*a.shape[:-1], b.shape[-1]), dtype)
+
+
+def _mixes_components(matrix: Array, x: Array, count: int) -> bool:
+    """Whether `matrix` only combines `count` fields of a large grid, as lattice velocities do."""
+    return (
+        0 < matrix.size <= _MOST_MIXED and count <= _MOST_DIAGONALS and is_large((x.size // count,))
+    )
+
+
+def _mixed(x: Array, matrix: Array, axis: int) -> Array:
+    """Σ_j x[..., j, ...] × matrix[j], with the matrix's other axes last. It can be fused."""
+    fields = np.moveaxis(x, axis, 0)[(..., *[None] * (matrix.ndim - 1))]
+    return reduce(operator.add, (field * row for field, row in zip(fields, matrix, strict=True)))
 
 
 def sparse_product(values: Array, rows: Any, columns: Any, height: int, x: Array) -> Array:
@@ -141,6 +161,12 @@ def tensordot(a: Array, b: Array, axes: Any = 2) -> Array:
     left, shared, right = a.shape[: a.ndim - n], b.shape[:n], b.shape[n:]
     if a.shape[a.ndim - n :] != shared:
         raise ValueError("shape-mismatch for sum")
+    if n == 1 and _mixes_components(b, a, len(b)):
+        return _mixed(a, b, -1)
+    if n == 1 and _mixes_components(a, b, len(b)):
+        return np.moveaxis(
+            _mixed(b, np.moveaxis(a, -1, 0), 0), range(-len(left), 0), range(len(left))
+        ).copy()
     size = math.prod(shared)
     product = a.reshape(math.prod(left), size) @ b.reshape(size, math.prod(right))
     return product.reshape(left + right)[()]
@@ -221,7 +247,7 @@ def _einsum(subscripts: Any, *operands: Array, **options: Any) -> Array:
         needed = wanted + "".join(terms[i + 1 :])
         letters = "".join(dict.fromkeys(held + term))
         own = "".join(dict.fromkeys(term))
-        x = bind_static_gather([x], np.einsum(f"{term}->{own}", positions(x.shape)), x.dtype)
+        x = x if own == term else wrap(x).rearranged(partial(np.einsum, f"{term}->{own}"))
         total = _aligned(total, held, letters) * _aligned(x, own, letters)
         total = np.sum(total, tuple(n for n, c in enumerate(letters) if c not in needed), dtype)
         held = "".join(c for c in letters if c in needed)

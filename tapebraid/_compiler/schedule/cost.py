@@ -23,6 +23,8 @@ _TRIPS = 2
 """How often a ``while`` loop, such as Newton's, is assumed to run."""
 _PASSES = 3
 """How often the body of a loop is assumed to run."""
+_MOST_ENTRIES = 4 * 10**7
+"""The most array entries, over all operations. Compiling takes time in proportion to them."""
 _COSTLY = 5
 """The work for each entry of a costly operation, where that of any other is 1."""
 
@@ -39,6 +41,11 @@ def arithmetic_cost(program: Program) -> int:
             largest = max(math.prod(shape), *(abs(program.types[i].size) for i in args))
             total += largest * (_COSTLY if op.costly else 1)
     return total
+
+
+def is_too_large(program: Program) -> bool:
+    """Whether its tables of indices would take too long to compile."""
+    return sum(math.prod(line.shape) for line in program.all_instructions()) > _MOST_ENTRIES
 
 
 def unrolled(program: Program, limit: int) -> int:

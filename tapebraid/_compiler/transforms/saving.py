@@ -14,6 +14,7 @@ from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import Node, placeholder
 from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
 from tapebraid._compiler.ir.passes import report_graph
+from tapebraid._compiler.ir.rearrange import wants_tables
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
@@ -54,7 +55,7 @@ def choose_saved(
         # The backward graph may read results that the forward one ignores, such as eigenvectors.
         kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
-    if len(state) > 1 or is_large(state[0].shape):
+    if len(state) > 1 or (is_large(state[0].shape) and not wants_tables()):
         saved = _fewest_entries(state, kept, {*varying, *state}, needed, backward)
         restored = [placeholder(node.shape, node.dtype) for node in saved]
         new = dict(zip(saved, restored, strict=True))
@@ -67,7 +68,7 @@ def choose_saved(
 def _with_entries_read(
     state: Node, *, kept: set[Node], needed: Sequence[Node]
 ) -> tuple[list[Node], list[Node], dict[Node, Node]]:
-    """For a small vector `state`: what is saved, what restores it, and what those replace."""
+    """For a vector `state`: what is saved, what restores it, and what those replace."""
     saved = [node for node in needed if node in kept]
     restored = [placeholder(node.shape, node.dtype) for node in saved]
     new = dict(zip(saved, restored, strict=True))

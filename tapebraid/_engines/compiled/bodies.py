@@ -26,7 +26,7 @@ from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.primitives.elementwise import cast, complex_of
 from tapebraid._compiler.primitives.gather import ANY_LENGTH, gather
 from tapebraid._compiler.primitives.loops import loop
-from tapebraid._compiler.schedule.cost import arithmetic_cost
+from tapebraid._compiler.schedule.cost import arithmetic_cost, is_too_large
 from tapebraid._compiler.transforms.accumulation import split_for_accumulation
 from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
 from tapebraid._compiler.transforms.saving import choose_saved
@@ -51,6 +51,11 @@ class Setting(NamedTuple):
     """Whether the function is a step, and not an objective or another function of one point."""
     counts_index_zero: bool = False
     """Whether the objective is taken at index 0 too, where it is told that dt is 0."""
+
+    @property
+    def takes_tables(self) -> bool:
+        """Whether its bodies on a flat row will be compiled from tables of indices, if at all."""
+        return self.is_step and not is_too_large(self.function)
 
     @property
     def is_autonomous(self) -> bool:
@@ -279,7 +284,10 @@ def adjoint(
     setting: Setting, *, zero_times_inf_is_zero: bool = False, by_leaf: bool = False
 ) -> Adjoint:
     """The bodies of the forward and the backward sweep, and the way from their sums to p."""
-    recording = Recording(symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero)
+    as_tables = setting.takes_tables and not by_leaf
+    recording = Recording(
+        symbolic=True, zero_times_inf_is_zero=zero_times_inf_is_zero, as_tables=as_tables
+    )
     with recording, np.errstate(all="ignore"):
         graph = _StepGraph(setting, by_leaf)
         state, n = graph.state, len(graph.state)
@@ -299,6 +307,7 @@ def adjoint(
         saved, restored, back = choose_saved(state, [graph.index], ahead, back)
 
         # This part runs only once, so unless it is large it can afford the safer rules at once.
+        recording.as_tables = False
         totals, pullbacks = [placeholder(node.shape, node.dtype) for node in active], []
         for is_safe in [False] * any(is_large(x.shape) for x in totals) + [True]:
             recording.zero_times_inf_is_zero = is_safe
@@ -340,7 +349,10 @@ def tangent(setting: Setting, *, carried: bool = False) -> Body:
     `carried` it follows in the row, so that each chain can have its own. The first sum is the
     tangent of the objective.
     """
-    with Recording(symbolic=True, zero_times_inf_is_zero=True), np.errstate(all="ignore"):
+    recording = Recording(
+        symbolic=True, zero_times_inf_is_zero=True, as_tables=setting.takes_tables
+    )
+    with recording, np.errstate(all="ignore"):
         graph = _StepGraph(setting)
         n = graph.row.size
         row = placeholder((2 * n + carried * row_size(setting.p),), float)

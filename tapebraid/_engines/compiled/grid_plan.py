@@ -10,7 +10,9 @@ import numpy as np
 from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.ir.passes import report_pass
 from tapebraid._compiler.ir.types import ArrayType, NDArray, Shape
+from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.routines import carrier
+from tapebraid._compiler.nests import cost
 from tapebraid._compiler.nests.axes import Axes
 from tapebraid._compiler.nests.buffers import Routine
 from tapebraid._compiler.nests.components import Split, Splitter
@@ -19,6 +21,7 @@ from tapebraid._compiler.nests.fields import (
     Dense,
     Field,
     Given,
+    Reduced,
     Uniform,
     Viewed,
     behind,
@@ -30,10 +33,13 @@ from tapebraid._compiler.nests.nest import Memory
 from tapebraid._compiler.primitives.callback import real_parts, real_types
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.runtime.buffers import BufferPool
+from tapebraid._compiler.schedule.cost import is_too_large
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._vectors.threads import copy_into
 
 _REAL = np.dtype(float)
+_MOST_WASTE = 8
+"""If nests take over so many times the step's own operations, tables of indices are quicker."""
 
 
 class Component(NamedTuple):
@@ -81,6 +87,7 @@ class GridPlan:
         graph = behind(x for own in self.layouts.values() for x in _all_fields(own))
         shapes = [x.shape for x in graph if isinstance(x, Field) and not isinstance(x, Viewed)]
         shapes += [view.shape for x in graph if isinstance(x, Dense) for _, view in x.fields]
+        shapes += [x.arg.shape for x in graph if isinstance(x, Reduced)]
         self.frames = frames_for(shapes)
 
     def _components(self, arrays: Sequence[Split]) -> Iterator[Component]:
@@ -180,6 +187,19 @@ class GridPlan:
             if isinstance(x, Given) and x.entries is not None:
                 bound[x] = self.filled(x, x.entries, pool, threads)
         return bound
+
+
+def grid_plan(bodies: Sequence[Body]) -> GridPlan | None:
+    """The plan for `bodies`, unless they are better run as those of a small state are."""
+    programs = [expand(body.program, as_tables=False) for body in bodies]
+    if not all(map(cost.suits_nests, programs)):
+        return None
+    plan = GridPlan(bodies, programs)
+    routines = plan.routines.values()
+    if not all(map(cost.compiles_quickly, routines)):
+        return None
+    is_wasteful = sum(map(cost.work, routines)) > _MOST_WASTE * sum(body.cost for body in bodies)
+    return None if is_wasteful and not any(is_too_large(body.program) for body in bodies) else plan
 
 
 def _all_fields(layout: BodyFields) -> list[Field]:

@@ -17,7 +17,7 @@ from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.integers import to_carriers
 from tapebraid._compiler.primitives.callback import NumpyCallback
 from tapebraid._compiler.runtime.frames import frame_bytes, with_room
-from tapebraid._compiler.schedule.cost import Pace, pace, unrolled, unrolling_limit
+from tapebraid._compiler.schedule.cost import Pace, is_too_large, pace, unrolled, unrolling_limit
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.emitter import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
@@ -30,15 +30,9 @@ _MOST_OPTIMISED = 6000
 _MOST_UNROLLED = 40_000
 """Counts of instructions: up to which small arrays are unrolled, up to which LLVM optimises
 thoroughly, and up to which a body is compiled at all."""
-_MOST_ENTRIES = 4 * 10**7
-"""The most array entries, over all operations. Compiling takes time in proportion to them."""
 _TOO_LARGE = "its arrays are too large to compile in a few seconds"
 _MOST_IN_LANES = 2048
 """Beyond this size, the lanes of a state no longer fit in the cache."""
-
-
-def _entries(program: Program) -> int:
-    return sum(math.prod(line.shape) for line in program.all_instructions())
 
 
 class NativePlan:
@@ -59,11 +53,11 @@ class NativePlan:
     def obstacle(self) -> str | None:
         """Why it is not compiled."""
         # The body is looked at first, for even its expansion takes time in proportion to its size.
-        if _entries(self.body.program) > _MOST_ENTRIES:
+        if is_too_large(self.body.program):
             return _TOO_LARGE
         if len(self.body.program.body) > _MOST_UNROLLED or self.instructions > _MOST_UNROLLED:
             return "it has too many operations to compile in a few seconds"
-        if _entries(self.program) > _MOST_ENTRIES:
+        if is_too_large(self.program):
             return _TOO_LARGE
         return None
 

@@ -11,13 +11,11 @@ import numpy as np
 
 from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.llvm import jit
-from tapebraid._compiler.llvm.expand import expand
-from tapebraid._compiler.nests.components import suits_nests
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
 from tapebraid._engines.compiled.grid_jobs import GridLowering
-from tapebraid._engines.compiled.grid_plan import GridPlan
+from tapebraid._engines.compiled.grid_plan import grid_plan
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job, Lowering
 from tapebraid._engines.compiled.native import Compiled, NativePlan
 from tapebraid._engines.compiled.on_grid import GridBinding, OnGrid
@@ -89,10 +87,9 @@ def _plan(body: Body) -> NativePlan:
 
 
 def _suit_grid(group: Sequence[Body]) -> bool:
-    """Whether these bodies can run as loop nests. If so, each is given their common plan."""
+    """Whether these bodies are to run as loop nests. If so, each is given their common plan."""
     if "grid" not in group[0].lowered:
-        programs = [expand(body.program, as_tables=False) for body in group]
-        plan = GridPlan(group, programs) if all(map(suits_nests, programs)) else None
+        plan = grid_plan(group)
         for body in group:
             body.lowered["grid"] = plan
     return group[0].lowered["grid"] is not None

@@ -91,6 +91,29 @@ def test_a_flat_state_is_stepped_in_the_shape_of_its_grid():
     assert not calls(forward) + calls(backward)
 
 
+MIXING = np.array([[0.0, 1, -1], [1, 0.5, 0], [0, 0.25, 1]])
+
+
+@pytest.mark.parametrize(
+    "mixed",
+    [
+        lambda f: np.tensordot(MIXING, f, 1),
+        lambda f: np.dot(MIXING, f.transpose(1, 0, 2)),
+        lambda f: np.einsum("ij,jxy->ixy", MIXING, f),
+        lambda f: (f.T @ MIXING.T).T,
+        lambda f: (MIXING @ f.reshape(3, -1)).reshape(f.shape),
+    ],
+)
+def test_a_small_matrix_that_mixes_components_is_fused(mixed):
+    f, k = np.random.default_rng(0).random((3, 90, 70)), np.ones((90, 70))
+    problem = tb.Problem(
+        lambda f, k, at: k * mixed(f), f, [0, 1], terminal=lambda f, k, at: np.sum(f**2)
+    )
+    for routine in routines(problem, k):
+        assert len(large_nests(routine)) == 1 and not calls(routine)
+    np.testing.assert_allclose(tb.solve(problem, k).grad, 2 * np.sum(mixed(f) ** 2, axis=0), 1e-13)
+
+
 def test_an_assignment_through_a_mask_needs_no_indirect_loads():
     solid = np.random.default_rng(0).random((120, 60)) < 0.2
 

@@ -1,7 +1,5 @@
 """Random stencil programs, on any number of threads and in any budget."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import stencils
@@ -11,6 +9,8 @@ from hypothesis import strategies as st
 
 import tapebraid as tb
 from tapebraid._comm.channel import connect
+from tapebraid._compiler.ir.boxes import LARGE
+from tapebraid._compiler.nests.axes import LONGEST_SHORT
 from tapebraid._engines.chains import Bars, Keep
 from tapebraid._model.bound import BoundProblem
 from tapebraid._model.inputs import Inputs
@@ -87,7 +87,7 @@ def test_a_random_program_agrees_with_numpy_and_with_its_tangent(seed, side, thr
 def test_no_bit_depends_on_the_threads_or_the_budget(seed):
     """Half of these grids are large in earnest."""
     stencil = stencils.draw(seed, 90 if seed % 2 else 190)
-    with as_if_large() if seed % 2 else nullcontext():
+    with as_if_large() if seed % 2 else as_if_large(LARGE, LONGEST_SHORT):
         first, *others = (solved(stencil, *x) for x in [(1, None), (2, 1), (3, 4), (7, None)])
     check_against_numpy(stencil, first)
     for other in others:

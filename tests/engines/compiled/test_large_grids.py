@@ -104,6 +104,51 @@ def test_work_arrays_that_outlast_the_call(order):
         tb.solve(tb.Problem(tb.step(compile=True)(remembering), U0, t, energy), K)
 
 
+def test_a_reduced_product_that_no_derivative_passes():
+    weights = RNG.random((50, SHAPE[0]))
+
+    def step(u, k, at):
+        return heat(u, k if np.max(np.real(weights @ u)) > 0.1 else 0 * k, at)
+
+    t = np.arange(4.0)
+    result = solve(tb.Problem(step, U0, t, energy), K)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-11)
+
+
+@pytest.mark.parametrize("key", [1, [1], (1, U0 > 0.5)], ids=["slice", "list", "mask"])
+def test_the_constant_part_of_a_traced_array_stays_constant(key):
+    def step(u, k, at):
+        both = np.zeros((2, *SHAPE))
+        both[0], both[1] = u, K
+        count = len(set(np.ravel(both[key] > 1).tolist()))  # This needs plain numbers.
+        return heat(both[0], count * k, at)
+
+    t = np.arange(4.0)
+    result = solve(tb.Problem(tb.step(compile=True)(step), U0, t, energy), K)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t), rel=1e-11)
+
+
+def by_rows(u, k, at):
+    for i in range(1, len(u)):
+        u[i] += k[i] * (u[i - 1] - u[i])
+    return u
+
+
+def red_and_black(u, k, at):
+    for i, j in [(1, 1), (2, 2), (1, 2), (2, 1)]:
+        u[i:-1:2, j:-1:2] += k[i:-1:2, j:-1:2] * (u[i - 1 : -2 : 2, j:-1:2] - u[i:-1:2, j + 1 :: 2])
+    return u
+
+
+@pytest.mark.parametrize("step", [by_rows, red_and_black])
+def test_a_step_that_nests_would_slow_down_is_compiled_from_tables(step):
+    t = np.arange(4.0)
+    with step_sweeps() as made:
+        result = tb.solve(tb.Problem(step, U0, t, energy), K)
+    assert result.stats.engine == "llvm" and not any(sweeps.is_on_grid for sweeps in made)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t, step), rel=1e-11)
+
+
 def test_a_step_that_prints_now_and_then_is_called_for_those_steps(capsys):
     def reporting(u, k, at):
         if at.index % 10 == 7:
