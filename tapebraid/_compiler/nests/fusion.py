@@ -41,7 +41,7 @@ from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.exact import LIBM, Libm
 from tapebraid._compiler.primitives.reductions import neutral_of
 
-_STORE = 3.0
+_STORE = 4.0
 """The work of storing an entry, where that of loading one is 1."""
 _HEAVY = 8.0
 """From so much work on, a field is computed where it is and not where a roll takes it."""
