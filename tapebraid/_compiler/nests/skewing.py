@@ -21,7 +21,7 @@ from tapebraid._compiler.nests.buffers import Task
 from tapebraid._compiler.nests.frames import GridFrame
 from tapebraid._compiler.nests.nest import Memory, Nest
 
-BLOCK_POINTS = 1024
+BLOCK_POINTS = 2048
 """A nest goes on for about so many points before the next has its turn."""
 NEAR_BYTES, FAR_BYTES = 3 * 2**18, 3 * 2**22
 """The rows in use should fit a core's own cache. For the first few runs, the shared one will do."""

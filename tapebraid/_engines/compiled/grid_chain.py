@@ -110,7 +110,8 @@ class GridChain(CheckpointedChain):
         # The state at the end is kept anyway, and stands in for the last landmark.
         self._due = [i - times.index[0] for i in marks[:-1] if i in times.index]
         if keep is Keep.DERIVATIVES:
-            state = self._through_last_stretch(self._steps)
+            position, state = self._to_last_stretch(self._steps)
+            state = self._take(state, position, self._steps, self._saved)
         else:
             state = self._take(self._first_state(), 0, self._steps)
         self._due = []
@@ -145,8 +146,11 @@ class GridChain(CheckpointedChain):
         reach = kept_landmarks(len(self._course.times.grid) - 1, self._space).step
         self._marks.append((range(index, index + 1, reach), copy))
 
-    def _through_last_stretch(self, end: int) -> Fields:
-        """Step from the newest checkpoint to `end`, set new ones on the way, and save the rest."""
+    def _to_last_stretch(self, end: int) -> tuple[int, Fields]:
+        """Step from the newest checkpoint, and set new ones, until the rest up to `end` fits.
+
+        Returns the position and the state there.
+        """
         held, costs = self._held, self._costs
         position, state = held.pop() if held else (0, self._first_state())
         # The state in hand counts as a checkpoint, except for the first, which is the user's.
@@ -155,7 +159,15 @@ class GridChain(CheckpointedChain):
             held += [(position, state)] * bool(position)
             state, position = self._take(state, position, position + ahead), position + ahead
             room -= costs.state if fits_checkpoint(room, costs) else room + 1
-        return self._take(state, position, end, self._saved)
+        return position, state
+
+    def _save_again(self, end: int) -> None:
+        """Recompute the last stretch before `end`."""
+        code, (position, state) = self._lowering(backwards=False)[0], self._to_last_stretch(end)
+        # The state at `end` is not needed, so the last step is taken only to save a new value.
+        is_spared = code.saved_without_stepping(state) is not None
+        state = self._take(state, position, end - is_spared, self._saved)
+        self._saved += [code.saved_without_stepping(state) or []] * is_spared
 
     # Backwards
 
@@ -176,7 +188,7 @@ class GridChain(CheckpointedChain):
         tables = [np.zeros(size) for size in self._sweeps.backward.tables]
         while end:
             if not self._saved:
-                self._through_last_stretch(end)
+                self._save_again(end)
             count = len(self._saved)
             with self._kernel.running("scan_adjoint", self._stack[0][1], times[:1], count):
                 for indices in self._kernel.channel.watch(

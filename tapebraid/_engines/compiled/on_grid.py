@@ -148,6 +148,12 @@ class OnGrid:
             saved += kept
         return finite, state
 
+    def saved_without_stepping(self, state: Fields) -> Fields | None:
+        """What the step from `state` would save, if that is only a part of `state` itself."""
+        buffers = dict(zip((x.field for x in self._layout.row), state, strict=False))
+        kept = [x.field for x in self._layout.kept]
+        return [buffers[x] for x in kept] if buffers.keys() >= set(kept) else None
+
     def reverse(
         self,
         bound: GridBinding,

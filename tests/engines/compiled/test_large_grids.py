@@ -57,7 +57,7 @@ def test_a_budget_changes_only_how_often_steps_are_taken(states):
     np.testing.assert_allclose(
         result.states([7, 33]), np.array(loop(heat, U0, t, K))[[7, 33]], 1e-12
     )
-    least, most = {None: (40, 40), 1: (820, 820), 3: (81, 240), 12: (41, 79)}[states]
+    least, most = {None: (40, 40), 1: (781, 781), 3: (81, 240), 12: (41, 79)}[states]
     assert least <= result.stats.steps[0] <= most
     assert result.stats.adjoints == (40,)
 
