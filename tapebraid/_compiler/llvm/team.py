@@ -6,6 +6,7 @@ waits until the whole phase is done. So the work ends however many threads take 
 is late or never comes, and no result depends on who did what.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -26,6 +27,7 @@ CALL = "kernel", "slots", "bounds", "start", "stop", "lag", "whole"
 """
 DONE, STATUS, CLAIMS = 0, 1, 8
 """What the threads share: the count of shares done, the kernels' results, and a flag per share."""
+_YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 _SPINS = 2000
 """A waiting thread looks so many times before it offers its core to others."""
 
@@ -69,7 +71,7 @@ class _TeamWriter:
         f.do("ret i64 0")
         names = "phases", "shares", "calls", "numbers", "addresses", "shared", "who"
         head = f"i64 @team({', '.join(f'ptr %{name}' for name in names)})"
-        return f"{f.text(head)}\ndeclare i32 @sched_yield()"
+        return f"{f.text(head)}\ndeclare i32 @{_YIELD}()"
 
     def share(self, share: dict[str, str]) -> None:
         f, status = self.f, self.f.slot("i64", "0")
@@ -106,7 +108,7 @@ class _TeamWriter:
             count = f.affine(1, f.value(f"load i64, ptr {spins}"), 1)
             f.do(f"store i64 {count}, ptr {spins}")
             with f.when(f.value(f"icmp sgt i64 {count}, {_SPINS}")):
-                f.value("call i32 @sched_yield()")
+                f.value(f"call i32 @{_YIELD}()")
 
 
 @cache

@@ -13,9 +13,9 @@ The order never changes a result, since each point is computed once, by the same
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from itertools import pairwise, takewhile
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from tapebraid._compiler.nests.buffers import Task
 from tapebraid._compiler.nests.frames import GridFrame
@@ -66,9 +66,15 @@ def _is_whole(nest: Nest) -> bool:
     return nest.frame.is_small or nest.is_serial
 
 
-@lru_cache(maxsize=1024)
+_known: WeakKeyDictionary[Nest, tuple[int, list[_Touch]]] = WeakKeyDictionary()
+
+
 def _touches(nest: Nest) -> tuple[int, list[_Touch]]:
     """The position of a nest that is done whole, and all that a nest touches."""
+    return _known.get(nest) or _known.setdefault(nest, _find_touches(nest))
+
+
+def _find_touches(nest: Nest) -> tuple[int, list[_Touch]]:
     on_grid = [
         x for x in nest.loads if getattr(x.memory, "size", 0) > 4 * math.prod(nest.frame.loops)
     ]

@@ -14,6 +14,7 @@ import numpy as np
 
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.budget import (
+    SMALL,
     Costs,
     fits_checkpoint,
     require_one_state,
@@ -55,6 +56,7 @@ class GridChain(CheckpointedChain):
     ) -> None:
         super().__init__(course, window, schedule)
         self._kernel, self._sweeps, self._memory = kernel, sweeps, memory
+        self.is_checkpointed = memory is not None or self._steps * self._space.nbytes > SMALL
         self._pool: BufferPool | None = None
         self._held: list[tuple[int, Fields]] = []
         """The checkpoints, oldest first: the position of each, and its state."""

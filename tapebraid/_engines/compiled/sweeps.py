@@ -235,12 +235,15 @@ class Sweeps:
     def ready(self, body: Body, lanes: int, dp: Sequence[Any] = ()) -> tuple[Lowering, Any]:
         """`body` in a form that runs, and the values that its prelude gives for this p."""
         if dp or (body, lanes) not in self._ready:
-            if lanes not in body.lowered:
+            # Guarded sweeps are asked for the plain ones' lanes, but may be too large for any.
+            is_refused = self._own_choice.obstacle and body in (self.forward, self.backward)
+            used = 0 if is_refused and self.zero_times_inf_is_zero else lanes
+            if used not in body.lowered:
                 with self._report.timing():
-                    body.lowered[lanes] = _lowered(body, lanes)
-                self._report.has_compiled |= bool(lanes)
-            lowering = body.lowered[lanes]
-            if lanes:
+                    body.lowered[used] = _lowered(body, used)
+                self._report.has_compiled |= bool(used)
+            lowering = body.lowered[used]
+            if used:
                 self._report.engine = lowering.name
             self._ready[body, lanes] = lowering, self._bound(body, lowering, dp)
         return self._ready[body, lanes]

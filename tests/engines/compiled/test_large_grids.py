@@ -9,6 +9,7 @@ import pytest
 from grids import step_sweeps
 
 import tapebraid as tb
+from tapebraid._compiler.llvm import jit
 from tapebraid._compiler.runtime.buffers import BufferPool
 from tapebraid._engines.compiled.on_grid import MOST_STEPS, OnGrid
 
@@ -226,6 +227,16 @@ def test_a_complex_field_beside_a_real_one():
     assert result.objective == pytest.approx(plain(K), rel=1e-12)
     slope = (plain(K + 1e-6 * DIRECTION) - plain(K - 1e-6 * DIRECTION)) / 2e-6
     assert np.vdot(result.grad, DIRECTION) == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.parametrize("width", [2, 4])
+def test_processors_with_narrower_vectors(width, monkeypatch):
+    """The grid's shape differs from case to case, so that no cached code is found."""
+    monkeypatch.setattr(jit, "register_width", lambda: width)
+    u0, t = RNG.random((130 + width, 129)), np.arange(9.0)
+    result = solve(tb.Problem(lambda u, p, at: heat(u, p + 0 * u, at), u0, t, energy), 0.1)
+    states = loop(lambda u, p, at: heat(u, p + 0 * u, at), u0 + 0j, t, 0.1 + 1e-30j)
+    assert result.grad == pytest.approx(sum(np.sum(u**2) for u in states).imag / 1e-30, rel=1e-11)
 
 
 def test_a_hessian_product():
