@@ -19,6 +19,8 @@ from benchmarks.harness import Runs, run_side  # noqa: E402
 from benchmarks.sample import Sample, Unavailable  # noqa: E402
 
 ROWS = all_rows(quick=True)
+TUNED = ["seismic-200", "maxwell", "conduction", "boltzmann", "shallow-water", "vorticity"]
+HELD_OUT = ["elastic", "cahn-hilliard"]
 SETUP = Setup(4, os.environ.get("TAPEBRAID_DEVITO_PYTHON", sys.executable))
 
 
@@ -28,9 +30,7 @@ def benchmarks(*arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "row", ["seismic-200", "maxwell", "conduction", "boltzmann", "shallow-water", "vorticity"]
-)
+@pytest.mark.parametrize("row", TUNED + HELD_OUT)
 def test_the_contenders_of_each_problem_agree(row):
     [case], runs = ROWS[row], {}
     for name, side in SETUP.sides(case).items():
@@ -67,6 +67,14 @@ def test_one_wrong_entry_of_a_field_leaves_a_row_without_figures():
     text = markdown({"seismic-200": [Outcome(*ROWS["seismic-200"], runs)]}, SETUP, quick=True)
     assert "the answers differ" in text
     assert "1.00 s" not in text
+
+
+@pytest.mark.parametrize("row", TUNED + HELD_OUT)
+def test_only_the_held_out_rows_are_marked_as_not_used_in_tuning(row):
+    figures = {"seconds": 1.0, "compile_seconds": 1.0, "peak_mib": 1.0}
+    runs = {OURS: Runs([Sample(digest({"grad": np.ones(3)}), figures)])}
+    text = markdown({row: [Outcome(*ROWS[row], runs)]}, SETUP, quick=True)
+    assert ("not used in tuning" in text) == (row in HELD_OUT)
 
 
 @pytest.mark.parametrize(

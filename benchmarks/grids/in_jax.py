@@ -193,3 +193,74 @@ def vorticity(side: int, steps: int) -> Work:
     w_hat = np.fft.rfft2(start)
     u0 = w_hat, advection(w_hat, np.fft)
     return _gradient(step, steps, forcing, u0, prepare=jnp.fft.rfft2, terminal=terminal)
+
+
+def elastic(side: int, steps: int) -> Work:
+    """``.at[].add`` is faster than padded differences, or than equal shapes rolled or shifted."""
+    (mu, lam, rho, sponge, source, observed), dt = inputs.elastic(side, steps), inputs.ELASTIC_DT
+    bx, bz = 2 * dt / (rho[:, 1:] + rho[:, :-1]), 2 * dt / (rho[1:] + rho[:-1])
+    inside, top, diff = np.s_[1:-1, 1:-1], np.s_[0, 1:-1], jnp.diff
+    lam_dt = dt * lam[inside]
+
+    def moduli(mu: Any) -> Any:
+        surface = 4 * mu[top] * (lam[top] + mu[top]) / (lam[top] + 2 * mu[top])
+        mu_xz = 4 / (1 / mu[:-1, :-1] + 1 / mu[1:, :-1] + 1 / mu[:-1, 1:] + 1 / mu[1:, 1:])
+        return 2 * dt * mu[inside], dt * surface, dt * mu_xz
+
+    def step(moduli: Any, u: Any, n: Any) -> Any:
+        (twice_mu, surface, mu_xz), (vx, vz, sxx, szz, sxz) = moduli, u
+        vx = vx.at[1:-1].add(bx[1:-1] * (diff(sxx[1:-1], axis=1) + diff(sxz, axis=0)))
+        vx = vx.at[0].add(bx[0] * (diff(sxx[0]) + 2 * sxz[0]))
+        vz = vz.at[:, 1:-1].add(bz[:, 1:-1] * (diff(sxz, axis=1) + diff(szz[:, 1:-1], axis=0)))
+        vz = vz.at[2, side // 2].add(dt * jnp.asarray(source)[n])
+        exx, ezz = diff(vx[1:-1], axis=1), diff(vz[:, 1:-1], axis=0)
+        sxx = sxx.at[inside].add(lam_dt * (exx + ezz) + twice_mu * exx)
+        sxx = sxx.at[top].add(surface * diff(vx[0]))
+        szz = szz.at[inside].add(lam_dt * (exx + ezz) + twice_mu * ezz)
+        sxz = sxz + mu_xz * (diff(vx, axis=0) + diff(vz, axis=1))
+        u = tuple(f * sponge[: f.shape[0], : f.shape[1]] for f in (vx, vz, sxx, szz, sxz))
+        return u, 0.5 * jnp.sum((u[1][0, inputs.RECEIVERS] - jnp.asarray(observed)[n + 1]) ** 2)
+
+    u0 = tuple(np.zeros((side - i, side - j)) for i, j in inputs.STAGGERING)
+    return _gradient(step, steps, mu, u0, data=np.arange(steps), prepare=moduli)
+
+
+def cahn_hilliard(side: int, steps: int) -> Work:
+    """A scan over stages of fluxes is faster than stages written out or than padded neighbours.
+
+    Carrying the potential from stage to stage is at least as fast as carrying only c.
+    """
+    chi, start, target = inputs.cahn_hilliard(side)
+    # Of each stage's rate: its share in the next stage's argument, and in the step.
+    shares = inputs.BLEND_DT * np.array([[1 / 2, 1 / 6], [1 / 2, 1 / 3], [1, 1 / 3], [0, 1 / 6]])
+
+    def divergence(x: Any, y: Any) -> Any:
+        x, y = jnp.pad(x, ((1, 1), (0, 0))), jnp.pad(y, ((0, 0), (1, 1)))
+        return jnp.diff(x, axis=0) + jnp.diff(y, axis=1)
+
+    def potential(c: Any, chi: Any) -> Any:
+        laplace = divergence(jnp.diff(c, axis=0), jnp.diff(c, axis=1))
+        return jnp.log(c / (1 - c)) + chi * (1 - 2 * c) - inputs.KAPPA * laplace
+
+    def rate(c: Any, mu: Any) -> Any:
+        mobility = c * (1 - c)
+        return divergence(
+            0.5 * (mobility[1:] + mobility[:-1]) * jnp.diff(mu, axis=0),
+            0.5 * (mobility[:, 1:] + mobility[:, :-1]) * jnp.diff(mu, axis=1),
+        )
+
+    def step(chi: Any, c: Any, _: Any) -> Any:
+        def stage(carry: Any, share: Any) -> Any:
+            argument, mu, new = carry
+            k = rate(argument, mu)
+            argument = c + share[0] * k
+            return (argument, potential(argument, chi), new + share[1] * k), None
+
+        (_, _, new), _ = jax.lax.scan(stage, (c, potential(c, chi), c), shares)
+        return new, 0.0
+
+    def terminal(c: Any, chi: Any) -> Any:
+        return jnp.mean((c - target) ** 2)
+
+    options = {"terminal": terminal, "checkpoint_steps": True, "wide_vectors": True}
+    return _gradient(step, steps, chi, start, **options)

@@ -19,6 +19,15 @@ OPPOSITE = [0, 3, 4, 1, 2, 7, 8, 5, 6]
 
 GRAVITY, WATER_DT = 1.0, 0.2
 VISCOSITY, FLOW_DT = 1e-4, 1e-3
+KAPPA, BLEND_DT = 1.0, 0.1
+
+ELASTIC_DT = 0.4
+"""The time step of elastic waves, which is stable for speeds up to 1.7."""
+
+STAGGERING = [(0, 1), (1, 0), (0, 0), (0, 0), (1, 1)]
+"""Along which axes vx, vz, sxx, szz and sxz lie between the nodes."""
+
+RECEIVERS = np.s_[2:-2:4]
 
 
 def ricker(steps: int) -> Any:
@@ -85,3 +94,24 @@ def wavenumbers(side: int) -> tuple[Any, Any, Any, Any, Any]:
     k2 = kx**2 + ky**2
     inverse = np.divide(1, k2, out=np.zeros_like(k2), where=k2 > 0)
     return kx, ky, k2, inverse, (abs(kx) < side / 3) & (ky < side / 3)
+
+
+def elastic(side: int, steps: int) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """Lamé's μ and λ, the density, the sponge, the source, and the traces at every time point."""
+    depth = np.linspace(0, 1, side)[:, None]
+    vp = 1 + 0.4 * depth + 0.1 * waves((side, side), 11)
+    vs = 0.55 * vp + 0.05 * waves((side, side), 12)
+    rho = 2 + 0.5 * depth + 0.1 * waves((side, side), 13)
+    _, sponge, source = seismic(side, steps)
+    offsets = abs(np.arange(side)[RECEIVERS] - side // 2)
+    phase = (np.arange(steps + 1)[:, None] - 60 - offsets / (0.5 * ELASTIC_DT)) / 15
+    observed = 0.01 * phase * np.exp(-(phase**2))
+    observed[0] = 0
+    return rho * vs**2, rho * (vp**2 - 2 * vs**2), rho, sponge, source, observed
+
+
+def cahn_hilliard(side: int) -> tuple[Any, Any, Any]:
+    """Flory's interaction parameter, a noisy even mixture, and the stripes that it should form."""
+    noise = np.random.default_rng(14).uniform(-1, 1, (side, side))
+    stripes = 0.5 + 0.35 * np.cos(2 * np.pi * np.arange(side) / 8) * np.ones((side, 1))
+    return 2.7 + 0.2 * waves((side, side), 15), 0.5 + 0.1 * noise, stripes

@@ -11,6 +11,8 @@ from ..harness import Runs, Side
 OURS, TWO_CORES, C, DEVITO, JAX = "ours", "ours on two cores", "C", "Devito", "JAX"
 MODULES = {OURS: "ours", TWO_CORES: "ours", C: "in_c", DEVITO: "in_devito", JAX: "in_jax"}
 TOLERANCE = 1e-8
+HELD_OUT = "elastic", "cahn_hilliard"
+"""The problems that were not used in tuning the compiler."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ def all_rows(quick: bool = False) -> dict[str, list[Case]]:
         "boltzmann": [case("boltzmann", 200, 900, C, JAX)],
         "shallow-water": [case("shallow_water", 256, 400, JAX)],
         "vorticity": [case("vorticity", 512, 256, JAX)],
+        "elastic": [case("elastic", 300, 625, JAX)],
+        "cahn-hilliard": [case("cahn_hilliard", 256, 400, JAX)],
         "tenfold-steps": [tiny, smaller, case("seismic", 316, 4000, C)],
         "tenfold-points": [tiny, smaller, case("seismic", 1000, 400, C)],
     }

@@ -2,6 +2,9 @@
 
 Each function takes the points along a side and the number of steps, and gives (problem, p), where
 p is a whole field. Cells have a width of 1, except in `vorticity`.
+
+`elastic` and `cahn_hilliard` are held out: they were written without regard to the compiler, and
+it was not tuned on them. Tuning on one, or rewriting it for speed, takes it out of `rows.HELD_OUT`.
 """
 
 from typing import Any
@@ -175,3 +178,70 @@ def vorticity(side: int, steps: int) -> Posed:
     w_hat = np.fft.rfft2(start)
     t = inputs.FLOW_DT * np.arange(steps + 1)
     return tb.Problem(step, (w_hat, advection(w_hat)), t, terminal=enstrophy), forcing
+
+
+def elastic(side: int, steps: int) -> Posed:
+    """P-SV waves on Virieux's staggered grid, by the shear modulus. J is the misfit of traces.
+
+    Axis 0 is depth. Row 0 is a free surface with the receivers, and the other edges have a sponge.
+    """
+    mu, lam, rho, sponge, source, observed = inputs.elastic(side, steps)
+    bx, bz = 2 / (rho[:, 1:] + rho[:, :-1]), 2 / (rho[1:] + rho[:-1])
+
+    def step(u: Any, mu: Any, at: tb.TimePoint) -> Any:
+        vx, vz, sxx, szz, sxz = u
+        dt, inside, top = at.dt, np.s_[1:-1, 1:-1], np.s_[0, 1:-1]
+        vx[1:-1] += dt * bx[1:-1] * (np.diff(sxx[1:-1], axis=1) + np.diff(sxz, axis=0))
+        vx[0] += dt * bx[0] * (np.diff(sxx[0]) + 2 * sxz[0])  # Above the surface, sxz is -sxz[0].
+        vz[:, 1:-1] += dt * bz[:, 1:-1] * (np.diff(sxz, axis=1) + np.diff(szz[:, 1:-1], axis=0))
+        vz[2, side // 2] += dt * source[at.index]
+
+        exx, ezz = np.diff(vx[1:-1], axis=1), np.diff(vz[:, 1:-1], axis=0)
+        sxx[inside] += dt * (lam[inside] * (exx + ezz) + 2 * mu[inside] * exx)
+        szz[inside] += dt * (lam[inside] * (exx + ezz) + 2 * mu[inside] * ezz)
+        # At the surface szz stays zero, which eliminates ezz.
+        modulus = 4 * mu[top] * (lam[top] + mu[top]) / (lam[top] + 2 * mu[top])
+        sxx[top] += dt * modulus * np.diff(vx[0])
+        mu_xz = 4 / (1 / mu[:-1, :-1] + 1 / mu[1:, :-1] + 1 / mu[:-1, 1:] + 1 / mu[1:, 1:])
+        sxz += dt * mu_xz * (np.diff(vx, axis=0) + np.diff(vz, axis=1))
+
+        for field in (vx, vz, sxx, szz, sxz):
+            field *= sponge[: field.shape[0], : field.shape[1]]
+        return vx, vz, sxx, szz, sxz
+
+    def misfit(u: Any, mu: Any, at: tb.TimePoint) -> Any:
+        return 0.5 * np.sum((u[1][0, inputs.RECEIVERS] - observed[at.index]) ** 2)
+
+    u0 = tuple(np.zeros((side - i, side - j)) for i, j in inputs.STAGGERING)
+    return tb.Problem(step, u0, inputs.ELASTIC_DT * np.arange(steps + 1), misfit), mu
+
+
+def cahn_hilliard(side: int, steps: int) -> Posed:
+    """A blend that separates in a closed box, by Flory's χ. J is its distance from stripes at last.
+
+    The free energy is Flory and Huggins's, the mobility is c(1 - c), and the method is RK4.
+    """
+    chi, start, target = inputs.cahn_hilliard(side)
+
+    def rate(c: Any, chi: Any) -> Any:
+        wide = np.pad(c, 1, mode="edge")
+        laplace = wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2] - 4 * c
+        potential = np.log(c / (1 - c)) + chi * (1 - 2 * c) - inputs.KAPPA * laplace
+        mobility = c * (1 - c)
+        jx = -0.5 * (mobility[1:] + mobility[:-1]) * np.diff(potential, axis=0)
+        jy = -0.5 * (mobility[:, 1:] + mobility[:, :-1]) * np.diff(potential, axis=1)
+        jx, jy = np.pad(jx, ((1, 1), (0, 0))), np.pad(jy, ((0, 0), (1, 1)))
+        return -np.diff(jx, axis=0) - np.diff(jy, axis=1)
+
+    def step(c: Any, chi: Any, at: tb.TimePoint) -> Any:
+        k1 = rate(c, chi)
+        k2 = rate(c + 0.5 * at.dt * k1, chi)
+        k3 = rate(c + 0.5 * at.dt * k2, chi)
+        k4 = rate(c + at.dt * k3, chi)
+        return c + at.dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+    def distance(c: Any, chi: Any, at: tb.TimePoint) -> Any:
+        return np.mean((c - target) ** 2)
+
+    t = inputs.BLEND_DT * np.arange(steps + 1)
+    return tb.Problem(step, start, t, terminal=distance), chi

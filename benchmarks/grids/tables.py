@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from ..report import machine, table
-from .rows import DEVITO, JAX, OURS, TWO_CORES, C, Outcome, Setup
+from .rows import DEVITO, HELD_OUT, JAX, OURS, TWO_CORES, C, Outcome, Setup
 
 Outcomes = Mapping[str, list[Outcome]]
 Line = dict[str, str]
@@ -16,6 +16,8 @@ LABELS = {
     "boltzmann": "lattice Boltzmann",
     "shallow_water": "shallow water",
     "vorticity": "spectral vorticity",
+    "elastic": "elastic waves",
+    "cahn_hilliard": "Cahn–Hilliard",
 }
 SCALING = {"tenfold-steps": "steps", "tenfold-points": "points"}
 
@@ -81,8 +83,9 @@ def _against_c(outcome: Outcome) -> Line:
 
 def _against_jax(outcome: Outcome) -> Line:
     ours, jax = map(outcome.figure, (OURS, JAX))
+    mark = " (not used in tuning)" if outcome.case.problem in HELD_OUT else ""
     return {
-        "Problem": f"{LABELS[outcome.case.problem]}, {_size(outcome)}",
+        "Problem": f"{LABELS[outcome.case.problem]}, {_size(outcome)}{mark}",
         "Ours": _time(ours),
         "JAX": _time(jax),
         "Times as fast": _ratio(jax, ours),
