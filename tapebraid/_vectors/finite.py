@@ -11,6 +11,6 @@ _MOST_FOR_BLAS = 8192
 
 def all_finite(x: Any) -> bool:
     # A sum of squares is finite only if every entry is. But it may also overflow.
-    if x.size <= _MOST_FOR_BLAS and cmath.isfinite(np.vdot(flat := x.ravel("K"), flat)):
+    if x.size <= _MOST_FOR_BLAS and cmath.isfinite(np.vdot(x, x)):
         return True
     return bool(np.isfinite(x).all())

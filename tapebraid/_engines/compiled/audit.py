@@ -7,8 +7,8 @@ over the trajectory are stepped both ways.
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tapebraid._engines.compiled.jobs import Job, as_rows
 from tapebraid._engines.compiled.sweeps import GRID_ENTRY, Sweeps
 from tapebraid._engines.compiled.tracing import Trace
 from tapebraid._engines.python.kernel import PythonKernel
-from tapebraid._engines.times import Times, as_slice
+from tapebraid._engines.times import Times
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
@@ -136,31 +136,29 @@ def _wrong(
     Each test is more lenient and more costly. Large rows are taken in pieces that fit the cache.
     """
     target, (rtol, atol) = function.direct.array_spaces()[1], function.trace.tolerance
-    parts, close = 2 if target.is_complex else 1, _ROUNDINGS * target.eps
-    leaves = [
-        range(parts * leaf.columns.start, parts * leaf.columns.stop) for leaf in target.leaves
-    ]
+    close, width = _ROUNDINGS * target.eps, found.shape[1]
 
-    def largest(columns: range, values: Callable[[slice], Data]) -> Data:
-        pieces = (
-            as_slice(columns[i : i + _CACHED_COLUMNS])
-            for i in range(0, len(columns), _CACHED_COLUMNS)
-        )
-        return reduce(
-            np.maximum, (values(x).max(axis=1) for x in pieces), np.full(len(found), -np.inf)
-        )
+    def pieces(first: int, stop: int) -> list[slice]:
+        starts = range(first, stop, _CACHED_COLUMNS)
+        return [slice(i, min(i + _CACHED_COLUMNS, stop)) for i in starts]
+
+    def excess(x: slice) -> Any:
+        right = expected[:, x]
+        allowed = close * abs(right) + math.sqrt(target.eps) * abs(right - before[:, x])
+        return abs(found[:, x] - right) - allowed
+
+    # A NaN fails every test below, as where both numbers are infinite.
+    if all(excess(x).max() <= 0 for x in pieces(0, width)):
+        return []
+
+    def largest(columns: range, values: Callable[[slice], Data]) -> Any:
+        return np.max([values(x).max(axis=1) for x in pieces(columns.start, columns.stop)], axis=0)
 
     def size(x: slice) -> Data:
         return abs(expected[:, x]) + abs(expected[:, x] - before[:, x])
 
-    def excess(x: slice) -> Data:
-        change = abs(expected[:, x] - before[:, x])
-        allowed = close * abs(expected[:, x]) + math.sqrt(target.eps) * change
-        return abs(found[:, x] - expected[:, x]) - allowed  # type: ignore[no-any-return]
-
-    # A NaN fails every test below, as where both numbers are infinite.
-    if (largest(range(found.shape[1]), excess) <= 0).all():
-        return []
+    parts = 2 if target.is_complex else 1
+    leaves = [range(parts * x.columns.start, parts * x.columns.stop) for x in target.leaves]
     # A small entry has the round-off of the largest in its array.
     left = np.array(
         [
