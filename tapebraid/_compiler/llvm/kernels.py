@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.ir.boxes import Box, Strided, whole
+from tapebraid._compiler.ir.core import Op
+from tapebraid._compiler.llvm import elementary
 from tapebraid._compiler.llvm.arithmetic import Arithmetic
 from tapebraid._compiler.llvm.builder import Element, FunctionBuilder, Integer, Vector, element
 from tapebraid._compiler.llvm.emit import INDEX, held_as
@@ -45,6 +47,7 @@ class KernelWriter:
     ) -> None:
         self._nest, self._variant, self._routine = nest, variant, routine
         self._f = f = FunctionBuilder(needs)
+        self._width = width
         self._v = Vector(f, width if nest.frame.shape else 1)
         self._arithmetic, self._memory = Arithmetic(), MaskedMemory(self._v)
         self._integers = IntegerOps(self._v, INDEX)
@@ -229,13 +232,24 @@ class KernelWriter:
             return found
         args = [values[arg] for arg in term.args]
         if term.op is not None:
-            return self._arithmetic.emit(v, term.op, args, [x.dtype for x in term.args], term.dtype)
+            return self._applied(term, term.op, args)
         if term.access is None:
             return element(term.constant, term.dtype)
         if term.table is None:
             place, mask = self._address(term.access, column), self._mask(term.access.valid)
             return self._as_dtype(self._memory.load(place, term.access.strides[-1], mask), term)
         return self._as_dtype(self._looked_up(term.access, *term.table, args), term)
+
+    def _applied(self, term: Term, op: Op, args: list[Element]) -> Element:
+        """An elementary function gets the same bits in every kernel: those of its vector form."""
+        v, dtypes = self._v, [x.dtype for x in term.args]
+        is_elementary = isinstance(op, Ufunc) and op.function.__name__ in elementary.NAMES
+        if not is_elementary or op.exact or dtypes[0].kind != "f":
+            return self._arithmetic.emit(v, op, args, dtypes, term.dtype)
+        wide = Vector(self._f, self._width)
+        args = [wide.name(x if v.width > 1 else wide.spread(x)) for x in args]
+        x = self._arithmetic.emit(wide, op, args, dtypes, term.dtype)
+        return x if v.width > 1 else wide.lanes(x)[0]
 
     def _looked_up(
         self, access: Subscript, view: Strided, reach: Box, index: list[Element]

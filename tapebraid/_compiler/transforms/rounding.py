@@ -39,6 +39,28 @@ def is_decision(node: Node) -> bool:
     return type(op) is ArgSort or (type(op) is Cast and node.dtype.kind in "biu")
 
 
+def reproducible(outputs: Sequence[Node]) -> list[Node]:
+    """`outputs`, with no fused multiply-add on the way to any decision, a derivative's included.
+
+    The derivative of a maximum asks which argument equals the result. Loop nests may compute a
+    value in several places, and it must get the same bits in all, or neither argument would.
+    """
+    deciding = set(ancestors(filter(is_decision, ancestors(outputs))))
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        op = node.op
+        if (
+            node in deciding
+            and node.dtype.kind == "f"
+            and type(op) is Ufunc
+            and op.function in _FUSING
+        ):
+            return replace(op, exact=True).make(args, node.shape, node.dtype)
+        return None
+
+    return rewritten(outputs, rule)
+
+
 def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
     """The `results` and then the `fault` of a user's function, with exact operations where needed.
 

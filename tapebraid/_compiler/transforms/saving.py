@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tapebraid._compiler.ir.boxes import is_large
-from tapebraid._compiler.ir.core import Node, placeholder
+from tapebraid._compiler.ir.core import CONSTANT, Node, placeholder
 from tapebraid._compiler.ir.graph import ancestors, between, producer, rewritten
 from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.rearrange import wants_tables
@@ -50,12 +50,15 @@ def choose_saved(
     # A value that feeds a decision is saved if computing it again might round differently, for
     # the backward run would then differentiate a branch that the forward run did not take.
     deciding = set(ancestors(filter(is_decision, varying)))
+    is_grid = len(state) > 1 or (is_large(state[0].shape) and not wants_tables())
+    if is_grid:  # A saved maximum may be compared with an argument that is computed again.
+        deciding.update(ancestors(filter(_compares_two_values, ancestors(backward))))
     kept = {x for x in varying if x.op.costly or (x in deciding and not _is_reproducible(x))}
     if tuples := {x for x in varying if x.op.multiple_results}:
         # The backward graph may read results that the forward one ignores, such as eigenvectors.
         kept.update(x for x in ancestors(backward) if producer(x) in tuples)
     needed = ancestors(backward, kept)
-    if len(state) > 1 or (is_large(state[0].shape) and not wants_tables()):
+    if is_grid:
         saved = _fewest_entries(state, kept, {*varying, *state}, needed, backward)
         restored = [placeholder(node.shape, node.dtype) for node in saved]
         new = dict(zip(saved, restored, strict=True))
@@ -117,6 +120,11 @@ def _entries_read(vector: Node, readers: Sequence[Node]) -> NDArray:
         else:
             read[:] = True
     return read
+
+
+def _compares_two_values(node: Node) -> bool:
+    is_equality = isinstance(node.op, Ufunc) and node.op.function is np.equal
+    return is_equality and is_decision(node) and all(x.op is not CONSTANT for x in node.args)
 
 
 def _is_reproducible(node: Node) -> bool:

@@ -29,6 +29,7 @@ from tapebraid._compiler.primitives.loops import loop
 from tapebraid._compiler.schedule.cost import arithmetic_cost, is_too_large
 from tapebraid._compiler.transforms.accumulation import split_for_accumulation
 from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
+from tapebraid._compiler.transforms.rounding import reproducible
 from tapebraid._compiler.transforms.saving import choose_saved
 from tapebraid._vectors.arrays import Types
 
@@ -302,6 +303,7 @@ def adjoint(
         sums, scatters, tables, parts = split_for_accumulation(bars[n:])
         outgoing = _nodes_or_zeros(bars[:n], state)
         outputs = stripped([*graph.results, graph.fault, *outgoing, *sums, *scatters])
+        outputs = reproducible(outputs) if by_leaf else outputs
         ahead, back = outputs[: n + 2], outputs[n + 2 :]
         report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)
         saved, restored, back = choose_saved(state, [graph.index], ahead, back)
@@ -375,7 +377,7 @@ def tangent_by_leaf(setting: Setting) -> Body:
             [*graph.results[:-1], *_nodes_or_zeros(dots, graph.results), graph.fault]
         )
         report_graph("jvp", [*graph.state, *du, graph.index], outputs)
-        part = graph.state + du, outputs, {"leaves": (setting.space,) * 2}
+        part = graph.state + du, reproducible(outputs), {"leaves": (setting.space,) * 2}
         return graph.bodies([*dp, *graph.shared], part)[0]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stencils
 from grids import as_if_large, step_sweeps
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import tapebraid as tb
@@ -69,6 +69,8 @@ def check_adjoint_identity(stencil, threads, states):
 
 @pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
+@example(seed=1080, side=33, threads=1, states=None)
+@example(seed=2089, side=80, threads=2, states=2)
 @given(
     seed=st.integers(0, 10**6),
     side=st.sampled_from([17, 26, 45, 71]),

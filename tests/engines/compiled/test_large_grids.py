@@ -105,6 +105,39 @@ def test_work_arrays_that_outlast_the_call(order):
         tb.solve(tb.Problem(tb.step(compile=True)(remembering), U0, t, energy), K)
 
 
+def clipped_by_a_neighbour(u, k, at):
+    u = heat(u, k, at)
+    u *= 1 - 0.04 * k[0, 0]
+    a, b = u[2:, 2:], u[1:-1, 1:-1] + 0.19
+    u[2:, 2:] += 0.03 * (
+        np.where(a.real < b.real, a, b) if np.iscomplexobj(u) else np.minimum(a, b)
+    )
+    return u
+
+
+def scaled_by_its_largest(u, k, at):
+    speed = 1.3 * np.exp(k * u) + np.sum(u) * 1e-4
+    largest = speed.flat[speed.real.argmax()] if np.iscomplexobj(u) else speed.max()
+    return heat(u, k, at) + 0.1 * speed / largest
+
+
+def bounded_at_a_point(u, k, at):
+    u = 0.7 * np.exp(-k * u) + 0.1
+    a, b = u[5, 5], u[9, 9]
+    return u * (max(a, b, key=np.real) if np.iscomplexobj(u) else np.maximum(a, b))
+
+
+@pytest.mark.parametrize(
+    "step", [clipped_by_a_neighbour, scaled_by_its_largest, bounded_at_a_point]
+)
+def test_the_adjoint_finds_which_argument_was_the_extreme_one(step):
+    """It asks which equals the result, though the two may be computed in different nests."""
+    t = np.arange(9.0)
+    result = solve(tb.Problem(step, U0, t, energy), K)
+    assert np.vdot(result.grad, DIRECTION) == pytest.approx(complex_slope(t, step), rel=1e-11)
+    assert result.stats.steps == (8,)  # No reversal has failed and been repeated.
+
+
 def test_a_reduced_product_that_no_derivative_passes():
     weights = RNG.random((50, SHAPE[0]))
 
