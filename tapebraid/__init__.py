@@ -5,6 +5,7 @@ Decorate a time step with `step`, describe the integration as a `Problem`, and `
 
 from tapebraid import linalg
 from tapebraid._comm.launch import world
+from tapebraid._comm.threads import simulate
 from tapebraid._driver.result import Result
 from tapebraid._driver.solve import solve
 from tapebraid._engines.timepoint import TimePoint
@@ -72,6 +73,7 @@ __all__ = [
     "objective",
     "ode",
     "root",
+    "simulate",
     "solve",
     "step",
     "time_grid",

@@ -32,6 +32,15 @@ def byte_count(value: Any, name: str) -> int:
     return int(min(float(value), 2.0**62))
 
 
+def network(latency: Any, bandwidth: Any) -> tuple[float, float]:
+    """The seconds that any message takes and the bytes per second, as floats; or an error."""
+    if not (isinstance(latency, numbers.Real) and 0 <= float(latency) < math.inf):
+        raise ValueError(f"latency must be seconds, 0 or more, such as 2e-6, not {latency!r}.")
+    if not (isinstance(bandwidth, numbers.Real) and float(bandwidth) > 0):
+        raise ValueError(f"bandwidth must be bytes per second, such as 1e10, not {bandwidth!r}.")
+    return float(latency), float(bandwidth)
+
+
 class Default:
     """Marks the default of an option, to tell it from an equal value that the user passed."""
 

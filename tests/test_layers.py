@@ -55,7 +55,7 @@ KNOWS_ONLY = {
     "_compiler.schedule": "_compiler.ir _compiler.primitives",
     "_compiler.nests": "_compiler.ir _compiler.primitives",
     "_engines": "_comm _numerics _compiler",
-    "_methods": "_grid _model.transfer",
+    "_methods": "_grid _model.transfer _model.coarse",
     "_optimize": "_comm _engines _model _grid.trajectory _methods _checks _restart _driver",
     "_frameworks": "_comm _compiler _engines _model _driver _optimize",
     "models": "",

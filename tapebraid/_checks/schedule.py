@@ -52,7 +52,7 @@ class Schedule:
         self._next = self._count * (16 if settled else 2)
 
 
-def schedules_of(problem: Problem, subject: Subject) -> dict[Hashable, Schedule]:
+def schedules_of(problem: Problem, subject: Subject, ranks: int) -> dict[Hashable, Schedule]:
     """Where a function's schedules are kept from one solve to the next."""
     schedules: dict[Hashable, Schedule] = subject.kernel.rules.verdicts
     if not subject.timed:
@@ -62,7 +62,7 @@ def schedules_of(problem: Problem, subject: Subject) -> dict[Hashable, Schedule]
         if kept.get(subject.role, (None,))[0] is not given:
             kept[subject.role] = given, {}
         schedules = kept[subject.role][1]
-    if len(schedules) > _MOST_SCHEDULES:
+    if len(schedules) > _MOST_SCHEDULES * ranks:  # Simulated ranks keep theirs side by side.
         schedules.clear()
     return schedules
 

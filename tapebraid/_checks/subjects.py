@@ -10,6 +10,7 @@ import numpy as np
 from tapebraid._checks.directions import neighbours
 from tapebraid._checks.probe import Probe, Sample
 from tapebraid._engines.kernel import Kernel
+from tapebraid._engines.rules import Rules
 from tapebraid._engines.times import Times
 from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._model.bound import BoundProblem
@@ -67,9 +68,11 @@ def subjects(bound: BoundProblem) -> list[Subject]:
     return list(kept)
 
 
-def step_on(bound: BoundProblem, level: int, stride: int, space: Space) -> Subject:
+def step_on(
+    bound: BoundProblem, level: int, stride: int, space: Space, coarse: Rules | str | None = None
+) -> Subject:
     reach = max(bound.timeline.steps // stride, 1)
-    return Subject("step", bound.steps[space], bound.p, level, stride, reach)
+    return Subject("step", bound.steps[space, coarse], bound.p, level, stride, reach)
 
 
 def _spread(last: int, count: int) -> range:
@@ -207,7 +210,7 @@ class SolutionSamples:
     def coarse(self) -> Iterator[tuple[Subject, Data]]:
         """The transfers and coarse steps that the solve used, with states of their spaces."""
         bound, states, seen = self._bound, {self._bound.space: self.u}, set()
-        for (level, stride, space), transfers in bound.levels.items():
+        for (level, stride, space, step), transfers in bound.levels.items():
             if transfers is not None and transfers[0].space in states:
                 down, up = (
                     Subject(role, kernel, bound.p, level - 1)
@@ -218,6 +221,6 @@ class SolutionSamples:
                 states[space] = small
                 yield replace(down, stride=stride), fine
                 yield replace(up, stride=stride), small
-            if space in states and space not in seen:
-                seen.add(space)
-                yield step_on(bound, level, stride, space), states[space]
+            if space in states and (space, step) not in seen:
+                seen.add((space, step))
+                yield step_on(bound, level, stride, space, step), states[space]

@@ -25,9 +25,10 @@ from tapebraid._checks.subjects import (
     subjects,
     synthetic_samples,
 )
+from tapebraid._engines.kernel import Kernel
 from tapebraid._errors import BareFormError
 from tapebraid._model.bound import BoundProblem, Level
-from tapebraid._vectors.space import Data, Space
+from tapebraid._vectors.space import Data
 
 __all__ = ["Tests", "after", "before"]
 
@@ -92,7 +93,7 @@ class _CheckContext:
         layout = *spaces, tuple(kernel.parameters.by_row)
         tests = self.tests.differentiates(subject), self.tests.check, kernel.is_traced
         key = stage, subject.role, subject.level, layout, tests, bound.channel.rank
-        return schedules_of(bound.problem, subject).setdefault(key, Schedule())
+        return schedules_of(bound.problem, subject, bound.channel.size).setdefault(key, Schedule())
 
 
 def _check_at_start(context: _CheckContext, subject: Subject, when: When, u0: Data) -> None:
@@ -109,14 +110,14 @@ def _check_at_start(context: _CheckContext, subject: Subject, when: When, u0: Da
         kernel.bare = bool(schedule.bare) and BareFormError not in kernel.rules.verdicts
 
 
-def _check_level(context: _CheckContext, seen: set[Space], level: Level, example: Data) -> None:
-    """Try a vectorized step on the first coarse level of each space, when a method goes there."""
-    subject, space = step_on(context.bound, *level), level.space
-    if subject.kernel.rules.vectorized and space not in seen:
-        seen.add(space)
+def _check_level(context: _CheckContext, seen: set[Kernel], level: Level, example: Data) -> None:
+    """Try a vectorized step on its first coarse level in each space, when a method goes there."""
+    subject = step_on(context.bound, *level)
+    if subject.kernel.rules.vectorized and subject.kernel not in seen:
+        seen.add(subject.kernel)
         was_bare = subject.kernel.bare
         _check_at_start(context, subject, When.COARSE_START, example)
-        if space == context.bound.space and not subject.kernel.is_traced:
+        if subject.kernel is context.bound.step and not subject.kernel.is_traced:
             # The finest level uses this same kernel, so both levels must take bare points.
             subject.kernel.bare = was_bare and context.schedule(subject, "before").bare is not False
 
@@ -137,10 +138,11 @@ def _check_on_solution(context: _CheckContext, subject: Subject, solution: Solut
 def _coarse_schedule(context: _CheckContext) -> Schedule | None:
     """The one schedule for the adjoints of all coarse steps and transfers, if they are due."""
     bound = context.bound
-    kernels = chain(bound.steps.values(), *filter(None, bound.levels.values()))
+    steps = (bound.steps[level.space, level.coarse] for level in bound.levels)
+    kernels = chain(steps, *filter(None, bound.levels.values()))
     if all(kernel.is_traced for kernel in kernels):
         return None
-    levels = tuple((level.number, space_key(level.space)) for level in bound.levels)
+    levels = tuple((x.number, space_key(x.space), x.coarse) for x in bound.levels)
     schedule = context.schedule(step_on(bound, 0, 1, bound.space), levels)
     return schedule if schedule.is_due(*context.inputs) else None
 

@@ -26,7 +26,8 @@ import numpy as np
 from tapebraid._comm.cores import Placement, placement
 from tapebraid._comm.failure import Failure
 from tapebraid._comm.launch import Alone
-from tapebraid._comm.threads import LoneRank, ThreadRank
+from tapebraid._comm.lone import LoneRank
+from tapebraid._comm.threads import ThreadRank
 from tapebraid._comm.transport import ALL_RANKS, Alarm, Lane, Transport
 from tapebraid._errors import TapebraidError
 

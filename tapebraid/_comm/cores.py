@@ -4,10 +4,13 @@ import os
 import platform
 from collections.abc import Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import NamedTuple
 
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
+SIMULATED_RANKS = ContextVar("simulated_ranks", default=0)
+"""In the thread of a simulated rank: how many there are. They share this process's memory."""
 
 
 def cores(process: int = 0) -> set[int]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from tapebraid._comm.cores import ranks_on_this_machine
+from tapebraid._comm.cores import SIMULATED_RANKS, ranks_on_this_machine
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _UNREADABLE = (OSError, ValueError, KeyError)
@@ -18,7 +18,8 @@ def free_bytes() -> int:
     It reads several files, so it should be asked only before a large allocation.
     """
     shared = min([*_in_the_machine(), *_in_control_groups()], default=sys.maxsize)
-    return max(min([shared // max(ranks_on_this_machine(), 1), *_under_own_limits()]), 0)
+    own = min([shared // max(ranks_on_this_machine(), 1), *_under_own_limits()])
+    return max(own, 0) // max(SIMULATED_RANKS.get(), 1)
 
 
 def _table(path: Path) -> dict[str, int]:

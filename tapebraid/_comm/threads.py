@@ -1,77 +1,109 @@
-"""Ranks simulated by threads that take turns, each with a logical clock.
+"""Ranks simulated by threads that take turns, each with a clock of its own.
 
-This is an aid for tests and for scaling studies. It runs nothing in parallel.
+This is for scaling studies and for tests. It runs nothing in parallel.
 """
 
 import gc
 import math
+import pickle
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from tapebraid._comm.interrupts import Interrupts
+from tapebraid._arguments import network, whole_number
+from tapebraid._comm.cores import SIMULATED_RANKS
 from tapebraid._comm.transport import Alarm, Lane, Transport, deadlock
 
 T = TypeVar("T")
 
+MOST_RANKS = 4096
+_HANDOVER = 1e-4
+"""So many seconds of other threads in one turn are those of the rank before, as it goes to sleep."""
+
+
+class _Clock:
+    """The simulated seconds of one rank. Only its own thread may call this.
+
+    While it runs, it advances by the processor time of that thread and of all others, such as
+    those of a solve or of BLAS. They work for this rank, since all other ranks are asleep.
+    """
+
+    def __init__(self) -> None:
+        self.now = self._own = self._others = 0.0
+
+    def start(self) -> None:
+        # The process's time is slow to read among many threads, so it is read outside of the turn.
+        whole, self._own = time.process_time(), time.thread_time()
+        self._others = whole - self._own
+
+    def stop(self) -> None:
+        self.now += time.thread_time() - self._own
+        others = time.process_time() - time.thread_time() - self._others
+        self.now += others * (others > _HANDOVER)
+
+
+class _Message(NamedTuple):
+    arrival: float
+    pickled: bytes
+    arrays: list[pickle.PickleBuffer]
+
 
 class ThreadRank(Transport):
-    """One simulated rank. Pass it wherever a communicator is expected.
+    """One simulated rank. Pass it wherever tapebraid takes a communicator.
 
-    Its clock advances by the processor time that its own thread uses. A message arrives
+    Messages are pickled as they are for MPI, at the cost of the two ranks. One arrives
     ``latency + bytes / bandwidth`` after it was sent, and its receiver waits until then.
     """
 
     def __init__(self, rank: int, world: "_ThreadWorld") -> None:
         self.rank, self.size = rank, world.size
-        self._world = world
-        self._inbox: dict[tuple[int, Lane], deque[tuple[float, Any]]] = defaultdict(deque)
+        self._world, self._clock = world, _Clock()
+        self._inbox: dict[tuple[int, Lane], deque[_Message]] = defaultdict(deque)
         self._alarms = 0
-        self._wakeup = threading.Condition(world.turn)
-        self._offset = 0.0
 
-    @property
-    def clock(self) -> float:
-        """Simulated seconds. Only this rank's own thread may read it."""
-        return time.thread_time() + self._offset
+    def Get_rank(self) -> int:
+        return self.rank
 
-    def _set_clock(self, now: float) -> None:
-        self._offset = now - time.thread_time()
+    def Get_size(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"<simulated rank {self.rank} of {self.size}>"
 
     def post(self, message: Any, dest: int, lane: Lane) -> None:
-        world, now = self._world, self.clock
-        peer = world.ranks[dest]
-        arrival = now + world.latency + _nbytes(message) / world.bandwidth
-        peer._inbox[self.rank, lane].append((arrival, message))
+        world, arrays = self._world, list[pickle.PickleBuffer]()
+        pickled = pickle.dumps(message, 5, buffer_callback=arrays.append)
+        nbytes = len(pickled) + sum(array.raw().nbytes for array in arrays)
+        world.require_running()
+        self._clock.stop()
+        peer, arrival = world.ranks[dest], self._clock.now + world.latency + nbytes / world.bandwidth
+        peer._inbox[self.rank, lane].append(_Message(arrival, pickled, arrays))
         peer._alarms += lane == Lane.ALARM
-        world.waiting.pop(dest, None)
-        peer._wakeup.notify()
-        self._set_clock(now)
+        if lane == Lane.ALARM or world.waiting.get(dest) == (self.rank, lane):
+            world.wake(dest)
+        self._clock.start()
 
     def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
-        world, now = self._world, self.clock
-        queue = self._inbox[source, lane]
-        while not queue:
-            if alert and self._alarms:
-                raise Alarm
-            world.waiting[self.rank] = source
-            if world.stuck():
-                chain = [self.rank]
-                while chain[-1] in world.waiting and chain[-1] not in chain[:-1]:
-                    chain.append(world.waiting[chain[-1]])
-                del world.waiting[self.rank]
-                raise deadlock(chain)
-            self._wakeup.wait()
-        arrival, message = queue.popleft()
-        self._alarms -= lane == Lane.ALARM
-        self._set_clock(max(now, arrival))
-        return message
+        self._clock.stop()
+        try:
+            queue = self._inbox[source, lane]
+            while not queue:
+                if alert and self._alarms:
+                    raise Alarm
+                self._world.sleep(self.rank, source, lane)
+            arrival, pickled, arrays = queue.popleft()
+            self._alarms -= lane == Lane.ALARM
+            self._clock.now = max(self._clock.now, arrival)
+        finally:
+            self._clock.start()
+        return pickle.loads(pickled, buffers=arrays)
 
     def alarmed(self) -> bool:
+        self._world.require_running()
         return self._alarms > 0
 
     def close(self, *, orderly: bool) -> None:
@@ -79,98 +111,149 @@ class ThreadRank(Transport):
 
 
 class _ThreadWorld:
-    """What the simulated ranks share. Only the rank that holds the lock `turn` runs."""
+    """What the simulated ranks share. One runs at a time, until it has to wait or has finished."""
 
     def __init__(self, size: int, latency: float, bandwidth: float) -> None:
         self.size, self.latency, self.bandwidth = size, latency, bandwidth
-        self.turn = threading.Lock()
-        # Maps each blocked rank to the rank that it waits for.
-        self.waiting: dict[int, int] = {}
-        self.running = size
         self.ranks = [ThreadRank(rank, self) for rank in range(size)]
+        self.waiting: dict[int, tuple[int, Lane]] = {}
+        """For each rank that sleeps, the source and the lane of the message that it waits for."""
+        self.is_interrupted = False
+        self._ready = deque(range(size))
+        self._turns = [threading.Semaphore(0) for _ in range(size)]
 
-    def stuck(self) -> bool:
-        """Whether every rank that has not finished is waiting, which is a deadlock."""
-        return len(self.waiting) == self.running
+    def require_running(self) -> None:
+        if self.is_interrupted:
+            raise KeyboardInterrupt
 
+    def wake(self, rank: int) -> None:
+        if self.waiting.pop(rank, None):
+            self._ready.append(rank)
 
-class LoneRank(Transport):
-    """A world of one rank, which can send only to itself."""
+    def pass_turn(self) -> None:
+        """Let the next rank run. If all that are left wait, one is woken to report the deadlock."""
+        if self._ready or self.waiting:
+            self._turns[self._ready.popleft() if self._ready else min(self.waiting)].release()
 
-    rank, size = 0, 1
+    def await_turn(self, rank: int) -> None:
+        self._turns[rank].acquire()
 
-    def __init__(self) -> None:
-        self._inbox: dict[Lane, deque[Any]] = defaultdict(deque)
-        self.interrupts = Interrupts()
+    def sleep(self, rank: int, source: int, lane: Lane) -> None:
+        """Let the others run, until a message from `source` or an alarm has come."""
+        self.waiting[rank] = source, lane
+        if self._ready:
+            self.pass_turn()
+            self.await_turn(rank)
+        chain = [rank]
+        while chain[-1] in self.waiting and chain[-1] not in chain[:-1]:
+            chain.append(self.waiting[chain[-1]][0])
+        self.waiting.pop(rank, None)
+        self.require_running()
+        if len(chain) > 1:
+            raise deadlock(chain)
 
-    def post(self, message: Any, dest: int, lane: Lane) -> None:
-        self._inbox[lane].append(message)
+    def run(self, program: Callable[[ThreadRank], T]) -> list[T]:
+        """What ``program(comm)`` returns on each rank. Raises the first error."""
+        results: dict[int, T] = {}
+        errors: list[BaseException] = []
+        finished = threading.Semaphore(0)
 
-    def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
-        if not self._inbox[lane]:
-            raise deadlock([0, 0])
-        return self._inbox[lane].popleft()
-
-    def alarmed(self) -> bool:
-        return False
-
-    def close(self, *, orderly: bool) -> None:
-        pass
-
-
-def run_ranks(
-    size: int,
-    program: Callable[[ThreadRank], T],
-    *,
-    latency: float = 0.0,
-    bandwidth: float = math.inf,
-) -> list[T]:
-    """What ``program(comm)`` returns on each of `size` simulated ranks. Raises the first error."""
-    world = _ThreadWorld(size, latency, bandwidth)
-    results: dict[int, T] = {}
-    errors: dict[int, BaseException] = {}
-
-    def run(comm: ThreadRank) -> None:
-        with world.turn:
-            comm._set_clock(0.0)
+        def run(comm: ThreadRank) -> None:
+            SIMULATED_RANKS.set(self.size)
+            self.await_turn(comm.rank)
             try:
+                self.require_running()
+                comm._clock.start()
                 results[comm.rank] = program(comm)
+                comm._clock.stop()
             except BaseException as error:
-                errors[comm.rank] = error
-            world.running -= 1
-            # If all that remain are waiting, wake one of them to report the deadlock.
-            if world.running and world.stuck():
-                world.ranks[min(world.waiting)]._wakeup.notify()
+                errors.append(error)
+            self.pass_turn()
+            finished.release()
 
-    threads = [threading.Thread(target=run, args=(comm,), daemon=True) for comm in world.ranks]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    if errors:
-        raise next(iter(errors.values()))
-    return [results[rank] for rank in range(size)]
+        threads = []
+        try:
+            for comm in self.ranks:
+                thread = threading.Thread(target=copy_context().run, args=(run, comm), daemon=True)
+                thread.start()
+                threads.append(thread)
+        except BaseException:
+            self.is_interrupted, self._ready = True, deque(range(len(threads)))
+            raise
+        finally:
+            self.pass_turn()
+        try:
+            for _ in threads:
+                finished.acquire()
+        finally:  # After Ctrl-C, each rank stops at its next message or look for an alarm.
+            self.is_interrupted = True
+            for thread in threads:
+                thread.join()
+        if errors:
+            raise errors[0]
+        return [results[rank] for rank in range(self.size)]
 
 
-def time_ranks(
-    size: int, program: Callable[[ThreadRank], T], *, latency: float, bandwidth: float
+def run_ranks(size: int, program: Callable[[ThreadRank], T]) -> list[T]:
+    """What ``program(comm)`` returns on each of `size` simulated ranks. Raises the first error."""
+    return _ThreadWorld(size, 0.0, math.inf).run(program)
+
+
+def simulate(
+    ranks: int, function: Callable[[Any], T], *, latency: float = 2e-6, bandwidth: float = 1e10
 ) -> tuple[T, float]:
-    """What `program` returns on rank 0, and the simulated seconds until the last rank is done."""
-    gc.collect()
-    collecting = gc.isenabled()
-    # A garbage collection goes through the objects of all ranks, but would be timed on one of them.
-    gc.disable()
-    try:
-        ends = run_ranks(
-            size, lambda comm: (program(comm), comm.clock), latency=latency, bandwidth=bandwidth
+    """Run `function` on simulated ranks in this process, and tell how long real ones would take.
+
+    The ranks take turns, so this lasts as long as all their work together, and needs the memory of
+    all of them. Each has a clock that advances by all the processor time that it uses, and that
+    skips ahead when it waits for a message.
+
+    Parameters
+    ----------
+    ranks : int
+        At most 4096. Each stands for one core.
+    function : callable ``comm -> value``
+        Called once on each rank. `comm` serves wherever tapebraid takes one, and has `rank`, `size`,
+        `Get_rank` and `Get_size`.
+    latency : float
+        Seconds that any message takes.
+    bandwidth : float
+        Bytes per second. The defaults are those of a fast cluster network.
+
+    Returns
+    -------
+    value
+        What `function` has returned on rank 0.
+    seconds : float
+        The simulated time until the last rank has ended.
+    """
+    if whole_number(ranks, "ranks", 1) > MOST_RANKS:
+        raise ValueError(
+            f"ranks must be at most {MOST_RANKS}, not {ranks}, as each is a thread of this process. "
+            "For more, ask result.predict_speedup."
         )
+    if not callable(function):
+        raise TypeError(
+            "function must be callable, as in lambda comm: tb.solve(problem, p, comm=comm), not "
+            f"a {type(function).__name__}."
+        )
+    world = _ThreadWorld(int(ranks), *network(latency, bandwidth))
+    with _without_full_collections():
+        value = world.run(function)[0]
+    return value, max(comm._clock.now for comm in world.ranks)
+
+
+time_ranks = simulate
+"""The name by which a released example imports it."""
+
+
+@contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """A full garbage collection goes through the objects of all ranks, at the cost of just one."""
+    gc.collect()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], 2**30)
+    try:
+        yield
     finally:
-        if collecting:
-            gc.enable()
-    return ends[0][0], max(clock for _, clock in ends)
-
-
-def _nbytes(message: Any) -> int:
-    if isinstance(message, (list, tuple)):
-        return sum(map(_nbytes, message))
-    return message.nbytes if isinstance(message, np.ndarray) else 8
+        gc.set_threshold(*thresholds)

@@ -12,7 +12,7 @@ from tapebraid._checks import suite
 from tapebraid._checks.restarts import noting_disproofs, restarting
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel, connect
-from tapebraid._comm.cores import share_of_cores
+from tapebraid._comm.cores import SIMULATED_RANKS, share_of_cores
 from tapebraid._comm.failure import failed_level
 from tapebraid._driver.forward import NO_GRADIENT, forward
 from tapebraid._driver.guess import Guess
@@ -160,7 +160,9 @@ def _bind(
     goal = Goal.of(request, inputs.space.eps, has_objective)
     guess = Guess.of(request.guess, inputs)
     channel.require_same(**{"An option": [goal]}, guess=guess.form)
-    threads = request.threads or share_of_cores(channel.size, channel.placements)
+    # A simulated rank stands for one core.
+    own = 1 if SIMULATED_RANKS.get() else None
+    threads = request.threads or own or share_of_cores(channel.size, channel.placements)
     refuse_early(inputs, request, goal, channel.size)
     return BoundProblem(inputs, channel, int(threads), request.budget), goal, guess
 

@@ -17,6 +17,7 @@ from tapebraid._engines.chains import Chains
 from tapebraid._engines.checkpoints import CheckpointedChain, Course, window_of
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.recurrence import Recurrence
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.schedules import Timetable, anywhere, within_budget, within_slots
 from tapebraid._engines.timepoint import TimePoint
@@ -162,6 +163,13 @@ class Kernel(ABC):
         first = partial(self.chains, p=p, objective=objective)
         again = first if is_fused else partial(self.chains, p=p)
         return Course(self.space, times.along(steps), first, again, self.uncounted)
+
+    def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:
+        """A chain through all `stages` from each of `times`, if the engine can fuse them.
+
+        A row holds y_j and then y_{j-1}. The chains raise `StageFailure` for any failure.
+        """
+        return None
 
     def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:
         """For an objective at one point: f, ∂f/∂u and ∂f/∂p, if the engine finds them in one go.

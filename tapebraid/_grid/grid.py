@@ -21,7 +21,8 @@ from tapebraid._grid.partition import sweep_group
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._model.actions import Step, TransferStep
 from tapebraid._model.adapters import method_step_rules
-from tapebraid._model.bound import BoundProblem, Level
+from tapebraid._model.bound import BoundProblem
+from tapebraid._model.coarse import Coarse
 from tapebraid._model.function import Function
 from tapebraid._model.transfer import Transfer, check_transfer
 from tapebraid._tape.linear import Recv, Send
@@ -58,10 +59,14 @@ class Grid:
         self._bound, self._p, self._measurement = bound, p, measurement
         self._recorder, self._partition = u._recorder, u._partition
         self._space, self._example, self._allowance = u._var.space, example, allowance
+        self._kernel = bound.step
         self._transfers: tuple[Kernel, Kernel] | None = None
 
     def coarsen(self, factor: int, transfer: Transfer | None = None) -> "Grid":
         """The next level: every `factor`-th point, and coarser in space too with `transfer`."""
+        return self._coarsen(factor, transfer, None)
+
+    def _coarsen(self, factor: int, transfer: Transfer | None, step: Coarse) -> "Grid":
         check_transfer(transfer)
         coarse = copy(self)
         coarse.points = self.points[:: whole_number(factor, "factor", 1)]
@@ -71,8 +76,8 @@ class Grid:
                 transfer, self.level, self._space, self._example
             )
             coarse._space, coarse._transfers = down.target, (down, up)
-        level = Level(coarse.level, coarse.points.step, coarse._space)
-        self._bound.add_level(level, coarse._transfers, coarse._example)
+        level = self._bound.level(coarse.level, coarse.points.step, coarse._space, step)
+        coarse._kernel = self._bound.add_level(level, coarse._transfers, coarse._example)
         return coarse
 
     def using(self, function: Callable[..., Any], *blocks: Block) -> "Stepper":
@@ -230,10 +235,6 @@ class Grid:
     def _count(self, chains: int, steps: int) -> None:
         if chains and steps:
             self._bound.passes[self.level, chains, steps] += 1
-
-    @property
-    def _kernel(self) -> Kernel:
-        return self._bound.steps[self._space]
 
     def _times(self, points: range) -> Times:
         return self._bound.timeline.for_steps(points, self.points.step, self.level)

@@ -25,7 +25,7 @@ def _gathered(channel: Channel, block: Data) -> Data:
     return np.concatenate(channel.allgather(_reals(block)))
 
 
-class Recurrence(Action):
+class LinearRecurrence(Action):
     """δ_i = r_i + A_i δ_{i-1}, from δ = 0.   r̄_i = δ̄_i + A_{i+1}ᵀ r̄_{i+1}
 
     The matrices count as constants. At a solution r is zero, and so is their effect.
@@ -77,7 +77,7 @@ def newton_correction(grid: Grid, u: Block, residual: Block, *, linear: bool) ->
     if not (linear or (old is not None and abs(matrices - old).max() <= 1e-9 * abs(old).max())):
         matrices = _damped(matrices, r, abs(states[1:] + r).max(axis=0) / 2)
     own = u._partition.positions(residual.points)
-    recorder.record(Recurrence(channel, out._var, residual._var, matrices, own))
+    recorder.record(LinearRecurrence(channel, out._var, residual._var, matrices, own))
     return out
 
 

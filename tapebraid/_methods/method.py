@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
+from tapebraid._model.coarse import Coarse, calls_of
 
 
 class Outline(NamedTuple):
@@ -27,6 +28,8 @@ class Outline(NamedTuple):
     """Whether a coarse step over half an interval is known to be accurate."""
     memory: int = 0
     """The steps after which the system has forgotten a state, if it is known to."""
+    coarse: Coarse = None
+    """The step of its coarse levels."""
 
 
 class _Unstated:
@@ -85,8 +88,8 @@ class Method(ABC):
         By default that of Parareal: a fine and a coarse pass over the intervals, and a sweep.
         """
         spacing = self.spacing(steps)
-        coarse = steps // spacing
-        return pass_cost(steps, spacing, width) + pass_cost(coarse, 1, width) + coarse
+        coarse, calls = steps // spacing, calls_of(self._outline(steps).coarse, spacing)
+        return pass_cost(steps, spacing, width) + calls * (pass_cost(coarse, 1, width) + coarse)
 
     def _outline(self, steps: int) -> Outline:
         return Outline(repr(self), self.spacing(steps))

@@ -26,6 +26,9 @@ class MGRIT(Options):
         Improve the default guess by nested iteration: one cycle on each coarse level in turn.
     coarsest : str, optional
         A relaxation, such as "FCF", to take the place of the sweep of the coarsest level.
+    coarse : None, "chebyshev" or callable ``(u, p, at) -> u``
+        The step of the coarse levels. None is the problem's own with a longer ``at.dt``; if that
+        fails and `levels` is None, "chebyshev" is tried next. See `Parareal`.
     """
 
     def spacing(self, steps: int) -> int:
@@ -54,7 +57,7 @@ class MGRIT(Options):
     def _hierarchy(self, grid: Grid) -> list[Grid]:
         grids = [grid]
         for factor in self._factors(len(grid.points) - 1):
-            grids.append(grids[-1].coarsen(factor, self.transfer))
+            grids.append(grids[-1]._coarsen(factor, self.transfer, self.coarse))
         return grids
 
     def _cycle(self, grids: list[Grid], u: Block, g: Block | None, shape: str) -> Block:

@@ -9,6 +9,7 @@ from typing import Any
 
 from tapebraid._arguments import whole_number
 from tapebraid._methods.method import Method, Outline, pass_cost
+from tapebraid._model.coarse import Coarse, calls_of, check_coarse
 from tapebraid._model.transfer import Transfer, check_transfer
 
 
@@ -28,6 +29,7 @@ class Options(Method):
     _: KW_ONLY
     nested: bool = False
     coarsest: str | None = None
+    coarse: Coarse = None
 
     def __post_init__(self) -> None:
         if self.levels is not None:
@@ -41,6 +43,12 @@ class Options(Method):
         if self.cycle not in ("V", "F"):
             raise ValueError(f'cycle must be "V" or "F", not {self.cycle!r}.')
         check_transfer(self.transfer)
+        check_coarse(self.coarse)
+        if self.transfer is not None and isinstance(self.coarse, str):
+            raise ValueError(
+                'coarse="chebyshev" calls the fine step on the fine mesh, so it cannot be combined '
+                "with a transfer. Leave out one of the two."
+            )
 
     def _check_each(self, name: str, checked: Callable[[Any], Any], needed: int) -> None:
         """Check an option that may have a value for each level, and keep those as a tuple."""
@@ -79,19 +87,23 @@ class Options(Method):
     def cost(self, steps: int, width: int = 1) -> float:
         factors = self._factors(steps)
 
+        def calls(level: int) -> int:
+            return calls_of(self.coarse, math.prod(factors[:level]))
+
         def cycle(level: int, n: int, shape: str) -> float:
             m, passes = factors[level], on_level(self.relaxation, level).count("F")
-            own: int = passes * pass_cost(n, m, width) + pass_cost(n // m, 1, width)
+            own: int = passes * pass_cost(n, m, width) * calls(level)
+            own += pass_cost(n // m, 1, width) * calls(level + 1)
             return own + solve(level + 1, n // m, shape)
 
         def solve(level: int, n: int, shape: str) -> float:
             m = on_level(self.coarsening, level)
-            fill = pass_cost(n - n // m, m - 1, width)
+            fill = pass_cost(n - n // m, m - 1, width) * calls(level)
             if level < len(factors):
                 return cycle(level, n, shape) + (shape == "F") * cycle(level, n, "V") + fill
             if self.coarsest is None:
-                return n
-            return self.coarsest.count("C") * pass_cost(n, m, width) + fill
+                return n * calls(level)
+            return self.coarsest.count("C") * pass_cost(n, m, width) * calls(level) + fill
 
         return cycle(0, steps, self.cycle) if factors else steps
 
@@ -101,11 +113,12 @@ class Options(Method):
             reason = f"{steps} steps are too few to coarsen"
             return Outline("sequential stepping", steps + 1, 1, reason=reason)
         return Outline(
-            f"{len(factors) + 1} levels",
+            f"{len(factors) + 1} levels{' of Chebyshev steps' * isinstance(self.coarse, str)}",
             math.prod(factors),
             len(factors) + 1,
             f"levels={len(factors)}, or levels=None, which chooses; a smaller coarsening",
             f"the coarsest grid should keep at least √N of the N = {steps} steps",
+            coarse=self.coarse,
         )
 
 

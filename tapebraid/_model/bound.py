@@ -11,11 +11,13 @@ import numpy as np
 from tapebraid._comm.channel import Channel
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.parameters import Parameters
+from tapebraid._engines.python.chebyshev import ChebyshevKernel
 from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.times import Times
 from tapebraid._errors import NonFiniteError
 from tapebraid._model import adapters
+from tapebraid._model.coarse import Coarse
 from tapebraid._model.inputs import Inputs
 from tapebraid._model.problem import Problem
 from tapebraid._model.round_off import RoundOff
@@ -35,6 +37,8 @@ class Level(NamedTuple):
     """How many fine steps one of its steps spans."""
     space: Space
     """Of its states, which are smaller if it is coarsened in space too."""
+    coarse: Rules | str | None = None
+    """Its step, if that is not the problem's own: another function, or `CHEBYSHEV`."""
 
 
 class BoundProblem:
@@ -89,8 +93,8 @@ class BoundProblem:
             rules = adapters.postprocess_rules(problem.postprocess, self.step_rules.backend)
             self.postprocess = self._called_once(rules, SCALARS)
 
-        self.steps = {self.space: self.step}
-        """The step's kernel for each space of states."""
+        self.steps: dict[tuple[Space, Rules | str | None], Kernel] = {(self.space, None): self.step}
+        """The kernel of each step, by the `space` and `coarse` of its levels."""
         self.levels: dict[Level, tuple[Kernel, Kernel] | None] = {}
         """The coarse levels used so far, with the restriction to each and the prolongation back."""
         self.on_new_level: Callable[[Level, Data], None] | None = None
@@ -99,6 +103,8 @@ class BoundProblem:
         """How often a grid has run each (level, independent chains, steps in all), on all ranks."""
         self.memory: dict[Hashable, Any] = {}
         """What an operation of a grid keeps from one iteration to the next, to save work."""
+        self._coarse_rules: dict[int, Rules] = {}
+        """By the id of the function, which they keep alive."""
         self._transfers: dict[tuple[Transfer, int], tuple[Kernel, Kernel, Data]] = {}
 
     def _require_same_inputs(self, inputs: Inputs) -> None:
@@ -161,19 +167,37 @@ class BoundProblem:
     def _called_once(self, rules: Rules, target: Space) -> Kernel:
         return make_kernel(rules, SCALARS, target, Parameters(self.p_space), self.channel)
 
+    def level(self, number: int, stride: int, space: Space, coarse: Coarse) -> Level:
+        """The level whose step is what a method calls `coarse`."""
+        if not callable(coarse):
+            return Level(number, stride, space, coarse)
+        if id(coarse) not in self._coarse_rules:
+            self._coarse_rules[id(coarse)] = self.problem._rules_of(coarse, "coarse step")
+        return Level(number, stride, space, self._coarse_rules[id(coarse)])
+
+    def step_of(self, level: Level, example: Data) -> Kernel:
+        """The kernel for the steps of `level`, of which `example` is a state."""
+        if (key := (level.space, level.coarse)) not in self.steps:
+            if isinstance(level.coarse, str):
+                self.steps[key] = ChebyshevKernel(self.step, self.timeline.first_step)
+            else:
+                stride, space = min(level.stride, self.timeline.steps), level.space
+                times = self.timeline.for_steps(range(1), stride, level.number)
+                rules = level.coarse or self.step_rules
+                self.steps[key] = self.kernel(rules, space, space, example, times)
+        return self.steps[key]
+
     def add_level(
         self, level: Level, transfers: tuple[Kernel, Kernel] | None, example: Data
-    ) -> None:
-        """Prepare the step for a coarse level, of which `example` is a state."""
-        if level in self.levels:
-            return
-        self.levels[level], space = transfers, level.space
-        if space not in self.steps:
-            stride = min(level.stride, self.timeline.steps)
-            times = self.timeline.for_steps(range(1), stride, level.number)
-            self.steps[space] = self.kernel(self.step_rules, space, space, example, times)
-        if self.on_new_level is not None:
-            self.on_new_level(level, example)
+    ) -> Kernel:
+        """`step_of` a level that a method is about to use."""
+        kernel = self.step_of(level, example)
+        # A recurrence calls only the fine step, which has checks of its own.
+        if level not in self.levels and not isinstance(level.coarse, str):
+            self.levels[level] = transfers
+            if self.on_new_level is not None:
+                self.on_new_level(level, example)
+        return kernel
 
     def transfer(
         self, transfer: Transfer, level: int, space: Space, example: Data

@@ -76,11 +76,11 @@ class Problem:
         self._kept: dict[str, Rules] = {}
 
     def _rules(self, role: str) -> Rules:
-        """The rules of the "step", the "objective" or the "terminal" objective.
+        """The rules of the "step", the "objective" or the "terminal" objective."""
+        return self._rules_of(getattr(self, role), role)
 
-        Those of an undecorated function are kept here, with the traces and verdicts of its solves.
-        """
-        given = getattr(self, role)
+    def _rules_of(self, given: Callable[..., Any], role: str) -> Rules:
+        """Those of an undecorated function are kept here, with the traces and verdicts of solves."""
         if isinstance(given, Function):
             return given._rules
         step, kept = (

@@ -87,7 +87,7 @@ def costs_of(
     inside = sum(spent.seconds for usage in (step, objective) for spent in usage.spent.values())
     rest = max(seconds - bound.channel.waited - serial - inside, 0.0)
     sizes = bound.timeline.steps, spacing, bound.space.nbytes
-    gathers = all(isinstance(space, ArraySpace) for space in bound.steps)
+    gathers = all(isinstance(space, ArraySpace) for space, _ in bound.steps)
     return bound.channel.allreduce(
         MeasuredCosts(
             *sizes, dict(bound.passes), step, objective, reductions, serial, rest, gathers

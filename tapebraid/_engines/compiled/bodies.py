@@ -52,6 +52,12 @@ class Setting(NamedTuple):
     """Whether the function is a step, and not an objective or another function of one point."""
     counts_index_zero: bool = False
     """Whether the objective is taken at index 0 too, where it is told that dt is 0."""
+    is_stage: bool = False
+    """Whether the step is fused with a stage of a Chebyshev `Recurrence`.
+
+    The state is then two of the function's own, and the index is that of the recurrence's first
+    step plus the number of the stage. The prelude takes the span, offsets and weights last.
+    """
 
     @property
     def takes_tables(self) -> bool:
@@ -168,7 +174,7 @@ class _StepGraph:
     def __init__(self, setting: Setting, by_leaf: bool = False) -> None:
         self._setting, self._by_leaf = setting, by_leaf
         self.p = [placeholder(*kind) for kind in setting.p]
-        own = 4 + len(setting.space) + len(setting.p)
+        own = 4 + len(setting.space) // (1 + setting.is_stage) + len(setting.p)
         programs = [f for f in (setting.function, setting.objective) if f is not None]
         constants = [[placeholder(*kind) for kind in f.inputs[own:]] for f in programs]
         clock = [placeholder((), float), placeholder((), np.int64), placeholder(ANY_LENGTH, float)]
@@ -178,12 +184,18 @@ class _StepGraph:
         self.state = [placeholder(*kind) for kind in (setting.space if by_leaf else flat)]
         self.index, self.seed = placeholder((), np.int64), placeholder((), float)
 
-        *leaves, fault = self._call(setting.function, constants[0], setting.is_step)
+        index = traced(self.index)
+        if setting.is_stage:
+            *leaves, fault = self._stage(constants[0])
+        else:
+            u = self._leaves()
+            *leaves, fault = self._call(setting.function, constants[0], u, index, setting.is_step)
         value: Array = 0.0
         if setting.objective is not None:
-            value, its_fault = self._call(setting.objective, constants[1], False)
+            u = self._leaves()
+            value, its_fault = self._call(setting.objective, constants[1], u, index, False)
             if not setting.counts_index_zero:
-                counts = traced(self.index) > 0
+                counts = index > 0
                 value, its_fault = np.where(counts, value, 0), counts & its_fault
             fault = fault | its_fault
         self.results = list(
@@ -196,12 +208,31 @@ class _StepGraph:
         [row] = self.state
         return row
 
-    def _call(self, program: Program, constants: list[Node], is_step: bool) -> list[Array]:
+    def _leaves(self) -> list[Array]:
+        if self._by_leaf:
+            return list(map(traced, self.state))
+        return _split(traced(self.row), self._setting.space)
+
+    def _stage(self, constants: list[Node]) -> list[Array]:
+        """The leaves of y_{j+1} and of y_j from those of y_j and of y_{j-1}, and the fault."""
+        kinds = ((), np.int64), (ANY_LENGTH, np.int64), (ANY_LENGTH, float)
+        tables = [placeholder(*kind) for kind in kinds]
+        self.shared += tables
+        (span, offsets, weights), index, both = map(traced, tables), traced(self.index), self._leaves()
+        stage, now, before = index % span, both[: len(both) // 2], both[len(both) // 2 :]
+        taken, weight = index - stage + gather(offsets, stage), gather(weights, stage)
+        *stepped, fault = self._call(self._setting.function, constants, now, taken, True)
+        pairs = zip(stepped, before, strict=True)
+        return [*(cast(weight * x + (1 - weight) * y, y.dtype) for x, y in pairs), *now, fault]
+
+    def _call(
+        self, program: Program, constants: list[Node], u: list[Array], index: Array, is_step: bool
+    ) -> list[Array]:
         """Replay a traced function, with its times and its rows of p looked up by the index.
 
         A step sees the interval that starts at the index, and an objective the one that ends there.
         """
-        setting, index = self._setting, traced(self.index)
+        setting = self._setting
         row = index if is_step else np.maximum(index - 1, 0)
         t = gather(self._grid, index)
         t_next = gather(self._grid, index + self._stride) if is_step else t
@@ -214,7 +245,6 @@ class _StepGraph:
             if setting.by_row[i]:
                 p[i] = gather(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
         clock = t, dt, index, t_next
-        u = map(traced, self.state) if self._by_leaf else _split(traced(self.row), setting.space)
         given = map(node_of, (*u, *p, *clock))
         return list(map(recorded, program.replay([*given, *constants])))
 

@@ -9,6 +9,7 @@ import numpy as np
 from tapebraid._engines.compiled.jobs import Job, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import CompileReport
 from tapebraid._engines.kernel import FailureSite, Kernel
+from tapebraid._engines.recurrence import StageFailure
 from tapebraid._engines.times import Times
 from tapebraid._errors import NonFiniteError
 from tapebraid._vectors.arrays import SCALARS
@@ -90,3 +91,13 @@ class Fallback(NamedTuple):
                     kernel.vjp(u, first, self.p, zero, np.zeros_like(u), p_space.zeros(1))
             FailureSite(self.function, "adjoint", u, first, leaf.path).mark(error)
             raise error
+
+
+class StageFallback(Fallback):
+    """A stage of a recurrence is not a call of the function alone, so its caller takes over."""
+
+    def step(self, job: Job) -> float:
+        raise StageFailure
+
+    def vjp(self, start: Data, job: Job, seed: float, p_bar: Data) -> None:
+        raise StageFailure

@@ -12,7 +12,7 @@ from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
 from tapebraid._engines.compiled.bodies import Setting
 from tapebraid._engines.compiled.caught_warnings import with_warnings_if_caught
 from tapebraid._engines.compiled.chains import TracedChains, leaves_of
-from tapebraid._engines.compiled.fallback import Fallback
+from tapebraid._engines.compiled.fallback import Fallback, StageFallback
 from tapebraid._engines.compiled.grid_chain import GridChain
 from tapebraid._engines.compiled.python_numbers import with_python_numbers
 from tapebraid._engines.compiled.sweeps import CompileReport, Sweeps
@@ -20,6 +20,7 @@ from tapebraid._engines.compiled.tracer import Tracer
 from tapebraid._engines.kernel import Kernel, Prices
 from tapebraid._engines.python.chains import batched_chains
 from tapebraid._engines.python.kernel import PythonKernel
+from tapebraid._engines.recurrence import Recurrence
 from tapebraid._engines.times import Times
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
@@ -47,6 +48,8 @@ class TracedKernel(Kernel):
         self.tracer = Tracer(direct, example, self.report)
         self._sweeps: dict[tuple[int, int, float | None, Kernel | None], Sweeps] = {}
         """By level, stride, dt and objective. They hold for one p and one grid."""
+        self._stages: dict[Recurrence, Sweeps] = {}
+        """Likewise, the step fused with a stage of each recurrence."""
         self._p, self._grid = p, times.grid
         self._has_run_alone = False
         """Whether `value_and_gradient` has run the trace."""
@@ -105,11 +108,14 @@ class TracedKernel(Kernel):
         """The trace that holds at `times`, fused with `objective`; None if either has no trace."""
         uniform = isinstance(times.dt, float)
         key = times.level, times.stride, times.dt if uniform else None, objective
-        if p is not self._p or times.grid is not self._grid:
-            self._p, self._grid, self._sweeps = p, times.grid, {}
+        self._move_to(times, p)
         if key not in self._sweeps and (prepared := self._prepared(times, p, objective)):
             self._sweeps[key] = Sweeps(*prepared, self.report, self.threads)
         return self._sweeps.get(key)
+
+    def _move_to(self, times: Times, p: Data) -> None:
+        if p is not self._p or times.grid is not self._grid:
+            self._p, self._grid, self._sweeps, self._stages = p, times.grid, {}, {}
 
     def _prepared(
         self, times: Times, p: Data, objective: "TracedKernel | None"
@@ -229,6 +235,19 @@ class TracedKernel(Kernel):
         costs = self.chains(times, steps, p, objective).costs
         general = self._within_budget(times, steps, p, objective, memory, costs)
         return GridChain(self, sweeps, memory, *general)
+
+    def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:
+        self._move_to(times, p)
+        if stages not in self._stages:
+            if (prepared := self._prepared(times, p, None)) is None:
+                return None
+            (setting, shared), pair = prepared, 2 * self.space.types
+            setting = setting._replace(space=pair, target=pair, is_stage=True)
+            shared += [stages.span, stages.offsets, stages.weights]
+            self._stages[stages] = Sweeps(setting, shared, self.report, self.threads)
+        sweeps = self._stages[stages]
+        fallback = StageFallback(self._direct, None, False, times, p, self.report, self.tracer.near)
+        return TracedChains(self, fallback, sweeps, lambda: sweeps, len(stages), self.threads)
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         self.chains(times, 1, p).forward(u, None, None, out, Keep.NOTHING)

@@ -44,6 +44,10 @@ class PythonKernel(Kernel):
     def _adjoint(self) -> Callable[..., Any]:
         return self.rules.adjoint(opaque=self._ops != (None, None))
 
+    def point_adjoint(self, u: Any, p: Any, at: TimePoint, bar: Any) -> tuple[Any, Any]:
+        """One call of the adjoint, on the user's values."""
+        return _pair(self._adjoint(u, p, at, bar))
+
     @property
     def notes(self) -> list[str]:
         return self.reasons_not_traced

@@ -10,7 +10,7 @@ from tapebraid import _engines
 from tapebraid._checks.audit import require_faithful
 from tapebraid._checks.subjects import Found
 from tapebraid._comm.channel import Channel
-from tapebraid._comm.threads import LoneRank
+from tapebraid._comm.lone import LoneRank
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.python.factory import fastest_kernel, make_kernel
 from tapebraid._engines.rules import Rules

@@ -1,0 +1,1 @@
+"""Parallel time on many simulated ranks, against sequential stepping on one core."""

@@ -1,0 +1,136 @@
+"""PDEs as a scientist would step them, with no thought of parallel time.
+
+Each function takes the number of steps, and gives a problem and its parameters.
+"""
+
+import ctypes
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import tapebraid as tb
+from tapebraid import models
+
+from ..compiled import find_compiler
+
+
+def _square(n):
+    return np.meshgrid(*2 * [np.linspace(0, 1, n)], indexing="ij")
+
+
+def _spot(n, x0, y0, sharpness):
+    x, y = _square(n)
+    return np.exp(-sharpness * ((x - x0) ** 2 + (y - y0) ** 2))
+
+
+def conduction(steps, n=100):
+    """Two heaters take turns on a plate that conducts better where it is hot. Explicit Euler.
+
+    At the hottest spot, the step is at about 90% of its limit of stability.
+    """
+    dx = 1 / (n - 1)
+    t = 0.19 * dx**2 * np.arange(steps + 1)
+    left, right = (_spot(n, *at, 40)[1:-1, 1:-1] for at in ((0.3, 0.4), (0.7, 0.6)))
+    wanted, end = 0.5 * _spot(n, 0.5, 0.5, 8), t[-1]
+
+    def step(u, p, at):
+        k = p["k"] * (1 + p["rise"] * u * u / (1 + u * u))
+        down = (k[1:, 1:-1] + k[:-1, 1:-1]) * (u[1:, 1:-1] - u[:-1, 1:-1])
+        across = (k[1:-1, 1:] + k[1:-1, :-1]) * (u[1:-1, 1:] - u[1:-1, :-1])
+        flow = (down[1:] - down[:-1] + across[:, 1:] - across[:, :-1]) / (2 * dx**2)
+        turn = np.sin(6 * np.pi * at.t / end)
+        u[1:-1, 1:-1] += at.dt * (flow + p["power"] * ((1 + turn) * left + (1 - turn) * right))
+        return u
+
+    def misfit(u, p, at):
+        return at.dt * np.mean((u - wanted) ** 2)
+
+    return tb.Problem(step, np.zeros((n, n)), t, misfit), {"k": 1.0, "rise": 0.3, "power": 50.0}
+
+
+def reaction(steps, n=48):
+    """A population spreads and grows: implicit diffusion by SciPy's `splu`, explicit reaction."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    line = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)).tolil()
+    line[0, 0] = line[-1, -1] = -1.0
+    laplacian = sparse.kronsum(line, line) * n**2
+    seen = _spot(n, 0.6, 0.5, 6).ravel()
+
+    @cache
+    def factors(dt):
+        return splu((sparse.identity(n * n) - 0.01 * dt * laplacian).tocsc())
+
+    def step(u, p, at):
+        return factors(at.dt).solve(u + at.dt * (p[0] * u * (1 - u) - p[1] * u))
+
+    def misfit(u, p, at):
+        return at.dt * np.mean((u - seen) ** 2)
+
+    u0 = 0.01 + 0.5 * _spot(n, 0.3, 0.4, 30).ravel()
+    return tb.Problem(step, u0, np.linspace(0, 4, steps + 1), misfit), np.array([2.0, 0.3])
+
+
+@cache
+def _library():
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("diffusion.c"), Path(folder, "diffusion.so")
+        flags = "-fopenmp-simd", "-shared", "-fPIC"
+        subprocess.run([*find_compiler("CC", "cc"), *flags, source, "-o", built], check=True)
+        library = ctypes.CDLL(str(built))
+    for function in (library.step, library.step_adjoint):
+        function.argtypes = [ctypes.c_int, *3 * [ctypes.c_double], *6 * [ctypes.c_void_p]]
+        function.restype = None
+    library.step.argtypes = library.step.argtypes[:-1]
+    return library
+
+
+def in_c(steps, n=64):
+    """Nonlinear diffusion by an explicit step in C, with an adjoint in C that is written by hand."""
+    library, dx = _library(), 1 / (n - 1)
+    t = 0.17 * dx**2 * np.arange(steps + 1)
+    source, work, inner = _spot(n, 0.4, 0.5, 30), np.empty(n * n), np.zeros((n + 2) * n)
+
+    def call(function, at, *arrays):
+        heat = at.dt * (1 + np.sin(6 * np.pi * at.t / t[-1]))
+        function(n, at.dt / dx**2, heat, 2 * at.dt, *(x.ctypes.data for x in arrays))
+
+    @tb.step
+    def step(u, p, at):
+        call(library.step, at, p, source, u, work, following := np.empty_like(u))
+        return following
+
+    @step.def_adjoint
+    def _(u, p, at, bar):
+        call(library.step_adjoint, at, p, source, u, inner, bar, p_bar := np.empty(3))
+        return bar, p_bar
+
+    def misfit(u, p, at):
+        return np.mean((u - 0.2) ** 2)
+
+    return tb.Problem(step, np.zeros((n, n)), t, terminal=misfit), np.array([1.0, 0.1, 30.0])
+
+
+def wake(steps):
+    return models.wake(steps, "numpy"), 2.0
+
+
+def waves(steps, n=64):
+    """A membrane, by leapfrog. Nothing damps an error, so no coarse step is of use."""
+    dx = 1 / n
+
+    def step(state, speed, at):
+        u, v = state
+        around = sum(np.roll(u, by, axis) for by in (1, -1) for axis in (0, 1))
+        v = v + at.dt * (speed / dx) ** 2 * (around - 4 * u)
+        return u + at.dt * v, v
+
+    def loudness(state, speed, at):
+        return at.dt * state[0][n // 4, n // 2] ** 2
+
+    u0 = _spot(n, 0.5, 0.5, 100), np.zeros((n, n))
+    return tb.Problem(step, u0, 0.5 * dx * np.arange(steps + 1), loudness), 1.0
