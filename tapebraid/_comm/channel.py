@@ -15,9 +15,8 @@ import hashlib
 import itertools
 import operator
 import sys
-import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -37,6 +36,8 @@ _WORK_LANES = (Lane.DATA, Lane.COLLECTIVE)
 """The lanes of the computation itself. An alarm ends a wait in one of them."""
 _VOTE_EVERY = 4
 """After `keep_in_step`, ranks vote at every fourth check for an alarm, as a vote costs a `dot`."""
+_Kinds = tuple[tuple[int, Any], ...]
+"""Pairs (rank, value): that of the first of some ranks, and of the first whose value differs."""
 
 
 class _End:
@@ -56,10 +57,8 @@ class Channel:
         """The name of the user's call, until the first scope has checked that all ranks made it."""
         self._transport, self._interrupts = transport, transport.interrupts
         self.rank, self.size = transport.rank, transport.size
-        self.placements: Sequence[Placement] = ()
-        """The host and cores of each rank. The first scope fills it, if there are several ranks."""
-        self.waited = 0.0
-        """Seconds spent waiting for messages."""
+        self.placements: Mapping[Placement, int] = {}
+        """How many ranks run where. The first scope fills it, if there are several ranks."""
         self.messages = 0
         """How many messages this rank has sent."""
         self.settled = True
@@ -102,10 +101,8 @@ class Channel:
         """
         if lane == Lane.DATA and self._unread[source]:
             return self._unread[source].popleft()
-        start = time.perf_counter()
         alert = lane in _WORK_LANES and self._anywhere is None and not self.settled
         message = self._next(source, lane, alert=alert)
-        self.waited += time.perf_counter() - start
         if message is _End:
             raise Alarm
         self._interrupts.check()
@@ -165,7 +162,8 @@ class Channel:
         return self.allreduce([value])
 
     def sum(self, *numbers: float) -> list[float]:
-        return [float(total) for total in self.allreduce(np.array(numbers, float))]
+        """Python's floats are quicker to send than an array is."""
+        return self.allreduce(list(map(float, numbers)), lambda a, b: [*map(operator.add, a, b)])
 
     def require_same(self, **described: Any) -> None:
         """Raise on all ranks if an argument differs between them. Collective.
@@ -174,18 +172,17 @@ class Channel:
         """
         if self.size == 1:
             return
-        first, *others = self.allgather({name: digest(*v) for name, v in described.items()})
-        for rank, other in enumerate(others, 1):
-            if other.keys() != first.keys():
-                raise _different_calls(
-                    f"a comparison of {list(first)}", rank, f"one of {list(other)}"
+        own = {name: digest(*parts) for name, parts in described.items()}
+        kinds = self.allreduce(((self.rank, own),), _first_two_kinds)
+        (_, first), (rank, other) = kinds[0], kinds[-1]
+        if other.keys() != first.keys():
+            raise _different_calls(f"a comparison of {list(first)}", rank, f"one of {list(other)}")
+        for name in first:
+            if other[name] != first[name]:
+                raise ValueError(
+                    f"{name} differs between rank 0 and rank {rank}. It must be the same on "
+                    "every rank: seed random numbers alike, or share it with comm.bcast."
                 )
-            for name in first:
-                if other[name] != first[name]:
-                    raise ValueError(
-                        f"{name} differs between rank 0 and rank {rank}. It must be the same on "
-                        "every rank: seed random numbers alike, or share it with comm.bcast."
-                    )
 
     def _tree(self, value: T, combine: Callable[[T, T], T], lane: Lane) -> T:
         """Reduce up a binomial tree to rank 0, and broadcast the result down the same tree."""
@@ -217,11 +214,12 @@ class Channel:
             self._interrupts.check()
             if self._unconfirmed is not None:
                 call, self._unconfirmed = self._unconfirmed, None
-                greetings = self.allgather((call, placement()))
-                (first, *others), self.placements = zip(*greetings, strict=True)
-                for rank, other in enumerate(others, 1):
-                    if other != first:
-                        raise _different_calls(first, rank, other)
+                kinds, self.placements = self.allreduce(
+                    (((self.rank, call),), {placement(): 1}),
+                    lambda a, b: (_first_two_kinds(a[0], b[0]), _added(a[1], b[1])),
+                )
+                if len(kinds) > 1:
+                    raise _different_calls(kinds[0][1], *kinds[1])
         except BaseException as error:
             self._end(error)
             raise
@@ -283,9 +281,9 @@ class Channel:
         # probes each rank has been sent.
         mine: Any = (int(error is not None), own, self._transport.probes_sent())
         stopped, failures, probes = self._tree(
-            mine, lambda a, b: tuple(map(operator.add, a, b)), Lane.SETTLE
+            mine, lambda a, b: (a[0] + b[0], a[1] + b[1], _added(a[2], b[2])), Lane.SETTLE
         )
-        self._transport.drop_probes(probes[self.rank])
+        self._transport.drop_probes(probes.get(self.rank, 0))
         if stopped:
             if error is None:
                 self._end_lanes()
@@ -324,6 +322,16 @@ class _CollectiveScope(AbstractContextManager[None]):
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self._channel.size > 1:
             self._channel._end(error)
+
+
+def _first_two_kinds(lower: _Kinds, higher: _Kinds) -> _Kinds:
+    """The `_Kinds` of two neighbouring groups of ranks together."""
+    return (*lower, *(each for each in higher if each[1] != lower[0][1]))[:2]
+
+
+def _added(a: Mapping[T, int], b: Mapping[T, int]) -> dict[T, int]:
+    """The sum of two `Counter`s, as the plain dict that is several times as quick to send."""
+    return {key: a.get(key, 0) + b.get(key, 0) for key in {**a, **b}}
 
 
 def _different_calls(first: str, rank: int, other: str) -> TapebraidError:

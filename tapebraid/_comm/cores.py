@@ -2,11 +2,10 @@
 
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import NamedTuple
 
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 SIMULATED_RANKS = ContextVar("simulated_ranks", default=0)
@@ -20,15 +19,12 @@ def cores(process: int = 0) -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-class Placement(NamedTuple):
-    """Where a rank runs."""
-
-    host: str
-    cores: set[int]
+Placement = tuple[str, frozenset[int]]
+"""Where a rank runs: its host and its cores."""
 
 
 def placement() -> Placement:
-    return Placement(platform.node(), cores())
+    return platform.node(), frozenset(cores())
 
 
 @cache
@@ -38,18 +34,18 @@ def ranks_on_this_machine() -> int:
     return next((int(count) for count in told if count.isdecimal()), 0)
 
 
-def share_of_cores(ranks: int, placements: Sequence[Placement] = ()) -> int:
+def share_of_cores(ranks: int, placements: Mapping[Placement, int]) -> int:
     """How many threads this process can keep busy without taking a core from another rank.
 
-    `placements` tells where each of the `ranks` ranks runs. Without it, all are taken to be on this
-    machine. The launcher's count of ranks on this machine is used where there is one, since it
+    `placements` tells how many of the `ranks` ranks run where. If it is empty, all are taken to be on
+    this machine. The launcher's count of ranks on this machine is used where there is one, since it
     includes those that belong to other communicators.
 
     The answer is the smaller of two shares: this process's cores divided among the ranks that may
     run on them, and all of the job's cores on this machine divided among all ranks here.
     """
     own = cores()
-    here = [each.cores for each in placements if each.host == platform.node()]
+    here = [x for (host, x), n in placements.items() if host == platform.node() for _ in range(n)]
     count = ranks_on_this_machine() or len(here) or ranks
     if max(count, len(here)) <= 1:
         return len(own)

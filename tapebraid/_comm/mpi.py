@@ -111,8 +111,8 @@ class MPITransport(Transport):
         self._probes_read += 1
         return self._comm.recv(None, MPI.ANY_SOURCE, Lane.PROBE)
 
-    def probes_sent(self) -> Counter[int]:
-        return self._probes_sent.copy()
+    def probes_sent(self) -> dict[int, int]:
+        return dict(self._probes_sent)
 
     def drop_probes(self, count: int) -> None:
         # MPI may reuse the context of a freed communicator, so a probe that is left unread could

@@ -9,8 +9,7 @@ import pickle
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +21,7 @@ T = TypeVar("T")
 
 MOST_RANKS = 4096
 _HANDOVER = 1e-4
-"""So many seconds of other threads in one turn are those of the rank before, as it goes to sleep."""
+"""Up to so many seconds of other threads are those of the rank before, as it goes to sleep."""
 
 
 class _Clock:
@@ -34,14 +33,16 @@ class _Clock:
 
     def __init__(self) -> None:
         self.now = self._own = self._others = 0.0
+        self.is_running = False
 
     def start(self) -> None:
         # The process's time is slow to read among many threads, so it is read outside of the turn.
         whole, self._own = time.process_time(), time.thread_time()
-        self._others = whole - self._own
+        self._others, self.is_running = whole - self._own, True
 
     def stop(self) -> None:
         self.now += time.thread_time() - self._own
+        self.is_running = False
         others = time.process_time() - time.thread_time() - self._others
         self.now += others * (others > _HANDOVER)
 
@@ -80,7 +81,10 @@ class ThreadRank(Transport):
         nbytes = len(pickled) + sum(array.raw().nbytes for array in arrays)
         world.require_running()
         self._clock.stop()
-        peer, arrival = world.ranks[dest], self._clock.now + world.latency + nbytes / world.bandwidth
+        peer, arrival = (
+            world.ranks[dest],
+            self._clock.now + world.latency + nbytes / world.bandwidth,
+        )
         peer._inbox[self.rank, lane].append(_Message(arrival, pickled, arrays))
         peer._alarms += lane == Lane.ALARM
         if lane == Lane.ALARM or world.waiting.get(dest) == (self.rank, lane):
@@ -119,8 +123,17 @@ class _ThreadWorld:
         self.waiting: dict[int, tuple[int, Lane]] = {}
         """For each rank that sleeps, the source and the lane of the message that it waits for."""
         self.is_interrupted = False
+        self.collected = 0.0
+        """The seconds of garbage collections, which go through the objects of all ranks at once."""
+        self._own = threading.local()
         self._ready = deque(range(size))
         self._turns = [threading.Semaphore(0) for _ in range(size)]
+
+    def collecting(self, phase: str, info: object) -> None:
+        """Move the time of a collection from the rank that has set it off to all of them."""
+        if (clock := getattr(self._own, "clock", None)) is not None and clock.is_running:
+            seconds = time.thread_time() * (1 if phase == "stop" else -1)
+            self.collected, clock.now = self.collected + seconds, clock.now - seconds
 
     def require_running(self) -> None:
         if self.is_interrupted:
@@ -160,6 +173,7 @@ class _ThreadWorld:
 
         def run(comm: ThreadRank) -> None:
             SIMULATED_RANKS.set(self.size)
+            self._own.clock = comm._clock
             self.await_turn(comm.rank)
             try:
                 self.require_running()
@@ -238,22 +252,14 @@ def simulate(
             f"a {type(function).__name__}."
         )
     world = _ThreadWorld(int(ranks), *network(latency, bandwidth))
-    with _without_full_collections():
+    gc.collect()
+    gc.callbacks.append(world.collecting)
+    try:
         value = world.run(function)[0]
-    return value, max(comm._clock.now for comm in world.ranks)
+    finally:
+        gc.callbacks.remove(world.collecting)
+    return value, max(comm._clock.now for comm in world.ranks) + world.collected / world.size
 
 
 time_ranks = simulate
 """The name by which a released example imports it."""
-
-
-@contextmanager
-def _without_full_collections() -> Iterator[None]:
-    """A full garbage collection goes through the objects of all ranks, at the cost of just one."""
-    gc.collect()
-    thresholds = gc.get_threshold()
-    gc.set_threshold(*thresholds[:2], 2**30)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)

@@ -1,7 +1,6 @@
 """The interface of what carries messages between ranks: MPI, or threads that simulate it."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
@@ -69,9 +68,9 @@ class Transport(ABC):
     def wait(self, source: int, lane: Lane, *, alert: bool) -> Any:
         """Receive the next message. With `alert`, raise on an alarm or a `deadlock` meanwhile."""
 
-    def probes_sent(self) -> Counter[int]:
+    def probes_sent(self) -> dict[int, int]:
         """How many deadlock probes this rank has sent to each rank since `drop_probes`."""
-        return Counter()
+        return {}
 
     def drop_probes(self, count: int) -> None:  # noqa: B027
         """Discard unread probes, given that the ranks have sent `count` in all to this one."""

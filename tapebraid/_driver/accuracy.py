@@ -150,7 +150,7 @@ class Accuracy:
     # Measuring round-off
 
     def _run(self, scheme: Scheme, x: Data) -> Forward:
-        return Cycle(scheme, self._goal.seeds, x, recording=False).forward
+        return Cycle(scheme, self._goal.seeds, x, recording=False).conclude().forward
 
     def _noise(self, forward: Forward, changes: Sequence[float]) -> float:
         """The relative round-off of the states; 0 while they are still converging."""
@@ -184,7 +184,7 @@ class Accuracy:
 
         def twice(x: Data) -> Backward:
             """A change of ∇J reaches the gradient only in the second adjoint iteration."""
-            cycle = Cycle(self._scheme, self._goal.seeds, x, recording=True)
+            cycle = Cycle(self._scheme, self._goal.seeds, x, recording=True).conclude()
             return cycle.backward(cycle.backward(start.next).next)
 
         here, there = twice(forward.next), twice(self._disturbed(forward.next, noise))

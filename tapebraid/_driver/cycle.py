@@ -5,23 +5,39 @@ iteration is ū ← ∇J + Hᵀū, where Hᵀ is the tape of one call of H, play
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tapebraid._driver.scheme import Scheme, require_finite_sum
-from tapebraid._driver.seeds import Gradient, Seeds, summed_gradient
+from tapebraid._driver.seeds import Gradient, GradientPart, Seeds, summed_gradients
 from tapebraid._grid.block import Block
 from tapebraid._grid.chain import RoughDerivatives, Sketch
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._model.bound import BoundProblem
 from tapebraid._tape.linear import Clone, Recv, Send
 from tapebraid._tape.recorder import Derivatives
 from tapebraid._vectors.space import Data
 
 
+class Tally(NamedTuple):
+    """The numbers of one iteration, summed over the ranks."""
+
+    total: float
+    objective: float
+    residual: float
+    """The norm of the gaps between where the steps from one C-point arrive, and the next."""
+    norm: float
+    change: float
+    """‖H(u) - u‖, which estimates the error of u."""
+    final_norm: float
+
+
 @dataclass
 class Forward:
-    """What an iteration found. Blocks are this rank's part; numbers are global."""
+    """What an iteration found. Blocks are this rank's part, and the numbers are its `Tally`."""
 
     next: Data
     """H(u)"""
@@ -32,11 +48,23 @@ class Forward:
     total: float
     objective: float
     residual: float
-    """The norm of the gaps between where the steps from one C-point arrive, and the next."""
     norm: float
     change: float
-    """‖H(u) - u‖, which estimates the error of u."""
     final_norm: float
+
+
+class Reversal(NamedTuple):
+    """This rank's part of an adjoint iteration."""
+
+    next: Data
+    gradient: GradientPart
+    numbers: Data
+    """The squares of the three norms of `Backward`, and two estimates of the error of J."""
+
+    def without_iterate(self) -> "Reversal":
+        """A small copy, for its gradient."""
+        gradient = self.gradient._replace(u0=self.gradient.u0.copy())
+        return Reversal(self.next[:0].copy(), gradient, self.numbers)
 
 
 @dataclass
@@ -63,8 +91,14 @@ class Backward:
 class Cycle:
     """Runs the method once from `x`. `backward` then plays the tape, any number of times.
 
+    Neither the constructor nor `reverse` waits for more than the messages of the method itself. So
+    a rank may go on to further passes before the ranks add up the numbers of all of them.
+
     Without `estimates`, the fields `change` and `objective_error` are 0, which saves a block.
     """
+
+    forward: Forward
+    """Set by `conclude`."""
 
     def __init__(
         self, scheme: Scheme, seeds: Seeds, x: Data, *, recording: bool, estimates: bool = True
@@ -98,18 +132,23 @@ class Cycle:
         self._last: tuple[Data, Data] | None = None
         """The adjoint iterate that `backward` was last given, and the one that it gave."""
 
-        last = measurement.final_state
-        total, *squares = bound.channel.sum(
+        last, self.next, self._measured = measurement.final_state, following, data
+        self.numbers = [
             measurement.total.data[0, 0],
+            seeds.on_states(space, measurement.states),
             space.dot(r, r) + space.dot(r0, r0),
             space.dot(data, data),
             space.gap(following, x) if estimates else 0.0,
             space.dot(last, last),
-        )
-        require_finite_sum(total)
-        objective = seeds.value(bound, total, measurement.states)
-        found = following, data, measurement.states, last, total, objective
-        self.forward = Forward(*found, *map(math.sqrt, squares))
+        ]
+        """This rank's part of what `tallies` needs."""
+
+    def conclude(self, tally: Tally | None = None) -> "Cycle":
+        """Set `forward`. Without its `tally` this is collective."""
+        tally = tally or tallies(self.scheme.bound, self.seeds, [self.numbers])[0]
+        states, last = self.measurement.states, self.measurement.final_state
+        self.forward = Forward(self.next, self._measured, states, last, *tally)
+        return self
 
     def release_residuals(self) -> None:
         """Free `residuals`, unless `backward` needs them."""
@@ -117,7 +156,11 @@ class Cycle:
             self.residuals = self.residuals[:0].copy()
 
     def backward(self, x_bar: Data) -> Backward:
-        """One adjoint iteration from `x_bar`.
+        """One adjoint iteration from `x_bar`. Collective."""
+        return backwards(self.scheme.bound, [self.reverse(x_bar)])[0][0]
+
+    def reverse(self, x_bar: Data) -> Reversal:
+        """This rank's part of `backward`.
 
         It is affine in `x_bar`. So after the first, only the difference from the last `x_bar` goes
         down the tape, and the objective need not be differentiated again.
@@ -148,9 +191,9 @@ class Cycle:
         if before is not None:
             space.accumulate(u_bar, 1, before)
         self._last = (x_bar, u_bar)
-        return self._summed(x_bar, u_bar)
+        return self._reversal(x_bar, u_bar)
 
-    def _summed(self, x_bar: Data, u_bar: Data) -> Backward:
+    def _reversal(self, x_bar: Data, u_bar: Data) -> Reversal:
         bound, fixed, arrivals_bar = self.scheme.bound, self.scheme.fixed, self.arrivals_bar
         space, old, new = bound.space, x_bar[fixed:], u_bar[fixed:]
         # The error of J has two estimates: the adjoint times the residual, or times H(u) - u.
@@ -161,9 +204,7 @@ class Cycle:
         own = np.array(
             [space.gap(new, old), space.dot(new, new), square, by_change, self._weighted]
         )
-        gradient, sums = summed_gradient(bound, self._p_bar, u_bar[:fixed], self._direct, own)
-        residual, norm, arrivals_norm = np.sqrt(sums[:3]).tolist()
-        return Backward(u_bar, gradient, residual, norm, float(abs(sums[3:]).max()), arrivals_norm)
+        return Reversal(u_bar, GradientPart(self._p_bar, u_bar[:fixed], self._direct), own)
 
     # Estimates that reverse the coarse levels alone
 
@@ -183,8 +224,33 @@ class Cycle:
         bars.add(self.out._replace(rows=self.out.rows[fixed:]), 1, step)
         self.recorder.reverse(bars, {self.u.slot, self.p.slot})
         p_bar, u0_bar = bars.view(self.p), bars.view(self.u)[:fixed]
-        moved, _ = summed_gradient(bound, p_bar, u0_bar, now.gradient.p)
+        [moved], _ = summed_gradients(bound, [GradientPart(p_bar, u0_bar, now.gradient.p)])
         return Gradient(moved.p, bound.space.combine((1, now.gradient.u0), (1, moved.u0)))
+
+
+def tallies(bound: BoundProblem, seeds: Seeds, numbers: Sequence[Sequence[float]]) -> list[Tally]:
+    """The sums of the `Cycle.numbers` of some iterations, in one exchange. Collective."""
+    sums, found = bound.channel.sum(*(x for own in numbers for x in own)), []
+    for total, on_states, *squares in np.reshape(sums, (len(numbers), -1)).tolist():
+        require_finite_sum(total)
+        found.append(Tally(total, seeds.value(bound, total, on_states), *map(math.sqrt, squares)))
+    return found
+
+
+def backwards(
+    bound: BoundProblem, reversals: Sequence[Reversal], others: Sequence[Data] = ()
+) -> tuple[list[Backward], list[float]]:
+    """The sums of some adjoint iterations, in one exchange. Collective.
+
+    `others` are the `Reversal.numbers` of further ones, of which only the residuals are returned.
+    """
+    numbers = np.array([*(x.numbers for x in reversals), *others])
+    gradients, sums = summed_gradients(bound, [x.gradient for x in reversals], numbers)
+    norms, found = np.sqrt(sums[:, :3]).tolist(), []
+    for i, (reversal, gradient) in enumerate(zip(reversals, gradients, strict=True)):
+        (residual, norm, arrivals), error = norms[i], float(abs(sums[i, 3:]).max())
+        found.append(Backward(reversal.next, gradient, residual, norm, error, arrivals))
+    return found, [row[0] for row in norms[len(reversals) :]]
 
 
 def _wrapped(last: Block) -> Block:

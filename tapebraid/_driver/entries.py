@@ -23,6 +23,9 @@ Tables = list[Data]
 """One for each array of the two gradients. An opaque state counts as a single entry."""
 
 _STRETCHES = 16
+_LARGEST_BY_ENTRY = 64
+"""A larger array of the gradient by u0 is a field. It is cut into stretches as time is, because it
+passes through zero somewhere, and a solve would be long for the sake of the entries there."""
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""
 _SMALL = 2**12
@@ -111,8 +114,12 @@ def of_gradient(bound: BoundProblem, gradient: Gradient) -> Tables:
         rows = view[0] if by_row else view
         rows = rows.reshape(len(rows), rows[0].size)
         tables.append(_peaks(rows, _edges(len(rows), _STRETCHES)[:-1]))
-    initial = _peaks(_entries(bound.space, gradient.u0), [0])
-    return tables + _by_array(bound.space, np.where(np.isfinite(initial), initial, 0.0))
+    sizes = np.abs(_entries(bound.space, gradient.u0))
+    for initial in _by_array(bound.space, np.where(np.isfinite(sizes), sizes, 0.0)):
+        if initial.size > _LARGEST_BY_ENTRY:
+            initial = np.maximum.reduceat(initial, _edges(initial.size, _STRETCHES)[:-1], axis=1)
+        tables.append(initial.astype(float, copy=False))
+    return tables
 
 
 def cells(tables: Tables) -> Data:

@@ -9,6 +9,7 @@ from tapebraid._driver.guess import Guess
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
+from tapebraid._driver.pipeline import PipelinedIteration, pace_of
 from tapebraid._driver.scheme import Scheme
 from tapebraid._driver.seeds import Gradient, Seeds
 from tapebraid._driver.sequential import SequentialSolution
@@ -19,6 +20,7 @@ from tapebraid._errors import AdjointError, BatchError, ConvergenceError, NonFin
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._methods.method import Method
 from tapebraid._model.bound import BoundProblem
+from tapebraid._model.coarse import in_words
 from tapebraid._planning.plan import PERIODIC_ANDERSON, SEQUENTIAL, Plan
 from tapebraid._vectors.space import Data
 
@@ -59,7 +61,12 @@ def forward(
                 # A periodic iteration is as slow as the problem's own decay, with any method.
                 impatient = bool(left) and not bound.periodic
                 own = replace(goal, max_iter=limit)
-                iteration = Iteration(scheme, own, log, start, sketch, impatient)
+                arguments = scheme, own, log, start, sketch, impatient
+                if (pace := pace_of(plan, scheme, own, guess)) is None:
+                    iteration = Iteration(*arguments)
+                else:
+                    iteration = PipelinedIteration(pace, *arguments)
+                del arguments
                 del start
                 kept.clear()
                 with bound.reusing_memory():
@@ -76,6 +83,7 @@ def forward(
         else:
             spent = status is Status.EXHAUSTED
             if status is Status.CONVERGED or not left or (spent and limit == goal.max_iter):
+                _note_coarse_step(scheme, plan, log)
                 rest = replace(plan, methods=[method, *left], reason=None)
                 return IteratedSolution(iteration, status, goal, rest)
             cause = iteration.stopping.describe(status, iteration.forward, iteration.backward)
@@ -86,11 +94,13 @@ def forward(
 
 
 class IteratedSolution(Solution):
-    """Where an iteration has ended. `plan` holds its method, and those that were not needed."""
+    """Where an iteration has ended."""
+
+    plan: Plan
 
     def __init__(self, iteration: Iteration, status: Status, goal: Goal, plan: Plan) -> None:
         super().__init__(iteration.scheme, goal)
-        found, self._plan, self.iterate = iteration.forward, plan, iteration.x
+        found, self.plan, self.iterate = iteration.forward, plan, iteration.x
         self.states, self.final = found.states, found.final
         self.total, self.objective = found.total, found.objective
         if iteration.backward is not None:
@@ -101,7 +111,7 @@ class IteratedSolution(Solution):
     def vjp(self, seeds: Seeds) -> Gradient:
         """The adjoint iteration, from these states. It records its own tape of them."""
         goal = replace(self.goal, gradient=True, seeds=seeds, reversible=False)
-        again = forward(self.bound, goal, self._plan, Guess(snapshot=self.snapshot()))
+        again = forward(self.bound, goal, self.plan, Guess(snapshot=self.snapshot()))
         if again.failure is not None and goal.strict:
             raise ConvergenceError(again.failure)
         if again.gradient is None:
@@ -131,15 +141,24 @@ def _begin(
     steps, earlier = bound.timeline.steps, guess.snapshot
     if earlier is not None:
         # The mark of a method is its number of levels, or if it has no such choice, minus its
-        # spacing.
-        marks = [m._outline(steps).depth or -m.spacing(steps) for m in methods[:-1]]
-        if (mark := earlier.levels or -earlier.spacing) in marks[1:] and mark != marks[0]:
+        # spacing; and whether it takes Chebyshev steps.
+        outlines = [(m._outline(steps), m.spacing(steps)) for m in methods[:-1]]
+        marks = [(x.depth or -spacing, isinstance(x.coarse, str)) for x, spacing in outlines]
+        mark = earlier.levels or -earlier.spacing, guess.had_chebyshev_steps
+        if mark in marks[1:] and mark != marks[0]:
             methods, reason = methods[marks.index(mark) :], "the guess was solved that way"
     log.notes.append(f"started with {methods[0]._outline(steps).name}, because {reason}")
     if bound.periodic and not goal.anderson:
         goal = replace(goal, anderson=PERIODIC_ANDERSON)
         log.notes.append(f"anderson={goal.anderson}, because the problem is periodic")
     return methods, goal
+
+
+def _note_coarse_step(scheme: Scheme, plan: Plan, log: Log) -> None:
+    """Say which it was, unless it is the problem's own or the reason for the plan tells."""
+    outline, is_told = scheme.outline, plan.expected and scheme.method is plan.methods[0]
+    if outline.coarse is not None and not is_told:
+        log.notes.append(f"the coarsest step is {in_words(outline.coarse, outline.stride)}")
 
 
 def _after_error(error: Exception, left: list[Method]) -> list[Method]:
@@ -186,5 +205,6 @@ def _suspect(method: Method, bound: BoundProblem) -> str:
     return (
         f"The coarsest grid, level {max(outline.depth - 1, 1)}, takes steps of "
         f"{t[outline.stride] - t[0]:.3g}, which may be unstable or too inaccurate. Try "
-        f"{outline.remedy}; a more stable scheme where at.level > 0; or tb.Sequential()."
+        f'{outline.remedy}; coarse="chebyshev" for diffusion; a more stable scheme where '
+        "at.level > 0; or tb.Sequential()."
     )

@@ -9,6 +9,7 @@ from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory, as_indices
 from tapebraid._model.bound import BoundProblem
 from tapebraid._model.inputs import Inputs
+from tapebraid._planning.plan import Plan
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.tree import StructureError
 
@@ -25,13 +26,16 @@ class Guess:
     """The parameters of that result."""
     cooldown: int = 0
     """See `Plan`."""
+    plan: Plan | None = None
+    """What is left of that result's plan, from the method that gave it."""
 
     @staticmethod
     def of(given: Any, inputs: Inputs) -> "Guess":
         """The argument `guess` of a solve, checked against the problem."""
         if (snapshot := getattr(given, "_snapshot", None)) is not None:
             snapshot = snapshot.fitted(inputs.timeline.t, inputs.space, inputs.p_space)
-            return Guess(None, snapshot, getattr(given, "_p", None), getattr(given, "_cooldown", 0))
+            p, cooldown = getattr(given, "_p", None), getattr(given, "_cooldown", 0)
+            return Guess(None, snapshot, p, cooldown, getattr(given, "_plan", None))
         if given is not None:
             _states_at(range(1), given, inputs.space, inputs.timeline.t)
         return Guess(given)
@@ -42,7 +46,12 @@ class Guess:
         return [
             self.states is None,
             self.snapshot and (self.snapshot.spacing, self.snapshot.levels),
+            self.had_chebyshev_steps,
         ]
+
+    @property
+    def had_chebyshev_steps(self) -> bool:
+        return self.plan is not None and isinstance(getattr(self.plan.methods[0], "coarse", 0), str)
 
     def start(self, scheme: Scheme) -> tuple[Data, Data]:
         """This rank's part of the first state and adjoint iterates. Collective."""

@@ -4,7 +4,7 @@ These loops decide nothing themselves. Each asks `Stopping` whether to go on.
 """
 
 from tapebraid._driver.anderson import Anderson
-from tapebraid._driver.cycle import Backward, Cycle, Forward
+from tapebraid._driver.cycle import Backward, Cycle, Forward, Tally
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
@@ -50,8 +50,11 @@ class Iteration:
         except GiveUp as stop:
             return stop.status
         finally:
-            self._cycle = None
+            self._drop_tapes()
         return Status.CONVERGED
+
+    def _drop_tapes(self) -> None:
+        self._cycle = None
 
     # The three loops
 
@@ -130,15 +133,20 @@ class Iteration:
         # Free the last tape and its states, so that only one iteration is in memory at a time.
         self._cycle = None
         vars(self).pop("forward", None)
-        goal, x = self.goal, self.x
-        cycle = self._cycle = Cycle(
-            self.scheme, goal.seeds, x, recording=goal.gradient, estimates=goal.rtol > 0
-        )
+        x = self.x
+        cycle = self._cycle = self._run_cycle(recording=self.goal.gradient).conclude()
         forward = self.forward = cycle.forward
         self.x = self._mix(x, forward.next)
-        objective = forward.objective if self.scheme.bound.has_objective else None
-        self._log.forward_pass(forward.residual, objective, cycle.recorder)
+        self._log_state(forward, cycle)
         self.stopping.note_states(cycle, x, may_give_up)
+
+    def _run_cycle(self, *, recording: bool) -> Cycle:
+        goal = self.goal
+        return Cycle(self.scheme, goal.seeds, self.x, recording=recording, estimates=goal.rtol > 0)
+
+    def _log_state(self, found: Forward | Tally, cycle: Cycle) -> None:
+        objective = found.objective if self.scheme.bound.has_objective else None
+        self._log.forward_pass(found.residual, objective, cycle.recorder)
 
     def _iterate_adjoint(self, *, may_give_up: bool = True) -> Backward:
         assert self._cycle is not None

@@ -80,8 +80,6 @@ class Log:
         """Passes forwards and backwards, those that only measure round-off included."""
         self.tape = (0, 0)
         """Nodes and bytes of this rank's last tape."""
-        self.serial_seconds = 0.0
-        """Time spent on setting up and on checks, which more ranks would not shorten."""
 
     @property
     def seconds(self) -> float:

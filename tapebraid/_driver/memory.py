@@ -15,6 +15,7 @@ from tapebraid._engines.budget import (
 from tapebraid._engines.schedules import agreed, anywhere
 from tapebraid._grid.allowance import require_room, states_per_point
 from tapebraid._methods.method import Method
+from tapebraid._model.coarse import calls_of
 from tapebraid._model.inputs import Inputs
 from tapebraid._planning.plan import candidates
 from tapebraid._vectors.space import Space
@@ -46,9 +47,10 @@ def require_blocks(
     )
     if spacing > steps:
         return 0
-    depth = method._outline(steps).depth
-    each = states_per_point(gradient=goal.gradient, anderson=goal.anderson, depth=depth)
-    blocks = (steps // spacing // ranks + 1) * each * space.nbytes
+    outline = method._outline(steps)
+    each = states_per_point(gradient=goal.gradient, anderson=goal.anderson, depth=outline.depth)
+    stages = 2 * (calls_of(outline.coarse, outline.stride) - 1)  # each with its cotangent
+    blocks = ((steps // spacing // ranks + 1) * each + stages) * space.nbytes
 
     def require() -> int:
         require_room(repr(method), blocks, space.nbytes, memory)

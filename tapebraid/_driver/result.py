@@ -1,7 +1,7 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,14 @@ from tapebraid._checks.switches import notes_on_switches
 from tapebraid._comm.channel import connect
 from tapebraid._driver.log import Log
 from tapebraid._driver.memory import require_states
+from tapebraid._driver.pipeline import may_pipeline
 from tapebraid._driver.solution import Solution
-from tapebraid._model.bound import BoundProblem
-from tapebraid._planning.measured import MeasuredCosts, costs_of
+from tapebraid._planning.fastest import cost_model
+from tapebraid._planning.measured import Measured, measured_on
 from tapebraid._planning.plan import Plan
-from tapebraid._planning.speedup import speedup
+from tapebraid._planning.speedup import Forecast, Run
 from tapebraid._restart.writing import write
 
-_REDUCTIONS = 12
-"""About how many sums over all ranks a solve makes outside its cycles."""
 _NO_SLOPE = (
     "grad_u0 holds infinity or NaN, because J has no finite slope in those entries of the initial "
     "state, as under a root at zero; grad does not depend on them"
@@ -92,21 +91,15 @@ class Result:
         self.objective: Any = solution.objective if bound.has_objective else None
         self.grad: Any = gradient and bound.p_space.derivative(gradient.p)
         self.grad_u0: Any = gradient and space.derivative(gradient.u0)
-        [final] = bound.channel.allreduce([space.pack(solution.final)] * len(solution.final))
-        self.final: Any = space.value(space.unpack(final))
+        whole = bound.channel.allreduce(_Share.of(solution, log), _Share.joined)
+        self.final: Any = space.value(space.unpack(whole.final[0]))
         self.t, self.method, self.history = bound.timeline.t, scheme.method, history
         self.converged = solution.failure is None
         self.iterations = len(history.state) + (goal.adjoint == "frozen") * len(history.adjoint)
-        self._costs = costs_of(
-            bound,
-            spacing=scheme.points.step,
-            reductions=sum(log.cycles) * (1 + bool(goal.anderson)) + _REDUCTIONS,
-            seconds=log.seconds,
-            serial=log.serial_seconds,
-        )
-        self.stats = _stats(bound, self._costs, log)
-        self.notes = _notes(solution, log)
-        self._forecast, self._cooldown = plan.forecast, plan.cooldown * scheme.is_sequential
+        self.stats = _stats(whole, log, bound.channel.size)
+        self.notes = _notes(solution, whole.remarks, log)
+        self._run = _run(solution, plan, whole.measured, log)
+        self._plan, self._cooldown = solution.plan, plan.cooldown * scheme.is_sequential
         self._comm, self._p, self._snapshot = comm, bound.p, solution.snapshot()
         self._solution = solution if goal.reversible else None
 
@@ -149,11 +142,12 @@ class Result:
     def predict_speedup(self, ranks: Any, *, latency: float = 2e-6, bandwidth: float = 1e10) -> Any:
         """Estimate how much faster than `Sequential` on one rank this solve is on `ranks` ranks.
 
-        It takes the same iterations, priced at the times that this run measured. It calls none
-        of your functions and sends no message. Ask a run on few ranks, whose batches are large,
-        and a second solve if the first one compiled. It assumes that no rank is ever delayed, so
-        it tends to be hopeful. If ``method=None`` chose to step sequentially for want of cores,
-        the answer is for MGRIT, on the assumption that it converges as it usually does.
+        A method that you named takes the same iterations, with each level priced at the time that
+        this run measured for it. With ``method=None``, the answer is for the method that the solver
+        would choose on those ranks. To know if one converges there, it takes a few trial steps.
+
+        It sends no message. Ask a second solve, if the first one compiled. It assumes that no rank
+        is ever delayed. `simulate` takes far longer, and is closer.
 
         Parameters
         ----------
@@ -167,10 +161,10 @@ class Result:
         Returns
         -------
         float, or ndarray shaped like `ranks`
-            Below 1 where sequential stepping wins. A periodic solve is compared with stepping
-            through one period.
+            Below 1 where sequential stepping wins, and 0 if this solve has not converged.
+            A periodic solve is compared with stepping through one period.
         """
-        return speedup(self._costs, ranks, latency, bandwidth, self._forecast)
+        return self._run.speedup(ranks, latency, bandwidth)
 
     def __repr__(self) -> str:
         parts = [f"{'converged' if self.converged else 'NOT converged'}"]
@@ -197,37 +191,71 @@ def _select(indices: Any, count: int) -> np.ndarray:
         raise ValueError(f"indices must lie in 0...{count - 1}, but are {indices!r}.") from None
 
 
-def _notes(solution: Solution, log: Log) -> tuple[str, ...]:
+class _Share(NamedTuple):
+    """What the ranks tell each other at the end, in one exchange."""
+
+    final: list[Any]
+    """The last state, packed, if this rank owns it."""
+    remarks: tuple[str, ...]
+    measured: Measured
+    counts: tuple[int, ...]
+    """The nodes and bytes of the last tape, and the messages."""
+    seconds: float
+    engine: str
+
+    @staticmethod
+    def of(solution: Solution, log: Log) -> "_Share":
+        bound, gradient = solution.bound, solution.gradient
+        remarks = [note for kernel in bound.kernels for note in kernel.notes]
+        if gradient is not None and solution.failure is None:
+            found = Found(solution.states, solution.final, solution.total)
+            remarks += notes_on_switches(bound, found, gradient.p)
+        final = [bound.space.pack(solution.final)] if len(solution.final) else []
+        counts = *log.tape, bound.channel.messages
+        return _Share(
+            final, tuple(remarks), measured_on(bound), counts, log.seconds, bound.step.engine
+        )
+
+    def joined(self, other: "_Share") -> "_Share":
+        return _Share(
+            self.final + other.final,
+            tuple(dict.fromkeys(self.remarks + other.remarks)),
+            self.measured + other.measured,
+            tuple(a + b for a, b in zip(self.counts, other.counts, strict=True)),
+            max(self.seconds, other.seconds),
+            "llvm"
+            if other.engine == "llvm"
+            else self.engine,  # A rank may have had no step to take.
+        )
+
+
+def _notes(solution: Solution, remarks: tuple[str, ...], log: Log) -> tuple[str, ...]:
     bound, gradient = solution.bound, solution.gradient
-    remarks = [note for kernel in bound.kernels for note in kernel.notes]
-    if gradient is not None and solution.failure is None:
-        found = Found(solution.states, solution.final, solution.total)
-        remarks += notes_on_switches(bound, found, gradient.p)
-    notes = (*bound.notes, *dict.fromkeys(bound.channel.allreduce(remarks)), *log.notes)
+    notes = (*bound.notes, *dict.fromkeys(remarks), *log.notes)
     has_no_slope = gradient is not None and bound.space.first_non_finite(gradient.u0) is not None
     return (*notes, _NO_SLOPE) if has_no_slope else notes
 
 
-def _stats(bound: BoundProblem, costs: MeasuredCosts, log: Log) -> Stats:
-    channel, spent = bound.channel, costs.step.spent
-    mine = (*log.tape, channel.messages, log.seconds, bound.step.engine, bound.compile_seconds)
-    nodes, nbytes, messages, seconds, engines, compiling = zip(
-        *channel.allgather(mine), strict=True
-    )
-    depth = 1 + max(level for _, level in spent)
+def _stats(whole: _Share, log: Log, ranks: int) -> Stats:
+    depth = 1 + max(whole.measured.levels)
     steps, adjoints = [0] * depth, [0] * depth
-    for (operation, level), work in spent.items():
+    for (operation, level), work in whole.measured.step.spent.items():
         (adjoints if operation.endswith("adjoint") else steps)[level] += work.points
-    return Stats(
-        tuple(steps),
-        tuple(adjoints),
-        log.cycles[0],
-        log.cycles[1],
-        sum(nodes),
-        sum(nbytes),
-        sum(messages),
-        max(seconds),
-        channel.size,
-        "llvm" if "llvm" in engines else engines[0],  # A rank may have had no step to take.
-        max(compiling),
+    (forward, backward), (nodes, nbytes, messages) = log.cycles, whole.counts
+    work_done = tuple(steps), tuple(adjoints), forward, backward, nodes, nbytes, messages
+    return Stats(*work_done, whole.seconds, ranks, whole.engine, whole.measured.compiling)
+
+
+def _run(solution: Solution, plan: Plan, measured: Measured, log: Log) -> Run:
+    bound, scheme, goal = solution.bound, solution.scheme, solution.goal
+    costs = plan.costs or cost_model(bound, goal.gradient)
+    has_held = plan.is_default and scheme.method is plan.methods[0]
+    return Run(
+        replace(costs, gradient=goal.gradient),
+        measured,
+        solution.failure is None,
+        {} if scheme.is_sequential else dict(bound.passes),
+        (log.cycles[0], log.cycles[1]),
+        may_pipeline(scheme, goal),
+        Forecast(bound, solution.states, goal.rtol) if has_held else None,
     )

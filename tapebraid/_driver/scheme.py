@@ -9,6 +9,7 @@ from tapebraid._arguments import whole_number
 from tapebraid._driver.memory import require_blocks
 from tapebraid._driver.options import Goal
 from tapebraid._engines.budget import SMALL
+from tapebraid._engines.schedules import anywhere
 from tapebraid._errors import NonFiniteError
 from tapebraid._grid.allowance import Allowance, room_for_chains
 from tapebraid._grid.block import Block
@@ -46,13 +47,24 @@ class Scheme:
         self.is_sequential = len(self.points) == 1 and not bound.periodic
         """With no unknowns, one pass forwards and one backwards are the whole solve."""
         self.outline = method._outline(steps)
-        self._room = SMALL
+        self._room, self._blocks = SMALL, 0
         if len(self.points) > 1:
             memory, state = bound.budget, bound.space.nbytes
-            blocks = require_blocks(
+            self._blocks = require_blocks(
                 method, steps, bound.space, channel.size, goal or Goal(), memory
             )
-            self._room = room_for_chains(memory, blocks, steps, state)
+            self._room = room_for_chains(memory, self._blocks, steps, state)
+
+    def hold_two_tapes(self) -> bool:
+        """Share the memory between two iterations, if the user's budget allows that. Collective."""
+        bound, blocks = self.bound, 2 * self._blocks
+        memory, state = bound.budget, bound.space.nbytes
+        if memory is not None:
+            # The parts of a state that is distributed in space may differ in size.
+            if bound.channel.allreduce(anywhere(bound.space, blocks + 2 * state > memory), max):
+                return False
+        self._room = room_for_chains(memory, blocks, bound.timeline.steps, state) // 2
+        return True
 
     def open(self, points: range, data: Data, *, recording: bool) -> tuple[Grid, Block]:
         """The finest grid on a new tape, with `data` at `points` as its input."""

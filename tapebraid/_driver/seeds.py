@@ -1,5 +1,6 @@
 """Which number a reverse pass differentiates, and the gradient that it gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from tapebraid._grid.measurement import Measurement
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._model.bound import BoundProblem
 from tapebraid._tape.recorder import Derivatives
-from tapebraid._vectors.space import Data
+from tapebraid._vectors.space import Data, Space
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,17 @@ class Seeds:
     def reach_objectives(self) -> bool:
         return bool(self.objective or self.total)
 
-    def value(self, bound: BoundProblem, total: float, states: Trajectory) -> float:
-        """That number, for a pass that gave the sum `total` and these `states`. Collective."""
-        value = self.total * total
-        if self.objective:
-            value += self.objective * bound.postprocessed(total)
-        if self.indices is not None and self.states is not None:
-            own, u = states.take(bound.space, self.indices)
-            value += bound.channel.sum(bound.space.dot(self.states[own], u[own]))[0]
-        return value
+    def on_states(self, space: Space, states: Trajectory) -> float:
+        """This rank's part of the last term of that number."""
+        if self.indices is None or self.states is None:
+            return 0.0
+        own, u = states.take(space, self.indices)
+        return space.dot(self.states[own], u[own])
+
+    def value(self, bound: BoundProblem, total: float, on_states: float) -> float:
+        """That number, from the sums over all ranks of the objective and of `on_states`."""
+        value = self.total * total + on_states
+        return value + self.objective * bound.postprocessed(total) if self.objective else value
 
     def plant(
         self, bound: BoundProblem, measurement: Measurement, total: float, bars: Derivatives
@@ -61,18 +64,28 @@ class Gradient(NamedTuple):
     u0: Data
 
 
-def summed_gradient(
-    bound: BoundProblem, p_bar: Data, u0_bar: Data, direct: Data, numbers: Data | float = 0.0
-) -> tuple[Gradient, Any]:
-    """Add up the ranks' parts of a gradient, and their `numbers` in the same exchange.
+class GradientPart(NamedTuple):
+    """What one rank's reverse pass gives."""
 
-    `u0_bar` is empty on all ranks but the first. `direct` is whole on every rank.
-    """
-    space = bound.space
-    parts: tuple[Any, ...] = numbers, p_bar, [space.pack(u0_bar)] * len(u0_bar)
-    numbers, p_bar, first = bound.channel.allreduce(
-        parts, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
+    p: Data
+    u0: Data
+    """Empty on all ranks but the first."""
+    direct: Data
+    """The part that bypasses the time steps. It is whole on every rank."""
+
+
+def summed_gradients(
+    bound: BoundProblem, parts: Sequence[GradientPart], numbers: Data | float = 0.0
+) -> tuple[list[Gradient], Any]:
+    """Add up the ranks' `parts` of some gradients, and their `numbers` in the same exchange."""
+    space, gradients = bound.space, []
+    firsts = [space.pack(part.u0) for part in parts if len(part.u0)]
+    own: tuple[Any, ...] = numbers, firsts, *(part.p for part in parts)
+    numbers, firsts, *p_bars = bound.channel.allreduce(
+        own, lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True))
     )
-    gradient = Gradient(np.add(p_bar, direct), space.unpack(first[0]) if first else space.zeros(1))
-    bound.initial_vjp(gradient.u0, gradient.p)
-    return gradient, numbers
+    for i, (p_bar, part) in enumerate(zip(p_bars, parts, strict=True)):
+        u0_bar = space.unpack(firsts[i]) if firsts else space.zeros(1)
+        gradients.append(Gradient(np.add(p_bar, part.direct), u0_bar))
+        bound.initial_vjp(u0_bar, gradients[-1].p)
+    return gradients, numbers

@@ -3,7 +3,7 @@
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme, require_finite_sum
-from tapebraid._driver.seeds import Gradient, Seeds, summed_gradient
+from tapebraid._driver.seeds import Gradient, GradientPart, Seeds, summed_gradients
 from tapebraid._driver.solution import Solution
 from tapebraid._tape.recorder import Derivatives
 
@@ -19,9 +19,10 @@ class SequentialSolution(Solution):
         measurement, recorder = self._pass.measurement, self._pass.grid._recorder
         recorder.open = False
         self.states, self.final = measurement.states, measurement.final_state
-        self.total = bound.channel.allreduce(float(measurement.total.data[0, 0]))
+        own = float(measurement.total.data[0, 0]), goal.seeds.on_states(bound.space, self.states)
+        self.total, on_states = bound.channel.sum(*own)
         require_finite_sum(self.total)
-        self.objective = goal.seeds.value(bound, self.total, self.states)
+        self.objective = goal.seeds.value(bound, self.total, on_states)
         log.forward_pass(0.0, self.objective if bound.has_objective else None, recorder)
         if goal.gradient:
             self.gradient = self._reversed(goal.seeds)
@@ -39,4 +40,5 @@ class SequentialSolution(Solution):
         u0, p = u._var.ref, grid._p.ref
         direct = seeds.plant(self.bound, measurement, self.total, bars)
         grid._recorder.reverse(bars, {u0.slot, p.slot})
-        return summed_gradient(self.bound, bars.view(p), bars.view(u0), direct)[0]
+        part = GradientPart(bars.view(p), bars.view(u0), direct)
+        return summed_gradients(self.bound, [part])[0][0]

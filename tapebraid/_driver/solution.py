@@ -11,6 +11,7 @@ from tapebraid._engines.chains import Indices
 from tapebraid._engines.sensitivities import sensitivities
 from tapebraid._grid.snapshot import Snapshot
 from tapebraid._grid.trajectory import Trajectory
+from tapebraid._planning.plan import Plan
 from tapebraid._vectors.arrays import SCALARS
 from tapebraid._vectors.space import Data
 
@@ -34,6 +35,8 @@ class Solution(ABC):
     """The cotangents of `iterate`."""
     gradient: Gradient | None = None
     """The gradient of `objective`, if the goal asked for it."""
+    plan: Plan | None = None
+    """If it was iterated: its method, and those that were not needed."""
     failure: str | None = None
     """Why it has not converged, and what to try."""
 

@@ -1,6 +1,5 @@
 """The entry point: from a problem and its parameters to states, objective and gradient."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
@@ -130,21 +129,21 @@ def _solve(problem: Problem, p: Tree, request: Request, *, comm: Any) -> Result:
                 rtol=goal.rtol,
                 iterative=request.asks_to_iterate,
                 cooldown=guess.cooldown,
+                earlier=guess.plan,
             )
             suite.before(bound, _tests(goal))
-            log.serial_seconds = log.seconds - channel.waited - bound.compile_seconds
             log.bar = progress_bar(request.progress, channel.rank, "solve", unit=" passes")
 
         with closing(log), noting_disproofs(bound):
             solution = forward(bound, goal, plan, guess, log)
-            is_returned = solution.failure is None or not goal.strict
-            if is_returned:
-                _verify(solution, goal, log)
-
-        with channel.together():
-            if is_returned and request.on_state is not None:
-                _report_states(solution, request.on_state)
-            result = Result(solution, plan, log, comm)
+            with channel.together():
+                if solution.failure is None or not goal.strict:
+                    _verify(solution, goal)
+                    if request.on_state is not None:
+                        channel.allreduce(0)  # No state is reported if any rank has found a fault.
+                        log.close()
+                        _report_states(solution, request.on_state)
+                result = Result(solution, plan, log, comm)
     if solution.failure is not None and goal.strict:
         raise ConvergenceError(solution.failure, result)
     return result
@@ -167,12 +166,10 @@ def _bind(
     return BoundProblem(inputs, channel, int(threads), request.budget), goal, guess
 
 
-def _verify(solution: Solution, goal: Goal, log: Log) -> None:
+def _verify(solution: Solution, goal: Goal) -> None:
     """Hold the traces to the functions, and test hand-written derivatives, on the states found."""
-    with solution.bound.channel.together():
-        start, found = time.perf_counter(), Found(solution.states, solution.final, solution.total)
-        suite.after(solution.bound, found, _tests(goal), converged=solution.failure is None)
-        log.serial_seconds += time.perf_counter() - start
+    found = Found(solution.states, solution.final, solution.total)
+    suite.after(solution.bound, found, _tests(goal), converged=solution.failure is None)
 
 
 def solve_with_seeds(problem: Problem, p: Tree, request: Request, seeds: Seeds) -> Result:
@@ -220,7 +217,8 @@ def _reverse(
             bound.reconnect(channel)
             suite.before(bound, _tests(goal))
         gradient = solution.vjp(seeds)
-        _verify(solution, goal, Log())
+        with channel.together():
+            _verify(solution, goal)
     return bound.p_space.derivative(gradient.p)
 
 

@@ -10,10 +10,11 @@ from enum import Enum, auto
 import numpy as np
 
 from tapebraid._driver.accuracy import Accuracy, Errors, passes, ratio
-from tapebraid._driver.cycle import Backward, Cycle, Forward
+from tapebraid._driver.cycle import Backward, Cycle, Forward, Tally
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
+from tapebraid._planning.pipeline import Convergence
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
 
@@ -79,8 +80,8 @@ class Stopping:
         if len(self._history.state) >= self._goal.max_iter and self.residuals:
             raise GiveUp(Status.EXHAUSTED)
 
-    def require_budget_for_adjoint(self) -> None:
-        if len(self._history.adjoint) >= self._goal.max_iter and self._adjoint_residuals:
+    def require_budget_for_adjoint(self, passes: int = 1) -> None:
+        if len(self._history.adjoint) + passes > self._goal.max_iter and self._adjoint_residuals:
             raise GiveUp(Status.EXHAUSTED)
 
     def _require_progress(self, residuals: Sequence[float]) -> None:
@@ -270,6 +271,50 @@ class Stopping:
         """The last word, for both kinds of adjoint. It may run passes, so free the tape first."""
         rates = self._adjoint_residuals[1:]
         return self._accept(self._accuracy.judge(forward, now, earlier, self._changes, rates))
+
+    # In a pipeline, where only the last pass of a burst is noted as above
+
+    def note_earlier_states(self, tally: Tally) -> None:
+        self.residuals.append(tally.residual)
+        self._changes.append(tally.change)
+        self._outputs_before = {"objective": tally.objective, "final_norm": tally.final_norm}
+
+    def note_earlier_adjoints(self, residuals: Sequence[float], on_older_tape: int) -> None:
+        """The first so many are on the tape before the last. That jump is no lack of progress."""
+        self._adjoint_residuals += residuals
+        self._replay_start = len(self._adjoint_residuals) - len(residuals) + on_older_tape
+
+    @property
+    def states_are_accurate(self) -> bool:
+        return self._states_accurate
+
+    def has_settled(self, now: Backward, before: Backward) -> bool:
+        """Whether the gradient no longer changes between these two passes on one tape."""
+        is_stuck = now.residual <= self._scheme.bound.space.eps * now.norm
+        rates = self._adjoint_residuals[1 : self._replay_start]
+        return is_stuck or self._accuracy.settled(now.gradient, before.gradient, rates)
+
+    def require_adjoint_progress(self, count: int) -> None:
+        """Judge the last `count` passes on the tape before the last."""
+        self._require_progress(self._adjoint_residuals[: self._replay_start][-count:][1:])
+
+    def convergence(self, forward: Forward) -> Convergence:
+        """How the states have converged so far, and where they stand."""
+        goal, changes = self._goal, [ratio(x, forward.norm) for x in self._changes]
+        falling = [x for x in changes[-4:] if x > self._scheme.bound.round_off.whole]
+        falling = falling if len(falling) > 1 else changes[:2]
+        rate = ratio(falling[-1], falling[0]) ** (1 / max(len(falling) - 1, 1))
+        error = max(
+            changes[-1], goal.rtol * ratio(forward.residual, goal.rtol * forward.norm + goal.atol)
+        )
+        if self.state_passes and self._errors is not None:
+            error = max(error, *self._errors.of.values())
+        return Convergence(error, rate)
+
+    def iterations_needed(self, forward: Forward) -> int:
+        """How many iterations have brought the change of the states well below the tolerance."""
+        small = self._goal.rtol / 10 * forward.norm
+        return next((i for i, x in enumerate(self._changes) if x <= small), len(self._changes))
 
     # Explaining
 

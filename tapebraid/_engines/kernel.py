@@ -13,7 +13,7 @@ from tapebraid._comm.channel import Channel
 from tapebraid._comm.failure import mark_level
 from tapebraid._compiler.ir.recording import Transform
 from tapebraid._engines.budget import SMALL, Costs, room_for
-from tapebraid._engines.chains import Chains
+from tapebraid._engines.chains import Chains, Keep
 from tapebraid._engines.checkpoints import CheckpointedChain, Course, window_of
 from tapebraid._engines.misfit import misfit
 from tapebraid._engines.parameters import Parameters
@@ -62,7 +62,7 @@ class Prices(NamedTuple):
     """How many steps are taken at once in SIMD lanes. Fewer cost just as much."""
     threaded: bool = False
     allows_trials: bool = False
-    """Whether `Kernel.trial` works."""
+    """Whether `Kernel.trial` runs machine code, and never the user's function."""
     retrace: float = 0.0
     """The cost of tracing again for another length of step, if the function needs that."""
     autonomous: bool = False
@@ -198,9 +198,16 @@ class Kernel(ABC):
     def trial(self, u: Data, times: Times, steps: int, p: Data, every: bool) -> Data | None:
         """Where each state of `u` gets to, or its states after `every` step, for the planner.
 
-        `times` may be one point for all. The result is None if a step fails, or if the user's
-        function would have to be called, since it might count or log its calls.
+        `times` may be one point for all. The result is None if a step fails. Unless `Prices`
+        say that it `allows_trials`, the user's function is called, which may count or log that.
         """
+        found = self.space.empty(len(u) * (steps if every else 1))
+        with suppress(Exception), self.uncounted():
+            for i, rows in enumerate(np.split(found, len(u))):
+                chain = self.chains(times[i : i + 1] if len(times) > 1 else times, steps, p)
+                path, end = (rows[None], None) if every else (None, rows)
+                chain.forward(u[i : i + 1], None, path, end, Keep.NOTHING)
+            return found.reshape(len(u), steps, -1) if every else found
         return None
 
     def jvps_in_lanes(

@@ -1,5 +1,6 @@
 """Bringing the states of a group of neighbouring ranks to the first of them, and back."""
 
+import math
 from collections.abc import Callable
 
 from tapebraid._comm.channel import Channel
@@ -10,6 +11,28 @@ from tapebraid._vectors.space import Data, Space
 
 Exchange = Callable[[Channel, Data | None], Data | None]
 """Takes this rank's rows before a move, and returns its rows after it. None stands for zeros."""
+
+HOP, MESSAGE = 1.5e-4, 2e-5
+"""The library's own seconds, for the model of cost: where a sweep passes from one rank to the next,
+and for any one message."""
+_GATHERED_BYTES = 2**20
+"""The most that one rank takes on from its neighbours, to sweep it for them."""
+_ITERATIONS, _MOVED_BYTE = 6, 1e-9
+
+
+def sweep_group(ranks: int, steps: int, nbytes: int, seconds: float) -> int:
+    """How many neighbouring ranks should leave a sweep to one of them, if a step takes `seconds`.
+
+    A sweep loses time at every boundary between ranks, while a group gathers and scatters through a
+    tree, and all groups at the same time. But pipelined iterations pay for the boundaries once, and
+    wait for the rank that sweeps in each of them. The size of a group balances the two.
+    """
+    if ranks < 8 or steps <= 3 * math.isqrt(ranks):
+        return 1
+    each = _ITERATIONS * steps / ranks * (seconds + nbytes * _MOVED_BYTE)
+    balanced = round(math.sqrt(ranks * HOP / each)) if each else ranks
+    count = min(ranks, balanced, _GATHERED_BYTES * ranks // max(steps * nbytes, 1))
+    return count if count >= 3 else 1
 
 
 class _Tree:

@@ -11,21 +11,20 @@ from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, as_slice, shifted
 from tapebraid._grid.allowance import Allowance
+from tapebraid._grid.arrivals import arriving, receive
 from tapebraid._grid.block import Block
 from tapebraid._grid.chain import Chain
-from tapebraid._grid.gathering import Groups
+from tapebraid._grid.gathering import Groups, sweep_group
 from tapebraid._grid.intervals import Intervals
 from tapebraid._grid.joining import Join, carried
 from tapebraid._grid.measurement import Measurement
-from tapebraid._grid.partition import sweep_group
 from tapebraid._grid.trajectory import Trajectory
 from tapebraid._model.actions import Step, TransferStep
 from tapebraid._model.adapters import method_step_rules
 from tapebraid._model.bound import BoundProblem
-from tapebraid._model.coarse import Coarse
+from tapebraid._model.coarse import Coarse, calls_of
 from tapebraid._model.function import Function
 from tapebraid._model.transfer import Transfer, check_transfer
-from tapebraid._tape.linear import Recv, Send
 from tapebraid._tape.recorder import Var
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data
@@ -59,7 +58,7 @@ class Grid:
         self._bound, self._p, self._measurement = bound, p, measurement
         self._recorder, self._partition = u._recorder, u._partition
         self._space, self._example, self._allowance = u._var.space, example, allowance
-        self._kernel = bound.step
+        self._kernel, self._calls = bound.step, 1
         self._transfers: tuple[Kernel, Kernel] | None = None
 
     def coarsen(self, factor: int, transfer: Transfer | None = None) -> "Grid":
@@ -77,6 +76,7 @@ class Grid:
             )
             coarse._space, coarse._transfers = down.target, (down, up)
         level = self._bound.level(coarse.level, coarse.points.step, coarse._space, step)
+        coarse._calls = calls_of(step, coarse.points.step)
         coarse._kernel = self._bound.add_level(level, coarse._transfers, coarse._example)
         return coarse
 
@@ -103,20 +103,11 @@ class Grid:
         self._count(len(u), len(u))
         out, record = u._blank(shifted(u.points, stride)), self._recorder.record
         sources, targets = self._partition.own(u.points), self._partition.own(out.points)
-
-        # At most one state leaves this rank and one comes in. They travel while the rest is
-        # stepped, and so do their adjoints.
-        channel, owner = self._recorder.channel, self._partition.owner
-        if sources and sources[-1] + stride not in targets:
-            record(Send(channel, u._var[-1:], owner(sources[-1] + stride)))
-            sources = sources[:-1]
-        arriving = len(targets) - len(sources)
         if sources:
-            record(self._chain(u._var[: len(sources)], sources, 1, out._var[arriving:]))
-        if arriving:
-            before, ghost = shifted(targets[:1], -stride), self._recorder.blank(self._space, 1)
-            record(Recv(channel, ghost, owner(before[0])))
-            record(self._chain(ghost, before, 1, out._var[:1]))
+            with arriving(out, shifted(sources, stride)) as ends:
+                record(self._chain(u._var, sources, 1, ends))
+        if targets and targets[0] - stride not in sources:
+            receive(out, targets[0], targets[0] - stride)
         if g is not None:
             out._write(g.at(out.points), add=True)
         return out
@@ -138,7 +129,8 @@ class Grid:
         points = self.points[self.points.index(u.points[0]) :]
         points = points if steps is None else points[: whole_number(steps, "steps", 0) + 1]
         self._count(1, len(points) - 1)
-        count = sweep_group(self._partition.size, len(points) - 1, self._space.nbytes)
+        seconds = self._bound.step_seconds * self._calls
+        count = sweep_group(self._partition.size, len(points) - 1, self._space.nbytes, seconds)
         if count == 1 or not isinstance(self._space, ArraySpace):
             return self._sweep(u[:1], g, points)
         groups = Groups(self._partition, count)

@@ -7,6 +7,7 @@ from tapebraid._engines.chains import Keep
 from tapebraid._engines.kernel import Kernel
 from tapebraid._engines.times import Times, shifted
 from tapebraid._grid.allowance import Allowance
+from tapebraid._grid.arrivals import arriving, receive
 from tapebraid._grid.block import Block
 from tapebraid._grid.chain import Chain
 from tapebraid._grid.measurement import Measurement
@@ -23,7 +24,9 @@ class Intervals:
     not taken if that is None. The other steps go to `states`, if that is given.
 
     A step is taken by the rank that owns the point at which it arrives. So an interval that crosses
-    from one rank to the next is cut there, and the last state before the cut is sent on.
+    from one rank to the next is cut there, and the last state before the cut is sent on. But if the
+    cut would leave only the last step, and that needs no forcing, the interval is taken whole and its
+    arrival is sent on. A rank then takes all its intervals in one call.
     """
 
     kernel: Kernel
@@ -40,7 +43,7 @@ class Intervals:
     checkpoints: int | None = None
 
     def record(self) -> None:
-        """The rank's last interval comes first, so that its message has time to arrive."""
+        """An interval that is cut comes first, so that its message has time to arrive."""
         u, stride = self.u, self.points.step
         self._recorder, self._partition = u._recorder, u._partition
         self._own = own = self._partition.own(self.points)
@@ -48,14 +51,28 @@ class Intervals:
             return
         starts, states = self._partition.own(u.points), u._var
         length = self.gap - stride * (self.arrivals is None)
-        if starts and starts[-1] + length > own[-1]:
+        leaves = bool(starts) and self._arrives_whole(starts[-1] + self.gap)
+        if starts and starts[-1] + length > own[-1] and not leaves:
             self._cut_short(states[-1:], starts[-1])
             starts, states = starts[:-1], states[:-1]
-        if starts and length > 0:
-            ends = None if self.arrivals is None else self.arrivals.at(shifted(starts, length))._var
-            self._chains(states, starts, length // stride, ends, self.measurement)
-        if self._is_reached(own[0]):
+        if starts and self.arrivals is not None:
+            with arriving(self.arrivals, shifted(starts, length)) as ends:
+                self._chains(states, starts, length // stride, ends, self.measurement)
+        elif starts and length > 0:
+            self._chains(states, starts, length // stride, None, self.measurement)
+        if self.arrivals is not None and self._arrives_whole(own[0]):
+            receive(self.arrivals, own[0], own[0] - self.gap)
+        elif self._is_reached(own[0]):
             self._continue_from(own[0] - stride)
+
+    def _arrives_whole(self, index: int) -> bool:
+        """Whether an interval ends at `index`, and another rank than its owner takes all of it."""
+        if self.arrivals is None or self.g is not None or self.states is not None:
+            return False
+        if index not in self.points[1:] or (index - self.points[0]) % self.gap:
+            return False
+        owner = self._partition.owner
+        return owner(index - self.gap) == owner(index - self.points.step) != owner(index)
 
     def _end_of(self, index: int) -> int:
         """Where the next interval after `index` starts."""

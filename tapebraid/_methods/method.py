@@ -32,6 +32,24 @@ class Outline(NamedTuple):
     """The step of its coarse levels."""
 
 
+class Operation(NamedTuple):
+    """One operation of a grid in an iteration, for the model of cost."""
+
+    level: int
+    stride: int
+    """The fine steps in one of its steps."""
+    calls: int
+    """How often one of its steps calls the user's."""
+    length: int
+    """The steps in each of its independent chains."""
+    steps: int
+    """The steps in all of them."""
+
+    @property
+    def is_sweep(self) -> bool:
+        return self.level > 0 and self.length >= self.steps
+
+
 class _Unstated:
     """An attribute that is None on instances, and that the class itself does not have.
 
@@ -87,17 +105,22 @@ class Method(ABC):
 
         By default that of Parareal: a fine and a coarse pass over the intervals, and a sweep.
         """
+        total = 0
+        for _, _, calls, length, count in self._operations(steps):
+            total += calls * min(math.ceil(count / (max(length, 1) * width)) * length, count)
+        return total
+
+    def _operations(self, steps: int) -> list[Operation]:
         spacing = self.spacing(steps)
-        coarse, calls = steps // spacing, calls_of(self._outline(steps).coarse, spacing)
-        return pass_cost(steps, spacing, width) + calls * (pass_cost(coarse, 1, width) + coarse)
+        count, level = (
+            steps // spacing,
+            (1, spacing, calls_of(self._outline(steps).coarse, spacing)),
+        )
+        fine = Operation(0, 1, 1, spacing, steps)
+        return [fine, Operation(*level, 1, count), Operation(*level, count, count)]
 
     def _outline(self, steps: int) -> Outline:
         return Outline(repr(self), self.spacing(steps))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-
-def pass_cost(steps: int, length: int, width: int) -> int:
-    """The time of `steps` steps in independent chains of `length`, `width` chains at once."""
-    return min(math.ceil(steps / (length * width)) * length, steps)

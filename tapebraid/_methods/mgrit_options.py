@@ -8,9 +8,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from tapebraid._arguments import whole_number
-from tapebraid._methods.method import Method, Outline, pass_cost
-from tapebraid._model.coarse import Coarse, calls_of, check_coarse
+from tapebraid._methods.method import Method, Operation, Outline
+from tapebraid._model.coarse import CHEBYSHEV, Coarse, calls_of, check_coarse
 from tapebraid._model.transfer import Transfer, check_transfer
+
+_FEWEST_CROSSED = 16
+"""A Chebyshev recurrence across fewer steps saves next to none of them."""
 
 
 def on_level(option: Any, level: int) -> Any:
@@ -84,28 +87,35 @@ class Options(Method):
             return [self]
         return [replace(self, levels=n) for n in range(len(self._factors(steps)) + 1, 0, -1)]
 
-    def cost(self, steps: int, width: int = 1) -> float:
+    def _then_chebyshev(self, steps: int) -> list[Method]:
+        """What to try after the `candidates` with coarse levels, if the coarse step is open too."""
+        if not (self.levels is None and self.coarse is None and self.transfer is None):
+            return []
+        found = replace(self, coarse=CHEBYSHEV).candidates(steps)[:-1]
+        return [method for method in found if method._outline(steps).stride >= _FEWEST_CROSSED]
+
+    def _operations(self, steps: int) -> list[Operation]:
         factors = self._factors(steps)
 
-        def calls(level: int) -> int:
-            return calls_of(self.coarse, math.prod(factors[:level]))
+        def on(level: int, length: int, count: int) -> list[Operation]:
+            stride = math.prod(factors[:level])
+            return [Operation(level, stride, calls_of(self.coarse, stride), length, count)]
 
-        def cycle(level: int, n: int, shape: str) -> float:
+        def cycle(level: int, n: int, shape: str) -> list[Operation]:
             m, passes = factors[level], on_level(self.relaxation, level).count("F")
-            own: int = passes * pass_cost(n, m, width) * calls(level)
-            own += pass_cost(n // m, 1, width) * calls(level + 1)
+            own: list[Operation] = passes * on(level, m, n) + on(level + 1, 1, n // m)
             return own + solve(level + 1, n // m, shape)
 
-        def solve(level: int, n: int, shape: str) -> float:
+        def solve(level: int, n: int, shape: str) -> list[Operation]:
             m = on_level(self.coarsening, level)
-            fill = pass_cost(n - n // m, m - 1, width) * calls(level)
+            fill = on(level, m - 1, n - n // m)
             if level < len(factors):
                 return cycle(level, n, shape) + (shape == "F") * cycle(level, n, "V") + fill
             if self.coarsest is None:
-                return n * calls(level)
-            return self.coarsest.count("C") * pass_cost(n, m, width) * calls(level) + fill
+                return on(level, n, n)
+            return self.coarsest.count("C") * on(level, m, n) + fill
 
-        return cycle(0, steps, self.cycle) if factors else steps
+        return cycle(0, steps, self.cycle) if factors else on(0, steps, steps)
 
     def _outline(self, steps: int) -> Outline:
         factors = self._factors(steps)

@@ -6,7 +6,7 @@ from tapebraid._arguments import whole_number
 from tapebraid._grid.block import Block
 from tapebraid._grid.grid import Grid
 from tapebraid._grid.jacobians import newton_correction
-from tapebraid._methods.method import Method, Outline, pass_cost
+from tapebraid._methods.method import Method, Operation, Outline
 
 _SLICES = 64
 
@@ -30,8 +30,8 @@ class _Sliced(Method):
         steps = len(grid.points) - 1
         return grid._run_up(grid.points[:: self.spacing(steps)], self._outline(steps).memory)
 
-    def cost(self, steps: int, width: int = 1) -> float:
-        return pass_cost(steps, self.spacing(steps), width)
+    def _operations(self, steps: int) -> list[Operation]:
+        return [Operation(0, 1, 1, self.spacing(steps), steps)]
 
     def _outline(self, steps: int) -> Outline:
         return Outline(repr(self), steps + 1)

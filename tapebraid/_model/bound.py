@@ -101,6 +101,8 @@ class BoundProblem:
         """Is given each coarse level and a state of it, before its first use."""
         self.passes: Counter[tuple[int, int, int]] = Counter()
         """How often a grid has run each (level, independent chains, steps in all), on all ranks."""
+        self.step_seconds = 0.0
+        """The modelled price of a step, once the ranks have agreed on it."""
         self.memory: dict[Hashable, Any] = {}
         """What an operation of a grid keeps from one iteration to the next, to save work."""
         self._coarse_rules: dict[int, Rules] = {}

@@ -14,7 +14,9 @@ Coarse = str | Callable[..., Any] | None
 def check_coarse(coarse: Any) -> None:
     if isinstance(coarse, Function) and coarse._role != "step":
         raise TypeError(f"coarse must be decorated with @tb.step, not @tb.{coarse._role}.")
-    if not (coarse is None or callable(coarse) or (isinstance(coarse, str) and coarse == CHEBYSHEV)):
+    if not (
+        coarse is None or callable(coarse) or (isinstance(coarse, str) and coarse == CHEBYSHEV)
+    ):
         raise (ValueError if isinstance(coarse, str) else TypeError)(
             f'coarse must be None, "chebyshev" or a function (u, p, at), not {coarse!r}.'
         )

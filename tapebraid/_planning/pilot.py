@@ -2,19 +2,24 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tapebraid._engines.kernel import Prices
 from tapebraid._engines.times import Times
 from tapebraid._model.bound import BoundProblem
+from tapebraid._model.coarse import Coarse
+from tapebraid._planning.guides import HOPELESS, convergence_with
+from tapebraid._planning.pipeline import Convergence
 from tapebraid._vectors.space import Data
 
 _MOVE = 0.03
 """How far apart the states of a trial are, relative to their size."""
 _SAMPLES = 12
+_HIGHEST_ORDER = 8
+"""What is assumed of a scheme whose longest steps are right to round-off."""
 
 
 class Defect(NamedTuple):
@@ -38,23 +43,17 @@ class Pilot:
 
     Attributes
     ----------
-    prices : Prices
-        Of a step with its objective.
-    workers : int
-        The threads of all ranks together.
     growth : float
         How much the whole grid magnifies a small change, as far as is known.
+    known : sequence of (index, state)
+        States of the solution, if it has been found already.
     """
 
-    def __init__(self, bound: BoundProblem) -> None:
+    def __init__(self, bound: BoundProblem, known: Sequence[tuple[int, Data]] = ()) -> None:
         self._timeline, self._u0, self._p, space = bound.timeline, bound.u0, bound.p, bound.space
-        self._kernel, self.steps = bound.step, bound.timeline.steps
-        self.prices: Prices = self._kernel.prices(bound.once, bound.p, bound.objective)
-        self.ranks = bound.channel.size
-        self.workers = self.ranks * (bound.threads if self.prices.threaded else 1)
-        self.growth = 1.0
-        self._known: dict[int, Data] = {}
-        self.round_off = bound.round_off
+        self._bound, self._kernel, self.steps = bound, bound.step, bound.timeline.steps
+        self._found: dict[tuple[Coarse, int, float], Convergence] = {}
+        self.growth, self.known, self.round_off = 1.0, known, bound.round_off
         self.periodic, self.eps, self.size = bound.periodic, space.eps, space.nbytes // 8
 
     def _times(self, stride: int, points: range = range(1)) -> Times:
@@ -88,28 +87,35 @@ class Pilot:
         self.growth = max(_ratio(paths[1, -1:] - paths[0, -1:], offset), 1)
         return Samples(range(0, steps * stride, apart * stride), u, _offset(u))
 
-    def accumulated_defect(self, stride: int) -> Defect:
-        """The most that the first eight coarse steps differ from the fine ones.
+    def order(self, stride: int) -> int:
+        """The order of the scheme, from one step of about `stride`, two of half and four of a quarter.
 
-        Where errors decay, `slope` is about the factor by which an iteration reduces them.
+        If they agree to round-off, longer ones are tried. It is 1 if it cannot be measured.
         """
-        pair, counts = self._fine(0), np.array([1, 2, 4, 8])
-        coarse = self._kernel.trial(pair, self._times(stride), 8, self._p, True)
-        if coarse is None:
-            return Defect(math.inf, math.inf)
-        fine = np.stack([self._fine(n * stride) for n in counts.tolist()], axis=1)
-        here, there = coarse[:, counts - 1] - fine
-        return Defect(_ratio(here, fine[0]), _ratio(there - here, self.start.offset))
+        quarter = max(stride // 4, 1)
+        while 4 * quarter <= self.steps:
+            one, two, four = (self._run(self._u0, n, 4 * quarter // n) for n in (1, 2, 4))
+            first, second = _ratio(one - two, four), _ratio(two - four, four)
+            if second > 20 * self.eps:
+                is_measured = 0 < first < math.inf and second < math.inf
+                return max(round(math.log2(first / second)), 1) if is_measured else 1
+            quarter *= 4
+        return _HIGHEST_ORDER
 
-    def _fine(self, index: int) -> Data:
-        """The state at `index`, and where a start beside u0 has got to."""
-        known = self._known
-        if not known:
-            known[0] = np.concatenate([self._u0, self._u0 + self.start.offset])
-        if index not in known:
-            last = max(i for i in known if i < index)
-            known[index] = self._run(known[last], index - last, 1, range(last, last + 1))
-        return known[index]
+    def convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
+        """The worst that `convergence_with` finds, from u0 and from the `known` states."""
+        if (key := (coarse, stride, rtol)) not in self._found:
+            self._found[key] = self._convergence(*key)
+        return self._found[key]
+
+    def _convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
+        found = []
+        for index, u in [(0, self._u0), *self.known]:
+            start = min(index // stride, self.steps // stride - 1) * stride
+            found.append(convergence_with(self._bound, coarse, stride, start, u, rtol))
+            if found[-1] is HOPELESS:
+                break
+        return Convergence(*map(max, zip(*found, strict=True)))
 
     def response(self, steps: int) -> tuple[float, float]:
         """The share of a small change of the state that is left after `steps` steps, and the

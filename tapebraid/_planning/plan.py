@@ -1,14 +1,14 @@
 """What the driver is told to try."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tapebraid._methods.method import Method
+from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.sequential import Sequential
-
-Forecast = Callable[[int, float, float], float]
-"""``(ranks, seconds of a message, seconds of the sequential steps) -> speed-up``"""
+from tapebraid._planning.costs import CostModel
+from tapebraid._planning.pipeline import TYPICAL, Convergence, Pace
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,20 @@ class Plan:
     """How far p may move, relatively, before the method's own guess beats the last solution."""
     cooldown: int = 0
     """How many warm-started solves stay sequential, if this one ends by stepping sequentially."""
-    forecast: Forecast | None = None
-    """Given if a parallel method would have been chosen on more ranks."""
+    costs: CostModel | None = None
+    """Given for the default method, and for any on several ranks."""
+    expected: Sequence[tuple[Method, Convergence]] = ()
+    """How trials have shown some of the methods to converge."""
+    is_default: bool = False
+    """Whether the planner has chosen it, and might choose otherwise for other ranks."""
+
+    def pace(self, method: Method) -> Pace | None:
+        """How to pipeline the iterations of `method`; None if that would not pay."""
+        if self.costs is None:
+            return None
+        typical = TYPICAL if isinstance(method._outline(self.costs.steps).coarse, str) else None
+        expected = next((found for tried, found in self.expected if tried is method), typical)
+        return self.costs.pace(method._operations(self.costs.steps), expected)
 
 
 SEQUENTIAL = Plan([Sequential()])
@@ -46,6 +58,8 @@ def candidates(method: Method, steps: int) -> list[Method]:
     def listed(owner: Method) -> Sequence[Method]:
         found = owner.candidates(steps)
         if isinstance(found, Sequence) and found and all(isinstance(m, Method) for m in found):
+            if isinstance(owner, MGRIT):
+                return [*found[:-1], *owner._then_chebyshev(steps), found[-1]]
             return found
         raise TypeError(
             f"{type(owner).__name__}.candidates must return a list of one or more methods, such "

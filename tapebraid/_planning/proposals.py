@@ -5,26 +5,58 @@ which are made only for a plan that would win if they went well.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
 
+from tapebraid._methods.method import Method
+from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
 from tapebraid._methods.sequential import Sequential
 from tapebraid._methods.shooting import LinearShooting, Relaxation
-from tapebraid._planning.costs import SETUP, CostModel, Proposal
+from tapebraid._model.coarse import CHEBYSHEV, Coarse, in_words
+from tapebraid._planning.costs import CostModel
 from tapebraid._planning.pilot import Defect, Pilot
+from tapebraid._planning.pipeline import TYPICAL, Convergence
 
-_FEWEST = 2, 5
-"""The fewest passes forwards and backwards that can confirm an error above round-off."""
-_SLOWEST = 0.45
-"""The solver gives up on an iteration that leaves more than half of the error."""
+_AT_BEST: dict[Coarse, Convergence] = {None: Convergence(0.0, 0.0), CHEBYSHEV: Convergence(1e-2, 0.05)}
+"""For each kind of coarse step, how Parareal converges if all goes well."""
+_MOST_STRIDES = 5
 _STRIDES = (1000, 248, 120, 60, 30)
 _ELSEWHERE = 3
 """A coarse step is assumed to be this many times less accurate than where it was tried."""
 _TRIAL = 400
 """A trial run takes one step for every so many of the grid."""
 CHAOS = "small errors grow too much here for parallel-in-time, as in chaos"
-POOR_GUIDE = "a coarse step is too poor a guide here for parallel-in-time to pay"
+POOR_GUIDE = (
+    "no coarse step converges here: neither the step with a longer dt, nor a Chebyshev recurrence, "
+    "which serves for diffusion and not for waves"
+)
+
+
+class Proposal(NamedTuple):
+    """A method with its expected seconds. For the other fields, see `Plan`."""
+
+    seconds: float
+    method: Method
+    reason: str
+    iterations: int | None = None
+    reach: float = math.inf
+    expected: Convergence | None = None
+
+
+Trial = Callable[[float], Iterator[Proposal]]
+"""``to_beat -> proposals``. Trials are independent of each other, so that ranks can share them."""
+
+
+def trials(pilot: Pilot, costs: CostModel, rtol: float, coarse: Coarse, to_beat: float) -> list[Trial]:
+    """Those with this kind of `coarse` step, the likeliest to win first."""
+    kinds = with_accurate_steps, without_coarse_steps
+    has_others = coarse is None and costs.prices.allows_trials
+    found: list[Trial] = [partial(kind, pilot, costs, rtol) for kind in kinds if has_others]
+    rough = sorted(_rough_steps(costs, coarse, rtol), key=lambda each: each[0])
+    return found + [partial(with_rough_steps, pilot, costs, rtol, *x) for x in rough if x[0] < to_beat]
 
 
 def _refused(reason: str) -> Proposal:
@@ -37,43 +69,55 @@ def _iterations(error: float, rate: float, floor: float) -> int:
     return max(math.ceil(math.log(max(error, floor) / floor) / -math.log(max(rate, 1e-12))), 0)
 
 
-def with_coarse_steps(
+def with_accurate_steps(
     pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
 ) -> Iterator[Proposal]:
-    """Parareal, with the length of slice at which its coarse steps cost the least in all."""
+    """Parareal with a coarse step so good that a pass or two reach round-off."""
     strides = [_fitting(stride, pilot.steps) for stride in _STRIDES if 8 * stride < pilot.steps]
     best_cases = [
-        costs.passes(m, 1, 1 + costs.extra_reversals, True) + 4 * pilot.prices.retrace
+        costs.fixed_passes(Parareal(-(-pilot.steps // m)), 1, 1 + costs.extra_reversals)
+        + 4 * costs.prices.retrace
         for m in strides
     ]
     if min(best_cases, default=to_beat) >= to_beat:
         return
+    cases = [x for x in zip(strides, best_cases, strict=True) if costs.sweep(20 * x[0]) < min(best_cases)]
+    if not cases:  # A trial would take too much of what there is to gain.
+        return
+    strides, best_cases = [m for m, _ in cases], [seconds for _, seconds in cases]
     samples, tried = pilot.start, [(1, Defect(0.0, 0.0))]
+
+    order = cache(partial(pilot.order, strides[0]))
 
     def planned(stride: int) -> Proposal:
         (state, slope), floor = pilot.defect(stride, samples), pilot.round_off.interval(stride)
-        reason = f"one coarse step is as good as {stride} fine ones to {max(state, pilot.eps):.0e}"
+        reason = (
+            f"one coarse step, {in_words(None, stride)}, is as good as {stride} fine ones to "
+            f"{max(state, pilot.eps):.0e}"
+        )
         # A defect below the trial's own round-off cannot be measured. Extrapolate it from that of
-        # the last, longer stride, as for a scheme of order 4.
+        # the last, longer stride.
         noise, (longer, last) = 4 * pilot.eps * math.sqrt(stride), tried[-1]
-        shrunk = min(stride / longer, 1) ** 5
+        shrunk = (
+            (stride / longer) ** (order() + 1) if stride < longer and state < 100 * noise else 1
+        )
         state = state if state > noise else min(state, last.state * shrunk)
         slope = slope if slope > 100 * noise else max(min(slope, last.slope * shrunk), state)
         tried.append((stride, Defect(state, slope)))
         state, slope = _ELSEWHERE * state, _ELSEWHERE * slope
         rate = slope * pilot.steps / stride * pilot.growth
         if not (rate < 0.1 and state < 0.1):
-            return _refused(POOR_GUIDE)
+            return _refused("")
         backward = 1 + _iterations(slope, rate, floor) + costs.extra_reversals
         slices = -(-pilot.steps // stride)
         while Parareal(slices).spacing(pilot.steps) % 2:
             slices += 1
         options = []
         for finer in (k for k in (1, 2, 4, 8) if not stride % k):
-            error = state / finer**4
+            error = state / finer ** order()
             forward = 1 + _iterations(error * slices, rate, _ELSEWHERE * pilot.round_off.likely)
-            seconds = costs.passes(stride, forward, backward, True) + costs.sweep(finer * slices)
             method, budget = Parareal(slices, _finer=finer), math.ceil(max(forward, backward)) + 4
+            seconds = costs.fixed_passes(method, forward, backward) + costs.sweep(finer * slices)
             options.append(Proposal(seconds, method, reason, budget, error * slices))
         return min(options, key=lambda plan: plan.seconds)
 
@@ -89,16 +133,19 @@ def with_coarse_steps(
             if plan.seconds > min(best_cases[i + 1 :], default=math.inf):
                 continue  # Shorter steps may do better, and the survey is made only once.
             samples = pilot.survey(stride) or samples
-            if pilot.growth * pilot.eps * math.sqrt(pilot.steps) >= rtol / 100:
+            if _is_chaotic(pilot, rtol):
                 yield _refused(CHAOS)
                 return
-            plan = _refused(POOR_GUIDE) if samples is pilot.start else planned(stride)
+            plan = _refused("") if samples is pilot.start else planned(stride)
         if plan.seconds < to_beat:
             to_beat = plan.seconds
             yield plan
-        elif plan.seconds == math.inf and is_hopeless():
-            yield plan
+        elif plan.seconds == math.inf and (stride == strides[-1] or is_hopeless()):
             return
+
+
+def _is_chaotic(pilot: Pilot, rtol: float) -> bool:
+    return pilot.growth * pilot.eps * math.sqrt(pilot.steps) >= rtol / 100
 
 
 @lru_cache(maxsize=256)
@@ -110,65 +157,82 @@ def _fitting(stride: int, steps: int) -> int:
     return min(exact, key=lambda m: abs(m - stride), default=stride)
 
 
-def with_rough_steps(
-    pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
-) -> Iterator[Proposal]:
-    """Parareal with an inaccurate coarse step. It needs many iterations, and so many workers."""
-    strides = [2**n for n in range(2, (pilot.steps // 16).bit_length())]
-    best_cases = [costs.passes(stride, *_FEWEST, True) + pilot.prices.retrace for stride in strides]
-    enough = next(
-        (i for i, best_case in enumerate(best_cases) if best_case < 1.3 * min(best_cases)), -1
-    )
-    for stride, best_case in reversed([*zip(strides, best_cases, strict=True)][: enough + 1]):
-        if best_case >= to_beat:
-            return
-        state, rate = _convergence(pilot, stride)
-        if not rate < _SLOWEST:
-            yield _refused(POOR_GUIDE)
-            continue
-        forward, backward = (n + _iterations(state, rate, rtol) for n in _FEWEST)
-        seconds = costs.passes(stride, forward, backward, True)
-        reason = f"each iteration should cut the error to {max(rate, 1e-9):.0e} of itself"
-        yield Proposal(seconds, Parareal(-(-pilot.steps // stride)), reason, 3 * backward)
-        to_beat = min(to_beat, seconds)
+@lru_cache(maxsize=64)
+def _rough_steps(costs: CostModel, coarse: Coarse, rtol: float) -> list[tuple[float, Parareal]]:
+    """The slices that are worth a trial with this coarse step, each with its seconds at best.
 
-
-def would_converge(pilot: Pilot) -> bool:
-    """Whether Parareal would converge with the short coarse steps that more cores afford."""
-    return _convergence(pilot, 4)[1] < _SLOWEST
-
-
-def _convergence(pilot: Pilot, stride: int) -> tuple[float, float]:
-    """The error of Parareal's first guess, and the factor by which an iteration reduces it.
-
-    The factor is the worse of two cases: errors that decay in time, and errors that add up.
+    Their numbers fill the ranks and lanes evenly. Slices longer than is best for a typical rate of
+    convergence are not tried: they would converge no faster, and their trials take the longest.
     """
-    state, slope = pilot.accumulated_defect(stride)
-    return state, max(1.5 * slope, state * pilot.steps / (8 * stride) * pilot.growth)
+    counts = sorted({round(costs.workers * 2.0**n) for n in range(-12, 20)})
+    methods = [Parareal(n, coarse=coarse) for n in counts if 8 <= n <= costs.steps // 4]
+    typical = [costs.solving(method, TYPICAL, rtol) for method in methods]
+    first = next((i for i, seconds in enumerate(typical) if seconds <= 1.05 * min(typical)), 0)
+    return [(costs.solving(m, _AT_BEST[coarse], rtol), m) for m in methods[first:][:_MOST_STRIDES]]
+
+
+def with_rough_steps(
+    pilot: Pilot, costs: CostModel, rtol: float, at_best: float, method: Parareal, to_beat: float
+) -> Iterator[Proposal]:
+    """An inaccurate coarse step. It needs many iterations, and so many workers."""
+    coarse, stride = method.coarse, method.spacing(pilot.steps)
+    if at_best + costs.prices.retrace * (coarse is None) >= to_beat:
+        return
+    found = pilot.convergence(coarse, stride, rtol)
+    if found.rate == math.inf:
+        yield _refused(POOR_GUIDE)
+        return
+    # Chaos shows only along the whole grid. A survey of it is made if it costs next to nothing.
+    may_survey = pilot.known or costs.sweep(2 * method.slices) < at_best / 20
+    if may_survey and coarse is None and costs.prices.allows_trials:
+        if pilot.survey(stride) is None or _is_chaotic(pilot, rtol):
+            yield _refused(CHAOS if _is_chaotic(pilot, rtol) else POOR_GUIDE)
+            return
+    options: list[tuple[Method, Convergence]] = [(method, found)]
+    for factor in (m for m in (4, 16) if stride >= 4 * m and costs.ranks > method.slices):
+        deeper = MGRIT(3, (-(-stride // factor), factor), ("F", "FCF"), coarse=coarse)
+        options.append((deeper, found))
+    seconds, best, expected = min(
+        ((costs.solving(*option, rtol), *option) for option in options), key=lambda each: each[0]
+    )
+    reason = (
+        f"its coarse step, {in_words(coarse, stride)}, should cut the error to "
+        f"{max(expected.rate, 1e-9):.0e} of itself in each iteration"
+    )
+    yield Proposal(seconds, best, reason, expected=expected)
+
+
+def multigrid(costs: CostModel) -> Proposal:
+    """The best hierarchy where no trial can be made: the more ranks, the fewer levels pay."""
+    methods = [MGRIT()]
+    if costs.ranks > 1:
+        first = 2 ** round(math.log2(max(costs.steps / costs.workers / 64, 1)))
+        methods += [MGRIT(coarsening=(m, 4, 4, 4), relaxation="F") for m in (8, 16) if m <= first]
+    best = min(methods, key=costs.as_usual)
+    return Proposal(costs.as_usual(best), best, "its relaxation takes many steps at once")
 
 
 def without_coarse_steps(
     pilot: Pilot, costs: CostModel, rtol: float, to_beat: float
 ) -> Iterator[Proposal]:
     """Relaxation for a system that forgets its past, and shooting for a linear one."""
-    unit, trial = pilot.prices.width * pilot.workers, pilot.steps // _TRIAL
-    longest = pilot.steps // unit
-    if not (
-        trial
-        and longest
-        and costs.passes(longest, 1, 1 + costs.extra_reversals, False) * 1.1 < to_beat
-    ):
+    unit, trial = costs.prices.width * costs.workers, pilot.steps // _TRIAL
+    if not (trial and unit <= pilot.steps):
         return
+    if costs.fixed_passes(Relaxation(unit), 1, 1 + costs.extra_reversals) * 1.1 >= to_beat:
+        return
+    longest = pilot.steps // unit
     left, bend = pilot.response(trial)
     if left < 1e-2:
         memory = 1.5 * trial * math.log(pilot.eps) / math.log(max(left, pilot.eps))
-        slices = unit * min(max(int(longest / memory / 16), 1), 4 * pilot.ranks)
+        slices = unit * min(max(int(longest / memory / 16), 1), 4 * costs.ranks)
         count = 1 + memory * slices / pilot.steps
-        seconds = costs.passes(pilot.steps // slices, count, count + costs.extra_reversals, False)
+        method: Method = Relaxation(slices, round(memory))
+        seconds = costs.fixed_passes(method, count, count + costs.extra_reversals)
         reason = f"the system forgets its past within {memory:.0f} steps"
-        yield Proposal(seconds, Relaxation(slices, round(memory)), reason, math.ceil(count) + 3)
+        yield Proposal(seconds, method, reason, math.ceil(count) + 3)
     elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
-        slices = unit * 2
-        jacobians = costs._replace(gradient=True).passes(longest // 2, 1, pilot.size, False)
-        seconds = costs.passes(longest // 2, 2, 2, False) + jacobians - SETUP
-        yield Proposal(seconds, LinearShooting(slices), "the system is linear", 8, reach=0.0)
+        method = LinearShooting(unit * 2)
+        jacobians = replace(costs, gradient=True).fixed_passes(method, 1, pilot.size)
+        seconds = costs.fixed_passes(method, 2, 2) + jacobians - costs.setup
+        yield Proposal(seconds, method, "the system is linear", 8, reach=0.0)

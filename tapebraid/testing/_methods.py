@@ -128,7 +128,7 @@ class _Case:
     def check_fixed_point(self) -> None:
         __tracebackhide__ = True
         x = self.space.combine((1, self.solution))
-        moved = Cycle(self.scheme, Seeds(), x, recording=False).forward.change
+        moved = Cycle(self.scheme, Seeds(), x, recording=False).conclude().forward.change
         allowed = round_off(self.eps) * norm(self.space, self.solution)
         if self.problem.periodic:
             allowed += 100 * self.reference.history.state[-1]
@@ -212,7 +212,7 @@ def _iterate(
         du, dp = signs(space, u, rng), signs(p_space, bound.p, rng)
         out_bar, total_bar = signs(space, u, rng), signs(SCALARS, SCALARS.zeros(1), rng)
 
-        cycle = Cycle(scheme, Seeds(), space.combine((1, u[own])), recording=True)
+        cycle = Cycle(scheme, Seeds(), space.combine((1, u[own])), recording=True).conclude()
         total = cycle.measurement.total.ref
         dots, bars = Derivatives(channel), Derivatives(channel)
         dots.add(cycle.u, 1, du[own])

@@ -5,7 +5,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
-from tapebraid._grid import partition
+from tapebraid._grid import gathering
 
 
 @pytest.mark.parametrize("method", [tb.MGRIT(2), tb.MGRIT(3, cycle="F"), tb.Parareal(slices=11)])
@@ -13,7 +13,7 @@ from tapebraid._grid import partition
     ("ranks", "steps", "room"), [(9, 203, 2**20), (17, 50, 2**20), (13, 203, 160), (19, 90, 64)]
 )
 def test_gathered_sweeps_give_the_same_iterates(method, ranks, steps, room, monkeypatch):
-    monkeypatch.setattr(partition, "_GATHERED_BYTES", room)  # with little, there are several groups
+    monkeypatch.setattr(gathering, "_GATHERED_BYTES", room)  # with little, there are several groups
     problem = tb.Problem(
         tb.step(lambda u, p, at: (u + at.dt * p["c"]) / (1 + at.dt)),
         1.0,

@@ -218,7 +218,11 @@ class _StepGraph:
         kinds = ((), np.int64), (ANY_LENGTH, np.int64), (ANY_LENGTH, float)
         tables = [placeholder(*kind) for kind in kinds]
         self.shared += tables
-        (span, offsets, weights), index, both = map(traced, tables), traced(self.index), self._leaves()
+        (span, offsets, weights), index, both = (
+            map(traced, tables),
+            traced(self.index),
+            self._leaves(),
+        )
         stage, now, before = index % span, both[: len(both) // 2], both[len(both) // 2 :]
         taken, weight = index - stage + gather(offsets, stage), gather(weights, stage)
         *stepped, fault = self._call(self._setting.function, constants, now, taken, True)

@@ -12,6 +12,7 @@ _KEPT_BYTES = 2**26
 """The most that a forward run saves, to spare the reversal from recomputing it.
 
 This pays for a single chain, and for long chains whose steps save at most `_SMALL_BYTES` each.
+Ranks share it as they share the steps, since fresh pages cost about as much as stepping again.
 """
 _SMALL_BYTES = 64
 _LONG_WINDOW = 16
@@ -35,7 +36,7 @@ class Tiling(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def tiling(
-    chains: int, steps: int, lanes: int, size: int, saved: int, cost: int, tables: int
+    chains: int, steps: int, lanes: int, size: int, saved: int, cost: int, tables: int, ranks: int = 1
 ) -> Tiling:
     """The tiling of `chains` chains of `steps` steps, in `lanes` SIMD lanes or with 0 on NumPy.
 
@@ -58,7 +59,7 @@ def tiling(
     groups, count = -(-chains // unit), -(-chains // max(tile, unit))
     cuts = [unit * (groups * i // count) for i in range(count + 1)]
     is_long = chains == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
-    kept = _KEPT_BYTES // (chains * saved) if lanes and is_long else 0
+    kept = _KEPT_BYTES // (ranks * chains * saved) if lanes and is_long else 0
     if chains * steps == 1 or steps * saved <= 4 * size:
         kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)

@@ -69,6 +69,12 @@ class ChebyshevKernel(Kernel):
             for rows, stages in self._apart(u, times, p):
                 self.space.accumulate(out[rows], 1, stages.jvp(du[rows], dp))
 
+    def trial(self, u: Data, times: Times, steps: int, p: Data, every: bool) -> Data | None:
+        if steps > 1 or every or not self._fine.is_traced:
+            return super().trial(u, times, steps, p, every)
+        with self._fine.uncounted():
+            return self._in_one_call(u, times, p)
+
     def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
         raise NotImplementedError("Only the problem's own step is tried.")
 
@@ -100,13 +106,18 @@ class ChebyshevKernel(Kernel):
         for rows in (slice(i, i + count) for i in range(0, len(u), count)):
             yield rows, kind(fine, stages, self._first.moved_to(times.index[rows]), u[rows], p)
 
-    def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
+    def _in_one_call(self, u: Data, times: Times, p: Data) -> Data | None:
         if (fused := self._fused(times, p)) is not None:
             with suppress(StageFailure):
                 pairs = np.concatenate([u, u], axis=1)
                 fused.forward(pairs, None, None, ends := np.empty_like(pairs), Keep.NOTHING)
-                out[...] = ends[:, : u.shape[1]]
-                return
+                return ends[:, : u.shape[1]]
+        return None
+
+    def _apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
+        if (ends := self._in_one_call(u, times, p)) is not None:
+            out[...] = ends
+            return
         for rows, stages in self._apart(u, times, p):
             self.space.assign(out[rows], 1, stages.end)
         check_values(self, u, times, out)
@@ -117,6 +128,8 @@ class ChebyshevKernel(Kernel):
         deliver = self.space.accumulate if add else self.space.assign
         if (fused := self._fused(times, p)) is not None:
             with suppress(StageFailure):
+                if len(u) == 1:  # A single chain would otherwise take its stages twice more.
+                    fused.store_all()
                 fused.resume(np.concatenate([u, u], axis=1))
                 ends = np.concatenate([bar, np.zeros_like(bar)], axis=1)
                 fused.vjp(Bars(0.0, None, ends, (pairs := np.empty_like(ends), False), None, p_bar))
@@ -191,7 +204,9 @@ class _Stages:
         fine, at, dots = self._fine, self._at, self._fine.space.zeros(len(self._path))
         dots[: len(du)] = du
         for j in range(len(self._weights)):
-            fine.jvp(at(self._path, j), self._times_of(j), self._p, at(dots, j), dp, at(dots, j + 1))
+            fine.jvp(
+                at(self._path, j), self._times_of(j), self._p, at(dots, j), dp, at(dots, j + 1)
+            )
             self._mix(dots, j)
         return at(dots, len(self._weights))
 
@@ -209,7 +224,9 @@ class _StagesOfOne(_Stages):
         self._indices = [first + offset for offset in offsets]
         dts = repeat(times.dt) if isinstance(times.dt, float) else times.dt[offsets].tolist()
         fields = times.t[offsets].tolist(), dts, self._indices, times.t_next[offsets].tolist()
-        self._ats = [TimePoint(t, dt, i, t_next=end) for t, dt, i, end in zip(*fields, strict=False)]
+        self._ats = [
+            TimePoint(t, dt, i, t_next=end) for t, dt, i, end in zip(*fields, strict=False)
+        ]
         self._qs = [parameters.whole(self._p)] * len(offsets)
         if any(parameters.by_row):
             self._qs = [next(parameters.points(self._p, range(i, i + 1))) for i in self._indices]
@@ -222,7 +239,9 @@ class _StagesOfOne(_Stages):
         add_p = fine.parameters.adder(p_bar)
 
         def reverse(j: int) -> None:
-            y_bar, q_bar = fine.point_adjoint(self._get(j), self._qs[j], self._ats[j], get_bar(j + 1))
+            y_bar, q_bar = fine.point_adjoint(
+                self._get(j), self._qs[j], self._ats[j], get_bar(j + 1)
+            )
             add(j, y_bar)
             if q_bar is not None:
                 add_p(self._indices[j], q_bar)
