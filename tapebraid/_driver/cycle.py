@@ -208,9 +208,9 @@ class Cycle:
 
     # Estimates that reverse the coarse levels alone
 
-    def guess_adjoint(self, sketch: Sketch) -> Data:
+    def guess_adjoint(self, sketch: Sketch, *, every_chain: bool = False) -> Data:
         """About what `backward` would give from zero."""
-        bars = RoughDerivatives(self.scheme.bound.channel, sketch)
+        bars = RoughDerivatives(self.scheme.bound.channel, sketch, every_chain)
         self.seeds.plant(self.scheme.bound, self.measurement, self.forward.total, bars)
         self.recorder.reverse(bars, {self.u.slot, self.p.slot})
         return bars.view(self.u)

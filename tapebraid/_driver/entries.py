@@ -7,7 +7,7 @@ long enough that the entry does not look tiny where it passes through zero.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.threads import sharing, spread
 
+K = TypeVar("K")
 Tables = list[Data]
 """One for each array of the two gradients. An opaque state counts as a single entry."""
 
@@ -29,7 +30,7 @@ passes through zero somewhere, and a solve would be long for the sake of the ent
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""
 _SMALL = 2**12
-"""Going through so few numbers costs less than one more NumPy call or message would."""
+"""Going through so few numbers costs less than one more NumPy call would."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,10 @@ class Stretches:
         own = partition.positions(points)
         held = [(a, b) for a, b in spans if max(a, own.start) < min(b, own.stop)]
         self._starts = [max(a - own.start, 0) for a, _ in held]
-        shared = [(a, b) for a, b in spans if owner(points[a]) != owner(points[b - 1])]
-        self._shared = [held.index(span) if span in held else None for span in shared]
-        """For each stretch that lies on several ranks, its row here."""
+        self._shared = {
+            a: row for row, (a, b) in enumerate(held) if owner(points[a]) != owner(points[b - 1])
+        }
+        """The rows of the stretches that lie on other ranks too, by the first point of each."""
 
     def table(self, x: Data, minus: Data | None = None) -> Data:
         """The table of ``x - minus`` at this rank's points alone.
@@ -94,17 +96,21 @@ class Stretches:
     def scale(self, x: Data, rtol: float) -> tuple[Scale, Data]:
         """The scale of the iterate `x`, and its `peak`. Collective."""
         table = self.table(x)
-        peak, at_once = self.peak(table), max(_SMALL // max(table.shape[1], 1), 1)
-        for first in range(0, len(self._shared), at_once):
-            rows = self._shared[first : first + at_once]
-            own = np.array([np.zeros_like(peak) if i is None else table[i] for i in rows])
-            merged: Data = self._channel.allreduce(own, np.maximum)
-            for i, whole in zip(rows, merged, strict=True):
-                if i is not None:
-                    table[i] = whole
+        own = {
+            None: table.max(0, initial=0.0),
+            **{a: table[i].copy() for a, i in self._shared.items()},
+        }
+        merged = self._channel.allreduce(own, _largest_of_each)
+        peak = merged[None]
+        for a, i in self._shared.items():
+            table[i] = merged[a]
         top = largest(_by_array(self._space, peak[None]))
         table += _floor(peak, top, self._space.eps, rtol)
         return Scale(table, top, self._channel), peak
+
+
+def _largest_of_each(a: dict[K, Data], b: dict[K, Data]) -> dict[K, Data]:
+    return a | b | {key: np.maximum(a[key], b[key]) for key in a.keys() & b.keys()}
 
 
 def of_gradient(bound: BoundProblem, gradient: Gradient) -> Tables:

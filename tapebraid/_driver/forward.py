@@ -57,17 +57,14 @@ def forward(
                 if guess.has_moved(bound, plan.reach):
                     guess.forget()
                 start = kept.pop(scheme.points.step, None) or guess.start(scheme)
-                sketch = None if guess.snapshot else sketch_for(scheme)
                 # A periodic iteration is as slow as the problem's own decay, with any method.
                 impatient = bool(left) and not bound.periodic
                 own = replace(goal, max_iter=limit)
+                pace = pace_of(plan, scheme, own, guess)
+                sketch = None if guess.snapshot else sketch_for(scheme, pipelined=bool(pace))
                 arguments = scheme, own, log, start, sketch, impatient
-                if (pace := pace_of(plan, scheme, own, guess)) is None:
-                    iteration = Iteration(*arguments)
-                else:
-                    iteration = PipelinedIteration(pace, *arguments)
-                del arguments
-                del start
+                iteration = PipelinedIteration(pace, *arguments) if pace else Iteration(*arguments)
+                del arguments, start
                 kept.clear()
                 with bound.reusing_memory():
                     status = iteration.run()

@@ -91,30 +91,32 @@ class PipelinedIteration(Iteration):
     def _frozen(self) -> None:
         stopping, pace, rtol = self.stopping, self._pace, self.goal.rtol
         self._burst_of_states(pace.first_states(rtol))
-        is_first = True
-        while True:
-            while not stopping.states_are_accurate:
-                self._more_states()
-            count = pace.adjoints(stopping.iterations_needed(self.forward) * is_first)
-            if self._converge_adjoint(count, stopping.convergence(self.forward).rate):
-                return
+        self._converge_states()
+        count = pace.adjoints(stopping.iterations_needed(self.forward))
+        if self._sketch is not None and self._older is not None:
+            self.x_bar = self._older.guess_adjoint(self._sketch, every_chain=True)
+            count -= 1
+        while not self._converge_adjoint(count, stopping.convergence(self.forward).rate):
             self._more_states()
-            is_first = False
+            self._converge_states()
+            count = pace.adjoints(0)
+
+    def _converge_states(self) -> None:
+        while not self.stopping.states_are_accurate:
+            self._more_states()
 
     def _converge_adjoint(self, count: int, rate: float) -> bool:
         """Whether the gradient is accurate. If not, it differs between the tapes."""
         stopping, rtol = self.stopping, self.goal.rtol
         while True:
             count, (older_before, older, before, now) = self._burst_of_adjoints(count)
-            if stopping.has_settled(now, before):
-                if stopping.gradient_is_accurate(self.forward, now, [older, before]):
-                    return True
-                if stopping.has_settled(older, older_before):
-                    return False
-            elif stopping.has_settled(older, older_before):
-                return False
-            else:
+            has_settled = stopping.has_settled(older, older_before)
+            if not (has_settled or stopping.has_settled(now, before)):
                 stopping.require_adjoint_progress(count - 2)
+            elif stopping.gradient_is_accurate(self.forward, now, [older, before]):
+                return True
+            elif has_settled:
+                return False
             # The residual does not show how far the worst entry of the gradient is off.
             error = max(ratio(older.residual, older.norm), 10 * rtol)
             count = self._pace.more_adjoints(Convergence(error, rate), rtol)

@@ -11,16 +11,26 @@ import numpy as np
 
 from tapebraid._driver.scheme import Scheme
 from tapebraid._engines.chains import Bars, Keep
-from tapebraid._engines.times import Times
+from tapebraid._engines.times import Times, shifted
+from tapebraid._errors import NonFiniteError
 from tapebraid._grid.chain import Sketch
+from tapebraid._methods.parareal import Parareal
 from tapebraid._model.bound import BoundProblem
+from tapebraid._model.coarse import Coarse
 from tapebraid._vectors.space import Data
 
 
-def sketch_for(scheme: Scheme) -> Sketch | None:
-    if scheme.outline.memory:
-        return partial(_of_first_steps, scheme.bound, scheme.outline.memory)
-    return partial(_by_quadrature, scheme.bound) if scheme.outline.smooth else None
+def sketch_for(scheme: Scheme, *, pipelined: bool) -> Sketch | None:
+    bound, outline = scheme.bound, scheme.outline
+    if outline.memory:
+        return partial(_of_first_steps, bound, outline.memory)
+    if outline.smooth:
+        return partial(_by_quadrature, bound)
+    # Only the library's methods are known to have a coarse step that works on the finest mesh.
+    is_known = isinstance(scheme.method, Parareal) and not callable(outline.coarse)
+    if pipelined and is_known and bound.objective is not None and scheme.points.step > 1:
+        return partial(_by_midpoint, bound, outline.coarse)
+    return None
 
 
 def _of_first_steps(bound: BoundProblem, memory: int, u: Data, times: Times, steps: int) -> Data:
@@ -57,4 +67,25 @@ def _by_quadrature(bound: BoundProblem, u: Data, times: Times, steps: int) -> Da
     bars[1::2] *= middle
     bars[2::2] *= ends - 0.5
     chains.vjp(Bars(0.0, bars[1:].reshape(by_chain), None, (slopes, True), None, unused))
+    return slopes
+
+
+def _by_midpoint(bound: BoundProblem, coarse: Coarse, u: Data, times: Times, steps: int) -> Data:
+    """The midpoint rule, on one coarse step of half an interval.
+
+    That step damps what is rough in the objective's slope, as the fine steps do.
+    """
+    space, p, half, objective = bound.space, bound.p, steps // 2, bound.objective
+    assert objective is not None
+    kernel = bound.step_of(bound.level(1, half, space, coarse), u[:1])
+    halves = bound.timeline.for_steps(times.index, half, 1)
+    [(_, middles)] = bound.timeline.for_objective(shifted(times.index, half))
+    middle, bar, slopes = (space.empty(len(u)) for _ in range(3))
+    unused, weights = bound.p_space.zeros(1), np.full((len(u), 1), float(steps))
+    try:
+        kernel.apply(u, halves, p, middle)
+        objective.vjp(middle, middles, p, weights, bar, unused, False)
+        kernel.vjp(u, halves, p, bar, slopes, unused, False)
+    except NonFiniteError:  # The solve itself never comes to these states.
+        return space.zeros(len(u))
     return slopes

@@ -87,6 +87,10 @@ class Chains(ABC):
     def resume(self, u: Data) -> None:
         """Prepare for `vjp` or `jvp` as `forward` would, without forcing and without results."""
 
+    def anticipate(self) -> None:
+        """Do now, and keep, what `vjp` would have to compute before it can use its cotangents."""
+        return None
+
     @abstractmethod
     def vjp(self, bars: Bars) -> None:
         """Reverse the steps."""

@@ -171,6 +171,23 @@ class Kernel(ABC):
         """
         return None
 
+    # What a rank can do while it waits for its turn in a sweep
+
+    def prepare(
+        self,
+        times: Times,
+        p: Data,
+        objective: "Kernel | None",
+        backwards: bool,
+        stages: Recurrence | None = None,
+    ) -> None:
+        """Compile and bind what a single chain from `times` will run, and perhaps its reversal."""
+        return None
+
+    def holding(self, u: Data, times: Times, p: Data) -> "Kernel":
+        """A kernel that holds what it would have to compute again to reverse these steps."""
+        return self
+
     def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:
         """For an objective at one point: f, ∂f/∂u and ∂f/∂p, if the engine finds them in one go.
 

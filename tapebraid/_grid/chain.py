@@ -19,12 +19,13 @@ class RoughDerivatives(Derivatives):
     """A reverse sweep that only estimates, at the cost of the coarse levels alone.
 
     Chains that ran side by side, which are nearly all of the work, are not reversed. The `sketch`,
-    if there is one, stands in for those that have an objective.
+    if there is one, stands in for those that have an objective; with `every_chain`, for a single
+    such chain too, which may be all of a rank's work.
     """
 
-    def __init__(self, channel: Channel, sketch: Sketch | None) -> None:
+    def __init__(self, channel: Channel, sketch: Sketch | None, every_chain: bool = False) -> None:
         super().__init__(channel)
-        self.sketch = sketch
+        self.sketch, self.every_chain = sketch, every_chain
 
 
 class Chain(Action):
@@ -74,12 +75,19 @@ class Chain(Action):
         gap = (len(rows) - m) // (k - 1)
         return as_strided(rows, (k, m, *rows.shape[1:]), (gap * rows.strides[0], *rows.strides))
 
+    def anticipate(self) -> None:
+        if self._g is not None and len(self._times) == 1:  # It is a part of a sweep.
+            self._chains.anticipate()
+
     def transpose(self, bars: Derivatives) -> None:
         states, ends, total = (x and bars.read(x) for x in (self.states, self._ends, self._total))
         if states is None and ends is None and total is None:
             return
         seed = 0.0 if total is None else float(total[0, 0])
-        if isinstance(bars, RoughDerivatives) and len(self._times) > 1:
+        only_sums = states is None and ends is None and self._steps > 1
+        if isinstance(bars, RoughDerivatives) and (
+            len(self._times) > 1 or (bars.every_chain and only_sums)
+        ):
             if seed and bars.sketch:
                 bars.add(self._u, seed, bars.sketch(self._starts, self._times, self._steps))
             return

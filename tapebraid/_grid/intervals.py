@@ -86,6 +86,12 @@ class Intervals:
 
     def _continue_from(self, index: int) -> None:
         """Go on with the interval that runs in from the rank that owns `index`."""
+        # What is done before the state has come is not done by one rank after another.
+        times, objective = (
+            self.times(range(index, index + 1)),
+            self.measurement and self.measurement.objective,
+        )
+        self.kernel.prepare(times, self.p.data, objective, self._recorder.recording)
         state = self._recorder.blank(self.u._var.space, 1)
         self._recorder.record(Recv(self._recorder.channel, state, self._partition.owner(index)))
         if self.measurement is not None:  # The other rank has measured this state.
@@ -142,7 +148,7 @@ class Intervals:
             chains = self.allowance.chains(self.kernel, *arguments, keep)
         if measurement is not None and starts[0] == 0:
             measurement.access_initial(chains, u[:1])
-        total = measurement.total if measurement else None
+        total = measurement.total if measurement and measurement.objective else None
         action = Chain(
             chains, times, steps, u, self.p, keep, g=g, states=states, ends=ends, total=total
         )

@@ -119,11 +119,15 @@ def propose(pilot: Pilot, costs: CostModel, rtol: float, channel: Channel) -> li
         return [] if costs.is_trifling else [proposals.multigrid(costs)]
 
     def is_decided(among: Sequence[Proposal]) -> bool:
-        return any(x.reason == proposals.CHAOS or x.method._outline(pilot.steps).smooth for x in among)
+        return any(
+            x.reason == proposals.CHAOS or x.method._outline(pilot.steps).smooth for x in among
+        )
 
     for coarse in (None, CHEBYSHEV):
         to_beat = min([to_beat, *(proposal.seconds for proposal in found)])
-        if is_decided(found) or not (trials := proposals.trials(pilot, costs, rtol, coarse, to_beat)):
+        if is_decided(found) or not (
+            trials := proposals.trials(pilot, costs, rtol, coarse, to_beat)
+        ):
             continue
         own = list[Proposal]()
         for trial in trials[channel.rank :: channel.size]:

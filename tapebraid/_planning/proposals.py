@@ -20,7 +20,10 @@ from tapebraid._planning.costs import CostModel
 from tapebraid._planning.pilot import Defect, Pilot
 from tapebraid._planning.pipeline import TYPICAL, Convergence
 
-_AT_BEST: dict[Coarse, Convergence] = {None: Convergence(0.0, 0.0), CHEBYSHEV: Convergence(1e-2, 0.05)}
+_AT_BEST: dict[Coarse, Convergence] = {
+    None: Convergence(0.0, 0.0),
+    CHEBYSHEV: Convergence(1e-2, 0.05),
+}
 """For each kind of coarse step, how Parareal converges if all goes well."""
 _MOST_STRIDES = 5
 _STRIDES = (1000, 248, 120, 60, 30)
@@ -50,13 +53,17 @@ Trial = Callable[[float], Iterator[Proposal]]
 """``to_beat -> proposals``. Trials are independent of each other, so that ranks can share them."""
 
 
-def trials(pilot: Pilot, costs: CostModel, rtol: float, coarse: Coarse, to_beat: float) -> list[Trial]:
+def trials(
+    pilot: Pilot, costs: CostModel, rtol: float, coarse: Coarse, to_beat: float
+) -> list[Trial]:
     """Those with this kind of `coarse` step, the likeliest to win first."""
     kinds = with_accurate_steps, without_coarse_steps
     has_others = coarse is None and costs.prices.allows_trials
     found: list[Trial] = [partial(kind, pilot, costs, rtol) for kind in kinds if has_others]
     rough = sorted(_rough_steps(costs, coarse, rtol), key=lambda each: each[0])
-    return found + [partial(with_rough_steps, pilot, costs, rtol, *x) for x in rough if x[0] < to_beat]
+    return found + [
+        partial(with_rough_steps, pilot, costs, rtol, *x) for x in rough if x[0] < to_beat
+    ]
 
 
 def _refused(reason: str) -> Proposal:
@@ -81,7 +88,9 @@ def with_accurate_steps(
     ]
     if min(best_cases, default=to_beat) >= to_beat:
         return
-    cases = [x for x in zip(strides, best_cases, strict=True) if costs.sweep(20 * x[0]) < min(best_cases)]
+    cases = [
+        x for x in zip(strides, best_cases, strict=True) if costs.sweep(20 * x[0]) < min(best_cases)
+    ]
     if not cases:  # A trial would take too much of what there is to gain.
         return
     strides, best_cases = [m for m, _ in cases], [seconds for _, seconds in cases]

@@ -128,6 +128,10 @@ class Action(ABC):
     def tangent(self, dots: Derivatives) -> None:
         """Add the effect of the inputs' tangents to the tangent of the output."""
 
+    def anticipate(self) -> None:
+        """Do the part of `transpose` that needs no adjoint, if other ranks would wait for it."""
+        return None
+
     def stored(self) -> Iterable[Data]:
         """The values that this node keeps alive."""
         return ()
@@ -170,6 +174,8 @@ class Recorder:
     def reverse(self, bars: Derivatives, keep: Collection[Slot]) -> None:
         """Transpose every action, last first. Only the adjoints in `keep` outlive their use."""
         born, bars.kept = list(self._born), keep
+        for action in self.actions if self.channel.size > 1 else ():
+            action.anticipate()
         for position in reversed(range(len(self.actions))):
             while born and born[-1][0] > position:
                 slot = born.pop()[1]

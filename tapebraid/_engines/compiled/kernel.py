@@ -236,18 +236,33 @@ class TracedKernel(Kernel):
         general = self._within_budget(times, steps, p, objective, memory, costs)
         return GridChain(self, sweeps, memory, *general)
 
-    def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:
+    def _staged(self, times: Times, stages: Recurrence, p: Data) -> Sweeps | None:
         self._move_to(times, p)
-        if stages not in self._stages:
-            if (prepared := self._prepared(times, p, None)) is None:
-                return None
+        if stages not in self._stages and (prepared := self._prepared(times, p, None)):
             (setting, shared), pair = prepared, 2 * self.space.types
             setting = setting._replace(space=pair, target=pair, is_stage=True)
             shared += [stages.span, stages.offsets, stages.weights]
             self._stages[stages] = Sweeps(setting, shared, self.report, self.threads)
-        sweeps = self._stages[stages]
+        return self._stages.get(stages)
+
+    def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:
+        if (sweeps := self._staged(times, stages, p)) is None:
+            return None
         fallback = StageFallback(self._direct, None, False, times, p, self.report, self.tracer.near)
         return TracedChains(self, fallback, sweeps, lambda: sweeps, len(stages), self.threads)
+
+    def prepare(
+        self,
+        times: Times,
+        p: Data,
+        objective: Kernel | None,
+        backwards: bool,
+        stages: Recurrence | None = None,
+    ) -> None:
+        sweeps = self._staged(times, stages, p) if stages else self._fused(times, p, objective)
+        if sweeps := sweeps or self.sweeps(times, p):
+            for body in (sweeps.forward, sweeps.backward)[: 1 + backwards]:
+                sweeps.ready(body, sweeps.lanes(1))
 
     def apply(self, u: Data, times: Times, p: Data, out: Data) -> None:
         self.chains(times, 1, p).forward(u, None, None, out, Keep.NOTHING)

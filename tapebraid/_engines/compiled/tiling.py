@@ -36,7 +36,14 @@ class Tiling(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def tiling(
-    chains: int, steps: int, lanes: int, size: int, saved: int, cost: int, tables: int, ranks: int = 1
+    chains: int,
+    steps: int,
+    lanes: int,
+    size: int,
+    saved: int,
+    cost: int,
+    tables: int,
+    ranks: int = 1,
 ) -> Tiling:
     """The tiling of `chains` chains of `steps` steps, in `lanes` SIMD lanes or with 0 on NumPy.
 

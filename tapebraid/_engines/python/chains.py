@@ -33,6 +33,11 @@ class _Tile(Chains):
     def stored(self) -> Iterator[Data]:
         return (u for _, u in self._visited)
 
+    def anticipate(self) -> None:
+        if len(self._times) == len(self._visited) == 1:
+            [(times, u)] = self._visited
+            self._kernel = self._kernel.holding(u, times, self._p)
+
     def _counted(self, times: Times) -> tuple[slice, Times] | None:
         """Which rows of the states at `times` the objective is summed at, and what it is told."""
         first = int(times.index[0] == 0)

@@ -6,6 +6,7 @@ written here over the operations of a space, so they serve hand-written adjoints
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import copy
 from itertools import repeat
 
 import numpy as np
@@ -22,8 +23,13 @@ from tapebraid._vectors.space import Data
 
 _PATH_BYTES = 2**22
 """The most that the stages of several points may take at once."""
+_HELD_BYTES = 2**24
+"""The most that is held of the stages of a sweep, unless it is a single step."""
 _FUSED, _APART = 1.2, 1.6
 """The cost of a stage over that of a step: if the two are compiled together, and if not."""
+
+StageReversal = Callable[[Data, Data], Data]
+"""``(bar, p_bar) -> u_bar`` for coarse steps whose stages are at hand. It adds to `p_bar`."""
 
 
 class ChebyshevKernel(Kernel):
@@ -33,6 +39,8 @@ class ChebyshevKernel(Kernel):
         rules = fine.rules.for_one_solve(name=f"the Chebyshev recurrence on {fine.rules.name}")
         super().__init__(rules, fine.space, fine.space, fine.parameters, fine.channel)
         self._fine, self._first, self.batched = fine, first, True
+        self._held: dict[int, StageReversal] = {}
+        """By the index of a step of one sweep, if this is the result of `holding` for it."""
 
     @property
     def notes(self) -> list[str]:
@@ -126,17 +134,54 @@ class ChebyshevKernel(Kernel):
         self, u: Data, times: Times, p: Data, bar: Data, u_bar: Data, p_bar: Data, add: bool
     ) -> None:
         deliver = self.space.accumulate if add else self.space.assign
-        if (fused := self._fused(times, p)) is not None:
-            with suppress(StageFailure):
-                if len(u) == 1:  # A single chain would otherwise take its stages twice more.
-                    fused.store_all()
-                fused.resume(np.concatenate([u, u], axis=1))
-                ends = np.concatenate([bar, np.zeros_like(bar)], axis=1)
-                fused.vjp(Bars(0.0, None, ends, (pairs := np.empty_like(ends), False), None, p_bar))
-                deliver(u_bar, 1, pairs[:, : u.shape[1]])  # The first stage gives y_{-1} no weight.
-                return
+        held = self._held.get(times.index[0])
+        with suppress(StageFailure):
+            if (reversal := held or self._in_one_call_backwards(u, times, p)) is not None:
+                return deliver(u_bar, 1, reversal(bar, p_bar))
         for rows, stages in self._apart(u, times, p):
             deliver(u_bar[rows], 1, stages.vjp(bar[rows], p_bar))
+
+    def _in_one_call_backwards(self, u: Data, times: Times, p: Data) -> StageReversal | None:
+        if (fused := self._fused(times, p)) is None:
+            return None
+        if len(u) == 1:
+            fused.store_all()
+            fused.forward(np.concatenate([u, u], axis=1), None, None, None, Keep.DERIVATIVES)
+        else:
+            fused.resume(np.concatenate([u, u], axis=1))
+
+        def reversal(bar: Data, p_bar: Data) -> Data:
+            ends = np.concatenate([bar, np.zeros_like(bar)], axis=1)
+            fused.vjp(Bars(0.0, None, ends, (pairs := np.empty_like(ends), False), None, p_bar))
+            return pairs[:, : bar.shape[1]]  # The first stage gives y_{-1} no weight.
+
+        return reversal
+
+    # While a rank waits
+
+    def prepare(
+        self,
+        times: Times,
+        p: Data,
+        objective: Kernel | None,
+        backwards: bool,
+        stages: Recurrence | None = None,
+    ) -> None:
+        self._fine.prepare(self._first, p, None, backwards, recurrence(times.stride))
+
+    def holding(self, u: Data, times: Times, p: Data) -> Kernel:
+        each = len(recurrence(times.stride)) * self.space.planned_bytes
+        if self._held or len(u) > max(_HELD_BYTES // max(each, 1), 1):
+            return self
+        twin = copy(self)
+        twin._held = {}
+        with self._fine.uncounted(), suppress(StageFailure):
+            for i, index in enumerate(times.index):
+                one = u[i : i + 1], times[i : i + 1], p
+                twin._held[index] = (
+                    self._in_one_call_backwards(*one) or next(self._apart(*one))[1].vjp
+                )
+        return twin
 
 
 def chebyshev_prices(fine: Prices, span: int) -> Prices:
