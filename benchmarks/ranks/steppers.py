@@ -82,15 +82,14 @@ def _library():
         flags = "-fopenmp-simd", "-shared", "-fPIC"
         subprocess.run([*find_compiler("CC", "cc"), *flags, source, "-o", built], check=True)
         library = ctypes.CDLL(str(built))
-    for function in (library.step, library.step_adjoint):
-        function.argtypes = [ctypes.c_int, *3 * [ctypes.c_double], *6 * [ctypes.c_void_p]]
+    for function, arrays in ((library.step, 5), (library.step_adjoint, 6)):
+        function.argtypes = [ctypes.c_int, *3 * [ctypes.c_double], *arrays * [ctypes.c_void_p]]
         function.restype = None
-    library.step.argtypes = library.step.argtypes[:-1]
     return library
 
 
 def in_c(steps, n=64):
-    """Nonlinear diffusion by an explicit step in C, with an adjoint in C that is written by hand."""
+    """Nonlinear diffusion by an explicit step in C, with a hand-written adjoint in C."""
     library, dx = _library(), 1 / (n - 1)
     t = 0.17 * dx**2 * np.arange(steps + 1)
     source, work, inner = _spot(n, 0.4, 0.5, 30), np.empty(n * n), np.zeros((n + 2) * n)

@@ -173,7 +173,8 @@ class Channel:
         if self.size == 1:
             return
         own = {name: digest(*parts) for name, parts in described.items()}
-        kinds = self.allreduce(((self.rank, own),), _first_two_kinds)
+        kinds: _Kinds = ((self.rank, own),)
+        kinds = self.allreduce(kinds, _first_two_kinds)
         (_, first), (rank, other) = kinds[0], kinds[-1]
         if other.keys() != first.keys():
             raise _different_calls(f"a comparison of {list(first)}", rank, f"one of {list(other)}")
@@ -214,8 +215,9 @@ class Channel:
             self._interrupts.check()
             if self._unconfirmed is not None:
                 call, self._unconfirmed = self._unconfirmed, None
+                kinds: _Kinds = ((self.rank, call),)
                 kinds, self.placements = self.allreduce(
-                    (((self.rank, call),), {placement(): 1}),
+                    (kinds, {placement(): 1}),
                     lambda a, b: (_first_two_kinds(a[0], b[0]), _added(a[1], b[1])),
                 )
                 if len(kinds) > 1:

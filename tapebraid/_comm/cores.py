@@ -37,9 +37,9 @@ def ranks_on_this_machine() -> int:
 def share_of_cores(ranks: int, placements: Mapping[Placement, int]) -> int:
     """How many threads this process can keep busy without taking a core from another rank.
 
-    `placements` tells how many of the `ranks` ranks run where. If it is empty, all are taken to be on
-    this machine. The launcher's count of ranks on this machine is used where there is one, since it
-    includes those that belong to other communicators.
+    `placements` tells how many of the `ranks` ranks run where. If it is empty, all are taken to be
+    on this machine. The launcher's count of ranks on this machine is used where there is one, since
+    it includes those that belong to other communicators.
 
     The answer is the smaller of two shares: this process's cores divided among the ranks that may
     run on them, and all of the job's cores on this machine divided among all ranks here.

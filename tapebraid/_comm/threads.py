@@ -227,8 +227,8 @@ def simulate(
     ranks : int
         At most 4096. Each stands for one core.
     function : callable ``comm -> value``
-        Called once on each rank. `comm` serves wherever tapebraid takes one, and has `rank`, `size`,
-        `Get_rank` and `Get_size`.
+        Called once on each rank. `comm` serves wherever tapebraid takes one, and has `rank`,
+        `size`, `Get_rank` and `Get_size`.
     latency : float
         Seconds that any message takes.
     bandwidth : float
@@ -243,8 +243,8 @@ def simulate(
     """
     if whole_number(ranks, "ranks", 1) > MOST_RANKS:
         raise ValueError(
-            f"ranks must be at most {MOST_RANKS}, not {ranks}, as each is a thread of this process. "
-            "For more, ask result.predict_speedup."
+            f"ranks must be at most {MOST_RANKS}, not {ranks}, as each is a thread of this "
+            "process. For more, ask result.predict_speedup."
         )
     if not callable(function):
         raise TypeError(

@@ -53,7 +53,7 @@ class Forward:
     final_norm: float
 
 
-class Reversal(NamedTuple):
+class BackwardPart(NamedTuple):
     """This rank's part of an adjoint iteration."""
 
     next: Data
@@ -61,10 +61,10 @@ class Reversal(NamedTuple):
     numbers: Data
     """The squares of the three norms of `Backward`, and two estimates of the error of J."""
 
-    def without_iterate(self) -> "Reversal":
+    def without_iterate(self) -> "BackwardPart":
         """A small copy, for its gradient."""
         gradient = self.gradient._replace(u0=self.gradient.u0.copy())
-        return Reversal(self.next[:0].copy(), gradient, self.numbers)
+        return BackwardPart(self.next[:0].copy(), gradient, self.numbers)
 
 
 @dataclass
@@ -159,7 +159,7 @@ class Cycle:
         """One adjoint iteration from `x_bar`. Collective."""
         return backwards(self.scheme.bound, [self.reverse(x_bar)])[0][0]
 
-    def reverse(self, x_bar: Data) -> Reversal:
+    def reverse(self, x_bar: Data) -> BackwardPart:
         """This rank's part of `backward`.
 
         It is affine in `x_bar`. So after the first, only the difference from the last `x_bar` goes
@@ -193,7 +193,7 @@ class Cycle:
         self._last = (x_bar, u_bar)
         return self._reversal(x_bar, u_bar)
 
-    def _reversal(self, x_bar: Data, u_bar: Data) -> Reversal:
+    def _reversal(self, x_bar: Data, u_bar: Data) -> BackwardPart:
         bound, fixed, arrivals_bar = self.scheme.bound, self.scheme.fixed, self.arrivals_bar
         space, old, new = bound.space, x_bar[fixed:], u_bar[fixed:]
         # The error of J has two estimates: the adjoint times the residual, or times H(u) - u.
@@ -204,7 +204,7 @@ class Cycle:
         own = np.array(
             [space.gap(new, old), space.dot(new, new), square, by_change, self._weighted]
         )
-        return Reversal(u_bar, GradientPart(self._p_bar, u_bar[:fixed], self._direct), own)
+        return BackwardPart(u_bar, GradientPart(self._p_bar, u_bar[:fixed], self._direct), own)
 
     # Estimates that reverse the coarse levels alone
 
@@ -238,11 +238,11 @@ def tallies(bound: BoundProblem, seeds: Seeds, numbers: Sequence[Sequence[float]
 
 
 def backwards(
-    bound: BoundProblem, reversals: Sequence[Reversal], others: Sequence[Data] = ()
+    bound: BoundProblem, reversals: Sequence[BackwardPart], others: Sequence[Data] = ()
 ) -> tuple[list[Backward], list[float]]:
     """The sums of some adjoint iterations, in one exchange. Collective.
 
-    `others` are the `Reversal.numbers` of further ones, of which only the residuals are returned.
+    `others` are the `numbers` of further parts, of which only the residuals are returned.
     """
     numbers = np.array([*(x.numbers for x in reversals), *others])
     gradients, sums = summed_gradients(bound, [x.gradient for x in reversals], numbers)

@@ -7,7 +7,7 @@ long enough that the entry does not look tiny where it passes through zero.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.threads import sharing, spread
 
-K = TypeVar("K")
 Tables = list[Data]
 """One for each array of the two gradients. An opaque state counts as a single entry."""
 
@@ -96,12 +95,11 @@ class Stretches:
     def scale(self, x: Data, rtol: float) -> tuple[Scale, Data]:
         """The scale of the iterate `x`, and its `peak`. Collective."""
         table = self.table(x)
-        own = {
-            None: table.max(0, initial=0.0),
-            **{a: table[i].copy() for a, i in self._shared.items()},
-        }
-        merged = self._channel.allreduce(own, _largest_of_each)
-        peak = merged[None]
+        shared = {a: table[i].copy() for a, i in self._shared.items()}
+        peak, merged = self._channel.allreduce(
+            (table.max(0, initial=0.0), shared),
+            lambda a, b: (np.maximum(a[0], b[0]), _largest_of_each(a[1], b[1])),
+        )
         for a, i in self._shared.items():
             table[i] = merged[a]
         top = largest(_by_array(self._space, peak[None]))
@@ -109,7 +107,7 @@ class Stretches:
         return Scale(table, top, self._channel), peak
 
 
-def _largest_of_each(a: dict[K, Data], b: dict[K, Data]) -> dict[K, Data]:
+def _largest_of_each(a: dict[int, Data], b: dict[int, Data]) -> dict[int, Data]:
     return a | b | {key: np.maximum(a[key], b[key]) for key in a.keys() & b.keys()}
 
 

@@ -16,7 +16,7 @@ of two successive iterations, so the last two tapes are kept, and one burst play
 import numpy as np
 
 from tapebraid._driver.accuracy import ratio
-from tapebraid._driver.cycle import Backward, Cycle, Reversal, backwards, tallies
+from tapebraid._driver.cycle import Backward, BackwardPart, Cycle, backwards, tallies
 from tapebraid._driver.guess import Guess
 from tapebraid._driver.iteration import Iteration
 from tapebraid._driver.log import Log
@@ -153,7 +153,7 @@ class PipelinedIteration(Iteration):
         stopping.note_states(self._cycle, x, may_give_up=True)
 
     def _burst_of_adjoints(self, count: int) -> tuple[int, list[Backward]]:
-        """All but the last two passes play the older tape. Returns their count and the last four."""
+        """All but the last two passes play the older tape. Returns the count, and the last four."""
         older, newer, stopping = self._older, self._cycle, self.stopping
         assert older is not None
         assert newer is not None
@@ -162,7 +162,7 @@ class PipelinedIteration(Iteration):
             min(count, self.goal.max_iter - len(self._log.history.adjoint)), FEWEST_ADJOINTS
         )
         earlier: list[Data] = []
-        latest: list[Reversal] = []
+        latest: list[BackwardPart] = []
         for left in reversed(range(count)):
             x_bar = self.x_bar
             reversal = (older if left >= 2 else newer).reverse(x_bar)

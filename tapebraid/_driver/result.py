@@ -15,7 +15,7 @@ from tapebraid._driver.solution import Solution
 from tapebraid._planning.fastest import cost_model
 from tapebraid._planning.measured import Measured, measured_on
 from tapebraid._planning.plan import Plan
-from tapebraid._planning.speedup import Forecast, Run
+from tapebraid._planning.speedup import Forecast, SolveCosts
 from tapebraid._restart.writing import write
 
 _NO_SLOPE = (
@@ -91,7 +91,7 @@ class Result:
         self.objective: Any = solution.objective if bound.has_objective else None
         self.grad: Any = gradient and bound.p_space.derivative(gradient.p)
         self.grad_u0: Any = gradient and space.derivative(gradient.u0)
-        whole = bound.channel.allreduce(_Share.of(solution, log), _Share.joined)
+        whole = bound.channel.allreduce(_Closing.of(solution, log), _Closing.joined)
         self.final: Any = space.value(space.unpack(whole.final[0]))
         self.t, self.method, self.history = bound.timeline.t, scheme.method, history
         self.converged = solution.failure is None
@@ -191,7 +191,7 @@ def _select(indices: Any, count: int) -> np.ndarray:
         raise ValueError(f"indices must lie in 0...{count - 1}, but are {indices!r}.") from None
 
 
-class _Share(NamedTuple):
+class _Closing(NamedTuple):
     """What the ranks tell each other at the end, in one exchange."""
 
     final: list[Any]
@@ -204,7 +204,7 @@ class _Share(NamedTuple):
     engine: str
 
     @staticmethod
-    def of(solution: Solution, log: Log) -> "_Share":
+    def of(solution: Solution, log: Log) -> "_Closing":
         bound, gradient = solution.bound, solution.gradient
         remarks = [note for kernel in bound.kernels for note in kernel.notes]
         if gradient is not None and solution.failure is None:
@@ -212,12 +212,12 @@ class _Share(NamedTuple):
             remarks += notes_on_switches(bound, found, gradient.p)
         final = [bound.space.pack(solution.final)] if len(solution.final) else []
         counts = *log.tape, bound.channel.messages
-        return _Share(
+        return _Closing(
             final, tuple(remarks), measured_on(bound), counts, log.seconds, bound.step.engine
         )
 
-    def joined(self, other: "_Share") -> "_Share":
-        return _Share(
+    def joined(self, other: "_Closing") -> "_Closing":
+        return _Closing(
             self.final + other.final,
             tuple(dict.fromkeys(self.remarks + other.remarks)),
             self.measured + other.measured,
@@ -236,7 +236,7 @@ def _notes(solution: Solution, remarks: tuple[str, ...], log: Log) -> tuple[str,
     return (*notes, _NO_SLOPE) if has_no_slope else notes
 
 
-def _stats(whole: _Share, log: Log, ranks: int) -> Stats:
+def _stats(whole: _Closing, log: Log, ranks: int) -> Stats:
     depth = 1 + max(whole.measured.levels)
     steps, adjoints = [0] * depth, [0] * depth
     for (operation, level), work in whole.measured.step.spent.items():
@@ -246,11 +246,11 @@ def _stats(whole: _Share, log: Log, ranks: int) -> Stats:
     return Stats(*work_done, whole.seconds, ranks, whole.engine, whole.measured.compiling)
 
 
-def _run(solution: Solution, plan: Plan, measured: Measured, log: Log) -> Run:
+def _run(solution: Solution, plan: Plan, measured: Measured, log: Log) -> SolveCosts:
     bound, scheme, goal = solution.bound, solution.scheme, solution.goal
     costs = plan.costs or cost_model(bound, goal.gradient)
     has_held = plan.is_default and scheme.method is plan.methods[0]
-    return Run(
+    return SolveCosts(
         replace(costs, gradient=goal.gradient),
         measured,
         solution.failure is None,

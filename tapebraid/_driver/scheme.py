@@ -59,10 +59,10 @@ class Scheme:
         """Share the memory between two iterations, if the user's budget allows that. Collective."""
         bound, blocks = self.bound, 2 * self._blocks
         memory, state = bound.budget, bound.space.nbytes
-        if memory is not None:
-            # The parts of a state that is distributed in space may differ in size.
-            if bound.channel.allreduce(anywhere(bound.space, blocks + 2 * state > memory), max):
-                return False
+        # The parts of a state that is distributed in space may differ in size.
+        is_short = memory is not None and anywhere(bound.space, blocks + 2 * state > memory)
+        if memory is not None and bound.channel.allreduce(is_short, max):
+            return False
         self._room = room_for_chains(memory, blocks, bound.timeline.steps, state) // 2
         return True
 

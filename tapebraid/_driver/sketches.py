@@ -14,7 +14,6 @@ from tapebraid._engines.chains import Bars, Keep
 from tapebraid._engines.times import Times, shifted
 from tapebraid._errors import NonFiniteError
 from tapebraid._grid.chain import Sketch
-from tapebraid._methods.parareal import Parareal
 from tapebraid._model.bound import BoundProblem
 from tapebraid._model.coarse import Coarse
 from tapebraid._vectors.space import Data
@@ -26,9 +25,7 @@ def sketch_for(scheme: Scheme, *, pipelined: bool) -> Sketch | None:
         return partial(_of_first_steps, bound, outline.memory)
     if outline.smooth:
         return partial(_by_quadrature, bound)
-    # Only the library's methods are known to have a coarse step that works on the finest mesh.
-    is_known = isinstance(scheme.method, Parareal) and not callable(outline.coarse)
-    if pipelined and is_known and bound.objective is not None and scheme.points.step > 1:
+    if pipelined and outline.has_half_steps and bound.objective is not None:
         return partial(_by_midpoint, bound, outline.coarse)
     return None
 

@@ -25,8 +25,8 @@ class Intervals:
 
     A step is taken by the rank that owns the point at which it arrives. So an interval that crosses
     from one rank to the next is cut there, and the last state before the cut is sent on. But if the
-    cut would leave only the last step, and that needs no forcing, the interval is taken whole and its
-    arrival is sent on. A rank then takes all its intervals in one call.
+    cut would leave only the last step, and that needs no forcing, the interval is taken whole and
+    its arrival is sent on. A rank then takes all its intervals in one call.
     """
 
     kernel: Kernel
@@ -87,10 +87,8 @@ class Intervals:
     def _continue_from(self, index: int) -> None:
         """Go on with the interval that runs in from the rank that owns `index`."""
         # What is done before the state has come is not done by one rank after another.
-        times, objective = (
-            self.times(range(index, index + 1)),
-            self.measurement and self.measurement.objective,
-        )
+        objective = self.measurement.objective if self.measurement else None
+        times = self.times(range(index, index + 1))
         self.kernel.prepare(times, self.p.data, objective, self._recorder.recording)
         state = self._recorder.blank(self.u._var.space, 1)
         self._recorder.record(Recv(self._recorder.channel, state, self._partition.owner(index)))

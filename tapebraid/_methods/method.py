@@ -30,6 +30,8 @@ class Outline(NamedTuple):
     """The steps after which the system has forgotten a state, if it is known to."""
     coarse: Coarse = None
     """The step of its coarse levels."""
+    has_half_steps: bool = False
+    """Whether that step is known to work across half an interval too, on the finest mesh."""
 
 
 class Operation(NamedTuple):

@@ -129,6 +129,7 @@ class Options(Method):
             f"levels={len(factors)}, or levels=None, which chooses; a smaller coarsening",
             f"the coarsest grid should keep at least √N of the N = {steps} steps",
             coarse=self.coarse,
+            has_half_steps=self.transfer is None and not callable(self.coarse),
         )
 
 

@@ -50,7 +50,9 @@ class Parareal(Method):
         return 1 * swept.at(grid.points[::spacing])  # a copy, without the states between
 
     def _outline(self, steps: int) -> Outline:
-        return super()._outline(steps)._replace(smooth=self._finer > 0, coarse=self.coarse)
+        has_half_steps = self.spacing(steps) > 1 and not callable(self.coarse)
+        known = super()._outline(steps)._replace(smooth=self._finer > 0, coarse=self.coarse)
+        return known._replace(has_half_steps=has_half_steps)
 
     def __repr__(self) -> str:
         coarse = "" if self.coarse is None else f", coarse={self.coarse!r}"

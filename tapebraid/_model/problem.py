@@ -80,7 +80,7 @@ class Problem:
         return self._rules_of(getattr(self, role), role)
 
     def _rules_of(self, given: Callable[..., Any], role: str) -> Rules:
-        """Those of an undecorated function are kept here, with the traces and verdicts of solves."""
+        """Those of an undecorated function are kept here, with what solves have learnt of it."""
         if isinstance(given, Function):
             return given._rules
         step, kept = (

@@ -42,6 +42,8 @@ _CYCLES = 12
 _KEPT_BYTES = 64
 """The adjoint of a compiled chain takes the steps again, unless a state is as small as this."""
 _FEWEST_IN_LANES = 3
+_MANY_RANKS, _LEAST_WAIT = 16, 1e-2
+"""On fewer ranks, a wait of fewer seconds is not worth other iterations than one rank takes."""
 
 
 class PassTime(NamedTuple):
@@ -164,8 +166,10 @@ class CostModel:
         if self.ranks == 1 or not any(operation.is_sweep for operation in operations):
             return None
         (busy, fill), ways = self.iteration(operations), slice(1 + self.gradient)
-        depth = float((fill[ways] + self._decision).sum() / busy[ways].sum())
-        return Pace(depth, expected) if depth >= 1 else None
+        wait = float((fill[ways] + self._decision).sum())
+        if wait < busy[ways].sum() or (self.ranks < _MANY_RANKS and wait < _LEAST_WAIT):
+            return None
+        return Pace(wait / float(busy[ways].sum()), expected)
 
     # A whole solve
 

@@ -48,8 +48,8 @@ def make_plan(
     """The plan for the user's `method`, or for None the default. Collective.
 
     `iterative` asks for MGRIT as the default. `cooldown` is how many more warm-started solves are
-    to stay sequential, because a parallel method has failed in an earlier one. `earlier` is the plan
-    by which the guess was solved.
+    to stay sequential, because a parallel method has failed in an earlier one. `earlier` is the
+    plan by which the guess was solved.
     """
     channel, steps = bound.channel, bound.timeline.steps
     method = MGRIT() if method is None and iterative else method

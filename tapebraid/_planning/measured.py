@@ -74,7 +74,8 @@ class Measured:
         alone, wide, fixed = [0.0, 0.0], [0.0, 0.0], [0.0, 0.0]
         for way, (side_by_side, in_sequence) in enumerate(_DIRECTIONS):
             batch, chain = self.step.of(side_by_side, level), self.step.of(in_sequence, level)
-            gain = modelled.wide[way] / modelled.alone[way] if modelled.width > 1 else 1.0
+            has_lanes = modelled.width > 1 and modelled.alone[way] > 0
+            gain = modelled.wide[way] / modelled.alone[way] if has_lanes else 1.0
             if batch.points > batch.calls and side_by_side in self.step.fixed:
                 fixed[way] = min(self.step.fixed[side_by_side], batch.seconds / batch.calls)
                 wide[way] = (batch.seconds - batch.calls * fixed[way]) / (

@@ -88,7 +88,7 @@ class Pilot:
         return Samples(range(0, steps * stride, apart * stride), u, _offset(u))
 
     def order(self, stride: int) -> int:
-        """The order of the scheme, from one step of about `stride`, two of half and four of a quarter.
+        """The order of the scheme, from crossing about `stride` steps in one, two and four.
 
         If they agree to round-off, longer ones are tried. It is 1 if it cannot be measured.
         """

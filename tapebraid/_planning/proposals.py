@@ -194,8 +194,9 @@ def with_rough_steps(
     # Chaos shows only along the whole grid. A survey of it is made if it costs next to nothing.
     may_survey = pilot.known or costs.sweep(2 * method.slices) < at_best / 20
     if may_survey and coarse is None and costs.prices.allows_trials:
-        if pilot.survey(stride) is None or _is_chaotic(pilot, rtol):
-            yield _refused(CHAOS if _is_chaotic(pilot, rtol) else POOR_GUIDE)
+        has_failed = pilot.survey(stride) is None
+        if has_failed or _is_chaotic(pilot, rtol):
+            yield _refused(POOR_GUIDE if has_failed else CHAOS)
             return
     options: list[tuple[Method, Convergence]] = [(method, found)]
     for factor in (m for m in (4, 16) if stride >= 4 * m and costs.ranks > method.slices):

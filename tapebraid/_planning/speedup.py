@@ -1,4 +1,4 @@
-"""The speed-up to expect on other ranks: the model of cost, at the prices that a solve has found."""
+"""The speed-up to expect on other ranks: the model of cost, at the prices that a solve found."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -64,7 +64,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Run:
+class SolveCosts:
     """One solve, as far as the speed-up on other ranks follows from it."""
 
     costs: CostModel
@@ -72,7 +72,7 @@ class Run:
     measured: Measured
     converged: bool = True
     passes: Mapping[tuple[int, int, int], int] = field(default_factory=dict)
-    """How often it ran each (level, independent chains, steps in all); none if it was sequential."""
+    """How often it ran each (level, independent chains, steps in all), unless it was sequential."""
     cycles: tuple[int, int] = (1, 1)
     """The passes forwards and backwards."""
     may_pipeline: bool = False

@@ -168,12 +168,13 @@ def heat():
     return problem, module.COARSE_IN_SPACE, loops.sequential(problem, 1.0)
 
 
-def test_unstable_coarse_levels_are_dropped_and_the_result_says_so(heat):
+def test_unstable_coarse_steps_are_replaced_and_the_result_says_so(heat):
     problem, _, (_, grad, _) = heat
     result = tb.solve(problem, 1.0, tb.MGRIT())
     assert result.grad == pytest.approx(grad, rel=1e-8)
-    assert result.method.levels == 1
-    assert "to sequential stepping, because" in result.notes[-1]
+    assert (result.method.levels, result.method.coarse) == (3, "chebyshev")
+    assert "from 2 levels to 3 levels of Chebyshev steps, because" in result.notes[-2]
+    assert "crosses 16 steps in 8 calls" in result.notes[-1]
 
 
 def test_coarsening_in_space_keeps_explicit_steps_stable(heat):

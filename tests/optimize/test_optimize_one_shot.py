@@ -83,10 +83,10 @@ def test_a_depth_that_fails_further_on_is_given_up():
     t = np.linspace(0, 32, 1025)
     data = np.array(loops.states(tb.Problem(step, 0.0, t), 30.0))
     problem = tb.Problem(step, 0.0, t, tb.least_squares(t, t, data))
-    assert (
-        tb.solve(problem, 1.0, tb.MGRIT()).method.levels
-        > tb.solve(problem, 29.0, tb.MGRIT()).method.levels
-    )
+    assert [tb.solve(problem, p, tb.MGRIT()).method.coarse for p in (1.0, 29.0)] == [
+        None,
+        "chebyshev",
+    ]
     best = tb.minimize(problem, 1.0, "one-shot", gtol=1e-9)
     assert best.converged
     assert best.p == pytest.approx(30, rel=1e-4)

@@ -1,7 +1,5 @@
 """What method=None chooses, and that a choice made on false hopes still gives the gradient."""
 
-import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,9 +19,7 @@ from long_runs import (
 import tapebraid as tb
 from tapebraid import models
 from tapebraid._comm.threads import run_ranks
-from tapebraid._engines.kernel import Spent
 from tapebraid._planning import costs
-from tapebraid._planning.measured import Usage
 
 MIDDLE = np.where(abs(np.arange(STEPS + 1) - STEPS / 2) < STEPS / 8, NOISE, 0)
 """Data that are zero at both ends, where the trials are made."""
@@ -302,19 +298,3 @@ def test_a_guess_from_another_p_costs_no_pass(name, move):
     warm = solved(problem, p + move, guess=tb.solve(problem, p, threads=4))
     assert kind(warm) == name
     assert warm.iterations <= tb.solve(problem, p + move, threads=4).iterations
-
-
-def test_a_sequential_choice_forecasts_the_parallel_method():
-    def step(u, p, at):
-        return u / (1 + p * at.dt)
-
-    problem = tb.Problem(tb.step(step, compile=False), 1.0, np.linspace(0, 1, 4097))
-    chosen, asked = (tb.solve(problem, 1.0, method) for method in (None, tb.Sequential()))
-    assert chosen.method == tb.Sequential()
-    # In place of what the clock has measured, a millisecond for each step.
-    chosen._costs = replace(chosen._costs, step=Usage({("scan", 0): Spent(1, 4096, 4.096)}))
-    one, some = chosen.predict_speedup([1, 256])
-    assert one < 1
-    assert some > 5 * one
-    assert asked.predict_speedup(256) < 1
-    assert pickle.loads(pickle.dumps(chosen)).predict_speedup(256) == some

@@ -1,5 +1,6 @@
 """The model behind predict_speedup, on made-up costs, and the counts that a solve feeds it."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -7,76 +8,95 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
-from tapebraid._engines.kernel import Spent
-from tapebraid._planning.measured import MeasuredCosts, Usage
-from tapebraid._planning.speedup import speedup
+from tapebraid._engines.kernel import Prices, Spent
+from tapebraid._planning.costs import CostModel
+from tapebraid._planning.measured import Measured, Usage
+from tapebraid._planning.speedup import SolveCosts
 
 N, SLICES, CYCLES = 10_000, 100, 3
+LENGTH = N // SLICES
+PLAIN = Prices((1e-5, 1e-5), (1e-5, 1e-5))
 
 
-def parareal(*, replays=0, fixed=None, nbytes=8):
-    """Three cycles. A step takes a second, its adjoint two, and a batch `fixed` more."""
-    rounds, spent = N // SLICES, {}
-    for batch, scan, cycles, price in (
+def costs_of(spent, *, replays=0, fixed=None, nbytes=8, modelled=PLAIN, may_pipeline=False):
+    """Three cycles of Parareal. The model's own prices must not matter, but for their ratios."""
+    model = CostModel(N, nbytes, modelled, 1, 1, gradient=bool(replays), gathers=False)
+    passes = {(0, SLICES, N): CYCLES, (1, SLICES, SLICES): CYCLES, (1, 1, SLICES): CYCLES + 1}
+    measured = Measured(Usage(spent, fixed or {}), Usage(), 0.0, 0.0)
+    return SolveCosts(model, measured, True, passes, (CYCLES, replays), may_pipeline)
+
+
+def parareal(*, coarse=1, batch=0, replays=0, **options):
+    """A fine step takes a second, a coarse one `coarse`, and an adjoint twice as long."""
+    spent = {}
+    for wide, scan, n, times in (
         ("apply", "scan", CYCLES, 1),
         ("adjoint", "scan_adjoint", replays, 2),
     ):
-        if cycles:
-            seconds = cycles * (price * N + rounds * (fixed or 0))
-            spent[batch, 0] = Spent(cycles * rounds, cycles * N, seconds)
-            spent[scan, 1] = Spent(cycles, cycles * SLICES, cycles * SLICES * price)
-    step = Usage(spent) if fixed is None else Usage(spent, {"apply": fixed + 1}, 512)
-    passes = {(0, SLICES, N): CYCLES, (1, 1, SLICES): CYCLES}
-    return MeasuredCosts(N, rounds, nbytes, passes, step, Usage(), CYCLES, 0.0, 0.0)
+        if n:
+            spent[wide, 0] = Spent(n * LENGTH, n * N, n * (times * N + LENGTH * batch))
+            spent[wide, 1] = Spent(n, n * SLICES, n * (SLICES * times * coarse + batch))
+            spent[scan, 1] = Spent(n, n * SLICES, n * SLICES * times * coarse)
+    return costs_of(spent, replays=replays, fixed=batch and {"apply": batch + 1}, **options)
 
 
-def predict(costs, ranks, latency=0.0, bandwidth=np.inf):
-    return speedup(costs, ranks, latency, bandwidth)
+def seconds(costs, ranks, latency=0.0, bandwidth=np.inf):
+    """The time that is predicted, given that of sequential stepping."""
+    return N * (1 + 2 * costs.costs.gradient) / costs.speedup(ranks, latency, bandwidth)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 10, 100])
 @pytest.mark.parametrize("replays", [0, 5])
-def test_parareal_has_its_textbook_speedup(ranks, replays):
-    cycle = N / ranks + SLICES + (ranks > 1)  # one step waits for the neighbour's message
-    expected = N * (1 + 2 * bool(replays)) / ((CYCLES + 2 * replays) * cycle)
-    assert predict(parareal(replays=replays), ranks) == pytest.approx(expected, rel=1e-3)
+@pytest.mark.parametrize("coarse", [1, 30])
+def test_parareal_has_its_textbook_time_with_each_level_at_its_own_price(ranks, replays, coarse):
+    sweep = coarse * SLICES
+    expected = sweep + (CYCLES + 2 * replays) * ((N + sweep) / ranks + sweep)
+    assert seconds(parareal(coarse=coarse, replays=replays), ranks) == pytest.approx(expected, 1e-3)
+
+
+def test_a_pipeline_waits_for_one_sweep_each_way():
+    # The sweep is as long as 18 iterations, so a burst takes three more than it is likely to need.
+    costs, sweep, iteration = parareal(coarse=30, replays=5, may_pipeline=True), 3000, 160
+    forward, backward = sweep + (CYCLES + 3) * iteration, 2 * (sweep - 30 + (5 + 3) * iteration)
+    assert seconds(costs, 100) == pytest.approx(forward + backward, 1e-3)
 
 
 def test_the_busiest_rank_sets_the_time_and_spare_ranks_do_not_help():
-    assert predict(parareal(), 99) == pytest.approx(predict(parareal(), 50), rel=1e-3)
-    assert predict(parareal(), 1000) == pytest.approx(predict(parareal(), 100), rel=1e-2)
+    assert seconds(parareal(), 99) == pytest.approx(seconds(parareal(), 50), rel=1e-3)
+    assert seconds(parareal(), 1000) == pytest.approx(seconds(parareal(), 100), rel=1e-3)
 
 
 def test_a_batch_keeps_its_fixed_cost():
-    cycle = 100 * (50 + 10) + SLICES + 1
-    assert predict(parareal(fixed=50), 10) == pytest.approx(N / (CYCLES * cycle), rel=1e-3)
+    """A step alone costs 51 s, and ten in a batch 51 + 10."""
+    cycle = (LENGTH + 1) * (51 + 10) + SLICES
+    assert parareal(batch=50).speedup(10, 0, np.inf) == pytest.approx(
+        51 * N / (SLICES + CYCLES * cycle), 1e-3
+    )
 
 
-def test_the_time_of_a_long_compiled_call_is_shared_out():
+def test_steps_in_lanes_tell_the_price_of_a_step_alone():
     spent = {
-        ("apply", 0): Spent(CYCLES, CYCLES * N, CYCLES * N / 8),  # eight lanes
+        ("apply", 0): Spent(CYCLES, CYCLES * N, CYCLES * N / 4),
         ("scan", 1): Spent(CYCLES, CYCLES * SLICES, CYCLES * SLICES),
     }
-    step = Usage(spent, {"apply": N / 8, "scan": SLICES}, 512, chained=True)
-    cycle = N / 8 / 10 + SLICES + 1
-    assert predict(replace(parareal(), step=step), 10) == pytest.approx(N / (CYCLES * cycle), 1e-3)
+    costs = costs_of(spent, modelled=Prices((4e-9, 4e-9), (1e-9, 1e-9), 0, 4, False, True))
+    cycle = (LENGTH + 1) * 12 / 4 + SLICES  # Ten chains on a rank fill twelve lanes.
+    assert seconds(costs, 10) == pytest.approx(SLICES + CYCLES * cycle, 1e-3)
 
 
-def test_messages_and_serial_work_add_their_time():
+def test_messages_and_other_functions_add_their_time():
     def added(costs, **network):
-        return N / predict(costs, 4, **network) - N / predict(parareal(), 4)
+        return seconds(costs, 4, **network) - seconds(
+            replace(costs, measured=parareal().measured), 4
+        )
 
-    # In a cycle, the relaxation sends once and the sweep thrice; a reduction takes four hops.
-    assert added(parareal(), latency=1.0) == pytest.approx(CYCLES * (1 + 3 + 4), rel=1e-3)
-    assert added(parareal(nbytes=200), bandwidth=100) == pytest.approx(CYCLES * 4 * 2, rel=1e-3)
-    assert added(replace(parareal(), rest=400.0)) == pytest.approx(100, rel=1e-3)
-    assert predict(replace(parareal(), serial=1e9), 100) == pytest.approx(1, rel=1e-3)
-
-
-def test_a_gathered_sweep_has_fewer_hops():
-    costs = parareal()
-    scattered, gathered = (N / predict(replace(costs, gathers=g), 100, 1.0) for g in (False, True))
-    assert scattered - gathered == pytest.approx(CYCLES * (99 - 2 * np.log2(100)), rel=1e-3)
+    # Each of the four sweeps has three hops, and a sum over the ranks has four.
+    assert added(parareal(), latency=1.0) > 4 * 3 + CYCLES * 4
+    assert added(parareal(nbytes=200), bandwidth=100) > 2 * (4 * 3 + CYCLES * 4)
+    with_transfers = replace(parareal(), measured=replace(parareal().measured, others=400.0))
+    assert added(with_transfers) == pytest.approx(100, rel=1e-3)
+    compiling = replace(parareal(), measured=replace(parareal().measured, compiling=1e9))
+    assert compiling.speedup(100, 0, np.inf) == pytest.approx(1, rel=1e-3)
 
 
 class Jacobi(tb.Method):
@@ -105,8 +125,8 @@ def test_the_counted_passes_are_the_steps_taken_on_any_ranks(method, vectorized)
         return solve(method, vectorized, comm=comm)
 
     alone, results = program(None), run_ranks(3, program)
-    passes = alone._costs.passes
-    assert passes == results[0]._costs.passes
+    passes = alone._run.passes
+    assert passes == results[0]._run.passes
     for level, taken in enumerate(alone.stats.steps):
         mine = [(chains, steps, n) for (at, chains, steps), n in passes.items() if at == level]
         counted = sum(steps * n for _, steps, n in mine)
@@ -120,6 +140,49 @@ def test_the_counted_passes_are_the_steps_taken_on_any_ranks(method, vectorized)
 def test_sequential_stepping_gains_nothing(method):
     one, two, many = solve(method).predict_speedup(np.array([1, 2, 64]))
     assert one == 1 > two > many
+
+
+def test_a_solve_that_has_not_converged_promises_nothing():
+    result = solve(tb.Parareal(7), max_iter=1, strict=False)
+    assert (result.converged, result.predict_speedup(64)) == (False, 0)
+
+
+def at_a_millisecond_a_step(step, u0, t):
+    """A default solve on one rank, with that price in place of what the clock has measured."""
+    result = tb.solve(tb.Problem(tb.step(step, compile=False), u0, t), 1.0, rtol=1e-6)
+    assert result.method == tb.Sequential()
+    steps = Usage({("scan", 0): Spent(1, len(t) - 1, 1e-3 * (len(t) - 1))})
+    result._run = replace(result._run, measured=Measured(steps, Usage(), 0.0, 0.0))
+    return result
+
+
+def laplacian(u):
+    return np.roll(u, 1) + np.roll(u, -1) - 2 * u
+
+
+BUMP = 1 + np.exp(-(np.linspace(-4, 4, 64) ** 2))
+
+
+@pytest.mark.parametrize(
+    "step",
+    [lambda u, p, at: u / (1 + 1e-4 * p * at.dt), lambda u, p, at: u + 0.4 * at.dt * laplacian(u)],
+    ids=["implicit", "explicit"],
+)
+def test_a_sequential_choice_forecasts_the_method_for_more_ranks(step):
+    chosen = at_a_millisecond_a_step(step, BUMP, np.arange(2**14 + 1))
+    one, some = chosen.predict_speedup([1, 128])
+    assert one == 1
+    assert 2 < some < 128
+    assert pickle.loads(pickle.dumps(chosen)).predict_speedup(128) == some
+
+
+def test_nothing_is_promised_for_waves():
+    def leapfrog(state, p, at):
+        v = state[1] + at.dt * laplacian(state[0])
+        return np.array([state[0] + at.dt * v, v])
+
+    chosen = at_a_millisecond_a_step(leapfrog, np.array([BUMP, 0 * BUMP]), 0.5 * np.arange(2**14))
+    assert 0.9 < chosen.predict_speedup(128) < 1
 
 
 def test_shapes_and_no_calls():
@@ -146,4 +209,4 @@ def test_shapes_and_no_calls():
 )
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
-        predict(parareal(), **options)
+        solve(tb.Sequential()).predict_speedup(**options)

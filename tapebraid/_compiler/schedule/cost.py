@@ -71,7 +71,7 @@ def unrolling_limit(program: Program, most: int) -> int:
     return next((n for n in (32, 16, 8, 4) if unrolled(program, n) <= most), 2)
 
 
-class Pace(NamedTuple):
+class CycleCounts(NamedTuple):
     """The estimates for one run of a program."""
 
     operations: float
@@ -91,8 +91,8 @@ class Pace(NamedTuple):
         return self.operations / (2.2 * width)
 
 
-def pace(program: Program, limit: int, carried: int = 1) -> Pace:
-    """The `Pace` of an expanded program, whose first `carried` outputs feed its first inputs.
+def pace(program: Program, limit: int, carried: int = 1) -> CycleCounts:
+    """Those of an expanded program, whose first `carried` outputs feed its first inputs.
 
     Arrays of more than `limit` entries are handled by loops.
     """
@@ -119,7 +119,7 @@ def pace(program: Program, limit: int, carried: int = 1) -> Pace:
             in_loops += weight * size * (size > limit)
         ready.append(max((ready[i] for i in args), default=-math.inf) + wait)
     latency = max(ready[i] for i in program.outputs[:carried]) if carried else 0.0
-    return Pace(operations, in_loops, max(latency, 0.0))
+    return CycleCounts(operations, in_loops, max(latency, 0.0))
 
 
 def _weight_and_latency(op: Op) -> tuple[float, float]:

@@ -17,7 +17,13 @@ from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.integers import to_carriers
 from tapebraid._compiler.primitives.callback import NumpyCallback
 from tapebraid._compiler.runtime.frames import frame_bytes, with_room
-from tapebraid._compiler.schedule.cost import Pace, is_too_large, pace, unrolled, unrolling_limit
+from tapebraid._compiler.schedule.cost import (
+    CycleCounts,
+    is_too_large,
+    pace,
+    unrolled,
+    unrolling_limit,
+)
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.emitter import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
@@ -66,7 +72,7 @@ class NativePlan:
         return unrolled(self.program, self.limit)
 
     @cached_property
-    def pace(self) -> Pace:
+    def pace(self) -> CycleCounts:
         return pace(self.program, self.limit)
 
     @cached_property

@@ -224,7 +224,7 @@ class _Stages:
         return lambda j: fine.apply(at(path, j), self._times_of(j), self._p, at(path, j + 1))
 
     def _reverser(self, bars: Data, p_bar: Data) -> Callable[[int], None]:
-        """A function of j that adds (∂Φ/∂y_j)ᵀ of row j + 1 of `bars` to row j, and so to `p_bar`."""
+        """A function of j that adds (∂Φ/∂y_j)ᵀ ȳ_{j+1} to ȳ_j in `bars`, and so to `p_bar`."""
         fine, at, path = self._fine, self._at, self._path
         return lambda j: fine.vjp(
             at(path, j), self._times_of(j), self._p, at(bars, j + 1), at(bars, j), p_bar
