@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from .comparison import Row, as_fast, judge
 from .harness import Runs, Side
 
-OUR_MODULES = "benchmarks.solver:", "benchmarks.simulated:"
+OUR_MODULE = "benchmarks.solver:"
 
 
 @dataclass
@@ -29,7 +29,7 @@ def pairs(rows: Sequence[Row], checkout: str) -> Iterator[Row]:
     """For each side that times tapebraid, a row that has the baseline's as `theirs`."""
     for row in rows:
         named = {row.name: row.ours}
-        if row.theirs != row.ours and row.theirs.function.startswith(OUR_MODULES):
+        if row.theirs != row.ours and row.theirs.function.startswith(OUR_MODULE):
             named[f"{row.name}, other side"] = row.theirs
         for name, side in named.items():
             old = replace(side, checkout=checkout)

@@ -131,16 +131,7 @@ COSTS = Table(
     },
     Measured.compared,
 )
-RANKS = Table(
-    "| Ranks | Time | Compared with | Ratio |",
-    {
-        "simulated": "256, simulated, with the default method, against `tb.Sequential()`",
-        "predict-simulated": "64, simulated, against the prediction",
-        "predict-real": "2, real, against the prediction",
-    },
-    Measured.compared,
-)
-TABLES = [C, JAX, MULTIGRID, PLAIN, COSTS, RANKS]
+TABLES = [C, JAX, MULTIGRID, PLAIN, COSTS]
 QUOTED = [name for table in TABLES for name in table.labels]
 """The rows that the page needs."""
 

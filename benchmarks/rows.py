@@ -195,35 +195,6 @@ def _tenfold_row(model: str, steps: int) -> Row:
     )
 
 
-def _many_ranks_rows(quick: bool) -> list[Row]:
-    """A gradient to 1e-6, which the rows check."""
-    steps, ranks = (15_000, 16) if quick else (240_000, 256)
-    simulated = partial(side, "simulated:simulated", LLVM, steps=steps, rtol=1e-6)
-    loop, wake = side("simulated:sequential", LLVM, steps=steps), f"wake, N = {steps}"
-    work = f"{wake}, {ranks} simulated ranks, gradient to 1e-6"
-    rows = [
-        Row(
-            "simulated",
-            work,
-            once(simulated(ranks=ranks)),
-            "`Sequential`",
-            loop,
-            [as_fast(20)],
-            tolerance=1e-6,
-        )
-    ]
-    method = {"levels": 3, "coarsening": [2, 2] if quick else [16, 4], "relaxation": "F"}
-    given: dict[str, Any] = {"steps": steps, "rtol": 1e-6, "method": method}
-    found = {2: replace(side("simulated:real", LLVM | MPI, **given), ranks=2)}
-    found[ranks // 4] = once(simulated(ranks=ranks // 4, method=method))
-    prediction = side("simulated:predicted", LLVM, ranks=list(found), **given)
-    for name, (n, ours) in zip(("real", "simulated"), found.items(), strict=True):
-        what = f"{wake}, {n} {name} ranks"
-        against, goal = "`predict_speedup` on 1 rank", the_time(per=f"on {n}")
-        rows.append(Row(f"predict-{name}", what, ours, against, prediction, [goal]))
-    return rows
-
-
 def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
     """Every row, at full size or small; ``xbraid`` is the path of an installed XBraid."""
     wake, long, fisher = (2_000, 2**15, 1_024) if quick else (60_000, 2**20, 32_768)
@@ -241,5 +212,4 @@ def all_rows(quick: bool = False, xbraid: str | None = None) -> list[Row]:
         _overhead_row(256 if quick else 4_096),
         _tenfold_row("fisher", fisher // 2),
         _tenfold_row("control", 1_000 if quick else 100_000),
-        *_many_ranks_rows(quick),
     ]

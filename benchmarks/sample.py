@@ -61,6 +61,13 @@ def peak_mib() -> float:
     return rusage_mib(resource.getrusage(resource.RUSAGE_SELF))
 
 
+def cap_memory(gib: float) -> None:
+    """Let an allocation fail if it takes this process's data, touched or not, beyond ``gib``."""
+    cap, hard = int(gib * 2**30), resource.getrlimit(resource.RLIMIT_DATA)[1]
+    cap = cap if hard == resource.RLIM_INFINITY else min(cap, hard)
+    resource.setrlimit(resource.RLIMIT_DATA, (cap, hard))
+
+
 def timed(work: Callable[[], T]) -> tuple[T, dict[str, float]]:
     """Call ``work``; return its value, and its time and memory as a sample's figures."""
     before, start = peak_mib(), time.perf_counter()

@@ -141,7 +141,7 @@ def test_a_change_is_our_time_over_the_baselines_if_the_answers_agree():
 
 
 def test_every_row_has_a_side_of_ours_for_the_baseline():
-    assert all(row.ours.function.startswith(baseline.OUR_MODULES) for row in all_rows())
+    assert all(row.ours.function.startswith(baseline.OUR_MODULE) for row in all_rows())
 
 
 def test_the_manual_has_a_line_for_each_row_that_it_quotes():

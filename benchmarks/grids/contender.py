@@ -1,7 +1,6 @@
 """One contender's run in its own process: the cap on memory, the timing and the answer."""
 
 import importlib
-import resource
 import statistics
 import time
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sample import Answer, Sample, peak_mib
+from ..sample import Answer, Sample, cap_memory, peak_mib
 
 Work = Callable[[], dict[str, Any]]
 """One call gives ``objective``, and ``grad`` or ``final`` or both. Ours adds its ``stats``."""
@@ -35,10 +34,7 @@ def run(module: str, problem: str, side: int, steps: int, cap_gib: float, **opti
     the median of as many as fill a second. No result is held during the next call, so the peak is
     that of one solve at a time.
     """
-    hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
-    cap = int(cap_gib * 2**30)
-    cap = cap if hard == resource.RLIM_INFINITY else min(cap, hard)
-    resource.setrlimit(resource.RLIMIT_DATA, (cap, hard))
+    cap_memory(cap_gib)
     work = getattr(importlib.import_module(f".{module}", __package__), problem)(
         side, steps, **options
     )
