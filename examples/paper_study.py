@@ -1,6 +1,6 @@
 """Redo the study of Günther, Gauger and Schroder, and write its tables and figures to a folder.
 
-    mpiexec -n 2 python examples/paper_study.py docs/study
+    mpiexec -n 2 python examples/paper_study.py docs/study --repeats 3
 
 Scaling is measured on as many ranks as were started, so start no more than there are cores.
 Beyond them it is simulated. paper_study.slurm measures all of it on a cluster.

@@ -30,8 +30,8 @@ class Study:
     def problem(self, steps):
         """The wake. In the quick form it keeps the paper's step sizes, and ends at t = 0.3."""
         if not self.quick:
-            return models.wake(steps, "manual")
-        whole = models.wake(100 * steps, "manual")
+            return models.wake(steps, "numpy")
+        whole = models.wake(100 * steps, "numpy")
         return tb.Problem(whole.step, whole.u0, whole.t[: steps + 1], whole.objective)
 
     def require(self, what, difference, bound):
@@ -53,10 +53,10 @@ class Study:
         print(text, flush=True)
         (self.folder / f"{name}.md").write_text(f"{text}\n{self._origin()}\n", encoding="utf-8")
 
-    def figure(self, name, panels, draw):
+    def figure(self, name, columns, draw, rows=1):
         """Save what ``draw(*axes)`` draws."""
-        figure = Figure(figsize=(1 + 5 * panels, 4.4), layout="constrained")
-        draw(*figure.subplots(1, panels, sharey=True, squeeze=False)[0])
+        figure = Figure(figsize=(1 + 5 * columns, 1 + 3.4 * rows), layout="constrained")
+        draw(*figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
         figure.savefig(self.folder / f"{name}.png", dpi=50 if self.quick else 110)
 
     def _origin(self):
