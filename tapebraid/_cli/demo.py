@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import textwrap
 import time
+from collections.abc import Callable
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from tapebraid._extras import require
 RTOL = 1e-9
 LEVELS = 3
 """The depth of MGRIT, as in the paper. A fourth level would advect the wake too inaccurately."""
+MANY_RANKS = 256
 
 
 def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
@@ -31,19 +34,60 @@ def run(steps: int, rho: float, as_json: bool, picture: Path | None) -> None:
     start = time.perf_counter()
     method = tb.MGRIT(levels=LEVELS) if steps >= 30000 else tb.MGRIT()
     progress = False if as_json else None
-    result = tb.solve(problem, rho, method, comm=comm, rtol=RTOL, progress=progress)
+    solve = partial(tb.solve, problem, rho, rtol=RTOL, progress=progress)
+    result = solve(method, comm=comm)
     seconds = time.perf_counter() - start
 
-    if comm.rank == 0:
-        if as_json:
-            run = {"steps": steps, "rho": rho, "ranks": comm.size, "seconds": seconds}
-            print(json.dumps(_summary(result) | run), flush=True)
-        else:
-            print(*_report(result, seconds), sep="\n", flush=True)
+    if comm.rank == 0 and not as_json:
+        print(*_report(result, seconds), sep="\n", flush=True)
+    parallel = _seconds(_warm(partial(solve, method, comm=comm), result))
     if figure is not None:
         _draw(result, figure)
-        if comm.rank == 0:
-            figure.savefig(picture, dpi=150)
+    if comm.rank != 0:  # Nothing below is collective.
+        return
+    sequential = _seconds(_warm(partial(solve, tb.Sequential(), threads=1)))
+    if as_json:
+        run = {"steps": steps, "rho": rho, "ranks": comm.size, "seconds": seconds}
+        times = {"mgrit_seconds": parallel, "sequential_seconds": sequential}
+        print(json.dumps(_summary(result) | run | times), flush=True)
+    else:
+        predicted = _warm(partial(solve, threads=1)).predict_speedup(MANY_RANKS)
+        print(f"\n{_comparison(parallel, sequential, comm.size, predicted)}", flush=True)
+    if figure is not None:
+        figure.savefig(picture, dpi=150)
+
+
+def _warm(solve: Callable[[], tb.Result], first: tb.Result | None = None) -> tb.Result:
+    """A solve that is fit to be timed: a second one, unless compiling was little of the first.
+
+    A solve that compiles has other costs that come only once, and are not in `compile_seconds`.
+    """
+    first = solve() if first is None else first
+    return solve() if first.stats.compile_seconds > 0.05 * first.stats.seconds else first
+
+
+def _seconds(result: tb.Result) -> float:
+    return result.stats.seconds - result.stats.compile_seconds
+
+
+def _comparison(parallel: float, sequential: float, ranks: int, predicted: float) -> str:
+    """What MGRIT has cost here, and what many ranks are predicted to gain."""
+    ahead = f"to be {_times(predicted)} than" if predicted >= 1.05 else "to gain nothing over"
+    text = (
+        f"Compiling aside, MGRIT took {parallel:.2g} s on {_some(ranks, 'rank')} and plain "
+        f"sequential stepping {sequential:.2g} s on one core, so here MGRIT is "
+        f"{_times(sequential / parallel)}. Parallel time is meant for many cores: "
+        f"on {MANY_RANKS} ranks, the default method is predicted (not measured) {ahead} "
+        "sequential stepping for this run."
+    )
+    return textwrap.fill(text, 80)
+
+
+def _times(speedup: float) -> str:
+    if 0.95 < speedup < 1.05:
+        return "about as fast"
+    factor = max(speedup, 1 / speedup)
+    return f"{factor:.{int(factor < 10)}f} times {'faster' if speedup > 1 else 'slower'}"
 
 
 def _some(count: int, noun: str) -> str:

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 from tapebraid import models
-from tapebraid._cli import blas, main
+from tapebraid._cli import blas, demo, main
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +51,23 @@ def test_demo_prints_the_papers_gradient_with_no_extra_installed():
     assert re.search(
         r"state residual +adjoint residual\n +1 +\d\.\d\de.\d\d +\d\.\d\de", run.stdout
     )
+    ending = " ".join(run.stdout.split("\n\n")[-1].split())
+    assert re.match(r"Compiling aside, MGRIT took \S+ s .* sequential stepping \S+ s", ending)
+    assert "on 256 ranks, the default method is predicted (not measured)" in ending
+
+
+@pytest.mark.parametrize(
+    ("parallel", "predicted", "here", "there"),
+    [
+        (0.5, 12.3, "is 5.0 times slower.", "to be 12 times faster than"),
+        (0.05, 0.4, "is 2.0 times faster.", "to gain nothing over"),
+        (0.1, 0.0, "is about as fast.", "to gain nothing over"),
+    ],
+)
+def test_demo_says_which_is_faster(parallel, predicted, here, there):
+    text = " ".join(demo._comparison(parallel, 0.1, 2, predicted).split())
+    assert here in text
+    assert there in text
 
 
 @pytest.mark.parametrize(
@@ -65,7 +82,7 @@ def test_demo_is_right_on_any_grid(capsys, steps, rho):
     )
     assert (report["steps"], report["rho"], report["ranks"]) == (steps, rho, 1)
     assert isinstance(report["iterations"], int)
-    assert report["seconds"] > 0
+    assert min(report[key] for key in ("seconds", "mgrit_seconds", "sequential_seconds")) > 0
 
 
 def test_ranks_report_once_and_draw_once(mpirun, tmp_path):
