@@ -12,7 +12,7 @@ from tapebraid._vectors.space import Data, Space
 Exchange = Callable[[Channel, Data | None], Data | None]
 """Takes this rank's rows before a move, and returns its rows after it. None stands for zeros."""
 
-HOP, MESSAGE = 1.5e-4, 2e-5
+HOP, MESSAGE = 1.2e-4, 1e-5
 """The library's own seconds, for the model of cost: where a sweep passes from one rank to the next,
 and for any one message."""
 _GATHERED_BYTES = 2**20

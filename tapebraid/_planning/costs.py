@@ -26,12 +26,10 @@ from tapebraid._planning.pipeline import Convergence, Pace
 from tapebraid._vectors.space import Data
 
 _OPERATION = 2.7e-4
-"""The library's own seconds for one operation of a grid, on one rank."""
-_CUT = 1.0e-4
-"""What comes on top on several ranks, where a chain is cut at each end of a stretch."""
+"""The library's own seconds for one operation of a grid."""
 _SETUP = 5.5e-3
 """The library's seconds for the trial runs, and for judging whether an iteration has converged."""
-_EXCHANGES = 25, 3
+_EXCHANGES = 12, 3
 """The sums over all ranks that any solve makes, and those that judge an iteration."""
 _CHAIN, _ENTRY = 6e-8, 4e-9
 """The library's seconds in each pass: for each chain, and for each entry of a table in p."""
@@ -139,7 +137,7 @@ class CostModel:
     def _operation(self, operation: Operation) -> PassTime:
         prices, ranks, length, steps = self._prices_of(operation), self.ranks, *operation[-2:]
         alone, wide = np.array(prices.alone), np.array(prices.wide)
-        own = _OPERATION + _CUT * (ranks > 1) + prices.tables * _ENTRY
+        own = _OPERATION + prices.tables * _ENTRY
         if operation.is_sweep:
             group = sweep_group(ranks, steps, self.nbytes, alone[0]) if self.gathers else 1
             sweeping, each = min(-(-ranks // group), steps), alone + self.nbytes * _BYTE

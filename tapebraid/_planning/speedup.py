@@ -93,7 +93,8 @@ class SolveCosts:
         modelled = replace(own, ranks=ranks, threads=1, latency=latency, bandwidth=bandwidth)
         prices = {n: measured.prices(n, own.prices, own.threads) for n in measured.levels}
         fine = prices.get(0, own.prices)
-        if own.repeats_steps(in_sequence=not self.passes):  # The adjoint's time included a step.
+        # The time of the adjoint may have included a step. From lanes, that cannot be told apart.
+        if own.repeats_steps(in_sequence=not self.passes) and not (self.passes and fine.width > 1):
             alone, wide = ((a, max(b - a, b / 2)) for a, b in (fine.alone, fine.wide))
             fine = fine._replace(alone=alone, wide=wide)
         there = replace(modelled, prices=fine)
