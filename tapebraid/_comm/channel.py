@@ -374,7 +374,7 @@ def connect(comm: Any, call: str = "a check") -> Iterator[Channel]:
 
 def _transport(comm: Any, call: str) -> Transport:
     if isinstance(comm, ThreadRank):
-        return comm
+        return comm.connected()
     if comm is None or isinstance(comm, Alone):
         return LoneRank()
     mpi = sys.modules.get("mpi4py.MPI")

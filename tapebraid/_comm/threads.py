@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from tapebraid._arguments import network, whole_number
 from tapebraid._comm.cores import SIMULATED_RANKS
 from tapebraid._comm.transport import Alarm, Lane, Transport, deadlock
+from tapebraid._errors import TapebraidError
 
 T = TypeVar("T")
 
@@ -75,6 +76,14 @@ class ThreadRank(Transport):
     def __repr__(self) -> str:
         return f"<simulated rank {self.rank} of {self.size}>"
 
+    def connected(self) -> "ThreadRank":
+        if self._world.has_ended:
+            raise TapebraidError(
+                "These simulated ranks have ended. Make collective calls, such as result.states(), "
+                "inside the function that tb.simulate calls, and return what you need from it."
+            )
+        return self
+
     def post(self, message: Any, dest: int, lane: Lane) -> None:
         world, arrays = self._world, list[pickle.PickleBuffer]()
         pickled = pickle.dumps(message, 5, buffer_callback=arrays.append)
@@ -122,7 +131,7 @@ class _ThreadWorld:
         self.ranks = [ThreadRank(rank, self) for rank in range(size)]
         self.waiting: dict[int, tuple[int, Lane]] = {}
         """For each rank that sleeps, the source and the lane of the message that it waits for."""
-        self.is_interrupted = False
+        self.is_interrupted = self.has_ended = False
         self.collected = 0.0
         """The seconds of garbage collections, which go through the objects of all ranks at once."""
         self._own = threading.local()
@@ -185,27 +194,41 @@ class _ThreadWorld:
             self.pass_turn()
             finished.release()
 
+        try:
+            if self.size == 1:  # It never looks for an alarm, so Ctrl-C must reach it directly.
+                self.pass_turn()
+                copy_context().run(run, self.ranks[0])
+            else:
+                self._run_threads(run, finished)
+        finally:
+            self.has_ended = True
+        if errors:
+            raise errors[0]
+        return [results[rank] for rank in range(self.size)]
+
+    def _run_threads(
+        self, run: Callable[[ThreadRank], None], finished: threading.Semaphore
+    ) -> None:
         threads = []
         try:
-            for comm in self.ranks:
-                thread = threading.Thread(target=copy_context().run, args=(run, comm), daemon=True)
-                thread.start()
-                threads.append(thread)
-        except BaseException:
-            self.is_interrupted, self._ready = True, deque(range(len(threads)))
-            raise
-        finally:
-            self.pass_turn()
-        try:
+            try:
+                for comm in self.ranks:
+                    context = copy_context()
+                    thread = threading.Thread(target=context.run, args=(run, comm), daemon=True)
+                    thread.start()
+                    threads.append(thread)
+            finally:  # If the system has no more threads, those that have started only end.
+                self._ready, self.is_interrupted = (
+                    deque(range(len(threads))),
+                    len(threads) < self.size,
+                )
+                self.pass_turn()
             for _ in threads:
                 finished.acquire()
         finally:  # After Ctrl-C, each rank stops at its next message or look for an alarm.
             self.is_interrupted = True
             for thread in threads:
                 thread.join()
-        if errors:
-            raise errors[0]
-        return [results[rank] for rank in range(self.size)]
 
 
 def run_ranks(size: int, program: Callable[[ThreadRank], T]) -> list[T]:

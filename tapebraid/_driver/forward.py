@@ -46,9 +46,10 @@ def forward(
     if plan.reason is not None:
         left, goal = _begin(plan.reason, left, bound, goal, guess, log)
     kept: dict[int, tuple[Data, Data]] = {}  # The last method's iterates, under their spacing.
+    budget = plan.budget
     while True:
         method, *left = left
-        limit = min(goal.max_iter, plan.budget) if left else goal.max_iter
+        limit = min(goal.max_iter, budget) if left else goal.max_iter
         try:
             with bound.channel.together():
                 scheme = Scheme(bound, method, goal)
@@ -84,7 +85,11 @@ def forward(
                 rest = replace(plan, methods=[method, *left], reason=None)
                 return IteratedSolution(iteration, status, goal, rest)
             cause = iteration.stopping.describe(status, iteration.forward, iteration.backward)
-            left, kept = left[-1:] if spent else left, _worth_keeping(iteration)
+            if spent:  # Chebyshev steps get one turn, as the step's own may have been unstable.
+                untried = [] if _is_chebyshev(method, bound) else left[:-1]
+                left = [*[m for m in untried if _is_chebyshev(m, bound)][:1], left[-1]]
+                budget += budget // 2
+            kept = _worth_keeping(iteration)
             del iteration
         old, new = (m._outline(bound.timeline.steps).name for m in (method, left[0]))
         log.notes.append(f"from {old} to {new}, because {cause}")
@@ -151,6 +156,10 @@ def _begin(
     return methods, goal
 
 
+def _is_chebyshev(method: Method, bound: BoundProblem) -> bool:
+    return isinstance(method._outline(bound.timeline.steps).coarse, str)
+
+
 def _note_coarse_step(scheme: Scheme, plan: Plan, log: Log) -> None:
     """Say which it was, unless it is the problem's own or the reason for the plan tells."""
     outline, is_told = scheme.outline, plan.expected and scheme.method is plan.methods[0]
@@ -199,9 +208,11 @@ def _suspect(method: Method, bound: BoundProblem) -> str:
     t, outline = bound.timeline.t, method._outline(bound.timeline.steps)
     if outline.stride >= len(t):
         return ""
+    other = 'a more stable scheme as coarse=, or coarse="chebyshev" for diffusion'
+    if isinstance(outline.coarse, str):
+        other = "another coarse step, since a Chebyshev recurrence serves only for diffusion"
     return (
         f"The coarsest grid, level {max(outline.depth - 1, 1)}, takes steps of "
         f"{t[outline.stride] - t[0]:.3g}, which may be unstable or too inaccurate. Try "
-        f'{outline.remedy}; coarse="chebyshev" for diffusion; a more stable scheme where '
-        "at.level > 0; or tb.Sequential()."
+        f"{outline.remedy}; {other}; or tb.Sequential()."
     )

@@ -13,6 +13,8 @@ The adjoint takes the same bursts backwards. A gradient is accepted if it is the
 of two successive iterations, so the last two tapes are kept, and one burst plays both.
 """
 
+import itertools
+
 import numpy as np
 
 from tapebraid._driver.accuracy import ratio
@@ -96,8 +98,10 @@ class PipelinedIteration(Iteration):
         if self._sketch is not None and self._older is not None:
             self.x_bar = self._older.guess_adjoint(self._sketch, every_chain=True)
             count -= 1
-        while not self._converge_adjoint(count, stopping.convergence(self.forward).rate):
-            self._more_states()
+        for attempt in itertools.count():
+            if self._converge_adjoint(count, stopping.convergence(self.forward).rate):
+                return
+            self._more_states(attempt)
             self._converge_states()
             count = pace.adjoints(0)
 
@@ -112,6 +116,8 @@ class PipelinedIteration(Iteration):
             count, (older_before, older, before, now) = self._burst_of_adjoints(count)
             has_settled = stopping.has_settled(older, older_before)
             if not (has_settled or stopping.has_settled(now, before)):
+                if older.residual < now.residual / 10:  # The change of tape is what unsettles it.
+                    return False
                 stopping.require_adjoint_progress(count - 2)
             elif stopping.gradient_is_accurate(self.forward, now, [older, before]):
                 return True
@@ -119,13 +125,15 @@ class PipelinedIteration(Iteration):
                 return False
             # The residual does not show how far the worst entry of the gradient is off.
             error = max(ratio(older.residual, older.norm), 10 * rtol)
-            count = self._pace.more_adjoints(Convergence(error, rate), rtol)
+            count = max(
+                self._pace.more_adjoints(Convergence(error, rate), rtol), count + 2 * (count < 8)
+            )
 
     # One burst
 
-    def _more_states(self) -> None:
+    def _more_states(self, further: int = 0) -> None:
         progress = self.stopping.convergence(self.forward)
-        self._burst_of_states(self._pace.more_states(progress, self.goal.rtol))
+        self._burst_of_states(self._pace.more_states(progress, self.goal.rtol) + further)
 
     def _burst_of_states(self, count: int) -> None:
         """Only the last two iterations record a tape."""

@@ -24,11 +24,9 @@ _DAMPING = 3.5
 class Recurrence:
     """Stage j is y_{j+1} = weights[j] Φ(y_j) + (1 - weights[j]) y_{j-1}, from the state y_0."""
 
-    span: int
-    """M, the number of steps that it crosses."""
     weights: Data
     offsets: Indices
-    """For each stage, which of the M steps it takes: the one nearest to the time of its state."""
+    """For each stage, which of the steps that it crosses is nearest to the time of its state."""
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -39,7 +37,7 @@ class StageFailure(Exception):
 
 
 def stages_for(span: int) -> int:
-    """The degree s. It is even or odd as `span` is, so that modes near λ = -1 are right too."""
+    """The degree s for M = `span`. It has the parity of M, so modes near λ = -1 are right too."""
     least = math.ceil(math.sqrt(span * _DAMPING / math.tanh(_DAMPING)))
     return min(least + (span - least) % 2, span)
 
@@ -49,7 +47,7 @@ def recurrence(span: int) -> Recurrence:
     count = stages_for(span)
     j = np.arange(count)
     if count == span:
-        return Recurrence(span, np.ones(count), j)
+        return Recurrence(np.ones(count), j)
     # With w = cosh θ, the state y_j is j tanh(jθ) / tanh θ steps ahead. Bisect for the θ at which
     # the last has come all the way.
     low, high = 0.0, 4.0
@@ -59,4 +57,4 @@ def recurrence(span: int) -> Recurrence:
     weights = 2 * math.cosh(theta) * np.cosh(j * theta) / np.cosh((j + 1) * theta)
     weights[0] = 1.0
     offsets = np.rint(j * np.tanh(j * theta) / math.tanh(theta)).astype(np.int64)
-    return Recurrence(span, weights, np.minimum(offsets, span - 1))
+    return Recurrence(weights, np.minimum(offsets, span - 1))

@@ -128,7 +128,7 @@ class CostModel:
             return self.measured[operation.level]
         prices = self.prices
         if operation.calls > 1:
-            return chebyshev_prices(prices, operation.stride)
+            return chebyshev_prices(prices, operation.stride, held=operation.is_sweep)
         if self.repeats_steps(in_sequence=False) and not operation.is_sweep:
             alone, wide = ((a, a + b) for a, b in (prices.alone, prices.wide))
             return prices._replace(alone=alone, wide=wide)

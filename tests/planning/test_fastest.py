@@ -1,6 +1,5 @@
 """What method=None chooses, and that a choice made on false hopes still gives the gradient."""
 
-
 import numpy as np
 import pytest
 from long_runs import (

@@ -55,8 +55,9 @@ class Setting(NamedTuple):
     is_stage: bool = False
     """Whether the step is fused with a stage of a Chebyshev `Recurrence`.
 
-    The state is then two of the function's own, and the index is that of the recurrence's first
-    step plus the number of the stage. The prelude takes the span, offsets and weights last.
+    The state is then two of the function's own. With s stages, the index is s times that of the
+    recurrence's first step, plus the number of the stage. The prelude takes s, the offsets and the
+    weights last.
     """
 
     @property
@@ -218,13 +219,11 @@ class _StepGraph:
         kinds = ((), np.int64), (ANY_LENGTH, np.int64), (ANY_LENGTH, float)
         tables = [placeholder(*kind) for kind in kinds]
         self.shared += tables
-        (span, offsets, weights), index, both = (
-            map(traced, tables),
-            traced(self.index),
-            self._leaves(),
-        )
-        stage, now, before = index % span, both[: len(both) // 2], both[len(both) // 2 :]
-        taken, weight = index - stage + gather(offsets, stage), gather(weights, stage)
+        count, offsets, weights = map(traced, tables)
+        first, stage = traced(self.index) // count, traced(self.index) % count
+        taken, weight = first + gather(offsets, stage), gather(weights, stage)
+        both = self._leaves()
+        now, before = both[: len(both) // 2], both[len(both) // 2 :]
         *stepped, fault = self._call(self._setting.function, constants, now, taken, True)
         pairs = zip(stepped, before, strict=True)
         return [*(cast(weight * x + (1 - weight) * y, y.dtype) for x, y in pairs), *now, fault]

@@ -110,7 +110,7 @@ class TracedChains(Chains):
         self._native = sweeps.is_native(self._lanes)
         self._is_scan = k == 1 and times.stride > 0
         sizes = self._size, forward.saved_size, forward.cost + backward.cost, sum(backward.tables)
-        cut = tiling(k, steps, self._lanes, *sizes, kernel.channel.size if times.stride == 1 else 1)
+        cut = tiling(k, steps, self._lanes, *sizes, kernel.channel.size)
         self._window, self._tiles, self._kept, self._long = cut
         row, saved = 8 * self._size, 8 * forward.saved_size
         saved += 0 if self._lanes else _ARRAY_BYTES * (1 + forward.saved)

@@ -101,3 +101,7 @@ class StageFallback(Fallback):
 
     def vjp(self, start: Data, job: Job, seed: float, p_bar: Data) -> None:
         raise StageFailure
+
+    def require_finite(self, leaf_bars: Sequence[Data]) -> None:
+        if not all(map(all_finite, leaf_bars)):
+            raise StageFailure

@@ -1,5 +1,6 @@
 """A kernel that runs the trace of a function, and not the function."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -241,15 +242,19 @@ class TracedKernel(Kernel):
         if stages not in self._stages and (prepared := self._prepared(times, p, None)):
             (setting, shared), pair = prepared, 2 * self.space.types
             setting = setting._replace(space=pair, target=pair, is_stage=True)
-            shared += [stages.span, stages.offsets, stages.weights]
+            shared += [len(stages), stages.offsets, stages.weights]
             self._stages[stages] = Sweeps(setting, shared, self.report, self.threads)
         return self._stages.get(stages)
 
     def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:
         if (sweeps := self._staged(times, stages, p)) is None:
             return None
+        index, count = times.index, len(stages)
+        times = replace(
+            times, index=range(count * index.start, count * index.stop, count * index.step)
+        )
         fallback = StageFallback(self._direct, None, False, times, p, self.report, self.tracer.near)
-        return TracedChains(self, fallback, sweeps, lambda: sweeps, len(stages), self.threads)
+        return TracedChains(self, fallback, sweeps, lambda: sweeps, count, self.threads)
 
     def prepare(
         self,

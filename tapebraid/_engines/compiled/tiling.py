@@ -66,7 +66,8 @@ def tiling(
     groups, count = -(-chains // unit), -(-chains // max(tile, unit))
     cuts = [unit * (groups * i // count) for i in range(count + 1)]
     is_long = chains == 1 or (steps >= 16 and saved <= _SMALL_BYTES)
-    kept = _KEPT_BYTES // (ranks * chains * saved) if lanes and is_long else 0
+    shared_by = 1 if steps <= window else ranks  # A reversal needs room for one window anyway.
+    kept = _KEPT_BYTES // (shared_by * chains * saved) if lanes and is_long else 0
     if chains * steps == 1 or steps * saved <= 4 * size:
         kept = steps
     tiles = tuple(slice(a, b) for a, b in pairwise(cuts) if a < b)

@@ -1,13 +1,12 @@
 """A coarse step that is made of calls of the fine one, by the Chebyshev `Recurrence`.
 
-An engine that compiles the step takes all stages in one call. For any other, the stages are
-written here over the operations of a space, so they serve hand-written adjoints and opaque states.
+An engine that compiles the step takes all stages in one call. For any other, `Stages` takes them
+one by one.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
-from itertools import repeat
 
 import numpy as np
 
@@ -16,16 +15,17 @@ from tapebraid._engines.kernel import Kernel, Prices
 from tapebraid._engines.python.chains import batched_chains
 from tapebraid._engines.python.finite import check_values
 from tapebraid._engines.python.kernel import PythonKernel
+from tapebraid._engines.python.stages import Stages, StagesOfOne
 from tapebraid._engines.recurrence import Recurrence, StageFailure, recurrence
-from tapebraid._engines.timepoint import TimePoint
-from tapebraid._engines.times import Times, shifted
+from tapebraid._engines.times import Times
+from tapebraid._errors import NonFiniteError
 from tapebraid._vectors.space import Data
 
 _PATH_BYTES = 2**22
 """The most that the stages of several points may take at once."""
 _HELD_BYTES = 2**24
 """The most that is held of the stages of a sweep, unless it is a single step."""
-_FUSED, _APART = 1.2, 1.6
+_FUSED, _APART = 1.3, 1.4
 """The cost of a stage over that of a step: if the two are compiled together, and if not."""
 
 StageReversal = Callable[[Data, Data], Data]
@@ -106,13 +106,18 @@ class ChebyshevKernel(Kernel):
     def _fused(self, times: Times, p: Data) -> Chains | None:
         return self._fine.stages(self._first.moved_to(times.index), recurrence(times.stride), p)
 
-    def _apart(self, u: Data, times: Times, p: Data) -> Iterator[tuple[slice, "_Stages"]]:
+    def _apart(
+        self, u: Data, times: Times, p: Data, keep: bool = True
+    ) -> Iterator[tuple[slice, Stages]]:
         fine, stages = self._fine, recurrence(times.stride)
         by_points = type(fine) is PythonKernel and not fine.batched
         each = (len(stages) + 1) * max(self.space.planned_bytes, 1)
-        kind, count = (_StagesOfOne, 1) if by_points else (_Stages, max(_PATH_BYTES // each, 1))
+        kind, count = (StagesOfOne, 1) if by_points else (Stages, max(_PATH_BYTES // each, 1))
         for rows in (slice(i, i + count) for i in range(0, len(u), count)):
-            yield rows, kind(fine, stages, self._first.moved_to(times.index[rows]), u[rows], p)
+            yield (
+                rows,
+                kind(fine, stages, self._first.moved_to(times.index[rows]), u[rows], p, keep),
+            )
 
     def _in_one_call(self, u: Data, times: Times, p: Data) -> Data | None:
         if (fused := self._fused(times, p)) is not None:
@@ -126,8 +131,12 @@ class ChebyshevKernel(Kernel):
         if (ends := self._in_one_call(u, times, p)) is not None:
             out[...] = ends
             return
-        for rows, stages in self._apart(u, times, p):
-            self.space.assign(out[rows], 1, stages.end)
+        try:
+            for rows, stages in self._apart(u, times, p, keep=False):
+                self.space.assign(out[rows], 1, stages.end)
+        except NonFiniteError as error:
+            error.args = (f"In a stage of {self.rules.name}: {error}",)
+            raise
         check_values(self, u, times, out)
 
     def _vjp(
@@ -184,111 +193,8 @@ class ChebyshevKernel(Kernel):
         return twin
 
 
-def chebyshev_prices(fine: Prices, span: int) -> Prices:
-    """Those of a recurrence across `span` steps. Its adjoint takes the stages again."""
+def chebyshev_prices(fine: Prices, span: int, *, held: bool = False) -> Prices:
+    """Those of a recurrence across `span` steps. Unless `held`, its adjoint repeats the stages."""
     count = len(recurrence(span)) * (_FUSED if fine.allows_trials else _APART)
-    alone, wide = ((count * a, count * (a + b)) for a, b in (fine.alone, fine.wide))
+    alone, wide = ((count * a, count * (b + a * (not held))) for a, b in (fine.alone, fine.wide))
     return fine._replace(alone=alone, wide=wide, call=count * fine.call, retrace=0.0)
-
-
-class _Stages:
-    """All stages from the states `u`, which the constructor takes. Each is one batch."""
-
-    def __init__(self, fine: Kernel, stages: Recurrence, times: Times, u: Data, p: Data) -> None:
-        self._fine, self._times, self._p, self._count = fine, times, p, len(u)
-        self._weights, self._offsets = stages.weights.tolist(), stages.offsets.tolist()
-        path = self._path = fine.space.empty((len(stages) + 1) * len(u))
-        path[: len(u)] = u
-        step = self._stepper()
-        for j in fine.channel.watch(range(len(stages))):
-            step(j)
-            self._mix(path, j)
-        self.end = self._at(path, len(stages))
-
-    def _at(self, path: Data, j: int) -> Data:
-        return path[j * self._count : (j + 1) * self._count]
-
-    def _times_of(self, j: int) -> Times:
-        return self._times.moved_to(shifted(self._times.index, self._offsets[j]))
-
-    def _mix(self, path: Data, j: int) -> None:
-        """Turn Φ(y_j), which is in the place of y_{j+1}, into y_{j+1}."""
-        if (weight := self._weights[j]) != 1:
-            space, y = self._fine.space, self._at(path, j + 1)
-            space.assign(y, weight, y)
-            space.accumulate(y, 1 - weight, self._at(path, j - 1))
-
-    def _stepper(self) -> Callable[[int], None]:
-        """A function of j that puts Φ(y_j) in the place of y_{j+1}."""
-        fine, at, path = self._fine, self._at, self._path
-        return lambda j: fine.apply(at(path, j), self._times_of(j), self._p, at(path, j + 1))
-
-    def _reverser(self, bars: Data, p_bar: Data) -> Callable[[int], None]:
-        """A function of j that adds (∂Φ/∂y_j)ᵀ ȳ_{j+1} to ȳ_j in `bars`, and so to `p_bar`."""
-        fine, at, path = self._fine, self._at, self._path
-        return lambda j: fine.vjp(
-            at(path, j), self._times_of(j), self._p, at(bars, j + 1), at(bars, j), p_bar
-        )
-
-    def vjp(self, bar: Data, p_bar: Data) -> Data:
-        """The cotangent of `u`, given that of `end`."""
-        space, count = self._fine.space, len(self._weights)
-        bars = space.zeros(len(self._path))
-        self._at(bars, count)[...] = bar
-        reverse = self._reverser(bars, p_bar)
-        for j in self._fine.channel.watch(reversed(range(count))):
-            if (weight := self._weights[j]) != 1:
-                y_bar = self._at(bars, j + 1)
-                space.assign(self._at(bars, j - 1), 1 - weight, y_bar)
-                space.assign(y_bar, weight, y_bar)
-            reverse(j)
-        return self._at(bars, 0)
-
-    def jvp(self, du: Data, dp: Data) -> Data:
-        """The tangent of `end`."""
-        fine, at, dots = self._fine, self._at, self._fine.space.zeros(len(self._path))
-        dots[: len(du)] = du
-        for j in range(len(self._weights)):
-            fine.jvp(
-                at(self._path, j), self._times_of(j), self._p, at(dots, j), dp, at(dots, j + 1)
-            )
-            self._mix(dots, j)
-        return at(dots, len(self._weights))
-
-
-class _StagesOfOne(_Stages):
-    """For one state and a function of single points, which is called with as little ado as a
-    sequential sweep calls it.
-    """
-
-    _fine: PythonKernel
-
-    def _stepper(self) -> Callable[[int], None]:
-        fine, first, offsets = self._fine, self._times.index[0], self._offsets
-        times, parameters = self._times.along(offsets[-1] + 1), fine.parameters
-        self._indices = [first + offset for offset in offsets]
-        dts = repeat(times.dt) if isinstance(times.dt, float) else times.dt[offsets].tolist()
-        fields = times.t[offsets].tolist(), dts, self._indices, times.t_next[offsets].tolist()
-        self._ats = [
-            TimePoint(t, dt, i, t_next=end) for t, dt, i, end in zip(*fields, strict=False)
-        ]
-        self._qs = [parameters.whole(self._p)] * len(offsets)
-        if any(parameters.by_row):
-            self._qs = [next(parameters.points(self._p, range(i, i + 1))) for i in self._indices]
-        self._get, put, _ = fine.space.cursor(self._path)
-        call, get, qs, ats = fine.rules.call, self._get, self._qs, self._ats
-        return lambda j: put(j + 1, call(get(j), qs[j], ats[j]))
-
-    def _reverser(self, bars: Data, p_bar: Data) -> Callable[[int], None]:
-        fine, (get_bar, _, add) = self._fine, self._fine.space.cursor(bars)
-        add_p = fine.parameters.adder(p_bar)
-
-        def reverse(j: int) -> None:
-            y_bar, q_bar = fine.point_adjoint(
-                self._get(j), self._qs[j], self._ats[j], get_bar(j + 1)
-            )
-            add(j, y_bar)
-            if q_bar is not None:
-                add_p(self._indices[j], q_bar)
-
-        return reverse
