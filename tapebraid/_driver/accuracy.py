@@ -83,9 +83,12 @@ class Accuracy:
 
     def settled(self, new: Gradient, old: Gradient, rates: Sequence[float]) -> bool:
         """Whether the gradient has stopped changing, but for what may be round-off."""
+        return self.unrest(new, old, rates) <= self._gradient_rtol
+
+    def unrest(self, new: Gradient, old: Gradient, rates: Sequence[float]) -> float:
+        """The largest relative error of an entry that `settled` counts."""
         scale, changes = self._scale(new), cells(self._changes(new, old)) * _tail(rates)
-        rtol = self._gradient_rtol
-        return scale.worst(changes, min(self._round_off, rtol) * scale.largest) <= rtol
+        return scale.worst(changes, min(self._round_off, self._gradient_rtol) * scale.largest)
 
     def judge_output(
         self, name: str, field: str, new: Forward, old: float, changes: Sequence[float]

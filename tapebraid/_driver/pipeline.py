@@ -14,6 +14,7 @@ of two successive iterations, so the last two tapes are kept, and one burst play
 """
 
 import itertools
+import math
 
 import numpy as np
 
@@ -91,10 +92,12 @@ class PipelinedIteration(Iteration):
             self._more_states()
 
     def _frozen(self) -> None:
-        stopping, pace, rtol = self.stopping, self._pace, self.goal.rtol
+        stopping, pace = self.stopping, self._pace
+        # Each entry of the gradient is to meet rtol, and among many, some are small by chance.
+        rtol = self.goal.rtol / math.sqrt(max(self.scheme.bound.p_space.size / 16, 1))
         self._burst_of_states(pace.first_states(rtol))
         self._converge_states()
-        count = pace.adjoints(stopping.iterations_needed(self.forward))
+        count = pace.adjoints(stopping.iterations_needed(self.forward, rtol))
         if self._sketch is not None and self._older is not None:
             self.x_bar = self._older.guess_adjoint(self._sketch, every_chain=True)
             count -= 1
@@ -111,7 +114,7 @@ class PipelinedIteration(Iteration):
 
     def _converge_adjoint(self, count: int, rate: float) -> bool:
         """Whether the gradient is accurate. If not, it differs between the tapes."""
-        stopping, rtol = self.stopping, self.goal.rtol
+        stopping, fewest = self.stopping, FEWEST_ADJOINTS
         while True:
             count, (older_before, older, before, now) = self._burst_of_adjoints(count)
             has_settled = stopping.has_settled(older, older_before)
@@ -123,11 +126,9 @@ class PipelinedIteration(Iteration):
                 return True
             elif has_settled:
                 return False
-            # The residual does not show how far the worst entry of the gradient is off.
-            error = max(ratio(older.residual, older.norm), 10 * rtol)
-            count = max(
-                self._pace.more_adjoints(Convergence(error, rate), rtol), count + 2 * (count < 8)
-            )
+            # The older tape has to settle from the newer one's iterate, which takes it some passes.
+            left, fewest = Convergence(stopping.unrest(now, before), rate), fewest + 1
+            count = max(self._pace.more_adjoints(left, self.goal.rtol), fewest)
 
     # One burst
 

@@ -294,6 +294,10 @@ class Stopping:
         rates = self._adjoint_residuals[1 : self._replay_start]
         return is_stuck or self._accuracy.settled(now.gradient, before.gradient, rates)
 
+    def unrest(self, now: Backward, before: Backward) -> float:
+        """By how much, relatively, the gradient's least settled entry differs between them."""
+        return self._accuracy.unrest(now.gradient, before.gradient, [])
+
     def require_adjoint_progress(self, count: int) -> None:
         """Judge the last `count` passes on the tape before the last."""
         self._require_progress(self._adjoint_residuals[: self._replay_start][-count:][1:])
@@ -311,9 +315,9 @@ class Stopping:
             error = max(error, *self._errors.of.values())
         return Convergence(error, rate)
 
-    def iterations_needed(self, forward: Forward) -> int:
-        """How many iterations have brought the change of the states well below the tolerance."""
-        small = self._goal.rtol / 10 * forward.norm
+    def iterations_needed(self, forward: Forward, rtol: float) -> int:
+        """How many iterations have brought the change of the states well below `rtol`."""
+        small = rtol / 10 * forward.norm
         return next((i for i, x in enumerate(self._changes) if x <= small), len(self._changes))
 
     # Explaining

@@ -37,6 +37,7 @@ _BYTE = 2.5e-10
 """The library's seconds in each operation for each byte of a state, in copies, sums and norms."""
 _CYCLES = 12
 """The iterations that MGRIT usually needs, for the state and for the adjoint each."""
+_TRIAL_SLICES = 8
 _KEPT_BYTES = 64
 """The adjoint of a compiled chain takes the steps again, unless a state is as small as this."""
 _FEWEST_IN_LANES = 3
@@ -200,6 +201,10 @@ class CostModel:
         if not self._fits(method):
             return math.inf
         return self.converging(method._operations(self.steps), convergence.passes(rtol))
+
+    def trials(self, spacing: int) -> float:
+        """About the seconds of the trials that lead to slices of `spacing` steps."""
+        return self.sweep(_TRIAL_SLICES * spacing)
 
     def as_usual(self, method: Method) -> float:
         """For MGRIT where no trial can be made: the seconds if it converges as it usually does."""

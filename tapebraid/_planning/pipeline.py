@@ -66,4 +66,4 @@ class Pace(NamedTuple):
         return min(iterations + FEWEST_ADJOINTS + self.margin, _LONGEST)
 
     def more_adjoints(self, now: Convergence, rtol: float) -> int:
-        return max(self.more_states(now, rtol) + 1, FEWEST_ADJOINTS)
+        return self.more_states(now, rtol) + 1

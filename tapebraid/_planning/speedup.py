@@ -21,6 +21,8 @@ from tapebraid._vectors.opaque import OpaqueSpace
 _SOLVE = 3e-4
 """The library's own seconds in a sequential solve."""
 _KNOWN_STATES = 3
+_SLOWEST_RANK = 1.15
+"""How much longer the slowest of many ranks takes for a step than one rank alone did."""
 
 
 class Forecast:
@@ -50,7 +52,8 @@ class Forecast:
             self._answers[key] = None
             for seconds, method, *_, expected in ranked[:1]:
                 if expected is not None:
-                    seconds = measured.solving(method, expected, self._rtol)
+                    seconds = measured.solving(method, expected, self._rtol) * _SLOWEST_RANK
+                    seconds += measured.trials(method.spacing(measured.steps))
                 else:  # The count of passes is not known here, so it keeps its share of the time.
                     seconds *= measured.as_usual(method) / modelled.as_usual(method)
                 self._answers[key] = seconds
@@ -116,6 +119,10 @@ class SolveCosts:
             for _ in range(count // forward)
         ]
         shared = self.measured.others / there.ranks
+        if self.forecast is not None and there.ranks > 1:  # It has made trials too.
+            shared += there.trials(
+                max(operation.length for operation in operations if not operation.level)
+            )
         if not self.may_pipeline:
             return there.passes(operations, forward, backward, False) + shared
         if there.ranks == self.costs.ranks:  # The counts include any margin already.
