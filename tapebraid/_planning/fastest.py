@@ -9,7 +9,6 @@ from tapebraid._engines.schedules import agreed, anywhere
 from tapebraid._grid.allowance import most_points, states_per_point
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
-from tapebraid._methods.sequential import Sequential
 from tapebraid._model.bound import BoundProblem
 from tapebraid._model.coarse import CHEBYSHEV
 from tapebraid._planning import proposals
@@ -152,7 +151,7 @@ def _fastest(costs: CostModel, found: Sequence[Proposal]) -> Plan:
         why = _TOO_LITTLE_MEMORY
     elif proposals.CHAOS in reasons:
         why = proposals.CHAOS
-    elif reasons and all(isinstance(proposal.method, Sequential) for proposal in found):
+    elif proposals.POOR_GUIDE in reasons and not any(proposal.expected for proposal in found):
         why = proposals.POOR_GUIDE
     return Plan(SEQUENTIAL.methods, why, costs=costs, is_default=True)
 

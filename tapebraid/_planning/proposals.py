@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
+from tapebraid._grid.jacobians import MOST_UNKNOWNS
 from tapebraid._methods.method import Method
 from tapebraid._methods.mgrit import MGRIT
 from tapebraid._methods.parareal import Parareal
@@ -134,6 +135,8 @@ def with_accurate_steps(
     def is_hopeless() -> bool:
         return not pilot.defect(strides[-1], samples).slope * pilot.steps < 0.1 * strides[-1]
 
+    if costs.ranks > 1 and is_hopeless():  # The other ranks would wait for the longer trials.
+        return
     for i, stride in enumerate(strides):
         if best_cases[i] >= to_beat:
             continue
@@ -242,6 +245,8 @@ def without_coarse_steps(
         reason = f"the system forgets its past within {memory:.0f} steps"
         yield Proposal(seconds, method, reason, math.ceil(count) + 3)
     elif bend < min(1e3 * pilot.eps * math.sqrt(trial), 1e-9) and left < 1e3:
+        if pilot.size > MOST_UNKNOWNS:
+            return
         method = LinearShooting(unit * 2)
         jacobians = replace(costs, gradient=True).fixed_passes(method, 1, pilot.size)
         seconds = costs.fixed_passes(method, 2, 2) + jacobians - costs.setup

@@ -1,6 +1,7 @@
 """What method=None chooses on many ranks, and the trials that it goes by."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ import pytest
 import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
+from tapebraid._engines.kernel import Prices
 from tapebraid._model.bound import bind
 from tapebraid._planning import pilot
+from tapebraid._planning.fastest import cost_model, propose, winners
 from tapebraid._planning.pilot import Pilot
 
 BUMP = 1 + np.exp(-(np.linspace(-4, 4, 200) ** 2))
@@ -140,3 +143,17 @@ def test_the_order_of_a_scheme_is_measured(scheme, order, stride):
     problem = tb.Problem(step, np.array([2.0, 0.5]), np.linspace(0, 10, 2**18 + 1))
     with connect(None) as alone:
         assert Pilot(bind(problem, 1.0, alone)).order(stride) == order
+
+
+def test_a_third_level_is_proposed_where_two_would_leave_ranks_idle():
+    """A step takes a second here, so that the library's own time counts for nothing."""
+    with connect(None) as alone:
+        bound = bind(problem_of(implicit, 2**20), 0.4, alone)
+        costs = replace(cost_model(bound, True), prices=Prices((1.0, 1.0), (1.0, 1.0)))
+        trials = Pilot(bound)
+        chosen = [
+            winners(there, propose(trials, there, 1e-6, alone))[0].method
+            for there in (replace(costs, ranks=ranks) for ranks in (1024, 2**17))
+        ]
+    assert [method.levels for method in chosen] == [2, 3]
+    assert chosen[0].slices in (1024, 2048)

@@ -17,8 +17,8 @@ from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.exact import LIBM, Libm
 from tapebraid._compiler.primitives.gather import Gather
 
-_CALL = 30_000
-"""The cycles that a callback to Python takes."""
+_CALL, _CALLED_ENTRY = 30_000, 60
+"""The cycles that a callback to Python takes, and that its library takes for each entry."""
 _TRIPS = 2
 """How often a ``while`` loop, such as Newton's, is assumed to run."""
 _PASSES = 3
@@ -109,7 +109,8 @@ def pace(program: Program, limit: int, carried: int = 1) -> CycleCounts:
             trips *= isinstance(op, Scan) or inner.latency > 0
             operations, wait = operations + trips * inner.operations, trips * inner.latency
         elif isinstance(op, NumpyCallback):
-            operations, wait = operations + _CALL, _CALL
+            wait = _CALL + _CALLED_ENTRY * max((program.types[i].size for i in args), default=0)
+            operations += wait
         elif args and not isinstance(op, (StaticGather, Item)):
             size = math.prod(shape)
             if not (op.pointwise or isinstance(op, Gather)):
