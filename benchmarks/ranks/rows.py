@@ -14,6 +14,8 @@ MANY = [  # the function of steppers.py, steps, ranks
     ("wake", 240_000, 256),
     ("waves", 60_000, 64),
     ("waves", 240_000, 256),
+    ("aquifer", 120_000, 128),
+    ("reactor", 120_000, 128),
 ]
 TWO = [  # the function of steppers.py, steps, steps with --quick, the method and its options
     ("conduction", 4_000, 400, "Parareal", {"slices": 8, "coarse": "chebyshev"}),

@@ -133,3 +133,54 @@ def waves(steps, n=64):
 
     u0 = _spot(n, 0.5, 0.5, 100), np.zeros((n, n))
     return tb.Problem(step, u0, 0.5 * dx * np.arange(steps + 1), loudness), 1.0
+
+
+# These two were written after the solver had been tuned, and nothing was tuned on them.
+
+
+def aquifer(steps, n=96):
+    """Groundwater under seasonal rain and a well, by Boussinesq's equation and explicit Euler."""
+    x, y = _square(n)
+    soil = 1 + 0.3 * np.sin(7 * x) * np.cos(5 * y)
+    well, probes = _spot(n, 0.65, 0.35, 300), (np.array([20, 48, 70]), np.array([60, 30, 75]))
+
+    def step(h, p, at):
+        around = np.pad(h * h / 2, 1, mode="edge")
+        seepage = around[2:, 1:-1] + around[:-2, 1:-1] + around[1:-1, 2:] + around[1:-1, :-2]
+        rain = p["rain"] * (1 + np.cos(4 * np.pi * at.t / steps))
+        h = h + at.dt * (p["k"] * soil * (seepage - 2 * h * h) + 1e-5 * (rain - p["pump"] * well))
+        h[0] = 1.0  # a river
+        return h
+
+    def misfit(h, p, at):
+        return np.sum((h[probes] - 1.05) ** 2) / steps
+
+    problem = tb.Problem(step, np.ones((n, n)), np.arange(steps + 1.0), misfit)
+    return problem, {"k": 0.14, "rain": 0.6, "pump": 40.0}
+
+
+def reactor(steps, n=64):
+    """A fuel burns in a slab that it heats: two fields, Heun's method, and a fixed step size."""
+    dx = 1 / (n - 1)
+    dt = 0.2 * dx**2
+
+    def rates(heat, fuel, p):
+        def diffusion(f):
+            f = np.pad(f, 1, mode="edge")
+            return (
+                f[2:, 1:-1] + f[:-2, 1:-1] + f[1:-1, 2:] + f[1:-1, :-2] - 4 * f[1:-1, 1:-1]
+            ) / dx**2
+
+        burning = p[0] * fuel * np.exp(heat / (1 + 0.3 * heat))
+        return diffusion(heat) + 2 * burning - p[1] * heat, 0.3 * diffusion(fuel) - burning
+
+    def step(state, p, at):
+        first = rates(*state, p)
+        second = rates(*(f + dt * rate for f, rate in zip(state, first, strict=True)), p)
+        return tuple(f + dt / 2 * (a + b) for f, a, b in zip(state, first, second, strict=True))
+
+    def hot(state, p, at):
+        return dt * np.mean(state[0] ** 2)
+
+    u0 = _spot(n, 0.3, 0.6, 20), 0.5 + 0.5 * _spot(n, 0.7, 0.4, 5)
+    return tb.Problem(step, u0, dt * np.arange(steps + 1), hot), np.array([0.15, 0.5])

@@ -13,6 +13,7 @@ the same method and the same digits. `predict_speedup` puts measured prices into
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -187,9 +188,7 @@ class CostModel:
 
     def fixed_passes(self, method: Method, forward: float, backward: float) -> float:
         """`passes` of a method that is expected to need so few that they are not pipelined."""
-        if not self._fits(method):
-            return math.inf
-        return self.passes(method._operations(self.steps), forward, backward, False)
+        return _fixed_passes(self, method, forward, backward) if self._fits(method) else math.inf
 
     def converging(self, operations: Sequence[Operation], counts: tuple[int, int]) -> float:
         """`passes` of an iteration that needs these `counts` of them, and pipelines if it pays."""
@@ -228,3 +227,9 @@ class CostModel:
         That is likely for a step that reads data, which may change abruptly within a slice.
         """
         return 0.2 if self.prices.autonomous else 1.0
+
+
+@lru_cache(maxsize=256)
+def _fixed_passes(costs: CostModel, method: Method, forward: float, backward: float) -> float:
+    """A short solve would otherwise spend a tenth of its time on the same sums each time."""
+    return costs.passes(method._operations(costs.steps), forward, backward, False)
