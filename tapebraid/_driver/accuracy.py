@@ -109,7 +109,7 @@ class Accuracy:
         changes: Sequence[float],
         rates: Sequence[float],
     ) -> Errors:
-        """Judge the gradient `new` against `earlier` ones. No tape may be held meanwhile."""
+        """Judge the gradient `new` against `earlier` ones. It may record a tape of its own."""
         goal, scale, size = self._goal, self._scale(new.gradient), abs(forward.objective)
         moves = [cells(self._changes(new.gradient, old.gradient)) for old in earlier]
         errors = np.max(moves, axis=0) * _tail(rates)

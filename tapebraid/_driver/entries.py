@@ -23,9 +23,12 @@ Tables = list[Data]
 """One for each array of the two gradients. An opaque state counts as a single entry."""
 
 _STRETCHES = 16
-_LARGEST_BY_ENTRY = 64
-"""A larger array of the gradient by u0 is a field. It is cut into stretches as time is, because it
-passes through zero somewhere, and a solve would be long for the sake of the entries there."""
+_LARGEST_BY_ENTRY, _MOST_COMPONENTS = 64, 32
+"""A larger array of the gradient by u0 is a field, and a longer axis of it is one of space.
+
+Such axes are cut into stretches as time is. A field passes through zero somewhere, and a solve would
+be long for the sake of the entries there.
+"""
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""
 _SMALL = 2**12
@@ -119,11 +122,18 @@ def of_gradient(bound: BoundProblem, gradient: Gradient) -> Tables:
         rows = rows.reshape(len(rows), rows[0].size)
         tables.append(_peaks(rows, _edges(len(rows), _STRETCHES)[:-1]))
     sizes = np.abs(_entries(bound.space, gradient.u0))
-    for initial in _by_array(bound.space, np.where(np.isfinite(sizes), sizes, 0.0)):
-        if initial.size > _LARGEST_BY_ENTRY:
-            initial = np.maximum.reduceat(initial, _edges(initial.size, _STRETCHES)[:-1], axis=1)
-        tables.append(initial.astype(float, copy=False))
-    return tables
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0).astype(float, copy=False)
+    if not isinstance(bound.space, ArraySpace):
+        return [*tables, sizes]
+    return tables + [_in_patches(sizes[0, x.columns].reshape(x.shape)) for x in bound.space.leaves]
+
+
+def _in_patches(sizes: Data) -> Data:
+    """A table of one row: the largest of `sizes` in each patch of a field, or else all of them."""
+    for axis, length in enumerate(sizes.shape if sizes.size > _LARGEST_BY_ENTRY else ()):
+        if length > _MOST_COMPONENTS:
+            sizes = np.maximum.reduceat(sizes, _edges(length, _STRETCHES)[:-1], axis)
+    return sizes.reshape(1, -1)
 
 
 def cells(tables: Tables) -> Data:

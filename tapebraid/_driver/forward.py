@@ -103,7 +103,7 @@ class IteratedSolution(Solution):
     def __init__(self, iteration: Iteration, status: Status, goal: Goal, plan: Plan) -> None:
         super().__init__(iteration.scheme, goal)
         found, self.plan, self.iterate = iteration.forward, plan, iteration.x
-        self.states, self.final = found.states, found.final
+        self.states, self.final, self.operations = found.states, found.final, iteration.operations
         self.total, self.objective = found.total, found.objective
         if iteration.backward is not None:
             self.gradient, self.adjoint = iteration.backward.gradient, iteration.x_bar

@@ -3,6 +3,8 @@
 These loops decide nothing themselves. Each asks `Stopping` whether to go on.
 """
 
+from collections.abc import Sequence
+
 from tapebraid._driver.anderson import Anderson
 from tapebraid._driver.cycle import Backward, Cycle, Forward, Tally
 from tapebraid._driver.log import Log
@@ -20,6 +22,8 @@ class Iteration:
     """
 
     forward: Forward
+    operations: Sequence[tuple[int, int, int]]
+    """The `BoundProblem.passes` of the last iteration."""
 
     def __init__(
         self,
@@ -141,8 +145,11 @@ class Iteration:
         self.stopping.note_states(cycle, x, may_give_up)
 
     def _run_cycle(self, *, recording: bool) -> Cycle:
-        goal = self.goal
-        return Cycle(self.scheme, goal.seeds, self.x, recording=recording, estimates=goal.rtol > 0)
+        goal, passes = self.goal, self.scheme.bound.passes
+        passes.clear()
+        cycle = Cycle(self.scheme, goal.seeds, self.x, recording=recording, estimates=goal.rtol > 0)
+        self.operations = tuple(passes)
+        return cycle
 
     def _log_state(self, found: Forward | Tally, cycle: Cycle) -> None:
         objective = found.objective if self.scheme.bound.has_objective else None

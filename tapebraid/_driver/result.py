@@ -254,7 +254,7 @@ def _run(solution: Solution, plan: Plan, measured: Measured, log: Log) -> SolveC
         replace(costs, gradient=goal.gradient),
         measured,
         solution.failure is None,
-        {} if scheme.is_sequential else dict(bound.passes),
+        solution.operations,
         (log.cycles[0], log.cycles[1]),
         may_pipeline(scheme, goal),
         Forecast(bound, solution.states, goal.rtol) if has_held else None,

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tapebraid._arguments import whole_number
+from tapebraid._comm.headroom import free_bytes
 from tapebraid._driver.memory import require_blocks
 from tapebraid._driver.options import Goal
-from tapebraid._engines.budget import SMALL
+from tapebraid._engines.budget import SMALL, spare_bytes
 from tapebraid._engines.schedules import anywhere
 from tapebraid._errors import NonFiniteError
 from tapebraid._grid.allowance import Allowance, room_for_chains
@@ -56,14 +57,18 @@ class Scheme:
             self._room = room_for_chains(memory, self._blocks, steps, state)
 
     def hold_two_tapes(self) -> bool:
-        """Share the memory between two iterations, if the user's budget allows that. Collective."""
-        bound, blocks = self.bound, 2 * self._blocks
-        memory, state = bound.budget, bound.space.nbytes
-        # The parts of a state that is distributed in space may differ in size.
-        is_short = memory is not None and anywhere(bound.space, blocks + 2 * state > memory)
-        if memory is not None and bound.channel.allreduce(is_short, max):
-            return False
-        self._room = room_for_chains(memory, blocks, bound.timeline.steps, state) // 2
+        """Share the memory among two iterations, if there is room for them. Collective.
+
+        Measuring round-off takes a third for a while.
+        """
+        bound, blocks = self.bound, 3 * self._blocks
+        memory, space = bound.budget, bound.space
+        if memory is not None or anywhere(space, blocks > SMALL):
+            room = spare_bytes(free_bytes(), space.nbytes) if memory is None else memory
+            if bound.channel.allreduce(anywhere(space, blocks + 3 * space.nbytes > room), max):
+                return False
+        whole = room_for_chains(memory, blocks, bound.timeline.steps, space.nbytes)
+        self._room = whole // (2 if memory is None else 3)
         return True
 
     def open(self, points: range, data: Data, *, recording: bool) -> tuple[Grid, Block]:

@@ -1,6 +1,7 @@
 """The states of a bound problem, and their derivatives in either mode."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Solution(ABC):
     """The gradient of `objective`, if the goal asked for it."""
     plan: Plan | None = None
     """If it was iterated: its method, and those that were not needed."""
+    operations: Sequence[tuple[int, int, int]] = ()
+    """Likewise, the `BoundProblem.passes` of one iteration."""
     failure: str | None = None
     """Why it has not converged, and what to try."""
 

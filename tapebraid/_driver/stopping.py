@@ -268,7 +268,7 @@ class Stopping:
     def gradient_is_accurate(
         self, forward: Forward, now: Backward, earlier: Sequence[Backward]
     ) -> bool:
-        """The last word, for both kinds of adjoint. It may run passes, so free the tape first."""
+        """The last word, for both kinds of adjoint. It may record a further tape."""
         rates = self._adjoint_residuals[1:]
         return self._accept(self._accuracy.judge(forward, now, earlier, self._changes, rates))
 

@@ -226,7 +226,7 @@ class Grid:
 
     def _count(self, chains: int, steps: int) -> None:
         if chains and steps:
-            self._bound.passes[self.level, chains, steps] += 1
+            self._bound.passes.append((self.level, chains, steps))
 
     def _times(self, points: range) -> Times:
         return self._bound.timeline.for_steps(points, self.points.step, self.level)

@@ -1,6 +1,5 @@
 """A problem bound to one value of p and to one set of ranks: what every solve stands on."""
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing, contextmanager
 from copy import copy
@@ -99,8 +98,8 @@ class BoundProblem:
         """The coarse levels used so far, with the restriction to each and the prolongation back."""
         self.on_new_level: Callable[[Level, Data], None] | None = None
         """Is given each coarse level and a state of it, before its first use."""
-        self.passes: Counter[tuple[int, int, int]] = Counter()
-        """How often a grid has run each (level, independent chains, steps in all), on all ranks."""
+        self.passes: list[tuple[int, int, int]] = []
+        """For each operation of a grid: its level, and its chains and steps on all ranks."""
         self.step_seconds = 0.0
         """The modelled price of a step, once the ranks have agreed on it."""
         self.memory: dict[Hashable, Any] = {}
@@ -127,7 +126,7 @@ class BoundProblem:
         """
         moved = copy(self)
         moved.p, moved.timeline = p, timeline or self.timeline
-        moved.memory, moved.passes = {}, Counter()
+        moved.memory, moved.passes = {}, []
         if self.initial is not None and p is not self.p:
             moved.u0 = self.space.empty(1)
             self.initial.apply(SCALARS.zeros(1), self.once, p, moved.u0)

@@ -46,7 +46,7 @@ class Pilot:
     growth : float
         How much the whole grid magnifies a small change, as far as is known.
     known : sequence of (index, state)
-        States of the solution, if it has been found already.
+        States of the solution, if it has been found already. Trials may then take their time.
     """
 
     def __init__(self, bound: BoundProblem, known: Sequence[tuple[int, Data]] = ()) -> None:
@@ -103,14 +103,14 @@ class Pilot:
         return _HIGHEST_ORDER
 
     def convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
-        """The worst that `convergence_with` finds, from u0 and from the `known` states."""
+        """The worst that `convergence_with` finds, from the `known` states or else from u0."""
         if (key := (coarse, stride, rtol)) not in self._found:
             self._found[key] = self._convergence(*key)
         return self._found[key]
 
     def _convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
         found = []
-        for index, u in [(0, self._u0), *self.known]:
+        for index, u in self.known or [(0, self._u0)]:
             start = min(index // stride, self.steps // stride - 1) * stride
             found.append(convergence_with(self._bound, coarse, stride, start, u, rtol))
             if found[-1] is HOPELESS:

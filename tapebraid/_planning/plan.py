@@ -58,7 +58,7 @@ def candidates(method: Method, steps: int) -> list[Method]:
     def listed(owner: Method) -> Sequence[Method]:
         found = owner.candidates(steps)
         if isinstance(found, Sequence) and found and all(isinstance(m, Method) for m in found):
-            if isinstance(owner, MGRIT):
+            if isinstance(owner, MGRIT) and type(owner).candidates is MGRIT.candidates:
                 return [*found[:-1], *owner._then_chebyshev(steps), found[-1]]
             return found
         raise TypeError(

@@ -1,7 +1,7 @@
 """The speed-up to expect on other ranks: the model of cost, at the prices that a solve found."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,12 @@ class Forecast:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solve": None, "_pilot": None}
 
+    def can_tell(self, modelled: CostModel) -> bool:
+        return self._solve is not None or _key(modelled) in self._answers
+
     def seconds(self, modelled: CostModel, measured: CostModel) -> float | None:
         """Those of the method that the `modelled` costs choose; None for sequential stepping."""
-        key = modelled.ranks, modelled.latency, modelled.bandwidth
+        key = _key(modelled)
         if key not in self._answers and self._solve is not None:
             self._pilot = self._pilot or self._make_pilot(*self._solve)
             with connect(None) as alone, np.errstate(all="ignore"):
@@ -61,9 +64,16 @@ class Forecast:
 
     @staticmethod
     def _make_pilot(bound: BoundProblem, states: Trajectory) -> Pilot:
-        apart = max(bound.timeline.steps // (_KNOWN_STATES + 1), 1)
-        points, u = states.nearest(bound.space, range(apart, bound.timeline.steps, apart))
-        return Pilot(bound, [(index, u[i : i + 1]) for i, index in enumerate(points)])
+        known = [(0, bound.u0)]
+        if bound.channel.size == 1:  # Several ranks hold other states each, and must answer alike.
+            apart = max(bound.timeline.steps // (_KNOWN_STATES + 1), 1)
+            points, u = states.nearest(bound.space, range(apart, bound.timeline.steps, apart))
+            known += [(index, u[i : i + 1]) for i, index in enumerate(points)]
+        return Pilot(bound, known)
+
+
+def _key(costs: CostModel) -> tuple[int, float, float]:
+    return costs.ranks, costs.latency, costs.bandwidth
 
 
 @dataclass(frozen=True)
@@ -74,8 +84,8 @@ class SolveCosts:
     """As modelled, for the ranks that it ran on."""
     measured: Measured
     converged: bool = True
-    passes: Mapping[tuple[int, int, int], int] = field(default_factory=dict)
-    """How often it ran each (level, independent chains, steps in all), unless it was sequential."""
+    passes: Sequence[tuple[int, int, int]] = ()
+    """The level, chains and steps of each operation in an iteration, unless it was sequential."""
     cycles: tuple[int, int] = (1, 1)
     """The passes forwards and backwards."""
     may_pipeline: bool = False
@@ -102,7 +112,8 @@ class SolveCosts:
             fine = fine._replace(alone=alone, wide=wide)
         there = replace(modelled, prices=fine)
         fixed = _SOLVE + measured.compiling
-        if self.forecast is not None and not (self.passes and ranks == own.ranks):
+        is_as_run = self.passes and ranks == own.ranks
+        if self.forecast is not None and self.forecast.can_tell(modelled) and not is_as_run:
             seconds = self.forecast.seconds(modelled, there)
         else:
             seconds = self._iterating(replace(there, measured=prices)) if self.passes else None
@@ -113,11 +124,7 @@ class SolveCosts:
     def _iterating(self, there: CostModel) -> float:
         """The seconds of the same iterations."""
         forward, backward = self.cycles
-        operations: Sequence[Operation] = [
-            Operation(level, 1, 1, -(-steps // chains), steps)
-            for (level, chains, steps), count in self.passes.items()
-            for _ in range(count // forward)
-        ]
+        operations = [Operation(n, 1, 1, -(-steps // k), steps) for n, k, steps in self.passes]
         shared = self.measured.others / there.ranks
         if self.forecast is not None and there.ranks > 1:  # It has made trials too.
             shared += there.trials(

@@ -145,3 +145,18 @@ def test_infinite_grad_u0_is_an_error_only_if_it_reaches_p(tank):
     assert tb.solve(beside, 2.0, tb.MGRIT(3)).grad == close(slope(beside, 2.0))
     with pytest.raises(tb.NonFiniteError, match=r"reaches p through u0\(p\)"):
         tb.solve(tank(lambda p: anp.array([1.0, p - 2])), 2.0, tb.MGRIT())
+
+
+def test_a_small_component_of_a_field_is_judged_by_itself():
+    """The large component converges at once, and the small one grows and converges slowly."""
+
+    def step(u, p, at):
+        return np.stack([u[:, 0], u[:, 1] * (1 + 3 * p * at.dt)], axis=1)
+
+    def terminal(u, p, at):
+        return np.sum(u[:, 0]) + 1e-9 * np.sum(u[:, 1])
+
+    u0 = np.stack([np.ones(100), np.zeros(100)], axis=1)
+    problem = tb.Problem(step, u0, np.linspace(0, 1, 257), terminal=terminal)
+    slopes = tb.solve(problem, 1.0, tb.Parareal(16)).grad_u0
+    np.testing.assert_allclose(slopes[:, 1], 1e-9 * (1 + 3 / 256) ** 256, rtol=1e-8)

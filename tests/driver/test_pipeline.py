@@ -386,6 +386,15 @@ def test_gradient_that_cancels_at_an_optimum(oscillator, pace):
     assert abs(solve(problem, 0.8, tb.MGRIT(3), pace, ranks=2).grad) < 1e-11
 
 
+def test_a_step_that_knows_only_the_dts_of_its_levels():
+    """The guess at the adjoint asks for half a coarse step, and has to do without."""
+    factors = {dt: 1 / (1 + dt) for dt in (1 / 64, 1 / 8)}
+    step = tb.step(lambda u, p, at: factors[at.dt] * (u + at.dt * p), compile=False)
+    problem = tb.Problem(step, 1.0, np.linspace(0, 2, 129), lambda u, p, at: u**2)
+    [result, *_] = in_bursts(lambda comm: tb.solve(problem, 0.5, tb.Parareal(16), comm=comm))
+    assert result.grad == pytest.approx(tb.solve(problem, 0.5, tb.Sequential()).grad, rel=1e-8)
+
+
 # Overlap
 
 

@@ -156,3 +156,15 @@ def test_options_for_each_level_keep_the_gradient_on_several_ranks(method):
 def test_bad_options_for_each_level_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         tb.MGRIT(**options)
+
+
+def test_a_subclass_of_mgrit_keeps_the_candidates_that_it_lists():
+    class Shallow(tb.MGRIT):
+        def __init__(self):
+            super().__init__()
+
+        def candidates(self, steps):
+            return [tb.MGRIT(2), tb.Sequential()]
+
+    problem = tb.Problem(lambda u, p, at: u - at.dt * p * u, 1.0, np.linspace(0, 32, 1025))
+    assert tb.solve(problem, 30.0, Shallow()).method == tb.Sequential()

@@ -1,10 +1,12 @@
 """The model behind predict_speedup, on made-up costs, and the counts that a solve feeds it."""
 
+import copy
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from long_runs import ode, van_der_pol
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
@@ -21,7 +23,7 @@ PLAIN = Prices((1e-5, 1e-5), (1e-5, 1e-5))
 def costs_of(spent, *, replays=0, fixed=None, nbytes=8, modelled=PLAIN, may_pipeline=False):
     """Three cycles of Parareal. The model's own prices must not matter, but for their ratios."""
     model = CostModel(N, nbytes, modelled, 1, 1, gradient=bool(replays), gathers=False)
-    passes = {(0, SLICES, N): CYCLES, (1, SLICES, SLICES): CYCLES, (1, 1, SLICES): CYCLES + 1}
+    passes = [(0, SLICES, N), (1, SLICES, SLICES), (1, 1, SLICES)]
     measured = Measured(Usage(spent, fixed or {}), Usage(), 0.0, 0.0)
     return SolveCosts(model, measured, True, passes, (CYCLES, replays), may_pipeline)
 
@@ -127,10 +129,13 @@ def test_the_counted_passes_are_the_steps_taken_on_any_ranks(method, vectorized)
     alone, results = program(None), run_ranks(3, program)
     passes = alone._run.passes
     assert passes == results[0]._run.passes
-    for level, taken in enumerate(alone.stats.steps):
-        mine = [(chains, steps, n) for (at, chains, steps), n in passes.items() if at == level]
-        counted = sum(steps * n for _, steps, n in mine)
-        assert counted == taken
+    # One more iteration takes the steps that were counted for one.
+    fewer, more = (
+        solve(method, vectorized, gradient=False, rtol=0, max_iter=n, strict=False).stats.steps
+        for n in (1, 2)
+    )
+    for level, taken in enumerate(np.subtract(more, fewer)):
+        assert sum(steps for at, _, steps in passes if at == level) == taken
     first, *others = (result.predict_speedup([1, 4, 10**9]).tolist() for result in results)
     assert others == [first, first]
     assert all(0 < value < np.inf for value in first)
@@ -174,6 +179,23 @@ def test_a_sequential_choice_forecasts_the_method_for_more_ranks(step):
     assert one == 1
     assert 2 < some < 128
     assert pickle.loads(pickle.dumps(chosen)).predict_speedup(128) == some
+
+
+def test_a_copy_that_can_make_no_trials_answers_for_the_method_that_ran():
+    chosen = tb.solve(ode(van_der_pol, [2.0, 0.0], 10), 1.0, threads=4)
+    as_named = replace(chosen._run, forecast=None).speedup(1, 2e-6, 1e10)
+    assert isinstance(chosen.method, tb.Parareal)
+    assert copy.deepcopy(chosen._run).speedup(1, 2e-6, 1e10) == as_named
+    assert copy.deepcopy(chosen._run).speedup(2, 2e-6, 1e10) == pytest.approx(
+        replace(chosen._run, forecast=None).speedup(2, 2e-6, 1e10), rel=0.1
+    )
+
+
+def test_a_depth_that_was_given_up_does_not_hide_the_sweep():
+    problem = tb.Problem(lambda u, p, at: u - at.dt * p * u, 1.0, np.linspace(0, 32, 1025))
+    result = tb.solve(problem, 8.0, tb.MGRIT())
+    assert result.method.levels == 2
+    assert result._run.passes[-1] == (1, 1, 256)
 
 
 def test_nothing_is_promised_for_waves():

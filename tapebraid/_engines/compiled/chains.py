@@ -289,13 +289,13 @@ class TracedChains(Chains):
 
     def vjp(self, bars: Bars) -> None:
         with self._running("scan_adjoint" if self._is_scan else "adjoint"):
-            sums = self._vjp(bars)
-            for sweeps, totals in sums.items():
-                if totals:
-                    self._fallback.require_finite(leaves := sweeps.p_bar(totals))
-                    views = self._kernel.parameters.space.views(bars.p)
-                    for view, bar in zip(views, leaves, strict=True):
-                        view += bar
+            found = [sweeps.p_bar(totals) for sweeps, totals in self._vjp(bars).items() if totals]
+            for leaves in found:  # Nothing is added unless all of it can be.
+                self._fallback.require_finite(leaves)
+            for leaves in found:
+                views = self._kernel.parameters.space.views(bars.p)
+                for view, bar in zip(views, leaves, strict=True):
+                    view += bar
 
     def _sweeps_to_reverse(self, seed: float) -> Sweeps:
         """With a seed of zero, sweeps without the objective may need much less of the states.
