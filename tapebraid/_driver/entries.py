@@ -26,8 +26,8 @@ _STRETCHES = 16
 _LARGEST_BY_ENTRY, _MOST_COMPONENTS = 64, 32
 """A larger array of the gradient by u0 is a field, and a longer axis of it is one of space.
 
-Such axes are cut into stretches as time is. A field passes through zero somewhere, and a solve would
-be long for the sake of the entries there.
+Such axes are cut into stretches as time is. A field passes through zero somewhere, and a solve
+would be long for the sake of the entries there.
 """
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""

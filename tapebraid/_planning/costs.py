@@ -34,7 +34,7 @@ _EXCHANGES = 12, 3
 """The sums over all ranks that any solve makes, and those that judge an iteration."""
 _CHAIN, _ENTRY = 6e-8, 4e-9
 """The library's seconds in each pass: for each chain, and for each entry of a table in p."""
-_BYTE = 2.5e-10
+_BYTE = 1.5e-10
 """The library's seconds in each operation for each byte of a state, in copies, sums and norms."""
 _CYCLES = 12
 """The iterations that MGRIT usually needs, for the state and for the adjoint each."""
@@ -121,7 +121,8 @@ class CostModel:
 
     @property
     def setup(self) -> float:
-        return _SETUP + _EXCHANGES[0] * self._exchange
+        # Ranks share the trials.
+        return _SETUP / min(self.ranks, 2) + _EXCHANGES[0] * self._exchange
 
     # One iteration
 
@@ -194,7 +195,8 @@ class CostModel:
         """`passes` of an iteration that needs these `counts` of them, and pipelines if it pays."""
         if (pace := self.pace(operations, None)) is None:
             return self.passes(operations, *counts, False)
-        return self.passes(operations, counts[0] + pace.margin, counts[1] + pace.margin, True)
+        backward = counts[1] + pace.margin - 1  # The guess at the adjoint spares a pass.
+        return self.passes(operations, counts[0] + pace.margin, backward, True)
 
     def solving(self, method: Method, convergence: Convergence, rtol: float) -> float:
         if not self._fits(method):

@@ -46,14 +46,19 @@ class Pilot:
     growth : float
         How much the whole grid magnifies a small change, as far as is known.
     known : sequence of (index, state)
-        States of the solution, if it has been found already. Trials may then take their time.
+        Later states of the solution, if it has been found already.
+    has_time : bool
+        Whether no solve is waiting for the trials.
     """
 
-    def __init__(self, bound: BoundProblem, known: Sequence[tuple[int, Data]] = ()) -> None:
+    def __init__(
+        self, bound: BoundProblem, known: Sequence[tuple[int, Data]] | None = None
+    ) -> None:
         self._timeline, self._u0, self._p, space = bound.timeline, bound.u0, bound.p, bound.space
         self._bound, self._kernel, self.steps = bound, bound.step, bound.timeline.steps
         self._found: dict[tuple[Coarse, int, float], Convergence] = {}
-        self.growth, self.known, self.round_off = 1.0, known, bound.round_off
+        self.growth, self.known, self.round_off = 1.0, known or (), bound.round_off
+        self.has_time = known is not None
         self.periodic, self.eps, self.size = bound.periodic, space.eps, space.nbytes // 8
 
     def _times(self, stride: int, points: range = range(1)) -> Times:
@@ -103,19 +108,18 @@ class Pilot:
         return _HIGHEST_ORDER
 
     def convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
-        """The worst that `convergence_with` finds, from the `known` states or else from u0."""
+        """What `convergence_with` finds from u0, unless it is hopeless from a `known` state."""
         if (key := (coarse, stride, rtol)) not in self._found:
             self._found[key] = self._convergence(*key)
         return self._found[key]
 
     def _convergence(self, coarse: Coarse, stride: int, rtol: float) -> Convergence:
-        found = []
-        for index, u in self.known or [(0, self._u0)]:
+        found = convergence_with(self._bound, coarse, stride, 0, self._u0, rtol)
+        for index, u in () if found is HOPELESS else self.known:
             start = min(index // stride, self.steps // stride - 1) * stride
-            found.append(convergence_with(self._bound, coarse, stride, start, u, rtol))
-            if found[-1] is HOPELESS:
-                break
-        return Convergence(*map(max, zip(*found, strict=True)))
+            if convergence_with(self._bound, coarse, stride, start, u, rtol) is HOPELESS:
+                return HOPELESS
+        return found
 
     def response(self, steps: int) -> tuple[float, float]:
         """The share of a small change of the state that is left after `steps` steps, and the

@@ -195,7 +195,7 @@ def with_rough_steps(
         yield _refused(POOR_GUIDE)
         return
     # Chaos shows only along the whole grid. A survey of it is made if it costs next to nothing.
-    may_survey = pilot.known or costs.sweep(2 * method.slices) < at_best / 20
+    may_survey = pilot.has_time or costs.sweep(2 * method.slices) < at_best / 20
     if may_survey and coarse is None and costs.prices.allows_trials:
         has_failed = pilot.survey(stride) is None
         if has_failed or _is_chaotic(pilot, rtol):

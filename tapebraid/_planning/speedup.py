@@ -21,8 +21,6 @@ from tapebraid._vectors.opaque import OpaqueSpace
 _SOLVE = 3e-4
 """The library's own seconds in a sequential solve."""
 _KNOWN_STATES = 3
-_SLOWEST_RANK = 1.15
-"""How much longer the slowest of many ranks takes for a step than one rank alone did."""
 
 
 class Forecast:
@@ -55,7 +53,7 @@ class Forecast:
             self._answers[key] = None
             for seconds, method, *_, expected in ranked[:1]:
                 if expected is not None:
-                    seconds = measured.solving(method, expected, self._rtol) * _SLOWEST_RANK
+                    seconds = measured.solving(method, expected, self._rtol)
                     seconds += measured.trials(method.spacing(measured.steps))
                 else:  # The count of passes is not known here, so it keeps its share of the time.
                     seconds *= measured.as_usual(method) / modelled.as_usual(method)
@@ -64,11 +62,11 @@ class Forecast:
 
     @staticmethod
     def _make_pilot(bound: BoundProblem, states: Trajectory) -> Pilot:
-        known = [(0, bound.u0)]
+        known = []
         if bound.channel.size == 1:  # Several ranks hold other states each, and must answer alike.
             apart = max(bound.timeline.steps // (_KNOWN_STATES + 1), 1)
             points, u = states.nearest(bound.space, range(apart, bound.timeline.steps, apart))
-            known += [(index, u[i : i + 1]) for i, index in enumerate(points)]
+            known = [(index, u[i : i + 1]) for i, index in enumerate(points)]
         return Pilot(bound, known)
 
 
@@ -111,15 +109,17 @@ class SolveCosts:
             alone, wide = ((a, max(b - a, b / 2)) for a, b in (fine.alone, fine.wide))
             fine = fine._replace(alone=alone, wide=wide)
         there = replace(modelled, prices=fine)
-        fixed = _SOLVE + measured.compiling
+        fixed, sequential = _SOLVE + measured.compiling, there.sequential
+        if not self.passes:  # That is what this solve has timed, with all that it took again.
+            sequential = measured.step.seconds + measured.objective.seconds
         is_as_run = self.passes and ranks == own.ranks
         if self.forecast is not None and self.forecast.can_tell(modelled) and not is_as_run:
             seconds = self.forecast.seconds(modelled, there)
         else:
             seconds = self._iterating(replace(there, measured=prices)) if self.passes else None
         if seconds is None:
-            seconds = there.sequential + there.handing_on
-        return (fixed + there.sequential) / (fixed + seconds)
+            seconds = sequential + there.handing_on
+        return (fixed + sequential) / (fixed + seconds)
 
     def _iterating(self, there: CostModel) -> float:
         """The seconds of the same iterations."""

@@ -167,4 +167,4 @@ def test_a_subclass_of_mgrit_keeps_the_candidates_that_it_lists():
             return [tb.MGRIT(2), tb.Sequential()]
 
     problem = tb.Problem(lambda u, p, at: u - at.dt * p * u, 1.0, np.linspace(0, 32, 1025))
-    assert tb.solve(problem, 30.0, Shallow()).method == tb.Sequential()
+    assert tb.solve(problem, 60.0, Shallow()).method == tb.Sequential()

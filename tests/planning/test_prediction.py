@@ -58,8 +58,9 @@ def test_parareal_has_its_textbook_time_with_each_level_at_its_own_price(ranks, 
 
 def test_a_pipeline_waits_for_one_sweep_each_way():
     # The sweep is as long as 18 iterations, so a burst takes three more than it is likely to need.
+    # The guess at the adjoint spares one of its five.
     costs, sweep, iteration = parareal(coarse=30, replays=5, may_pipeline=True), 3000, 160
-    forward, backward = sweep + (CYCLES + 3) * iteration, 2 * (sweep - 30 + (5 + 3) * iteration)
+    forward, backward = sweep + (CYCLES + 3) * iteration, 2 * (sweep - 30 + (4 + 3) * iteration)
     assert seconds(costs, 100) == pytest.approx(forward + backward, 1e-3)
 
 
