@@ -218,10 +218,8 @@ class _ThreadWorld:
                     thread.start()
                     threads.append(thread)
             finally:  # If the system has no more threads, those that have started only end.
-                self._ready, self.is_interrupted = (
-                    deque(range(len(threads))),
-                    len(threads) < self.size,
-                )
+                self._ready = deque(range(len(threads)))
+                self.is_interrupted = len(threads) < self.size
                 self.pass_turn()
             for _ in threads:
                 finished.acquire()

@@ -48,20 +48,16 @@ def pace_of(plan: Plan, scheme: Scheme, goal: Goal, guess: Guess) -> Pace | None
     bound = scheme.bound
     if not may_pipeline(scheme, goal):
         return None
-    if (pace := plan.pace(scheme.method)) is None or (
-        goal.gradient and not scheme.hold_two_tapes()
-    ):
+    pace = plan.pace(scheme.method)
+    if pace is None or (goal.gradient and not scheme.hold_two_tapes()):
         return None
     if guess.snapshot is None:
         return pace
     # The error of an earlier solution is about as large as the move of p. Ranks may have guesses
     # of different origins, and must agree on the length of a burst.
-    now, then = bound.p, guess.p if guess.p is not None and guess.p.shape == bound.p.shape else None
-    moved = (
-        0.0
-        if then is None
-        else ratio(float(np.abs(now - then).max(initial=0)), float(np.abs(now).max(initial=0)))
-    )
+    moved = 0.0
+    if guess.p is not None and guess.p.shape == bound.p.shape:
+        moved = ratio(*(float(np.abs(x).max(initial=0)) for x in (bound.p - guess.p, bound.p)))
     return pace.from_error(bound.channel.allreduce(min(moved, 1.0), max))
 
 

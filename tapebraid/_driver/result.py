@@ -144,7 +144,8 @@ class Result:
 
         A method that you named takes the same iterations, with each level priced at the time that
         this run measured for it. With ``method=None``, the answer is for the method that the solver
-        would choose on those ranks. To know if one converges there, it takes a few trial steps.
+        would choose on those ranks. To know if one converges there, it takes trial steps, and
+        so may call your step.
 
         It sends no message. Ask a second solve, if the first one compiled. It assumes that no rank
         is ever delayed. `simulate` takes far longer, and is closer.

@@ -280,7 +280,7 @@ class Stopping:
         self._outputs_before = {"objective": tally.objective, "final_norm": tally.final_norm}
 
     def note_earlier_adjoints(self, residuals: Sequence[float], on_older_tape: int) -> None:
-        """The first so many are on the tape before the last. That jump is no lack of progress."""
+        """The first so many are on the older tape. A rise at the change of tape is no setback."""
         self._adjoint_residuals += residuals
         self._replay_start = len(self._adjoint_residuals) - len(residuals) + on_older_tape
 
@@ -299,7 +299,7 @@ class Stopping:
         return self._accuracy.unrest(now.gradient, before.gradient, [])
 
     def require_adjoint_progress(self, count: int) -> None:
-        """Judge the last `count` passes on the tape before the last."""
+        """Judge the last `count` passes on the older tape."""
         self._require_progress(self._adjoint_residuals[: self._replay_start][-count:][1:])
 
     def convergence(self, forward: Forward) -> Convergence:
@@ -308,9 +308,8 @@ class Stopping:
         falling = [x for x in changes[-4:] if x > self._scheme.bound.round_off.whole]
         falling = falling if len(falling) > 1 else changes[:2]
         rate = ratio(falling[-1], falling[0]) ** (1 / max(len(falling) - 1, 1))
-        error = max(
-            changes[-1], goal.rtol * ratio(forward.residual, goal.rtol * forward.norm + goal.atol)
-        )
+        allowed = goal.rtol * forward.norm + goal.atol
+        error = max(changes[-1], goal.rtol * ratio(forward.residual, allowed))
         if self.state_passes and self._errors is not None:
             error = max(error, *self._errors.of.values())
         return Convergence(error, rate)

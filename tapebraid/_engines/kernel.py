@@ -208,9 +208,18 @@ class Kernel(ABC):
 
     # Runs that are not recorded, and whose failure is no error
 
-    @abstractmethod
     def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
         """`apply`, or from a single state all steps in turn. False if any fails, for any reason."""
+        try:
+            if len(u) > 1:
+                self.apply(u, times, p, out)
+            else:
+                self.chains(times[:1], len(times), p).forward(
+                    u, None, out[None], None, Keep.NOTHING
+                )
+        except Exception:
+            return False
+        return True
 
     def trial(self, u: Data, times: Times, steps: int, p: Data, every: bool) -> Data | None:
         """Where each state of `u` gets to, or its states after `every` step, for the planner.

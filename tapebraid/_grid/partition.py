@@ -4,6 +4,7 @@ from bisect import bisect_left
 from copy import copy
 
 _MANY_RANKS = 16
+"""From so many on, a few idle ranks cost less than an interval that is cut on every one."""
 
 
 class Partition:

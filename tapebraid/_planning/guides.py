@@ -14,7 +14,7 @@ import numpy as np
 
 from tapebraid._model.bound import BoundProblem
 from tapebraid._model.coarse import Coarse
-from tapebraid._planning.pipeline import Convergence
+from tapebraid._planning.pipeline import TYPICAL, Convergence
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.space import Data, Space
 
@@ -76,7 +76,8 @@ def convergence_with(
             return norms
 
         # An unstable coarse step is refused here, before any time is spent on fine ones.
-        noise = _noise(space, rough)
+        if not _norm(space, noise := _noise(space, rough)):
+            return TYPICAL  # An opaque state at rest shows nothing, so the iteration has to.
         guided, right = stable(noise), fine(u)
         norms, defect = left_along(noise, guided), space.combine((1, right), (-1, rough))
         if _rate(norms, slices, rtol) < _SLOWEST and _norm(space, defect):
@@ -96,8 +97,6 @@ def _noise(space: Space, u: Data) -> Data:
     Of an opaque state, nothing is at hand but the state itself.
     """
     if not isinstance(space, ArraySpace):
-        if not _norm(space, u):
-            raise _TrialFailed
         return u
     chirp = np.cos(2.4 * np.arange(space.size) ** 2)
     return np.asarray(u * chirp if u.any() else u + abs(chirp), u.dtype)

@@ -72,6 +72,9 @@ def _refused(reason: str) -> Proposal:
     return Proposal(math.inf, Sequential(), reason)
 
 
+_INACCURATE = _refused("a coarse step is too far from the fine ones to reach round-off at once")
+
+
 def _iterations(error: float, rate: float, floor: float) -> int:
     """How many iterations bring `error` down to `floor`, if each multiplies it by `rate`."""
     return max(math.ceil(math.log(max(error, floor) / floor) / -math.log(max(rate, 1e-12))), 0)
@@ -89,14 +92,12 @@ def with_accurate_steps(
     ]
     if min(best_cases, default=to_beat) >= to_beat:
         return
-    cases = [
-        x for x in zip(strides, best_cases, strict=True) if costs.sweep(20 * x[0]) < min(best_cases)
-    ]
-    if not cases:  # A trial would take too much of what there is to gain.
+    # A trial must not take much of what there is to gain.
+    while strides and costs.sweep(20 * strides[0]) >= min(best_cases):
+        del strides[0], best_cases[0]
+    if not strides:
         return
-    strides, best_cases = [m for m, _ in cases], [seconds for _, seconds in cases]
     samples, tried = pilot.start, [(1, Defect(0.0, 0.0))]
-
     order = cache(partial(pilot.order, strides[0]))
 
     def planned(stride: int) -> Proposal:
@@ -117,7 +118,7 @@ def with_accurate_steps(
         state, slope = _ELSEWHERE * state, _ELSEWHERE * slope
         rate = slope * pilot.steps / stride * pilot.growth
         if not (rate < 0.1 and state < 0.1):
-            return _refused("")
+            return _INACCURATE
         backward = 1 + _iterations(slope, rate, floor) + costs.extra_reversals
         slices = -(-pilot.steps // stride)
         while Parareal(slices).spacing(pilot.steps) % 2:
@@ -148,7 +149,7 @@ def with_accurate_steps(
             if _is_chaotic(pilot, rtol):
                 yield _refused(CHAOS)
                 return
-            plan = _refused("") if samples is pilot.start else planned(stride)
+            plan = _INACCURATE if samples is pilot.start else planned(stride)
         if plan.seconds < to_beat:
             to_beat = plan.seconds
             yield plan

@@ -83,9 +83,6 @@ class ChebyshevKernel(Kernel):
         with self._fine.uncounted():
             return self._in_one_call(u, times, p)
 
-    def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
-        raise NotImplementedError("Only the problem's own step is tried.")
-
     # Points in sequence
 
     def scan(self, u: Data, times: Times, p: Data) -> None:

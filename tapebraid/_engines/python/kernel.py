@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import Channel
-from tapebraid._engines.chains import Chains, Keep
+from tapebraid._engines.chains import Chains
 from tapebraid._engines.kernel import Kernel, Prices
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.python.chains import batched_chains
@@ -111,18 +111,6 @@ class PythonKernel(Kernel):
                 self._scan_vjp(u[part], times[part], p, bars, p_bar)
                 arguments = (u[part], times[part], p, bars[1:], bars[:-1], p_bar)
                 check_adjoints(self, self._vjp_batch, arguments, sequential=times.stride == 1)
-
-    def tries(self, u: Data, times: Times, p: Data, out: Data) -> bool:
-        try:
-            if len(u) > 1:
-                self.apply(u, times, p, out)
-            else:
-                self.chains(times[:1], len(times), p).forward(
-                    u, None, out[None], None, Keep.NOTHING
-                )
-        except Exception:
-            return False
-        return True
 
     # One batch
 
