@@ -26,8 +26,8 @@ _STRETCHES = 16
 _LARGEST_BY_ENTRY, _MOST_COMPONENTS = 64, 32
 """A larger array of the gradient by u0 is a field, and a longer axis of it is one of space.
 
-Such axes are cut into stretches as time is. A field passes through zero somewhere, and a solve
-would be long for the sake of the entries there.
+A field is cut into about as many patches as time has stretches. It passes through zero somewhere,
+and a solve would be long for the sake of the entries there.
 """
 _MOST_CELLS = 2**20
 """A very large state gets fewer stretches, as ranks that share one must exchange its row."""
@@ -130,9 +130,10 @@ def of_gradient(bound: BoundProblem, gradient: Gradient) -> Tables:
 
 def _in_patches(sizes: Data) -> Data:
     """A table of one row: the largest of `sizes` in each patch of a field, or else all of them."""
-    for axis, length in enumerate(sizes.shape if sizes.size > _LARGEST_BY_ENTRY else ()):
-        if length > _MOST_COMPONENTS:
-            sizes = np.maximum.reduceat(sizes, _edges(length, _STRETCHES)[:-1], axis)
+    axes = [axis for axis, length in enumerate(sizes.shape) if length > _MOST_COMPONENTS]
+    for axis in axes if sizes.size > _LARGEST_BY_ENTRY else ():
+        edges = _edges(sizes.shape[axis], round(_STRETCHES ** (1 / len(axes))))
+        sizes = np.maximum.reduceat(sizes, edges[:-1], axis)
     return sizes.reshape(1, -1)
 
 
