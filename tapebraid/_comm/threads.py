@@ -90,10 +90,8 @@ class ThreadRank(Transport):
         nbytes = len(pickled) + sum(array.raw().nbytes for array in arrays)
         world.require_running()
         self._clock.stop()
-        peer, arrival = (
-            world.ranks[dest],
-            self._clock.now + world.latency + nbytes / world.bandwidth,
-        )
+        peer = world.ranks[dest]
+        arrival = self._clock.now + world.latency + nbytes / world.bandwidth
         peer._inbox[self.rank, lane].append(_Message(arrival, pickled, arrays))
         peer._alarms += lane == Lane.ALARM
         if lane == Lane.ALARM or world.waiting.get(dest) == (self.rank, lane):

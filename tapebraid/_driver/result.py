@@ -224,9 +224,8 @@ class _Closing(NamedTuple):
             self.measured + other.measured,
             tuple(a + b for a, b in zip(self.counts, other.counts, strict=True)),
             max(self.seconds, other.seconds),
-            "llvm"
-            if other.engine == "llvm"
-            else self.engine,  # A rank may have had no step to take.
+            # A rank may have had no step to take.
+            "llvm" if other.engine == "llvm" else self.engine,
         )
 
 

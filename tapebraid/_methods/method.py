@@ -114,12 +114,12 @@ class Method(ABC):
 
     def _operations(self, steps: int) -> list[Operation]:
         spacing = self.spacing(steps)
-        count, level = (
-            steps // spacing,
-            (1, spacing, calls_of(self._outline(steps).coarse, spacing)),
-        )
-        fine = Operation(0, 1, 1, spacing, steps)
-        return [fine, Operation(*level, 1, count), Operation(*level, count, count)]
+        count, calls = steps // spacing, calls_of(self._outline(steps).coarse, spacing)
+        return [
+            Operation(0, 1, 1, spacing, steps),
+            Operation(1, spacing, calls, 1, count),
+            Operation(1, spacing, calls, count, count),
+        ]
 
     def _outline(self, steps: int) -> Outline:
         return Outline(repr(self), self.spacing(steps))

@@ -178,10 +178,8 @@ class CostModel:
         self, operations: Sequence[Operation], forward: float, backward: float, pipelined: bool
     ) -> float:
         """The seconds of a solve that takes so many passes `forward` and `backward`."""
-        (busy, fill), counts = (
-            self.iteration(operations),
-            np.array([forward, backward * self.gradient]),
-        )
+        busy, fill = self.iteration(operations)
+        counts = np.array([forward, backward * self.gradient])
         waits = np.minimum(counts, 1) if pipelined else counts
         guess = self.iteration([operation for operation in operations if operation.is_sweep])
         first = guess.busy[0] + guess.fill[0] * (not pipelined)
