@@ -83,6 +83,11 @@ class Store:
         self._codes: Any = None
         self._boxes: list[tuple[Box, Piece]] | None = None
 
+    @property
+    def memory(self) -> int:
+        """A number that is the same for all stores that may share their memory."""
+        return id(self) if self.family is None else self.family.memory
+
     def possible_view(self, node: Node, memory: int) -> "Store":
         """A store for `node`, of which it is not known whether NumPy would make it a view of this
         one.

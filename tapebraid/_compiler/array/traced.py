@@ -27,7 +27,7 @@ from tapebraid._compiler.array.places import (
 )
 from tapebraid._compiler.array.store import UNKNOWN_ORDER, Lens, Store, new_overlay
 from tapebraid._compiler.ir.core import CONSTANT, INPUT, Node, constant
-from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.ir.recording import HasSideEffect, NeedsValue, Untraceable, current
 from tapebraid._compiler.ir.types import NDArray, Shape
 from tapebraid._numerics.factors import Factors
 
@@ -155,7 +155,7 @@ class Traced:
         """A number that identifies its memory, and so is the same for all views of one array."""
         if self._store is None:
             return id(base_of(self._view))
-        return id(self._store) if self._store.family is None else self._store.family.memory
+        return self._store.memory
 
     @property
     def layout(self) -> Any:
@@ -238,7 +238,7 @@ class Traced:
         is_entry = type(key) is int and len(self._shape) == 1
         if is_entry and self._store is not None and not is_blank(view := self.layout):
             return traced(self._store.entry(int(view[key])))
-        if type(key) not in (int, slice) and not is_plain(key := plain(key)):
+        if type(key) is not int and not is_plain(key := plain(key)):
             return FUNCTIONS[operator.getitem](self, key)
         return self.rearranged(lambda array: array[key], key if type(key) is tuple else (key,))
 
@@ -330,7 +330,7 @@ class Traced:
         """
         node = self.node
         if node.value is None:
-            raise Untraceable(
+            raise NeedsValue(
                 "it needs the value of something that changes from step to step, as a count, a "
                 "slice, a key or an argument of compiled code. Look values up in NumPy arrays, "
                 "and choose with np.where"
@@ -481,6 +481,9 @@ def is_plain(value: Any) -> bool:
     """Whether `value`, which has been through `plain`, holds nothing traced."""
     if isinstance(value, (tuple, list)):
         return all(map(is_plain, value))
+    if type(value) is slice:
+        bounds = value.start, value.stop, value.step
+        return not any(type(x) is Traced and x.node.value is None for x in bounds)
     if type(value) is np.ndarray and value.dtype.hasobject:
         return all(map(is_plain, value.flat))
     return not isinstance(value, (Traced, PartialArray))

@@ -7,9 +7,10 @@ from typing import Any
 
 from tapebraid._compiler.array.dispatch import FUNCTIONS, NO_ENTRY, implements
 from tapebraid._compiler.frontend.environment import EnvironmentLog, current_log
+from tapebraid._compiler.frontend.functions import copy_of_function
 from tapebraid._compiler.frontend.libraries import name_of
 from tapebraid._compiler.frontend.scope import Scope
-from tapebraid._compiler.frontend.stand_ins import REPLACEMENTS, copy_of_function, make_stand_in
+from tapebraid._compiler.frontend.stand_ins import REPLACEMENTS, make_stand_in
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy.scipy_functions import SCIPY
 from tapebraid._compiler.primitives.bridge import autograd_bridge

@@ -6,25 +6,23 @@ import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from tapebraid._compiler.array.calls import call
 from tapebraid._compiler.array.traced import Traced, wrap
-from tapebraid._compiler.frontend.branches import asks_for_truths, has_handlers, merged_helper
-from tapebraid._compiler.frontend.environment import current_log
+from tapebraid._compiler.frontend.functions import copy_of_function
 from tapebraid._compiler.frontend.libraries import (
     ModuleProxy,
     evaluated,
     globals_of_caller,
     is_cache,
     library_stand_in,
-    module_globals,
 )
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
-from tapebraid._compiler.frontend.scope import Namespace, Scope, is_own_tuple, rebuilt
+from tapebraid._compiler.frontend.scope import Scope, is_own_tuple, rebuilt
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy import attributes, python
@@ -105,36 +103,6 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
     if not is_cache(value):
         guards.note_value(value)
     return library_stand_in(value)
-
-
-def copy_of_function(scope: Scope, function: FunctionType) -> Any:
-    """A function with the same code, whose globals, closure and defaults are stand-ins."""
-    code, cells = function.__code__, function.__closure__ or ()
-    if type(function.__globals__) is Namespace:  # It was defined during this run.
-        return function
-    scope.guards.note_code(function)
-    # Functions that share a cell must share its stand-in. The new cells are filled only after the
-    # function has been paired with its copy, because a recursive function is in its own closure.
-    fresh = [i for i, cell in enumerate(cells) if scope.stand_in_of(cell) is None]
-    for i in fresh:
-        scope.pair(cells[i], CellType())
-    closure = tuple(map(scope.stand_in_of, cells))
-    names = module_globals(scope, function.__globals__)
-    twin = FunctionType(code, names, function.__name__, None, closure)
-    trace = current.get()
-    if trace.symbolic and scope.runs_user_code:
-        trace.needs_truths |= asks_for_truths(code)
-        trace.may_catch |= has_handlers(code)
-    stand_in = merged_helper(twin, scope) if current_log.get().merges_branches_of(code) else twin
-    scope.pair(function, stand_in)
-    for i in fresh:
-        with suppress(ValueError):  # The variable has not been assigned yet.
-            scope.watch(cells[i], closure[i], code.co_freevars[i])
-    twin.__defaults__ = scope.adapt(function.__defaults__)
-    twin.__kwdefaults__ = scope.adapt(function.__kwdefaults__)
-    if vars(function):
-        scope.watch(vars(function), vars(stand_in), f"an attribute of {function.__name__}")
-    return stand_in
 
 
 def _copy_of_container(scope: Scope, value: Any, name: str) -> Any:

@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.store import store_for
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.frontend.branches import (
     MOST_PATHS,
@@ -21,9 +20,10 @@ from tapebraid._compiler.frontend.cache_guards import CacheGuards
 from tapebraid._compiler.frontend.environment import EnvironmentLog
 from tapebraid._compiler.frontend.refusals import STALE
 from tapebraid._compiler.frontend.scope import Scope
+from tapebraid._compiler.frontend.scratch import ScratchArrays
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
-from tapebraid._compiler.ir.graph import ancestors, extract_program
+from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.recording import Recording, Untraceable
 from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
@@ -108,7 +108,7 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         np.errstate(all="ignore"),
     ):
         inputs = [placeholder(*kind) for kind in function.input_types]
-        scratch = _ScratchArrays(recorded)
+        scratch = ScratchArrays(recorded)
 
         def run() -> list[Array]:
             with scratch, user_scope() as scope:
@@ -124,18 +124,12 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         if scratch.forget():
             leaves, fault = explore(run, most)
         recorded.in_user_code = False
-        results, fault = list(map(node_of, leaves)), node_of(fault)
+        *results, fault = scratch.resolved([*map(node_of, leaves), node_of(fault)])
         report_graph("trace", inputs, [*results, fault])
         outputs = exact_decisions(results, fault, set(inputs[: function.carried]))
         report_graph("exact rounding", inputs, outputs)
         program, constants = extract_program(inputs, outputs)
-    unknown = [node for node in constants if node.op is not CONSTANT]
-    if scratch.remembers(unknown):
-        raise Untraceable(
-            "it keeps state from call to call: it reads entries of an array that an earlier call "
-            "wrote. Make them part of the state, or fill the array before it is read"
-        )
-    if unknown:
+    if any(node.op is not CONSTANT for node in constants):
         raise Untraceable(STALE)
     if len(program.body) > MOST_OPERATIONS:
         raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
@@ -150,56 +144,3 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         tolerance=recorded.tolerance,
         lookalikes=tuple(recorded.lookalikes),
     )
-
-
-class _ScratchArrays:
-    """Handles the arrays that outlast the call and that the function writes to.
-
-    Each run happens inside a ``with`` block, which restores those arrays afterwards. Using one as a
-    work buffer is harmless, but using it as a memory between calls cannot be traced. To tell the
-    two apart, the function is run a second time, with an unknown symbol in every entry that the
-    first run wrote. If that symbol reaches a result, the function remembers.
-    """
-
-    def __init__(self, recorded: Recording) -> None:
-        self._recorded = recorded
-        self._written: dict[int, Any] = {}
-        """By the id of an array, a mask of the entries in its memory that were written to."""
-        self._forgotten: dict[int, tuple[Any, Node]] = {}
-        """That mask after the first run, and the symbol that stands in those entries."""
-        self._left: list[Node] = []
-        """The values that the second run has left in the arrays."""
-
-    def remembers(self, used: Sequence[Node]) -> bool:
-        """Whether the nodes that are `used`, or the values written, depend on an earlier call's
-        writes.
-        """
-        unknown = {symbol for _, symbol in self._forgotten.values()}
-        return not unknown.isdisjoint(ancestors([*used, *self._left]))
-
-    def forget(self) -> bool:
-        """Make the entries written so far unknown in later runs. Returns whether there are any."""
-        for key, written in self._written.items():
-            self._forgotten[key] = written, placeholder((), self._recorded.captured[key].dtype)
-        return bool(self._written)
-
-    def __enter__(self) -> None:
-        self._recorded.overlays = {}
-        for key, forgotten in self._forgotten.items():
-            array = self._recorded.captured[key]
-            (store := store_for(array)).forget(*forgotten)
-            self._recorded.overlays[key] = array, store
-
-    def __exit__(self, *exception: Any) -> None:
-        recorded = self._recorded
-        for key in self._forgotten:
-            self._left += recorded.overlays[key][1].values_written()
-        for key, original in recorded.originals.items():
-            array = recorded.captured[key]
-            now, first = array.ravel("K"), original.ravel("K")
-            written = (now != first) & ((now == now) | (first == first))
-            if key in recorded.overlays:
-                written |= recorded.overlays[key][1].written()
-            if written.any():
-                self._written[key] = written | self._written.get(key, False)
-            array[...] = original

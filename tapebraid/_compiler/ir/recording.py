@@ -30,6 +30,10 @@ class Untraceable(AdjointError):
             trace.refusals.append(self)
 
 
+class NeedsValue(Untraceable):
+    """Python itself has asked for the value of a symbolic number, as ``range`` does."""
+
+
 class HasSideEffect(Exception):
     """The function prints, warns or formats a symbolic value, which compiled code cannot do.
 

@@ -25,6 +25,7 @@ from tapebraid._compiler.primitives.gather import gather, scatter_add
 def _parts(key: Any) -> list[Any]:
     """The items of `key` as a list. The result of np.nonzero(mask) is replaced by the mask."""
     parts = list(key) if type(key) is tuple else [key]
+    parts = [slice(*x.indices(2**62)) if type(x) is slice and not is_plain(x) else x for x in parts]
     if parts and all(type(part) is Selection for part in parts):
         mask = parts[0].mask
         found = plain([Selection.spread(part, mask) for part in parts])
