@@ -23,8 +23,10 @@ class Untraceable(AdjointError):
     should go on to say what to write instead.
     """
 
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, place: Place | None = None) -> None:
+        """`place` is the user's line at fault, if that is not the one which is running."""
         super().__init__(reason)
+        self.named_place = place
         if (trace := current.get(None)) is not None:
             # The user's function may catch the error and go on, so the recording keeps it.
             trace.refusals.append(self)
@@ -40,6 +42,11 @@ class HasSideEffect(Exception):
     If this happens on only some branches, the trace treats it like an error on those branches. For
     the inputs that lead there, the function itself is called.
     """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        if (trace := current.get(None)) is not None:
+            trace.has_side_effects = True
 
 
 class Transform(NamedTuple):
@@ -114,6 +121,8 @@ class Recording:
         """The conditions under which the function would have raised an error."""
         self.may_catch = False
         """Whether the function has a ``try`` or a ``with``, and so may catch an error."""
+        self.has_side_effects = False
+        """Whether any path has ended with a `HasSideEffect`."""
         self.needs_truths = False
         """Whether the function asks ``is True``, which only Python's own bools can answer."""
 
