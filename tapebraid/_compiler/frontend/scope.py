@@ -170,12 +170,12 @@ class Scope:
         """
         if type(value) in ATOMS or isinstance(value, Traced):
             return value
-        if isinstance(value, (np.ufunc, np.generic)):
-            self.guards.note_value(value)
-            return value
         key = id(value)
         if key in self._replacements:
             return self._replacements[key]
+        if isinstance(value, (np.ufunc, np.generic)):
+            self.guards.note_value(value)
+            return value
         if key not in self._originals:
             # A value may refer to itself. Until its stand-in is made, it stands for itself.
             self.pair(value, value)

@@ -21,6 +21,8 @@ from tapebraid._compiler.frontend.libraries import (
     is_cache,
     library_stand_in,
 )
+from tapebraid._compiler.frontend.numba_functions import numba_stand_in
+from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
 from tapebraid._compiler.frontend.scope import Scope, is_own_tuple, rebuilt
 from tapebraid._compiler.ir.locations import is_library
@@ -54,13 +56,14 @@ REPLACEMENTS = {
 
 Most builtins stand for themselves. Those for input and output are treated as library functions.
 """
+_FOR_USERS = REPLACEMENTS | NUMPY_OBJECTS
 _MOST_SEARCHED = 64
 """An eager trace is made for every call, so it does not copy a container with more items."""
 
 
 def user_scope() -> Scope:
     """A scope for one run of a user's function."""
-    return Scope(make_stand_in, REPLACEMENTS, runs_user_code=True)
+    return Scope(make_stand_in, _FOR_USERS, runs_user_code=True)
 
 
 def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
@@ -75,6 +78,8 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
         return copy_of_function(scope, value)
     if isinstance(value, ModuleType):
         return ModuleProxy(value)
+    if (stand_in := numba_stand_in(scope, value)) is not None:
+        return stand_in
     if isinstance(value, type):
         if (stand_in := class_for(value)) is value:
             guards.note_value(value)

@@ -6,7 +6,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType, FrameType
 from typing import Any
 
@@ -45,6 +45,8 @@ def treat_as_library(*modules: str) -> None:
 def is_user_frame(frame: FrameType) -> bool:
     """Whether `frame` runs code that the user has written."""
     module = str(frame.f_globals.get("__name__"))
+    if frame.f_code.co_filename.startswith("<lambdifygenerated"):  # SymPy has written it.
+        return False
     return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
 
 
@@ -66,10 +68,22 @@ def caller() -> Place | None:
 
 def origin(error: BaseException, function: Any) -> Place | None:
     """The user's line from which `error` came, or else where `function` is defined."""
+    place: Place | None = getattr(error, "named_place", None)
+    if place is not None:
+        return place
     lines = [x for x in traceback.walk_tb(error.__traceback__) if is_user_frame(x[0])]
     if lines:
         return lines[-1][0].f_code.co_filename, lines[-1][1]
-    code = getattr(inspect.unwrap(function), "__code__", None)
+    return definition_of(function)
+
+
+def definition_of(function: Any) -> Place | None:
+    """Where a function, a partial one, a method or the `__call__` of an object is defined."""
+    function = inspect.unwrap(function)
+    if isinstance(function, partial):
+        return definition_of(function.func)
+    call = inspect.getattr_static(function, "__call__", None)
+    code = getattr(function, "__code__", None) or getattr(call, "__code__", None)
     return None if code is None else (code.co_filename, code.co_firstlineno)
 
 
