@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -296,6 +296,10 @@ class Kernel(ABC):
     def stateless(self) -> bool:
         """Whether a call is known to leave nothing behind."""
         return False
+
+    def among(self, others: Sequence["Kernel"]) -> "Kernel":
+        """This kernel, or `direct` if one of the `others` may read a change that it leaves out."""
+        return self
 
     def points_to_audit(self, steps: int, objective: "Kernel | None") -> int:
         """At how many points to `audit` a solve of so many `steps`; 0 if there is no need."""

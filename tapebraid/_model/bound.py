@@ -82,6 +82,10 @@ class BoundProblem:
             self.space.threads = threads
         self.objective = self._objective("objective", 1)
         self.terminal = self._objective("terminal", self.timeline.steps)
+        self.kernels = [kernel.among(self.kernels) for kernel in self.kernels]
+        kept = iter(self.kernels)
+        self.step = next(kept)
+        self.objective, self.terminal = self.objective and next(kept), self.terminal and next(kept)
         if self.objective is not None:
             self.objective.counts_index_zero = not self.periodic
         self.initial: Kernel | None = None

@@ -1,7 +1,9 @@
 """The wording of the messages that say why a function cannot be traced."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
+from tapebraid._compiler.ir.locations import Place
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable
 from tapebraid._vectors.own_types import Unusual
 
@@ -11,6 +13,29 @@ STALE = (
 )
 
 DIFFERS = "its result on traced values is not the one on plain values"
+
+
+class Variable(NamedTuple):
+    """Something that outlasts the call, with the user's line that changes it."""
+
+    name: str
+    place: Place | None
+
+
+def keeps_state(variable: Variable) -> Untraceable:
+    return Untraceable(
+        f"it keeps state from call to call: it changes {variable.name}. Use at.t or at.index for "
+        "a clock, and make anything else that the result needs part of the state",
+        variable.place,
+    )
+
+
+def remembers(array: Variable) -> Untraceable:
+    return Untraceable(
+        f"it keeps state from call to call: it reads entries of {array.name} that an earlier call "
+        "wrote. Make them part of the state, or fill the array before it is read",
+        array.place,
+    )
 
 
 def advice_on(lookalikes: Iterable[Unusual]) -> str:

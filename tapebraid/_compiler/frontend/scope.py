@@ -11,7 +11,7 @@ What the copy assigns stays in the scope. That shows whether the function keeps 
 import builtins
 import collections
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
@@ -25,9 +25,13 @@ from tapebraid._compiler.array.convert import values_of
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS, Items
 from tapebraid._compiler.frontend.environment import current_log
-from tapebraid._compiler.ir.locations import is_library
+from tapebraid._compiler.frontend.refusals import Variable
+from tapebraid._compiler.ir.locations import is_library, line_changing
 from tapebraid._compiler.ir.recording import current
 from tapebraid._vectors.tree import Structure, Tree, tree_map
+
+Key = tuple[int, str]
+"""A variable, as the id of its holder and its name. For the entries of an array the name is ""."""
 
 _DEEPEST = 8
 """How deeply containers and closures may be nested for `Scope.on_values` to copy them."""
@@ -145,6 +149,8 @@ class Scope:
         self._watches: list[_Watch] = []
         self.streams: list[str] = []
         """Names of the iterators and random generators that were met. Reading one changes it."""
+        self.array_names: dict[int, str] = {}
+        """The name of each array that was met, by the id of the array that owns its memory."""
         self.unwatched: list[tuple[Any, int]] = []
         """Containers that were too long to copy, each with its length when it was met."""
         self._cleaned: dict[int, Any] = {}
@@ -231,17 +237,27 @@ class Scope:
 
     # What the function has done to them
 
-    def changed(self) -> str | None:
+    def lasting_names(self) -> list[Namespace]:
+        """The namespaces that were met, but for those of objects that the function has made."""
+        temporaries = current_log.get().temporaries
+        return [names for key, names in self._names.items() if key not in temporaries]
+
+    def variable(self, name: str) -> Variable:
+        """`name` with its line, which is searched for in the functions that the run has met."""
+        functions = (x for x in self._originals.values() if type(x) is FunctionType)
+        return Variable(name, line_changing(name.replace(".", " ").rpartition(" ")[2], functions))
+
+    def changed(self, but: Container[Key] = ()) -> str | None:
         """The name of something that the function both reads and changes, on any path so far.
 
-        Such a function keeps state from call to call. Returns None if there is nothing of the kind.
+        Such a function keeps state from call to call. Returns None if there is nothing of the kind,
+        `but` for the given variables.
         """
         log = current_log.get()
-        for key, names in self._names.items():
-            if key not in log.temporaries:
-                log.written.update({(key, x): names.prefix + x for x in names.assigned()})
+        for names in self.lasting_names():
+            log.written.update({(id(names.holder), x): names.prefix + x for x in names.assigned()})
         found = [*self.streams, *(watch.name for watch in self._watches if watch.has_changed())]
-        found += [name for key, name in log.written.items() if key in log.read]
+        found += [name for key, name in log.written.items() if key in log.read and key not in but]
         return found[0] if found else None
 
     def contents(self) -> list[Any]:

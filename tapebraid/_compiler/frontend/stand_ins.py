@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.places import base_of
 from tapebraid._compiler.array.traced import Traced, wrap
 from tapebraid._compiler.frontend.functions import copy_of_function
 from tapebraid._compiler.frontend.libraries import (
@@ -71,6 +72,7 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
     kind, guards = type(value), scope.guards
     if kind is np.ndarray:
         guards.note_value(value)
+        scope.array_names.setdefault(id(base_of(value)), name or "a default argument")
         return wrap(value, captured=True)
     if has_own_meaning(value):
         current.get().lookalikes[Unusual.of(value, name)] = None

@@ -17,9 +17,10 @@ from tapebraid._compiler.frontend.branches import (
     explore,
 )
 from tapebraid._compiler.frontend.cache_guards import CacheGuards
+from tapebraid._compiler.frontend.counters import Counters
 from tapebraid._compiler.frontend.environment import EnvironmentLog
-from tapebraid._compiler.frontend.refusals import STALE
-from tapebraid._compiler.frontend.scope import Scope
+from tapebraid._compiler.frontend.refusals import STALE, Variable
+from tapebraid._compiler.frontend.scope import Key, Scope
 from tapebraid._compiler.frontend.scratch import ScratchArrays
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
@@ -57,6 +58,12 @@ class SymbolicTrace:
     """The number of nodes that were made, from which the time of tracing is estimated."""
     writes: bool
     """Whether the function writes to anything that outlasts the call."""
+    reads: frozenset[Key]
+    """The variables and arrays that it reads, and does not write to."""
+    left_out: dict[Key, Variable]
+    """Those that it changes from call to call. The program does not, as it has no need of them."""
+    suspect: Variable | None
+    """A work array whose stale entries lead to a fault, if they have an effect after all."""
     premises: CacheGuards
     """What must stay unchanged for the trace to be used again."""
     tolerance: tuple[float, float]
@@ -108,23 +115,23 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         np.errstate(all="ignore"),
     ):
         inputs = [placeholder(*kind) for kind in function.input_types]
-        scratch = ScratchArrays(recorded)
+        scratch, counters = ScratchArrays(recorded), Counters(recorded, log)
 
         def run() -> list[Array]:
-            with scratch, user_scope() as scope:
+            with scratch, user_scope() as scope, counters.watching(scope):
                 result = function.call(scope, inputs)
                 if recorded.refusals:
                     raise recorded.refusals[0]
-                if kept := scope.changed():
-                    raise Untraceable(f"it keeps state from call to call: it changes {kept}")
+                scratch.note_names(scope)
                 return [traced(node_of(x)) for x in function.leaves_of(result)]
 
         most = _FEW_PATHS if unmergeable is None else MOST_PATHS
         leaves, fault = explore(run, most)
-        if scratch.forget():
+        while scratch.forget() | counters.forget():
             leaves, fault = explore(run, most)
         recorded.in_user_code = False
         *results, fault = scratch.resolved([*map(node_of, leaves), node_of(fault)])
+        counters.require_unused([*results, fault])
         report_graph("trace", inputs, [*results, fault])
         outputs = exact_decisions(results, fault, set(inputs[: function.carried]))
         report_graph("exact rounding", inputs, outputs)
@@ -140,6 +147,11 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         constants=[node.value for node in constants],
         effort=len(recorded.known),
         writes=writes,
+        reads=frozenset(log.read.difference(log.written)).union(
+            (key, "") for key in recorded.captured if key not in recorded.originals
+        ),
+        left_out=counters.left_out | scratch.left_out,
+        suspect=scratch.suspect,
         premises=log.guards,
         tolerance=recorded.tolerance,
         lookalikes=tuple(recorded.lookalikes),

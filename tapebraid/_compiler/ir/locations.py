@@ -1,13 +1,14 @@
 """Tells the user's code from a library's, and finds the user's line to show in a message."""
 
+import dis
 import inspect
 import linecache
 import os
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache, partial
-from types import CodeType, FrameType
+from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 Place = tuple[str, int]
@@ -44,8 +45,12 @@ def treat_as_library(*modules: str) -> None:
 
 def is_user_frame(frame: FrameType) -> bool:
     """Whether `frame` runs code that the user has written."""
-    module = str(frame.f_globals.get("__name__"))
-    if frame.f_code.co_filename.startswith("<lambdifygenerated"):  # SymPy has written it.
+    return _is_users(frame.f_code, frame.f_globals)
+
+
+def _is_users(code: CodeType, names: dict[str, Any]) -> bool:
+    module = str(names.get("__name__"))
+    if code.co_filename.startswith("<lambdifygenerated"):  # SymPy has written it.
         return False
     return not is_library(module) and not module.startswith(("tapebraid._", "namedtuple_"))
 
@@ -85,6 +90,30 @@ def definition_of(function: Any) -> Place | None:
     call = inspect.getattr_static(function, "__call__", None)
     code = getattr(function, "__code__", None) or getattr(call, "__code__", None)
     return None if code is None else (code.co_filename, code.co_firstlineno)
+
+
+def line_changing(name: str, functions: Iterable[FunctionType]) -> Place | None:
+    """The user's line in these `functions` that most likely changes the variable `name`.
+
+    That is the first which assigns to it, or else the first which names it and assigns to an item
+    of something, or else the first which names it.
+    """
+    found = []
+    own = dict.fromkeys(x.__code__ for x in functions if _is_users(x.__code__, x.__globals__))
+    for code in (inner for outer in own for inner in nested_code(outer)):
+        if name not in (*code.co_names, *code.co_freevars):
+            continue
+        starts, number = dict(dis.findlinestarts(code)), code.co_firstlineno
+        lines: dict[int, list[dis.Instruction]] = {}
+        for instruction in dis.get_instructions(code):
+            number = starts.get(instruction.offset) or number
+            lines.setdefault(number, []).append(instruction)
+        for number, line in lines.items():
+            if uses := [x.opname for x in line if x.argval == name and "CONST" not in x.opname]:
+                assigns = any(use.startswith("STORE") for use in uses)
+                fills = any(x.opname in ("STORE_SUBSCR", "STORE_SLICE") for x in line)
+                found.append(((assigns, fills), (code.co_filename, number)))
+    return max(found, key=lambda x: x[0])[1] if found else None
 
 
 def shown(place: Place | None) -> str:

@@ -1,12 +1,15 @@
 """A kernel that runs the trace of a function, and not the function."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.frontend.refusals import DIFFERS
+from tapebraid._compiler.frontend.refusals import DIFFERS, Variable
+from tapebraid._compiler.ir.locations import shown
+from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._engines.chains import Bars, Chains, Keep
 from tapebraid._engines.compiled import directions
 from tapebraid._engines.compiled.audit import Audited, audit, points_to_audit
@@ -16,6 +19,7 @@ from tapebraid._engines.compiled.chains import TracedChains, leaves_of
 from tapebraid._engines.compiled.fallback import Fallback, StageFallback
 from tapebraid._engines.compiled.grid_chain import GridChain
 from tapebraid._engines.compiled.python_numbers import with_python_numbers
+from tapebraid._engines.compiled.stale_entries import guarded
 from tapebraid._engines.compiled.sweeps import CompileReport, Sweeps
 from tapebraid._engines.compiled.tracer import Tracer
 from tapebraid._engines.kernel import Kernel, Prices
@@ -72,6 +76,29 @@ class TracedKernel(Kernel):
     @property
     def stateless(self) -> bool:
         return all(made is not None and not made.writes for made in self.tracer.traces.values())
+
+    @property
+    def _suspect(self) -> Variable | None:
+        return next((x.suspect for x in self.tracer.traces.values() if x and x.suspect), None)
+
+    def among(self, others: Sequence[Kernel]) -> Kernel:
+        for other in (x for x in others if x is not self):
+            reads = other._audited.trace.reads if isinstance(other, TracedKernel) else None
+            for key, (name, place) in self._audited.trace.left_out.items():
+                if reads is None or key in reads:
+                    verb = "may read" if reads is None else "reads"
+                    reason = f"it changes {name}, which {other.rules.name} {verb}{shown(place)}"
+                    self.tracer.refuse(reason, 0, Untraceable(reason))
+                    return self.given_up()
+        return self
+
+    def given_up(self) -> PythonKernel:
+        """The kernel that calls the function, with the notes of why it is not traced."""
+        direct = self._direct
+        direct.reasons_not_traced, direct.tracing_seconds = self.notes, self.compile_seconds
+        if self.tracer.has_differed:
+            direct.rules = direct.rules.for_one_solve(doubted=True)
+        return direct
 
     @property
     def engine(self) -> str:
@@ -223,6 +250,8 @@ class TracedKernel(Kernel):
             return batched_chains(stepper, times, steps, p, objective)
         functions = self._direct, objective and objective.direct, sweeps.setting.counts_index_zero
         fallback = Fallback(*functions, times, p, self.report, self.tracer.near)
+        along = objective._suspect if isinstance(objective, TracedKernel) else None
+        fallback = guarded(fallback, self._suspect or along)
         return TracedChains(
             self, fallback, sweeps, partial(self.sweeps, times, p), steps, self.threads
         )
@@ -329,9 +358,4 @@ def compiled(kernel: PythonKernel, example: Data, times: Times, p: Data, threads
     if rules.compile is False:
         return kernel
     traced = TracedKernel(kernel, example, times, p, threads)
-    if traced.is_traced:
-        return traced
-    kernel.reasons_not_traced, kernel.tracing_seconds = traced.notes, traced.compile_seconds
-    if traced.tracer.has_differed:
-        kernel.rules = kernel.rules.for_one_solve(doubted=True)
-    return kernel
+    return traced if traced.is_traced else traced.given_up()

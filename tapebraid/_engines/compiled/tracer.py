@@ -10,7 +10,7 @@ from weakref import WeakSet
 import numpy as np
 
 from tapebraid._compiler.frontend.divergence import agree
-from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of
+from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of, remembers
 from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.ir.locations import origin, shown
 from tapebraid._compiler.ir.recording import Untraceable
@@ -100,6 +100,8 @@ class Tracer:
                 fault = rules.audits.get(_identity(made))
                 is_new = fault is None and expected is not None  # An audited trace needs no test.
                 if fault or (is_new and not self._agrees(made, call, expected)):
+                    if made.suspect is not None:
+                        raise remembers(made.suspect)
                     self.has_differed = True
                     raise Untraceable((fault or DIFFERS) + advice_on(made.lookalikes))
                 if fixed is not None:
@@ -110,12 +112,19 @@ class Tracer:
                 place = origin(error, function)
                 reason = reason_of(error) + shown(place)
                 cause = error
-        if rules.compile and expected is not None:
+        self.refuse(reason, level, cause if expected is not None else None)
+        return (level, dt), None
+
+    def refuse(self, reason: str, level: int, cause: Exception | None) -> None:
+        """Note why there is no trace. With compile=True, raise an error from the `cause`.
+
+        Without a `cause`, the function itself fails, and is left to raise its own error.
+        """
+        if (rules := self._direct.rules).compile and cause is not None:
             raise AdjointError(
                 f"Cannot trace {rules.name}, as compile=True asks: {reason}"
             ) from cause
         self._report.refusals.setdefault(reason, level)
-        return (level, dt), None
 
     def near(self) -> Data:
         """The state at which the function is tried."""
@@ -160,7 +169,7 @@ class Tracer:
             [np.asarray(x)[..., None] for x in (*u, *p, *clock, *made.constants)]
         )
         if fault.any():
-            return True
+            return made.suspect is None
         leaves = target.structure.leaves(target.export(expected), zeros=True)
         return agree(found, leaves, [*u, *p], space is target)
 
