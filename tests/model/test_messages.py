@@ -44,8 +44,8 @@ def test_a_list_that_numpy_takes_as_an_array_has_its_gradient(term):
 
 
 def test_a_list_is_not_blamed_for_another_fault():
-    with pytest.raises(tb.AdjointError, match="the call of gamma"):
-        solve(lambda u, p, at: p[0] * scipy.special.gamma(1 + numpy.sin(u) ** 2), [1.0, 2.0])
+    with pytest.raises(tb.AdjointError, match="the call of dawsn"):
+        solve(lambda u, p, at: p[0] * scipy.special.dawsn(1 + numpy.sin(u) ** 2), [1.0, 2.0])
 
 
 def test_a_search_says_where_it_stopped_and_that_it_resumed(tmp_path):

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
-from tapebraid._compiler.array.dispatch import FUNCTIONS, NO_ENTRY, implements
+from tapebraid._compiler.array.dispatch import FUNCTIONS, NO_ENTRY, by_entry, implements
 from tapebraid._compiler.frontend.environment import EnvironmentLog, current_log
 from tapebraid._compiler.frontend.functions import copy_of_function
 from tapebraid._compiler.frontend.libraries import name_of
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.stand_ins import REPLACEMENTS, make_stand_in
 from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.numpy.polynomials import POLYNOMIALS
 from tapebraid._compiler.numpy.scipy_functions import SCIPY
 from tapebraid._compiler.primitives.bridge import autograd_bridge
 from tapebraid._compiler.primitives.foreign import without_rule
@@ -20,9 +21,9 @@ from tapebraid._compiler.primitives.foreign import without_rule
 @implements(NO_ENTRY)
 def _call_without_entry(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     name, is_method = name_of(function), hasattr(function, "__self__")
-    if name in SCIPY:
-        holder = [function.__self__] if name.startswith("SuperLU") else []
-        return SCIPY[name](*holder, *args, **kwargs)
+    if entry := SCIPY.get(name) or POLYNOMIALS.get(name):
+        result = by_entry(entry, (*_holder(function), *args), kwargs)
+        return without_rule(function, args, kwargs) if result is NotImplemented else result
     if (bridge := autograd_bridge()) and bridge.primitive_for(function) is function:
         return without_rule(function, args, kwargs)
     if (result := _through_numpy_source(function, args, kwargs)) is not NotImplemented:
@@ -32,6 +33,14 @@ def _call_without_entry(function: Any, /, *args: Any, **kwargs: Any) -> Any:
         return without_rule(function, args, kwargs)
     # Functions such as tb.root, functools.reduce or a cache can take traced values as they are.
     return function(*args, **kwargs)
+
+
+def _holder(function: Any) -> list[Any]:
+    """The object of a method, or a callable object itself. Its entry takes that first."""
+    if not hasattr(function, "__name__"):
+        return [function]
+    holder = getattr(function, "__self__", None)
+    return [] if holder is None or isinstance(holder, ModuleType) else [holder]
 
 
 def _through_numpy_source(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -146,7 +146,8 @@ class LibraryProxy(Wrapper):
         if current_log.get().guards.complete:
             _note_call(function, args, kwargs)
         expose((*args, *kwargs.values()))
-        result = call(function, *map(unwrapped, args), **kwargs)
+        options = {key: unwrapped(x) for key, x in kwargs.items()}
+        result = call(function, *map(unwrapped, args), **options)
         is_theirs = type(result) is not Traced and is_library(type(result).__module__)
         return library_stand_in(result) if is_theirs else result
 
@@ -201,8 +202,11 @@ def library_stand_in(value: Any) -> Any:
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    """The public name of a library's function, or the class and name of a compiled method."""
-    own = getattr(function, "__name__", "")
+    """The public name of a library's function, or the class and name of a compiled method.
+
+    A callable object, such as a spline, has the name of its class and then ``.__call__``.
+    """
+    own = getattr(function, "__name__", f"{type(function).__name__}.__call__")
     holder = getattr(function, "__self__", None)
     if holder is not None and not isinstance(holder, ModuleType):
         return f"{type(holder).__name__}.{own}"

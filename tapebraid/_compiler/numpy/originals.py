@@ -7,6 +7,7 @@ differ by round-off, so that the trace takes the same branches as the plain func
 A symbolic trace can do neither. It records a fault where the original might raise an error.
 """
 
+import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -56,6 +57,17 @@ def as_original(
     new = traced(Node(Alias(None), (node,), node.shape, node.dtype, value), weak=result.weak)
     new.layout_known = result.layout_known
     return new
+
+
+def from_scipy(name: str) -> Any:
+    """A function such as "linalg.solve". SciPy is optional, so it is imported only when needed."""
+    module, _, function = name.rpartition(".")
+    return getattr(importlib.import_module(f"scipy.{module}"), function)
+
+
+def as_in_scipy(name: str, restatement: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """`as_original` for the function of SciPy that has this `name`."""
+    return as_original(from_scipy(name), restatement, *args, **options)
 
 
 def _is_round_off(difference: Any, value: Any, args: Any) -> bool:

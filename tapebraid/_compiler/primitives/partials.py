@@ -6,6 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.primitives.special_slopes import (
+    ROOT_PI,
+    by_order,
+    erfcx_slope,
+    exprel_slope,
+    neighbours,
+    real_only,
+    special,
+)
 
 PartialRule = Callable[..., Array]
 """Takes the result and then the arguments of a ufunc, and gives one partial derivative."""
@@ -28,7 +37,6 @@ def _sech_squared(x: Array) -> Array:
 
 
 EXTREMUM_PARTIALS = (lambda z, x, y: _share(x, y, z), lambda z, x, y: _share(y, x, z))
-_ROOT_PI = math.sqrt(math.pi)
 PARTIALS: dict[str, tuple[PartialRule, ...]] = {
     "add": (lambda z, x, y: 1, lambda z, x, y: 1),
     "subtract": (lambda z, x, y: 1, lambda z, x, y: -1),
@@ -74,11 +82,39 @@ PARTIALS: dict[str, tuple[PartialRule, ...]] = {
     "arccosh": (lambda z, x: 1 / (np.sqrt(x - 1) * np.sqrt(x + 1)),),
     "arctanh": (lambda z, x: 1 / (1 - x * x),),
     # scipy.special
-    "erf": (lambda z, x: 2 / _ROOT_PI * np.exp(-x * x),),
-    "erfc": (lambda z, x: -2 / _ROOT_PI * np.exp(-x * x),),
-    "ndtr": (lambda z, x: np.exp(-x * x / 2) / (math.sqrt(2) * _ROOT_PI),),
+    "erf": (lambda z, x: 2 / ROOT_PI * np.exp(-x * x),),
+    "erfc": (lambda z, x: -2 / ROOT_PI * np.exp(-x * x),),
+    "ndtr": (lambda z, x: np.exp(-x * x / 2) / (math.sqrt(2) * ROOT_PI),),
     "expit": (lambda z, x: _sech_squared(x / 2) / 4,),
     "logit": (lambda z, x: 1 / (x * (1 - x)),),
+    "erfcx": (erfcx_slope,),
+    "exprel": (exprel_slope,),
+    "gamma": (lambda z, x: z * special("psi", x),),
+    "gammaln": (lambda z, x: special("psi", x),),
+    "psi": (lambda z, x: special("zeta", 2, real_only("digamma", x)),),
+    # Hurwitz's zeta function, which gives the derivatives of psi.
+    "_zeta": (by_order, lambda z, s, x: -s * special("zeta", s + 1, x)),
+    "j0": (lambda z, x: -special("j1", x),),
+    "y0": (lambda z, x: -special("y1", x),),
+    "i0": (lambda z, x: special("i1", x),),
+    "k0": (lambda z, x: -special("k1", x),),
+    "j1": (lambda z, x: (special("j0", x) - special("jv", 2, x)) / 2,),
+    "y1": (lambda z, x: special("y0", x) - z / x,),
+    "i1": (lambda z, x: (special("i0", x) + special("iv", 2, x)) / 2,),
+    "k1": (lambda z, x: -special("k0", x) - z / x,),
+    "i0e": (lambda z, x: special("i1e", x) - np.sign(x) * z,),
+    "k0e": (lambda z, x: z - special("k1e", x),),
+    "i1e": (lambda z, x: (special("i0e", x) + special("ive", 2, x)) / 2 - np.sign(x) * z,),
+    "k1e": (lambda z, x: z - special("k0e", x) - z / x,),
+    "jv": (by_order, lambda z, v, x: neighbours("jv", -1, v, x)),
+    "yv": (by_order, lambda z, v, x: neighbours("yv", -1, v, x)),
+    "iv": (by_order, lambda z, v, x: neighbours("iv", 1, v, x)),
+    "kv": (by_order, lambda z, v, x: -neighbours("kv", 1, v, x)),
+    "ive": (
+        by_order,
+        lambda z, v, x: neighbours("ive", 1, v, x) - np.sign(real_only("ive", x)) * z,
+    ),
+    "kve": (by_order, lambda z, v, x: z - neighbours("kve", 1, v, x)),
 }
 """By the name of a ufunc, a rule for each argument. The result is z, and the arguments x and y."""
 PIECEWISE_CONSTANT = frozenset(

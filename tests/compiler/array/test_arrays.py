@@ -133,7 +133,7 @@ def test_an_index_does_not_overflow():
         "u = u.astype(str).astype(float)",
         "u = u * scipy.interpolate.make_interp_spline([0, 1, 2, 3], u[0])(0.5)",
         "u = u * scipy.sparse.diags(u[0]).sum()",
-        "v = np.zeros((3, 4)); scipy.ndimage.laplace(1e-12 * u, v); u += v",
+        "v = np.zeros((3, 4)); scipy.ndimage.median_filter(1e-12 * u, 3, output=v); u += v",
         "u[0] = u[0] * np.matrix(np.eye(4))",
         "u += np.sum(u * np.ma.masked_less(TABLE[:3], 0.002))",
     ],

@@ -162,7 +162,7 @@ def closes_over(u):
 
 
 def calls_a_library(u):
-    return u * scipy.special.gamma(u)  # here
+    return u * scipy.special.dawsn(u)  # here
 
 
 def caches(u):
@@ -236,7 +236,7 @@ def test_an_update_in_place_is_right_where_nothing_else_sees_it():
 
 def test_a_call_without_a_rule_may_steer_a_branch():
     def step(u):
-        return 2 * u if scipy.special.gamma(u)[-1] > 1.5 else 3 * u
+        return 2 * u if scipy.special.dawsn(u)[-1] > 0 else 3 * u
 
     assert_allclose(vjp(step), 2 * BAR)
     assert_allclose(backend.jvp(step, (U,), (), (BAR,)), 2 * BAR)

@@ -167,8 +167,8 @@ REFUSED = [
     "np.linalg.svd(a)[2]",
     "np.linalg.qr(a.T, 'complete')[0]",
     "np.linalg.pinv(a, 0.5)",
-    "scipy.linalg.solve_triangular(EYE + b, b, unit_diagonal=True)",
-    "scipy.special.gamma(a)",
+    "scipy.linalg.solve_circulant(b, b)",
+    "scipy.special.dawsn(a)",
 ]
 
 
