@@ -15,7 +15,7 @@ from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy.polynomials import POLYNOMIALS
 from tapebraid._compiler.numpy.scipy_functions import SCIPY
 from tapebraid._compiler.primitives.bridge import autograd_bridge
-from tapebraid._compiler.primitives.foreign import without_rule
+from tapebraid._compiler.primitives.foreign import tabulated, without_rule
 
 
 @implements(NO_ENTRY)
@@ -31,6 +31,11 @@ def _call_without_entry(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     is_numeric = name.partition(".")[0] in ("numpy", "scipy", "ctypes", "math")
     if is_numeric and not (is_method and name.startswith("scipy.sparse")):
         return without_rule(function, args, kwargs)
+    owner = type(getattr(function, "__self__", None)).__module__
+    if owner.startswith(("scipy.stats", "scipy.interpolate", "scipy.integrate")) and (
+        (result := tabulated(function, args, kwargs)) is not NotImplemented
+    ):
+        return result
     # Functions such as tb.root, functools.reduce or a cache can take traced values as they are.
     return function(*args, **kwargs)
 

@@ -26,6 +26,7 @@ from tapebraid._compiler.frontend.numba_functions import numba_stand_in
 from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
 from tapebraid._compiler.frontend.scope import Scope, is_own_tuple, rebuilt
+from tapebraid._compiler.frontend.tabulation import TakingCallbacks
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy import attributes, python
@@ -58,6 +59,7 @@ REPLACEMENTS = {
 Most builtins stand for themselves. Those for input and output are treated as library functions.
 """
 _FOR_USERS = REPLACEMENTS | NUMPY_OBJECTS
+_TAKING_CALLBACKS = "scipy.integrate.", "scipy.optimize."
 _MOST_SEARCHED = 64
 """An eager trace is made for every call, so it does not copy a container with more items."""
 
@@ -109,6 +111,8 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
         scope.streams.append(f"the {kind.__name__} {name}")
     if not is_cache(value):
         guards.note_value(value)
+    if kind is FunctionType and str(value.__module__).startswith(_TAKING_CALLBACKS):
+        return TakingCallbacks(value)
     return library_stand_in(value)
 
 

@@ -1,10 +1,13 @@
 """Calls of functions that the compiler has no rule for.
 
 Such a function can only be called on values, so only an eager trace can hold the call. Its
-derivative is borrowed from autograd if that has a rule.
+derivative is borrowed from autograd if that has a rule. A symbolic trace can hold only a table of
+its results, if its arguments can be foreseen.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any
@@ -15,7 +18,7 @@ from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import Traced, is_plain, node_of, traced, wrap
 from tapebraid._compiler.ir.core import CONSTANT, Node, Op
 from tapebraid._compiler.ir.locations import Place, caller, shown
-from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import Array, Derivatives, NDArray
 from tapebraid._compiler.primitives.bridge import AutogradBridge, autograd_bridge
 from tapebraid._errors import AdjointError, NoTangentError
@@ -63,11 +66,35 @@ class Foreign(Op):
         raise kind(f"Cannot differentiate the call of {self.name}: {reason}.{shown(self.place)}")
 
 
+Tabulate = Callable[[Any, Sequence[Any], dict[str, Any]], Any]
+_tabulate: ContextVar[Tabulate | None] = ContextVar("tabulate", default=None)
+
+
+@contextmanager
+def tabulating(tabulate: Tabulate | None) -> Iterator[None]:
+    """Inside the block, `tabulated` hands the calls of a symbolic trace to `tabulate`."""
+    token = _tabulate.set(tabulate)
+    try:
+        yield
+    finally:
+        _tabulate.reset(token)
+
+
+def tabulated(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    """The result of a pure `function` as read from a table, or NotImplemented if it has none."""
+    tabulate = _tabulate.get()
+    if tabulate is None or not current.get().symbolic:
+        return NotImplemented
+    return tabulate(function, args, options)
+
+
 def without_rule(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
     """Call `function` on the values of its arguments, and record each result as a `Foreign`.
 
-    A symbolic trace has no values, and is refused.
+    A symbolic trace has no values, and is refused unless the call can be `tabulated`.
     """
+    if (found := tabulated(function, args, options)) is not NotImplemented:
+        return found
     nodes: list[Node] = []
     copies: list[tuple[Any, Node]] = []
 

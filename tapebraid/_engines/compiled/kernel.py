@@ -151,7 +151,7 @@ class TracedKernel(Kernel):
         """What the programs depend on, and the values that are the same at all points."""
         uniform = isinstance(times.dt, float)
         own = self.tracer.trace(times, p)
-        other = objective.tracer.trace(objective._first, p) if objective else None
+        other = objective.tracer.trace(objective._first_on(times), p) if objective else None
         if own is None or (objective and other is None):
             return None
         setting = Setting(
@@ -169,6 +169,10 @@ class TracedKernel(Kernel):
         shared = [*leaves_of(self.parameters.space, p), times.dt if uniform else 0.0]
         shared += [times.stride, grid, *own.constants, *(other.constants if other else ())]
         return setting, shared
+
+    def _first_on(self, steps: Times) -> Times:
+        """The point at which this objective is tried, on the grid of the finest `steps`."""
+        return self._first if steps.grid is self._first.grid else steps.for_objective(range(1, 2))
 
     def _fused(self, times: Times, p: Data, objective: Kernel | None) -> Sweeps | None:
         """`sweeps`, for an objective that runs on any engine."""
@@ -231,7 +235,7 @@ class TracedKernel(Kernel):
         sweeps = fused or self.sweeps(times, p)
         assert sweeps is not None
         own, made = sweeps.prices(), self.tracer.trace(times, p)
-        if made is not None and (None, None) not in self.tracer.traces:
+        if made is not None and (None, None, None) not in self.tracer.traces:
             own = own._replace(retrace=_TRACING * made.effort)
         if fused or objective is None:
             return own

@@ -4,6 +4,7 @@ Each new trace is compared with a plain call, and is kept for later solves.
 """
 
 from contextlib import suppress
+from itertools import product
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -23,8 +24,8 @@ from tapebraid._errors import AdjointError
 from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.space import Data
 
-Key = tuple[int | None, float | None]
-"""The level and the dt for which a trace holds; None is any."""
+Key = tuple[int | None, float | None, int | None]
+"""The level, the dt and the stride for which a trace holds; None is any."""
 
 _MOST_KEPT, _KEPT_BYTES = 32, 2**26
 _need_dt: WeakSet[Any] = WeakSet()
@@ -54,9 +55,9 @@ class Tracer:
     def trace(self, times: Times, p: Data) -> Trace | None:
         """The trace that holds at `times`. It keeps dt a symbol, unless the function needs it."""
         level, dt = times.level, times.dt if isinstance(times.dt, float) else None
-        for key in ((None, None), (None, dt), (level, None), (level, dt)):
-            if key in self.traces:
-                return self.traces[key]
+        for key in product((None, level), (None, dt), (None, times.stride)):
+            if key in self.traces and ((made := self.traces[key]) is None or made.covers(times)):
+                return made
         with self._report.timing(), np.errstate(all="ignore"):
             holds, made = self._recalled(times, p, dt)
         self.traces[holds] = made
@@ -65,7 +66,7 @@ class Tracer:
     @property
     def takes_any_dt(self) -> bool:
         """Whether the traces so far keep dt as a symbol."""
-        return all(dt is None for _, dt in self.traces)
+        return all(dt is None for _, dt, _ in self.traces)
 
     def _recalled(self, times: Times, p: Data, dt: float | None) -> tuple[Key, Trace | None]:
         """The trace of an earlier solve if nothing that it read has changed, or else a new one."""
@@ -73,7 +74,7 @@ class Tracer:
         types = self._space, self._target, parameters.space, *parameters.by_row
         slot = *types, getattr(self._direct.rules.call, "masks", ()), self._raising, times.level, dt
         if (old := kept.get(slot)) is not None:
-            if old[1].premises.hold():
+            if old[1].covers(times) and old[1].premises.hold():
                 self._has_recalled = True
                 return old[0], old[1]
             kept.pop(slot, None)
@@ -92,7 +93,7 @@ class Tracer:
     ) -> tuple[Key, Trace | None]:
         rules, parameters, level = self._direct.rules, self._direct.parameters, call.times.level
         spaces = self._space, self._target, parameters
-        signature = Signature(rules, *spaces, level, dt is not None, self._raising)
+        signature = Signature(rules, *spaces, call.times, self._raising)
         function = rules.source or rules.call
         for fixed in (dt,) if dt is None or function in _need_dt else (None, dt):
             try:
@@ -107,13 +108,14 @@ class Tracer:
                 if fixed is not None:
                     with suppress(TypeError):  # not every callable has weak references
                         _need_dt.add(function)
-                return (None if made.any_level else level, fixed), made
+                stride = None if made.points is None else made.points.stride
+                return (None if made.any_level else level, fixed, stride), made
             except Exception as error:
                 place = origin(error, function)
                 reason = reason_of(error) + shown(place)
                 cause = error
         self.refuse(reason, level, cause if expected is not None else None)
-        return (level, dt), None
+        return (level, dt, None), None
 
     def refuse(self, reason: str, level: int, cause: Exception | None) -> None:
         """Note why there is no trace. With compile=True, raise an error from the `cause`.

@@ -11,14 +11,18 @@ from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import traced
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.symbolic import SymbolicTrace, Traceable, trace_symbolically
+from tapebraid._compiler.frontend.tabulation import Tabulator
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array, ArrayType
 from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.primitives.foreign import tabulating
 from tapebraid._engines.compiled.python_numbers import OnNumbers
+from tapebraid._engines.compiled.time_tables import TablePoints
 from tapebraid._engines.parameters import Parameters
 from tapebraid._engines.rules import Rules
 from tapebraid._engines.timepoint import TimePoint
+from tapebraid._engines.times import Times
 from tapebraid._numerics.batch import batch_of
 from tapebraid._vectors.arrays import ArraySpace
 from tapebraid._vectors.tree import Tree
@@ -38,6 +42,11 @@ class Trace(SymbolicTrace):
 
     any_level: bool
     """Whether the function has not looked at `at.level`, so that the trace serves all levels."""
+    points: TablePoints | None
+    """Where its tables hold, if it has tabulated any calls that depend on the time alone."""
+
+    def covers(self, times: Times) -> bool:
+        return self.points is None or self.points.covers(times)
 
 
 class Signature(NamedTuple):
@@ -49,9 +58,8 @@ class Signature(NamedTuple):
     target: ArraySpace
     """The space of its result."""
     parameters: Parameters
-    level: int
-    uniform: bool
-    """Whether all steps have the same dt."""
+    times: Times
+    """One point at which it is called. That tells the level, the grid and whether dt is uniform."""
     raising: tuple[str, ...]
     """The kinds of floating-point error that `np.errstate` turns into exceptions around the solve.
     """
@@ -90,8 +98,11 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
     If `dt` is given, the function sees that number in place of a symbol, and the trace holds for
     that size of step alone.
     """
-    rules, space, target, parameters, level, uniform, raising = signature
-    p_space, watched_level = parameters.space, _WatchedLevel(level)
+    rules, space, target, parameters, times, raising = signature
+    p_space, watched_level = parameters.space, _WatchedLevel(times.level)
+    uniform = isinstance(times.dt, float)
+    points = None if times.grid is None else TablePoints(times)
+    tables = None if points is None else Tabulator(points.columns, points.row)
     if not {leaf.dtype for x in (space, target, p_space) for leaf in x.leaves} <= _DTYPES:
         raise Untraceable("its values are neither in single nor in double precision")
     # The masks say which leaves the function is given as Python's numbers.
@@ -123,7 +134,9 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
         state = space.structure.build(map(argument, u, [True] * len(u), in_u))
         q = p_space.structure.build(map(argument, p, parameters.by_row, in_p))
         errors: dict[str, Any] = dict.fromkeys(raising, "raise")
-        with batch_of(1 if rules.vectorized else None), np.errstate(**errors):
+        tabulate = None if tables is None else partial(tables.call, [t, step, index, t_next])
+        batch = batch_of(1 if rules.vectorized else None)
+        with batch, np.errstate(**errors), tabulating(tabulate):
             return scope.call(function, [space.structure, p_space.structure], [state, q], [at])
 
     types = [ArrayType(leaf.shape, leaf.dtype) for leaf in space.leaves]
@@ -132,7 +145,8 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
     leaves_of = partial(_conformed, target=target, axis=(1,) * rules.vectorized)
     carried = len(space.leaves) if space is target else 0
     made = trace_symbolically(Traceable([*types, *_CLOCK], call, leaves_of, carried))
-    return Trace(**vars(made), any_level=not watched_level.is_read)
+    points = points if points is not None and points.is_used else None
+    return Trace(**vars(made), any_level=not watched_level.is_read, points=points)
 
 
 def _conformed(result: Any, target: ArraySpace, axis: tuple[int, ...]) -> list[Array]:
