@@ -27,6 +27,7 @@ LAYERS = [
     "_compiler.transforms _compiler.schedule _compiler.nests",
     "_compiler.numpy _compiler.llvm",
     "_compiler.frontend",
+    "_compiler.frontend.eager",
     "_engines",
     "_engines.python _engines.autograd",
     "_engines.compiled _engines.jax",

@@ -18,10 +18,14 @@ from tapebraid._compiler.array.dispatch import (
     by_entry,
     implements,
 )
+from tapebraid._compiler.array.node_cache import node_cache
 from tapebraid._compiler.array.order import laid_out
 from tapebraid._compiler.array.traced import PartialArray, Traced, is_plain, plain, wrap
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array
+
+ON_VALUES = "a call in an eager trace"
+"""The key of the entry that an eager trace tries first. It takes ``(function, args, kwargs)``."""
 
 
 @implements(ANY_FUNCTION)
@@ -32,6 +36,8 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     records it, or else the entry for `NO_ENTRY` takes over. An `out` argument is handled here, by
     assigning the result, so that no entry has to.
     """
+    if node_cache.get() and (result := FUNCTIONS[ON_VALUES](function, args, kwargs)) is not None:
+        return result
     try:
         known = FUNCTIONS.get(function)
     except TypeError:  # The function is not hashable.

@@ -18,6 +18,8 @@ def is_in_rows(x: Any) -> bool:
     if type(x) is Traced:
         if len(x._shape) < 2:
             return True
+        if x._cut_from is not None and x.layout_known and is_in_rows(x._cut_from[0]):
+            return True
         if not x.layout_known or x._view is None:
             return x.layout_known
         x = x._view

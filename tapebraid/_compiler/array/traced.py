@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.dispatch import ANY_FUNCTION, FUNCTIONS
+from tapebraid._compiler.array.node_cache import NodeCache, forget_cached_nodes, node_cache
 from tapebraid._compiler.array.places import (
     along,
     base_of,
@@ -34,6 +35,7 @@ from tapebraid._numerics.factors import Factors
 NUMBERS = frozenset({bool, int, float, complex})
 _MOST_OBJECTS = 4096
 """The most entries with which a traced array may become a NumPy array of traced numbers."""
+_new = object.__new__
 
 
 class PartialArray:
@@ -64,7 +66,9 @@ class Traced:
     """
 
     __slots__ = (
+        "_cut_from",
         "_last",
+        "_node",
         "_shape",
         "_store",
         "_view",
@@ -90,6 +94,10 @@ class Traced:
         self.layout_known = layout_known
         self._last: tuple[int, Node] | None = None
         """The node that this view last read, with the recording's count of writes at that time."""
+        self._node: Node | None = None
+        """In an eager trace, its node while the `NodeCache` vouches for that. It has a value."""
+        self._cut_from: tuple[Traced, Any] | None = None
+        """An array and a basic key, if it is that view and has not looked up its store yet."""
 
     # Reading and writing
 
@@ -104,6 +112,8 @@ class Traced:
     @property
     def node(self) -> Node:
         """The node for the entries that it holds at this moment."""
+        if self._node is not None:
+            return self._node
         if self._store is None:
             store, view = self._located()
             return constant(view) if store is None else store.read(places_of(view))
@@ -118,12 +128,15 @@ class Traced:
     @property
     def varies(self) -> bool:
         """Whether its node is anything but a constant."""
+        if self._node is not None:
+            return True
         is_stored = self._store is not None or self._located()[0] is not None
         return is_stored and self.node.op is not CONSTANT
 
     def write(self, key: Any, node: Node) -> None:
         """``self[key] = node``, for a constant `key` and a node of the right dtype."""
         store, places = self._located()
+        forget_cached_nodes()
         if trace := current.get(None):
             trace.writes += 1
         if self._store is None and not self._view.flags.writeable:
@@ -281,8 +294,9 @@ class Traced:
     @shape.setter
     def shape(self, shape: Any) -> None:
         new = self.reshape(shape)
+        forget_cached_nodes()
         self._store, self._view, self._shape, self._last = new._store, new._view, new.shape, None
-        self.layout_known = new.layout_known
+        self.layout_known, self._node = new.layout_known, None
 
     @property
     def ndim(self) -> int:
@@ -301,6 +315,18 @@ class Traced:
         return map(self.__getitem__, range(len(self)))
 
     def __getattr__(self, name: str) -> Any:
+        # Most arrays of an eager trace are only read, so their stores are found when needed.
+        if name in ("_store", "_view") and self._cut_from is not None:
+            whole, key = self._cut_from
+            self._store, self._view, self._cut_from = whole._store, whole.layout[key], None
+            return getattr(self, name)
+        if name == "_store" and self._node is not None:
+            self._store = Store(self._node)
+            if (cache := node_cache.get()) is not None:
+                cache.arrays.append(self)
+            else:
+                self._node = None
+            return self._store
         if name.startswith("_"):
             raise AttributeError(name)
         return FUNCTIONS[getattr](self, name)
@@ -443,6 +469,26 @@ def traced(node: Node, *, weak: bool = False) -> Any:
     result = Traced(Store(node), None, len(node.shape) < 2 or node.op is INPUT)
     result.scalar, result.weak = not node.shape, weak
     return result
+
+
+def valued(node: Node, weak: bool = False) -> Traced:
+    """A quicker `traced`, for an inexact node of an eager trace that is no constant."""
+    x = _new(Traced)
+    x._node, x.dtype, x.weak = node, node.dtype, weak
+    x._shape = shape = node.shape
+    x._view = x._last = x._cut_from = None
+    x.scalar, x.lenient, x.layout_known = not shape, False, True
+    return x
+
+
+def valued_view(node: Node, whole: Traced, key: Any, cache: NodeCache) -> Traced:
+    """Like `valued`, for the view ``whole[key]``. The `node` is what it holds now."""
+    x = _new(Traced)
+    x._node, x._cut_from, x.dtype, x._shape = node, (whole, key), node.dtype, node.shape
+    x._last, x.layout_known = None, whole.layout_known
+    x.scalar = x.weak = x.lenient = False
+    cache.arrays.append(x)
+    return x
 
 
 def wrap(value: Any, *, captured: bool = False) -> Any:

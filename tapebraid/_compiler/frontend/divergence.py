@@ -110,6 +110,11 @@ def _numbers(names: dict[str, Any]) -> Variables:
     return found
 
 
+def _are_identical(x: Any, y: Any) -> bool:
+    x, y = np.asarray(x), np.asarray(y)
+    return bool(x.dtype == y.dtype and x.tobytes() == y.tobytes())
+
+
 def agree(
     found: Sequence[Any], expected: Sequence[Any], given: Sequence[Any], is_step: bool = False
 ) -> bool:
@@ -118,6 +123,8 @@ def agree(
     `given` are the arguments, which only set the precision. But with `is_step`, each result is a
     small update of the matching argument, and the error is judged against the size of that update.
     """
+    if len(found) == len(expected) and all(map(_are_identical, found, expected)):
+        return True
     eps = max(float(np.finfo(np.result_type(x, 1.0)).eps) for x in (*given, *expected, 1.0))
     for i, (x, y) in enumerate(zip(found, expected, strict=True)):
         x, y = np.ravel(x), np.ravel(y)

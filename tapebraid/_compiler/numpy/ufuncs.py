@@ -30,7 +30,7 @@ from tapebraid._compiler.primitives.partials import PARTIALS, PIECEWISE_CONSTANT
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
 """What `kind_of` gives for an argument that is neither a number nor an array, such as a list."""
-_MOST_FACTORS = 8
+MOST_FACTORS = 8
 """The largest whole exponent for which a power is written as products."""
 DIVIDING = (np.divide, np.floor_divide, np.remainder)
 _SHRINKING = (np.multiply, np.divide, np.square, np.power, np.exp, np.exp2)
@@ -51,7 +51,7 @@ def _power(x: Array, y: Array) -> Array | None:
     n = exponent.value.item()
     if n == 0.5:
         return np.sqrt(x)
-    if n != round(n, 0) or not 0 < abs(n) <= _MOST_FACTORS or (n < 0 and x.dtype.kind not in "fc"):
+    if n != round(n, 0) or not 0 < abs(n) <= MOST_FACTORS or (n < 0 and x.dtype.kind not in "fc"):
         return None
     result = power_by_squaring(x, int(abs(n))) if abs(n) > 1 else np.positive(x)
     result = result if n > 0 else 1 / result
@@ -127,6 +127,16 @@ def _loop(ufunc: np.ufunc, *kinds: Any) -> _UfuncLoop | None:
     has_rule = result.kind in "biu" or name in PARTIALS or name in PIECEWISE_CONSTANT
     op = Ufunc(ufunc) if has_rule else None
     return _UfuncLoop(op, tuple(dtypes), result, _IN_OTHER_TERMS.get(name))
+
+
+@lru_cache(maxsize=1024)
+def as_itself(ufunc: np.ufunc, dtype: DType) -> Ufunc | None:
+    """The one operation that records `ufunc` on arguments of this `dtype`, if there is one."""
+    loop = _loop(ufunc, *[dtype] * ufunc.nin)
+    if loop is None or any(kind != dtype for kind in loop.dtypes):
+        return None
+    is_real_anyway = ufunc in (np.absolute, np.sign) and dtype.kind == "f"
+    return loop.op if loop.in_other_terms is None or is_real_anyway else None
 
 
 def kind_of(x: Array) -> Any:

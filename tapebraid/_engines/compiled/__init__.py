@@ -8,7 +8,7 @@ once for all its calls is differentiated call by call, in `calls`.
 
 from tapebraid._compiler.frontend.branches import merged
 from tapebraid._compiler.frontend.cache_guards import IMMUTABLE_MODULES
-from tapebraid._compiler.frontend.nested import dual
+from tapebraid._compiler.frontend.eager.nested import dual
 from tapebraid._compiler.primitives.bridge import register_autograd_bridge
 from tapebraid._engines import load_autograd_bridge
 from tapebraid._engines.backend import Backend

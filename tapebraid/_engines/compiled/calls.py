@@ -1,11 +1,11 @@
-"""Derivatives of a step or an objective call by call, by the compiler's eager tracing."""
+"""EagerFunction of a step or an objective call by call, by the compiler's eager tracing."""
 
 from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import Any
 
-from tapebraid._compiler.frontend.eager import Mode, differentiate, fourier_calls
+from tapebraid._compiler.frontend.eager import EagerFunction, Mode, differentiate, fourier_calls
 from tapebraid._compiler.ir.recording import Transform
 from tapebraid._engines.backend import PointAdjoint
 from tapebraid._engines.compiled.python_numbers import OnNumbers
@@ -21,12 +21,11 @@ def _differentiate(
     args: tuple[Tree, ...],
     constants: tuple[Any, ...],
     seed: Tree,
-    confirm: bool = True,
 ) -> Tree:
     """Trace the user's own function, on the types of numbers that its plain call was given."""
     if isinstance(function, OnNumbers):
         args, function = function.arguments(*args, *constants), function.function
-    return differentiate(mode, function, args, constants, seed, confirm=confirm)
+    return differentiate(mode, function, args, constants, seed)
 
 
 vjp = partial(_differentiate, "vjp")
@@ -39,12 +38,14 @@ def repeated_adjoint(function: Callable[..., Tree], *, doubted: bool = False) ->
     Comparing each trace with a plain call would cost a second call every time, so only a sample is
     compared, unless the tracer is `doubted` because it has followed this function wrongly before.
     """
-    calls = count(1)
+    on_numbers = function if isinstance(function, OnNumbers) else None
+    derivatives, calls = EagerFunction(on_numbers.function if on_numbers else function), count(1)
 
     def adjoint(u: Tree, p: Tree, at: Any, bar: Tree) -> Any:
         n = next(calls)
         confirm = doubted or n.bit_count() == 1 or not n % _CONFIRM_EVERY
-        return vjp(function, (u, p), (at,), bar, confirm)
+        args = on_numbers.arguments(u, p, at) if on_numbers else (u, p)
+        return derivatives.at("vjp", args, (at,), bar, confirm)
 
     return adjoint
 

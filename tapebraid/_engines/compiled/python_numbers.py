@@ -24,6 +24,7 @@ Mask = tuple[bool, ...]
 
 _NUMPY_GOES_ON = (ZeroDivisionError, OverflowError, AttributeError, TypeError, IndexError)
 """Errors of Python's numbers that NumPy's scalars do not raise. The call is then made on those."""
+_REAL = frozenset({float, np.float64})
 _PERIOD = 65537
 """A prime, after so many entries of which the values that stand in for zeros repeat."""
 _MOST_REMEMBERED, _MOST_TRIES = 64, 4
@@ -51,6 +52,7 @@ class OnNumbers:
     def on_numbers(self, u: Tree, p: Tree, at: Any) -> Tree:
         result = self.function(*self._converted(u, p), at)
         is_real = type(result) is np.ndarray and result.dtype.kind == "f"
+        is_real = is_real or (type(result) is tuple and _REAL.issuperset(map(type, result)))
         if not (is_real or isinstance(result, float) or self._target.is_complex):
             with suppress(ValueError):  # a result of the wrong form is reported elsewhere
                 if any(map(np.iscomplexobj, self._target.structure.leaves(result))):
@@ -75,6 +77,8 @@ class OnNumbers:
                 p,
                 self._p_space.structure.build(x.item() if on else x for x, on in pairs),
             )
+        if form.kind is None:
+            return u.item() if in_u[0] else u.copy(), self._last_p[1]
         pairs = zip(form.leaves(u), in_u, strict=True)
         return form.build([x.item() if on else x.copy() for x, on in pairs]), self._last_p[1]
 

@@ -7,6 +7,7 @@ import numpy as np
 from tapebraid._compiler.array.convert import is_weak
 from tapebraid._compiler.array.traced import Traced, node_of, traced
 from tapebraid._compiler.frontend.eager import differentiate
+from tapebraid._compiler.frontend.eager.operations import expanded
 from tapebraid._compiler.ir.core import Node, Op
 from tapebraid._compiler.ir.graph import rewritten
 from tapebraid._compiler.ir.recording import current
@@ -29,7 +30,7 @@ def dual(
     inputs = [variable(node_of(x), "dual") for x in values]
     since = inputs[0].order
     given = [traced(node, weak=is_weak(x)) for node, x in zip(inputs, values, strict=True)]
-    outputs = rewritten([node_of(x) for x in function(given)], _smooth, since)
+    outputs = rewritten(expanded([node_of(x) for x in function(given)], since), _smooth, since)
     with current.get().internal_arithmetic():
         tangents = or_zeros(jvp(inputs, outputs, dots, recorded), outputs)
     # Each alias has a tag of its own, so a program that held one would never equal an earlier
