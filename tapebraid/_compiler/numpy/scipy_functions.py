@@ -8,7 +8,14 @@ import numpy as np
 
 from tapebraid._compiler.array.dispatch import Entry
 from tapebraid._compiler.ir.types import Array
-from tapebraid._compiler.numpy import scipy_linalg, scipy_ndimage, scipy_signal, special, splines
+from tapebraid._compiler.numpy import (
+    scipy_distances,
+    scipy_linalg,
+    scipy_ndimage,
+    scipy_signal,
+    special,
+    splines,
+)
 
 
 def _transform(function: Callable[..., Any], x: Array, *args: Any, **options: Any) -> Array:
@@ -18,6 +25,7 @@ def _transform(function: Callable[..., Any], x: Array, *args: Any, **options: An
 
 
 SCIPY: dict[str, Entry] = {
+    **scipy_distances.ENTRIES,
     **scipy_linalg.ENTRIES,
     **scipy_ndimage.ENTRIES,
     **scipy_signal.ENTRIES,

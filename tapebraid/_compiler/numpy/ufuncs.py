@@ -26,6 +26,7 @@ from tapebraid._compiler.primitives.elementwise import Conjugate, Ufunc, cast, i
 from tapebraid._compiler.primitives.exact import exactly, restated
 from tapebraid._compiler.primitives.foreign import without_rule
 from tapebraid._compiler.primitives.partials import PARTIALS, PIECEWISE_CONSTANT
+from tapebraid._compiler.primitives.zeros import root_beside_zeros
 
 _PYTHON = {"b": bool, "i": int, "f": float, "c": complex}
 _OTHER_KIND = object()
@@ -81,6 +82,7 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Array | None]] = {
     "positive": lambda x: traced(node_of(x)),
     "conjugate": _conjugate,
     "power": _power,
+    "sqrt": partial(root_beside_zeros, np.sqrt),
     "float_power": np.power,
     "reciprocal": lambda x: 1 / x if x.dtype.kind in "fc" else None,
     "fabs": np.absolute,
