@@ -235,6 +235,13 @@ class Scope:
         _refill(twin, items)
         self._watches.append(_Watch(name, real, twin, _items(twin)))
 
+    def watched(self, made: Any, like: Any) -> Any:
+        """Watch and return the container `made`, which stands for `like` or one of its kind."""
+        name = next((watch.name for watch in self._watches if watch.twin is like), "a container")
+        self.pair(made, made)
+        self._watches.append(_Watch(name, made, made, _items(made)))
+        return made
+
     # What the function has done to them
 
     def lasting_names(self) -> list[Namespace]:

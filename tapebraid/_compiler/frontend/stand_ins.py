@@ -2,7 +2,6 @@
 
 import builtins
 import collections
-import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -11,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.calls import call
 from tapebraid._compiler.array.places import base_of
-from tapebraid._compiler.array.traced import Traced, wrap
+from tapebraid._compiler.array.traced import wrap
 from tapebraid._compiler.frontend.functions import copy_of_function
 from tapebraid._compiler.frontend.libraries import (
     ModuleProxy,
@@ -22,6 +20,7 @@ from tapebraid._compiler.frontend.libraries import (
     is_cache,
     library_stand_in,
 )
+from tapebraid._compiler.frontend.lookups import container_like, indexable, searchable
 from tapebraid._compiler.frontend.numba_functions import numba_stand_in
 from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
@@ -32,16 +31,6 @@ from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy import attributes, python
 from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.static import has_own_meaning
-
-
-class _IndexableList(list[Any]):
-    """The stand-in for a list, which can also be indexed by a symbolic integer."""
-
-    def __getitem__(self, index: Any) -> Any:
-        if type(index) is Traced and index.node.value is None:
-            return wrap(call(np.array, list(self)))[index].__copy__()
-        return super().__getitem__(index)
-
 
 REPLACEMENTS = {
     **{id(x): x for x in vars(builtins).values() if x not in (print, input, open)},
@@ -98,7 +87,10 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
         return partial(function, *args, **keywords)
     if kind is tuple or (isinstance(value, tuple) and not hasattr(value, "__dict__")):
         guards.require(kind is tuple or is_own_tuple(value))
-        return rebuilt(value, [scope.adapt(item, name) for item in value])
+        return indexable(rebuilt(value, [scope.adapt(item, name) for item in value]))
+    if kind is frozenset:
+        guards.note_value(tuple(value))
+        return searchable(value)
     if kind is list or isinstance(value, (dict, set, collections.deque)):
         guards.require(kind in (list, dict, set))
         return _copy_of_container(scope, value, name)
@@ -120,7 +112,7 @@ def _copy_of_container(scope: Scope, value: Any, name: str) -> Any:
     if len(value) > _MOST_SEARCHED and not current.get().symbolic:
         scope.unwatched.append((value, len(value)))
         return value
-    twin = _IndexableList() if type(value) is list else copy.copy(value)
+    twin = container_like(value)
     scope.pair(value, twin)
     scope.watch(value, twin, name)
     return twin

@@ -9,11 +9,12 @@ import numpy as np
 
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import traced
+from tapebraid._compiler.frontend.lookups import TupleLookups
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.symbolic import SymbolicTrace, Traceable, trace_symbolically
 from tapebraid._compiler.frontend.tabulation import Tabulator
 from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.recording import NeedsValue, Untraceable
 from tapebraid._compiler.ir.types import Array, ArrayType
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.foreign import tabulating
@@ -144,9 +145,21 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
         types.append(ArrayType(leaf.shape[by_row:], leaf.dtype))
     leaves_of = partial(_conformed, target=target, axis=(1,) * rules.vectorized)
     carried = len(space.leaves) if space is target else 0
-    made = trace_symbolically(Traceable([*types, *_CLOCK], call, leaves_of, carried))
+    made = _with_lookups(Traceable([*types, *_CLOCK], call, leaves_of, carried))
     points = points if points is not None and points.is_used else None
     return Trace(**vars(made), any_level=not watched_level.is_read, points=points)
+
+
+def _with_lookups(function: Traceable) -> SymbolicTrace:
+    """Trace `function`, and once more if it may have failed by indexing a tuple."""
+    with TupleLookups() as tuples:
+        try:
+            return trace_symbolically(function)
+        except NeedsValue:
+            if not tuples.has_plain:
+                raise
+        tuples.all = True
+        return trace_symbolically(function)
 
 
 def _conformed(result: Any, target: ArraySpace, axis: tuple[int, ...]) -> list[Array]:
