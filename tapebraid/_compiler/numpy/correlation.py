@@ -11,8 +11,11 @@ from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import Traced, is_plain, plain, wrap
 from tapebraid._compiler.ir.types import Array, NDArray, Shape
 
-MOST_SHIFTS = 128
-"""The most weights of a kernel that is written out as a sum of shifted slices."""
+_MOST_SHIFTS, _MOST_IN_A_ROW = 300, 48
+"""The most weights, in all and along one axis, that are written out as a sum of shifted slices.
+
+Beyond these, matrix products take less time to compile or to run.
+"""
 
 
 def outline_of(original: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -52,7 +55,8 @@ def correlation(
     if np.any(widths):
         x = XP.pad(x, widths, mode, **({"constant_values": fill} if mode == "constant" else {}))
     first = np.maximum(np.negative(before), 0)
-    if weight_count(weights) > MOST_SHIFTS:
+    count = weight_count(weights)
+    if count > _MOST_SHIFTS or min(count, max(weights.shape)) > _MOST_IN_A_ROW:
         return _by_products(_window(x, first, np.add(shape, weights.shape) - 1), weights)
     weights = plain(weights)
     places = np.argwhere(weights) if is_plain(weights) else np.ndindex(weights.shape)

@@ -12,13 +12,15 @@ from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import Entry
 from tapebraid._compiler.ir.types import Array, NDArray, Shape
-from tapebraid._compiler.numpy.correlation import MOST_SHIFTS, correlation, outline_of, weight_count
+from tapebraid._compiler.numpy.correlation import correlation, outline_of, weight_count
 from tapebraid._compiler.numpy.originals import as_original, from_scipy
 from tapebraid._compiler.numpy.solvers import solve_banded
 from tapebraid._compiler.primitives.elementwise import cast
 
 _PAD_MODES = {"fill": "constant", "wrap": "wrap", "symm": "symmetric"}
 """For each `boundary` of scipy.signal, the mode of `np.pad`."""
+_MOST_WITHOUT_FFT = 64
+"""A kernel with so many weights is applied directly, even if SciPy would use an FFT."""
 
 
 def _middle(a: Array, b: Array, shape: Shape, mode: str = "constant", fill: Array = 0) -> Array:
@@ -50,7 +52,7 @@ def _convolve(
     if not a.ndim:
         return a * b
     long, short = (a, b) if a.size >= b.size else (b, a)
-    if weight_count(short) > MOST_SHIFTS and like.dtype.kind in "fc":
+    if weight_count(short) > _MOST_WITHOUT_FFT and like.dtype.kind in "fc":
         if method == "auto":
             method = outline_of(from_scipy("signal.choose_conv_method"), a, b, mode)
         if method == "fft":

@@ -13,7 +13,7 @@ from tapebraid._compiler.nests.nest import Nest
 from tapebraid._engines.compiled import BACKEND as backend
 
 CROSS = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
-WIDE = np.random.default_rng(0).uniform(size=(11, 13))
+WIDE = np.random.default_rng(0).uniform(size=(17, 19))
 MODES = ["reflect", "constant", "nearest", "mirror", "wrap"]
 MODES += ["grid-mirror", "grid-constant", "grid-wrap"]
 
@@ -43,7 +43,7 @@ ANY = [
     signal.convolve2d(a, k, fillvalue=s) + signal.correlate2d(k, a, boundary="wrap")
     signal.convolve(b, k[0], "same", "direct") + signal.correlate(b, [1, 2], "same", "fft")
     signal.fftconvolve(WIDE * s, np.tile(a, (2, 2)), "same") + signal.oaconvolve(WIDE, k, "same")
-    signal.convolve(WIDE * s, np.tile(a, (2, 2)), method="direct")
+    signal.convolve(WIDE * s, np.tile(a, (3, 3))[:17, :19], method="direct")
     signal.fftconvolve(a, k[:1], "same", axes=1) + signal.oaconvolve(a, a[:, :2], "same", axes=-1)
     signal.lfilter([1, 2, 3], 2, a) + signal.lfilter(k[0], [2, s, 0.3], a, axis=0)
     np.hstack(signal.lfilter([s, 1], [1, -0.5, k[0, 0]], a, zi=a[:, :2]))
