@@ -4,6 +4,7 @@ theme:
   name: readthedocs
 exclude_docs: |
   /hooks.py
+  /list_supported.py
   /pictures/draw.py
   __pycache__/
 not_in_nav: |
@@ -50,5 +51,5 @@ nav:
       - methods.md
       - tape.md
   - Explanation: [how-it-works.md, accuracy.md, performance.md, paper.md]
-  - Reference: [reference.md, errors.md, restart-files.md, xbraid.md]
+  - Reference: [reference.md, supported.md, errors.md, restart-files.md, xbraid.md]
   - CONTRIBUTING.md
