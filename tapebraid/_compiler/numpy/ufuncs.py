@@ -137,7 +137,7 @@ def as_itself(ufunc: np.ufunc, dtype: DType) -> Ufunc | None:
     loop = _loop(ufunc, *[dtype] * ufunc.nin)
     if loop is None or any(kind != dtype for kind in loop.dtypes):
         return None
-    is_real_anyway = ufunc in (np.absolute, np.sign) and dtype.kind == "f"
+    is_real_anyway = ufunc in (np.absolute, np.sign, np.sqrt) and dtype.kind == "f"
     return loop.op if loop.in_other_terms is None or is_real_anyway else None
 
 

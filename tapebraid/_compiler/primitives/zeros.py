@@ -11,7 +11,7 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind
 from tapebraid._compiler.array.traced import node_of
 from tapebraid._compiler.ir.boxes import is_large
-from tapebraid._compiler.ir.core import CONSTANT, Node
+from tapebraid._compiler.ir.core import CONSTANT, Node, Op
 from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.static_gather import StaticGather, positions
 from tapebraid._compiler.ir.types import Array, NDArray
@@ -21,7 +21,6 @@ from tapebraid._compiler.primitives.reductions import Reduce
 
 _DEEPEST = 24
 """How many operations are searched backwards from a root."""
-_MOVES = StaticGather, Rearrange
 _NONE = np.zeros((), bool)
 _KEEPING = frozenset(
     {"square", "absolute", "negative", "sqrt", "cbrt", "rint", "trunc", "sign", "sin", "tanh"}
@@ -30,6 +29,17 @@ _KEEPING = frozenset(
 """The ufuncs that give zero, or else NaN, if their first argument is zero."""
 _JOINING = frozenset({"add", "subtract", "hypot", "maximum", "minimum"})
 """Those that give zero if both arguments are."""
+
+
+class Move(Op):
+    """An operation that only moves the entries of its arguments, whatever their dtype."""
+
+
+class Composite(Op):
+    """An operation that stands for several, which its `make` records in its place."""
+
+
+_MOVES = StaticGather, Rearrange, Move
 
 
 def root_beside_zeros(root: np.ufunc, x: Array) -> Array | None:
@@ -85,6 +95,8 @@ class _Analysis:
         masks = (self.zeros(arg, depth) for arg in args)
         if op is CONSTANT:
             return np.asarray(node.value == 0)
+        if isinstance(op, Composite):
+            return self.zeros(op.make(args, node.shape, node.dtype), depth)
         if type(op) in (Cast, Imag, Restated) or op == Alias(None):
             return next(masks)
         if isinstance(op, _MOVES):
@@ -113,7 +125,10 @@ class _Analysis:
     def labels(self, node: Node, depth: int) -> NDArray:
         """A number for each entry, which is the same for entries that are copies of one another."""
         if node not in self._labels:
-            if depth and isinstance(node.op, _MOVES):
+            if depth and isinstance(node.op, Composite):
+                inner = node.op.make(node.args, node.shape, node.dtype)
+                self._labels[node] = self.labels(inner, depth - 1)
+            elif depth and isinstance(node.op, _MOVES):
                 given = (self.labels(arg, depth - 1) for arg in node.args)
                 self._labels[node] = node.op.on_point(*given)
             else:

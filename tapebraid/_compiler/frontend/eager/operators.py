@@ -104,6 +104,8 @@ def _applied(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
         return None
     if len(inputs) == 1:
         args: tuple[Node, ...] = (a,)
+        if ufunc is np.sqrt and np.count_nonzero(a.value) < a.size:
+            return None  # The general rule looks for entries that are always zero.
         value = ufunc(a.value)
     elif len(inputs) == 2 and (b := partner_node(inputs[first is inputs[0]], dtype, first.weak)):
         args = (a, b) if first is inputs[0] else (b, a)
