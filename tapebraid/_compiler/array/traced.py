@@ -314,6 +314,9 @@ class Traced:
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
 
+    def __contains__(self, value: Any) -> bool:
+        return bool(np.any(self == value))
+
     def __getattr__(self, name: str) -> Any:
         # Most arrays of an eager trace are only read, so their stores are found when needed.
         if name in ("_store", "_view") and self._cut_from is not None:

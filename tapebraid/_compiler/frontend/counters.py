@@ -101,7 +101,7 @@ class Counters:
 
 def has_unseen_paths(recorded: Recording, fault: Node) -> bool:
     """Whether the function may go on after a `fault`, in code that the trace has not followed."""
-    return recorded.has_side_effects or (recorded.may_catch and fault.op is not CONSTANT)
+    return bool(recorded.side_effects) or (recorded.may_catch and fault.op is not CONSTANT)
 
 
 def _is_number(value: Any) -> bool:

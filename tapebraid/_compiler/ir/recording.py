@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.ir.locations import Place
+from tapebraid._compiler.ir.locations import Place, caller
 from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._errors import AdjointError
 from tapebraid._vectors.own_types import Unusual
@@ -46,7 +46,7 @@ class HasSideEffect(Exception):
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
         if (trace := current.get(None)) is not None:
-            trace.has_side_effects = True
+            trace.side_effects.append(caller())
 
 
 class Transform(NamedTuple):
@@ -121,8 +121,8 @@ class Recording:
         """The conditions under which the function would have raised an error."""
         self.may_catch = False
         """Whether the function has a ``try`` or a ``with``, and so may catch an error."""
-        self.has_side_effects = False
-        """Whether any path has ended with a `HasSideEffect`."""
+        self.side_effects: list[Place | None] = []
+        """The user's lines at which paths have ended with a `HasSideEffect`."""
         self.needs_truths = False
         """Whether the function asks ``is True``, which only Python's own bools can answer."""
 

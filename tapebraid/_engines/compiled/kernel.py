@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.frontend.refusals import DIFFERS, Variable
-from tapebraid._compiler.ir.locations import shown
+from tapebraid._compiler.ir.locations import definition_of, shown
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._engines.chains import Bars, Chains, Keep
 from tapebraid._engines.compiled import directions
@@ -120,13 +120,17 @@ class TracedKernel(Kernel):
             f"compiled, because {reason}"
             for reason, level in report.refusals.items()
         ]
+        defined = definition_of(self.rules.source or self.rules.call)
         if report.obstacle:
             notes.append(
                 f"{name} runs on NumPy, and not as machine code, because {report.obstacle}"
+                + shown(defined)
             )
         if count := report.steps_left_to_function:
+            effects = (x.side_effect for x in self.tracer.traces.values() if x and x.side_effect)
             notes.append(
                 f"{name} was called itself for {count} steps that its trace could not take"
+                + shown(next(effects, defined))
             )
         return notes
 

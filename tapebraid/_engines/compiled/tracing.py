@@ -14,7 +14,8 @@ from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.symbolic import SymbolicTrace, Traceable, trace_symbolically
 from tapebraid._compiler.frontend.tabulation import Tabulator
 from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.recording import NeedsValue, Untraceable
+from tapebraid._compiler.ir.locations import Place
+from tapebraid._compiler.ir.recording import NeedsValue, Untraceable, current
 from tapebraid._compiler.ir.types import Array, ArrayType
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.foreign import tabulating
@@ -43,6 +44,8 @@ class Trace(SymbolicTrace):
 
     any_level: bool
     """Whether the function has not looked at `at.level`, so that the trace serves all levels."""
+    side_effect: Place | None
+    """A line that only the function itself can run, such as one that prints."""
     points: TablePoints | None
     """Where its tables hold, if it has tabulated any calls that depend on the time alone."""
 
@@ -110,6 +113,7 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
     function, (in_u, in_p) = rules.call, ((False,) * len(x.leaves) for x in (space, p_space))
     if isinstance(function, OnNumbers):
         (in_u, in_p), function = function.masks, function.function
+    side_effects: list[Place | None] = []
 
     def given(node: Node, timed: bool = True, weak: bool = False) -> Array:
         """A vectorized function is traced on a batch of one time point."""
@@ -123,6 +127,8 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
         return x
 
     def call(scope: Scope, inputs: Sequence[Node]) -> Tree:
+        nonlocal side_effects
+        side_effects = current.get().side_effects
         *leaves, t, step, index, t_next = inputs
         u, p = leaves[: len(in_u)], leaves[len(in_u) :]
         at = _WatchedTimePoint(
@@ -147,7 +153,8 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
     carried = len(space.leaves) if space is target else 0
     made = _with_lookups(Traceable([*types, *_CLOCK], call, leaves_of, carried))
     points = points if points is not None and points.is_used else None
-    return Trace(**vars(made), any_level=not watched_level.is_read, points=points)
+    any_level, side_effect = not watched_level.is_read, next(iter(side_effects), None)
+    return Trace(**vars(made), any_level=any_level, side_effect=side_effect, points=points)
 
 
 def _with_lookups(function: Traceable) -> SymbolicTrace:

@@ -64,6 +64,7 @@ def by_time(u, at):
         lambda u, at: (at.index in LISTED) + (7 * at.index in LONG) * LONG[-1 - at.index],
         lambda u, at: sum(GROUPED[at.index]) if at.index in GROUPED.keys() else 0,  # noqa: SIM118
         lambda u, at: ORDERED.get(at.index, u[1]) * next(iter(ORDERED.keys())),
+        lambda u, at: 1.0 * (at.index in np.arange(0, 200, 3)),
         lambda u, at: u[PLACES[at.index]] @ VALUES[at.index],
         lambda u, at: RULES[at.index % 2](u) * SIGNS[at.index // 5],
     ],
