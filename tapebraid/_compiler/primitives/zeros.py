@@ -31,15 +31,15 @@ _JOINING = frozenset({"add", "subtract", "hypot", "maximum", "minimum"})
 """Those that give zero if both arguments are."""
 
 
-class Move(Op):
+class MovingOp(Op):
     """An operation that only moves the entries of its arguments, whatever their dtype."""
 
 
-class Composite(Op):
+class CompositeOp(Op):
     """An operation that stands for several, which its `make` records in its place."""
 
 
-_MOVES = StaticGather, Rearrange, Move
+_MOVES = StaticGather, Rearrange, MovingOp
 
 
 def root_beside_zeros(root: np.ufunc, x: Array) -> Array | None:
@@ -95,7 +95,7 @@ class _Analysis:
         masks = (self.zeros(arg, depth) for arg in args)
         if op is CONSTANT:
             return np.asarray(node.value == 0)
-        if isinstance(op, Composite):
+        if isinstance(op, CompositeOp):
             return self.zeros(op.make(args, node.shape, node.dtype), depth)
         if type(op) in (Cast, Imag, Restated) or op == Alias(None):
             return next(masks)
@@ -125,7 +125,7 @@ class _Analysis:
     def labels(self, node: Node, depth: int) -> NDArray:
         """A number for each entry, which is the same for entries that are copies of one another."""
         if node not in self._labels:
-            if depth and isinstance(node.op, Composite):
+            if depth and isinstance(node.op, CompositeOp):
                 inner = node.op.make(node.args, node.shape, node.dtype)
                 self._labels[node] = self.labels(inner, depth - 1)
             elif depth and isinstance(node.op, _MOVES):

@@ -15,7 +15,7 @@ from tapebraid._compiler.ir.graph import rewritten
 from tapebraid._compiler.ir.static_gather import SparseCotangent, positions
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
 from tapebraid._compiler.primitives.elementwise import Alias
-from tapebraid._compiler.primitives.zeros import Composite, Move
+from tapebraid._compiler.primitives.zeros import CompositeOp, MovingOp
 from tapebraid._compiler.transforms.derivatives import Linearized
 
 
@@ -26,7 +26,7 @@ class _Unique(Op):
     __setattr__ = object.__setattr__
 
 
-class Index(_Unique, Move):
+class Index(_Unique, MovingOp):
     """``x[key]`` for a constant `key`. With `repeats`, the key may name an entry more than once."""
 
     def __init__(self, key: Any, repeats: bool) -> None:
@@ -65,7 +65,7 @@ class Product(Op):
         return bars
 
 
-class Call(_Unique, Composite):
+class Call(_Unique, CompositeOp):
     """A call of one of NumPy's functions, which does what `program` does.
 
     The program `adjoint` takes the same inputs and then the result's cotangent. It gives the
