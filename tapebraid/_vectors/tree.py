@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +14,7 @@ from tapebraid._vectors.static import Static, is_setting
 Tree = Any
 """A leaf, None (no leaves), or a dict, tuple, list, dataclass or JAX pytree of trees."""
 Test = Callable[[Any], bool]
+_USUAL_LEAVES = frozenset({float, np.float64, np.ndarray})
 
 
 class StructureError(ValueError):
@@ -62,11 +64,21 @@ class Structure:
             return []
         if tree is None and (zeros or not self.children):
             return [None for _ in self.paths()]
+        kind = type(tree)
+        if self._is_flat and kind is self.kind and len(tree) == len(self.keys):
+            items = list(map(tree.get, self.keys) if self.kind is dict else tree)
+            if _USUAL_LEAVES.issuperset(map(type, items)):
+                return items
         return [
             leaf
             for child, item in zip(self.children, self._items(tree), strict=True)
             for leaf in child.leaves(item, zeros=zeros)
         ]
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        """Whether it is a plain container of leaves. Those are handled in every step of a loop."""
+        return self.kind in (dict, tuple, list) and all(x.kind is None for x in self.children)
 
     def _items(self, tree: Tree) -> Any:
         """The children of the container `tree` in this structure's order, or a `StructureError`."""
@@ -94,6 +106,8 @@ class Structure:
             return self.static.value
         if self.kind is type(None):
             return None
+        if self._is_flat:
+            return self._join([next(leaves) for _ in self.keys])
         return self._join([child._build(leaves) for child in self.children])
 
     def _join(self, items: list[Any]) -> Tree:
