@@ -29,8 +29,11 @@ class Fourier(Linear):
 
     def evaluate(self, *x: NDArray) -> Any:
         norm: Any = "forward" if self.kind.startswith("i") else "backward"
-        lengths = [*(x[0].shape[axis] for axis in self.other), self.n]
-        result = getattr(np.fft, f"{self.kind}n")(x[0], lengths, [*self.other, self.axis], norm)
+        if self.other:
+            lengths = [*(x[0].shape[axis] for axis in self.other), self.n]
+            result = getattr(np.fft, f"{self.kind}n")(x[0], lengths, [*self.other, self.axis], norm)
+        else:  # This spares a short transform half of its time.
+            result = getattr(np.fft, self.kind)(x[0], self.n, self.axis, norm)
         return result.astype(self.result_type(x[0].dtype), copy=False)
 
     def result_type(self, dtype: DType) -> Any:
