@@ -3,7 +3,7 @@
 import inspect
 import sys
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from tapebraid._compiler.array.dispatch import (
     KEEPING_ORDER,
     NO_ENTRY,
     SHARING,
+    Entry,
     by_entry,
     implements,
 )
@@ -26,6 +27,17 @@ from tapebraid._compiler.ir.types import Array
 
 ON_VALUES = "a call in an eager trace"
 """The key of the entry that an eager trace tries first. It takes ``(function, args, kwargs)``."""
+
+
+def with_short_cut(rule: Entry) -> Entry:
+    """For a `rule` that is not reached through `call`: try the entry for `ON_VALUES` first."""
+
+    @wraps(rule)
+    def either(*args: Any) -> Any:
+        result = FUNCTIONS[ON_VALUES](rule, args, {}) if node_cache.get() else None
+        return rule(*args) if result is None else result
+
+    return either
 
 
 @implements(ANY_FUNCTION)

@@ -12,11 +12,16 @@ from typing import Any
 class NodeCache:
     """The cache of one eager trace. Inside a ``with`` block it is the `node_cache`.
 
-    With `checks`, the trace is one of those that are compared with a plain call.
+    Parameters
+    ----------
+    recipes
+        By signature, how to record a call of a library. The traces of one function share these.
+    checks
+        Whether the trace is one of those that are compared with a plain call.
     """
 
-    def __init__(self, *, checks: bool) -> None:
-        self.checks = checks
+    def __init__(self, recipes: dict[Any, Any], checks: bool) -> None:
+        self.recipes, self.checks = recipes, checks
         self.arrays: list[Any] = []
         """Those with a cached node that may change, as they are views or have a store."""
 

@@ -19,10 +19,12 @@ def is_in_rows(x: Any) -> bool:
         if len(x._shape) < 2:
             return True
         if x._cut_from is not None and x.layout_known and is_in_rows(x._cut_from[0]):
-            return True
+            return True  # Slicing keeps the order of the strides.
         if not x.layout_known or x._view is None:
             return x.layout_known
         x = x._view
+    elif type(x) in NUMBERS:
+        return True
     if isinstance(x, np.ndarray):
         if x.flags.c_contiguous:
             return True
@@ -55,7 +57,7 @@ def laid_out(result: Any, given: Sequence[Any], keeps_order: bool = True) -> Any
     for x in given:
         if x is result:
             return result
-        keeps_order = keeps_order and (type(x) in NUMBERS or is_in_rows(x))
+        keeps_order = keeps_order and is_in_rows(x)
     result.layout_known = (keeps_order or len(result._shape) < 2) and (
         view is None or view.flags.c_contiguous
     )

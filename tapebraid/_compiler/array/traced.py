@@ -486,6 +486,8 @@ def valued(node: Node, weak: bool = False) -> Traced:
 
 def valued_view(node: Node, whole: Traced, key: Any, cache: NodeCache) -> Traced:
     """Like `valued`, for the view ``whole[key]``. The `node` is what it holds now."""
+    if whole._cut_from and whole._cut_from[0]._cut_from:
+        whole._located()  # A long chain of views would later be resolved by a deep recursion.
     x = _new(Traced)
     x._node, x._cut_from, x.dtype, x._shape = node, (whole, key), node.dtype, node.shape
     x._last, x.layout_known = None, whole.layout_known

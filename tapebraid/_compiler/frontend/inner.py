@@ -9,22 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.array.calls import XP
+from tapebraid._compiler.array.calls import XP, with_short_cut
 from tapebraid._compiler.array.convert import as_array, values_of
 from tapebraid._compiler.array.traced import Traced, is_plain, plain, wrap
 from tapebraid._compiler.frontend.branches import merged
 from tapebraid._compiler.frontend.scope import current_scope
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
-from tapebraid._compiler.numpy.solvers import (
-    product,
-    solution,
-    solve_banded,
-    solve_sparse,
-    sparse_product,
-)
+from tapebraid._compiler.numpy import solvers
+from tapebraid._compiler.numpy.solvers import solve_sparse, sparse_product
+from tapebraid._compiler.primitives import linear_algebra
 from tapebraid._compiler.primitives.elementwise import cast, detach
-from tapebraid._compiler.primitives.linear_algebra import expm
 from tapebraid._compiler.transforms.implicit import implicit, traced_equation
 from tapebraid._compiler.transforms.iterations import JacobianInverse, iterated, replayed
 from tapebraid._numerics.batch import batch_size
@@ -45,6 +40,11 @@ __all__ = [
     "solve_sparse",
     "sparse_product",
 ]
+
+expm = with_short_cut(linear_algebra.expm)
+product = with_short_cut(solvers.product)
+solution = with_short_cut(solvers.solution)
+solve_banded = with_short_cut(solvers.solve_banded)
 
 
 def solve(

@@ -282,6 +282,7 @@ class Scope:
 
         An eager trace does this, so that it has the same effects as a plain call.
         """
+        self._cleaned = {}  # The scope may have served an earlier call.
         for names in list(self._names.values()):
             names.commit()
         for watch in self._watches:

@@ -10,14 +10,17 @@ Autograd calls a value that it is tracing a *box*.
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from autograd.builtins import tuple as traced_tuple
-from autograd.core import backward_pass
+from autograd.core import add_outgrads
 from autograd.extend import JVPNode, VJPNode
+from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval, isbox, new_box
+from autograd.util import toposort
 
 from tapebraid._engines.autograd.linearization import mapped
 from tapebraid._errors import AdjointError, NoTangentError, TapebraidError
@@ -32,6 +35,7 @@ Autograd's rules for other such functions ignore options, or are wrong at specia
 """
 _TRACED_SPECIALS = ("erf", "erfc", "expit", "logit")
 """The functions of ``autograd.scipy.special`` that we trace. The rest keep autograd's rules."""
+_ARRAY = Structure()
 _LEVEL = -0.5
 """The nesting level of our boxes, which is outside any trace that the user's function starts.
 
@@ -100,26 +104,48 @@ def _run(rule: Callable[[], Any], missing: type[AdjointError]) -> Any:
         ) from error
 
 
-def _on_leaves(
-    function: Callable[..., Tree], args: Tree, constants: Any
-) -> tuple[Callable[[Any], Any], tuple[Any, ...], list[Structure]]:
-    """Restate `function` as a map from a flat tuple of arrays to another.
+def _on_boxes(
+    function: Callable[..., Tree], form: Structure, boxes: list[Any], constants: Any
+) -> tuple[Any, Structure]:
+    """Call `function` on the arguments of this `form` whose leaves are `boxes`.
 
-    Returns that map, floating-point copies of the leaves of `args`, and a list to which each call
-    of the map appends the structure of the function's result.
+    Returns one value that holds all of the result, and the result's structure. The value is an
+    array if the result is, and otherwise a flat tuple.
     """
+    result = function(*(boxes if form is _flat(len(boxes)) else form.build(boxes)), *constants)
+    if type(result) is ArrayBox and _is_inexact(result._value):
+        return result, _ARRAY
+    results, structure = flatten(mapped(lambda x: x, result), is_setting)
+    if any(np.asarray(getval(x)).dtype.hasobject for x in results):
+        raise TypeError("a function of plain NumPy made an array of objects")
+    return traced_tuple([1.0 * x for x in results]), structure
+
+
+def _is_inexact(x: Any) -> bool:
+    return (type(x) is np.ndarray or isinstance(x, np.generic)) and x.dtype.kind in "fc"
+
+
+@cache
+def _flat(count: int) -> Structure:
+    return Structure.of((0.0,) * count)
+
+
+def _leaves_of(args: Tree) -> tuple[list[Any], Structure]:
+    """Floating-point copies of the leaves of `args`, and its structure."""
+    if type(args) is tuple and all(map(_is_inexact, args)):
+        return [x.copy()[()] for x in args], _flat(len(args))
     leaves, form = flatten(args, is_fixed)
-    found: list[Structure] = []
+    return [np.multiply(x, 1.0) for x in leaves], form
 
-    def on_leaves(boxes: Any) -> Any:
-        given = form.build(boxes[i] for i in range(len(leaves)))
-        results, structure = flatten(mapped(lambda x: x, function(*given, *constants)), is_setting)
-        if any(np.asarray(getval(x)).dtype.hasobject for x in results):
-            raise TypeError("a function of plain NumPy made an array of objects")
-        found.append(structure)
-        return traced_tuple([1.0 * x for x in results])
 
-    return on_leaves, tuple(np.multiply(x, 1.0) for x in leaves), found
+def _backwards(seed: Any, end: Any) -> dict[Any, Any]:
+    """Autograd's reverse pass from the node `end`. Returns the adjoint of each root it reaches."""
+    sums = {end: (seed, False)}
+    for node in toposort(end) if any(x.parents for x in end.parents) else [end]:
+        if node.parents:
+            for parent, term in zip(node.parents, node.vjp(sums.pop(node)[0]), strict=False):
+                sums[parent] = add_outgrads(sums.get(parent), term)
+    return {root: total for root, (total, _) in sums.items()}
 
 
 def _fitted(found: Any, like: Any) -> Any:
@@ -130,6 +156,8 @@ def _fitted(found: Any, like: Any) -> Any:
             "follow it. Pass it as a positional argument of its own"
         )
     found = np.asarray(found)
+    if found.shape == like.shape and found.dtype == like.dtype:
+        return np.conj(found)  # It is a new array even if it is real.
     if found.squeeze().shape != np.squeeze(like).shape and (found.ndim or found):
         raise AdjointError(
             f"its rule gave a bar of shape {found.shape} for an argument of shape {like.shape}. A "
@@ -145,22 +173,35 @@ def vjp(function: Callable[..., Tree], args: Tree, constants: Any, bar: Tree) ->
     Our adjoints are transposes under Re<x, y>, and autograd's are their complex conjugates. So the
     seeds are conjugated on the way in, and the results on the way out.
     """
-    on_leaves, leaves, found = _on_leaves(function, args, constants)
-    end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, VJPNode.new_root())), AdjointError)
-    results = getval(end)
-    pairs = zip(found[0].leaves(bar, zeros=True), results, strict=True)
-    seeds = tuple(np.conj(0 * np.real(x) + (0 if b is None else b)) for b, x in pairs)
-    bars = [0 * x for x in leaves]
-    if isbox(end):
-        bars = _run(lambda: backward_pass(seeds, end._node), AdjointError)
-    return flatten(args, is_fixed)[1].build(map(_fitted, bars, leaves))
+    leaves, form = _leaves_of(args)
+    boxes = [new_box(x, _LEVEL, VJPNode.new_root()) for x in leaves]
+    end, structure = _run(lambda: _on_boxes(function, form, boxes, constants), AdjointError)
+    seed: Any
+    if structure is _ARRAY:
+        seed = _seed(bar, end._value)
+    else:
+        seed = tuple(map(_seed, structure.leaves(bar, zeros=True), getval(end)))
+    bars = _run(lambda: _backwards(seed, end._node), AdjointError) if isbox(end) else {}
+    found = [_fitted(bars.get(box._node, 0), x) for box, x in zip(boxes, leaves, strict=True)]
+    return tuple(found) if form is _flat(len(found)) else form.build(found)
+
+
+def _seed(bar: Any, result: Any) -> Any:
+    """Autograd's adjoint for a leaf of the result, as a new array of at least its shape."""
+    if _is_inexact(bar) and bar.shape == np.shape(result) and bar.dtype == np.result_type(result):
+        return np.conj(bar)
+    return np.conj(0 * np.real(result) + (0 if bar is None else bar))
 
 
 def jvp(function: Callable[..., Tree], args: Tree, constants: Any, tangents: Tree) -> Any:
     """The tangent of the result, given the `tangents` of `args`."""
-    on_leaves, leaves, found = _on_leaves(function, args, constants)
-    pairs = zip(flatten(args, is_fixed)[1].leaves(tangents, zeros=True), leaves, strict=True)
-    seeds = tuple(0 * x + (0 if dx is None else dx) for dx, x in pairs)
-    end = _run(lambda: on_leaves(new_box(leaves, _LEVEL, JVPNode.new_root(seeds))), NoTangentError)
+    leaves, form = _leaves_of(args)
+    boxes = [
+        new_box(x, _LEVEL, JVPNode.new_root(0 * x + (0 if dx is None else dx)))
+        for dx, x in zip(form.leaves(tangents, zeros=True), leaves, strict=True)
+    ]
+    end, structure = _run(lambda: _on_boxes(function, form, boxes, constants), NoTangentError)
+    if structure is _ARRAY:
+        return np.array(end._node.g)[()]
     dots = end._node.g if isbox(end) else [0 * x for x in end]
-    return found[0].build(np.array(dot)[()] for dot in dots)
+    return structure.build(np.array(dot)[()] for dot in dots)

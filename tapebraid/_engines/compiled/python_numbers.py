@@ -7,6 +7,7 @@ zero raises an error that the function may catch. Where a function fails on Pyth
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ Mask = tuple[bool, ...]
 _NUMPY_GOES_ON = (ZeroDivisionError, OverflowError, AttributeError, TypeError, IndexError)
 """Errors of Python's numbers that NumPy's scalars do not raise. The call is then made on those."""
 _REAL = frozenset({float, np.float64})
+_COPY = methodcaller("copy")
 _PERIOD = 65537
 """A prime, after so many entries of which the values that stand in for zeros repeat."""
 _MOST_REMEMBERED, _MOST_TRIES = 64, 4
@@ -66,10 +68,10 @@ class OnNumbers:
                 self.on_numbers(u, p, at)
             except _NUMPY_GOES_ON:
                 return u, p
-        return self._converted(u, p)
+        return self._converted(u, p, lambda x: x)
 
-    def _converted(self, u: Tree, p: Tree) -> tuple[Tree, Tree]:
-        """The state is copied, as a call that fails may have overwritten it."""
+    def _converted(self, u: Tree, p: Tree, keep: Callable[[Any], Any] = _COPY) -> tuple[Tree, Tree]:
+        """By default the state is copied, as a call that fails may have overwritten it."""
         (in_u, in_p), form = self.masks, self._space.structure
         if self._last_p[0] is not p:
             pairs = zip(self._p_space.structure.leaves(p), in_p, strict=True)
@@ -78,9 +80,9 @@ class OnNumbers:
                 self._p_space.structure.build(x.item() if on else x for x, on in pairs),
             )
         if form.kind is None:
-            return u.item() if in_u[0] else u.copy(), self._last_p[1]
+            return u.item() if in_u[0] else keep(u), self._last_p[1]
         pairs = zip(form.leaves(u), in_u, strict=True)
-        return form.build([x.item() if on else x.copy() for x, on in pairs]), self._last_p[1]
+        return form.build([x.item() if on else keep(x) for x, on in pairs]), self._last_p[1]
 
 
 def with_python_numbers(kernel: PythonKernel, example: Data, times: Times, p: Data) -> Rules:

@@ -3,7 +3,8 @@
 The trace is made anew for every call, so the function may branch on anything and read anything. The
 derivative rules are the same as for a symbolic trace. But all the work of tracing is now done in
 each step, so the common cases have short cuts: `operators` and `functions` record them, `adjoint`
-is the reverse pass, and `reuse` keeps the function's stand-ins from call to call.
+is the reverse pass, and `reuse` keeps the function's stand-ins from call to call. A short cut that
+does not apply leaves the call to the general rules, which alone raise errors about tracing.
 """
 
 import math
@@ -150,6 +151,7 @@ class EagerFunction:
 
     def __init__(self, function: Callable[..., Tree]) -> None:
         self._function = function
+        self._recipes: dict[Any, Any] = {}
         self._kept: list[Surroundings] = []
         """Those of the last call. A call takes them out, so no two threads use them at once."""
 
@@ -167,7 +169,7 @@ class EagerFunction:
         call, around = _EagerCall(self._function, args, constants), self._surroundings()
         with around.recording() as recorded, around.log as log:
             try:
-                with NodeCache(checks=confirm):
+                with NodeCache(self._recipes, confirm):
                     has_written = call.run(around.scope)
                 if confirm:
                     call.confirm()
@@ -176,8 +178,7 @@ class EagerFunction:
                     raise
                 failure = call.refusal(error)
             else:
-                # A scope holds on to all that it has met, so it is renewed now and then.
-                if not (confirm or has_written or log.temporaries):
+                if not (has_written or log.temporaries):
                     self._kept.append(around)
                 recorded.in_user_code = False
                 with np.errstate(all="ignore"):

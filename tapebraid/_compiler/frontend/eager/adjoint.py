@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.frontend.eager.operands import FLOAT
+from tapebraid._compiler.frontend.eager.operands import COMPLEX, FLOAT
 from tapebraid._compiler.frontend.eager.operations import Call, Index
 from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node
 from tapebraid._compiler.ir.types import Derivatives
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.partials import PARTIALS
+from tapebraid._compiler.primitives.reductions import Reduce
 from tapebraid._compiler.transforms.cotangents import PARTIAL, total
 
 _ADD, _SUBTRACT, _MULTIPLY = np.add, np.subtract, np.multiply
@@ -47,7 +48,8 @@ def cotangents(inputs: Sequence[Node], outputs: Sequence[Node], seeds: Derivativ
     def collected(node: Node) -> Any:
         bar = bars.pop(node, None)
         if node in buffers:
-            bar = buffers.pop(node) if bar is None else buffers.pop(node) + bar
+            buffer = buffers.pop(node)
+            bar = buffer if bar is None else _ADD(buffer, bar, buffer)
         if node not in parts:
             return bar
         terms = parts.pop(node)
@@ -105,6 +107,11 @@ def cotangents(inputs: Sequence[Node], outputs: Sequence[Node], seeds: Derivativ
                 for arg, slope in zip(node.args, PARTIALS[function.__name__], strict=False):
                     if arg.op is not CONSTANT:
                         add(arg, bar * slope(node.value, *values))
+        elif kind is Ufunc and node.dtype is COMPLEX:
+            values = [arg.value for arg in node.args]
+            for arg, slope in zip(node.args, PARTIALS[op.function.__name__], strict=False):
+                if arg.op is not CONSTANT:
+                    add(arg, bar * slope(node.value, *values).conjugate())
         elif kind is Index:
             [a] = node.args
             if a not in buffers:
@@ -113,6 +120,11 @@ def cotangents(inputs: Sequence[Node], outputs: Sequence[Node], seeds: Derivativ
                 np.add.at(buffers[a], op.key, bar)
             else:
                 buffers[a][op.key] += bar
+        elif kind is Reduce and op.function is _ADD and not node.shape:
+            [a] = node.args
+            term = np.empty(a.shape, a.dtype)
+            term.fill(bar)
+            add(a, term)
         elif kind is Call:
             args = node.args
             terms = op.cotangents([*[arg.value for arg in args], bar])

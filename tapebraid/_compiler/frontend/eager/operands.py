@@ -15,7 +15,7 @@ from tapebraid._compiler.ir.static_gather import StaticGather
 from tapebraid._compiler.ir.types import DType
 from tapebraid._compiler.primitives.elementwise import Alias
 
-FLOAT = np.dtype(float)
+FLOAT, COMPLEX = np.dtype(float), np.dtype(complex)
 _MOST_NUMBERS = 1024
 NUMBER_NODES: dict[float, Node] = {}
 """Constants in double precision, by value. Nodes never change, so all traces can share them."""

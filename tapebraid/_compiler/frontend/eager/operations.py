@@ -4,17 +4,19 @@ A symbolic trace breaks a call down into few kinds of operation, for which it ca
 code. An eager trace has no use for that, and pays for each node in every step.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.core import Node, Op, Program
+from tapebraid._compiler.array.traced import Traced
+from tapebraid._compiler.ir.core import Literal, Node, Op, Program
 from tapebraid._compiler.ir.graph import rewritten
-from tapebraid._compiler.ir.static_gather import SparseCotangent, positions
+from tapebraid._compiler.ir.rearrange import Rearrange
+from tapebraid._compiler.ir.static_gather import SparseCotangent, StaticGather, positions
 from tapebraid._compiler.ir.types import Array, Derivatives, DType, NDArray, Shape
-from tapebraid._compiler.primitives.elementwise import Alias
+from tapebraid._compiler.primitives.elementwise import Alias, Ufunc
 from tapebraid._compiler.primitives.zeros import CompositeOp, MovingOp
 from tapebraid._compiler.transforms.derivatives import Linearized
 
@@ -65,6 +67,30 @@ class Product(Op):
         return bars
 
 
+class ConstantMap(_Unique):
+    """A product or a solve with a constant real `matrix`, or with its transpose.
+
+    ``on_values(matrix, x, transposed)`` computes it, and `on_traced` records it.
+    """
+
+    def __init__(self, on_values: Any, on_traced: Any, matrix: Any, transposed: bool) -> None:
+        self.on_values, self.on_traced = on_values, on_traced
+        self.matrix, self.transposed = matrix, transposed
+
+    def _applied(self, x: Array, transposed: bool) -> Array:
+        return (self.on_traced if type(x) is Traced else self.on_values)(self.matrix, x, transposed)
+
+    def evaluate(self, *x: NDArray) -> Any:
+        columns = x[0].reshape(len(x[0]), -1)
+        return self._applied(columns, self.transposed).reshape(-1, *x[0].shape[1:])
+
+    def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
+        return self._applied(dots[0], self.transposed)
+
+    def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
+        return [self._applied(bar, not self.transposed)]
+
+
 class Call(_Unique, CompositeOp):
     """A call of one of NumPy's functions, which does what `program` does.
 
@@ -73,7 +99,10 @@ class Call(_Unique, CompositeOp):
     """
 
     def __init__(self, program: Program, adjoint: Program, varying: Sequence[int]) -> None:
-        self.program, self.adjoint, self.varying = program, adjoint, varying
+        self.program, self.varying = program, varying
+        self.values, self.cotangents = _on_one_point(program), _on_one_point(adjoint)
+        self.only_moves = all(isinstance(line.op, _MOVES) for line in program.body)
+        """Whether the program copies entries and no more, so that it cannot round or fail."""
 
     def evaluate(self, *x: NDArray) -> Any:
         return self.program.run(x)[0]
@@ -89,15 +118,33 @@ class Call(_Unique, CompositeOp):
         bars = iter(Linearized(self.program, x, self.varying, bar).vjp(bar))
         return [next(bars) if i in self.varying else None for i in range(len(x))]
 
-    @cached_property
-    def _steps(self) -> list[tuple[Any, tuple[int, ...]]]:
-        return [(line.op.on_point, line.args) for line in self.adjoint.body]
 
-    def cotangents(self, values: list[Any]) -> list[Any]:
-        """Run `adjoint` on the plain `values` of its inputs. The list is extended."""
-        for compute, args in self._steps:
-            values.append(compute(*[values[i] for i in args]))
-        return [values[i] for i in self.adjoint.outputs]
+_MOVES = StaticGather, Rearrange, Literal
+
+
+def _on_one_point(program: Program) -> Callable[[list[Any]], list[Any]]:
+    """A function that runs `program` on a list of plain inputs, which it extends."""
+    steps = [(_quickest(line.op), line.args) for line in program.body]
+
+    def run(values: list[Any]) -> list[Any]:
+        value_of = values.__getitem__
+        for compute, args in steps:
+            values.append(compute(*map(value_of, args)))
+        return list(map(value_of, program.outputs))
+
+    return run
+
+
+def _quickest(op: Op) -> Callable[..., Any]:
+    """``op.on_point``, or something quicker that may give a view."""
+    if type(op) is Literal:
+        return lambda: op.value.array
+    if type(op) is Ufunc:
+        return op.function
+    if type(op) is StaticGather and op.has_one_source:
+        codes = op.codes.array
+        return methodcaller("take", codes) if codes.shape else lambda x: x.flat[int(codes)]
+    return op.on_point
 
 
 def expanded(outputs: Sequence[Node], since: int) -> list[Node]:

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from tapebraid._compiler.array.convert import is_weak
 from tapebraid._compiler.array.node_cache import node_cache
 from tapebraid._compiler.array.order import is_in_rows, laid_out
 from tapebraid._compiler.array.traced import Traced, valued, valued_view, wrap
 from tapebraid._compiler.frontend.eager.functions import on_values
 from tapebraid._compiler.frontend.eager.operands import (
+    COMPLEX,
     FLOAT,
     NUMBER_NODES,
     number_node,
@@ -28,12 +30,14 @@ from tapebraid._compiler.frontend.eager.operations import Index
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.recording import NODE_COUNTER, current
 from tapebraid._compiler.numpy.ufuncs import MOST_FACTORS, as_itself
-from tapebraid._compiler.primitives.elementwise import Ufunc
+from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
 
 Method = Callable[..., Any]
 
 _MULTIPLY, _SQUARE, _POWER = Ufunc(np.multiply), Ufunc(np.square), Ufunc(np.power)
+_TO_COMPLEX = Cast(COMPLEX)
 _ENTRIES = [Index(i, False) for i in range(64)]
+_PYTHONS = (int, float, complex)
 _new = object.__new__
 
 
@@ -46,16 +50,16 @@ def _arithmetic(general: Method, op: Ufunc, compute: Method, reflected: bool) ->
     def method(self: Traced, other: Any) -> Any:
         a = self._node or variable_node(self)
         if a is None:
-            return _with_constant(general, op, self, other, reflected)
+            return _by_general_ufunc(general, op, self, other, reflected)
         kind, dtype, weak = type(other), a.dtype, self.weak
         if kind is Traced and (b := other._node) is not None and b.dtype is dtype:
             weak = weak and other.weak
         elif (kind is float or kind is int) and dtype is FLOAT:
             b = NUMBER_NODES.get(other) or number_node(other, dtype)
         elif (b := partner_node(other, dtype, weak)) is not None:
-            weak = weak and (other.weak if kind is Traced else kind in (int, float, complex))
+            weak = weak and (other.weak if kind is Traced else kind in _PYTHONS)
         else:
-            return general(self, other)
+            return _by_general_ufunc(general, op, self, other, reflected)
         if reflected:
             a, b = b, a
         if not weak:
@@ -81,9 +85,9 @@ def _arithmetic(general: Method, op: Ufunc, compute: Method, reflected: bool) ->
     return method
 
 
-def _with_constant(general: Method, op: Ufunc, x: Traced, other: Any, reflected: bool) -> Any:
-    """An operator of `x`, which has no derivative, or is not in an eager trace at all."""
-    if node_cache.get() is None:
+def _by_general_ufunc(general: Method, op: Ufunc, x: Traced, other: Any, reflected: bool) -> Any:
+    """An operator of an `x` that is constant, of another dtype than `other`, or symbolic."""
+    if node_cache.get() is None or (x.weak and is_weak(other)):
         return general(x, other)
     operands = (other, x) if reflected else (x, other)
     return general(x, other) if (found := _applied(op.function, operands)) is None else found
@@ -95,10 +99,12 @@ def _applied(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
         if type(first) is Traced and (a := first._node or variable_node(first)):
             break
     else:
-        arrays = [x if type(x) in (float, int) else plain_array(x) for x in inputs]
-        if any(x is None for x in arrays):
-            return None
-        return laid_out(wrap(ufunc(*arrays)), inputs)
+        arrays = []
+        for x in inputs:
+            arrays.append(x if type(x) in _PYTHONS else plain_array(x))
+            if arrays[-1] is None:
+                return None
+        return _constant(ufunc(*arrays), inputs)
     dtype = a.dtype
     if (op := as_itself(ufunc, dtype)) is None:
         return None
@@ -113,13 +119,32 @@ def _applied(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
         if a is b and ufunc is np.multiply:
             op, args = _SQUARE, (a,)
     else:
-        return None
+        wider = _complex_operands(inputs) if len(inputs) == 2 else None
+        return wider and _applied(ufunc, wider)
     if value.dtype is dtype and op.differentiable:
         result = valued(Node(op, args, value.shape, dtype, value))
         if value.ndim > 1:
             result.layout_known = all(map(is_in_rows, inputs))
         return result
-    return laid_out(Traced(None, value), inputs) if value.ndim else value
+    return _constant(value, inputs)
+
+
+def _constant(value: Any, inputs: tuple[Any, ...]) -> Any:
+    """The plain `value` that NumPy has computed from `inputs`, as the function should see it."""
+    is_vector = type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind in "biufc"
+    return Traced(None, value) if is_vector else laid_out(wrap(value), inputs)
+
+
+def _complex_operands(inputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """Two operands in double precision, with a real traced one cast if the other is complex."""
+    for i, x in enumerate(inputs):
+        other = inputs[1 - i]
+        is_complex = type(other) is complex or getattr(other, "dtype", None) is COMPLEX
+        if is_complex and type(x) is Traced and x.dtype is FLOAT and (a := variable_node(x)):
+            cast = valued(Node(_TO_COMPLEX, (a,), a.shape, COMPLEX, a.value.astype(COMPLEX)))
+            cast.layout_known = is_in_rows(x)
+            return (other, cast) if i else (cast, other)
+    return None
 
 
 def _by_ufunc(general: Method, ufunc: np.ufunc) -> Method:
@@ -133,9 +158,6 @@ def _by_ufunc(general: Method, ufunc: np.ufunc) -> Method:
         return found
 
     return method
-
-
-_PYTHONS = (int, float, complex)
 
 
 def _in_place(general: Method, forward: Method) -> Method:
@@ -154,7 +176,11 @@ def _in_place(general: Method, forward: Method) -> Method:
 def _power(general: Method) -> Method:
     def method(self: Traced, exponent: Any) -> Any:
         a = self._node or variable_node(self)
-        if a is None or a.dtype is not FLOAT or type(exponent) not in (int, float):
+        if type(exponent) not in (int, float):
+            return general(self, exponent)
+        if a is None and node_cache.get() and (array := plain_array(self)) is not None:
+            return _constant(array**exponent, (self,))
+        if a is None or a.dtype is not FLOAT:
             return general(self, exponent)
         is_whole = exponent in range(2, MOST_FACTORS + 1)
         if not is_whole and (self.weak or exponent == 0.5 or not exponent % 1):
@@ -178,8 +204,9 @@ def _factors(x: Node, n: int) -> tuple[Ufunc, tuple[Node, ...]]:
     y = x
     if lower > 1:
         op, args = _factors(x, lower)
-        with np.errstate(all="ignore"):
-            y = Node(op, args, x.shape, FLOAT, op.function(*[arg.value for arg in args]))
+        a, b = args[0].value, args[-1].value
+        # Python's numbers do not heed np.errstate. For others, the power has had any error first.
+        y = Node(op, args, x.shape, FLOAT, a * b if x.shape else np.float64(float(a) * float(b)))
     return (_MULTIPLY, (y, x)) if n % 2 else (_SQUARE, (y,))
 
 

@@ -6,34 +6,64 @@ array and no result of a library's function, so those may change.
 """
 
 from collections.abc import Callable
-from types import FunctionType
+from operator import is_
+from types import FunctionType, MethodType
 from typing import Any
 
-from tapebraid._compiler.frontend.cache_guards import CacheGuards
+from tapebraid._compiler.frontend.cache_guards import CacheGuards, Items
 from tapebraid._compiler.frontend.environment import EnvironmentLog
 from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.ir.recording import Recording
 
+_MOST_EXTENSIONS = 8
+"""A scope holds on to all that it has met. So it is dropped once so many calls have added to it."""
+
 
 class _IdentityGuards(CacheGuards):
-    """Guards on which objects were read, and not on what those hold."""
+    """Guards on which objects were read, and not on what those hold. They are tested every call."""
 
     def __init__(self) -> None:
         super().__init__(enabled=False)
-        self._of_reads = CacheGuards(enabled=True)
+        self.reads: dict[Any, tuple[Callable[..., Any], tuple[Any, ...], Any]] = {}
+        self._functions: list[tuple[FunctionType, Any, Any, Any, int]] = []
+        self._has_given_up = False
 
     def hold(self) -> bool:
-        return self._of_reads.hold()
+        for f, code, defaults, named, attributes in self._functions:
+            is_same = f.__code__ is code and f.__defaults__ is defaults
+            if not (is_same and f.__kwdefaults__ is named and len(f.__dict__) == attributes):
+                return False
+        try:
+            for reader, args, old in self.reads.values():
+                if (new := reader(*args)) is not old and not _is_same(new, old):
+                    return False
+        except Exception:
+            return False
+        return not self._has_given_up
 
     def give_up(self) -> None:
-        self._of_reads.give_up()
+        self._has_given_up = True
 
     def read(self, reader: Callable[..., Any], *args: Any) -> Any:
-        return self._of_reads.read(reader, *args)
+        try:
+            value = reader(*args)
+        except BaseException:
+            self.give_up()
+            raise
+        self.reads.setdefault((id(reader), *map(id, args)), (reader, args, value))
+        return value
 
     def note_code(self, function: FunctionType) -> None:
-        self._of_reads.note_code(function)
+        f = function
+        self._functions.append((f, f.__code__, f.__defaults__, f.__kwdefaults__, len(f.__dict__)))
+
+
+def _is_same(new: Any, old: Any) -> bool:
+    """Whether two results of a read that builds its result anew stand for the same objects."""
+    if type(new) is type(old) is Items:
+        return len(new) == len(old) and all(map(is_, new, old))
+    return type(new) is type(old) is MethodType and new == old
 
 
 class Surroundings:
@@ -41,11 +71,12 @@ class Surroundings:
 
     def __init__(self) -> None:
         self.log = EnvironmentLog()
-        self.log.guards = _IdentityGuards()
+        self._guards = self.log.guards = _IdentityGuards()
         with self.log:
             self.scope: Scope = user_scope()
         self._captured: dict[int, Any] = {}
         self._lookalikes: dict[Any, None] = {}
+        self._reads = self._extensions = 0
 
     def recording(self) -> Recording:
         """A new recording, which knows what the stand-ins have told the earlier ones."""
@@ -55,8 +86,10 @@ class Surroundings:
 
     def resume(self) -> bool:
         """Get ready for another trace. Returns False if the stand-ins are out of date."""
+        if (reads := len(self._guards.reads)) != self._reads:
+            self._reads, self._extensions = reads, self._extensions + 1
         if lengths := self.scope.unwatched:
             if any(len(holder) < length for holder, length in lengths):
                 return False
             lengths[:] = [(holder, len(holder)) for holder, _ in lengths]
-        return self.log.guards.hold()
+        return self._extensions <= _MOST_EXTENSIONS and self._guards.hold()

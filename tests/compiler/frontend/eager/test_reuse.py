@@ -79,3 +79,15 @@ def test_a_counter_and_a_work_array_start_each_call_as_they_are():
 
     function = EagerFunction(step)
     assert [slope(function) for _ in range(3)] == [1, 2, 3]
+
+
+def test_a_list_inside_a_long_one_gets_plain_values_in_every_call():
+    history = [[] for _ in range(100)]
+
+    def step(u, p, at):
+        history[-1].append(u[0] * p)
+        return u * p
+
+    function = EagerFunction(step)
+    assert [slope(function) for _ in range(3)] == [1] * 3
+    assert [isinstance(x, float) for x in history[-1]] == [True] * 3

@@ -1,16 +1,17 @@
 """The short cuts of an eager trace give what the general rules give, and are taken."""
 
 import contextvars
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 from engines import check_step
 
 import tapebraid as tb
 from tapebraid._compiler.array.dispatch import FUNCTIONS
-from tapebraid._compiler.frontend.eager import functions
+from tapebraid._compiler.frontend import eager
+from tapebraid._compiler.frontend.eager import recipes
 from tapebraid._compiler.ir.core import Op
 from tapebraid._engines import compiled as backend
 
@@ -65,6 +66,33 @@ def test_common_operations_never_reach_the_general_rules(line, monkeypatch):
     np.testing.assert_array_equal(third[0], first[0])
 
 
+@pytest.mark.parametrize("line", COMMON.strip().splitlines())
+def test_the_safer_rules_agree(line, monkeypatch):
+    """They move the square root off zero, and so compute all that follows it again."""
+    monkeypatch.setattr(eager, "_is_finite", lambda x: False)
+    check_step("autograd", step_of(f"u = np.sqrt(u); {line}"), U, 0.6)
+
+
+@pytest.mark.parametrize("line", COMMON.strip().splitlines())
+def test_second_derivatives(line):
+    step, direction = step_of(line), U[::-1].copy()
+
+    def slope(u, p, at):
+        moved = backend.BACKEND.dual(lambda x: [step(1 * x[0], p, at)], [u], [direction])
+        return moved[1][0]
+
+    check_step("autograd", slope, U, 0.6)
+
+
+def test_a_long_chain_of_views():
+    def last(u):
+        for _ in range(1999):
+            u = u[1:]
+        return u.reshape(1, 1)
+
+    assert backend.vjp(last, (np.ones(2000),), (), np.ones((1, 1)))[0].nonzero() == ([1999],)
+
+
 def test_a_write_from_another_thread_is_seen():
     def step(u, p, at):
         v = u * p
@@ -102,16 +130,49 @@ def test_an_infinite_slope_inside_a_call_is_judged_by_the_safer_rules():
 
 
 def test_a_rule_that_differs_from_numpy_is_refused(monkeypatch):
-    monkeypatch.setattr(functions, "_RECIPES", functions._Recipes())
+    monkeypatch.setattr(recipes, "_shared_recipe", recipes._traced_recipe)
     monkeypatch.setitem(FUNCTIONS, np.roll, lambda a, shift: a * 2)
     with pytest.raises(tb.AdjointError, match="Cannot differentiate"):
         backend.vjp(lambda u: np.roll(u, 1), (W,), (), W)
 
 
 def test_lengths_that_never_repeat_get_few_recipes(monkeypatch):
-    monkeypatch.setattr(functions, "_RECIPES", recipes := functions._Recipes())
+    made, make = [], recipes._traced_recipe
+    monkeypatch.setattr(recipes, "_shared_recipe", lambda *key: made.append(key) or make(*key))
     adjoint = backend.repeated_adjoint(lambda u, p, at: np.roll(u[:at], 1)[0] * p)
     u = np.arange(200.0)
     for n in range(2, 200):
         assert adjoint(u, 2.0, n, 1.0)[1] == n - 1
-    assert Counter(signature[0] for signature in recipes.known)[np.roll] <= 64
+    assert len(made) == 128
+
+
+def test_real_and_complex_operands_mix():
+    line = "z = np.fft.fft(u) * p + 1j * u - (2 + 1j) / u; u = abs(z * z / (1 + p * W**2) + z)"
+    check_step("autograd", step_of(line), U, 0.6, chains=4)
+
+
+def test_the_solves_of_linalg_never_reach_the_general_rules(monkeypatch):
+    matrix = scipy.sparse.diags([1.0, -3, 0.5], [-1, 0, 1], (4, 4), format="csr")
+    solve = tb.linalg.factorize(matrix)
+
+    def step(u, p, at):
+        v = solve(tb.linalg.matvec(matrix, u * u) + p * solve(u, adjoint=True))
+        return tb.linalg.solve_banded((1, 0), np.stack([2 + u, p * W]), v)
+
+    check_step("autograd", step, U[0], 0.6, chains=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(eager, "_is_finite", lambda x: False)
+        check_step("autograd", lambda u, p, at: step(np.sqrt(u), p, at), U[0], 0.6)
+    expected = backend.vjp(step, (U[0], 0.6), (None,), W)
+    monkeypatch.setattr(Op, "make", None)
+    np.testing.assert_array_equal(backend.vjp(step, (U[0], 0.6), (None,), W)[0], expected[0])
+
+
+def test_a_sparse_matrix_may_be_refilled_before_the_reverse_pass():
+    def step(u):
+        matrix = scipy.sparse.identity(4, format="csr")
+        v = tb.linalg.matvec(matrix, u)
+        matrix.data[:] = 5
+        return v
+
+    np.testing.assert_array_equal(backend.vjp(step, (U[0],), (), W)[0], W)
