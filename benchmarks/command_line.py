@@ -1,4 +1,4 @@
-"""What the command lines of `benchmarks.grids` and `benchmarks.ranks` have in common."""
+"""What the command lines of `benchmarks.grids`, `benchmarks.ranks` and others have in common."""
 
 import argparse
 import json
@@ -16,9 +16,9 @@ Row = TypeVar("Row")
 
 
 def parser_for(
-    prog: str, description: str | None, listing: Sequence[str], cap_gib: int
+    prog: str, description: str | None, listing: Sequence[str], cap_gib: int | None
 ) -> argparse.ArgumentParser:
-    """`listing` has a line of help for each row, and `cap_gib` is the default of --cap."""
+    """`listing` has a line of help for each row, and `cap_gib` is the default of --cap, if any."""
     parser = argparse.ArgumentParser(
         prog=prog,
         description=description,
@@ -29,7 +29,10 @@ def parser_for(
     add("rows", nargs="*", metavar="ROW", help="rows to measure (default: all)")
     add("--repeats", type=int, default=1, metavar="R", help="processes of each (default: 1)")
     add("--quick", action="store_true", help="small sizes, to see that everything runs")
-    add("--cap", type=float, default=cap_gib, metavar="GIB", help=cap_help)
+    if cap_gib is None:
+        parser.set_defaults(cap=None)
+    else:
+        add("--cap", type=float, default=cap_gib, metavar="GIB", help=cap_help)
     add("--json", type=Path, metavar="FILE", help="also write every run's figures here")
     return parser
 
@@ -43,7 +46,7 @@ def parse(
     args = parser.parse_intermixed_args(argv)
     if args.repeats < 1:
         parser.error(f"--repeats must be at least 1, got {args.repeats}")
-    if not 0 < args.cap < math.inf:
+    if args.cap is not None and not 0 < args.cap < math.inf:
         parser.error(f"--cap must be a positive number of GiB, got {args.cap}")
     if args.json and (args.json.is_dir() or not args.json.parent.is_dir()):
         parser.error(f"--json must name a file in a directory that exists, got {args.json}")
