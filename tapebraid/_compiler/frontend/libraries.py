@@ -24,6 +24,7 @@ from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.frontend.scope import Namespace, Scope, Wrapper, current_scope, unwrapped
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.numpy.scipy_functions import SCIPY
 from tapebraid._compiler.primitives.bridge import autograd_bridge
 
 
@@ -130,6 +131,9 @@ class LibraryProxy(Wrapper):
             current_log.get().guards.read(getattr, self._real, name), name
         )
 
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(unwrapped(value), self._real)
+
     def __enter__(self) -> Any:
         return self._real.__enter__()
 
@@ -194,7 +198,10 @@ def library_stand_in(value: Any) -> Any:
             return current_scope.get().adapt(in_numpy)
         if not bridge.primitive_for(value):
             raise Untraceable(f"it uses autograd's {value.__name__}")
-    if isinstance(value, (type, np.ufunc, np.poly1d)):
+    if isinstance(value, type):
+        # A spline needs a stand-in even if the function makes it itself, so its class has one.
+        return LibraryProxy(value) if f"{name_of(value)}.__call__" in SCIPY else value
+    if isinstance(value, (np.ufunc, np.poly1d)):
         return value
     is_holder = type(value).__name__ in _HOLDERS or hasattr(type(value), "rvs")
     needs_proxy = callable(value) or is_holder or isinstance(value, logging.Logger)

@@ -76,6 +76,7 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
     if isinstance(value, type):
         if (stand_in := class_for(value)) is value:
             guards.note_value(value)
+            return library_stand_in(value)
         return stand_in
     if kind is MethodType and not is_library(getattr(value.__func__, "__module__", "")):
         return MethodType(scope.adapt(value.__func__), scope.adapt(value.__self__, name))

@@ -56,6 +56,8 @@ EXPRESSIONS = [
     splev(a, TCK), splev(s, TCK, der=1), splev(b, TCK, 3, 1)
     splev(b, tck=BSPLINE), *splev(b, CURVE)
     interpolate.make_interp_spline(X, Y)(b), splev(b, interpolate.splrep(X, Y, k=1))
+    interp1d(X, Y)(0.4 + b / 9), CubicSpline(X, Y)(b), interpolate.PPoly.from_spline(TCK)(b)
+    a * isinstance(CUBIC, interpolate.PPoly), a * isinstance(X, CubicSpline)
     POLY(a), POLY.deriv()(s), np.polyval(k[0], a), np.polyval(POLY, s), np.poly1d([s, 1])(b)
     *(f(a) for f in SERIES), *(f.deriv()(s) for f in SERIES)
     polynomial.polynomial.polyval(b, k), polynomial.chebyshev.chebval(a, [1, s, 2, 3])
