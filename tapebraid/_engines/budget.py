@@ -18,6 +18,8 @@ WORKING_STATES = 15
 """About how many states a solve needs besides those that it stores, for its ends and its bars."""
 _LEAST_DEFAULT = 2**25
 """Below this, a smaller default would cost time and save no memory to speak of."""
+_LEAST_TAPE = 2**23
+"""So much of a tape is working memory, as a step's temporary arrays are, whatever the budget."""
 _MOST_REPEATS = 32
 """A solve that would take its steps more often than this is refused, unless the user has asked."""
 
@@ -122,6 +124,24 @@ def require_one_state(memory: int, steps: int, state: int) -> None:
             f"{in_units(state)}. Give at least memory={state}, or leave it out. About "
             f"memory={enough} is needed to take none of the {steps} steps more than twice."
         )
+
+
+def tape_bytes(wanted: int, memory: int | None) -> int:
+    """The room for the tape of the loops in one step, of which so many bytes are `wanted`."""
+    return wanted if memory is None else min(wanted, max(memory, _LEAST_TAPE))
+
+
+def longer_tape(full: int, memory: int | None) -> int:
+    """The room to try after a tape of so many bytes was `full`; or a MemoryError."""
+    if (room := tape_bytes(4 * full, memory)) <= full:
+        raise MemoryError(
+            f"memory={memory} is too little: the adjoint of the loops in one step has to store "
+            f"more than {in_units(full)}. Give more memory, or let the loops end sooner. "
+            "tb.root and tb.fixed_point store nothing of their iterations."
+        )
+    if room > SMALL and (room := min(room, (free := free_bytes()) * 3 // 4)) <= full:
+        raise shortage("the adjoint of the loops in one step", 2 * full, free)
+    return room
 
 
 def spare_bytes(free: int, state: int) -> int:

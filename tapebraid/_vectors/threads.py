@@ -1,6 +1,7 @@
 """The pool of threads that runs compiled sweeps, and linear algebra on large blocks."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -19,11 +20,45 @@ _LEAST_BYTES = 2**20
 _CACHED_BYTES = 2**18
 """The size of a piece whose temporary arrays still fit in a core's cache."""
 
+_running = threading.local()
+
 
 @cache
 def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
     """The pool of this process. `process` is in the key, as a forked child inherits no threads."""
     return ThreadPoolExecutor(helpers, "tapebraid")
+
+
+class Errand:
+    """Work that one thread hands to others, and gives up if an error leaves its ``with`` block.
+
+    Only the main thread sees Ctrl-C, so work that may never end has to ask `is_abandoned`.
+    """
+
+    def __init__(self) -> None:
+        self._outer: Errand | None = getattr(_running, "errand", None)
+        self._has_failed = False
+
+    def run(self, work: Callable[..., Any], *args: Any) -> Any:
+        _running.errand = self
+        try:
+            return work(*args)
+        finally:
+            _running.errand = None
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, *exception: object) -> None:
+        self._has_failed = kind is not None
+
+
+def is_abandoned() -> bool:
+    """Whether nobody waits any longer for what this thread is doing."""
+    errand = getattr(_running, "errand", None)
+    while errand is not None and not errand._has_failed:
+        errand = errand._outer
+    return errand is not None
 
 
 def spread(
@@ -54,9 +89,12 @@ def spread(
             left.clear()
 
     pool = _pool(threads - 1, os.getpid())
-    helpers = [pool.submit(take, turns()) for _ in range(min(threads, len(items)) - 1)]
+    count, errand = min(threads, len(items)) - 1, Errand()
+    helpers = [pool.submit(errand.run, take, turns()) for _ in range(count)]
     try:
-        take(watch(turns()))
+        with errand:
+            take(watch(turns()))
+            wait([helper for helper in helpers if not helper.cancel()])
     finally:
         helpers = [helper for helper in helpers if not helper.cancel()]
         wait(helpers)

@@ -39,6 +39,27 @@ Places = Picked | NDArray | int
 """Flat positions in a store."""
 
 
+def table_of(places: Places) -> NDArray:
+    return places.table() if isinstance(places, Picked) else np.asarray(places)
+
+
+def as_view(table: NDArray) -> Strided | None:
+    """The strided view that has the positions in `table`, if there is one."""
+    first, units = int(table.flat[0]), np.eye(table.ndim, dtype=int)
+    pairs = zip(table.shape, units, strict=True)
+    steps = [int(table[tuple(unit)]) - first if n > 1 else 0 for n, unit in pairs]
+    view = Strided(first, table.shape, tuple(steps))
+    return view if np.array_equal(view.table(), table) else None
+
+
+def as_places(table: NDArray, shape: Shape) -> Places:
+    """`table` in the best form for a store of this `shape`. A large one prefers strides."""
+    view = as_view(table) if is_large(shape) and table.size else None
+    return (
+        table if view is None else Picked(table.shape, [Piece(None, Strided.of(table.shape), view)])
+    )
+
+
 def layout_of(shape: Shape) -> NDArray:
     """The layout of a whole store."""
     return _blank(shape) if is_large(shape) else positions(shape)
@@ -81,7 +102,8 @@ def layout_in(base: NDArray, view: NDArray) -> NDArray:
     return as_strided(flat[start:], view.shape, strides, writeable=False)
 
 
-def _strided(layout: NDArray) -> Strided:
+def strided(layout: NDArray) -> Strided:
+    """The positions of a view that is not empty."""
     if not is_blank(layout):
         return Strided(int(layout.flat[0]), layout.shape, tuple([s // 8 for s in layout.strides]))
     # Stride tricks put an object that is no array between a view and the owner of its memory.
@@ -97,14 +119,14 @@ def places_of(layout: NDArray) -> Places:
         return np.zeros(layout.shape, np.int64)
     if not (is_blank(layout) or is_large(layout.shape)):
         return layout
-    return Picked(layout.shape, [Piece(None, Strided.of(layout.shape), _strided(layout))])
+    return Picked(layout.shape, [Piece(None, Strided.of(layout.shape), strided(layout))])
 
 
 def moved_places(layout: NDArray, function: Callable[[Any], Any]) -> Any:
     """The table of the places that `function` picks from a view."""
     if not is_blank(layout):
         return function(layout)
-    offset, shape, strides = _strided(layout)
+    offset, shape, strides = strided(layout)
     # The function picks the same entries of each coordinate, and those arrays take no memory.
     found = function(np.broadcast_to(offset, shape))
     for index, stride in zip(np.indices(shape, sparse=True), strides, strict=True):
@@ -148,7 +170,7 @@ def along(layout: NDArray, axis: int, index: NDArray) -> Picked | None:
     """The places of ``np.take(view, index, axis)``; None if `index` is not a few even runs."""
     if not layout.size * index.size:
         return None
-    view, steps = _strided(layout), np.diff(index)
+    view, steps = strided(layout), np.diff(index)
     shape = (*view.shape[:axis], len(index), *view.shape[axis + 1 :])
     turns = np.flatnonzero(np.diff(steps)) + 1
     pieces: list[Piece] = []

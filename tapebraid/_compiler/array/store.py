@@ -5,13 +5,16 @@ numbers. From then on a `Store`, called its overlay, holds the entries of that m
 of the array read and write the overlay.
 """
 
+import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
-from tapebraid._compiler.array.places import Picked, Places, base_of, layout_of, places_of
+from tapebraid._compiler.array.places import Picked, Places, base_of, layout_of, places_of, table_of
 from tapebraid._compiler.ir.boxes import Box, Strided, covering, difference, is_large, whole
 from tapebraid._compiler.ir.core import Node, constant
 from tapebraid._compiler.ir.known_parts import constant_if_known
@@ -36,16 +39,11 @@ UNKNOWN_ORDER = (
     "Whether these share their entries depends on the array's order in memory, which a trace does "
     "not know here. Take a .copy() of the array first, or write with .flat[...]"
 )
+Refusal = Callable[[], Untraceable]
+"""Makes the error that says why a store cannot be used."""
+
 _MOST_BOXES = 96
 """A large store that has been cut into more boxes than this goes over to a table."""
-
-
-@dataclass
-class _Family:
-    """Stores that may or may not share memory in NumPy, with the count of writes to any of them."""
-
-    memory: int
-    writes: int = 0
 
 
 class Store:
@@ -58,25 +56,32 @@ class Store:
     """
 
     __slots__ = (
+        "__weakref__",
+        "_aliases",
         "_boxes",
         "_codes",
-        "_seen",
         "_sources",
         "_unknown",
         "_whole",
         "_written",
+        "doubt",
         "dtype",
-        "family",
+        "refusal",
         "shape",
     )
 
     def __init__(self, node: Node) -> None:
         self._restart(node)
-        self._written: list[Places] = []
+        self._written: list[Places | None] = []
+        """The places of each write so far. None stands for all."""
         self._unknown: Node | None = None
         self.shape, self.dtype = node.shape, node.dtype
-        self.family: _Family | None = None
-        self._seen = 0
+        self._aliases: tuple[WeakSet[Store], Refusal] | None = None
+        """The stores that may or may not be the same memory in NumPy, and why that is not known."""
+        self.doubt: Refusal | None = None
+        """If an alias has been written to, the reason for refusing to use this store."""
+        self.refusal: Refusal | None = None
+        """If it may be memory that outlasts the call, the reason for refusing to write to it."""
 
     def _restart(self, node: Node) -> None:
         self._whole: Node | None = node
@@ -84,28 +89,57 @@ class Store:
         self._boxes: list[tuple[Box, Piece]] | None = None
 
     @property
-    def memory(self) -> int:
-        """A number that is the same for all stores that may share their memory."""
-        return id(self) if self.family is None else self.family.memory
+    def aliases(self) -> list["Store"]:
+        return [] if self._aliases is None else list(self._aliases[0])
 
-    def possible_view(self, node: Node, memory: int) -> "Store":
-        """A store for `node`, of which it is not known whether NumPy would make it a view of this
-        one.
+    def may_alias(self, other: "Store", reason: Refusal) -> None:
+        """Note that it is not known whether NumPy would give the two stores the same memory.
 
-        Both can be read. After a write to one of them the other is refused, since its contents
-        would depend on the answer.
+        Both can be read. After a write to one of them the other is refused for this `reason`, since
+        its contents would depend on the answer.
         """
-        self.family = self.family or _Family(memory)
-        other = Store(node)
-        other.family, other._seen = self.family, self.family.writes
-        return other
+        for one, partner in ((self, other), (other, self)) if other is not self else ():
+            one._aliases = one._aliases or (WeakSet(), reason)
+            one._aliases[0].add(partner)
 
-    def _use(self, writes: int = 0) -> None:
-        """Count a read or a write, and refuse it if a possible view has been written to since."""
-        if (family := self.family) is not None:
-            if self._seen != family.writes:
-                raise Untraceable(UNKNOWN_ORDER)
-            self._seen = family.writes = family.writes + writes
+    def possible_view(self, node: Node) -> "Store":
+        """A store for `node`, which NumPy may or may not make a view of this one."""
+        view = Store(node)
+        view.refusal = self.refusal
+        for other in (self, *self.aliases):
+            view.may_alias(other, partial(Untraceable, UNKNOWN_ORDER))
+        return view
+
+    def _use(self) -> None:
+        if self.doubt is not None:
+            raise self.doubt()
+
+    def _change(self, places: Places | None) -> None:
+        """Note a write, which is refused if it might change what it should not."""
+        if self.refusal is not None:
+            raise self.refusal()
+        if self._aliases is not None:
+            for other in self._aliases[0]:
+                other.doubt = self._aliases[1]
+        self._written.append(places)
+
+    def saved(self) -> "Store":
+        """A store with the entries that this one has now, which later writes do not change."""
+        twin = Store.__new__(Store)
+        twin._aliases = None
+        twin.restore(self)
+        return twin
+
+    def restore(self, saved: "Store") -> None:
+        """Go back to the state of a store that was `saved`."""
+        for name in ("_whole", "_unknown", "shape", "dtype", "doubt", "refusal"):
+            setattr(self, name, getattr(saved, name))
+        for name in ("_codes", "_sources", "_boxes", "_written"):
+            setattr(self, name, copy.copy(getattr(saved, name, None)))
+
+    def writes_since(self, saved: "Store | None") -> list[Places | None]:
+        """The places of each write since it was `saved`, or since it was made."""
+        return self._written[0 if saved is None else len(saved._written) :]
 
     def read(self, places: Places | None) -> Node:
         """The entries at the flat `places`, or all of them for None."""
@@ -162,14 +196,16 @@ class Store:
 
     def write(self, places: Places | None, node: Node) -> None:
         """Broadcast `node` to the flat `places`, or to all entries for None."""
-        self._use(writes=1)
-        if places is None:
-            if node.shape == self.shape:
-                self._restart(node)
-                self._written = []
-                return
-            places = places_of(layout_of(self.shape))
-        self._written.append(places)
+        if places is None and node.shape == self.shape:
+            self._change(None)
+            self._restart(node)
+            self.doubt = None
+            return
+        places = places_of(layout_of(self.shape)) if places is None else places
+        if self.doubt is not None and np.unique(table_of(places)).size == math.prod(self.shape):
+            self.doubt = None  # As in ``u[:] = result``, whatever it held is gone.
+        self._use()
+        self._change(places)
         if isinstance(places, Picked):
             if self._write_boxes(places, node):
                 return
@@ -236,10 +272,10 @@ class Store:
         return list(map(self.read, self._written))
 
     def written(self) -> Any:
-        """A flat mask of the entries that were written to, since all were last replaced at once."""
+        """A flat mask of the entries that were written to."""
         mask = np.zeros(self.shape, bool).ravel()
         for places in self._written:
-            mask[places.table() if isinstance(places, Picked) else places] = True
+            mask[... if places is None else table_of(places)] = True
         return mask
 
 

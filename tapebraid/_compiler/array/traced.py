@@ -166,9 +166,7 @@ class Traced:
     @property
     def memory(self) -> int:
         """A number that identifies its memory, and so is the same for all views of one array."""
-        if self._store is None:
-            return id(base_of(self._view))
-        return self._store.memory
+        return id(base_of(self._view) if self._store is None else self._store)
 
     @property
     def layout(self) -> Any:
@@ -186,7 +184,7 @@ class Traced:
             whole = whole._store.whole
         if not whole.is_captured:
             store = whole._located()[0] or new_overlay(base_of(whole._view))
-            return Traced(store.possible_view(node, whole.memory), None, layout_known)
+            return Traced(store.possible_view(node), None, layout_known)
         before = self.node
 
         def unchanged(now: Node) -> Node:

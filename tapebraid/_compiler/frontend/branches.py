@@ -1,30 +1,31 @@
 """Traces an ``if`` whose condition is symbolic.
 
-Python needs a truth value there and then. So the function is run once for each path through its
-branches, with the outcomes of the conditions forced, and the results are combined by `np.where`.
-Compiled code computes every path and selects one.
+Python needs a truth value there and then. So a function, or a block of it, is run once for each
+path through its branches, with the outcomes of the conditions forced. The conditions then select
+among the results.
 """
 
 import dis
-import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from itertools import pairwise
-from types import CodeType, FunctionType
-from typing import Any, NamedTuple
+from types import CodeType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from tapebraid._compiler.array.convert import as_array, is_weak
+from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.order import is_in_rows
 from tapebraid._compiler.array.traced import Traced, node_of, traced
-from tapebraid._compiler.frontend.scope import Scope
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.locations import is_library, nested_code
-from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
+from tapebraid._compiler.ir.recording import NODE_COUNTER, HasSideEffect, Untraceable, current
 from tapebraid._compiler.ir.types import Array
-from tapebraid._vectors.static import is_setting
-from tapebraid._vectors.tree import Structure, Tree, flatten, items_of
+from tapebraid._compiler.primitives.elementwise import cast
+from tapebraid._compiler.transforms.conditionals import Side, selected
+from tapebraid._vectors.tree import Structure, Tree
+
+T = TypeVar("T")
 
 MOST_PATHS = 64
 MOST_DECISIONS = 16
@@ -32,84 +33,132 @@ MOST_DECISIONS = 16
 
 
 class TooManyBranches(Untraceable):
-    def __init__(self) -> None:
-        super().__init__(
-            "it has a loop that ends on a value which changes from step to step, or too many "
-            "branches on such values. tb.root and tb.fixed_point replace an iteration, and "
-            "np.where a branch"
-        )
+    """The code has more paths than may be followed."""
 
 
-class CannotMergeBranches(BaseException):
-    """The branches of the helper with this `code` cannot be merged when it returns.
+class _PathEnd(NamedTuple):
+    outcome: int | None
+    """The number of the path among those that end, or None if it raises an error."""
+    fault: Array
+    """The condition under which the code would raise an error, if this path is taken."""
 
-    The tracer catches this and starts again without merging them. It is not an `Exception`, so that
-    a handler in the user's function does not catch it first.
+
+class _Fork(NamedTuple):
+    condition: Node
+    yes: "_Fork | _PathEnd"
+    no: "_Fork | _PathEnd"
+
+
+class Paths(Generic[T]):
+    """Runs `function` on each of its paths, of which there may be at `most` so many.
+
+    It is told whether the run is the first. If it raises on every path, the first error is raised.
+
+    Attributes
+    ----------
+    outcomes : list
+        For each path that ends, what `keep` has made of its result. If the function has not forked,
+        it is that result itself.
+    errors : list of Exception
+        Those of the paths that raise.
+    faults : list
+        The faults of the last run.
     """
 
-    def __init__(self, code: CodeType) -> None:
-        self.code = code
+    def __init__(
+        self, function: Callable[[bool], Any], keep: Callable[[Any], T], most: int = MOST_PATHS
+    ) -> None:
+        self._function, self._keep, self._most = function, keep, most
+        self.outcomes: list[T] = []
+        self.errors: list[Exception] = []
+        self._since, self._runs, trace = next(NODE_COUNTER), 0, current.get()
+        self._outer = trace.decide, trace.faults, trace.decided
+        try:
+            self._tree = self._follow([])
+        finally:
+            trace.decide, trace.faults, trace.decided = self._outer
+        if not self.outcomes:
+            raise self.errors[0]
 
+    @property
+    def has_forked(self) -> bool:
+        return isinstance(self._tree, _Fork)
 
-class _PathResult(NamedTuple):
-    """What a path, or a set of paths that have been combined, has led to."""
+    def _follow(self, forced: list[bool]) -> _Fork | _PathEnd:
+        """All the paths whose first conditions have the `forced` outcomes.
 
-    leaves: Sequence[Array] | None
-    """The results, or None if the function raises an error."""
-    fault: Array
-    """The condition under which the function raises an error."""
+        This runs the path on which every further condition is true, and then recurses for each of
+        those being false.
+        """
+        trace, (_, earlier, known) = current.get(), self._outer
+        decided, taken = dict(known), list[Node]()
+        self._runs += 1
+        is_too_many = self._runs > self._most
+
+        def decide(value: Array) -> bool:
+            condition = node_of(value)
+            if condition not in decided:
+                if len(taken) == MOST_DECISIONS or is_too_many:
+                    raise TooManyBranches(
+                        "it has too many paths through branches that depend on the state or the "
+                        "time. Loops and branches are followed only in functions with a source file"
+                    )
+                decided[condition] = forced[len(taken)] if len(taken) < len(forced) else True
+                taken.append(condition)
+            return bool(decided[condition])
+
+        trace.decide, trace.faults, trace.decided = decide, list(earlier), decided
+        tree: _Fork | _PathEnd
+        try:
+            result = self._function(self._runs == 1)
+            self.outcomes.append(self._keep(result) if taken else result)
+            self.faults = trace.faults[len(earlier) :]
+            tree = _PathEnd(len(self.outcomes) - 1, reduce(np.logical_or, self.faults or [False]))
+        except Exception as error:
+            if not (taken and _is_meant(error)):
+                raise
+            self.errors.append(error)
+            tree = _PathEnd(None, True)
+        for i in reversed(range(len(forced), len(taken))):
+            tree = _Fork(taken[i], tree, self._follow([*(decided[x] for x in taken[:i]), False]))
+        return tree
+
+    def selected(self, sides: Sequence[Side], before: Side) -> tuple[Side, Array]:
+        """Those of the `sides`, one for each outcome, that the conditions select; and the fault.
+
+        `before` has the arrays that the paths update.
+        """
+        *nodes, fault = self._selected(self._tree, sides, [*before, None])
+        assert fault is not None
+        return nodes, traced(fault)
+
+    def _selected(self, tree: _Fork | _PathEnd, sides: Sequence[Side], before: Side) -> Side:
+        if isinstance(tree, _PathEnd):
+            nodes = [None] * len(sides[0]) if tree.outcome is None else sides[tree.outcome]
+            return [*nodes, node_of(tree.fault)]
+        yes, no = (self._selected(x, sides, before) for x in tree[1:])
+        return selected(tree.condition, yes, no, before, self._since)
 
 
 def explore(
     function: Callable[[], Sequence[Array]], most: int = MOST_PATHS
 ) -> tuple[Sequence[Array], Array]:
-    """Run `function` on each of its paths, of which there may be at `most` so many.
-
-    Returns its results, selected by the conditions of the paths, and the condition under which it
-    would raise an error. If it raises on every path, the first error is raised.
-    """
-    trace, errors, count = current.get(), [], 0
-
-    def follow(forced: list[bool], again: Any) -> _PathResult:
-        """Combine all the paths whose first conditions have the `forced` outcomes.
-
-        This runs the path on which every further condition is true, and then recurses for each of
-        those being false. It is passed to itself as `again`, because a recursive closure is a
-        reference cycle that would keep the trace alive.
-        """
-        nonlocal count
-        count += 1
-        taken: dict[Node, bool] = {}
-
-        def decide(value: Array) -> bool:
-            condition = node_of(value)
-            if condition not in taken:
-                if len(taken) == MOST_DECISIONS or count > most:
-                    raise TooManyBranches
-                taken[condition] = forced[len(taken)] if len(taken) < len(forced) else True
-            return taken[condition]
-
-        trace.decide, trace.faults = decide, []
-        try:
-            leaves = [_snapshot(x) for x in function()]
-            outcome = _PathResult(leaves, reduce(np.logical_or, trace.faults or [False]))
-        except Exception as error:
-            if not (taken and _is_meant(error)):
-                raise
-            errors.append(error)
-            outcome = _PathResult(None, True)
-        choices = list(taken.values())
-        for i, condition in reversed(list(enumerate(taken))[len(forced) :]):
-            outcome = _select(traced(condition), outcome, again([*choices[:i], False], again))
-        return outcome
-
-    outer = trace.decide, trace.faults
-    try:
-        leaves, fault = follow([], follow)
-    finally:
-        trace.decide, trace.faults = outer
-    if leaves is None:
-        raise errors[0]
+    """The results of `function`, as its `Paths` select them, and the condition of its faults."""
+    paths = Paths[list[Array]](lambda _: list(map(_snapshot, function())), list, most)
+    if len({tuple(map(np.shape, leaves)) for leaves in paths.outcomes}) > 1:
+        raise Untraceable("its branches give results of different shapes")
+    columns = list(zip(*paths.outcomes, strict=True))
+    forms = [
+        (np.result_type(*(x.dtype for x in each)), all(map(is_in_rows, each))) for each in columns
+    ]
+    sides = [
+        [node_of(cast(x, y[0])) for x, y in zip(z, forms, strict=True)] for z in paths.outcomes
+    ]
+    nodes, fault = paths.selected(sides, [None] * len(forms))
+    leaves = [traced(node) for node in nodes if node]
+    for x, (_, is_known) in zip(leaves, forms, strict=True):
+        if type(x) is Traced:
+            x.layout_known = is_known
     return leaves, fault
 
 
@@ -150,17 +199,6 @@ def has_handlers(code: CodeType) -> bool:
     return not names.isdisjoint({"PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH"})
 
 
-def _select(condition: Array, a: _PathResult, b: _PathResult) -> _PathResult:
-    """The result `a` where `condition` holds, and `b` elsewhere."""
-    fault = np.where(condition, a.fault, b.fault)
-    if a.leaves is None or b.leaves is None:
-        return _PathResult(b.leaves if a.leaves is None else a.leaves, fault)
-    if list(map(np.shape, a.leaves)) != list(map(np.shape, b.leaves)):
-        raise Untraceable("its branches give results of different shapes")
-    pairs = zip(a.leaves, b.leaves, strict=True)
-    return _PathResult([np.where(condition, x, y) for x, y in pairs], fault)
-
-
 def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Wrap `function` so that its branches are merged when it returns.
 
@@ -182,76 +220,8 @@ def merged(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
         arguments = [_snapshot(as_array(leaf)) for leaf in given.leaves(x)]
         results, fault = explore(leaves)
-        if fault is not False:
+        if not node_of(fault).equals(0):
             results = [np.where(fault, np.nan, leaf) for leaf in results]
         return structures[0].build(results)
 
     return on_all_paths
-
-
-def merged_helper(function: FunctionType, scope: Scope) -> Callable[..., Any]:
-    """Like `merged`, for a helper function of the user's, of which nothing is known.
-
-    Merging is sound if no path changes anything that the helper can reach, and all paths return new
-    numbers and arrays in the same structure. Otherwise this raises `CannotMergeBranches`.
-    """
-
-    def on_all_paths(*args: Any, **kwargs: Any) -> Any:
-        trace, results, branches = current.get(), [], False
-        reached = _reached([args, kwargs, scope.contents()], scope)
-        if reached is None:
-            return function(*args, **kwargs)
-        before, old = _states(reached), {x.memory for x in reached if type(x) is Traced}
-
-        def path() -> Sequence[Array]:
-            decide: Any = trace.decide
-
-            def noted(condition: Array) -> bool:
-                nonlocal branches
-                branches = True
-                return bool(decide(condition))
-
-            trace.decide = noted
-            results.append(function(*args, **kwargs))
-            if not branches:
-                return []
-            after = _states(_reached([args, kwargs, scope.contents()], scope) or [])
-            is_pure = len(after) == len(before) and all(map(operator.is_, after, before))
-            leaves, structure = flatten(results[-1], is_setting)
-            arrays = [x for x in leaves if type(x) is Traced and not x.scalar]
-            is_new = len({x.memory for x in arrays if not x.is_captured} - old) == len(arrays)
-            if not (is_pure and is_new and structure == Structure.of(results[0], is_setting)):
-                raise CannotMergeBranches(function.__code__)
-            return leaves
-
-        try:
-            leaves, fault = explore(path)
-        except Exception:
-            if branches:
-                raise CannotMergeBranches(function.__code__) from None
-            raise
-        trace.faults.append(fault)
-        if not branches:
-            return results[0]
-        each = zip(*(flatten(result, is_setting)[0] for result in results), strict=True)
-        pairs = zip(leaves, each, strict=True)
-        return Structure.of(results[0], is_setting).build(
-            traced(node_of(x), weak=all(map(is_weak, given))) for x, given in pairs
-        )
-
-    return on_all_paths
-
-
-def _reached(value: Any, scope: Scope) -> list[Any] | None:
-    """All the values inside `value`, or None if one of them could change without being noticed."""
-    if type(value) is Traced or np.isscalar(value) or value is None or scope.is_stand_in(value):
-        return [value]
-    if (items := items_of(value)) is None:
-        return [Traced(None, value)] if type(value) is np.ndarray else None
-    parts = [_reached(item, scope) for item in items.values()]
-    return None if any(x is None for x in parts) else [x for part in parts for x in part or ()]
-
-
-def _states(values: list[Any]) -> list[Any]:
-    """For each value, an object whose identity changes when the value is written to."""
-    return [x.node if type(x) is Traced else x for x in values]

@@ -1,10 +1,13 @@
 """A log of what a traced function reads and writes apart from its arguments."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from contextvars import ContextVar
 from types import CodeType
+from typing import Any
 
 from tapebraid._compiler.frontend.cache_guards import CacheGuards
+from tapebraid._compiler.ir.core import Node
+from tapebraid._compiler.ir.locations import Place
 
 
 class EnvironmentLog:
@@ -17,16 +20,25 @@ class EnvironmentLog:
     ----------
     guarded
         Whether to collect cache guards, so that the trace can be used again later.
-    unmergeable
-        The code of the helper functions whose branches cannot be merged when they return. With
-        None, the branches of no helper are merged.
+    anchor
+        If loops are recorded as loops and branches are joined, an input that no loop may be hoisted
+        ahead of. Inside a loop it is that loop's counter.
+    fixable
+        The inputs that the caller can give as plain numbers, if a trace fails for want of them.
+    left_alone
+        The code of the blocks that are not to be recorded as a whole.
     """
 
     def __init__(
-        self, *, guarded: bool = False, unmergeable: Container[CodeType] | None = None
+        self,
+        *,
+        guarded: bool = False,
+        anchor: Any = None,
+        fixable: Iterable[Node] = (),
+        left_alone: Container[CodeType | None] = (),
     ) -> None:
         self.guards = CacheGuards(enabled=guarded)
-        self._unmergeable = unmergeable
+        self.anchor, self.fixable, self.left_alone = anchor, set(fixable), left_alone
         self.uses_autograd = False
         """Whether the function calls autograd, which may then succeed where the tracer fails."""
         self.read: set[tuple[int, str]] = set()
@@ -35,9 +47,16 @@ class EnvironmentLog:
         """Those that were assigned, each with the name to show in a message."""
         self.temporaries: dict[int, object] = {}
         """The objects that the function has made itself, by id. Writes to them keep no state."""
-
-    def merges_branches_of(self, code: CodeType) -> bool:
-        return self._unmergeable is not None and code not in self._unmergeable
+        self.block: CodeType | None = None
+        """The code of the innermost block that is being recorded as a whole."""
+        self.loops = 0
+        """The number of loops that have been recorded."""
+        self.obstacle: tuple[str, Place | None] | None = None
+        """Why the last block that could not be recorded as a whole could not, and where."""
+        self.has_joined_truths = False
+        """Whether one of Python's bools has become symbolic, for which ``is True`` would fail."""
+        self.unchanging: list[tuple[Any, CodeType | None]] = []
+        """Snapshots of containers that a block has copied, and so must not change in this run."""
 
     def __enter__(self) -> "EnvironmentLog":
         self._token = current_log.set(self)

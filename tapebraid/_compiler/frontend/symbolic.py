@@ -12,7 +12,6 @@ import numpy as np
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.frontend.branches import (
     MOST_PATHS,
-    CannotMergeBranches,
     TooManyBranches,
     explore,
 )
@@ -23,18 +22,20 @@ from tapebraid._compiler.frontend.refusals import STALE, Variable
 from tapebraid._compiler.frontend.scope import Key, Scope
 from tapebraid._compiler.frontend.scratch import ScratchArrays
 from tapebraid._compiler.frontend.stand_ins import user_scope
+from tapebraid._compiler.frontend.variables import MayAlias, require_unchanged
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.passes import report_graph
-from tapebraid._compiler.ir.recording import Recording, Untraceable
+from tapebraid._compiler.ir.recording import NeedsValue, Recording, TooLong, Untraceable
 from tapebraid._compiler.ir.types import Array, ArrayType, NDArray
 from tapebraid._compiler.transforms.rounding import exact_decisions
 from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.tree import Tree
 
 MOST_OPERATIONS = 200_000
-_FEW_PATHS = 8
-"""If a function has more paths than this, the branches of its helpers are merged."""
+
+_FEW_PATHS, _FEW_OPERATIONS = 8, 2000
+"""A function with more paths or operations than these is traced block by block."""
 
 
 @lru_cache(maxsize=64)
@@ -89,32 +90,62 @@ class Traceable(NamedTuple):
     """Checks what the function has returned, and lists its arrays."""
     carried: int
     """If the results are fed back as the first inputs of a next call, their number; else 0."""
+    anchor: int
+    """The input that differs from call to call. Loops are made to depend on it, so that they stay
+    in the compiled code, and are never left to NumPy as work that is done only once."""
+    fixable: Sequence[int]
+    """The inputs that the caller will give as plain numbers, if the trace fails."""
 
 
 def trace_symbolically(function: Traceable) -> SymbolicTrace:
     """Trace `function` once for all values of its inputs, or raise `Untraceable`.
 
-    The first attempt follows every path to the end of the function. If there are too many paths,
-    the next attempts merge the branches of each helper when it returns, so that the paths of
-    successive helpers add up and do not multiply. A helper for which that fails is left unmerged.
+    A short function is run as it is written: its loops are unrolled, and each path is followed to
+    its end. Any other has its source rewritten, so that loops stay loops and branches are joined.
+    If the function cannot be traced in that way, it may still be short enough for the first.
     """
-    with suppress(TooManyBranches):
-        return _attempt(function, None)
-    unmergeable: set[CodeType] = set()
+    with suppress(TooManyBranches, TooLong, NeedsValue):
+        return _attempt(function, _FEW_PATHS, _FEW_OPERATIONS)
+    try:
+        return _by_blocks(function)
+    except TooLong:
+        raise
+    except Exception:
+        with suppress(TooManyBranches, TooLong, NeedsValue):
+            return _attempt(function, MOST_PATHS, MOST_OPERATIONS)
+        raise
+
+
+def _by_blocks(function: Traceable) -> SymbolicTrace:
+    """A block after which the function depends on the identity of an array is left as it is."""
+    left_alone: set[CodeType | None] = set()
     while True:
         try:
-            return _attempt(function, unmergeable)
-        except CannotMergeBranches as failure:
-            unmergeable.add(failure.code)
+            return _attempt(function, MOST_PATHS, MOST_OPERATIONS, left_alone)
+        except MayAlias as error:
+            if error.block in left_alone:
+                raise
+            left_alone.add(error.block)
 
 
-def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> SymbolicTrace:
+def _attempt(
+    function: Traceable, paths: int, operations: int, left_alone: set[CodeType | None] | None = None
+) -> SymbolicTrace:
+    """A trace with at most so many `paths` and `operations`.
+
+    If `left_alone` is given, all other blocks are recorded as a whole.
+    """
+    inputs = [placeholder(*kind) for kind in function.input_types]
+    anchor = None if left_alone is None else inputs[function.anchor]
+    fixable = [inputs[i] for i in function.fixable]
     with (
         Recording(symbolic=True, in_user_code=True) as recorded,
-        EnvironmentLog(guarded=True, unmergeable=unmergeable) as log,
+        EnvironmentLog(
+            guarded=True, anchor=anchor, fixable=fixable, left_alone=left_alone or ()
+        ) as log,
         np.errstate(all="ignore"),
     ):
-        inputs = [placeholder(*kind) for kind in function.input_types]
+        recorded.most_effort = operations
         scratch, counters = ScratchArrays(recorded), Counters(recorded, log)
 
         def run() -> list[Array]:
@@ -123,12 +154,22 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
                 if recorded.refusals:
                     raise recorded.refusals[0]
                 scratch.note_names(scope)
+                require_unchanged()
                 return [traced(node_of(x)) for x in function.leaves_of(result)]
 
-        most = _FEW_PATHS if unmergeable is None else MOST_PATHS
-        leaves, fault = explore(run, most)
-        while scratch.forget() | counters.forget():
-            leaves, fault = explore(run, most)
+        try:
+            leaves, fault = explore(run, paths)
+            while scratch.forget() | counters.forget():
+                recorded.effort = 0
+                leaves, fault = explore(run, paths)
+        except (TooManyBranches, TooLong, NeedsValue) as error:
+            if log.obstacle is None or log.obstacle[0] == str(error):
+                raise
+            reason, place = log.obstacle
+            why = f"{error}. A loop or a branch is unrolled because {reason}"
+            raise type(error)(why, place) from None
+        if log.has_joined_truths and recorded.needs_truths:
+            raise Untraceable("it asks `is True` of a value that a loop or a branch has set")
         recorded.in_user_code = False
         *results, fault = scratch.resolved([*map(node_of, leaves), node_of(fault)])
         counters.require_unused([*results, fault])
@@ -138,8 +179,6 @@ def _attempt(function: Traceable, unmergeable: set[CodeType] | None) -> Symbolic
         program, constants = extract_program(inputs, outputs)
     if any(node.op is not CONSTANT for node in constants):
         raise Untraceable(STALE)
-    if len(program.body) > MOST_OPERATIONS:
-        raise Untraceable(f"it takes more than {MOST_OPERATIONS} operations")
     writes = bool(log.written or recorded.originals)
     log.guards.require(not writes)
     return SymbolicTrace(

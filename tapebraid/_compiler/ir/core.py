@@ -55,6 +55,8 @@ class Op:
     """
     multiple_results: ClassVar[bool] = False
     """Whether it is a `MultiResultOp`."""
+    is_indexed: ClassVar[bool] = False
+    """Whether it touches only some entries of its first argument, at positions in its second."""
 
     @property
     def differentiable(self) -> bool:
@@ -74,6 +76,16 @@ class Op:
     def subprograms(self) -> tuple["Program", ...]:
         """The programs that it runs when it is evaluated, such as the body of a loop."""
         return ()
+
+    @property
+    def overwritable(self) -> Sequence[int]:
+        """The arguments that it can update in place, if nothing reads them later."""
+        return ()
+
+    @property
+    def in_place(self) -> Any:
+        """A twin whose `evaluate` does overwrite the first argument, or None."""
+        return None
 
     def evaluate(self, *x: NDArray) -> Any:
         """The result for a batch of k independent points.
@@ -107,7 +119,9 @@ class Op:
             if arg.value is None:
                 if self.pointwise and not self.transparent and is_large(shape):
                     args = _with_numbers(args, shape)
-                known, key = current.get().known, (self, *args)
+                trace = current.get()
+                known, key = trace.known, (self, *args)
+                trace.spend(self.effort)
                 if (node := known.get(key)) is None:
                     node = known[key] = Node(self, tuple(args), shape, dtype)
                 return node
@@ -117,6 +131,11 @@ class Op:
         if varies and dtype.kind in "fc" and self.differentiable:
             return Node(self, tuple(args), shape, dtype, value)
         return constant(value, own=True)
+
+    @property
+    def effort(self) -> int:
+        """The time and memory that recording it takes, where a plain operation takes 1."""
+        return 1
 
     def on_point(self, *x: NDArray) -> Any:
         """The result for one point, whose arrays have no batch axis."""

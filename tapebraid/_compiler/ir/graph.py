@@ -1,10 +1,12 @@
 """Walks over a graph of nodes: searching it, rewriting it, and extracting a program from it."""
 
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
+from tapebraid._compiler.ir.control_flow import Loop
 from tapebraid._compiler.ir.core import (
     CONSTANT,
     MOST_LITERAL_ENTRIES,
@@ -13,6 +15,7 @@ from tapebraid._compiler.ir.core import (
     Literal,
     Node,
     Program,
+    placeholder,
 )
 from tapebraid._compiler.ir.types import ArrayType, ConstantArray
 
@@ -74,6 +77,33 @@ def rewritten(
     return [new[node] for node in outputs]
 
 
+def replaced(outputs: Sequence[Node], others: Mapping[Node, Node], since: int = 0) -> list[Node]:
+    """A copy of the graph behind `outputs`, with the `others` in place of some nodes.
+
+    Unlike with `rewritten`, a replacement may be younger than the readers of the node that it
+    replaces, and what it is computed from is searched too. Nodes whose order is below `since` are
+    kept as they are.
+    """
+    new: dict[Node, Node] = {}
+    pending = ancestors(outputs, since=since)[::-1] if others else []
+    while pending:
+        needed = [others[node]] if (node := pending[-1]) in others else node.args
+        if node.order < since:
+            new[pending.pop()] = node
+        elif missing := [x for x in needed if x not in new]:
+            pending += missing
+        elif pending.pop() not in new:
+            args = [new[x] for x in needed]
+            new[node] = args[0] if node in others else remade(node, args)
+    return [new.get(node, node) for node in outputs]
+
+
+def opened(program: Program) -> tuple[list[Node], list[Node]]:
+    """New inputs for `program`, and its outputs as a graph on those."""
+    inputs = [placeholder(*kind) for kind in program.inputs]
+    return inputs, program.replay(inputs)
+
+
 def remade(node: Node, args: Sequence[Node]) -> Node:
     """The operation of `node` on `args`. That is `node` itself if they are its own arguments."""
     return node if tuple(args) == node.args else node.op.make(args, node.shape, node.dtype)
@@ -91,6 +121,10 @@ def stripped(outputs: Sequence[Node], since: int = 0) -> list[Node]:
         op = node.op
         if type(op) is Item:
             return args[0].args[op.position] if args[0].op.transparent else None
+        if isinstance(op, Loop) and any(x.op.transparent for x in op.body.all_instructions()):
+            inputs, results = opened(op.body)
+            body = extract_program(inputs, stripped(results), since=0)[0]
+            return replace(op, body=body).make(args)
         return args[0] if op.transparent and not op.multiple_results else None
 
     return rewritten(outputs, rule, since)

@@ -1,5 +1,6 @@
 """The state that the nodes of a trace share while it is made, and the errors that end a trace."""
 
+import math
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,6 +35,10 @@ class Untraceable(AdjointError):
 
 class NeedsValue(Untraceable):
     """Python itself has asked for the value of a symbolic number, as ``range`` does."""
+
+
+class TooLong(Untraceable):
+    """The function takes more operations than its recording may."""
 
 
 class HasSideEffect(Exception):
@@ -117,6 +122,8 @@ class Recording:
         # For branches and errors that depend on symbolic values
         self.decide: Callable[[Array], bool] | None = None
         """Given the condition of an ``if``, chooses the branch that this run is to take."""
+        self.decided: dict[Any, bool] = {}
+        """The conditions that it has been given on the path of this run, with their outcomes."""
         self.faults: list[Array] = []
         """The conditions under which the function would have raised an error."""
         self.may_catch = False
@@ -125,6 +132,15 @@ class Recording:
         """The user's lines at which paths have ended with a `HasSideEffect`."""
         self.needs_truths = False
         """Whether the function asks ``is True``, which only Python's own bools can answer."""
+
+        # For loops
+        self.most_effort: float = math.inf
+        """How many operations the user's code may record, counted again on each path."""
+        self.effort = 0
+        self.loop_depth = 0
+        """How many loops of the IR enclose what is being recorded."""
+        self.bounds: dict[Any, tuple[float, float]] = {}
+        """The least and the greatest value of integer nodes, such as the counters of loops."""
 
         # For plain arrays. Each key is the id of the array that owns the memory.
         self.overlays: dict[int, tuple[NDArray, Any]] = {}
@@ -137,6 +153,16 @@ class Recording:
         """The arrays that the function holds unwrapped, whose reads would bypass an overlay."""
         self.writes = 0
         """The number of writes to any array so far. A view is read anew when this has changed."""
+
+    def spend(self, effort: int) -> None:
+        """Count an operation, and give up as soon as the user's code has recorded too many."""
+        if self.in_user_code:
+            self.effort += effort
+            if self.effort > self.most_effort:
+                raise TooLong(
+                    f"it takes more than {self.most_effort} operations. Write the longest loop "
+                    "with arrays, or so that it changes nothing but numbers and arrays"
+                )
 
     @contextmanager
     def internal_arithmetic(self) -> Iterator[None]:

@@ -25,6 +25,9 @@ from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, DTyp
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
 ZERO = -1
+_CODES_PER_EFFORT = 1024
+"""A table of so many codes takes as long to record as one operation does."""
+
 _FEW = 16
 """Up to this many codes, a loop in Python is quicker than NumPy."""
 
@@ -62,6 +65,10 @@ class StaticGather(Op):
         order = np.argsort(which, kind="stable")
         cuts = np.searchsorted(which[order], np.arange(which.max() + 1))
         return [(part, codes[part] & POSITION) for part in np.split(order, cuts)[1:]]
+
+    @property
+    def effort(self) -> int:
+        return 1 + self.codes.array.size // _CODES_PER_EFFORT
 
     @cached_property
     def has_one_source(self) -> bool:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from tapebraid._compiler.ir.control_flow import Scan, While
 from tapebraid._compiler.ir.core import Item, Literal, Op, Program
 from tapebraid._compiler.ir.static_gather import POSITION, SHIFT, StaticGather, positions
 from tapebraid._compiler.ir.types import DType, NDArray, Shape
@@ -27,7 +26,7 @@ from tapebraid._compiler.schedule.fusion import Fusion
 
 REAL, INDEX = np.dtype(float), np.dtype(np.int64)
 FAILED = 2
-"""The status that the function returns if a callback has failed."""
+"""The status that the function returns if a callback has failed, or it was interrupted."""
 
 
 Operand = tuple[Buffer, Shape, int, DType]
@@ -68,10 +67,10 @@ class Cell:
     A large array has a `buffer`. A small one has a slot on the stack for each entry.
     """
 
-    def __init__(self, target: Target, size: int, dtype: DType) -> None:
+    def __init__(self, target: Target, size: int, dtype: DType, buffer: Buffer | None) -> None:
         self._v = target.arena.v
         self._kind = self._v.truth if dtype.kind == "b" else self._v.real
-        self.buffer = target.arena.allocate(size) if size > target.limit else None
+        self.buffer = buffer
         self._slots = [self._v.f.slot(self._kind) for _ in range(0 if self.buffer else size)]
 
     def read(self) -> Storage:
@@ -91,13 +90,18 @@ class Frame:
     it is known where they go. Call `close` after that, to release the frame's memory.
     """
 
-    def __init__(self, target: Target, program: Program, inputs: Sequence[Storage]) -> None:
+    def __init__(
+        self, target: Target, program: Program, inputs: Sequence[Storage], writable: Sequence[int]
+    ) -> None:
+        """It may update the inputs `writable` in place. Loops are left to `LoopFrame`."""
         self._target, self._program = target, program
         self._arena, self._v, self._f = target.arena, target.arena.v, target.arena.f
         self._fusion = fusion = Fusion(program, target.limit)
         self._sizes, self._dtypes = fusion.sizes, [dtype for _, dtype in program.types]
         self._values: list[Any] = [*inputs, *[None] * len(program.body)]
         self._owned: dict[Any, Buffer] = {}
+        self._borrowed: dict[Any, Any] = {i: inputs[i] for i in writable}
+        """Like `_owned`, the buffers that it may overwrite. But these are not its to release."""
         self._scratch: list[Buffer] = []
         for i, (op, args, _, _) in enumerate(program.body, len(inputs)):
             if i not in fusion.fused:
@@ -115,6 +119,20 @@ class Frame:
     def _new(self, key: Any, size: int) -> Buffer:
         self._owned[key] = self._arena.allocate(size)
         return self._owned[key]
+
+    def _for_update(self, i: int, key: Any, args: Sequence[int], position: int) -> Buffer:
+        """A buffer under `key` with an argument of instruction `i`, for that to overwrite.
+
+        It is the argument's own, if nothing else reads that from now on.
+        """
+        arg = args[position]
+        if arg in self._fusion.dead[i] and args.count(arg) == 1:
+            for held in (self._owned, self._borrowed):
+                if arg in held:
+                    held[key] = held.pop(arg)
+                    return held[key]
+        self.write(arg, dest := self._new(key, self._sizes[arg]))
+        return dest
 
     # Reading and writing values
 
@@ -212,7 +230,7 @@ class Frame:
         add = self._target.combining(np.add, self._dtypes[values])
         with f.loop(self._sizes[places]) as n, f.loop(width if lanes is None else lanes) as lane:
             here = f.affine(lane, n, width)
-            [place] = _whole(one, one.load(f.offset(where, here)), size)
+            [place] = clipped(one, one.load(f.offset(where, here)), size)
             pointer = f.offset(table, f.affine(lane, place, width) if lanes is None else place)
             one.store(pointer, add(one, one.load(pointer), one.load(f.offset(what, here))))
 
@@ -314,7 +332,7 @@ class Frame:
         width = 1 if table.uniform else self._v.width
         places = [
             f.offset(first, f.affine(lane % width, place, width))
-            for lane, place in enumerate(_whole(v, index, self._sizes[i]))
+            for lane, place in enumerate(clipped(v, index, self._sizes[i]))
         ]
         x = v.joined([f.value(f"load double, ptr {place}") for place in places])
         return v.to_truth(x) if self._dtypes[i].kind == "b" else x
@@ -331,13 +349,10 @@ class Frame:
             first = arena.pools.add("%constants", to_carriers(known))
             return Buffer("%constants", first, True, None, known)
         if isinstance(op, Item):
-            if (key := (args[0], op.position)) in self._owned:
-                self._owned[i] = self._owned.pop(key)
+            for held in (self._owned, self._borrowed):
+                if (key := (args[0], op.position)) in held:
+                    held[i] = held.pop(key)
             return self._values[args[0]][op.position]
-        if isinstance(op, While):
-            return self._while(i, op, args)
-        if isinstance(op, Scan):
-            return self._scan(i, op, args)
         if isinstance(op, NumpyCallback):
             return self._callback(i, op, args)
         if isinstance(op, (Reduce, StaticScatterAdd)):
@@ -385,44 +400,6 @@ class Frame:
             )
         return [element(0, dtype) if x is None else x for x in totals]
 
-    def _cells(self, i: int, first: Sequence[int]) -> list[Cell]:
-        """New cells that hold the values `first`. Their memory is owned under the key `i`."""
-        cells = [Cell(self._target, self._sizes[arg], self._dtypes[arg]) for arg in first]
-        self._owned.update({(i, n): cell.buffer for n, cell in enumerate(cells) if cell.buffer})
-        self.assign(cells, first)
-        return cells
-
-    def _while(self, i: int, op: While, args: tuple[int, ...]) -> list[Storage]:
-        """The loop goes on while any lane is active, and the lanes that have finished keep their
-        state.
-        """
-        count, v = len(op.body.outputs), self._v
-        cells = self._cells(i, args[:count])
-        with self._f.repeat(lambda: v.any(cells[0].read()[0])):
-            state = [cell.read() for cell in cells]
-            frame = Frame(self._target, op.body, [*state, *(self._values[n] for n in args[count:])])
-            frame.assign(cells, op.body.outputs, state[0][0] if v.width > 1 else True)
-            frame.close()
-        return [cell.read() for cell in cells]
-
-    def _scan(self, i: int, op: Scan, args: tuple[int, ...]) -> list[Storage]:
-        f, arena, n, end = self._f, self._arena, op.carried, op.carried + op.scanned
-        length, outputs = op.length, op.body.outputs
-        rows = [(self.buffer(arg), self._sizes[arg] // length) for arg in args[n:end]]
-        sizes = [kind.size for kind in op.body.results[n:]]
-        results = [self._new((i, k), length * size) for k, size in enumerate(sizes)]
-        cells = self._cells(-i, args[:n])
-        with f.loop(length) as count:
-            j = f.affine(length - 1, count, -1) if op.reverse else count
-            given = [arena.shifted(x, f.affine(0, j, size)) for x, size in rows]
-            state, others = [cell.read() for cell in cells], [self._values[k] for k in args[end:]]
-            frame = Frame(self._target, op.body, [*state, *given, *others])
-            for k, dest, size in zip(outputs[n:], results, sizes, strict=True):
-                frame.write(k, arena.shifted(dest, f.affine(0, j, size)))
-            frame.assign(cells, outputs[:n])
-            frame.close()
-        return list(results)
-
     def _callback(self, i: int, op: NumpyCallback, args: tuple[int, ...]) -> list[Storage]:
         f, width, types = self._f, self._v.width, self._program.types
         given = []
@@ -443,7 +420,7 @@ class Frame:
         return list(results)
 
 
-def _whole(v: Vector, index: Element, size: int) -> list[Integer]:
+def clipped(v: Vector, index: Element, size: int) -> list[Integer]:
     """The integer in each lane of `index`, clipped to a table of `size` entries.
 
     A negative size stands for a table of unknown length, which is clipped only at zero.

@@ -7,6 +7,7 @@ a large product, becomes a `NumpyCallback`.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind, bind_rearranged, bind_static_gather
 from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of
-from tapebraid._compiler.ir.control_flow import While
+from tapebraid._compiler.ir.control_flow import Repetition, Unwind
 from tapebraid._compiler.ir.core import (
     Item,
     Literal,
@@ -44,11 +45,19 @@ from tapebraid._compiler.primitives.elementwise import (
     cast,
 )
 from tapebraid._compiler.primitives.exact import Accumulate, exactly
-from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd, gather
+from tapebraid._compiler.primitives.gather import (
+    Gather,
+    Put,
+    ScatterAdd,
+    StaticScatterAdd,
+    gather,
+    scatter_add,
+)
 from tapebraid._compiler.primitives.linear_algebra import Invert, MatMul
 from tapebraid._compiler.primitives.loops import loop, scan
 from tapebraid._compiler.primitives.reductions import Reduce
 from tapebraid._compiler.primitives.solves import BandSolve, FactoredSolve
+from tapebraid._compiler.schedule.updates import readers_first
 from tapebraid._compiler.transforms.derivatives import recorded
 from tapebraid._numerics import bands
 from tapebraid._numerics.points import eliminate
@@ -59,7 +68,7 @@ _MOST_COLUMNS = 4
 """A banded solve with more right-hand sides than this is left to LAPACK."""
 _MOST_UNROLLED_ROWS = 32
 """A cumulative sum or product over more rows than this becomes a loop."""
-_AT_PLACES = (Reduce, StaticScatterAdd, Gather, ScatterAdd)
+_AT_PLACES = (Reduce, StaticScatterAdd, Gather, ScatterAdd, Put)
 """The operations that read or combine entries by position, which the emitter knows as they are."""
 
 Parts = tuple[Array, ...]
@@ -85,7 +94,8 @@ def _expand(program: Program, as_tables: bool) -> Program:
             given, types = [values[i] for i in args], [program.types[i] for i in args]
             values.append(_expanded(op, given, [kind for _, kind in types], shape, dtype))
         outputs = [node_of(part) for i in program.outputs for part in values[i]]
-        return extract_program([node for nodes in inputs for node in nodes], outputs, since=0)[0]
+        given = [node for nodes in inputs for node in nodes]
+        return readers_first(extract_program(given, outputs, since=0)[0])
 
 
 def _expanded(
@@ -98,8 +108,12 @@ def _expanded(
     if isinstance(op, Literal):
         return real_parts(op.value.array)
     flat = [part for parts in args for part in parts]
-    if isinstance(op, While):
-        return _parts_of_results(While(_expand(op.body, wants_tables())), flat, op.result_types())
+    if isinstance(op, Repetition):
+        body, carried = _expand(op.body, wants_tables()), len(real_types(op.carried_types))
+        real_op = replace(op, body=body, carried=carried)
+        if isinstance(op, Unwind) and isinstance(real_op, Unwind):
+            real_op = replace(real_op, taped=len(real_types(op.taped_types)))
+        return _parts_of_results(real_op, flat, op.result_types())
     if isinstance(op, MultiResultOp):
         types = tuple(op.result_types())
         return _parts_of_results(NumpyCallback(op, tuple(dtypes), types), flat, types)
@@ -138,11 +152,17 @@ def _real(op: Op, x: list[Array], shape: Shape, dtype: DType) -> Array | None:
     if isinstance(op, (Reduce, StaticScatterAdd, ScatterAdd)) and dtype.kind == "f":
         # A sum in single precision is formed in double precision, and rounded once at the end.
         return bind(op, [cast(x[0], float), *x[1:]], shape, float)
+    if op == Put() and not wants_tables():  # Loop nests update nothing in place.
+        is_hit = scatter_add(np.ones((), np.int64), x[1], shape) > 0
+        return np.where(is_hit, scatter_add(x[2], x[1], shape), x[0])
     if isinstance(op, _AT_PLACES) or supports(op, [a.dtype for a in x], dtype):
         return bind(op, x, shape, dtype)
     if isinstance(op, Ufunc) and dtype.char in "fd" and not op.exact:
-        form = _IN_OTHER_TERMS.get(op.function.__name__)
-        return form and form(*(cast(a, float) for a in x))
+        if form := _IN_OTHER_TERMS.get(op.function.__name__):
+            return form(*(cast(a, float) for a in x))
+        # An exact operation calls the ufunc's own loop, which is far quicker than a callback.
+        if supports(Ufunc(op.function, exact=True), [a.dtype for a in x], dtype):
+            return exactly(op.function, *x)
     if op == Ufunc(np.power) and dtype.kind in "iu":
         return _whole_power(*(_shaped(a, shape) for a in x))
     if isinstance(op, Accumulate):

@@ -15,7 +15,7 @@ from tapebraid._compiler.array.bind import require
 from tapebraid._compiler.array.convert import as_python, values_of
 from tapebraid._compiler.array.dispatch import implements
 from tapebraid._compiler.array.order import laid_out
-from tapebraid._compiler.array.traced import NUMBERS, Traced, is_plain, plain, wrap
+from tapebraid._compiler.array.traced import NUMBERS, Traced, is_plain, node_of, plain, wrap
 from tapebraid._compiler.ir.core import CONSTANT
 from tapebraid._compiler.ir.graph import ancestors
 from tapebraid._compiler.ir.recording import current
@@ -31,6 +31,7 @@ from tapebraid._compiler.numpy.ufuncs import (
 )
 from tapebraid._compiler.primitives.elementwise import Ufunc, cast
 from tapebraid._compiler.primitives.exact import by_libm, restated
+from tapebraid._compiler.primitives.integers import bounds
 from tapebraid._numerics.matrices import is_sparse
 
 LARGEST_INTEGER = 2.0**62
@@ -111,7 +112,7 @@ def _as_in_python(ufunc: np.ufunc, *operands: Any) -> Array:
     is_lenient = any(type(z) is Traced and z.lenient for z in operands)
     raises = current.get().may_catch or not is_lenient
     if ufunc in _GROWING and result.dtype.kind == "i":
-        _require_room(ufunc, x, y)
+        _require_room(ufunc, x, y, result)
     elif ufunc is np.power and raises:
         require(np.isfinite(result))
     elif ufunc in DIVIDING and raises and (type(y) is Traced or not y):
@@ -148,6 +149,8 @@ def _is_negative(exponent: Array) -> bool:
     """
     if type(exponent) is not Traced:
         return bool(exponent < 0)
+    if bounds(exponent.node)[0] >= 0:
+        return False
     for node in ancestors([exponent.node]):
         is_minus = node.op in (Ufunc(np.negative), Ufunc(np.subtract))
         if is_minus or (node.op is CONSTANT and node.dtype.kind == "i" and (node.value < 0).any()):
@@ -155,10 +158,14 @@ def _is_negative(exponent: Array) -> bool:
     return False
 
 
-def _require_room(ufunc: np.ufunc, x: Array, y: Array) -> None:
+def _is_small(x: Array) -> bool:
+    return max(map(abs, bounds(node_of(x)))) < LARGEST_INTEGER
+
+
+def _require_room(ufunc: np.ufunc, x: Array, y: Array, result: Array) -> None:
     """Record a fault if this operation on integers may overflow. Adding a small constant cannot."""
     is_small_step = any(type(z) is int and abs(z) < 2**32 for z in (x, y))
-    if not (ufunc in (np.add, np.subtract) and is_small_step):
+    if not (ufunc in (np.add, np.subtract) and is_small_step) and not _is_small(result):
         with current.get().internal_arithmetic():
             a, b = cast(x, float), cast(y, float)
             require(abs(a * 2.0**b if ufunc is np.left_shift else ufunc(a, b)) < LARGEST_INTEGER)

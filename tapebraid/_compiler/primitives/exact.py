@@ -180,4 +180,4 @@ class Libm(Opaque):
 
 def by_libm(ufunc: np.ufunc, *args: Array) -> Array:
     """`ufunc` of numbers in double precision, as the C library computes it."""
-    return bind(Libm(ufunc), args, (), float)
+    return bind(Libm(ufunc), args, np.broadcast_shapes(*map(np.shape, args)), float)

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tapebraid._comm import forks
+from tapebraid._vectors.threads import Errand
 
 T = TypeVar("T")
 
@@ -49,12 +50,15 @@ def with_room(frame: int, function: Callable[..., T], *arguments: Any) -> T:
     if frame <= _ON_ANY_THREAD:
         return function(*arguments)
     errors: dict[str, Any] = dict(np.geterr())
-    stack = 2 ** (frame + _SPARE).bit_length()
+    stack, errand = 2 ** (frame + _SPARE).bit_length(), Errand()
     # Python has one stack size for all new threads, so it is changed only briefly, under a lock.
     with _sizing:
         usual = threading.stack_size(stack)
         try:
-            run = _pool(stack, os.getpid()).submit(np.errstate(**errors)(function), *arguments)
+            work = np.errstate(**errors)(function)
+            run = _pool(stack, os.getpid()).submit(errand.run, work, *arguments)
         finally:
             threading.stack_size(usual)
-    return run.result()
+    with errand:
+        result: T = run.result()
+    return result

@@ -38,12 +38,17 @@ class Fusion:
         self.sizes = sizes = [math.prod(shape) for shape, _ in program.types]
         self.fused: set[int] = set()
         first = len(program.inputs)
+        updated = {line.args[i] for line in program.body for i in line.op.overwritable}
         # Going backwards, collect for each value the loops that read it.
         uses: dict[int, set[Any]] = defaultdict(set)
         for position, i in enumerate(program.outputs):
             uses[i].add(("output", position))
         for i, (op, args, _, _) in reversed(list(enumerate(program.body, first))):
             is_loop = sizes[i] > limit and (op.pointwise or isinstance(op, (StaticGather, Gather)))
+            # A part of an array is read at once if the array will be updated, so that it is not
+            # copied for the sake of that part.
+            if any(arg in updated and sizes[arg] > sizes[i] for arg in args):
+                uses[i].add(_WHOLE)
             once = len(uses[i]) == 1 and _REPEATED not in uses[i]
             if is_loop and _WHOLE not in uses[i] and (once or isinstance(op, StaticGather)):
                 self.fused.add(i)

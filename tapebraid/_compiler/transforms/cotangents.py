@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.bind import bind_rearranged, bind_static_gather
-from tapebraid._compiler.array.traced import Traced
+from tapebraid._compiler.array.traced import Traced, traced
 from tapebraid._compiler.ir.boxes import Box, Strided, intersection, row_major
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.rearrange import Piece, StridedCotangent, is_small_part
+from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import SHIFT, ZERO, SparseCotangent
 from tapebraid._compiler.ir.types import Array
-from tapebraid._compiler.primitives.gather import static_scatter_add
+from tapebraid._compiler.primitives.gather import ScatterAdd, put, static_scatter_add
 
 PARTIAL = SparseCotangent, StridedCotangent
 """The kinds of term that are not whole arrays."""
@@ -34,6 +35,8 @@ def total(terms: list[Any], node: Node) -> Array | None:
     """The cotangent of `node`, which is the sum of its whole and partial `terms`."""
     if len(terms) == 1 and type(terms[0]) not in PARTIAL:
         return terms[0]
+    if current.get().loop_depth and any(map(_is_scatter, terms)):
+        return _added_in_place(terms, node)
     sparse = [term for term in terms if type(term) is SparseCotangent]
     groups = _transposed([term for term in terms if type(term) is StridedCotangent], node, sparse)
     dense = [term for term in terms if type(term) not in PARTIAL]
@@ -48,6 +51,20 @@ def total(terms: list[Any], node: Node) -> Array | None:
             target.view(found)[...] += source.view(np.ascontiguousarray(bar))
         dense.append(found.reshape(node.shape))
     return reduce(add, dense) if dense else None
+
+
+def _is_scatter(term: Any) -> bool:
+    return type(term) is Traced and type(term.node.op) is ScatterAdd
+
+
+def _added_in_place(terms: list[Any], node: Node) -> Array:
+    """The sum of `terms`, for a loop whose iterations must not each pass over the whole array."""
+    found = total([term for term in terms if not _is_scatter(term)], node)
+    found = np.zeros(node.shape, node.dtype) if found is None else found
+    for term in filter(_is_scatter, terms):
+        values, index = map(traced, term.node.args)
+        found = put(found, index, values, adds=True)
+    return found
 
 
 def _transposed(

@@ -13,8 +13,9 @@ import numpy as np
 from tapebraid._compiler.array.bind import bind_rearranged, bind_static_gather
 from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.traced import is_plain, node_of, plain, traced
+from tapebraid._compiler.ir.control_flow import FIRST_CARRIED, Loop
 from tapebraid._compiler.ir.core import CONSTANT, Item, MultiResultOp, Node, Program, placeholder
-from tapebraid._compiler.ir.graph import between, remade, rewritten
+from tapebraid._compiler.ir.graph import between, remade
 from tapebraid._compiler.ir.rearrange import Rearrange
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import StaticGather
@@ -36,15 +37,42 @@ def computed(node: Node) -> Array:
     return node.value[()]
 
 
+class LoopWithRules(Loop):
+    """A loop whose derivatives come from running these passes on its body."""
+
+    differentiable = True
+
+    def vjp_onto(
+        self, old: Node, wanted: Sequence[bool], bar: Derivatives, totals: Derivatives
+    ) -> Derivatives:
+        """The vjp of the node `old`, added to the `totals` that its invariants have so far."""
+        raise NotImplementedError
+
+    def nudged(self, old: Node, args: Sequence[Node | None]) -> list[Node | None]:
+        """What `nudged` makes of the results of `old`, given what it has made of the arguments."""
+        raise NotImplementedError
+
+
 def vjp(
     inputs: Sequence[Node], outputs: Sequence[Node], bars: Derivatives, read: Read
 ) -> list[Array | None]:
     """The cotangent of each input, given the cotangents `bars` of the outputs.
 
-    None stands for zero. The nodes are visited in reverse order, and each collects the terms that
-    its users contribute before its own rule runs.
+    None stands for zero.
     """
-    outputs = _nudged(inputs, outputs)
+    if current.get().zero_times_inf_is_zero:
+        outputs = nudged(inputs, outputs, inputs)
+    return transposed(inputs, outputs, bars, read)
+
+
+def transposed(
+    inputs: Sequence[Node], outputs: Sequence[Node], bars: Derivatives, read: Read
+) -> list[Array | None]:
+    """`vjp` of a graph that is `nudged` already, if it needs to be.
+
+    The nodes are visited in reverse order, and each collects the terms that its users contribute
+    before its own rule runs.
+    """
     path = between(inputs, outputs, differentiably=True)
     pieces: dict[Node, list[Any]] = {node: [] for node in (*inputs, *path)}
     for node, bar in zip(outputs, bars, strict=True):
@@ -58,11 +86,24 @@ def vjp(
             pieces[node.args[0]].append((node.op.position, bar))
             continue
         wanted = [arg in pieces for arg in node.args]
-        parts = node.op.vjp(wanted, bar, _answer(node, read), *map(read, node.args))
+        if isinstance(node.op, LoopWithRules):
+            totals = _taken_totals(node, FIRST_CARRIED + node.op.carried, pieces)
+            parts = node.op.vjp_onto(node, wanted, bar, totals)
+        else:
+            parts = node.op.vjp(wanted, bar, _answer(node, read), *map(read, node.args))
         for arg, on, part in zip(node.args, wanted, parts, strict=False):
             if on and part is not None:
                 pieces[arg].append(part if type(part) in PARTIAL else _fitted(part, arg))
     return [total(pieces[node], node) for node in inputs]
+
+
+def _taken_totals(node: Node, first: int, pieces: dict[Node, list[Any]]) -> Derivatives:
+    """Remove and add up the terms that the arguments of `node` have, from the `first` on."""
+    totals: list[Array | None] = [None] * len(node.args)
+    for i, arg in enumerate(node.args):
+        if i >= first and arg in pieces:
+            totals[i], pieces[arg] = total(pieces[arg], arg), []
+    return totals
 
 
 def jvp(
@@ -93,26 +134,31 @@ def _answer(node: Node, read: Read) -> Array | tuple[Array, ...]:
     return tuple(map(read, op.items(node))) if isinstance(op, MultiResultOp) else read(node)
 
 
-def _nudged(inputs: Sequence[Node], outputs: Sequence[Node]) -> Sequence[Node]:
+def nudged(inputs: Sequence[Node], outputs: Sequence[Node], given: Sequence[Node]) -> list[Node]:
     """`outputs`, changed so that a zero cotangent times an infinite derivative may be taken as
     zero.
 
     Without a change, that would be wrong. In ``sqrt(x) ** 2`` at x = 0, the cotangent of the root
     is zero only because the root is, and the true derivative is 1. So a root that is zero is moved
     to a tiny number, while comparisons still see the zero. A cotangent that is zero even then is
-    truly zero.
+    truly zero. `given` stand in for the `inputs`, which in a loop may have been moved already.
     """
-    if not current.get().zero_times_inf_is_zero:
-        return outputs
-    path = set(between(inputs, outputs, differentiably=True))
+    path, new = between(inputs, outputs, differentiably=True), dict(zip(inputs, given, strict=True))
+    results: dict[Node, list[Node | None]] = {}
+    for node in path:
+        op, args = node.op, [new.get(arg, arg) for arg in node.args]
+        if isinstance(op, LoopWithRules) and (tuple(args) != node.args or _is_singular(op.body)):
+            results[node] = op.nudged(node, [new.get(arg) for arg in node.args])
+        elif type(op) is Item and node.args[0] in results:
+            new[node] = results[node.args[0]][op.position] or node
+        else:
+            made = remade(node, args)
+            new[node] = Nudge().make([made], made.shape, made.dtype) if op.singular else made
+    return [new.get(node, node) for node in outputs]
 
-    def rule(node: Node, args: list[Node]) -> Node:
-        if node not in path:
-            return node
-        new = remade(node, args)
-        return Nudge().make([new], new.shape, new.dtype) if node.op.singular else new
 
-    return rewritten(outputs, rule, min((node.order for node in inputs), default=0))
+def _is_singular(program: Program) -> bool:
+    return any(line.op.singular for line in program.all_instructions())
 
 
 def _fitted(x: Array, node: Node) -> Array:

@@ -28,7 +28,7 @@ from tapebraid._numerics.settings import Precision, Settings
 
 
 class _SymbolicPoint(Point):
-    """Turns the branches and loops of an iteration into `While` operations."""
+    """Turns the branches and loops of an iteration into `Loop` operations."""
 
     xp = XP
 

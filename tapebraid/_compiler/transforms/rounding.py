@@ -5,20 +5,31 @@ one bit can select another branch and change the result by any amount. Elsewhere
 free to fuse a product with a sum, and to use its own sine or power.
 """
 
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.core import Node
-from tapebraid._compiler.ir.graph import ancestors, producer, remade, rewritten
+from tapebraid._compiler.ir.control_flow import FIRST_CARRIED
+from tapebraid._compiler.ir.core import Item, Node
+from tapebraid._compiler.ir.graph import (
+    ancestors,
+    extract_program,
+    opened,
+    producer,
+    remade,
+    rewritten,
+)
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
 from tapebraid._compiler.primitives.exact import Restated, reduced_in_order, with_derivatives_of
 from tapebraid._compiler.primitives.partials import PIECEWISE_CONSTANT
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
 from tapebraid._compiler.primitives.sorting import ArgSort
+from tapebraid._compiler.transforms.derivatives import LoopWithRules
 
 DISCONTINUOUS = {*PIECEWISE_CONSTANT, "remainder", "fmod", "copysign", "arctan2"}
 """The ufuncs with a real result that can jump."""
@@ -70,24 +81,82 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
     """
     trace, outputs = current.get(), [*results, fault]
     nodes = ancestors(outputs)
-    decisions = [node for node in nodes if is_decision(node) and not trace.is_internal(node.order)]
-    # Exactness is not asked of the arguments of a matrix product, a solve or a norm. These round in
-    # their own way, however exact the arguments are.
-    inexact = {node for node in nodes if node.op.costly and not producer(node).op.transparent}
-    inexact.update(node for node in nodes if type(node.op) is EuclideanNorm)
-    inexact.difference_update(node for node in decisions if type(node.op) is ArgSort)
-    exact = set(ancestors([*decisions, *map(node_of, trace.sensitive)], inexact))
+    decisions = {node for node in nodes if is_decision(node) and not trace.is_internal(node.order)}
+    exact = _feeding(nodes, decisions, map(node_of, trace.sensitive))
     unfused: set[Node] = set()
-    if not exact.isdisjoint(carried):
-        needed = set(ancestors(results))
-        if not set(ancestors(needed.intersection(decisions), inexact)).isdisjoint(carried):
-            unfused = needed
+    if not exact.keys().isdisjoint(carried):
+        needed = ancestors(results)
+        if not _feeding(needed, decisions.intersection(needed)).keys().isdisjoint(carried):
+            unfused = set(needed)
+    return _made_exact(outputs, nodes, exact, unfused)
+
+
+class _ExactBody(NamedTuple):
+    """The body of a loop as a graph, with what `_feeding` has found in it."""
+
+    inputs: list[Node]
+    outputs: list[Node]
+    nodes: list[Node]
+    exact: dict[Node, Any]
+
+
+def _feeding(
+    nodes: Sequence[Node], decisions: Collection[Node], others: Iterable[Node] = ()
+) -> dict[Node, Any]:
+    """Those of the `nodes` that the `decisions` or the `others` need to be exact.
+
+    Each loop of the user's is among them, with its `_ExactBody`.
+    """
+    found: dict[Node, Any] = dict.fromkeys([*decisions, *others])
+    results: dict[Node, set[int]] = defaultdict(set)
+    for node in reversed(nodes):
+        op = node.op
+        if isinstance(op, LoopWithRules):
+            body = found[node] = _feeding_in_body(op, results[node])
+            pairs = zip(node.args[FIRST_CARRIED:], body.inputs[1:], strict=True)
+            found.update((arg, None) for arg, own in pairs if own in body.exact)
+        elif node not in found:
+            continue
+        elif type(op) is Item and isinstance(node.args[0].op, LoopWithRules):
+            results[node.args[0]].add(op.position)
+        # Exactness is not asked of the arguments of a matrix product, a solve or a norm. These
+        # round in their own way, however exact the arguments are.
+        elif type(op) is not EuclideanNorm and (
+            not op.costly or producer(node).op.transparent or node in decisions
+        ):
+            found.update(dict.fromkeys(node.args))
+    return found
+
+
+def _feeding_in_body(op: LoopWithRules, results: set[int]) -> _ExactBody:
+    """`_feeding` in the body of `op`, for its own decisions and for the `results` given."""
+    inputs, outputs = opened(op.body)
+    nodes = ancestors(outputs)
+    decisions = set(filter(is_decision, nodes))
+    results = results.intersection(range(op.carried))
+    while True:
+        exact = _feeding(nodes, decisions, [outputs[i] for i in results])
+        read = {i for i in range(op.carried) if inputs[1 + i] in exact}
+        if read <= results:
+            exact.update((inputs[1 + i], None) for i in results)
+            return _ExactBody(inputs, outputs, nodes, exact)
+        results = results | read
+
+
+def _made_exact(
+    outputs: Sequence[Node], nodes: Sequence[Node], exact: dict[Node, Any], unfused: set[Node]
+) -> list[Node]:
+    """`outputs`, with those of their `nodes` marked that must be `exact` or `unfused`."""
     # x + 0.0 turns -0.0 into 0.0. A division shows that sign, so such a divisor keeps its sum.
     divisors = (node.args[1] for node in nodes if node.op == Ufunc(np.divide))
     unfused.update(x for x in divisors if any(arg.equals(0) for arg in x.args))
 
     def rule(node: Node, args: list[Node]) -> Node | None:
         op, is_exact = node.op, node in exact and node.dtype.kind == "f"
+        if isinstance(op, LoopWithRules):
+            inputs, results, inner, own = exact[node]
+            results = _made_exact(results, inner, own, set(inner if node in unfused else ()))
+            return replace(op, body=extract_program(inputs, results, since=0)[0]).make(args)
         if type(op) is Restated:
             if not is_exact:
                 return args[0]
@@ -102,5 +171,5 @@ def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[No
         return None
 
     if not (exact or unfused or any(type(node.op) is Restated for node in nodes)):
-        return outputs
+        return list(outputs)
     return rewritten(outputs, rule)

@@ -18,7 +18,7 @@ from tapebraid._compiler.ir.rearrange import wants_tables
 from tapebraid._compiler.ir.static_gather import ZERO, StaticGather, static_gather
 from tapebraid._compiler.ir.types import NDArray
 from tapebraid._compiler.primitives.elementwise import Ufunc
-from tapebraid._compiler.primitives.gather import ScatterAdd, StaticScatterAdd
+from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd
 from tapebraid._compiler.primitives.reductions import Reduce
 from tapebraid._compiler.transforms.cuts import cheapest_cut
 from tapebraid._compiler.transforms.rounding import is_decision
@@ -66,6 +66,38 @@ def choose_saved(
         saved, restored, new = _with_entries_read(*state, kept=kept, needed=needed)
     report_graph("saving", [*state, *others], saved)
     return Saving(saved, restored, rewritten(backward, lambda node, args: new.get(node)))
+
+
+def choose_taped(
+    state: Sequence[Node],
+    unstable: Sequence[Node],
+    bars: Sequence[Node],
+    forward: Sequence[Node],
+    backward: Sequence[Node],
+    trips: int,
+) -> Saving:
+    """Like `choose_saved`, for one of about so many `trips` through the body of a loop.
+
+    `state` are the carried inputs, and `bars` are those of the backward run alone. The invariants
+    are still there when that runs. But an outer loop must tape the `unstable` ones for this.
+    """
+    own = set(ancestors(forward))
+    late = {*bars, *between(bars, backward)}
+    # A rule's own operations with several results, such as its solves, stay in the backward run.
+    tuples = [x for x in ancestors(backward) if x.op.multiple_results and x not in own]
+    late.update(tuples, between(tuples, backward))
+    ahead = {x for x in ancestors(backward) if x not in late and not x.op.multiple_results}
+
+    def is_kept(x: Node) -> bool:
+        if type(x.op) is Gather and x.args[0] in unstable:
+            return x.args[0].size > trips * x.size
+        # A maximum is compared with its arguments, which must have come from the same run.
+        return (x.op.costly and producer(x) in own) or _compares_two_values(x)
+
+    kept = set(filter(is_kept, ahead))
+    saved = _fewest_entries(state, kept, ahead, ancestors(backward, kept), backward)
+    new = {node: placeholder(node.shape, node.dtype) for node in saved}
+    return Saving(saved, list(new.values()), rewritten(backward, lambda node, args: new.get(node)))
 
 
 def _with_entries_read(

@@ -18,6 +18,7 @@ from tapebraid._compiler.array.calls import XP
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.ir.core import Node, Program, placeholder
+from tapebraid._compiler.ir.dependence import pruned
 from tapebraid._compiler.ir.graph import between, extract_program, rewritten, stripped
 from tapebraid._compiler.ir.passes import report_graph, report_pass
 from tapebraid._compiler.ir.recording import Recording
@@ -28,6 +29,7 @@ from tapebraid._compiler.primitives.gather import ANY_LENGTH, gather
 from tapebraid._compiler.primitives.loops import loop
 from tapebraid._compiler.schedule.cost import arithmetic_cost, is_too_large
 from tapebraid._compiler.transforms.accumulation import split_for_accumulation
+from tapebraid._compiler.transforms.conditionals import with_sides_skipped
 from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
 from tapebraid._compiler.transforms.rounding import reproducible
 from tapebraid._compiler.transforms.saving import choose_saved
@@ -249,7 +251,10 @@ class _StepGraph:
                 p[i] = gather(p[i], row * math.prod(shape[1:]) + positions(shape[1:]))
         clock = t, dt, index, t_next
         given = map(node_of, (*u, *p, *clock))
-        return list(map(recorded, program.replay([*given, *constants])))
+        outputs = program.replay([*given, *constants])
+        if not self._by_leaf:  # Loop nests have no branches.
+            outputs = with_sides_skipped([*self.state, self.index], self.index, outputs)
+        return list(map(recorded, outputs))
 
     def bodies(
         self, shared: Sequence[Node], *parts: tuple[Sequence[Node], Sequence[Node], dict[str, Any]]
@@ -278,7 +283,7 @@ class _StepGraph:
     def tangent_body(self, row: Node, next_row: Array, total: Node, shared: Sequence[Node]) -> Body:
         """A body on a longer `row`, which begins with the state and has room for tangents."""
         state = node_of(traced(row)[: self.row.size])
-        outputs = stripped([node_of(next_row), total, self.fault])
+        outputs = pruned(stripped([node_of(next_row), total, self.fault]))
         outputs = rewritten(outputs, lambda node, args: state if node is self.row else None)
         report_graph("jvp", [row, self.index], outputs)
         return self.bodies(shared, ([row], outputs, {}))[0]
@@ -335,7 +340,7 @@ def adjoint(
         bars = vjp([*state, *active], graph.results, seeds, recorded)
         sums, scatters, tables, parts = split_for_accumulation(bars[n:])
         outgoing = _nodes_or_zeros(bars[:n], state)
-        outputs = stripped([*graph.results, graph.fault, *outgoing, *sums, *scatters])
+        outputs = pruned(stripped([*graph.results, graph.fault, *outgoing, *sums, *scatters]))
         outputs = reproducible(outputs) if by_leaf else outputs
         ahead, back = outputs[: n + 2], outputs[n + 2 :]
         report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)

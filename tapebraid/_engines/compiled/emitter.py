@@ -17,8 +17,9 @@ from tapebraid._compiler.ir.passes import report_pass
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.ir.types import ArrayType
 from tapebraid._compiler.llvm.builder import FunctionBuilder, Integer, Vector
-from tapebraid._compiler.llvm.emit import INDEX, REAL, CallSite, Cell, Frame, Target
+from tapebraid._compiler.llvm.emit import INDEX, REAL, CallSite, Cell, Target
 from tapebraid._compiler.llvm.integers import IntegerOps
+from tapebraid._compiler.llvm.loops import LoopFrame, LoopRuntime
 from tapebraid._compiler.llvm.memory import Arena, Buffer, Pools, Storage
 from tapebraid._compiler.primitives.callback import real_types
 from tapebraid._engines.compiled.bodies import Body
@@ -26,6 +27,7 @@ from tapebraid._engines.compiled.lanes import Move, move_rows
 
 FIELDS = (
     *("flag", "count", "steps", "first", "gap", "stride", "stack", "sums", "kept", "every"),
+    *("tape", "tape.end", "poll"),
     *(f"{array}{part}" for array in ("start", "end", "add", "keep") for part in ("", ".c", ".j")),
 )
 """The first 64-bit integers of the frame, through which the function gets its arguments.
@@ -34,6 +36,7 @@ FIELDS = (
 - "count" chains take "steps" steps each. Step j of chain c has the time index
   first + c × gap + j × stride.
 - "stack" is the address of the values saved for the adjoint, or 0. "sums" is that of the totals.
+- "tape", "tape.end" and "poll" are the addresses for the `LoopRuntime`.
 - "start" and "end" hold the first and the last row of each chain. "add" holds a row to add at each
   step, and "keep" receives some of the rows on the way. Each of the four has an address, which is
   0 if the array is absent, and its strides in doubles by chain (".c") and by step (".j").
@@ -64,8 +67,8 @@ class SweepEmitter:
         The number of integers in the frame.
     sizes : tuple of int
         The doubles that the arenas "arena" and "uniform" need.
-    pools, calls
-        The constant data and the callbacks that the code refers to.
+    pools, calls, runtime
+        The constant data and the callbacks that the code refers to, and what its loops need.
     """
 
     def __init__(self, body: Body, program: Program, width: int, across: int, limit: int) -> None:
@@ -92,6 +95,7 @@ class SweepEmitter:
         self._frame = {
             name: f.value(f"load i64, ptr {f.offset('%frame', i)}") for i, name in enumerate(names)
         }
+        self.runtime = LoopRuntime(f, *(self._frame[x] for x in ("tape", "tape.end", "poll")))
         self._chains(*self._prepared(program, Target(self._uniform, limit, self.calls)))
         self.sizes = self._arena.size * width, self._uniform.size
         shared = "" if self.calls else " noalias"
@@ -124,7 +128,7 @@ class SweepEmitter:
             once = extract_program(fixed, needed, since=0)[0]
         tables = len(self._body.tables)
         given = [Buffer(self._pointer(tables + n), 0, True, n) for n in range(len(fixed))]
-        frame, values = Frame(target, once, given), []
+        frame, values = LoopFrame(target, self.runtime, once, given), []
         for i, (shape, _) in zip(once.outputs, once.results, strict=True):
             if i < len(given):
                 values.append(given[i])
@@ -137,8 +141,8 @@ class SweepEmitter:
         """Write the loop over the groups of chains, and inside it the loop over the steps."""
         f, v, frame, backwards = self._f, self._arena.v, self._frame, self._body.backwards
         size, width, integers = step.inputs[0][0][0], v.width, IntegerOps(v, INDEX)
-        row = Cell(self._target, size, REAL)
-        staged = row.buffer or self._arena.allocate(size)
+        staged = self._arena.allocate(size)
+        row = Cell(self._target, size, REAL, staged if size > self._target.limit else None)
 
         def move(kind: Move, array: str, j: Integer = 0) -> None:
             """Move the current group's states to or from their rows for step `j` in `array`."""
@@ -274,7 +278,11 @@ class SweepEmitter:
             return [Buffer(base, start) for start in starts[:-1]]
 
         restored = packed(stack, step.inputs[2 : 2 + self._restored])
-        frame = Frame(self._target, step, [row.read(), [index], *restored, *invariants])
+        inputs = [row.read(), [index], *restored, *invariants]
+        with self.runtime.releasing():
+            frame = LoopFrame(
+                self._target, self.runtime, step, inputs, writable=[0] * bool(row.buffer)
+            )
         saved = slice(1, 1 + self._saved)
         summed = slice(saved.stop, saved.stop + self._sums)
         with self._given("stack"):

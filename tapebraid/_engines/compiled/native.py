@@ -5,8 +5,9 @@ import math
 import struct
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from tapebraid._compiler.llvm import jit
 from tapebraid._compiler.llvm.emit import FAILED
 from tapebraid._compiler.llvm.expand import expand
 from tapebraid._compiler.llvm.integers import to_carriers
+from tapebraid._compiler.llvm.loops import TAPE_FULL
 from tapebraid._compiler.primitives.callback import NumpyCallback
 from tapebraid._compiler.runtime.frames import frame_bytes, with_room
+from tapebraid._compiler.runtime.interrupts import Poll
 from tapebraid._compiler.schedule.cost import (
     CycleCounts,
     is_too_large,
@@ -24,6 +27,7 @@ from tapebraid._compiler.schedule.cost import (
     unrolled,
     unrolling_limit,
 )
+from tapebraid._engines.budget import longer_tape, tape_bytes
 from tapebraid._engines.compiled.bodies import Body
 from tapebraid._engines.compiled.emitter import POINTERS, SUM_NOT_FINITE, SweepEmitter
 from tapebraid._engines.compiled.jobs import NUMERICAL, Done, Job
@@ -31,6 +35,9 @@ from tapebraid._vectors.memory import address, aligned_bytes
 
 _APART = 128
 """Bytes between the scratch arrays of different threads."""
+_FIRST_TAPE_BYTES, _MOST_KEPT_TAPE = 2**20, 2**26
+"""The tape for a step's loops starts with the first size. Beyond the second, each run frees it."""
+
 _BEST_UNROLLED = 1500
 _MOST_OPTIMISED = 6000
 _MOST_UNROLLED = 40_000
@@ -113,6 +120,27 @@ class _Workspace:
         self.sums, self.seed, self.frame = _doubles(sums), np.zeros(1), np.zeros(fields, np.int64)
         self.sums_at, self.seed_at = self.sums.ctypes.data, self.seed.ctypes.data
         self.pointers = [x.ctypes.data for x in (self.frame, *self.memory.values())]
+        self.tape = np.empty(0)
+
+    @cached_property
+    def poll(self) -> Poll:
+        return Poll()
+
+
+class _Bound(NamedTuple):
+    """The results of a prelude, in the form that machine code takes."""
+
+    parts: list[Any]
+    """The real arrays."""
+    carriers: list[Any]
+    """The doubles in which machine code holds them."""
+    addresses: list[int]
+    memory: int | None
+    """The solve's budget."""
+
+
+class _TapeFull(Exception):
+    """The run has to be repeated with a longer tape."""
 
 
 class Compiled:
@@ -132,22 +160,28 @@ class Compiled:
             ctypes.cast(_CALLBACK, ctypes.c_void_p),
         ]
         self._calls, self._sum_size = sweep.calls, sweep.sum_size
+        self._has_tape, self._polls = sweep.runtime.has_tape, sweep.runtime.polls
+        self._tape_bytes = _FIRST_TAPE_BYTES * self._has_tape
+        """What the tape has needed so far."""
         self._pack = struct.Struct(f"{sweep.fields}q").pack_into
         self._workspace = partial(_Workspace, sweep.sizes, sweep.sums_room, sweep.fields)
         self._idle: list[_Workspace] = []
         self._sums = body.program.results[1 + body.saved :][: body.sums]
         self._are_numbers = all(not shape and dtype.char == "d" for shape, dtype in self._sums)
 
-    def bind(self, invariants: Sequence[Any]) -> Any:
-        """The real arrays, the doubles in which machine code holds them, and their addresses."""
+    def bind(self, invariants: Sequence[Any], memory: int | None) -> "_Bound":
         parts = [y for x in invariants for y in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
         numbers = [x if x.dtype.hasobject else to_carriers(x) for x in parts]
-        return parts, numbers, list(map(address, numbers))
+        return _Bound(parts, numbers, list(map(address, numbers)), memory)
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
-        return with_room(self._frame_bytes, self._run, bound, job, seed, stack)
+        while True:
+            allowed = tape_bytes(self._tape_bytes, bound.memory) if self._has_tape else 0
+            with suppress(_TapeFull):
+                return with_room(self._frame_bytes, self._run, bound, job, seed, stack, allowed)
+            self._tape_bytes = longer_tape(allowed, bound.memory)
 
-    def _run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:
+    def _run(self, bound: "_Bound", job: Job, seed: float, stack: Any, tape: int) -> Done | None:
         body, indices, lanes = self._body, job.indices, self.lanes
         if not body.backwards:
             size = -(-len(indices) // lanes) * lanes * job.steps * body.saved_size
@@ -161,18 +195,34 @@ class Compiled:
         numbers += 0 if stack is None else (address(stack) + 64) & -64, space.sums_at
         kept = job.kept_steps[:: -1 if body.backwards else 1]
         numbers += kept[0] if kept else -1, kept.step
+        if space.tape.nbytes < tape:
+            space.tape = np.empty(tape // 8 + 1)
+        start = address(space.tape) if tape else 0
+        numbers += start, start + tape, space.poll.address if self._polls else 0
         for x in (job.start, job.end, job.add, job.keep):
             numbers += (
                 (0, 0, 0) if x is None else (address(x), x.strides[0] // 8, x.strides[-2] // 8)
             )
         numbers += map(address, tables)
-        self._pack(space.frame.data, 0, *numbers, space.seed_at, *bound[2])
+        self._pack(space.frame.data, 0, *numbers, space.seed_at, *bound.addresses)
+        errors: list[BaseException] = []
         if self._calls:
-            status = self._serving(space, bound[0])
+            status = self._serving(space, bound.parts, errors)
         else:
             status = self._sweep(*space.pointers, *self._fixed)
+        if status == FAILED:
+            errors += space.poll.errors if self._polls else []
+            # A library's numerical error is like a sum that is not finite.
+            if errors and isinstance(errors[0], NUMERICAL):
+                return None
+            # An interrupt may strike before a call back can catch it.
+            raise errors[0] if errors else KeyboardInterrupt
         sums = self._unpacked(space.sums[: self._sum_size])
+        if space.tape.nbytes > _MOST_KEPT_TAPE:
+            space.tape = np.empty(0)
         self._idle.append(space)
+        if status == TAPE_FULL:
+            raise _TapeFull
         if status & SUM_NOT_FINITE or (tables and not all(np.isfinite(x).all() for x in tables)):
             return None
         return Done(not status, sums + tables, stack)
@@ -187,20 +237,14 @@ class Compiled:
             found.append(parts[0].copy() if count == 1 else parts[0] + 1j * parts[1])
         return found
 
-    def _serving(self, space: _Workspace, invariants: list[Any]) -> int:
-        """A run that calls back. A library's numerical error is like a sum that is not finite."""
-        errors: list[BaseException] = []
+    def _serving(self, space: _Workspace, invariants: list[Any], errors: Any) -> int:
+        """A run that calls back. What the callbacks raise is added to `errors`."""
         given = [space.seed, *invariants]
         _caller.serve = lambda n: self._serve(n, space.memory, given, space.frame, errors)
         with np.errstate(all="ignore"):
             status: int = self._sweep(*space.pointers, *self._fixed)
         _caller.serve = None
-        if status != FAILED:
-            return status
-        if errors and isinstance(errors[0], NUMERICAL):
-            return SUM_NOT_FINITE
-        # An interrupt may strike before a call back can catch it.
-        raise errors[0] if errors else KeyboardInterrupt
+        return status
 
     def _serve(self, number: int, memory: Any, invariants: Any, frame: Any, errors: Any) -> None:
         def view(buffer: Any, shape: Any, width: int, dtype: Any) -> Any:

@@ -24,7 +24,7 @@ class Batched:
     def __init__(self, body: Body) -> None:
         self._body = body
 
-    def bind(self, invariants: Sequence[Any]) -> Any:
+    def bind(self, invariants: Sequence[Any], memory: int | None) -> Any:
         return invariants
 
     def run(self, bound: Any, job: Job, seed: float, stack: Any) -> Done | None:

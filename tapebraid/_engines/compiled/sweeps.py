@@ -11,6 +11,7 @@ import numpy as np
 
 from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.llvm import jit
+from tapebraid._compiler.schedule.cost import operations_run
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
@@ -122,7 +123,7 @@ class Sweeps:
     """The forward and backward bodies of one `setting`, with the values that their preludes take.
 
     Only a step is compiled. Any other function runs on NumPy, unless it is fused with a step. On a
-    large grid, so many `threads` share each step.
+    large grid, so many `threads` share each step. `memory` is the budget of the solve.
     """
 
     def __init__(
@@ -131,6 +132,7 @@ class Sweeps:
         shared: Sequence[Any],
         report: CompileReport,
         threads: int = 1,
+        memory: int | None = None,
         *,
         zero_times_inf_is_zero: bool = False,
     ) -> None:
@@ -140,7 +142,7 @@ class Sweeps:
             report,
         )
         self._shared = [np.asarray(x)[..., None] for x in shared]
-        self._given, self._threads = shared, threads
+        self._given, self._threads, self._memory = shared, threads, memory
         self._on_grid: GridBinding | None = None
         self._ready: dict[tuple[Body, int], tuple[Lowering, Any]] = {}
         with report.timing():
@@ -157,7 +159,12 @@ class Sweeps:
             self
             if self.zero_times_inf_is_zero
             else Sweeps(
-                self.setting, self._given, self._report, self._threads, zero_times_inf_is_zero=True
+                self.setting,
+                self._given,
+                self._report,
+                self._threads,
+                self._memory,
+                zero_times_inf_is_zero=True,
             )
         )
 
@@ -218,7 +225,7 @@ class Sweeps:
                 prices = Prices(alone, (ahead + moved, back + moved), 0, lanes, native, True)
                 tables, autonomous = sum(self.backward.tables), self.setting.is_autonomous
                 return prices._replace(tables=tables, autonomous=autonomous)
-        calls = [_NUMPY_CALL * len(body.program.body) for body in bodies]
+        calls = [_NUMPY_CALL * operations_run(body.program) for body in bodies]
         ahead, back = (_ENTRY * body.cost for body in bodies)
         alone = alone if width else (calls[0] + ahead, calls[1] + back)
         return Prices(alone, (ahead + moved, back + moved), sum(calls))
@@ -255,7 +262,7 @@ class Sweeps:
         with np.errstate(all="ignore"):
             invariants = body.prelude.run([x[..., None] for x in dp] + self._shared)
         if not body.leaves:
-            return lowering.bind(invariants)
+            return lowering.bind(invariants, self._memory)
         bound = GridBinding(body.lowered["grid"].bind(invariants, self._threads), self._threads)
         self._on_grid = bound if is_shared else self._on_grid
         return bound

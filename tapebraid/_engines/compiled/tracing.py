@@ -31,6 +31,7 @@ from tapebraid._vectors.tree import Tree
 
 _CLOCK = [ArrayType((), np.dtype(kind)) for kind in (float, float, np.int64, float)]
 """The types of t, dt, index and t_next."""
+_DT, _INDEX = -3, -2
 _DTYPES = frozenset(map(np.dtype, ("f4", "f8", "c8", "c16")))
 
 
@@ -151,7 +152,9 @@ def trace(signature: Signature, dt: float | None = None) -> Trace:
         types.append(ArrayType(leaf.shape[by_row:], leaf.dtype))
     leaves_of = partial(_conformed, target=target, axis=(1,) * rules.vectorized)
     carried = len(space.leaves) if space is target else 0
-    made = _with_lookups(Traceable([*types, *_CLOCK], call, leaves_of, carried))
+    made = _with_lookups(
+        Traceable([*types, *_CLOCK], call, leaves_of, carried, _INDEX, [_DT] * uniform)
+    )
     points = points if points is not None and points.is_used else None
     any_level, side_effect = not watched_level.is_read, next(iter(side_effects), None)
     return Trace(**vars(made), any_level=any_level, side_effect=side_effect, points=points)

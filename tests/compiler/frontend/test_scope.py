@@ -209,13 +209,14 @@ def test_the_time_is_a_number_of_pythons(term):
 
 def test_a_note_gives_the_reason_and_the_line():
     def step(u, p, at):
-        while u[0] < 5:
-            u = u + p
-        return u
+        stages = [u]
+        while stages[-1][0] < 5:
+            stages.append(stages[-1] + p)
+        return stages[-1]
 
     [note] = solved(step).notes
-    assert "a loop that ends on a value" in note and line_of(step, "while") in note
-    with pytest.raises(tb.AdjointError, match="a loop that ends on a value") as caught:
+    assert "it adds to a list" in note and line_of(step, "while") in note
+    with pytest.raises(tb.AdjointError, match="it adds to a list") as caught:
         solved(step, True)
     assert line_of(step, "while") in str(caught.value)
 

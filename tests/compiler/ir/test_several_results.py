@@ -9,7 +9,7 @@ from engines import ENGINES, check_step
 from tapebraid._compiler.array.bind import bind_results
 from tapebraid._compiler.array.dispatch import FUNCTIONS
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.control_flow import While
+from tapebraid._compiler.ir.control_flow import Loop
 from tapebraid._compiler.ir.core import CONSTANT, MultiResultOp, constant, placeholder
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.recording import Recording
@@ -99,6 +99,6 @@ def test_a_loop_declares_its_body_and_is_folded_on_constants():
         program, _ = extract_program([x], [node_of(doubled)], since=0)
         [folded] = program.replay([constant(1.5)])
     [op] = [line.op for line in program.body if line.op.subprograms]
-    assert isinstance(op, While) and op.subprograms == (op.body,)
+    assert isinstance(op, Loop) and op.subprograms == (op.body,)
     assert set(program.all_instructions()) == {*program.body, *op.body.body}
     assert folded.op is CONSTANT and folded.value == 12

@@ -153,7 +153,8 @@ def test_a_trace_holds_no_table_of_the_grid(name):
     with connect(None, "a test") as channel:
         bound = bind(problem, p, channel)
     space = bound.space
-    signature = Signature(bound.step.direct.rules, space, space, bound.parameters, 0, True, ())
+    times = bound.timeline.for_steps(range(1), 1, 0)
+    signature = Signature(bound.step.direct.rules, space, space, bound.parameters, times, ())
     tracemalloc.start()
     try:
         program = trace(signature).program

@@ -1,5 +1,6 @@
 """What goes wrong in other compilers of numerical code."""
 
+import functools
 import gc
 import json
 import os
@@ -102,11 +103,9 @@ def test_lanes_that_are_left_over_have_no_effect(chains):
 
 
 @pytest.mark.slow
-def test_a_long_python_loop_is_left_to_numpy():
+def test_a_long_loop_that_must_be_unrolled_is_left_to_numpy():
     def step(u, p, at):
-        for _ in range(21_000):
-            u = u * p + 1e-5
-        return u
+        return functools.reduce(lambda x, _: x * p + 1e-5, range(21_000), u)
 
     problem = tb.Problem(step, 1.0, [0, 1], terminal=total)
     result = tb.solve(problem, 1.0, tb.Sequential(), check=False)

@@ -218,7 +218,7 @@ def _is_new_value(result: Any, inputs: list[tuple[Traced, Node, bool]]) -> bool:
     if type(result) is not Traced or result.dtype.kind not in "fc" or result.weak:
         return False
     store = result._store
-    if type(store) is not Store or store.family or result.scalar == bool(result.shape):
+    if type(store) is not Store or store.aliases or result.scalar == bool(result.shape):
         return False
     is_apart = all(x.node is node and x._store is not store for x, node, _ in inputs)
     return is_apart and math.prod(result.shape) > 0
