@@ -56,7 +56,8 @@ def all_rows(quick: bool = False) -> dict[str, Row]:
         sized(
             "tridiagonal", "A tridiagonal solve of {:,}, in scalar loops", "in_numba", 10**4, 1000
         ),
-        reformed("newton", "Newton's method as a `while`", "`tb.root`", 10**5),
+        reformed("newton", "Newton's method as a `while`, on a cubic", "`tb.root`", 10**5),
+        reformed("newton_sinh", "The same on `math.sinh`", "`tb.root`", 10**5),
         reformed("doses", "100 doses, each under an `if`", "`np.where`", 10**5),
         reformed("cells", "An `if` for each of 200 cells", "`np.where`", 10**4),
     ]

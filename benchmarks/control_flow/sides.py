@@ -15,10 +15,10 @@ def _energy(u: Any, p: Any = None, at: Any = None) -> Any:
     return np.sum((u[0] if isinstance(u, tuple) else u) ** 2)
 
 
-def _forward(run: Callable[[float], float], p: float) -> Sample:
+def _forward(run: Callable[[float], float], p: float, h: float) -> Sample:
     """Times `run`. Its answer includes a difference quotient, against which gradients are held."""
     _, value, figures = timed_again(lambda: run(p))
-    slope = (run(p * (1 + 1e-7)) - run(p * (1 - 1e-7))) / (2e-7 * p)
+    slope = (run(p + h) - run(p - h)) / (2 * h)
     return Sample(answer(objective=value, grad=slope), figures)
 
 
@@ -43,7 +43,7 @@ def in_numpy(problem: str, size: list[Any], cap_gib: float) -> Sample:
             u = step(u, q, tb.TimePoint(t[index], t[1], index))
         return float(_energy(u))
 
-    return _forward(run, p)
+    return _forward(run, p, 1e-8)  # A longer difference would change the numbers of iterations.
 
 
 def in_numba(problem: str, size: list[Any], cap_gib: float) -> Sample:
@@ -60,4 +60,4 @@ def in_numba(problem: str, size: list[Any], cap_gib: float) -> Sample:
             u = step(u, q, dt)
         return u
 
-    return _forward(lambda q: float(_energy(march(u0.copy(), q))), p)
+    return _forward(lambda q: float(_energy(march(u0.copy(), q))), p, 1e-4)

@@ -99,22 +99,33 @@ def tridiagonal(n: int, steps: int) -> Stepper:
     return Stepper(lambda u, p, at: _thomas(u, p, at.dt), u0, _times(steps, 0.5), 0.8, _thomas)
 
 
-def newton(form: str, steps: int) -> Stepper:
-    """Backward Euler for a forced, strongly damped body."""
+def _implicit(
+    force: Callable[[Any], Any], slope: Callable[[Any], Any], form: str, steps: int
+) -> Stepper:
+    """Backward Euler for a body that is driven, and slowed by a `force` with this `slope`."""
 
     def residual(x, u, p, at):
-        return x - u - at.dt * (math.cos(at.t) - p * math.sinh(x))
+        return x - u - at.dt * (math.cos(at.t) - p * force(x))
 
     def by_while(u, p, at):
         x = u
         while abs(r := residual(x, u, p, at)) > 1e-12:
-            x -= r / (1 + at.dt * p * math.cosh(x))
+            x -= r / (1 + at.dt * p * slope(x))
         return x
 
     def by_root(u, p, at):
         return tb.root(lambda x: residual(x, u, p, at), u)
 
     return Stepper(by_while if form == "loop" else by_root, 1.0, _times(steps, 0.05), 2.0)
+
+
+def newton(form: str, steps: int) -> Stepper:
+    return _implicit(lambda x: x + x * x * x, lambda x: 1 + 3 * x * x, form, steps)
+
+
+def newton_sinh(form: str, steps: int) -> Stepper:
+    """The least favourable kind: its test makes the loop call the C library, lane by lane."""
+    return _implicit(math.sinh, math.cosh, form, steps)
 
 
 def doses(form: str, steps: int) -> Stepper:

@@ -88,6 +88,8 @@ class Kernel(ABC):
         """Whether the vectorized function is known to take a point without a time axis too."""
         self.counts_index_zero = False
         """For an objective: whether index 0 is part of the sum. It is not in a periodic problem."""
+        self.budget: int | None = None
+        """The option `memory` of the solve, which also limits what loops inside a step store."""
         self.work: Work = {}
         point = max(space.planned_bytes, target.planned_bytes, 1)
         self.batch_points = min(max(BATCH_BYTES // point, 1), BATCH_POINTS)

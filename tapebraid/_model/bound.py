@@ -159,6 +159,7 @@ class BoundProblem:
         rows = self.parameters if times.grid is not None else Parameters(self.p_space)
         direct = make_kernel(rules, space, target, rows, self.channel)
         self.kernels.append(fastest_kernel(direct, example, times, self.p, self.threads))
+        self.kernels[-1].budget = self.budget
         return self.kernels[-1]
 
     def _objective(self, role: str, index: int) -> Kernel | None:

@@ -51,6 +51,8 @@ class EnvironmentLog:
         """The code of the innermost block that is being recorded as a whole."""
         self.loops = 0
         """The number of loops that have been recorded."""
+        self.repeated = 0
+        """Roughly the operations that Python does in the loops that were not unrolled."""
         self.obstacle: tuple[str, Place | None] | None = None
         """Why the last block that could not be recorded as a whole could not, and where."""
         self.has_joined_truths = False

@@ -28,12 +28,12 @@ from tapebraid._compiler.frontend.snapshots import (
 from tapebraid._compiler.frontend.variables import Aliases, VariableForm, keep_unchanged
 from tapebraid._compiler.ir.control_flow import COUNT
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, constant, placeholder
-from tapebraid._compiler.ir.graph import extract_program, replaced
+from tapebraid._compiler.ir.graph import between, replaced
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import OBJECT, Array
 from tapebraid._compiler.primitives.integers import bounds
 from tapebraid._compiler.schedule.cost import operations_run
-from tapebraid._compiler.transforms.loops import UserLoop
+from tapebraid._compiler.transforms.loops import UserLoop, extract_body
 from tapebraid._compiler.transforms.updates import with_updates
 from tapebraid._compiler.transforms.vectorize import vectorized
 
@@ -100,6 +100,8 @@ class _Carried:
         self._first: dict[Slot, Any] = {}
         """For each slot that is carried, its value ahead of the loop."""
         self._aliases = Aliases()
+        self._repeated = 0
+        """The operations that Python does in the inner loops of one iteration."""
 
     def record(self) -> bool:
         for _ in range(_MOST_RUNS):
@@ -157,7 +159,7 @@ class _Carried:
         for slot, first in self._first.items():
             if isinstance(first, Absent):
                 before.assign(slot, first)
-        outer = trace.faults, log.anchor
+        outer, repeated = (trace.faults, log.anchor), log.repeated
         trace.faults, log.anchor = [traced(fault)], counter
         trace.loop_depth += 1
         try:
@@ -167,6 +169,7 @@ class _Carried:
         finally:
             trace.faults, log.anchor = outer
             trace.loop_depth -= 1
+            self._repeated, log.repeated = log.repeated - repeated, repeated
         if self._has_found_more():
             return None
         later = node_of(reduce(np.logical_or, map(traced, faults)))
@@ -216,7 +219,7 @@ class _Carried:
         if whole is not None:
             results, written = whole
         else:
-            body, free = extract_program([counter, *state], [*ends, goes_on])
+            body, free = extract_body([counter, *state], [*ends, goes_on])
             is_constant = all(x.op is CONSTANT for x in (*first, *free, enters, count or enters))
             if _is_better_unrolled(body, fixed, is_constant):
                 return False
@@ -234,6 +237,8 @@ class _Carried:
                 trace.faults.append(traced(trips) == 0)
         if later is not fault:
             trace.faults.append(traced(results[-1]))
+        own = len(between([counter, *state], ends))
+        current_log.get().repeated += (fixed or _GUESSED_TRIPS) * (own + self._repeated)
         self._enter(results, written)
         return True
 
@@ -249,7 +254,7 @@ class _Carried:
         log, count = current_log.get(), self._count
         most = np.inf if count is None else bounds(count)[1]
         typical = fixed or int(min(max(most, 1), _GUESSED_TRIPS))
-        body, free = extract_program([counter, *state], ends)
+        body, free = extract_body([counter, *state], ends)
         is_bounded = most <= _GUESSED_TRIPS * typical
         op = UserLoop(body, len(state), typical, is_bounded, count is not None, fixed is None)
         log.loops += 1

@@ -57,6 +57,8 @@ class SymbolicTrace:
     new compilation."""
     effort: int
     """The number of nodes that were made, from which the time of tracing is estimated."""
+    repeated: int
+    """The further operations that a call of the function does, in loops that are not unrolled."""
     writes: bool
     """Whether the function writes to anything that outlasts the call."""
     reads: frozenset[Key]
@@ -185,6 +187,7 @@ def _attempt(
         program=_interned(program),
         constants=[node.value for node in constants],
         effort=len(recorded.known),
+        repeated=log.repeated,
         writes=writes,
         reads=frozenset(log.read.difference(log.written)).union(
             (key, "") for key in recorded.captured if key not in recorded.originals

@@ -131,13 +131,18 @@ def stripped(outputs: Sequence[Node], since: int = 0) -> list[Node]:
 
 
 def extract_program(
-    inputs: Sequence[Node], outputs: Sequence[Node], *, since: int | None = None
+    inputs: Sequence[Node],
+    outputs: Sequence[Node],
+    *,
+    since: int | None = None,
+    is_literal: Callable[[Node], bool] | None = None,
 ) -> tuple[Program, list[Node]]:
     """The program from `inputs` to `outputs`, and the further nodes that it takes as inputs.
 
     By default, whatever does not depend on `inputs` is left outside, and the program takes its
     result as a further input. This hoists invariant work out of a loop, and lets one program serve
-    for any values of the constants. Only simple constants such as 0 or 2 are written in.
+    for any values of the constants. Only simple constants such as 0 or 2 are written in, or else
+    those that `is_literal` accepts.
 
     If `since` is given, the program holds exactly the operations of that order or later. With 0, it
     holds the constants too, and so has no further inputs.
@@ -151,7 +156,9 @@ def extract_program(
     inside = {*inputs, *inner}
     read = (*(arg for node in inner for arg in node.args), *outputs)
     outer = dict.fromkeys(node for node in read if node not in inside)
-    literals = dict.fromkeys(node for node in outer if since == 0 or _is_literal(node))
+    literals = dict.fromkeys(
+        node for node in outer if since == 0 or (is_literal or is_simple)(node)
+    )
     free = [node for node in outer if node not in literals]
     number = {node: i for i, node in enumerate((*inputs, *free, *literals, *inner))}
     body = [Instruction(Literal(ConstantArray(x.value)), (), x.shape, x.dtype) for x in literals]
@@ -160,7 +167,7 @@ def extract_program(
     return Program(types, tuple(body), tuple([number[node] for node in outputs])), free
 
 
-def _is_literal(node: Node) -> bool:
+def is_simple(node: Node) -> bool:
     """Whether `node` is a constant such as 0, 1 or 2, which lets the emitter simplify."""
     if node.op is not CONSTANT or node.dtype.kind not in "biuf" or node.size > MOST_LITERAL_ENTRIES:
         return False

@@ -59,6 +59,7 @@ from tapebraid._compiler.primitives.reductions import Reduce
 from tapebraid._compiler.primitives.solves import BandSolve, FactoredSolve
 from tapebraid._compiler.schedule.updates import readers_first
 from tapebraid._compiler.transforms.derivatives import recorded
+from tapebraid._compiler.transforms.forwarding import with_entries_forwarded
 from tapebraid._numerics import bands
 from tapebraid._numerics.points import eliminate
 
@@ -81,7 +82,7 @@ def expand(program: Program, *, as_tables: bool = True) -> Program:
     Each complex input and output becomes two real ones. With `as_tables`, each `Rearrange` becomes
     a `StaticGather`.
     """
-    expanded = _expand(program, as_tables)
+    expanded = _expand(with_entries_forwarded(program) if as_tables else program, as_tables)
     report_pass("expansion", expanded)
     return expanded
 

@@ -148,19 +148,19 @@ def _of_math(ufunc: Callable[..., Array], original: Any, *args: Any) -> Any:
     result = ufunc(*numbers)
     if original in (math.floor, math.ceil, math.trunc):
         return _as_int(as_array(result))
+    if is_real and getattr(ufunc, "__name__", "") in IN_MATH:
+        result = restated(result, by_libm, (ufunc,), *numbers)
     if result.dtype.kind in "fc":
         # Where the result is not finite, the original raises an error.
         require(np.isfinite(result))
-    if is_real and getattr(ufunc, "__name__", "") in IN_MATH:
-        result = restated(result, by_libm, (ufunc,), *numbers)
     return as_python(result)
 
 
 def _log(x: Array, *base: Array) -> Array:
     def natural(x: Array) -> Array:
-        result = np.log(x)
+        result = restated(np.log(x), by_libm, (np.log,), x)
         require(np.isfinite(result))
-        return restated(result, by_libm, (np.log,), x)
+        return result
 
     return natural(x) / natural(*base) if base else natural(x)
 

@@ -21,11 +21,12 @@ from tapebraid._compiler.ir.control_flow import (
     Repetition,
     Unwind,
 )
-from tapebraid._compiler.ir.core import Node, Program, make_results, placeholder
+from tapebraid._compiler.ir.core import CONSTANT, Node, Program, make_results, placeholder
 from tapebraid._compiler.ir.dependence import arguments_behind, members, narrowed, pruned
 from tapebraid._compiler.ir.graph import (
     between,
     extract_program,
+    is_simple,
     opened,
     producer,
     replaced,
@@ -85,6 +86,25 @@ def _like(nodes: Sequence[Node]) -> list[Node]:
 
 def _program(inputs: Sequence[Node], outputs: Sequence[Node]) -> Program:
     return extract_program(inputs, outputs, since=0)[0]
+
+
+def extract_body(
+    inputs: Sequence[Node], outputs: Sequence[Node], last: Sequence[Node] = ()
+) -> tuple[Program, list[Node]]:
+    """The body of a loop, and its invariants, which it takes between `inputs` and the `last` ones.
+
+    Integers are written in, so that later passes can tell where the body reads and writes.
+    """
+
+    def is_literal(x: Node) -> bool:
+        return is_simple(x) or (x.op is CONSTANT and (x.shape, x.dtype) == COUNT)
+
+    body, free = extract_program([*inputs, *last], outputs, is_literal=is_literal)
+    if last:
+        given, n = [placeholder(*kind) for kind in body.inputs], len(inputs)
+        order = [*given[:n], *given[n + len(last) :], *given[n : n + len(last)]]
+        body = _program(order, body.replay(given))
+    return body, free
 
 
 def _extends(old: Node, results: Sequence[Node]) -> None:
@@ -251,7 +271,8 @@ def _in_segments(
 ) -> list[Node]:
     """Tape and unwind segments of this `length`, the last first, each from its checkpoint."""
     state, fixed = given[: loop.carried], given[loop.carried :]
-    segments = node_of((traced(trips) + (traced(length) - 1)) // traced(length))
+    # Vector units cannot divide integers.
+    segments = node_of(cast(np.ceil(traced(trips) / traced(length)), np.int64))
     segment = placeholder(*COUNT)
     first = node_of(traced(segment) * traced(length))
     left = traced(trips) - traced(first)
@@ -274,7 +295,6 @@ def _in_segments(
     incoming, count = _like(bars), np.minimum(left, traced(length))
     tape = part(loop, segment, count, *start, *fixed)[-1]
     outgoing = part(unwind, tape, count, *incoming, *invariants)
-    free = extract_program([segment, *incoming, *start], outgoing)[1]
-    body = extract_program([segment, *incoming, *free, *start], outgoing)[0]
+    body, free = extract_body([segment, *incoming], outgoing, start)
     back = _UserUnwind(body, len(bars), 1, True, len(start))
     return make_results(back, [checkpoints, segments, *bars, *free])

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tapebraid._compiler.array.traced import node_of, traced
-from tapebraid._compiler.ir.control_flow import FIRST_CARRIED
-from tapebraid._compiler.ir.core import Item, Node
+from tapebraid._compiler.ir.control_flow import FIRST_CARRIED, Repetition
+from tapebraid._compiler.ir.core import INPUT, Item, Node
 from tapebraid._compiler.ir.graph import (
     ancestors,
+    between,
     extract_program,
     opened,
     producer,
@@ -25,7 +26,13 @@ from tapebraid._compiler.ir.graph import (
 )
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
-from tapebraid._compiler.primitives.exact import Restated, reduced_in_order, with_derivatives_of
+from tapebraid._compiler.primitives.exact import (
+    IN_MATH,
+    Libm,
+    Restated,
+    reduced_in_order,
+    with_derivatives_of,
+)
 from tapebraid._compiler.primitives.partials import PIECEWISE_CONSTANT
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
 from tapebraid._compiler.primitives.sorting import ArgSort
@@ -70,6 +77,41 @@ def reproducible(outputs: Sequence[Node]) -> list[Node]:
         return None
 
     return rewritten(outputs, rule)
+
+
+def relaxed(outputs: Sequence[Node]) -> list[Node]:
+    """`outputs` with the quicker forms of sines, powers and the like, if they make no decision.
+
+    The adjoint of an iteration is told how often that ran, and so need not round as its test did.
+    """
+    has_loops = any(node.op.subprograms for node in ancestors(outputs))
+    return rewritten(outputs, _relaxed) if has_loops and not _decide(outputs) else list(outputs)
+
+
+def _decide(outputs: Sequence[Node]) -> bool:
+    """Whether `outputs` come from a decision, other than one on counts and constants alone."""
+    nodes = ancestors(outputs)
+    reals = [
+        x for x in nodes if x.dtype.kind in "fc" and (x.op is INPUT or x.op.costly or is_curve(x))
+    ]
+    bodies = (opened(body)[1] for node in nodes for body in node.op.subprograms)
+    return any(map(is_decision, between(reals, outputs))) or any(map(_decide, bodies))
+
+
+def is_curve(node: Node) -> bool:
+    """Whether `node` is a sine, a power or the like, whose last bit depends on the library."""
+    return isinstance(node.op, (Ufunc, Libm)) and node.op.function.__name__ in IN_MATH
+
+
+def _relaxed(node: Node, args: list[Node]) -> Node | None:
+    op = node.op
+    if isinstance(op, Repetition):
+        inputs, outputs = opened(op.body)
+        body = extract_program(inputs, rewritten(outputs, _relaxed), since=0)[0]
+        return replace(op, body=body).make(args)
+    if isinstance(op, (Ufunc, Libm)) and is_curve(node):
+        return Ufunc(op.function).make(args, node.shape, node.dtype)
+    return None
 
 
 def exact_decisions(results: Sequence[Node], fault: Node, carried: Collection[Node]) -> list[Node]:
@@ -119,6 +161,8 @@ def _feeding(
             continue
         elif type(op) is Item and isinstance(node.args[0].op, LoopWithRules):
             results[node.args[0]].add(op.position)
+        elif type(op) is Restated:  # Its first argument then serves only for the derivatives.
+            found.update(dict.fromkeys(node.args[1:]))
         # Exactness is not asked of the arguments of a matrix product, a solve or a norm. These
         # round in their own way, however exact the arguments are.
         elif type(op) is not EuclideanNorm and (

@@ -21,10 +21,13 @@ from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.gather import Gather, ScatterAdd, StaticScatterAdd
 from tapebraid._compiler.primitives.reductions import Reduce
 from tapebraid._compiler.transforms.cuts import cheapest_cut
-from tapebraid._compiler.transforms.rounding import is_decision
+from tapebraid._compiler.transforms.rounding import is_curve, is_decision
 
 _STORED_ANYWAY, _STORED_FOR_IT = 4, 5
 """The price of saving an entry that is in memory already, and one that is not."""
+
+_MOST_CURVES = 32
+"""Up to so many sines or the like are quicker to read from a loop's tape than to compute again."""
 
 
 class Saving(NamedTuple):
@@ -91,6 +94,8 @@ def choose_taped(
     def is_kept(x: Node) -> bool:
         if type(x.op) is Gather and x.args[0] in unstable:
             return x.args[0].size > trips * x.size
+        if is_curve(x) and x in own and x.size <= _MOST_CURVES:
+            return True
         # A maximum is compared with its arguments, which must have come from the same run.
         return (x.op.costly and producer(x) in own) or _compares_two_values(x)
 

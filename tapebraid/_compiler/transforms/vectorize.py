@@ -36,6 +36,7 @@ from tapebraid._compiler.primitives.exact import (
 from tapebraid._compiler.primitives.gather import Gather, Put
 from tapebraid._compiler.primitives.integers import Affine, affine
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
+from tapebraid._compiler.transforms.promotion import EntriesAsNumbers
 
 _MOST_ENTRIES = 2**22
 """The most entries that a value may get. More would take too much memory."""
@@ -55,10 +56,12 @@ def vectorized(
     counter: Node, count: int, state: Sequence[Node], first: Sequence[Node], outputs: Sequence[Node]
 ) -> AllAtOnce | None:
     """The results of `count` runs of a body from `state` to `outputs`, that begin with `first`."""
+    numbers = EntriesAsNumbers(counter, state, first, outputs)
     try:
-        return _Rows(counter, count).run(state, first, outputs)
+        results, written = _Rows(counter, count).run(numbers.state, numbers.first, numbers.ends)
     except _MustStayLoop:
         return None
+    return AllAtOnce(numbers.arrays(results), written)
 
 
 def _array(node: Node) -> Array:
@@ -139,9 +142,11 @@ class _Rows:
                 results.append(self._total(first[n], end, running))
             elif end in running:
                 raise _MustStayLoop
+            elif n in written:
+                results.append(self._arrays[end])
             else:
-                own = self._arrays[end] if n in written else node_of(_array(self._all(end))[-1])
-                results.append(own)
+                rows = self._aligned(end, len(end.shape))
+                results.append(node_of(_array(rows)[-1]) if end in self._rows else end)
         return AllAtOnce(results, {n: list(map(self._all, x)) for n, x in written.items()})
 
     def _all(self, node: Node, shape: Shape | None = None) -> Node:

@@ -32,6 +32,13 @@ One point is always tried, and a second may take the larger share.
 """
 _LINE, _ENTRY = 5e-7, 1e-9
 """Seconds in a call of the function, for each operation and for each entry that it makes."""
+_ON_NUMBERS = 3e-8
+"""Seconds for each operation in a loop of the function, where most are on single numbers."""
+_MOST_SECONDS, _LEAST_SPARED = 0.2, 2e-3
+"""A function with long loops is called only twice, if more calls would take longer than the first.
+
+If one call takes longer than the second, and is not a small share, only its first solve audits it.
+"""
 _INNER_SOLVE = 2e-3
 """Seconds in a call of a function that iterates, as with `tb.root`."""
 _SOLVE, _COMPILED_ENTRY = 1e-3, 2.5e-10
@@ -52,13 +59,19 @@ def points_to_audit(
         function.trace,
         steps * cost * (GRID_ENTRY if sweeps.is_on_grid else _COMPILED_ENTRY),
     )
-    call = function.direct.rules.call_cost * _LINE * trace.effort + _ENTRY * cost
+    call = (
+        function.direct.rules.call_cost * _LINE * trace.effort
+        + _ON_NUMBERS * trace.repeated
+        + _ENTRY * cost
+    )
     call += _INNER_SOLVE * any(trace.tolerance)
     fewest = 2 if 2 * call <= _SHARE_FOR_TWO * (_SOLVE + stepping) else 1
     if has_compiled:
         fewest = _FEWEST_IF_COMPILED
     elif is_first:
         fewest = _FEWEST_AT_FIRST // (3 if any(trace.tolerance) else 1)
+    if (in_loops := _ON_NUMBERS * trace.repeated) > _LEAST_SPARED:
+        fewest = min(fewest, max(int(_MOST_SECONDS / in_loops), 2)) * (is_first or has_compiled)
     return min(max(fewest, int(_SHARE * stepping / call)), max(_MOST_BYTES // row_bytes, 2))
 
 

@@ -31,7 +31,7 @@ from tapebraid._compiler.schedule.cost import arithmetic_cost, is_too_large
 from tapebraid._compiler.transforms.accumulation import split_for_accumulation
 from tapebraid._compiler.transforms.conditionals import with_sides_skipped
 from tapebraid._compiler.transforms.derivatives import jvp, or_zeros, recorded, vjp
-from tapebraid._compiler.transforms.rounding import reproducible
+from tapebraid._compiler.transforms.rounding import relaxed, reproducible
 from tapebraid._compiler.transforms.saving import choose_saved
 from tapebraid._vectors.arrays import Types
 
@@ -345,6 +345,7 @@ def adjoint(
         ahead, back = outputs[: n + 2], outputs[n + 2 :]
         report_graph("vjp", [*state, graph.index, graph.seed, *incoming], back)
         saved, restored, back = choose_saved(state, [graph.index], ahead, back)
+        back = relaxed(back)
 
         # This part runs only once, so unless it is large it can afford the safer rules at once.
         recording.as_tables = False

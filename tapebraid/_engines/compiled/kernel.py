@@ -142,7 +142,7 @@ class TracedKernel(Kernel):
         key = times.level, times.stride, times.dt if uniform else None, objective
         self._move_to(times, p)
         if key not in self._sweeps and (prepared := self._prepared(times, p, objective)):
-            self._sweeps[key] = Sweeps(*prepared, self.report, self.threads)
+            self._sweeps[key] = Sweeps(*prepared, self.report, self.threads, self.budget)
         return self._sweeps.get(key)
 
     def _move_to(self, times: Times, p: Data) -> None:
@@ -280,7 +280,7 @@ class TracedKernel(Kernel):
             (setting, shared), pair = prepared, 2 * self.space.types
             setting = setting._replace(space=pair, target=pair, is_stage=True)
             shared += [len(stages), stages.offsets, stages.weights]
-            self._stages[stages] = Sweeps(setting, shared, self.report, self.threads)
+            self._stages[stages] = Sweeps(setting, shared, self.report, self.threads, self.budget)
         return self._stages.get(stages)
 
     def stages(self, times: Times, stages: Recurrence, p: Data) -> Chains | None:

@@ -12,6 +12,7 @@ import numpy as np
 from tapebraid._compiler.ir.boxes import is_large
 from tapebraid._compiler.llvm import jit
 from tapebraid._compiler.schedule.cost import operations_run
+from tapebraid._compiler.transforms.loops import UserLoop
 from tapebraid._compiler.transforms.noise import noisy_run
 from tapebraid._engines.compiled import bodies
 from tapebraid._engines.compiled.bodies import Adjoint, Body, Setting
@@ -99,6 +100,8 @@ def _suit_grid(group: Sequence[Body]) -> bool:
 def _is_large_step(setting: Setting) -> bool:
     is_step = setting.is_step and setting.space == setting.target
     has_grid = any(is_large(shape) for shape, _ in setting.space)
+    if any(isinstance(line.op, UserLoop) for line in setting.function.body):
+        return False
     return (
         is_step and has_grid and bodies.row_size(setting.space) >= LEAST_ON_GRID and jit.available()
     )

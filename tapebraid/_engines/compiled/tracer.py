@@ -15,6 +15,8 @@ from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of,
 from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.ir.locations import origin, shown
 from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.schedule.cost import operations_run
+from tapebraid._compiler.transforms.loops import UserLoop
 from tapebraid._engines.compiled.python_numbers import beside
 from tapebraid._engines.compiled.sweeps import CompileReport
 from tapebraid._engines.compiled.tracing import Signature, Trace, trace
@@ -28,6 +30,7 @@ Key = tuple[int | None, float | None, int | None]
 """The level, the dt and the stride for which a trace holds; None is any."""
 
 _MOST_KEPT, _KEPT_BYTES = 32, 2**26
+_MOST_ON_NUMPY = 50_000
 _need_dt: WeakSet[Any] = WeakSet()
 """Functions that have needed dt as a number, and are spared another attempt without."""
 
@@ -157,6 +160,8 @@ class Tracer:
         return None
 
     def _agrees(self, made: Trace, call: _TrialCall, expected: Any) -> bool:
+        if _has_long_loops(made.program):  # It is left to the audit, which runs machine code.
+            return True
         space, target, parameters, times = (
             self._space,
             self._target,
@@ -174,6 +179,14 @@ class Tracer:
             return made.suspect is None
         leaves = target.structure.leaves(target.export(expected), zeros=True)
         return agree(found, leaves, [*u, *p], space is target)
+
+
+def _has_long_loops(program: Program) -> bool:
+    """Whether NumPy might take far longer to run `program` than the function itself takes."""
+    loops = [x.op for x in program.all_instructions() if isinstance(x.op, UserLoop)]
+    return bool(loops) and (
+        operations_run(program) > _MOST_ON_NUMPY or not all(x.is_bounded for x in loops)
+    )
 
 
 def _identity(made: Trace) -> tuple[Program, tuple[Unusual, ...]]:
