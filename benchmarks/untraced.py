@@ -23,6 +23,7 @@ CASES = {
     "newton": (500, "backward Euler on 10 cells, with Newton's method as a `while`"),
     "burgers": (1000, "Burgers' equation on 256 points"),
     "vectorized": (1000, "Burgers' equation on 64 points, with `vectorized=True`"),
+    "vectorized_long": (16000, "Burgers' equation on 64 points, with `vectorized=True`"),
     "reaction": (200, "reaction and diffusion on 64 × 64 points"),
     "with_objective": (1000, "Euler on van der Pol's equation, with an uncompiled objective too"),
     "root": (100, "backward Euler on 4 cells, with `tb.root`"),

@@ -95,7 +95,7 @@ def _burgers(n: int, steps: int, *, vectorized: bool) -> Posed:
 
     u0 = np.sin(2 * np.pi / n * np.arange(n))
     own = tb.step(step, vectorized=vectorized, **NOT_COMPILED)
-    return _problem(own, u0, 1e-4 * steps, steps, vectorized=vectorized), 0.01
+    return _problem(own, u0, min(1e-4 * steps, 0.1), steps, vectorized=vectorized), 0.01
 
 
 def burgers(steps: int) -> Posed:
@@ -104,6 +104,9 @@ def burgers(steps: int) -> Posed:
 
 def vectorized(steps: int) -> Posed:
     return _burgers(64, steps, vectorized=True)
+
+
+vectorized_long = vectorized
 
 
 def reaction(steps: int) -> Posed:

@@ -69,6 +69,8 @@ class Prices(NamedTuple):
     """Whether the step and its objective read neither the time nor data that depend on it."""
     tables: int = 0
     """The entries of p that steps look up by index. Each reverse pass sums all their cotangents."""
+    again: float = 1.0
+    """The share of the adjoint's price that a coarse sweep pays, if it keeps work for later."""
 
 
 class Kernel(ABC):
@@ -188,6 +190,13 @@ class Kernel(ABC):
 
     def holding(self, u: Data, times: Times, p: Data) -> "Kernel":
         """A kernel that holds what it would have to compute again to reverse these steps."""
+        return self
+
+    def for_many_reversals(self) -> "Kernel":
+        """A kernel that may keep what it finds in `vjp`, and must get the same u and p next time.
+
+        It knows the points by their indices.
+        """
         return self
 
     def value_and_gradient(self, u: Data, times: Times, p: Data) -> tuple[float, Data, Data] | None:

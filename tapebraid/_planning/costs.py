@@ -135,6 +135,8 @@ class CostModel:
         if self.repeats_steps(in_sequence=False) and not operation.is_sweep:
             alone, wide = ((a, a + b) for a, b in (prices.alone, prices.wide))
             return prices._replace(alone=alone, wide=wide)
+        if operation.is_sweep and operation.level:
+            return prices._replace(alone=(prices.alone[0], prices.again * prices.alone[1]))
         return prices
 
     def _operation(self, operation: Operation) -> PassTime:

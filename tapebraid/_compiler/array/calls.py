@@ -21,7 +21,7 @@ from tapebraid._compiler.array.dispatch import (
 )
 from tapebraid._compiler.array.node_cache import node_cache
 from tapebraid._compiler.array.order import laid_out
-from tapebraid._compiler.array.traced import PartialArray, Traced, is_plain, plain, wrap
+from tapebraid._compiler.array.traced import NUMBERS, PartialArray, Traced, is_plain, plain, wrap
 from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array
 
@@ -48,12 +48,14 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     records it, or else the entry for `NO_ENTRY` takes over. An `out` argument is handled here, by
     assigning the result, so that no entry has to.
     """
-    if node_cache.get() and (result := FUNCTIONS[ON_VALUES](function, args, kwargs)) is not None:
-        return result
     try:
         known = FUNCTIONS.get(function)
     except TypeError:  # The function is not hashable.
         known = None
+    if not kwargs and NUMBERS.issuperset(map(type, args)):
+        return _made_by(known and function, wrap(function(*args)), args, kwargs)
+    if node_cache.get() and (result := FUNCTIONS[ON_VALUES](function, args, kwargs)) is not None:
+        return result
     i = _position_of_out(function) if known and len(args) > 2 else len(args)
     if i < len(args) and args[i] is not None:
         later = (None, *args[i + 1 :]) if args[i + 1 :] else ()

@@ -1,6 +1,8 @@
 """Chains written over a kernel's batches, for any engine that has no loop of its own."""
 
 from collections.abc import Iterable, Iterator
+from copy import copy
+from typing import Any
 
 from tapebraid._engines.budget import Costs
 from tapebraid._engines.chains import Bars, Chains, Destination, Indices, Keep
@@ -24,6 +26,8 @@ class _Tile(Chains):
         self._kernel, self._times, self._steps, self._p = kernel, times, steps, p
         self._objective, self._space = objective, kernel.space
         self._visited: list[tuple[Times, Data]] = []
+        self._reversing: tuple[Any, Kernel] | None = None
+        """The kernel for `vjp`, after the list of states for which it holds."""
         state = max(self._space.nbytes, 1)
         self.costs, self.footprint = Costs(state, state), len(times) * steps * state
 
@@ -36,7 +40,22 @@ class _Tile(Chains):
     def anticipate(self) -> None:
         if len(self._times) == len(self._visited) == 1:
             [(times, u)] = self._visited
-            self._kernel = self._kernel.holding(u, times, self._p)
+            self._kernel, self._reversing = self._kernel.holding(u, times, self._p), None
+
+    def _reverser(self) -> Kernel:
+        """Coarse chains, and those side by side, are reversed in each pass of an iteration."""
+        times, count = self._times, len(self._times)
+        overlap = count > 1 and self._steps * times.stride > abs(times.index.step)
+        if overlap or (count == 1 and not times.level) or not times.stride:
+            return self._kernel
+        if self._reversing is None or self._reversing[0] is not self._visited:
+            self._reversing = self._visited, self._kernel.for_many_reversals()
+        return self._reversing[1]
+
+    def for_reading(self) -> Chains:
+        twin = copy(self)
+        twin._reversing = None
+        return twin
 
     def _counted(self, times: Times) -> tuple[slice, Times] | None:
         """Which rows of the states at `times` the objective is summed at, and what it is told."""
@@ -137,7 +156,7 @@ class _Lockstep(_Tile):
             if bar is None:
                 _deliver(space, (earlier, add), None)
             else:
-                self._kernel.vjp(u, times, self._p, bar, earlier, bars.p, add)
+                self._reverser().vjp(u, times, self._p, bar, earlier, bars.p, add)
             self._sum_vjp(u, times, bars.total, earlier, bars.p)
             bar = earlier
 
@@ -188,7 +207,9 @@ class _SingleChain(_Tile):
             # If only the objective is seeded, nothing depends on the last step.
             count -= bars.states is None and bar is None
             taken = slice(part.start, part.start + count)
-            self._kernel.scan_vjp(u[taken], times[taken], self._p, path_bar[: count + 1], bars.p)
+            self._reverser().scan_vjp(
+                u[taken], times[taken], self._p, path_bar[: count + 1], bars.p
+            )
             if bars.g is not None:
                 _deliver(space, (bars.g[0][0, part], bars.g[1]), path_bar[1:])
             bar = path_bar[:1]

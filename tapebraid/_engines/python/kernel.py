@@ -1,7 +1,9 @@
 """A user's function run on blocks: point by point, or in batches of a bounded size."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import cached_property
 from itertools import repeat
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._comm.channel import Channel
+from tapebraid._engines.backend import PointAdjoint
 from tapebraid._engines.chains import Chains
 from tapebraid._engines.kernel import Kernel, Prices
 from tapebraid._engines.parameters import Parameters
@@ -22,6 +25,14 @@ from tapebraid._numerics.batch import batch_of
 from tapebraid._vectors.opaque import OpaqueSpace, VectorSpace
 from tapebraid._vectors.space import Data, Space
 from tapebraid._vectors.tree import StructureError
+
+
+class TracingAdjoint(ABC):
+    """An adjoint that traces the function in every call."""
+
+    @abstractmethod
+    def keeping(self) -> PointAdjoint:
+        """One that may keep its traces, for callers that have one u and one p for each index."""
 
 
 class PythonKernel(Kernel):
@@ -48,6 +59,13 @@ class PythonKernel(Kernel):
         """One call of the adjoint, on the user's values."""
         return _pair(self._adjoint(u, p, at, bar))
 
+    def for_many_reversals(self) -> Kernel:
+        if not isinstance(self._adjoint, TracingAdjoint):
+            return self
+        twin = copy(self)
+        twin._adjoint = self._adjoint.keeping()
+        return twin
+
     @property
     def notes(self) -> list[str]:
         return self.reasons_not_traced
@@ -61,9 +79,13 @@ class PythonKernel(Kernel):
         entries, call = 1e-9 * self.space.planned_bytes, 1.5e-5
         ratio = 1.5 if self.rules.hand_adjoint else 10.0  # tracing each call is slow
         alone = (call + entries, ratio * call + 2 * entries)
-        if self.batched:
+        if not self.batched:
+            return Prices(alone, alone)
+        if self.rules.hand_adjoint:
             return Prices(alone, (2.5 * entries + 2e-8, 4 * entries + 5e-8), 2 * sum(alone))
-        return Prices(alone, alone)
+        # An iteration keeps its traces, and so pays for little more than the reverse passes.
+        wide, again = (1.25 * entries + 2e-8, 2 * entries + 5e-8), 0.4
+        return Prices(alone, wide, alone[0] + again * alone[1], again=again)
 
     def chains(self, times: Times, steps: int, p: Data, objective: Kernel | None = None) -> Chains:
         return batched_chains(self, times, steps, p, objective)

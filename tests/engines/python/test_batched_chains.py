@@ -1,12 +1,16 @@
 """Chains that are written over a kernel's batches, against a plain loop and its complex step."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import tapebraid as tb
 from tapebraid._comm.channel import connect
 from tapebraid._comm.threads import run_ranks
+from tapebraid._compiler.frontend.eager import EagerCall
 from tapebraid._engines.chains import Bars, Keep
+from tapebraid._engines.compiled import calls
 from tapebraid._model.bound import bind
 
 T, P, H = np.linspace(0, 1, 121) ** 1.5, 0.7, 1e-30
@@ -87,3 +91,31 @@ def test_an_infinite_slope_of_the_objective_at_index_zero_is_not_blamed_on_the_s
     step.def_adjoint(lambda u, p, at, bar: (bar, at.dt * bar))
     result = tb.solve(tb.Problem(step, 0.0, T[:13], lambda u, p, at: np.sqrt(u)), P, method)
     assert result.grad == pytest.approx(np.sqrt(T[:13] / P).sum() / 2, rel=1e-12)
+
+
+def oscillator(vectorized, steps):
+    def step(u, p, at):
+        return u + at.dt * np.stack([u[1], -p * u[0] - u[1]])
+
+    own = tb.step(step, vectorized=vectorized, compile=False)
+    end = tb.objective(lambda u, p, at: u[0] ** 2, vectorized=vectorized)
+    return tb.Problem(own, np.ones(2), np.linspace(0, 2, steps + 1), terminal=end)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_iteration_reverses_the_traces_that_it_has_kept(vectorized, monkeypatch):
+    def solved():
+        with mock.patch.object(EagerCall, "run", autospec=True, side_effect=EagerCall.run) as run:
+            result = tb.solve(oscillator(vectorized, 64), 2.0, tb.MGRIT(levels=2))
+        return result.grad, run.call_count
+
+    found, traces = solved()
+    monkeypatch.setattr(calls, "_MOST_KEPT_BYTES", 0)
+    expected, without_keeping = solved()
+    assert found == expected
+    assert traces < without_keeping / 2
+
+
+@pytest.mark.parametrize(("steps", "method"), [(200, tb.Sequential), (4000, tb.MGRIT)])
+def test_a_long_run_of_a_vectorized_step_is_batched_by_default(steps, method):
+    assert isinstance(tb.solve(oscillator(True, steps), 2.0).method, method)

@@ -42,10 +42,13 @@ Mode = Literal["jvp", "vjp"]
 _PASSED_ON = (TapebraidError, MemoryError, FloatingPointError, Warning)
 """Errors that say nothing about tracing, and so reach the caller as they are."""
 
+_NODE_BYTES = 300
+"""What Python needs for a node and its array, besides the entries."""
+
 add_short_cuts()
 
 
-class _EagerCall:
+class EagerCall:
     """One call of ``function(*args, *constants)``, which can be run traced or plainly."""
 
     result_form: Form
@@ -105,6 +108,16 @@ class _EagerCall:
         if not agree(found, expected, given) and agree(self.plain(), expected, given):
             raise _Differs(first_different_line(self.plain, self._run_again))
 
+    def vjp(self, bar: Tree) -> Any:
+        """Another reverse pass over the trace."""
+        with Recording(symbolic=False), EnvironmentLog(), np.errstate(all="ignore"):
+            return _propagated("vjp", self, bar)
+
+    def size(self) -> tuple[int, int]:
+        """The number of nodes in the trace, and about how many bytes they hold."""
+        nodes = ancestors([*self.inputs, *self.outputs])
+        return len(nodes), sum([_NODE_BYTES + x.size * x.dtype.itemsize for x in nodes])
+
     def _run_again(self) -> None:
         with Recording(symbolic=False, in_user_code=True):
             self.run_without_short_cuts()
@@ -156,17 +169,23 @@ class EagerFunction:
         """Those of the last call. A call takes them out, so no two threads use them at once."""
 
     def at(
-        self, mode: Mode, args: Tree, constants: Sequence[Any], seed: Tree, confirm: bool
+        self,
+        mode: Mode,
+        args: Tree,
+        constants: Sequence[Any],
+        seed: Tree,
+        confirm: bool,
+        keep: Callable[[EagerCall], None] | None = None,
     ) -> Tree:
         """The jvp or the vjp of ``function(*args, *constants)`` in the trees `args`.
 
         For the jvp, `seed` holds the tangents of `args`. For the vjp, it is the cotangent of the
-        result. With `confirm`, the trace is compared with a plain call.
+        result. With `confirm`, the trace is compared with a plain call. `keep` is given the trace.
 
         A function that uses autograd may be beyond the tracer, for instance if it calls
         ``autograd.grad``. Autograd is then given the whole call.
         """
-        call, around = _EagerCall(self._function, args, constants), self._surroundings()
+        call, around = EagerCall(self._function, args, constants), self._surroundings()
         with around.recording() as recorded, around.log as log:
             try:
                 with NodeCache(self._recipes, confirm):
@@ -180,6 +199,8 @@ class EagerFunction:
             else:
                 if not (has_written or log.temporaries):
                     self._kept.append(around)
+                if keep is not None:
+                    keep(call)
                 recorded.in_user_code = False
                 with np.errstate(all="ignore"):
                     return _propagated(mode, call, seed)
@@ -204,7 +225,7 @@ def differentiate(
     return EagerFunction(function).at(mode, args, constants, seed, confirm=True)
 
 
-def _propagated(mode: Mode, call: _EagerCall, seed: Tree) -> Any:
+def _propagated(mode: Mode, call: EagerCall, seed: Tree) -> Any:
     """Run the jvp or the vjp pass. If the result is not finite, repeat it with the safer rules."""
     forwards, inputs, outputs = mode == "jvp", call.inputs, call.outputs
     given, wanted = (call.form, call.result_form) if forwards else (call.result_form, call.form)
@@ -235,5 +256,5 @@ def fourier_calls(
     The checks use this to explain why a function has failed, so an error here is expected.
     """
     with Recording(symbolic=False) as recorded, suppress(Exception):
-        _EagerCall(function, args, constants).run_without_short_cuts()
+        EagerCall(function, args, constants).run_without_short_cuts()
     return recorded.fourier_calls

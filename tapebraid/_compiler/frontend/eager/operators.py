@@ -131,8 +131,10 @@ def _applied(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
 
 def _constant(value: Any, inputs: tuple[Any, ...]) -> Any:
     """The plain `value` that NumPy has computed from `inputs`, as the function should see it."""
-    is_vector = type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind in "biufc"
-    return Traced(None, value) if is_vector else laid_out(wrap(value), inputs)
+    is_array = type(value) is np.ndarray and value.dtype.kind in "biufc"
+    if is_array and (value.ndim == 1 or (value.flags.c_contiguous and is_in_rows(inputs))):
+        return Traced(None, value)
+    return laid_out(wrap(value), inputs)
 
 
 def _complex_operands(inputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
@@ -236,14 +238,21 @@ def _is_basic(part: Any) -> bool:
     return type(part) is int or part is None or part is ... or isinstance(part, np.integer)
 
 
+def _is_basic_key(key: Any) -> bool:
+    return all(map(_is_basic, key)) if type(key) is tuple else _is_basic(key)
+
+
 def _getitem(general: Method) -> Method:
     def method(self: Traced, key: Any) -> Any:
         a = self._node or variable_node(self)
-        if a is None or not (cache := node_cache.get()) or not current.get().in_user_code:
+        if not (cache := node_cache.get()) or not current.get().in_user_code:
             return general(self, key)
+        if a is None:
+            is_plain = self.layout_known and _is_basic_key(key) and plain_array(self) is not None
+            return wrap(self._view[key]) if is_plain else general(self, key)
         if type(key) is int and 0 <= key < len(_ENTRIES):
             op = _ENTRIES[key]
-        elif all(map(_is_basic, key)) if type(key) is tuple else _is_basic(key):
+        elif _is_basic_key(key):
             op = Index(key, False)
         else:
             found = _selected(a, key) if len(a.shape) == 1 else None
