@@ -16,7 +16,7 @@ from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.fourier import Fourier
 
 
-def _fitted(x: Array, axis: int, needed: int) -> Array:
+def fitted(x: Array, axis: int, needed: int) -> Array:
     """`x`, cropped or padded with zeros to the `needed` length along `axis`."""
     if needed == x.shape[axis]:
         return x
@@ -34,9 +34,9 @@ def _transform(kind: str, x: Array, passes: Sequence[tuple[Any, int]], norm: Any
         raise TypeError("rfft takes real values")
     *others, (n, axis) = passes
     n = int(n or (2 * (x.shape[axis] - 1) if kind == "irfft" else x.shape[axis]))
-    x = _fitted(x, axis, n // 2 + 1 if kind == "irfft" else n)
+    x = fitted(x, axis, n // 2 + 1 if kind == "irfft" else n)
     for length, other in others:
-        x = _fitted(x, other, int(length or x.shape[other]))
+        x = fitted(x, other, int(length or x.shape[other]))
     other_axes = tuple([other for _, other in others])
     count = n * math.prod(x.shape[other] for other in other_axes)
     divided = "backward" if kind.startswith("i") else "forward"
