@@ -68,7 +68,7 @@ def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
             return _made_by(known and function, wrap(function(*bare, **options)), args, kwargs)
     out = kwargs.pop("out", None)
     kwargs = {key: x for key, x in kwargs.items() if x is not _NOT_GIVEN}
-    for x in args:
+    for x in (*args, *kwargs.values()):
         if isinstance(x, PartialArray):
             return x.__array_function__(function, (), args, kwargs)
     result = by_entry(known, args, kwargs) if known else NotImplemented
