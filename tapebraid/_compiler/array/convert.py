@@ -5,17 +5,41 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.dispatch import FUNCTIONS
-from tapebraid._compiler.array.traced import NUMBERS, Traced, is_plain, node_of, traced
+from tapebraid._compiler.array.traced import (
+    NUMBERS,
+    PartialArray,
+    Traced,
+    is_plain,
+    node_of,
+    traced,
+)
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.static import has_own_meaning
 
 
+class TracedObject(PartialArray):
+    """The base of what stands for a library's object, such as a sparse matrix, of traced values."""
+
+    refuse: Any
+    """Raises the error for a use that has no rule."""
+
+    def example(self) -> Any:
+        """Some object of the class that it stands for."""
+        raise NotImplementedError
+
+    def on_values(self) -> Any:
+        """The library's own object with these values. `LookupError` if they are not known."""
+        raise NotImplementedError
+
+
 def as_array(value: Any) -> Array:
     """`value` as a plain or traced array, like ``np.asarray``."""
     if type(value) is Traced:
         return value
+    if isinstance(value, TracedObject):
+        value.refuse()
     if type(value) is not np.ndarray and has_own_meaning(value):
         _note_lookalike(value)
     return np.asarray(value) if is_plain(value) else FUNCTIONS[np.array](value)
@@ -50,6 +74,8 @@ def values_of(tree: Any) -> Any:
         if (value := tree.node.value) is None:
             raise LookupError("a traced value is symbolic")
         return value.item() if tree.weak else value[()] if tree.scalar else value.copy()
+    if isinstance(tree, TracedObject):
+        return tree.on_values()
     if isinstance(tree, dict):
         return {key: values_of(item) for key, item in tree.items()}
     if isinstance(tree, (tuple, list)):

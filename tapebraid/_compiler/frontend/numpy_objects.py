@@ -1,14 +1,20 @@
-"""Stand-ins for objects of NumPy that serve as values too, and do not dispatch in every use.
+"""Stand-ins for objects of NumPy and SciPy that serve as values too, and do not always dispatch.
 
 Each is a `Wrapper`, so a library that is handed one gets the original.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tapebraid._compiler.array.calls import call
+from tapebraid._compiler.array.traced import is_plain, plain
 from tapebraid._compiler.frontend.scope import Wrapper, unwrapped
+from tapebraid._compiler.numpy.matrix import matrix
+from tapebraid._compiler.numpy.python import isinstance_of
+from tapebraid._compiler.numpy.scipy_sparse import constructed
 
 
 class _Alike(Wrapper):
@@ -24,25 +30,17 @@ class _Alike(Wrapper):
         return hash(self._real)
 
 
-class _ArrayClass(_Alike):
-    """The stand-in for `np.ndarray`. Like `np.empty`, it makes arrays that take traced values.
-
-    It also serves in `isinstance`, in annotations and as a base class.
-    """
-
-    def __call__(self, shape: Any, dtype: Any = float, *args: Any, **options: Any) -> Any:
-        if args or options.keys() - {"order"}:
-            return np.ndarray(shape, dtype, *args, **options)
-        return call(np.zeros, shape, dtype, **options)
+class _AlikeClass(_Alike):
+    """The stand-in for a class. It also serves in `isinstance`, in annotations and as a base."""
 
     def __instancecheck__(self, value: Any) -> bool:
-        return isinstance(value, np.ndarray)
+        return isinstance_of(value, self._real)
 
     def __subclasscheck__(self, kind: type) -> bool:
-        return issubclass(unwrapped(kind), np.ndarray)
+        return issubclass(unwrapped(kind), self._real)
 
     def __mro_entries__(self, bases: Any) -> tuple[type]:
-        return (np.ndarray,)
+        return (self._real,)
 
     def __getitem__(self, parameters: Any) -> Any:
         return self._real[parameters]
@@ -52,6 +50,38 @@ class _ArrayClass(_Alike):
 
     def __ror__(self, other: Any) -> Any:
         return unwrapped(other) | self._real
+
+
+class _ArrayClass(_AlikeClass):
+    """The stand-in for `np.ndarray`. Like `np.empty`, it makes arrays that take traced values."""
+
+    def __call__(self, shape: Any, dtype: Any = float, *args: Any, **options: Any) -> Any:
+        if args or options.keys() - {"order"}:
+            return np.ndarray(shape, dtype, *args, **options)
+        return call(np.zeros, shape, dtype, **options)
+
+
+class _MatrixClass(_AlikeClass):
+    """The stand-in for a class of matrices. On traced values, `make` is called in its place."""
+
+    def __init__(self, real: type, make: Callable[..., Any]) -> None:
+        self._real, self._make = real, make
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        options = {key: plain(value) for key, value in options.items()}
+        if is_plain([*plain(args), *options.values()]):
+            return self._real(*plain(args), **options)
+        return self._make(*args, **options)
+
+
+def matrix_class(kind: type) -> Any:
+    """The stand-in for `np.matrix` or a sparse class of SciPy; None for any other class."""
+    if kind is np.matrix:
+        return _MatrixClass(kind, matrix)
+    is_sparse = str(kind.__module__).startswith("scipy.sparse.")
+    if is_sparse and kind.__name__[:4] in ("csr_", "csc_", "coo_", "dia_"):
+        return _MatrixClass(kind, partial(constructed, kind))
+    return None
 
 
 class _Reducing(_Alike):

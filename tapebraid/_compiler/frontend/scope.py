@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tapebraid._compiler.array.convert import values_of
+from tapebraid._compiler.array.convert import TracedObject, values_of
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS, Items
 from tapebraid._compiler.frontend.environment import current_log
@@ -311,7 +311,7 @@ class Scope:
         """`value` with no traced value or stand-in left in it, so that it can outlast this run."""
         if type(value) in ATOMS or self.is_stand_in(value) or issubclass(type(value), Wrapper):
             return self.original(value)
-        if type(value) is Traced:
+        if type(value) is Traced or issubclass(type(value), TracedObject):
             return values_of(value)
         if isinstance(value, tuple):
             return rebuilt(value, list(map(self.real, value)))

@@ -22,7 +22,7 @@ from tapebraid._compiler.frontend.libraries import (
 )
 from tapebraid._compiler.frontend.lookups import container_like, indexable, searchable
 from tapebraid._compiler.frontend.numba_functions import numba_stand_in
-from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS
+from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS, matrix_class
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
 from tapebraid._compiler.frontend.scope import Scope, is_own_tuple, rebuilt
 from tapebraid._compiler.frontend.tabulation import TakingCallbacks
@@ -74,6 +74,9 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
     if (stand_in := numba_stand_in(scope, value)) is not None:
         return stand_in
     if isinstance(value, type):
+        if scope.runs_user_code and (stand_in := matrix_class(value)) is not None:
+            guards.note_value(value)
+            return stand_in
         if (stand_in := class_for(value)) is value:
             guards.note_value(value)
             return library_stand_in(value)

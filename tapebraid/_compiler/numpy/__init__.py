@@ -12,6 +12,7 @@ from tapebraid._compiler.numpy import (  # noqa: F401
     fourier,
     indexing,
     layout,
+    matrix,
     operators,
     originals,
     products,

@@ -21,7 +21,7 @@ from tapebraid._compiler.ir.graph import ancestors
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.originals import as_original
-from tapebraid._compiler.numpy.products import sparse_operator
+from tapebraid._compiler.numpy.scipy_sparse import sparse_operator
 from tapebraid._compiler.numpy.ufuncs import (
     DIVIDING,
     apply_ufunc,

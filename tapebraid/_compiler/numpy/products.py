@@ -5,7 +5,7 @@ import operator
 import string
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -14,23 +14,18 @@ from tapebraid._compiler.array.convert import as_array
 from tapebraid._compiler.array.dispatch import implements
 from tapebraid._compiler.array.traced import is_plain, plain, wrap
 from tapebraid._compiler.ir.boxes import is_large
-from tapebraid._compiler.ir.recording import Untraceable, current
+from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.static_gather import ZERO, positions
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.foreign import without_rule
 from tapebraid._compiler.primitives.gather import static_scatter_add
 from tapebraid._compiler.primitives.linear_algebra import MatMul
-from tapebraid._numerics.matrices import is_sparse
 
 _MOST_DIAGONALS = 27
 """The most diagonals of a matrix, or terms of a filter, that are written out as shifts."""
 _MOST_MIXED = 128
 """The most entries of a matrix whose product with a large array is written out term by term."""
-_TRACED_SPARSE = (
-    "it builds a SciPy sparse matrix from traced values. Keep them outside, as in "
-    "p * (A @ u), or use tb.linalg.sparse or tb.linalg.solve_banded"
-)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -104,50 +99,6 @@ def sparse_times(matrix: Any, x: Array) -> Array:
         raise ValueError(f"matmul: shapes {matrix.shape} and {x.shape} do not fit")
     entries.sum_duplicates()
     return sparse_product(entries.data, entries.row, entries.col, matrix.shape[0], x)
-
-
-def sparse_operator(ufunc: np.ufunc, a: Any, b: Any) -> Any:
-    """An operator between a sparse matrix of SciPy and a traced value.
-
-    For SciPy's older matrix classes, ``*`` is the matrix product.
-    """
-    matrix, other = (a, b) if is_sparse(a) else (b, a)
-    is_product = ufunc is np.multiply and "matrix" in type(matrix).__name__ and np.ndim(other)
-    if ufunc is np.matmul or is_product:
-        return sparse_times(a, b) if matrix is a else sparse_times(b.T, as_array(a).T).T
-    if ufunc is np.multiply and not np.ndim(other):
-        return _Scaled(other, matrix)
-    raise Untraceable(_TRACED_SPARSE)
-
-
-class _Scaled:
-    """A traced number times a sparse matrix, as in ``c * A @ u``. The factor is applied last."""
-
-    def __init__(self, factor: Array, matrix: Any) -> None:
-        self._factor, self._matrix = factor, matrix
-
-    def __matmul__(self, x: Array) -> Array:
-        return self._factor * (self._matrix @ x)
-
-    def __mul__(self, x: Array) -> Array:
-        if np.ndim(x):
-            return self._factor * (self._matrix * x)
-        return _Scaled(self._factor * x, self._matrix)
-
-    def __rmul__(self, x: Array) -> Array:
-        return self._factor * (x * self._matrix) if np.ndim(x) else self * x
-
-    def __truediv__(self, x: Array) -> Array:
-        return self * (1 / x)
-
-    def __neg__(self) -> "_Scaled":
-        return _Scaled(-self._factor, self._matrix)
-
-    def _refuse(self, other: Any) -> NoReturn:
-        raise Untraceable(_TRACED_SPARSE)
-
-    dot = __matmul__
-    __getattr__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
 
 
 @implements(np.tensordot)

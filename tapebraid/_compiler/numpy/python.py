@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.bind import require
-from tapebraid._compiler.array.convert import as_array, as_python, is_weak
+from tapebraid._compiler.array.convert import TracedObject, as_array, as_python, is_weak
 from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
 from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain
 from tapebraid._compiler.ir.recording import current
@@ -238,6 +238,8 @@ class _Converting(type):
 
 def _example(value: Any) -> Any:
     """A plain value of the type that `value` stands for."""
+    if issubclass(type(value), TracedObject):
+        return value.example()
     if type(value) is not Traced:
         return value
     zeros = np.zeros((1,) * value.ndim, value.dtype)

@@ -16,6 +16,7 @@ from tapebraid._compiler.array.traced import is_plain, plain, wrap
 from tapebraid._compiler.ir.types import Array, NDArray
 from tapebraid._compiler.numpy.decompositions import from_lower
 from tapebraid._compiler.numpy.originals import from_scipy, may_fail
+from tapebraid._compiler.numpy.scipy_sparse import TracedSparse
 from tapebraid._compiler.numpy.solvers import solution, solve_banded
 from tapebraid._compiler.primitives.linear_algebra import by_lapack, expm, hermitian
 from tapebraid._numerics import bands as banded
@@ -198,7 +199,7 @@ def _cho_solve_banded(
     return _solve_banded((0, width), above, _solve_banded((width, 0), below, b))
 
 
-# Constant matrices, which are factorised while the trace is made
+# Sparse and factorised matrices. A constant one is factorised while the trace is made
 
 
 def _by_factors(factors: factored.Factors, b: Array, trans: Any) -> Array:
@@ -208,9 +209,12 @@ def _by_factors(factors: factored.Factors, b: Array, trans: Any) -> Array:
 
 
 def _spsolve(A: Any, b: Array, permc_spec: Any = None, use_umfpack: bool = True) -> Array:
-    if not is_plain(matrix := plain(A)):
+    if type(A) is TracedSparse:
+        x = A.solver()(b)
+    elif is_plain(matrix := plain(A)):
+        x = solution(factored.factor(matrix), b, False)
+    else:
         return NotImplemented
-    x = solution(factored.factor(matrix), b, False)
     return x[:, 0] if x.shape[1:] == (1,) else x
 
 

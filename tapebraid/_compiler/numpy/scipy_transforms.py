@@ -85,7 +85,7 @@ def _sums(x: Array, is_sine: bool, a: float, b: float, N: int) -> Array:
     n = x.shape[-1]
     j = np.arange(n)
 
-    def phases(turns: NDArray) -> NDArray:
+    def phases(turns: NDArray) -> Array:
         return np.exp(-1j * np.pi / N * (turns % (2 * N)))
 
     rotation = 1j if is_sine else 1
