@@ -46,6 +46,10 @@ class PartialArray:
 
     __array_function__: Any
 
+    def if_constant(self) -> Any:
+        """The plain value that it stands for, if that is known to be constant; else itself."""
+        return self
+
 
 class Traced:
     """A number or an array in a trace.
@@ -523,7 +527,7 @@ def plain(value: Any) -> Any:
         items = [plain(item) for item in value]
         if not all(map(operator.is_, items, value)):
             return tuple(items) if kind is tuple else items
-    return value
+    return value.if_constant() if issubclass(kind, PartialArray) else value
 
 
 def is_plain(value: Any) -> bool:
