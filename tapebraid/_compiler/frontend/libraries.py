@@ -25,6 +25,7 @@ from tapebraid._compiler.frontend.scope import Namespace, Scope, Wrapper, curren
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
 from tapebraid._compiler.numpy.scipy_functions import SCIPY
+from tapebraid._compiler.numpy.structured import with_traced_fields
 from tapebraid._compiler.primitives.bridge import autograd_bridge
 
 
@@ -118,6 +119,8 @@ _IMPURE = (
     *("ctypes.", "_cffi_backend.", "Queue.", "SimpleQueue."),
 )
 """The beginnings of the names of functions that may do something else each time they are called."""
+_MAKING_ARRAYS = np.array, np.copy, np.zeros, np.ones, np.full, np.zeros_like
+"""The functions whose result is a new array, which may be a structured one."""
 _CACHE = type(lru_cache(len))
 _HOLDERS = ("SuperLU", "CDLL", "Lib", "Queue", "SimpleQueue")
 """The names of the classes whose methods are treated like a library's functions."""
@@ -152,6 +155,8 @@ class LibraryProxy(Wrapper):
         expose((*args, *kwargs.values()))
         options = {key: unwrapped(x) for key, x in kwargs.items()}
         result = call(function, *map(unwrapped, args), **options)
+        if type(result) is np.ndarray and any(function is x for x in _MAKING_ARRAYS):
+            return with_traced_fields(result)
         is_theirs = type(result) is not Traced and is_library(type(result).__module__)
         return library_stand_in(result) if is_theirs else result
 

@@ -15,6 +15,7 @@ from tapebraid._compiler.frontend.scope import Wrapper, unwrapped
 from tapebraid._compiler.numpy.matrix import matrix
 from tapebraid._compiler.numpy.python import isinstance_of
 from tapebraid._compiler.numpy.scipy_sparse import constructed
+from tapebraid._compiler.numpy.structured import with_traced_fields
 
 
 class _Alike(Wrapper):
@@ -82,6 +83,34 @@ def matrix_class(kind: type) -> Any:
     if is_sparse and kind.__name__[:4] in ("csr_", "csc_", "coo_", "dia_"):
         return _MatrixClass(kind, partial(constructed, kind))
     return None
+
+
+class CapturedRecords(_Alike):
+    """The stand-in for a structured array that outlasts the call. Its copies take traced values."""
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return np.ndarray
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._real[plain(key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._real[plain(key)] = plain(value)
+
+    def __len__(self) -> int:
+        return len(self._real)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._real == plain(unwrapped(other))
+
+    def __ne__(self, other: Any) -> Any:
+        return self._real != plain(unwrapped(other))
+
+    def copy(self, order: str = "C") -> Any:
+        return with_traced_fields(self._real.copy(order))
+
+    __copy__ = copy
 
 
 class _Reducing(_Alike):

@@ -22,13 +22,14 @@ from tapebraid._compiler.frontend.libraries import (
 )
 from tapebraid._compiler.frontend.lookups import container_like, indexable, searchable
 from tapebraid._compiler.frontend.numba_functions import numba_stand_in
-from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS, matrix_class
+from tapebraid._compiler.frontend.numpy_objects import NUMPY_OBJECTS, CapturedRecords, matrix_class
 from tapebraid._compiler.frontend.objects import Super, class_for, view_of
 from tapebraid._compiler.frontend.scope import Scope, is_own_tuple, rebuilt
 from tapebraid._compiler.frontend.tabulation import TakingCallbacks
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.numpy import attributes, python
+from tapebraid._compiler.numpy.structured import has_number_fields
 from tapebraid._vectors.own_types import Unusual
 from tapebraid._vectors.static import has_own_meaning
 
@@ -64,6 +65,8 @@ def make_stand_in(scope: Scope, value: Any, name: str) -> Any:
     if kind is np.ndarray:
         guards.note_value(value)
         scope.array_names.setdefault(id(base_of(value)), name or "a default argument")
+        if has_number_fields(value.dtype):
+            return CapturedRecords(value)
         return wrap(value, captured=True)
     if has_own_meaning(value):
         current.get().lookalikes[Unusual.of(value, name)] = None

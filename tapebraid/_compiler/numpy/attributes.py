@@ -16,6 +16,7 @@ from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.static_gather import positions
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.layout import array, entry_by_entry, moved
+from tapebraid._compiler.numpy.structured import with_traced_fields
 from tapebraid._compiler.primitives.elementwise import cast, complex_of, imag, real
 
 _AS_FUNCTIONS = """all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min
@@ -153,11 +154,15 @@ def _vectorize(pyfunc: Any, otypes: Any = None, **options: Any) -> Any:
     return partial(entry_by_entry, pyfunc, otypes)
 
 
+def _empty(zeros: Any, *args: Any, **options: Any) -> Any:
+    return with_traced_fields(call(zeros, *args, **options))
+
+
 STAND_INS: dict[Any, Any] = {
     np.vectorize: _vectorize,
     np.r_: _Joining(np.r_),
     np.c_: _Joining(np.c_),
-    np.empty: partial(call, np.zeros),
-    np.empty_like: partial(call, np.zeros_like),
+    np.empty: partial(_empty, np.zeros),
+    np.empty_like: partial(_empty, np.zeros_like),
 }
 """What a traced function finds in place of these objects, none of which would dispatch."""

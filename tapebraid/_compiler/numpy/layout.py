@@ -24,6 +24,7 @@ from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy import large
 from tapebraid._compiler.numpy.elementwise import common_type
 from tapebraid._compiler.numpy.selection import Selection
+from tapebraid._compiler.numpy.structured import from_tuples, has_number_fields
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._compiler.primitives.foreign import without_rule
 
@@ -177,6 +178,8 @@ def array(
     ndmin: int = 0,
     **_: Any,
 ) -> Array:
+    if dtype is not None and has_number_fields(np.dtype(dtype)):
+        return from_tuples(object, np.dtype(dtype))
     x = object if type(object) is Traced else _listed(object)
     copy = copy and x is object
     if dtype is not None and np.dtype(dtype) != np.dtype("O"):
