@@ -101,6 +101,21 @@ def _combined(name: str, a: Affine, b: Affine) -> Affine | None:
     )
 
 
+def is_inside(index: Node, size: int) -> bool:
+    """Whether each entry of `index` is sure to be a position in an array of this `size`."""
+    if (form := affine(index)) is None or not index.size:
+        return False
+    terms = [sorted(n * end for end in bounds(x)) for x, n in form.factors.items()]
+    low, high = (sum(term[i] for term in terms) for i in (0, 1))
+    return bool(low + form.constant.min() >= 0 and high + form.constant.max() < size)
+
+
+def is_distinct(index: Node) -> bool:
+    """Whether the entries of `index` are sure to differ from one another."""
+    form = affine(index)
+    return form is not None and np.unique(form.constant).size == index.size
+
+
 def constant_difference(a: Node, b: Node) -> int | None:
     """a - b for two integers, if that is the same whatever their values."""
     first, second = affine(a), affine(b)

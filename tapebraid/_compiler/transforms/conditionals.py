@@ -25,6 +25,7 @@ from tapebraid._compiler.ir.types import OBJECT
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc, Where
 from tapebraid._compiler.primitives.exact import LIBM
 from tapebraid._compiler.primitives.gather import Gather, Put
+from tapebraid._compiler.primitives.integers import is_distinct, is_inside
 from tapebraid._compiler.transforms.loops import UserLoop
 from tapebraid._compiler.transforms.updates import at_positions, with_updates
 
@@ -140,6 +141,11 @@ def _where(
     for side, order in ((yes, 1), (no, -1)):
         for x, put in reversed(side):
             _, index, values = put.args
+            # Where the side is not taken, its update writes the old values back. Its index may
+            # then repeat a position, if only by being clipped, and that would count a bar twice.
+            if index.size > 1 and not (is_distinct(index) and is_inside(index, array.size)):
+                harmless = constant(np.arange(index.size).reshape(index.shape))
+                index = choose(*(index, harmless)[::order])
             old = Gather().make([array, index], index.shape, a.dtype)
             update(index, choose(*(values, old)[::order]), x)
     return array
@@ -159,6 +165,7 @@ def _updates(node: Node, own: set[Node]) -> tuple[list[tuple[Node, Node]], Node]
         node in own
         and current.get().loop_depth
         and (put := at_positions(node, node.args)).op == Put()
+        and put.args[1].size <= node.size
     ):
         found.append((node, put))
         node = put.args[0]

@@ -34,7 +34,7 @@ from tapebraid._compiler.primitives.exact import (
     reduced_in_order,
 )
 from tapebraid._compiler.primitives.gather import Gather, Put
-from tapebraid._compiler.primitives.integers import Affine, affine
+from tapebraid._compiler.primitives.integers import Affine, affine, is_inside
 from tapebraid._compiler.primitives.reductions import EuclideanNorm, Reduce
 from tapebraid._compiler.transforms.promotion import EntriesAsNumbers
 
@@ -217,10 +217,17 @@ class _Rows:
             self._index(before, index, 1),
             self._all(values),
         )
+        # A position outside the array is a fault, or lies on a side of a branch that is not taken.
+        # If it were clipped, it would overwrite the entry of another iteration.
         if index.op is not CONSTANT:
+            if not is_inside(index, array.size):
+                raise _MustStayLoop
             return Put().make([array, index, values], node.shape, node.dtype)
-        store = Store(array)
-        store.write(as_places(_inside(index, array), array.shape), values)
+        store, places = Store(array), index.value
+        if not (kept := (places >= 0) & (places < array.size)).all():
+            places, values = places[kept], node_of(_array(values)[kept])
+        if places.size:
+            store.write(as_places(places, array.shape), values)
         return store.read(None)
 
     def _total(self, start: Node, end: Node, running: set[Node]) -> Node:
