@@ -102,6 +102,11 @@ class Store:
             one._aliases = one._aliases or (WeakSet(), reason)
             one._aliases[0].add(partner)
 
+    def require_apart(self, other: "Store | None") -> None:
+        """Refuse to go on if it is not known whether the two stores have the same memory."""
+        if self._aliases is not None and other in self._aliases[0]:
+            raise self._aliases[1]()
+
     def possible_view(self, node: Node) -> "Store":
         """A store for `node`, which NumPy may or may not make a view of this one."""
         view = Store(node)

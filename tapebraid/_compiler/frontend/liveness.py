@@ -53,7 +53,7 @@ def read_later(body: Sequence[ast.stmt]) -> Names:
     names: set[str] = set()
     for node in in_scope(body):
         if isinstance(node, ast.GeneratorExp):
-            names |= read(node) - {x.id for g in node.generators for x in _targets(g.target)}
+            names |= read(node) - _overwritten(*(x.target for x in node.generators))
         elif isinstance(node, (ast.FunctionDef, ast.Lambda)):
             inner = node.body if isinstance(node.body, list) else [node.body]
             shared = (x.names for x in in_scope(inner) if isinstance(x, ast.Nonlocal))
@@ -62,12 +62,17 @@ def read_later(body: Sequence[ast.stmt]) -> Names:
     return frozenset(names)
 
 
-def _targets(target: ast.expr) -> list[ast.Name]:
-    return [x for x in ast.walk(target) if isinstance(x, ast.Name) and type(x.ctx) is ast.Store]
-
-
 def _overwritten(*targets: ast.expr) -> Names:
-    return frozenset(x.id for target in targets for x in _targets(target))
+    """The variables that an assignment to `targets` is sure to bind. Subscripts are left out."""
+    names: Names = frozenset()
+    for target in targets:
+        if isinstance(target, ast.Name):
+            names |= {target.id}
+        elif isinstance(target, (ast.Tuple, ast.List)):
+            names |= _overwritten(*target.elts)
+        elif isinstance(target, ast.Starred):
+            names |= _overwritten(target.value)
+    return names
 
 
 class Exits(NamedTuple):

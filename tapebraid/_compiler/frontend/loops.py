@@ -135,7 +135,8 @@ class _Carried:
                 x.op is CONSTANT for x in written.get(n, [node])
             )
             for index in written[n] if is_told and n in written else ():
-                places = as_places(index.value.clip(0, node.size - 1), node.shape)
+                inside = (index.value >= 0) & (index.value < node.size)
+                places = as_places(index.value if inside.all() else index.value[inside], node.shape)
                 store.write(places, Store(node).read(places))
             if not (is_told and n in written):
                 store.write(None, node)
@@ -190,6 +191,9 @@ class _Carried:
             first = before.value(slot)
             if value is Absent.UNBOUND:
                 raise Untraceable("it deletes a variable in a loop")
+            if first is Absent.UNBOUND and value is not Absent.DEAD and before.may_be_probed(slot):
+                # All iterations would then find it missing, as only the first one should.
+                raise Untraceable("it adds a key, an attribute or a variable in a loop")
             if value is not Absent.DEAD and value is not first:
                 forms = [VariableForm.of(x) for x in (first, value) if not isinstance(x, Absent)]
                 self._first[slot] = first

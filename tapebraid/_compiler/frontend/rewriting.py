@@ -28,13 +28,17 @@ _RESULT, _RETURNED, _BLOCK, _TEST, _GIVEN = (
 )
 """The names of new variables. They cannot be those of the user's, for they are no identifiers."""
 
-_SEEING_LOCALS = {"locals", "vars", "eval", "exec", "dir", "globals"}
+_SEEING_LOCALS = {"locals", "vars", "eval", "exec", "dir", "globals", "UnboundLocalError"}
+"""The names by which a function could tell that its variables are now shared with inner ones."""
 _UNKNOWN = (ast.Yield, ast.YieldFrom, ast.Await, ast.ClassDef, ast.AsyncFunctionDef, ast.Match)
 
 
 def can_be_rewritten(function: ast.FunctionDef) -> bool:
     nodes = list(in_scope(function.body))
     is_unknown = (isinstance(x, _UNKNOWN) or type(x).__name__ == "TryStar" for x in nodes)
+    # A jump out of a ``finally`` cancels an error or another jump, which a flag cannot do.
+    if any(isinstance(x, ast.Try) and _jumps(x.finalbody) for x in nodes):
+        return False
     return not any(is_unknown) and _SEEING_LOCALS.isdisjoint(liveness.read(function))
 
 
@@ -85,6 +89,14 @@ def _branches(node: ast.AST) -> bool:
     return is_chain or is_not or isinstance(node, (ast.BoolOp, ast.IfExp))
 
 
+def _compares_identities(node: ast.AST) -> bool:
+    """Whether it is ``a is b`` or ``a is not b``, where neither is a constant such as None."""
+    if not isinstance(node, ast.Compare) or len(node.ops) > 1:
+        return False
+    has_constant = any(isinstance(x, ast.Constant) for x in (node.left, *node.comparators))
+    return isinstance(node.ops[0], (ast.Is, ast.IsNot)) and not has_constant
+
+
 class _ExpressionRewriter(ast.NodeTransformer):
     def __init__(self, first_argument: str | None) -> None:
         self._self = first_argument
@@ -117,6 +129,9 @@ class _ExpressionRewriter(ast.NodeTransformer):
         if isinstance(node, ast.Call) and ast.unparse(node) == "super()" and self._self:
             node.args = [_name("__class__"), _name(self._self)]
         node = self.generic_visit(node)
+        if _compares_identities(node):
+            same = ast.copy_location(_call("is_same", node.left, *node.comparators), node)
+            return same if isinstance(node.ops[0], ast.Is) else ast.UnaryOp(ast.Not(), same)
         return self._deferred("choice", node) if _branches(node) else node
 
     def sequence(self, node: ast.expr) -> Any:
@@ -252,7 +267,11 @@ class _FunctionRewriter:
                 exits.on_break if ast.Break in jumps else (),
                 exits.on_continue if ast.Continue in jumps else (),
             )
-            yes, no = (self._block(side, after, exits) for side in (node.body, node.orelse))
+            # What only a jump needs does not matter on a side that makes none, and may be unbound.
+            unused = assigned([*node.body, *node.orelse]) & self._locals & live - after
+            sides = node.body, node.orelse
+            ends = [_set(() if _jumps(x) else unused - exits.always, _own("DEAD")) for x in sides]
+            yes, no = (self._block(x, after, exits) + y for x, y in zip(sides, ends, strict=True))
             return self._branch(expressions.test(node.test), yes, no, live | exits.always)
         if isinstance(node, (ast.For, ast.While)):
             return self._loop(node, after, exits)
@@ -282,20 +301,26 @@ class _FunctionRewriter:
         node.body = self._block(node.body, live, exits)
         node.orelse = self._block(node.orelse, after, exits, jumps)
         for handler in node.handlers:
-            handler.body = self._block(handler.body, after, exits)
+            # An error on the way out, as from the end of a ``with``, cancels a jump.
+            cancelled = _set(self._flags_of(jumps), _own("NO"))
+            handler.body = [*_at(handler, cancelled), *self._block(handler.body, after, exits)]
         node.finalbody = self._block(
             node.finalbody, after | exits.on_break | exits.on_continue, exits
         )
         return [node]
 
+    def _flags_of(self, jumps: set[type]) -> list[str]:
+        """The flags that any of these `jumps` sets."""
+        if ast.Return in jumps:
+            return [_RETURNED, *(flag for loop in self._loops for flag in loop.flags)]
+        return self._loops[-1].flags[: 2 if ast.Break in jumps else 1] if jumps else []
+
     def _jump(self, node: ast.stmt, exits: Exits) -> list[ast.stmt]:
         new: list[ast.stmt] = []
         if isinstance(node, ast.Return):
             new = _set([_RESULT], self._expressions.visit(node.value or ast.Constant(None)))
-            flags = [_RETURNED, *(flag for loop in self._loops for flag in loop.flags)]
-        else:
-            flags = self._loops[-1].flags[: 2 if isinstance(node, ast.Break) else 1]
-        return [*new, *_set(flags, _own("YES")), *self._killed({type(node)}, exits)]
+        jumps: set[type] = {type(node)}
+        return [*new, *_set(self._flags_of(jumps), _own("YES")), *self._killed(jumps, exits)]
 
     def _loop(self, node: ast.For | ast.While, after: Names, exits: Exits) -> list[ast.stmt]:
         inner, jumps = liveness.loop_exits(node, after, exits), _jumps(node.body)

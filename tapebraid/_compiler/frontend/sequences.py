@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set, ValuesView
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -15,8 +15,11 @@ from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain
 from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.ir.core import INPUT
 from tapebraid._compiler.ir.graph import ancestors
+from tapebraid._compiler.ir.recording import Untraceable
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.primitives.integers import constant_difference
+
+_PASSIVE = (Sequence, Set, Mapping, ValuesView, np.ndarray, np.integer)
 
 
 class Indexed(NamedTuple):
@@ -53,6 +56,14 @@ def sources(sequence: Any) -> list[Any]:
     return [x for arg in sequence.args for x in sources(arg)]
 
 
+def is_passive(sequence: Any) -> bool:
+    """Whether `sequence` has an end, and taking an item from it has no effect."""
+    if type(sequence) is not Deferred:
+        return type(sequence) is Traced or isinstance(sequence, _PASSIVE)
+    args = [x for x in sequence.args if type(x) is not int]
+    return sequence.function is not itertools.count and all(map(is_passive, args))
+
+
 def indexed(sequence: Any) -> Indexed:
     """`sequence` by a formula, or a `TypeError` or a `ValueError` if it has none."""
     kind = type(sequence)
@@ -65,7 +76,19 @@ def indexed(sequence: Any) -> Indexed:
     if not isinstance(sequence, (list, tuple)):
         raise TypeError(f"A {kind.__name__} cannot be indexed")
     items = list(sequence)
-    if items and all(type(x) is tuple for x in items):
+    count, item = _table(items)
+
+    def item_if_unchanged(k: Array) -> Any:
+        if len(sequence) != len(items) or not all(map(operator.is_, sequence, items)):
+            raise Untraceable("it changes a list in a loop over that list")
+        return item(k)
+
+    return Indexed(count, item_if_unchanged)
+
+
+def _table(items: list[Any]) -> Indexed:
+    """The `items`, which have to be numbers or tuples of them."""
+    if items and all(type(x) is tuple and x for x in items):
         return _zip(*zip(*items, strict=True))
     if not all(
         x.scalar if type(x) is Traced else isinstance(x, (int, float, np.number)) for x in items
@@ -97,7 +120,8 @@ def _range(*args: Array) -> Indexed:
 
 
 def _zip(*sequences: Any, strict: bool = False) -> Indexed:
-    each = list(map(indexed, sequences))
+    if not (each := list(map(indexed, sequences))):
+        raise ValueError("It has no items")
     counts = [x.length for x in each if x.length is not None]
     if strict and not (is_plain(counts) and len(counts) == len(each) and len(set(counts)) == 1):
         raise ValueError("The lengths may differ")
@@ -121,8 +145,15 @@ def _reversed(sequence: Any) -> Indexed:
     return Indexed(count, lambda k: item(count - 1 - k))
 
 
+def _copied(sequence: Any) -> Any:
+    if type(sequence) is Deferred:
+        return sequence._replace(args=tuple(map(_copied, sequence.args)))
+    return sequence.copy() if type(sequence) is Traced and sequence.ndim == 1 else sequence
+
+
 def _product(*sequences: Any, repeat: int = 1) -> Indexed:
-    each = list(map(indexed, sequences)) * repeat
+    # A product takes all its items at the start, and so misses what is then written to a vector.
+    each = [indexed(_copied(x)) for x in sequences] * repeat
     counts: list[Any] = [x.length for x in each]
     if not all(type(count) is int for count in counts):
         raise TypeError("The lengths have to be known")

@@ -5,6 +5,8 @@ containers and objects, and the **memories** of arrays.
 """
 
 import collections
+import operator
+import random
 from collections.abc import Iterable, Iterator
 from enum import Enum
 from functools import partial
@@ -17,11 +19,12 @@ from tapebraid._compiler.array.places import Places, base_of
 from tapebraid._compiler.array.store import Lens, Store, new_overlay, store_for
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS
+from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.frontend.libraries import ModuleProxy
 from tapebraid._compiler.frontend.scope import Namespace, Wrapper, current_scope, is_own_tuple
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import Untraceable, current
-from tapebraid._compiler.ir.types import NDArray
+from tapebraid._compiler.ir.types import NDArray, Shape
 
 
 class Absent(Enum):
@@ -37,9 +40,11 @@ Slot = tuple[int, Any]
 Owner = Store | NDArray
 """The memory behind an array: a store, or a plain array with its overlay if it has one."""
 
-_UNCHANGING = (np.generic, np.dtype, np.ufunc, Enum, type, ModuleType, ModuleProxy, Wrapper)
+_UNCHANGING = (np.generic, np.dtype, np.ufunc, Enum, type, ModuleType, ModuleProxy)
 _HOLDERS = (CellType, dict, list, collections.deque, set)
+_STREAMS = (Iterator, random.Random, np.random.RandomState, np.random.Generator)
 _MOST_HOLDERS = 20_000
+_IN_BLOCK = "in a loop or a branch that depends on the state or the time"
 
 
 def owner_of(x: Traced | NDArray) -> Owner:
@@ -105,6 +110,11 @@ def _is_same(a: dict[Any, Any], b: dict[Any, Any]) -> bool:
     return len(a) == len(b) and all(key in b and b[key] is value for key, value in a.items())
 
 
+def _is_reordered(holder: Any, old: dict[Any, Any], now: dict[Any, Any]) -> bool:
+    """Whether `holder` is a dict whose `old` keys no longer come first, in their old order."""
+    return isinstance(holder, dict) and not all(map(operator.is_, old, now))
+
+
 def _saved(owner: Any) -> Owner:
     store = overlay_of(owner)
     return owner.copy("K") if store is None else store.saved()
@@ -135,6 +145,9 @@ class SavedState:
     def __init__(self, roots: Iterable[Any], *, in_scope: bool = True) -> None:
         self._holders: dict[int, tuple[Any, dict[Any, Any]]] = {}
         self._memories: dict[int, tuple[Owner, Owner]] = {}
+        self._shapes: list[tuple[Traced, Shape]] = []
+        self._unwrapped: set[int] = set()
+        """The memories that something reads directly, such as a sparse matrix. No overlay helps."""
         self._in_scope, self._seen = in_scope, dict[int, Any]()
         scope, trace = current_scope.get(), current.get()
         if in_scope:
@@ -158,9 +171,15 @@ class SavedState:
                     key = id(owner := owner_of(value))
                     if key not in captured and key not in self._memories:
                         self._memories[key] = owner, _saved(owner)
+                    if kind is Traced:
+                        self._shapes.append((value, value.shape))
+                    else:
+                        self._unwrapped.add(key)
             elif issubclass(kind, _HOLDERS):
                 self._holders[id(value)] = value, (contents := _contents(value))
                 pending += (value.assigned() if kind is Namespace else contents).values()
+                if kind is not Namespace and not scope.is_stand_in(value):
+                    pending.append(getattr(value, "__dict__", None))
                 if len(self._holders) > _MOST_HOLDERS:
                     raise Untraceable("it has too many lists and objects at hand")
             elif not scope.is_stand_in(value):
@@ -191,6 +210,13 @@ class SavedState:
         default = holder.read if type(holder) is Namespace else {}
         return _contents(holder).get(key, default.get(key, Absent.UNBOUND))
 
+    def may_be_probed(self, slot: Slot) -> bool:
+        """Whether the user's code may have found `slot` empty and gone on, as `dict.get` does."""
+        holder = self._holders[slot[0]][0]
+        if type(holder) is Namespace:
+            return (id(holder.holder), slot[1]) in current_log.get().read
+        return type(holder) is not CellType or current.get().may_catch
+
     def assign(self, slot: Slot, value: Any) -> None:
         holder = self._holders[slot[0]][0]
         contents = _contents(holder) | {slot[1]: value}
@@ -199,9 +225,13 @@ class SavedState:
     def changes(self) -> Changes:
         if self._in_scope:
             self._add_newly_met()
+        if any(x.shape != shape for x, shape in self._shapes):
+            raise Untraceable(f"it assigns to the shape of an array, {_IN_BLOCK}. Use reshape")
         found = Changes({}, {}, {})
         for number, (holder, old) in self._holders.items():
-            if _is_same(old, now := _contents(holder)):
+            if _is_reordered(holder, old, now := _contents(holder)):
+                raise Untraceable(f"it takes a key from a dict, or moves one, {_IN_BLOCK}")
+            if _is_same(old, now):
                 continue
             if (
                 len(now) != len(old)
@@ -209,8 +239,8 @@ class SavedState:
                 and not isinstance(holder, dict)
             ):
                 raise Untraceable(
-                    "it adds to a list or a set, or takes from one, in a loop or a branch that "
-                    "depends on the state or the time. Fill an array instead"
+                    f"it adds to a list or a set, or takes from one, {_IN_BLOCK}. Fill an array "
+                    "instead"
                 )
             for key in old | now:
                 if (value := now.get(key, Absent.UNBOUND)) is not old.get(key, Absent.UNBOUND):
@@ -222,6 +252,8 @@ class SavedState:
                 new, first = (x.ravel("K").view(np.uint8) for x in (owner, saved))
                 differs = np.unique(np.flatnonzero(new != first) // owner.itemsize)
                 places += [differs] if differs.size else []
+                if differs.size and number in self._unwrapped:
+                    raise Untraceable(f"it changes an array of a library's object, {_IN_BLOCK}")
             if places or (store and store.doubt != (before and before.doubt)):
                 found.memories[number], found.places[number] = _saved(owner), places
         return found
@@ -231,8 +263,12 @@ class SavedState:
         if self._in_scope:
             self._add_newly_met()
         for holder, contents in self._holders.values():
-            if not _is_same(contents, _contents(holder)):
+            now = _contents(holder)
+            if not _is_same(contents, now) or _is_reordered(holder, contents, now):
                 _refill(holder, contents)
+        for x, shape in self._shapes:
+            if x.shape != shape:
+                x.shape = shape
         for number, (owner, saved) in self._memories.items():
             _load(owner, changes.memories.get(number, saved) if changes else saved)
         for slot, value in changes.slots.items() if changes else ():
@@ -250,15 +286,17 @@ def _parts(value: Any) -> list[Any]:
         return [] if is_own_tuple(value) else list(value)
     if kind is FunctionType:
         is_theirs = is_library(value.__globals__.get("__name__"))
-        return [] if is_theirs else [value.__closure__, value.__defaults__, value.__kwdefaults__]
+        own = [value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)]
+        return [] if is_theirs else own
+    if issubclass(kind, Wrapper):  # Such as a cache around a function of the user's
+        return [getattr(value._real, "__wrapped__", None)]
     if kind in (MethodType, BuiltinMethodType):
         return [value.__self__, getattr(value, "__func__", None)]
     if kind is partial:
         return [value.func, value.args, value.keywords]
     is_hidden = hasattr(kind, "__setitem__") or bool(getattr(kind, "__slots__", None))
-    if isinstance(value, Iterator) or (is_hidden and not hasattr(value, "__dict__")):
+    if isinstance(value, _STREAMS) or (is_hidden and not hasattr(value, "__dict__")):
         raise Untraceable(
-            f"it uses a {kind.__name__}, whose changes a trace cannot follow, in a loop or a "
-            "branch that depends on the state or the time"
+            f"it uses a {kind.__name__}, whose changes a trace cannot follow, {_IN_BLOCK}"
         )
     return [getattr(value, "__dict__", None)]

@@ -4,7 +4,7 @@ Each takes the block of the statement as a function, and the names of the variab
 matter after it. If the statement cannot be recorded as a whole, it is run as Python would.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import count
 from types import CellType
@@ -15,12 +15,23 @@ import numpy as np
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.joins import joined_if_possible
 from tapebraid._compiler.frontend.loops import Iterations, record_loop
-from tapebraid._compiler.frontend.sequences import deferred, indexed, iterable, sources
-from tapebraid._compiler.frontend.snapshots import Absent
+from tapebraid._compiler.frontend.sequences import deferred, indexed, is_passive, iterable, sources
+from tapebraid._compiler.frontend.snapshots import Absent, overlay_of, owner_of
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
 
-__all__ = ["DEAD", "NO", "YES", "branch", "choice", "deferred", "for_loop", "truth", "while_loop"]
+__all__ = [
+    "DEAD",
+    "NO",
+    "YES",
+    "branch",
+    "choice",
+    "deferred",
+    "for_loop",
+    "is_same",
+    "truth",
+    "while_loop",
+]
 
 DEAD, NO, YES = Absent.DEAD, np.False_, np.True_
 
@@ -33,6 +44,11 @@ _TRIES = 3
 
 def _is_symbolic(x: Any) -> bool:
     return type(x) is Traced and x.size == 1 and x.node.value is None
+
+
+def _is_undecided(flag: Any) -> bool:
+    """Whether `flag` is symbolic, and the path in hand has not fixed its truth."""
+    return _is_symbolic(flag) and flag.node not in current.get().decided
 
 
 def _roots(*blocks: Any) -> list[CellType]:
@@ -53,6 +69,15 @@ def truth(expression: Callable[[], Any], has_calls: bool) -> Array:
     """The `choice` of whether an expression is true."""
     roots = _roots(expression) if has_calls else None
     return joined_if_possible(expression, lambda: YES if expression() else NO, roots)
+
+
+def is_same(a: Any, b: Any) -> bool:
+    """``a is b``. An array that a block has copied may stand for another one, and is refused."""
+    if a is not b and all(type(x) is Traced and not x.scalar for x in (a, b)):
+        one, other = (overlay_of(owner_of(x)) for x in (a, b))
+        if one is not None:
+            one.require_apart(other)
+    return a is b
 
 
 def branch(condition: Any, block: Callable[[bool], None], dead: Sequence[str]) -> None:
@@ -76,13 +101,14 @@ def for_loop(
 
     def unless_stopped(item: Any) -> bool:
         """Run an iteration as Python would. Returns False if the loop has surely been left."""
-        if _is_symbolic(stopped := has_stopped()) and not isinstance(sequence, Iterator):
+        if _is_undecided(stopped := has_stopped()):
             joined_if_possible(
                 block, lambda: None if stopped else block(item), [item, *roots], cells
             )
         elif not stopped:
             block(item)
-        return _is_symbolic(has_stopped()) or not has_stopped()
+        # An iterator must not be advanced after a break, so each path then ends the loop itself.
+        return (_is_undecided(has_stopped()) and is_passive(sequence)) or not has_stopped()
 
     def recorded(done: int) -> bool | Exception:
         left = None if formula.length is None else formula.length - done
@@ -104,6 +130,13 @@ def for_loop(
         with suppress(TypeError, ValueError):
             formula = indexed(sequence)
     outcome = formula is not None and recorded(0)
+    if isinstance(outcome, Exception) and _is_symbolic(formula.length):
+        # Python cannot count to a symbolic number, so the first iterations are taken by formula.
+        for done in range(1, _TRIES):
+            if formula.length < done or not unless_stopped(formula.item(done - 1)):
+                return
+            if recorded(done) is True:
+                return
     for done, item in enumerate(() if outcome is True else iterable(sequence)):
         if 0 < done < _TRIES and outcome and (outcome := recorded(done)) is True:
             return

@@ -24,6 +24,7 @@ from tapebraid._compiler.frontend.scratch import ScratchArrays
 from tapebraid._compiler.frontend.stand_ins import user_scope
 from tapebraid._compiler.frontend.variables import MayAlias, require_unchanged
 from tapebraid._compiler.ir.core import CONSTANT, Node, Program, placeholder
+from tapebraid._compiler.ir.dependence import pruned
 from tapebraid._compiler.ir.graph import extract_program
 from tapebraid._compiler.ir.passes import report_graph
 from tapebraid._compiler.ir.recording import NeedsValue, Recording, TooLong, Untraceable
@@ -174,6 +175,8 @@ def _attempt(
             raise Untraceable("it asks `is True` of a value that a loop or a branch has set")
         recorded.in_user_code = False
         *results, fault = scratch.resolved([*map(node_of, leaves), node_of(fault)])
+        if counters.left_out:  # A loop that advances a counter must not count as using it.
+            *results, fault = pruned([*results, fault])
         counters.require_unused([*results, fault])
         report_graph("trace", inputs, [*results, fault])
         outputs = exact_decisions(results, fault, set(inputs[: function.carried]))

@@ -51,24 +51,39 @@ class LeafForm(NamedTuple):
     weak: bool
     lenient: bool
     layout_known: bool
+    is_array: bool
+    """Whether it can be changed in place, as an array of shape () can and a number cannot."""
 
     @staticmethod
     def of(x: Array) -> "LeafForm":
         array = x if type(x) is Traced else np.asarray(x)
         layout = x.layout if type(x) is Traced else array
         is_known = array.ndim < 2 or (is_in_rows(x) and layout.flags.c_contiguous)
-        return LeafForm(array.shape, array.dtype, is_weak(x), getattr(x, "lenient", True), is_known)
+        is_array = not x.scalar if type(x) is Traced else isinstance(x, np.ndarray)
+        is_lenient = getattr(x, "lenient", True)
+        return LeafForm(array.shape, array.dtype, is_weak(x), is_lenient, is_known, is_array)
 
     def unified(self, other: "LeafForm") -> "LeafForm":
         """The form that can hold both. A number may be promoted, as from 0 to a float."""
         a, b = sorted((self, other), key=lambda x: ("biufc".index(x.dtype.kind), not x.weak))
-        is_promoted = not a.shape and a.dtype.kind != "b" and (a.weak or a.dtype.kind in "iu")
+        is_widened = a.dtype.kind in "iu" and b.dtype.kind in "fc"
+        is_promoted = not a.shape and a.dtype.kind != "b" and (a.weak or is_widened)
         if a.shape != b.shape or not (a.dtype == b.dtype or is_promoted):
             raise Untraceable(_differing(f"{a.dtype}{list(a.shape)} and {b.dtype}{list(b.shape)}"))
         marks = (x and y for x, y in zip(a[2:], b[2:], strict=True))
         return LeafForm(a.shape, b.dtype, *marks)
 
+    def node(self, x: Array) -> Node:
+        """`x` in this form. A number of Python's must lose nothing by taking a narrower type."""
+        old, new = node_of(x), node_of(cast(x, self.dtype))
+        is_kept = old.value is not None and np.array_equal(old.value, new.value)
+        if not (np.can_cast(old.dtype, self.dtype) or is_kept):
+            raise Untraceable(_differing(f"{old.dtype} and {self.dtype}"))
+        return new
+
     def value(self, node: Node) -> Array:
+        if self.is_array and not self.shape:
+            return Traced(Store(node))
         x = traced(node, weak=self.weak)
         if type(x) is Traced:
             x.lenient, x.layout_known = self.weak and self.lenient, self.layout_known
@@ -100,13 +115,12 @@ class VariableForm(NamedTuple):
         return VariableForm(self.structure, tuple(map(LeafForm.unified, self.leaves, other.leaves)))
 
     def nodes(self, value: Tree) -> list[Node]:
-        pairs = zip(self.structure.leaves(value), self.leaves, strict=True)
-        return [node_of(cast(x, leaf.dtype)) for x, leaf in pairs]
+        return list(map(LeafForm.node, self.leaves, self.structure.leaves(value)))
 
     def owners(self, value: Tree) -> list[Owner | None]:
         """The memory of each leaf of `value`; None for a number."""
-        leaves = self.structure.leaves(value)
-        return [owner_of(x) if np.ndim(x) else None for x in leaves]
+        pairs = zip(self.structure.leaves(value), self.leaves, strict=True)
+        return [owner_of(x) if leaf.is_array else None for x, leaf in pairs]
 
     def value(self, nodes: Iterable[Node]) -> Tree:
         """The value that has the next of `nodes` as its leaves."""
@@ -159,8 +173,11 @@ class Aliases:
         """Tell the stores of new arrays, which have these `owners`, what has been noted."""
         reason = partial(MayAlias, current_log.get().block)
         for i, j in self._pairs:
-            for_writing(owners[i]).may_alias(for_writing(owners[j]), reason)
+            if owners[i] is not None and owners[j] is not None:
+                for_writing(owners[i]).may_alias(for_writing(owners[j]), reason)
         for (i, _), other in self._others.items():
+            if owners[i] is None:  # A later iteration has made it a number.
+                continue
             store = for_writing(owners[i])
             if id(other) in current.get().originals:
                 raise reason()
