@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tapebraid._engines.compiled.float_errors import naming_the_line
 from tapebraid._engines.compiled.jobs import Job, as_block, as_rows
 from tapebraid._engines.compiled.sweeps import CompileReport
 from tapebraid._engines.kernel import FailureSite, Kernel
@@ -46,7 +47,8 @@ class Fallback(NamedTuple):
         function, total = self.function, SCALARS.zeros(1)
         u, out = as_block(job.start, function.array_spaces()[0].dtype), function.target.zeros(1)
         for kernel, times in self._calls(job):
-            kernel.apply(u, times, self.p, out if kernel is function else total)
+            with naming_the_line():
+                kernel.apply(u, times, self.p, out if kernel is function else total)
         job.end[...] = as_rows(out)
         return float(total[0, 0])
 
