@@ -7,6 +7,7 @@ builtins `globals`, `eval` and `exec` read the globals directly, and so have sta
 import builtins
 import logging
 import sys
+import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator, MutableMapping
 from functools import lru_cache
@@ -22,6 +23,7 @@ from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.cache_guards import ATOMS
 from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.frontend.scope import Namespace, Scope, Wrapper, current_scope, unwrapped
+from tapebraid._compiler.frontend.user_warnings import warn
 from tapebraid._compiler.ir.locations import is_library
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable, current
 from tapebraid._compiler.numpy.scipy_functions import SCIPY
@@ -147,6 +149,8 @@ class LibraryProxy(Wrapper):
         function = self._real
         if current.get().symbolic:
             _refuse_effects(function)
+        elif function is warnings.warn:
+            function = warn
         # A cache keeps its arguments beyond this run, so it is given the originals.
         if hasattr(function, "cache_info"):
             args = tuple(x if type(x) is Traced else current_scope.get().original(x) for x in args)
