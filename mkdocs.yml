@@ -41,6 +41,7 @@ nav:
   - Tutorials: [tutorial.md, fitting.md]
   - How to:
       - steps.md
+      - loops.md
       - grids.md
       - solves.md
       - adjoints.md
