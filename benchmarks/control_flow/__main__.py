@@ -66,7 +66,7 @@ def all_rows(quick: bool = False) -> dict[str, Row]:
 
 def _error(ours: Runs, theirs: Runs) -> float:
     own, other = ours.samples[0].answer, theirs.samples[0].answer
-    return max(float(np.max(np.abs(np.divide(own[key], other[key]) - 1))) for key in own)
+    return float(np.max([np.abs(np.divide(own[key], other[key]) - 1) for key in own]))
 
 
 def _line(row: Row, ours: Runs, theirs: Runs) -> str:

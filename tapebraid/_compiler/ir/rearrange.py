@@ -26,6 +26,9 @@ A larger read refers to the rearranged array itself, which can then be computed 
 readers.
 """
 
+_BOXES_PER_EFFORT = 4
+"""To look through so many pieces takes as long as to record an operation."""
+
 
 class Piece(NamedTuple):
     """``result[target] = arg[source]``. The two views have the same shape."""
@@ -205,6 +208,8 @@ def _traced_back(piece: Piece) -> list[Piece]:
         return _traced_back(Piece(node.args[0], piece.target, source))
     if op.boxes is None or not (op.is_view or is_small_part(piece.source, node.shape)):
         return [piece]
+    if (trace := current.get(None)) is not None and trace.symbolic:
+        trace.spend(len(op.boxes) // _BOXES_PER_EFFORT)
     boxes = [(box, part._replace(arg=node.args[part.arg])) for box, part in op.boxes]
     found = read_through(piece, boxes, node.shape)
     return [piece] if found is None else [part for each in found for part in _traced_back(each)]

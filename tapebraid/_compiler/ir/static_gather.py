@@ -25,7 +25,7 @@ from tapebraid._compiler.ir.types import Array, ConstantArray, Derivatives, DTyp
 SHIFT = 40
 POSITION = (1 << SHIFT) - 1
 ZERO = -1
-_CODES_PER_EFFORT = 1024
+_CODES_PER_EFFORT = 512
 """A table of so many codes takes as long to record as one operation does."""
 
 _FEW = 16

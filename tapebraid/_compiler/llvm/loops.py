@@ -31,7 +31,7 @@ from tapebraid._compiler.schedule.cost import arithmetic_cost
 TAPE_FULL = 8
 """The status that the function returns if its tape is too short."""
 
-_BETWEEN_POLLS = 2**24
+_BETWEEN_POLLS = 2**22
 """So many operations, which take a few milliseconds, pass between two looks for an interrupt."""
 
 
@@ -64,9 +64,9 @@ class LoopRuntime:
         yield
         self._f.do(f"store i64 {top}, ptr {self._top}")
 
-    def spend(self, op: Repetition) -> None:
-        """Count one iteration of `op`, and look for an interrupt if that is due."""
-        f, cost = self._f, 1 + arithmetic_cost(op.body)
+    def spend(self, op: Repetition, lanes: int) -> None:
+        """Count one iteration of `op` in so many `lanes`, and look for an interrupt when due."""
+        f, cost = self._f, lanes * (1 + arithmetic_cost(op.body))
         if op.is_bounded and cost * op.typical < _BETWEEN_POLLS:
             return
         self.polls = True
@@ -192,7 +192,7 @@ class LoopFrame(Frame):
         taped: Sequence[Buffer] = (),
     ) -> "LoopFrame":
         """Write the body of `op`. The caller ends the iteration with `_hand_on`."""
-        self._runtime.spend(op)
+        self._runtime.spend(op, self._v.width)
         k = self._integers.pack(self._v.spread(counter, "i64"))
         invariants = [self._values[n] for n in args[FIRST_CARRIED + op.carried :]]
         inputs = [[k], *(cell.read() for cell in cells), *invariants, *taped]

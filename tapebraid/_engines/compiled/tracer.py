@@ -14,7 +14,7 @@ from tapebraid._compiler.frontend.divergence import agree
 from tapebraid._compiler.frontend.refusals import DIFFERS, advice_on, reason_of, remembers
 from tapebraid._compiler.ir.core import Program
 from tapebraid._compiler.ir.locations import origin, shown
-from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.recording import TooLong, Untraceable
 from tapebraid._compiler.schedule.cost import operations_run
 from tapebraid._compiler.transforms.loops import UserLoop
 from tapebraid._engines.compiled.python_numbers import beside
@@ -117,6 +117,8 @@ class Tracer:
                 place = origin(error, function)
                 reason = reason_of(error) + shown(place)
                 cause = error
+                if isinstance(error, TooLong):  # It would take as long again, and be no shorter.
+                    break
         self.refuse(reason, level, cause if expected is not None else None)
         return (level, dt, None), None
 

@@ -280,7 +280,7 @@ def announce(polls=[], is_abandoned=interrupts.is_abandoned):
     return is_abandoned()
 
 interrupts.is_abandoned = announce
-problem = tb.Problem(step, np.ones(2), np.linspace(0, 1, 2**18 + 1), terminal=lambda u, p, at: u[0])
+problem = tb.Problem(step, np.ones(2), np.linspace(0, 1, 2**14 + 1), terminal=lambda u, p, at: u[0])
 try:
     tb.solve(problem, 0.9, eval(sys.argv[1]), threads=2, check=False)
 except KeyboardInterrupt:
