@@ -37,6 +37,9 @@ T = TypeVar("T")
 _MOST_SLICES = 8
 """The writes to a large array are joined slice by slice, if there are at most so many."""
 
+_EFFORT = 20
+"""An attempt counts as so many operations. Nested ones that fail then end in bounded time."""
+
 
 def attempted(
     block: Callable[..., Any], work: Callable[[SavedState], T], roots: Iterable[Any] | None
@@ -50,12 +53,17 @@ def attempted(
     faults, refusals, outer = len(trace.faults), len(trace.refusals), log.block
     try:
         log.block = block.__code__
+        trace.spend(_EFFORT)
         if log.block in log.left_alone:
             raise MayAlias(log.block)
         return work(before := SavedState(roots or (), in_scope=roots is not None))
     except TooLong:
         raise
     except Exception as error:
+        # Another block has to be left alone. Running this one again would only meet the same error.
+        culprit = error.block if isinstance(error, MayAlias) else block.__code__
+        if culprit is not block.__code__ and culprit not in log.left_alone:
+            raise
         if before is not None:
             before.restore()
         if not isinstance(error, TooManyBranches):

@@ -15,8 +15,9 @@ from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain
 from tapebraid._compiler.frontend.environment import current_log
 from tapebraid._compiler.ir.core import INPUT
 from tapebraid._compiler.ir.graph import ancestors
-from tapebraid._compiler.ir.recording import Untraceable
+from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import Array
+from tapebraid._compiler.numpy.python import types_of
 from tapebraid._compiler.primitives.integers import constant_difference
 
 _PASSIVE = (Sequence, Set, Mapping, ValuesView, np.ndarray, np.integer)
@@ -95,7 +96,17 @@ def _table(items: list[Any]) -> Indexed:
     ):
         raise TypeError("Only numbers can be put in a table")
     table, are_weak = XP.array(items), all(map(is_weak, items))
-    return Indexed(len(items), lambda k: as_python(table[k]) if are_weak else table[k])
+    types = frozenset[type]().union(*map(types_of, items))
+    if len(types) > 1 and not types <= {int, float, np.int64, np.float64}:
+        raise TypeError("One type would change the arithmetic of some of the numbers")
+
+    def item(k: Array) -> Array:
+        x = as_python(table[k]) if are_weak else table[k]
+        if len(types) > 1:
+            current.get().possible_types[node_of(x)] = types
+        return x
+
+    return Indexed(len(items), item)
 
 
 def _integer(x: Array) -> Array:

@@ -26,6 +26,7 @@ from tapebraid._compiler.frontend.snapshots import (
 from tapebraid._compiler.ir.core import Node
 from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import Array, DType, Shape
+from tapebraid._compiler.numpy.python import types_of
 from tapebraid._compiler.primitives.elementwise import cast
 from tapebraid._vectors.static import is_setting
 from tapebraid._vectors.tree import Structure, Tree, flatten
@@ -53,6 +54,8 @@ class LeafForm(NamedTuple):
     layout_known: bool
     is_array: bool
     """Whether it can be changed in place, as an array of shape () can and a number cannot."""
+    types: frozenset[type]
+    """Those that it has in Python, on any path."""
 
     @staticmethod
     def of(x: Array) -> "LeafForm":
@@ -61,7 +64,8 @@ class LeafForm(NamedTuple):
         is_known = array.ndim < 2 or (is_in_rows(x) and layout.flags.c_contiguous)
         is_array = not x.scalar if type(x) is Traced else isinstance(x, np.ndarray)
         is_lenient = getattr(x, "lenient", True)
-        return LeafForm(array.shape, array.dtype, is_weak(x), is_lenient, is_known, is_array)
+        marks = is_weak(x), is_lenient, is_known, is_array
+        return LeafForm(array.shape, array.dtype, *marks, types_of(x))
 
     def unified(self, other: "LeafForm") -> "LeafForm":
         """The form that can hold both. A number may be promoted, as from 0 to a float."""
@@ -70,8 +74,8 @@ class LeafForm(NamedTuple):
         is_promoted = not a.shape and a.dtype.kind != "b" and (a.weak or is_widened)
         if a.shape != b.shape or not (a.dtype == b.dtype or is_promoted):
             raise Untraceable(_differing(f"{a.dtype}{list(a.shape)} and {b.dtype}{list(b.shape)}"))
-        marks = (x and y for x, y in zip(a[2:], b[2:], strict=True))
-        return LeafForm(a.shape, b.dtype, *marks)
+        marks = (x and y for x, y in zip(a[2:-1], b[2:-1], strict=True))
+        return LeafForm._make([a.shape, b.dtype, *marks, a.types | b.types])
 
     def node(self, x: Array) -> Node:
         """`x` in this form. A number of Python's must lose nothing by taking a narrower type."""
@@ -87,6 +91,8 @@ class LeafForm(NamedTuple):
         x = traced(node, weak=self.weak)
         if type(x) is Traced:
             x.lenient, x.layout_known = self.weak and self.lenient, self.layout_known
+            if len(self.types) > 1:
+                current.get().possible_types[node] = self.types
             current_log.get().has_joined_truths |= self.weak and self.dtype == bool
         return x
 

@@ -133,6 +133,9 @@ class Recording:
         self.needs_truths = False
         """Whether the function asks ``is True``, which only Python's own bools can answer."""
 
+        self.possible_types: dict[Any, frozenset[type]] = {}
+        """For a number whose type in Python depends on the path, the types that it may have."""
+
         # For loops
         self.most_effort: float = math.inf
         """How many operations the user's code may record, counted again on each path."""

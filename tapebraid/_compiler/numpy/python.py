@@ -19,7 +19,7 @@ from tapebraid._compiler.array.bind import require
 from tapebraid._compiler.array.convert import TracedObject, as_array, as_python, is_weak
 from tapebraid._compiler.array.dispatch import FUNCTIONS, implements
 from tapebraid._compiler.array.traced import Traced, is_plain, node_of, plain
-from tapebraid._compiler.ir.recording import current
+from tapebraid._compiler.ir.recording import Untraceable, current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy.elementwise import where
 from tapebraid._compiler.numpy.operators import LARGEST_INTEGER
@@ -246,7 +246,24 @@ def _example(value: Any) -> Any:
     return zeros.item() if value.weak else zeros[()] if value.scalar else zeros
 
 
+def _is_mixed(value: Any) -> bool:
+    known = trace.possible_types if (trace := current.get(None)) else {}
+    return bool(known) and type(value) is Traced and value.scalar and value.node in known
+
+
+def types_of(value: Any) -> frozenset[type]:
+    """The types that `value` may have in a plain call."""
+    if _is_mixed(value):
+        return current.get().possible_types[value.node]
+    return frozenset({type(_example(value))})
+
+
 def isinstance_of(value: Any, kinds: Any) -> bool:
+    if _is_mixed(value) and len({issubclass(x, kinds) for x in types_of(value)}) > 1:
+        raise Untraceable(
+            "it asks for the type of a number that has several, in different iterations of a loop "
+            "or on different sides of a branch. Give it one type"
+        )
     return isinstance(_example(value), kinds)
 
 

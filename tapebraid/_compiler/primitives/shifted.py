@@ -55,7 +55,9 @@ class Located(NamedTuple):
         trace, store = current.get(), self._store()
         if not self.is_writable:
             raise ValueError("assignment destination is read-only")
-        if id(self.owner) in trace.captured and not trace.loop_depth:
+        # An array that this call has already filled holds no record of earlier ones.
+        is_lasting = id(self.owner) in trace.captured and not trace.loop_depth
+        if is_lasting and not (store and store.written().all()):
             raise Untraceable("it keeps a record in an array that outlasts the call")
         index, extra = self.shift + places, np.ndim(values) - np.ndim(places)
         if extra > 0 and np.shape(values)[:extra] == (1,) * extra:

@@ -15,6 +15,8 @@ import scipy.sparse
 from blocks import by_blocks, loops_in
 from engines import check_step
 
+import tapebraid as tb
+
 CASES = {}
 U = 0.5 + np.cos(np.arange(1.0, 41)) ** 2
 
@@ -211,6 +213,13 @@ def a_float_that_single_precision_would_round(u, p, at):
 
 
 @case
+def the_type_of_an_item(u, p, at):
+    for k in [1, 2.5] * 6:
+        u = u * p if isinstance(k, int) else u + k
+    return u
+
+
+@case
 def which_array_it_is(u, p, at):
     v = u if at.t > 0.5 else u * p
     return v * p if v is u else v + 1
@@ -314,6 +323,26 @@ def test_a_search_that_binds_its_result_only_on_a_break_stays_a_loop():
     with by_blocks() as programs:
         check_step("llvm", step, U, 0.7, chains=5)
     assert len(loops_in(programs[0])) == 1
+
+
+def test_the_type_of_a_joined_number_is_not_guessed():
+    def step(u, p, at):
+        k = 1 if at.t > 0.5 else 2.5
+        return u * p if isinstance(k, int) else u * k
+
+    with by_blocks(), pytest.raises(tb.AdjointError, match="Give it one type"):
+        check_step("numpy", step, U, 0.7)
+
+
+def test_a_work_array_that_is_filled_first_takes_a_traced_index():
+    work = np.empty(40)
+
+    def step(u, p, at):
+        work[:] = u
+        work[at.index] *= p
+        return u * work
+
+    check_step("numpy", step, U, 0.7, chains=5)
 
 
 def test_a_counter_of_calls_may_advance_in_a_loop():
