@@ -5,7 +5,7 @@ count of 1 or 0, so that its derivatives are skipped too.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import takewhile
 
 import numpy as np
@@ -184,7 +184,7 @@ stages of a Runge-Kutta step do.
 
 def with_sides_skipped(inputs: Sequence[Node], anchor: Node, outputs: Sequence[Node]) -> list[Node]:
     """`outputs`, where costly work on the `inputs` is done only if a selection takes it."""
-    while side := _costly_side(between(inputs, outputs), outputs):
+    while side := _costly_side(inputs, outputs):
         (condition, outcome, _), nodes = side
         users = [x for x in ancestors(outputs) if x not in nodes]
         ends = list(dict.fromkeys(arg for x in users for arg in x.args if arg in nodes))
@@ -214,9 +214,10 @@ def _is_selection(node: Node) -> bool:
 
 
 def _costly_side(
-    nodes: Sequence[Node], outputs: Collection[Node]
+    inputs: Sequence[Node], outputs: Sequence[Node]
 ) -> tuple[tuple[Node, bool, int], dict[Node, None]] | None:
     """The innermost side that is worth skipping, and its nodes; or None."""
+    nodes = between(inputs, outputs)
     conditions = {x.args[0] for x in nodes if _is_selection(x)}
     if not 0 < len(conditions) <= _MOST_CONDITIONS:
         return None
@@ -226,7 +227,10 @@ def _costly_side(
         for arg in node.args:
             depths[node] |= depths[arg]
         depths[node].update(node.args[:1] if _is_selection(node) else ())
-    guards: dict[Node, _Guard] = dict.fromkeys(outputs, ())
+    # A look-up in a constant table stays outside, where its cotangent need not fill the table.
+    varying = {*inputs, *nodes}
+    lookups = (x for x in nodes if type(x.op) is Gather and x.args[0] not in varying)
+    guards: dict[Node, _Guard] = dict.fromkeys([*outputs, *lookups], ())
     for node in reversed(nodes):
         for n, arg in enumerate(node.args):
             guard = guards[node]

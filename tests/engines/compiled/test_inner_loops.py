@@ -220,6 +220,19 @@ def test_a_costly_side_is_not_run_where_it_is_not_taken():
     assert 4 * 4 <= run.call_count < 64  # Four steps of the 64 take it, forwards and backwards.
 
 
+def test_a_skipped_side_adds_to_single_rows_of_a_control():
+    def step(u, p, at):
+        return np.fft.irfft(np.fft.rfft(u * p["gain"])) if at.t > 1 else u
+
+    u0, p = np.cos(np.arange(64.0)), {"gain": np.full(64, 0.99)}
+    with collect_passes() as passes:
+        result = solve("llvm", step, u0, T, p, terminal=energy, per_step=["gain"])
+    adjoints = [x.result for x in passes if x.name == "hoisting" and x.result.backwards]
+    [adjoint] = [x for x in adjoints if any(line.op.subprograms for line in x.program.body)]
+    assert adjoint.tables == (64,)
+    assert result.grad["gain"] == pytest.approx((T[:-1] > 1) * 2 * result.objective / 0.99)
+
+
 # Memory
 
 
