@@ -99,6 +99,8 @@ class _Carried:
         self._forms: dict[Slot, VariableForm] = {}
         self._first: dict[Slot, Any] = {}
         """For each slot that is carried, its value ahead of the loop."""
+        self._assigned: list[Any] = []
+        """What the runs have left in those slots. A list there may have another name."""
         self._aliases = Aliases()
         self._repeated = 0
         """The operations that Python does in the inner loops of one iteration."""
@@ -146,7 +148,7 @@ class _Carried:
         for slot, value in values.items():
             self._before.assign(slot, value)
         self._aliases.link(self._owners())
-        keep_unchanged([*values.values(), *self._first.values()])
+        keep_unchanged([*values.values(), *self._first.values(), *self._assigned])
 
     def _run(self) -> _BodyRun | None:
         """Run the body on symbols. Returns None if it has changed more than was known."""
@@ -197,6 +199,7 @@ class _Carried:
             if value is not Absent.DEAD and value is not first:
                 forms = [VariableForm.of(x) for x in (first, value) if not isinstance(x, Absent)]
                 self._first[slot] = first
+                self._assigned.append(value)
                 self._forms[slot] = reduce(
                     VariableForm.unified, forms, self._forms.get(slot, forms[0])
                 )

@@ -126,6 +126,10 @@ class _ExpressionRewriter(ast.NodeTransformer):
                 *map(self.visit, (node.body, node.orelse)),
             )
             return self._deferred("choice", node)
+        if isinstance(node, ast.comprehension) and isinstance(node.iter, ast.Call):
+            node.iter = ast.copy_location(_call("items_of", self.sequence(node.iter)), node.iter)
+            node.ifs = list(map(self.visit, node.ifs))
+            return node
         if isinstance(node, ast.Call) and ast.unparse(node) == "super()" and self._self:
             node.args = [_name("__class__"), _name(self._self)]
         node = self.generic_visit(node)

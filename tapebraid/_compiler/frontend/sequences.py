@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set, ValuesView
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -48,6 +49,17 @@ def iterable(sequence: Any) -> Any:
     if type(sequence) is not Deferred:
         return sequence
     return sequence.function(*map(iterable, sequence.args), **sequence.options)
+
+
+def items_of(sequence: Any) -> Any:
+    """Like `iterable`, but also for a known count from a symbolic start, as in range(i, i + 3)."""
+    numbers = (x for x in sources(sequence) if type(x) is Traced and x.scalar)
+    if type(sequence) is Deferred and any(x.node.value is None for x in numbers):
+        with suppress(TypeError, ValueError):
+            count, item = indexed(sequence)
+            if type(count) is int:
+                return map(item, range(count))
+    return iterable(sequence)
 
 
 def sources(sequence: Any) -> list[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.joins import joined_if_possible
 from tapebraid._compiler.frontend.loops import Iterations, record_loop
-from tapebraid._compiler.frontend.sequences import deferred, indexed, is_passive, iterable, sources
+from tapebraid._compiler.frontend.sequences import deferred, indexed, is_passive, items_of, sources
 from tapebraid._compiler.frontend.snapshots import Absent, overlay_of, owner_of
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
@@ -29,6 +29,7 @@ __all__ = [
     "deferred",
     "for_loop",
     "is_same",
+    "items_of",
     "truth",
     "while_loop",
 ]
@@ -73,6 +74,8 @@ def truth(expression: Callable[[], Any], has_calls: bool) -> Array:
 
 def is_same(a: Any, b: Any) -> bool:
     """``a is b``. An array that a block has copied may stand for another one, and is refused."""
+    if {type(a), type(b)} == {bool, Traced}:
+        current.get().needs_truths = True
     if a is not b and all(type(x) is Traced and not x.scalar for x in (a, b)):
         one, other = (overlay_of(owner_of(x)) for x in (a, b))
         if one is not None:
@@ -137,7 +140,7 @@ def for_loop(
                 return
             if recorded(done) is True:
                 return
-    for done, item in enumerate(() if outcome is True else iterable(sequence)):
+    for done, item in enumerate(() if outcome is True else items_of(sequence)):
         if 0 < done < _TRIES and outcome and (outcome := recorded(done)) is True:
             return
         if not unless_stopped(item):

@@ -258,6 +258,15 @@ def a_window_that_moves(u, p, at):
 
 
 @case(LINE, 1)
+def short_ranges_that_move(u, p, at):
+    for i in range(1, 38):
+        for j in range(i + 1, i + 3):
+            u[i] += p * np.sin(u[j]) / 9
+        u[i] = sum(n * u[j] for n, j in enumerate(range(i - 1, i + 2))) / 3
+    return u
+
+
+@case(LINE, 1)
 def particles_deposited_on_cells(u, p, at):
     cells = np.zeros(8)
     for x in u:

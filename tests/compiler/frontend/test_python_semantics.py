@@ -220,6 +220,16 @@ def the_type_of_an_item(u, p, at):
 
 
 @case
+def a_list_that_gets_a_second_name_in_a_loop(u, p, at):
+    current, kept = [0.0, 1.0], [2.0, 3.0]
+    for _ in range(10):
+        kept[0] = p * kept[0] + 1
+        u = u + current[0]
+        current = kept
+    return u
+
+
+@case
 def which_array_it_is(u, p, at):
     v = u if at.t > 0.5 else u * p
     return v * p if v is u else v + 1
@@ -304,6 +314,7 @@ def a_guarded_pair_that_would_coincide(u, p, at):
     return u
 
 
+@pytest.mark.filterwarnings("ignore:Setting the shape:DeprecationWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_a_step_means_what_it_does_in_python(name):
     with by_blocks():
@@ -331,6 +342,17 @@ def test_the_type_of_a_joined_number_is_not_guessed():
         return u * p if isinstance(k, int) else u * k
 
     with by_blocks(), pytest.raises(tb.AdjointError, match="Give it one type"):
+        check_step("numpy", step, U, 0.7)
+
+
+def test_a_joined_truth_value_is_not_asked_whether_it_is_true_itself():
+    def step(u, p, at, wanted=True):
+        is_late = False
+        if u[0] * at.t > 0.3:
+            is_late = True
+        return u * p if is_late is wanted else u
+
+    with by_blocks(), pytest.raises(tb.AdjointError, match="is True"):
         check_step("numpy", step, U, 0.7)
 
 

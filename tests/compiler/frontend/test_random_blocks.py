@@ -183,6 +183,7 @@ LOOPS = (
 for N in range(3):
 for N in range(K, K):
 for N in range(I):
+for N in range(I // 2, I // 2 + 3):
 for N in range(I + 1, n):
 for N in range(I, J, -2):
 for N in range(int(abs(S) * 10) % n):
@@ -237,7 +238,7 @@ def step(u, p, at):
 """
 RESULT = (
     "return u + U * s + (x - np.sin(y) + v * r + w / 2 + z.real * z.imag"
-    " + p[3] * (k % 7 + m + np.floor(f * 10 % 7)))[:, None]"
+    " + p[3] * (k % 7 + m + np.floor(f * 10 % 7).astype(float)))[:, None]"
 )
 _DEEPEST = 3
 LIMITS = "another name|too many paths|more than \\d+ operations|ArithmeticError"
