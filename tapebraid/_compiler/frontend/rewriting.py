@@ -231,14 +231,18 @@ class _FunctionRewriter:
         block = self._outlined(_BLOCK, [ast.If(_name(_GIVEN), yes or [ast.Pass()], no)], _GIVEN)
         return [block, ast.Expr(_call("branch", test, _name(_BLOCK), self._dead(block, live)))]
 
-    def _killed(self, jumps: set[type], exits: Exits) -> list[ast.stmt]:
-        """Marks the variables that do not matter after any of these `jumps`."""
+    def _jumped(self, jumps: set[type], exits: Exits) -> list[ast.stmt]:
+        """Sets the flags that all these `jumps` set, and marks what matters after none of them.
+
+        The two go together, so that no path can seem to go on with a variable that is marked.
+        """
+        flags = min((self._flags_of({jump}) for jump in jumps), key=len)
         live = exits.always.union(
             exits.on_break if ast.Break in jumps else (),
             exits.on_continue if ast.Continue in jumps else (),
         )
         names = self._locals if jumps == {ast.Return} else self._loops[-1].variables & self._locals
-        return _set(names - live, _own("DEAD"))
+        return [*_set(flags, _own("YES")), *_set(names - live, _own("DEAD"))]
 
     def _block(
         self, old: Sequence[ast.stmt], after: Names, exits: Exits, jumps: Iterable[type] = ()
@@ -256,7 +260,7 @@ class _FunctionRewriter:
             if jumps and (more or node is old[-1]):
                 flag = _name(self._loops[-1].skip if self._loops else _RETURNED)
                 kept = live | exits.on_break | exits.on_continue
-                run = _at(node, self._branch(flag, self._killed(jumps, exits), run, kept))
+                run = _at(node, self._branch(flag, self._jumped(jumps, exits), run, kept))
             if more or node is old[-1]:
                 new, run, jumps = new + run, [], jumps | more
             if isinstance(node, (ast.Break, ast.Continue, ast.Return)):
@@ -323,8 +327,7 @@ class _FunctionRewriter:
         new: list[ast.stmt] = []
         if isinstance(node, ast.Return):
             new = _set([_RESULT], self._expressions.visit(node.value or ast.Constant(None)))
-        jumps: set[type] = {type(node)}
-        return [*new, *_set(self._flags_of(jumps), _own("YES")), *self._killed(jumps, exits)]
+        return [*new, *self._jumped({type(node)}, exits)]
 
     def _loop(self, node: ast.For | ast.While, after: Names, exits: Exits) -> list[ast.stmt]:
         inner, jumps = liveness.loop_exits(node, after, exits), _jumps(node.body)
@@ -336,7 +339,9 @@ class _FunctionRewriter:
             live |= assigned([node.test])
         self._flags.update(loop.flags)
         self._loops.append(loop)
-        body = [*_set([loop.skip], _own("NO")), *self._block(node.body, inner.on_continue, inner)]
+        # An iteration is run only if no flag is set, though a symbolic one would not show that.
+        cleared = _set([loop.skip, *stop], _own("NO"))
+        body = [*cleared, *self._block(node.body, inner.on_continue, inner)]
         self._loops.pop()
         if isinstance(node, ast.For):
             block = self._outlined(

@@ -117,8 +117,6 @@ def for_loop(
         left = None if formula.length is None else formula.length - done
 
         def iteration(k: Array) -> Array:
-            for flag in flags:
-                flag.cell_contents = NO
             block(formula.item(k + done))
             return ~has_stopped()
 

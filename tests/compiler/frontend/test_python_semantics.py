@@ -259,6 +259,34 @@ def a_jump_in_finally(u, p, at):
     return u
 
 
+@case
+def a_variable_that_only_the_else_needs(u, p, at):
+    terms, scale = [], p
+    for i in range(3):
+        if u[i] * at.t > 0.6:
+            break
+        if u[i + 3] * at.t > 0.5:
+            break
+        terms.append(scale * u[i])
+        scale = scale * p
+    else:
+        terms.append(scale)
+    return u * sum(terms, p)
+
+
+@case
+def two_breaks_of_which_one_is_sure(u, p, at):
+    terms, scale = [p], p
+    for i in range(4):
+        terms.append(scale * u[i])
+        if u[i] * at.t > 0.6:
+            break
+        if i == 1:
+            break
+        scale = scale * p
+    return u * sum(terms)
+
+
 @contextlib.contextmanager
 def _failing_at_the_end():
     yield

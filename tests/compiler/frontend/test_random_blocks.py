@@ -241,7 +241,8 @@ RESULT = (
     " + p[3] * (k % 7 + m + np.floor(f * 10 % 7).astype(float)))[:, None]"
 )
 _DEEPEST = 3
-LIMITS = "another name|too many paths|more than \\d+ operations|ArithmeticError"
+LIMITS = "another name|too many paths|more than \\d+ operations|ArithmeticError|IndexError"
+"""Why a program may be refused. A ``while`` that is unrolled has paths that no input takes."""
 
 
 class Writer:
