@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tapebraid._numerics.newton import invert
-from tapebraid._numerics.points import POINT, Function, Matrix, Vector
+from tapebraid._numerics.points import POINT, Function, Matrix, Vector, anywhere
 from tapebraid._numerics.settings import Precision, Settings
 
 
@@ -65,7 +65,7 @@ def linearize(
         return attempt(wider if turn % 2 == 0 else -wider)
 
     for turn in range(5):
-        if state[-1].all():
+        if not anywhere(~state[-1]):
             break
         *_, before, _ = state
         state = on.when(~state[-1], lambda turn=turn: widen(turn), state)  # type: ignore[misc]

@@ -36,12 +36,15 @@ class Layout:
             size * (2 if dtype.kind == "c" else 1)
             for size, dtype in zip(self._sizes, dtypes, strict=True)
         )
+        self.is_packed = structure.kind is None and shapes[0] == (self.n, *self.batch)
+        """Whether x is one real array that has the packed shape already."""
 
     def pack(self, leaves: Sequence[Any], xp: Any = np) -> Vector:
         """A new array that holds `leaves`."""
         parts = []
         for leaf, dtype in zip(leaves, self.dtypes, strict=True):
-            column = xp.reshape(leaf, (-1, *self.batch))
+            is_column = self.is_packed and getattr(leaf, "shape", None) == self.shapes[0]
+            column = leaf if is_column else xp.reshape(leaf, (-1, *self.batch))
             parts += [xp.real(column), xp.imag(column)] if dtype.kind == "c" else [column]
         return _cast(xp.concatenate(parts), self.dtype)
 
@@ -57,6 +60,8 @@ class Layout:
         return leaves
 
     def unpack(self, packed: Vector) -> Tree:
+        if self.is_packed:
+            return _cast(packed, self.dtype)
         return self.structure.build(self.leaves(packed))
 
 
@@ -83,13 +88,17 @@ class Equation:
     ) -> None:
         self.function, self.args, self.settings, self.xp = function, args, settings, xp
         self._structure = structure = Structure.of(x0)
-        results = self._results(structure.build(self._guesses(x0)))
+        results = self._leaves(function(structure.build(self._guesses(x0)), *args))
         guesses = self._guesses(x0)  # The function may have overwritten those that it was given.
         pairs = list(zip(guesses, results, strict=True))
         shapes = [getattr(guess, "shape", ()) or result.shape for guess, result in pairs]
         self.layout = Layout(structure, shapes, [_dtype(*pair) for pair in pairs], k)
         self._check(results)
-        self.start = self.layout.pack(list(map(xp.broadcast_to, guesses, shapes)), xp)
+        filled = [
+            guess if getattr(guess, "shape", None) == shape else xp.broadcast_to(guess, shape)
+            for guess, shape in zip(guesses, shapes, strict=True)
+        ]
+        self.start = self.layout.pack(filled, xp)
         if settings.is_root and self.layout.n > MAX_DENSE:
             raise ValueError(
                 f"tb.root: x has {self.layout.n} unknowns for each time point, but the Jacobian is "
@@ -99,9 +108,14 @@ class Equation:
 
     def __call__(self, x: Vector) -> Vector:
         # Copies go in and out, since the function may work in place or reuse a buffer.
-        results = self._results(self.layout.unpack(x.copy()))
+        layout = self.layout
+        result = self.function(layout.unpack(x.copy()), *self.args)
+        is_array = layout.is_packed and type(result) is np.ndarray is type(x)
+        if is_array and result.shape == x.shape and result.dtype is layout.dtype:
+            return result.copy()
+        results = self._leaves(result)
         self._check(results)
-        return self.layout.pack(results, self.xp)
+        return layout.pack(results, self.xp)
 
     def _guesses(self, x0: Tree) -> list[Any]:
         """The leaves of the guess, as new floating-point arrays.
@@ -125,8 +139,8 @@ class Equation:
             raise ValueError(f"{self.settings.name}: x0 is empty, but must hold an unknown")
         return leaves
 
-    def _results(self, x: Tree) -> list[Any]:
-        result = self.function(x, *self.args)
+    def _leaves(self, result: Tree) -> list[Any]:
+        """The arrays in a `result` of the function."""
         try:
             leaves = self._structure.leaves(result)
         except StructureError as error:

@@ -11,7 +11,7 @@ from tapebraid._numerics.equation import Equation, Layout
 from tapebraid._numerics.failures import cannot_start, not_converged
 from tapebraid._numerics.newton import newton
 from tapebraid._numerics.picard import picard
-from tapebraid._numerics.points import POINT, Vector, mixes_points
+from tapebraid._numerics.points import POINT, Vector, anywhere, mixes_points
 from tapebraid._numerics.settings import Outcome, Settings
 from tapebraid._vectors.tree import Tree
 
@@ -49,9 +49,9 @@ def _iterate(equation: Equation, value: Vector) -> Outcome:
 
 def _solution(equation: Equation, value: Vector, outcome: Outcome) -> Vector:
     """The solution in `outcome`, or a ConvergenceError. `value` is the function at the guess."""
-    failed, settings = np.flatnonzero(~outcome.converged), equation.settings
-    if not len(failed):
+    if not anywhere(~outcome.converged):
         return outcome.solution
+    failed, settings = np.flatnonzero(~outcome.converged), equation.settings
     residual = outcome.value if settings.is_root else outcome.value - outcome.x
     x, place = equation.start, ""
     if x.ndim == 2:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from tapebraid._numerics.settings import Precision
+from tapebraid._numerics.settings import MAX_DENSE, Precision
 
 State = TypeVar("State")
 """A tuple of arrays, each of which has the last axis of the batch, if there is one."""
@@ -45,11 +45,11 @@ class Point:
 
     def when(self, condition: Mask, compute: Callable[[], State], default: State) -> State:
         """``compute()`` where `condition` holds, else `default`. It is skipped if none needs it."""
-        return _merge(condition, compute(), default) if np.count_nonzero(condition) else default
+        return _merge(condition, compute(), default) if anywhere(condition) else default
 
     def repeat(self, active: Function, body: Callable[[State], State], state: State) -> State:
         """``while active(state): state = body(state)``, for each time point by itself."""
-        while np.count_nonzero(mask := active(state)):
+        while anywhere(mask := active(state)):
             state = _merge(mask, body(state), state)
         return state
 
@@ -66,6 +66,8 @@ class Point:
         if matrix.ndim == 3 and len(matrix) <= 3:
             return eliminate(np, matrix)
         try:
+            if matrix.ndim == 2:
+                return np.linalg.inv(matrix)
             return np.linalg.inv(matrix.T.swapaxes(-1, -2)).swapaxes(-1, -2).T.copy()
         except np.linalg.LinAlgError:
             if matrix.ndim == 2:
@@ -74,6 +76,11 @@ class Point:
 
 
 POINT = Point()
+
+
+def anywhere(mask: Mask) -> bool:
+    """Whether a plain `mask` holds at some time point. For one point, ``any`` is far slower."""
+    return bool(np.count_nonzero(mask) if mask.ndim else mask)
 
 
 def _merge(mask: Mask, new: State, old: Any) -> State:
@@ -85,6 +92,8 @@ def _merge(mask: Mask, new: State, old: Any) -> State:
 
 
 def squares(vector: Vector) -> Scalar:
+    if type(vector) is np.ndarray and vector.ndim == 1 and len(vector) <= MAX_DENSE:
+        return vector.dot(vector)  # On a short vector, a reduction takes several times as long.
     return (vector * vector).sum(axis=0)
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tapebraid._compiler.array.calls import XP, with_short_cut
-from tapebraid._compiler.array.convert import as_array, values_of
+from tapebraid._compiler.array.convert import as_array
+from tapebraid._compiler.array.dispatch import FUNCTIONS
 from tapebraid._compiler.array.traced import Traced, is_plain, plain, wrap
 from tapebraid._compiler.frontend.branches import merged
-from tapebraid._compiler.frontend.scope import current_scope
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.ir.types import Array
 from tapebraid._compiler.numpy import solvers
@@ -22,10 +22,8 @@ from tapebraid._compiler.primitives import linear_algebra
 from tapebraid._compiler.primitives.elementwise import cast, detach
 from tapebraid._compiler.transforms.implicit import implicit, traced_equation
 from tapebraid._compiler.transforms.iterations import JacobianInverse, iterated, replayed
-from tapebraid._numerics.batch import batch_size
-from tapebraid._numerics.equation import Equation
+from tapebraid._numerics.equation import Equation, Layout
 from tapebraid._numerics.inner import conjugate
-from tapebraid._numerics.plain import find
 from tapebraid._numerics.settings import Settings
 from tapebraid._vectors.tree import Tree
 
@@ -41,6 +39,9 @@ __all__ = [
     "sparse_product",
 ]
 
+EAGER_SOLVE = "inner solve in an eager trace"
+"""The key in `FUNCTIONS` of the rule in `eager/roots.py`, which this layer may not import."""
+
 expm = with_short_cut(linear_algebra.expm)
 product = with_short_cut(solvers.product)
 solution = with_short_cut(solvers.solution)
@@ -55,40 +56,34 @@ def solve(
     A symbolic trace records the iteration as a loop. An eager trace runs it on plain values, and
     then traces the function once, at the solution.
     """
-    with current.get().internal_arithmetic():
-        return _solve(function, x0, args, settings)
+    with (trace := current.get()).internal_arithmetic():
+        rule = _recorded if trace.symbolic else FUNCTIONS[EAGER_SOLVE]
+        return rule(function, x0, args, settings)
 
 
-def _solve(
+def _recorded(
     function: Callable[..., Tree], x0: Tree, args: tuple[Any, ...], settings: Settings
 ) -> Tree:
-    if (trace := current.get()).symbolic:
-        equation = Equation(merged(function), x0, args, settings, XP)
-        layout = equation.layout
-        program, given = traced_equation(equation, equation.start)
-        x = iterated(program, list(map(detach, given)), equation.start, layout.precision, settings)
-        rtol, atol = trace.tolerance
-        trace.tolerance = max(rtol, settings.rtol, layout.precision.noise), max(atol, settings.atol)
-    else:
-
-        def on_values(x: Tree) -> Tree:
-            return values_of(function(wrap(x), *args) if twin is None else twin[0](x, *twin[1]))
-
-        twin = current_scope.get().on_values((function, args))
-        layout, x = find(on_values, values_of(x0), (), settings, batch_size.get())
-
-        def evaluate(x: Array) -> Array:
-            return layout.pack(layout.structure.leaves(function(layout.unpack(x), *args)), XP)
-
-        program, given = traced_equation(evaluate, x, x)
-    inverse = JacobianInverse(program, layout.precision, settings)
-    # The solution does not depend on the guess, unless the Jacobian is singular. Adding guess -
-    # guess to the equation makes a derivative pass solve with the Jacobian whenever the guess is
-    # traced, so that a singular one is noticed.
-    guess = sum(np.sum(np.real(g)) for g in layout.structure.leaves(x0) if type(g) is Traced)
-    nought = cast(guess - guess, x.dtype)
-    whole, given_too = traced_equation(lambda y: replayed(program, y, *given) + nought, x)
+    trace, equation = current.get(), Equation(merged(function), x0, args, settings, XP)
+    layout = equation.layout
+    program, given = traced_equation(equation, equation.start)
+    x = iterated(program, list(map(detach, given)), equation.start, layout.precision, settings)
+    rtol, atol = trace.tolerance
+    trace.tolerance = max(rtol, settings.rtol, layout.precision.noise), max(atol, settings.atol)
+    inverse, zero = JacobianInverse(program, layout.precision, settings), nought(layout, x0)
+    whole, given_too = traced_equation(lambda y: replayed(program, y, *given) + zero, x)
     return layout.unpack(wrap(implicit(whole, given_too, x, inverse, [x, *given])))
+
+
+def nought(layout: Layout, x0: Tree) -> Array:
+    """A zero that depends on the guess `x0`, to be added to the equation.
+
+    The solution does not depend on the guess, unless the Jacobian is singular. This term makes a
+    derivative pass solve with the Jacobian whenever the guess is traced, so that a singular one is
+    noticed.
+    """
+    guess = sum(np.sum(np.real(g)) for g in layout.structure.leaves(x0) if type(g) is Traced)
+    return cast(guess - guess, layout.dtype)
 
 
 def constant(value: Any) -> Any:

@@ -37,6 +37,7 @@ class Implicit(Passthrough):
 
     equation: Program
     inverse: ApplyInverse
+    linearized: type[Linearized] = Linearized
 
     def jvp(self, dots: Derivatives, ans: Array, *x: Array) -> Array:
         count = len(self.equation.inputs)
@@ -48,7 +49,7 @@ class Implicit(Passthrough):
     def vjp(self, wanted: Sequence[bool], bar: Array, ans: Array, *x: Array) -> Derivatives:
         count = len(self.equation.inputs)
         chosen, w = [i for i in range(1, count) if wanted[i]], self._solved(bar, True, ans, x)
-        bars = Linearized(self.equation, [ans, *x[1:count]], chosen, w).vjp(w)
+        bars = self.linearized(self.equation, [ans, *x[1:count]], chosen, w).vjp(w)
         return [bars[chosen.index(i)] if i in chosen else None for i in range(count)]
 
     def _solved(self, b: Array, transposed: bool, ans: Array, x: Sequence[Array]) -> Array:
@@ -102,10 +103,11 @@ def implicit(
     x: Array,
     inverse: ApplyInverse,
     aids: Sequence[Array],
+    linearized: type[Linearized] = Linearized,
 ) -> Array:
     """`x`, with the derivatives of a solution of ``equation(x, *given)``."""
     operands = [detach(x), *given, *(detach(np.asarray(a) if is_plain(a) else a) for a in aids)]
-    return bind(Implicit(equation, inverse), operands, x.shape, x.dtype)
+    return bind(Implicit(equation, inverse, linearized), operands, x.shape, x.dtype)
 
 
 def solved(

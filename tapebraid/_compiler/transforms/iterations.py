@@ -111,6 +111,7 @@ class JacobianInverse:
     program: Program
     precision: Precision
     settings: Settings
+    linearized: type[Linearized] = Linearized
 
     def __call__(self, b: Array, transposed: bool, *values: Array) -> Array:
         precision, settings, n = self.precision, self.settings, len(b)
@@ -119,7 +120,7 @@ class JacobianInverse:
             matrix = matrix if settings.is_root else matrix - np.eye(n, dtype=b.dtype)
             matrix = matrix.T if transposed else matrix
             return solve_dense(POINT, precision, settings, matrix, -b)[0]
-        linear = Linearized(self.program, values, [0])
+        linear = self.linearized(self.program, values, [0])
 
         def product(w: Array) -> Array:
             return (linear.vjp if transposed else linear.jvp)(w)[0]

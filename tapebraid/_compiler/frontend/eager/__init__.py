@@ -17,6 +17,7 @@ import numpy as np
 from tapebraid._compiler.array.node_cache import NodeCache
 from tapebraid._compiler.array.traced import is_plain, node_of, traced, valued
 from tapebraid._compiler.frontend.divergence import agree, first_different_line
+from tapebraid._compiler.frontend.eager import roots  # noqa: F401  (registers its rule)
 from tapebraid._compiler.frontend.eager.adjoint import cotangents
 from tapebraid._compiler.frontend.eager.operations import expanded
 from tapebraid._compiler.frontend.eager.operators import add_short_cuts
