@@ -41,7 +41,8 @@ def cotangents(inputs: Sequence[Node], outputs: Sequence[Node], seeds: Derivativ
         if term.shape != node.shape:
             term = _fitted(term, node)
         if node in bars:
-            bars[node] = bars[node] + term
+            # NumPy adds in place to a large array if nothing else refers to it, hence the pop.
+            bars[node] = bars.pop(node) + term
         else:
             bars[node], pending[node.order] = term, node
 
