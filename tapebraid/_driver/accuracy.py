@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tapebraid._driver import entries
-from tapebraid._driver.cycle import Backward, Cycle, Forward
+from tapebraid._driver.cycle import Backward, Cycle, Forward, Iterates
 from tapebraid._driver.entries import Scale, Stretches, cells
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
@@ -105,11 +105,15 @@ class Accuracy:
         self,
         forward: Forward,
         new: Backward,
+        start: Iterates,
         earlier: Sequence[Backward],
         changes: Sequence[float],
         rates: Sequence[float],
     ) -> Errors:
-        """Judge the gradient `new` against `earlier` ones. It may record a tape of its own."""
+        """Judge the gradient `new`, which came from `start`, against `earlier` ones.
+
+        It may record a tape of its own.
+        """
         goal, scale, size = self._goal, self._scale(new.gradient), abs(forward.objective)
         moves = [cells(self._changes(new.gradient, old.gradient)) for old in earlier]
         errors = np.max(moves, axis=0) * _tail(rates)
@@ -130,12 +134,12 @@ class Accuracy:
             # fault. Their round-off can be measured even while the states still converge.
             tiny = scale.worst(errors, self._round_off * scale.largest) <= rtol
             if worst and (worst >= last or (tiny and not (improving or np.any(self._entry_noise)))):
-                self._gradient_noise(forward, new, noise or self._round_off)
+                self._gradient_noise(start, new, noise or self._round_off)
                 acceptable = not unexplained(rtol * scale.largest)
         elif not noise or new.objective_error > self._output_noise("objective", forward, noise):
             acceptable = False
         elif not acceptable:
-            most, adjoint_noise = self._gradient_noise(forward, new, noise)
+            most, adjoint_noise = self._gradient_noise(start, new, noise)
             acceptable = not unexplained(np.maximum(most, rtol * scale.largest)) and (
                 adjoint_met or new.residual <= adjoint_noise
             )
@@ -177,22 +181,26 @@ class Accuracy:
         value: float = getattr(forward, field)
         return float(abs(getattr(moved, field) - value) + noise * abs(value))
 
-    def _gradient_noise(
-        self, forward: Forward, start: Backward, noise: float
-    ) -> tuple[Data, float]:
+    def _gradient_noise(self, start: Iterates, here: Backward, noise: float) -> tuple[Data, float]:
         """Measure the round-off of each entry of the gradient, by disturbing the states.
+
+        The iteration that gave `here` is repeated from the same `start`, so the two differ by the
+        disturbance alone, however far they are from converged.
 
         Returns, for each entry, the largest round-off in its array, and then that of the adjoint.
         """
-
-        def twice(x: Data) -> Backward:
-            """A change of ∇J reaches the gradient only in the second adjoint iteration."""
-            cycle = Cycle(self._scheme, self._goal.seeds, x, recording=True).conclude()
-            return cycle.backward(cycle.backward(start.next).next)
-
-        here, there = twice(forward.next), twice(self._disturbed(forward.next, noise))
-        self._spent(2, 4)
         space, free = self._bound.space, slice(self._scheme.fixed, None)
+        x = self._disturbed(start.x, noise)
+        cycle = Cycle(self._scheme, self._goal.seeds, x, recording=True, estimates=False).conclude()
+        del x
+        # A change of ∇J reaches the gradient only in a second adjoint iteration. That is given the
+        # change that the first has found, without the progress that the first has made.
+        first, x_bar = cycle.backward(start.x_bar).next, space.combine((1, start.x_bar))
+        space.accumulate(x_bar[free], 1, space.combine((1, first[free]), (-1, here.next[free])))
+        del first
+        there = cycle.backward(x_bar)
+        del cycle, x_bar
+        self._spent(1, 2)
         moved = space.combine((1, here.next[free]), (-1, there.next[free]))
         [square] = self._bound.channel.sum(space.dot(moved, moved))
         tables = self._changes(here.gradient, there.gradient)

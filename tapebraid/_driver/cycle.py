@@ -88,6 +88,13 @@ class Backward:
         return replace(self, next=self.next[:0].copy(), gradient=gradient)
 
 
+class Iterates(NamedTuple):
+    """What an iteration and its adjoint iteration started from, so that both can be repeated."""
+
+    x: Data
+    x_bar: Data
+
+
 class Cycle:
     """Runs the method once from `x`. `backward` then plays the tape, any number of times.
 
@@ -158,6 +165,11 @@ class Cycle:
     def backward(self, x_bar: Data) -> Backward:
         """One adjoint iteration from `x_bar`. Collective."""
         return backwards(self.scheme.bound, [self.reverse(x_bar)])[0][0]
+
+    def iterates(self) -> Iterates:
+        """Those of the last `backward`. Without `estimates`, x is not kept and is empty."""
+        assert self._last is not None
+        return Iterates(self._x, self._last[0])
 
     def reverse(self, x_bar: Data) -> BackwardPart:
         """This rank's part of `backward`.

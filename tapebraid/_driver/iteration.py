@@ -6,7 +6,7 @@ These loops decide nothing themselves. Each asks `Stopping` whether to go on.
 from collections.abc import Sequence
 
 from tapebraid._driver.anderson import Anderson
-from tapebraid._driver.cycle import Backward, Cycle, Forward, Tally
+from tapebraid._driver.cycle import Backward, Cycle, Forward, Iterates, Tally
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
@@ -60,6 +60,12 @@ class Iteration:
     def _drop_tapes(self) -> None:
         self._cycle = None
 
+    def _finish_tape(self) -> Iterates:
+        """Free the last tape. Returns what its last adjoint iteration started from."""
+        assert self._cycle is not None
+        start, self._cycle = self._cycle.iterates(), None
+        return start
+
     # The three loops
 
     def _states_only(self) -> None:
@@ -78,8 +84,7 @@ class Iteration:
             if before and change * before.norm > 0.1 * before.residual * norm:
                 self._mix_adjoint.forget()
             now = self._iterate_adjoint(may_give_up=False)
-            self._cycle = None
-            if self.stopping.piggyback_is_done(self.forward, now, before):
+            if self.stopping.piggyback_is_done(self.forward, now, self._finish_tape(), before):
                 return
             del now
 
@@ -101,12 +106,11 @@ class Iteration:
             if before is None:
                 return
             assert self.backward is not None
-            self._cycle = None
             if on_last_tape is not None and self.stopping.gradient_is_accurate(
-                self.forward, self.backward, [on_last_tape, before]
+                self.forward, self.backward, self._finish_tape(), [on_last_tape, before]
             ):
                 return
-            on_last_tape = self.backward.without_iterate()
+            self._cycle, on_last_tape = None, self.backward.without_iterate()
 
     def _converge_state(self, *, confirming: bool) -> None:
         self.stopping.begin_states(confirming)

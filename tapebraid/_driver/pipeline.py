@@ -110,7 +110,8 @@ class PipelinedIteration(Iteration):
 
     def _converge_adjoint(self, count: int, rate: float) -> bool:
         """Whether the gradient is accurate. If not, it differs between the tapes."""
-        stopping, fewest = self.stopping, FEWEST_ADJOINTS
+        stopping, fewest, tape = self.stopping, FEWEST_ADJOINTS, self._cycle
+        assert tape is not None
         while True:
             count, (older_before, older, before, now) = self._burst_of_adjoints(count)
             has_settled = stopping.has_settled(older, older_before)
@@ -118,7 +119,7 @@ class PipelinedIteration(Iteration):
                 if older.residual < now.residual / 10:  # The change of tape is what unsettles it.
                     return False
                 stopping.require_adjoint_progress(count - 2)
-            elif stopping.gradient_is_accurate(self.forward, now, [older, before]):
+            elif stopping.gradient_is_accurate(self.forward, now, tape.iterates(), [older, before]):
                 return True
             elif has_settled:
                 return False

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 
 from tapebraid._driver.accuracy import Accuracy, Errors, passes, ratio
-from tapebraid._driver.cycle import Backward, Cycle, Forward, Tally
+from tapebraid._driver.cycle import Backward, Cycle, Forward, Iterates, Tally
 from tapebraid._driver.log import Log
 from tapebraid._driver.options import Goal
 from tapebraid._driver.scheme import Scheme
@@ -189,7 +189,9 @@ class Stopping:
 
     # With a piggyback adjoint
 
-    def piggyback_is_done(self, forward: Forward, now: Backward, before: Backward | None) -> bool:
+    def piggyback_is_done(
+        self, forward: Forward, now: Backward, start: Iterates, before: Backward | None
+    ) -> bool:
         if not self.state_passes:
             self._require_progress(self.residuals)
             return False
@@ -199,7 +201,7 @@ class Stopping:
             return self._adjoint_passes
         if before is None or not self._states_accurate:
             return False
-        return self.gradient_is_accurate(forward, now, [before])
+        return self.gradient_is_accurate(forward, now, start, [before])
 
     # With a frozen adjoint
 
@@ -266,11 +268,12 @@ class Stopping:
         return self._accuracy.settled(cycle.predict_gradient(now, margin=10), now.gradient, [])
 
     def gradient_is_accurate(
-        self, forward: Forward, now: Backward, earlier: Sequence[Backward]
+        self, forward: Forward, now: Backward, start: Iterates, earlier: Sequence[Backward]
     ) -> bool:
         """The last word, for both kinds of adjoint. It may record a further tape."""
         rates = self._adjoint_residuals[1:]
-        return self._accept(self._accuracy.judge(forward, now, earlier, self._changes, rates))
+        errors = self._accuracy.judge(forward, now, start, earlier, self._changes, rates)
+        return self._accept(errors)
 
     # In a pipeline, where only the last pass of a burst is noted as above
 

@@ -7,6 +7,7 @@ import pytest
 
 import tapebraid as tb
 from tapebraid._comm.threads import run_ranks
+from tapebraid._driver.accuracy import Accuracy
 
 ADJOINTS = pytest.mark.parametrize("adjoint", ["frozen", "piggyback"])
 SOLVES = pytest.mark.parametrize(
@@ -160,3 +161,25 @@ def test_a_small_component_of_a_field_is_judged_by_itself():
     problem = tb.Problem(step, u0, np.linspace(0, 1, 257), terminal=terminal)
     slopes = tb.solve(problem, 1.0, tb.Parareal(16)).grad_u0
     np.testing.assert_allclose(slopes[:, 1], 1e-9 * (1 + 3 / 256) ** 256, rtol=1e-8)
+
+
+@ADJOINTS
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("anderson", [0, 2])
+def test_the_error_of_an_iterate_is_not_measured_as_round_off(
+    adjoint, ranks, anderson, monkeypatch
+):
+    judge, shares = Accuracy.judge, []
+
+    def measure_and_judge(self, forward, new, start, *history):
+        most, in_adjoint = self._gradient_noise(start, new, 1e-15)
+        shares.append(max(most[0] / abs(new.gradient.p).max(), in_adjoint / new.norm))
+        assert new.residual > 1e-9 * new.norm
+        return judge(self, forward, new, start, *history)
+
+    monkeypatch.setattr(Accuracy, "judge", measure_and_judge)
+    t = np.linspace(0, 20, 257)
+    problem = tb.Problem(epidemic, np.array([3e8, 1e6]), t, lambda u, p, at: at.dt * u[1] ** 2)
+    method, options = tb.Parareal(16), {"adjoint": adjoint, "anderson": anderson, "rtol": 1e-2}
+    run_ranks(ranks, lambda comm: tb.solve(problem, 0.3, method, comm=comm, **options))
+    assert 0 < max(shares) < 1e-13
