@@ -38,7 +38,7 @@ _MOST_SLICES = 8
 """The writes to a large array are joined slice by slice, if there are at most so many."""
 
 _EFFORT = 20
-"""An attempt counts as so many operations. Nested ones that fail then end in bounded time."""
+"""A failed attempt counts as so many operations, so that nested ones end in bounded time."""
 
 
 def attempted(
@@ -53,7 +53,6 @@ def attempted(
     faults, refusals, outer = len(trace.faults), len(trace.refusals), log.block
     try:
         log.block = block.__code__
-        trace.spend(_EFFORT)
         if log.block in log.left_alone:
             raise MayAlias(log.block)
         return work(before := SavedState(roots or (), in_scope=roots is not None))
@@ -69,6 +68,7 @@ def attempted(
         if not isinstance(error, TooManyBranches):
             log.obstacle = reason_of(error), origin(error, None) or caller()
         del trace.faults[faults:], trace.refusals[refusals:]
+        trace.spend(_EFFORT)
         return error
     finally:
         log.block = outer

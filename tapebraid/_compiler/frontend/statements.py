@@ -138,9 +138,13 @@ def for_loop(
                 return
             if recorded(done) is True:
                 return
+    trace, trips = current.get(), None if formula is None or flags else formula.length
+    effort = trace.effort
     for done, item in enumerate(() if outcome is True else items_of(sequence)):
         if 0 < done < _TRIES and outcome and (outcome := recorded(done)) is True:
             return
+        if done >= _FEWEST_TRIPS and type(trips) is int:
+            trace.foresee(trace.effort - effort, done / trips)
         if not unless_stopped(item):
             return
 

@@ -167,6 +167,14 @@ class Recording:
                     "with arrays, or so that it changes nothing but numbers and arrays"
                 )
 
+    def foresee(self, spent: int, share: float) -> None:
+        """Give up now if `spent` is only that `share` of a loop's effort, which is far too much.
+
+        The margin allows for iterations that get shorter, as in the elimination of a matrix.
+        """
+        if spent > self.most_effort / 20 and spent > 3 * share * self.most_effort:
+            self.spend(round(spent / share))
+
     @contextmanager
     def internal_arithmetic(self) -> Iterator[None]:
         """Mark what is recorded inside as an algorithm of the compiler's own.

@@ -15,7 +15,7 @@ from compiled_solves import energy
 from engines import check_step, solve
 
 import tapebraid as tb
-from tapebraid._compiler.frontend import symbolic
+from tapebraid._compiler.frontend import sequences, statements, symbolic
 from tapebraid._compiler.ir.passes import collect_passes
 from tapebraid._compiler.primitives.fourier import Fourier
 from tapebraid._compiler.transforms import loops
@@ -333,14 +333,21 @@ def test_a_loop_that_must_be_unrolled_is_given_up_as_soon_as_it_is_too_long():
             stages.append(stages[-1] * p)
         return stages[-1]
 
+    unrolled = []
+
+    def noted(items):
+        return (unrolled.append(item) or item for item in sequences.items_of(items))
+
     with (
         mock.patch.object(symbolic, "MOST_OPERATIONS", 3000),
+        mock.patch.object(statements, "items_of", noted),
         pytest.raises(
             tb.AdjointError, match=r"more than 3000 operations.*adds to a list"
         ) as caught,
     ):
         solve("llvm", step, 1.0, [0, 1], 1.0, terminal=energy)
     assert "for _ in range" in str(caught.value)
+    assert 0 < max(unrolled) < 300
 
 
 def test_a_function_whose_file_has_been_edited_is_not_taken_from_it(tmp_path):
