@@ -31,7 +31,12 @@ def solve(
         return values_of(function(wrap(x), *args) if twin is None else twin[0](x, *twin[1]))
 
     def evaluate(x: Array) -> Array:
-        result = function(layout.unpack(x), *args)
+        unknown, trace = layout.unpack(x), current.get()
+        trace.in_user_code = True  # Only the user's code is given the short cuts.
+        try:
+            result = function(unknown, *args)
+        finally:
+            trace.in_user_code = False
         return layout.pack(layout.structure.leaves(result), XP) + zero
 
     twin = current_scope.get().on_values((function, args))
