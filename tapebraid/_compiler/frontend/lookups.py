@@ -71,6 +71,8 @@ def _form(x: Any) -> Any:
         return float
     if kind is complex or isinstance(x, (np.number, np.bool_)):
         return kind
+    if kind is Traced and x.scalar:
+        return Traced, x.dtype, x.weak
     # An array that the function writes to must stay the very same object.
     if kind is Traced and x.memory not in trace.overlays and x.memory not in trace.originals:
         return (Traced, x.shape, x.dtype) if x.is_captured else id(x)
@@ -98,6 +100,8 @@ def _stacked(items: Sequence[Any], row: Array) -> Any:
     found = gather(table, row * (table.size // len(items)) + positions(table.shape[1:]))
     if type(first) is not Traced:
         return as_python(found) if type(first) in NUMBERS else found
+    if first.scalar:
+        return as_python(found) if first.weak else found
     node = node_of(found)
     return Traced(Lens(lambda: node, _refuse_write, table), None, table.ndim < 3)
 
@@ -136,6 +140,17 @@ class _List(_Indexable, list[Any]):
 
 class _Tuple(_Indexable, tuple[Any, ...]):
     __slots__ = ()
+
+
+def subscript(container: Any, index: Any) -> Any:
+    """``container[index]``, also for a list of numbers that the function itself has made."""
+    if type(container) in (list, tuple) and _is_symbolic(index) and all(map(_is_number, container)):
+        container = _Tuple(container)
+    return container[index]
+
+
+def _is_number(x: Any) -> bool:
+    return x.scalar if type(x) is Traced else type(x) in NUMBERS or isinstance(x, np.number)
 
 
 class _Set(_Searchable, set[Any]):

@@ -97,12 +97,21 @@ def _compares_identities(node: ast.AST) -> bool:
     return isinstance(node.ops[0], (ast.Is, ast.IsNot)) and not has_constant
 
 
+def _has_computed_index(node: ast.AST) -> bool:
+    """Whether it reads ``a[i]``, where `a` may be a list and `i` a symbolic number."""
+    if not (isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load)):
+        return False
+    return not isinstance(node.slice, (ast.Slice, ast.Tuple, ast.Constant))
+
+
 class _ExpressionRewriter(ast.NodeTransformer):
     def __init__(self, first_argument: str | None) -> None:
         self._self = first_argument
+        self._subscripts: set[ast.AST] = set()
+        """The calls that stand for subscripts, and so change nothing."""
 
     def _deferred(self, how: str, node: ast.expr) -> ast.expr:
-        kinds = set(map(type, ast.walk(node)))
+        kinds = {type(x) for x in ast.walk(node) if x not in self._subscripts}
         if ast.NamedExpr in kinds:  # It would assign to a variable of the lambda.
             return node
         given = ast.Lambda(_arguments(), node), ast.Constant(ast.Call in kinds)
@@ -133,6 +142,9 @@ class _ExpressionRewriter(ast.NodeTransformer):
         if isinstance(node, ast.Call) and ast.unparse(node) == "super()" and self._self:
             node.args = [_name("__class__"), _name(self._self)]
         node = self.generic_visit(node)
+        if _has_computed_index(node):
+            node = ast.copy_location(_call("subscript", node.value, node.slice), node)
+            self._subscripts.add(node)
         if _compares_identities(node):
             same = ast.copy_location(_call("is_same", node.left, *node.comparators), node)
             return same if isinstance(node.ops[0], ast.Is) else ast.UnaryOp(ast.Not(), same)

@@ -14,6 +14,7 @@ import numpy as np
 
 from tapebraid._compiler.array.traced import Traced
 from tapebraid._compiler.frontend.joins import joined_if_possible
+from tapebraid._compiler.frontend.lookups import subscript
 from tapebraid._compiler.frontend.loops import Iterations, record_loop
 from tapebraid._compiler.frontend.sequences import deferred, indexed, is_passive, items_of, sources
 from tapebraid._compiler.frontend.snapshots import Absent, overlay_of, owner_of
@@ -30,6 +31,7 @@ __all__ = [
     "for_loop",
     "is_same",
     "items_of",
+    "subscript",
     "truth",
     "while_loop",
 ]

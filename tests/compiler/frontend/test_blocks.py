@@ -448,6 +448,14 @@ def jumps_out_of_with_and_try(u, p, at):
     return u
 
 
+@case(FEW, 0)
+def own_lists_at_a_computed_index(u, p, at):
+    gaps = [u[0] - p * x for x in LINE]
+    nearest = np.argmin(np.abs(gaps))
+    gains = (0.5, float(u[1]), p * u[2])
+    return u + gaps[nearest] * gaps[-1 - nearest] * gains[nearest % 3]
+
+
 @pytest.mark.parametrize(("engine", "chains"), [("llvm", 1), ("llvm", 5), ("numpy", 5)])
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_derivatives(name, engine, chains):
