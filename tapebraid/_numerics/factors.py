@@ -20,6 +20,10 @@ Solver = Callable[[NDArray[Any], bool], Any]
 """``(b, transposed) ->`` A⁻¹b or A⁻ᵀb, for `b` of the dtype of A and of shape (n,) or (n, k)."""
 
 
+class SingularMatrix(np.linalg.LinAlgError):
+    """Its message is a clause about the user's function."""
+
+
 @dataclass(frozen=True, eq=False)
 class Factors:
     """Solves with A and with its transpose. It never changes, so traces and solves may share it."""
@@ -58,7 +62,7 @@ def solution(factors: Factors, b: NDArray[Any], transposed: bool) -> Any:
 def factor(matrix: Any) -> Factors:
     """Factorise a finite square matrix, dense or sparse, in the fastest way that is accurate.
 
-    Raises LinAlgError if it is singular to working precision.
+    Raises `SingularMatrix` if it is singular to working precision.
     """
     matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float)
     n, sparse = matrix.shape[0], is_sparse(matrix)
@@ -69,7 +73,10 @@ def factor(matrix: Any) -> Factors:
     else:
         solve = SparseLU(matrix.tocsc()) if sparse else _dense_lu(matrix)
         if not _condition(matrix, solve) * np.finfo(float).eps < 1:
-            raise np.linalg.LinAlgError("singular to working precision")
+            raise SingularMatrix(
+                "it solves with a matrix that is singular to working precision. If a constant is "
+                "left free, as by a periodic Laplacian, fix one unknown"
+            )
     i, j, values = _entries(matrix)
     key = hashlib.sha256(b"".join(a.tobytes() for a in (np.array(n), i * n + j, values))).digest()
     return Factors(n, matrix.dtype, solve, key, inverse, _band(n, i, j, values))

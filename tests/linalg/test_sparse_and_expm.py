@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from autograd.test_util import check_grads
 from engines import ENGINES, check_step, engine
 from numpy.testing import assert_allclose
@@ -147,3 +148,19 @@ def test_the_size_of_a_bar_costs_no_digits(size):
     step, a = tb.step(lambda u, p, at: tb.linalg.expm(u)), MATRICES[0]
     found = step.adjoint(a, 0.0, tb.TimePoint(0.0, 1.0), size * a)[0]
     assert_allclose(found / size, scipy.linalg.expm_frechet(a.T, a)[1], rtol=1e-13)
+
+
+def test_a_constant_singular_matrix_is_refused_with_a_remedy():
+    """SciPy solves with a periodic Laplacian if round-off hides that it is singular."""
+    n = 400
+    laplacian = scipy.sparse.diags(
+        [1.0, 1.0, -2.0, 1.0, 1.0], [1 - n, -1, 0, 1, n - 1], shape=(n, n), format="csr"
+    )
+    laplacian[0, 0] -= 1e-14
+
+    def step(u, p, at):
+        return u + p * np.diff(scipy.sparse.linalg.spsolve(laplacian, u - u.mean()), prepend=0)
+
+    problem = tb.Problem(step, np.sin(np.arange(n)), [0, 1], terminal=lambda u, p, at: u[5])
+    with pytest.raises(tb.AdjointError, match=r"step: it solves with .* singular.*fix one"):
+        tb.solve(problem, 0.1)

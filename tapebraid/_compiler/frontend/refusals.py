@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from tapebraid._compiler.ir.locations import Place
 from tapebraid._compiler.ir.recording import HasSideEffect, Untraceable
+from tapebraid._numerics.factors import SingularMatrix
 from tapebraid._vectors.own_types import Unusual
 
 STALE = (
@@ -51,7 +52,7 @@ def reason_of(error: Exception) -> str:
     # NumPy may have wrapped the refusal in an error of its own.
     if isinstance(error.__cause__, Untraceable):
         error = error.__cause__
-    if isinstance(error, (Untraceable, HasSideEffect)):
+    if isinstance(error, (Untraceable, HasSideEffect, SingularMatrix)):
         return str(error)
     return (
         f"a traced value reached code that cannot follow it ({type(error).__name__}: "
