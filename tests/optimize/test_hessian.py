@@ -295,3 +295,22 @@ def test_a_later_product_sees_data_that_have_changed():
     options["power"] = 4
     found.append(tb.hessian_vector(problem, 2.0, 1.0))
     assert found == pytest.approx([72, 72, 144, 576], rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda v, p: tb.root(lambda w: w + 0.1 * p * w[::-1] ** 3 - np.roll(v, 1), v),
+        lambda v, p: np.linalg.solve(np.eye(3, k=1) + np.diag(2 + v * p), v),
+    ],
+    ids=["root", "solve"],
+)
+def test_a_solve_inside_an_uncompiled_root_has_exact_second_derivatives(force):
+    @tb.step(compile=False)
+    def step(u, p, at):
+        return tb.root(lambda v: v - u + at.dt * force(v, p), u)
+
+    u0, t, h = np.array([1.0, 0.5, 0.2]), np.linspace(0, 0.1, 4), 1e-4
+    problem = tb.Problem(step, u0, t, terminal=lambda u, p, at: np.sum(u**3))
+    ahead, behind = (tb.solve(problem, 0.7 + move).grad for move in (h, -h))
+    assert tb.hessian_vector(problem, 0.7, 1.0) == pytest.approx((ahead - behind) / (2 * h))

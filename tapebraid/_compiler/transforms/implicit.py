@@ -114,4 +114,5 @@ def solved(
     function: Callable[[Array], Array], x: Array, inverse: ApplyInverse, aids: Sequence[Array]
 ) -> Array:
     """`x`, with the derivatives of a solution of ``function(x) = 0``."""
-    return implicit(*traced_equation(function, x), x, inverse, aids)
+    value = None if current.get().symbolic else node_of(x).value
+    return implicit(*traced_equation(function, x, value), x, inverse, aids)
