@@ -186,12 +186,8 @@ def test_ctrl_c_stops_all_ranks(ranks):
         return u * p
 
     problem = tb.Problem(step, 1.0, np.arange(1001.0))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            tb.simulate(ranks, lambda comm: tb.solve(problem, 1.0, tb.Sequential(), comm=comm))
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.raises(KeyboardInterrupt):
+        tb.simulate(ranks, lambda comm: tb.solve(problem, 1.0, tb.Sequential(), comm=comm))
     assert len(calls) < 1000
 
 

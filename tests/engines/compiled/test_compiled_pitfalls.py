@@ -229,7 +229,6 @@ def test_an_interrupt_ends_a_sweep_that_would_take_hours(size, runner):
             return run(*args, **options)
 
         {runner}.run = run_and_interrupt
-        signal.signal(signal.SIGINT, signal.default_int_handler)
         problem = tb.Problem(step, np.ones({size}), np.arange(4e6), terminal=lambda u, p, at: u[0])
         try:
             tb.solve(problem, 0.5, tb.Sequential(), check=False, memory=1e8)
