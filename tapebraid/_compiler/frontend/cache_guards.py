@@ -79,8 +79,9 @@ class CacheGuards:
 
         A reader that builds a new list each time must return `Items`.
         """
-        if not self.complete:
-            return reader(*args)
+        return self._guarded_read(reader, args) if self.complete else reader(*args)
+
+    def _guarded_read(self, reader: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         try:
             value = reader(*args)
         # The function may catch the error and go on, and then depends on the read failing.

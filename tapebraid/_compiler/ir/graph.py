@@ -104,6 +104,12 @@ def opened(program: Program) -> tuple[list[Node], list[Node]]:
     return inputs, program.replay(inputs)
 
 
+def transformed(program: Program, transform: Callable[[list[Node]], Sequence[Node]]) -> Program:
+    """`program`, with what `transform` makes of the graph behind its outputs."""
+    inputs, outputs = opened(program)
+    return extract_program(inputs, transform(outputs), since=0)[0]
+
+
 def remade(node: Node, args: Sequence[Node]) -> Node:
     """The operation of `node` on `args`. That is `node` itself if they are its own arguments."""
     return node if tuple(args) == node.args else node.op.make(args, node.shape, node.dtype)
@@ -122,9 +128,7 @@ def stripped(outputs: Sequence[Node], since: int = 0) -> list[Node]:
         if type(op) is Item:
             return args[0].args[op.position] if args[0].op.transparent else None
         if isinstance(op, Loop) and any(x.op.transparent for x in op.body.all_instructions()):
-            inputs, results = opened(op.body)
-            body = extract_program(inputs, stripped(results), since=0)[0]
-            return replace(op, body=body).make(args)
+            return replace(op, body=transformed(op.body, stripped)).make(args)
         return args[0] if op.transparent and not op.multiple_results else None
 
     return rewritten(outputs, rule, since)

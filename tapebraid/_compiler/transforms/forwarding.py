@@ -13,7 +13,7 @@ import numpy as np
 from tapebraid._compiler.array.traced import node_of, traced
 from tapebraid._compiler.ir.control_flow import COUNT, FIRST_CARRIED, Repetition, Unwind
 from tapebraid._compiler.ir.core import Item, Node, Program, placeholder
-from tapebraid._compiler.ir.graph import between, extract_program, opened, rewritten
+from tapebraid._compiler.ir.graph import between, rewritten, transformed
 from tapebraid._compiler.ir.recording import Recording
 from tapebraid._compiler.primitives.elementwise import Ufunc
 from tapebraid._compiler.primitives.gather import Gather, Put
@@ -25,8 +25,7 @@ def with_entries_forwarded(program: Program) -> Program:
     if not any(_is_tight(line.op) for line in program.all_instructions()):
         return program
     with Recording(symbolic=True, as_tables=True), np.errstate(all="ignore"):
-        inputs, outputs = opened(program)
-        return extract_program(inputs, _forwarded(outputs, 0), since=0)[0]
+        return transformed(program, _forwarded)
 
 
 def _is_tight(op: object) -> bool:
@@ -36,7 +35,7 @@ def _is_tight(op: object) -> bool:
     )
 
 
-def _forwarded(outputs: Sequence[Node], since: int) -> list[Node]:
+def _forwarded(outputs: Sequence[Node], since: int = 0) -> list[Node]:
     def rule(node: Node, args: list[Node]) -> Node | None:
         op = node.op
         if type(op) is Item and isinstance(old := node.args[0].op, Repetition):
@@ -52,9 +51,7 @@ def _forwarded(outputs: Sequence[Node], since: int) -> list[Node]:
 
 def _in_loop(op: Repetition, args: Sequence[Node]) -> Node:
     if not _is_tight(op):
-        inputs, outputs = opened(op.body)
-        body = extract_program(inputs, _forwarded(outputs, 0), since=0)[0]
-        return replace(op, body=body).make(args)
+        return replace(op, body=transformed(op.body, _forwarded)).make(args)
     n, end, is_reversed = op.carried, FIRST_CARRIED + op.carried, isinstance(op, Unwind)
     counter, state = placeholder(*COUNT), [placeholder(*kind) for kind in op.carried_types]
     taped = [placeholder(*kind) for kind in op.taped_types] if isinstance(op, Unwind) else []

@@ -101,9 +101,9 @@ def extract_body(
 
     body, free = extract_program([*inputs, *last], outputs, is_literal=is_literal)
     if last:
-        given, n = [placeholder(*kind) for kind in body.inputs], len(inputs)
+        (given, results), n = opened(body), len(inputs)
         order = [*given[:n], *given[n + len(last) :], *given[n : n + len(last)]]
-        body = _program(order, body.replay(given))
+        body = _program(order, results)
     return body, free
 
 

@@ -23,6 +23,7 @@ from tapebraid._compiler.ir.graph import (
     producer,
     remade,
     rewritten,
+    transformed,
 )
 from tapebraid._compiler.ir.recording import current
 from tapebraid._compiler.primitives.elementwise import Cast, Ufunc
@@ -106,8 +107,7 @@ def is_curve(node: Node) -> bool:
 def _relaxed(node: Node, args: list[Node]) -> Node | None:
     op = node.op
     if isinstance(op, Repetition):
-        inputs, outputs = opened(op.body)
-        body = extract_program(inputs, rewritten(outputs, _relaxed), since=0)[0]
+        body = transformed(op.body, lambda outputs: rewritten(outputs, _relaxed))
         return replace(op, body=body).make(args)
     if isinstance(op, (Ufunc, Libm)) and is_curve(node):
         return Ufunc(op.function).make(args, node.shape, node.dtype)

@@ -25,7 +25,6 @@ class _IdentityGuards(CacheGuards):
 
     def __init__(self) -> None:
         super().__init__(enabled=False)
-        self.reads: dict[Any, tuple[Callable[..., Any], tuple[Any, ...], Any]] = {}
         self._functions: list[tuple[FunctionType, Any, Any, Any, int]] = []
         self._has_given_up = False
 
@@ -35,7 +34,7 @@ class _IdentityGuards(CacheGuards):
             if not (is_same and f.__kwdefaults__ is named and len(f.__dict__) == attributes):
                 return False
         try:
-            for reader, args, old in self.reads.values():
+            for reader, args, old in self._reads.values():
                 if (new := reader(*args)) is not old and not _is_same(new, old):
                     return False
         except Exception:
@@ -46,13 +45,11 @@ class _IdentityGuards(CacheGuards):
         self._has_given_up = True
 
     def read(self, reader: Callable[..., Any], *args: Any) -> Any:
-        try:
-            value = reader(*args)
-        except BaseException:
-            self.give_up()
-            raise
-        self.reads.setdefault((id(reader), *map(id, args)), (reader, args, value))
-        return value
+        return self._guarded_read(reader, args)
+
+    @property
+    def read_count(self) -> int:
+        return len(self._reads)
 
     def note_code(self, function: FunctionType) -> None:
         f = function
@@ -86,7 +83,7 @@ class Surroundings:
 
     def resume(self) -> bool:
         """Get ready for another trace. Returns False if the stand-ins are out of date."""
-        if (reads := len(self._guards.reads)) != self._reads:
+        if (reads := self._guards.read_count) != self._reads:
             self._reads, self._extensions = reads, self._extensions + 1
         if lengths := self.scope.unwatched:
             if any(len(holder) < length for holder, length in lengths):
