@@ -47,17 +47,23 @@ def in_numpy(problem: str, size: list[Any], cap_gib: float) -> Sample:
 
 
 def in_numba(problem: str, size: list[Any], cap_gib: float) -> Sample:
-    """The time loop is compiled too."""
+    """The time loop is compiled too. Of two settings of `fastmath`, the faster one counts."""
     import numba
 
     cap_memory(cap_gib)
     _, u0, t, p, kernel = getattr(steppers, problem)(*size)
-    step, steps, dt = numba.njit(kernel), len(t) - 1, t[1]
+    steps, dt = len(t) - 1, t[1]
 
-    @numba.njit
-    def march(u, q):
-        for _ in range(steps):
-            u = step(u, q, dt)
-        return u
+    def timed(fastmath: Any) -> Sample:
+        compiled = numba.njit(error_model="numpy", fastmath=fastmath)
+        step = compiled(kernel)
 
-    return _forward(lambda q: float(_energy(march(u0.copy(), q))), p, 1e-4)
+        @compiled
+        def march(u, q):
+            for _ in range(steps):
+                u = step(u, q, dt)
+            return u
+
+        return _forward(lambda q: float(_energy(march(u0.copy(), q))), p, 1e-4)
+
+    return min(map(timed, ({"contract"}, True)), key=lambda sample: sample.figures["seconds"])
